@@ -124,7 +124,7 @@ class Agent {
   #report(): void {
     clearTimeout(this.#reportTimer);
     this.#reportTimer = undefined;
-    const report = this.#reporter.report(this.#config?.revision ?? null);
+    const report = this.#reporter.report(this.#config);
     this.bus.publish(
       subjects.report(this.#node),
       this.#stopping ? { ...report, failure: 'the agent is stopping' } : report,

@@ -1,4 +1,4 @@
-import type { OverlayDrop } from './core/host.ts';
+import type { Cause, OverlayDrop, TransitCount } from './core/host.ts';
 
 type EdgeDrop =
   | 'undeclaredGroup'
@@ -25,6 +25,8 @@ export class Counters {
   /** Messages handed to the kernel. With segmentation offload, one holds many frames or packets. */
   readonly kernelMessages = { overlay: 0, pods: 0 };
   readonly events = { joined: 0, left: 0, parentChanged: 0, linkDown: 0, layerShed: 0 };
+  readonly parentChanges: Record<Cause, number> = { join: 0, failure: 0, eviction: 0, merge: 0, loss: 0, latency: 0 };
+  readonly transit: Record<TransitCount, number> = { forwarded: 0, reflected: 0, spared: 0 };
   readonly drops: Record<DropReason, number> = {
     undeclaredGroup: 0,
     notASource: 0,
@@ -46,6 +48,8 @@ export class Counters {
     notOnTree: 0,
     overLimit: 0,
     incomplete: 0,
+    noRoute: 0,
+    notEntitled: 0,
   };
   internalErrors = 0;
 }

@@ -1,14 +1,15 @@
 import { randomFillSync } from 'node:crypto';
 import { release } from 'node:os';
-import type { Assignment, RouterConfig } from '../bus/config.ts';
+import type { Assignment } from '../bus/config.ts';
 import type { EventBody } from '../bus/events.ts';
 import { parseIpv4 } from '../crds/ipv4.ts';
 import { codeOf, messageOf } from '../runtime/errors.ts';
 import type { Logger } from '../runtime/log.ts';
 import { SodiumCipher } from './cipher.ts';
-import { MAX_FRAME_BYTES, TICK_MS } from './core/constants.ts';
+import { TICK_MS } from './core/constants.ts';
 import type { Host, OverlayEvent } from './core/host.ts';
-import { Overlay, type OverlaySettings, type Router } from './core/overlay.ts';
+import { Overlay } from './core/overlay.ts';
+import { settingsFrom } from './core/settings.ts';
 import { Counters } from './counters.ts';
 import { IP_HEADER_BYTES, UDP_HEADER_BYTES } from './edge/ipv4.ts';
 import { type EdgeHost, PodEdge } from './edge/pod-edge.ts';
@@ -111,7 +112,7 @@ export class DataPlane implements EdgeHost {
   }
 
   readonly #tick = (): void => {
-    if (this.#retiring && !this.overlay?.isOnAnyTree) this.#closeOverlay();
+    if (this.#retiring && !this.overlay?.isCarrying) this.#closeOverlay();
     if (this.#assignment && !this.overlay && this.nowMs >= this.#reopenAtMs) this.#apply();
     this.edge.handleTick();
     this.#transport?.countOverflows?.();
@@ -142,23 +143,13 @@ export class DataPlane implements EdgeHost {
   }
 
   #configureOverlay(): void {
-    if (this.#assignment && !this.#retiring) this.overlay?.configure(this.#settingsFor(this.#assignment), this.nowMs);
-  }
-
-  #settingsFor({ address, port, mtu, gateways, rendezvous, groups }: Assignment): OverlaySettings {
+    const { overlay } = this;
+    if (!this.#assignment || this.#retiring || !overlay) return;
+    const { address, port, mtu } = this.#assignment;
     const pathMtu = mtu ?? Math.min(this.interfaces.mtuAt(parseIpv4(address)) ?? DEFAULT_MAX_MTU, DEFAULT_MAX_MTU);
-    const routersOf = (routers: RouterConfig[] = []): Router[] =>
-      routers.map((router) => ({ name: router.name, endpoint: endpointOf(router.address, port) }));
-    return {
-      frameBytes: Math.min(pathMtu - IP_HEADER_BYTES - UDP_HEADER_BYTES, MAX_FRAME_BYTES),
-      gateways: gateways.map(({ depth, routers }) => ({ depth, routers: routersOf(routers) })),
-      groups: groups.map(({ id, secret, maxFanout, rendezvousPoint }) => ({
-        id,
-        secret: Buffer.from(secret, 'base64'),
-        maxFanout,
-        rendezvous: routersOf(rendezvous[rendezvousPoint]),
-      })),
-    };
+    const datagramBytes = pathMtu - IP_HEADER_BYTES - UDP_HEADER_BYTES;
+    const settings = settingsFrom(overlay.self, this.#assignment, datagramBytes, (peer) => endpointOf(peer, port));
+    overlay.configure(settings, this.nowMs);
   }
 
   #openOverlay({ address, port, location, controlSecret }: Assignment): void {
@@ -215,6 +206,7 @@ export class DataPlane implements EdgeHost {
       fillRandom: (target) => void randomFillSync(target),
       deliver: (group, packet, start, length, flags) => this.edge.deliver(group, packet, start, length, flags),
       notify: (event) => this.#handleOverlayEvent(event),
+      count: (what) => void this.counters.transit[what]++,
       countDrop: (reason) => void this.counters.drops[reason]++,
     };
   }
@@ -223,6 +215,8 @@ export class DataPlane implements EdgeHost {
     if (event.type === 'linkDown') return this.announce(event);
     const config = this.edge.roster.policy?.groups.get(event.group)?.config;
     if (event.type !== 'parentChanged' || !config) return this.onChange();
-    this.announce({ type: event.type, namespace: config.namespace, group: config.name, parent: event.parent });
+    const { type, parent, cause } = event;
+    this.counters.parentChanges[cause]++;
+    this.announce({ type, namespace: config.namespace, group: config.name, parent, cause });
   }
 }

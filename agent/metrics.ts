@@ -49,6 +49,20 @@ export const AGENT_METRICS: Metric<{ plane: DataPlane; bus: Bus }>[] = [
     read: ({ plane }) => plane.counters.events,
   },
   {
+    name: 'grovecast_agent_parent_changes_total',
+    type: 'counter',
+    help: 'New places that this node has taken in trees.',
+    label: 'cause',
+    read: ({ plane }) => plane.counters.parentChanges,
+  },
+  {
+    name: 'grovecast_agent_transit_frames_total',
+    type: 'counter',
+    help: 'As a gateway, frames `forwarded` and copies `reflected` for members. As a member, copies that it was `spared`.',
+    label: 'action',
+    read: ({ plane }) => plane.counters.transit,
+  },
+  {
     name: 'grovecast_agent_internal_errors_total',
     type: 'counter',
     help: 'Turns of the packet loop that ended in an exception.',
@@ -70,6 +84,12 @@ export const AGENT_METRICS: Metric<{ plane: DataPlane; bus: Bus }>[] = [
       const attached = states.filter((state) => state.attached).length;
       return { attached, searching: states.length - attached };
     },
+  },
+  {
+    name: 'grovecast_agent_state_entries',
+    type: 'gauge',
+    help: "Entries in the overlay's tables: peers, colours, children, candidates, streams and reflections.",
+    read: ({ plane }) => plane.overlay?.stateEntries ?? 0,
   },
   {
     name: 'grovecast_agent_memberships',

@@ -1,3 +1,4 @@
+import type { NodeConfig } from '../bus/config.ts';
 import type { GroupReport, NodeReport, TreePlace } from '../bus/report.ts';
 import { VERSION } from '../runtime/package.ts';
 import type { TreeState } from './core/group.ts';
@@ -30,8 +31,8 @@ export class Reporter {
     this.#plane = plane;
   }
 
-  report(configRevision: string | null): NodeReport {
-    const { edge, counters, failure } = this.#plane;
+  report(config: NodeConfig | undefined): NodeReport {
+    const { edge, counters, failure, overlay } = this.#plane;
     const { policy, guard, unboundPods } = edge.roster;
     const previous = this.#samples;
     this.#samples = new Map();
@@ -39,13 +40,15 @@ export class Reporter {
       version: 1,
       node: this.#node,
       release: VERSION,
-      configRevision,
+      configRevision: config?.revision ?? null,
       failure,
       bridgeProblem: guard.problem,
       groups: [...(policy?.groups.values() ?? [])]
         .map((group) => this.#describe(group, previous.get(group.config.id)))
         .filter(({ place, receivers }) => place ?? receivers),
       unboundPods: unboundPods.map(({ key }) => key),
+      posts: config?.assignment?.posts,
+      roundTripsMs: config?.assignment?.survey && overlay?.roundTripsMs,
       drops: Object.fromEntries(Object.entries(counters.drops).filter(([, count]) => count > 0)),
     };
   }
@@ -56,7 +59,7 @@ export class Reporter {
     return { id, place, receivers: unlessEmpty(receivers), senders: unlessEmpty(sentAtMs.keys()) };
   }
 
-  #place(id: number, { parent, attached, link, edgeBytes }: TreeState, previous?: RateSample): TreePlace {
+  #place(id: number, { parent, standby, attached, link, edgeBytes }: TreeState, previous?: RateSample): TreePlace {
     const { nowMs } = this.#plane;
     let sample = previous ?? { atMs: nowMs, bytes: edgeBytes, bitsPerSecond: 0 };
     if (nowMs - sample.atMs >= MIN_RATE_WINDOW_MS) {
@@ -66,6 +69,6 @@ export class Reporter {
     this.#samples.set(id, sample);
     if (parent === null) return { parent, attached };
     const quality = link && { roundTripMs: rounded(link.roundTripMs), loss: rounded(link.loss) };
-    return { parent, attached, ...quality, bitsPerSecond: rounded(sample.bitsPerSecond) };
+    return { parent, attached, standby, ...quality, bitsPerSecond: rounded(sample.bitsPerSecond) };
   }
 }

@@ -23,6 +23,8 @@ const group = z.object({
   ports: z.array(z.int()).optional(),
   layers: z.array(layer).max(255),
   maxFanout: z.int().positive(),
+  /** Absent: true. */
+  refinement: z.boolean().optional(),
   /** A key of the config's `rendezvous`. */
   rendezvousPoint: z.string(),
 });
@@ -51,6 +53,17 @@ const assignment = z.object({
   /** Narrowest domain first. `depth` is how much of `location` the domain's nodes share. */
   gateways: z.array(z.object({ depth: z.int().min(1).max(255), routers: z.array(router) })),
   rendezvous: z.record(z.string(), z.array(router)),
+  /** Absent if all edges go directly. `domains` are this node's reserved ones and, if it is a gateway of one, its peers. */
+  transit: z
+    .object({
+      maxCopies: z.int().min(0),
+      domains: z.array(z.object({ location: z.array(z.string()), gateways: z.array(router) })),
+    })
+    .optional(),
+  /** The posts that this node holds. It reports them, and so they outlast the operator. */
+  posts: z.array(z.string()).optional(),
+  /** The nodes to which it is to measure the delay, because it could hold a post for them. */
+  survey: z.array(router).optional(),
   /** The groups of the namespaces that have pods on this node. */
   groups: z.array(group),
   /** Every pod on this node that has a network of its own, whether or not it takes part in a group. */

@@ -21,6 +21,7 @@ export const stateEvent = z.discriminatedUnion('type', [
     .extend({
       type: z.literal('parentChanged'),
       parent: z.string().nullable().describe('The new parent, or null if the node is now the root.'),
+      cause: z.string().optional().describe('`join`, `failure`, `eviction`, `merge`, `loss` or `latency`.'),
     })
     .describe("A node has taken a new place in a group's tree."),
   base

@@ -8,6 +8,8 @@ export const treePlace = z.object({
   parent: z.string().nullable(),
   /** The parents lead to a root. */
   attached: z.boolean(),
+  /** The node that it will turn to if the parent fails. */
+  standby: z.string().optional(),
   /** The next three describe the edge to the parent. */
   roundTripMs: z.number().optional(),
   loss: z.number().optional(),
@@ -38,6 +40,10 @@ export const nodeReport = z.object({
   groups: z.array(groupReport),
   /** `namespace/name` of selected pods for which no veth was found. */
   unboundPods: z.array(z.string()),
+  /** As in its config. */
+  posts: z.array(z.string()).optional(),
+  /** To the nodes of its config's survey that have answered. */
+  roundTripsMs: z.record(z.string(), z.number().min(0)).optional(),
   drops: z.record(z.string(), z.number()),
 });
 

@@ -2,6 +2,7 @@ import { Command, InvalidArgumentError, Option } from 'commander';
 import { UserError } from '../runtime/errors.ts';
 import type { ListenAddress } from '../runtime/http.ts';
 import { VERSION } from '../runtime/package.ts';
+import { withSimFlags } from './sim-flags.ts';
 
 // Each command loads its code when it runs, so that --help is quick and the agent never loads the Kubernetes client.
 
@@ -87,6 +88,10 @@ program
   .description('run a small fleet on this machine, with no cluster and no root')
   .helpGroup('Try things:')
   .action(async () => (await import('./demo.ts')).demo());
+
+withSimFlags(program.command('sim').description("run the agents' code on a virtual network").helpGroup('Try things:'))
+  .addOption(output('text', 'json', 'svg'))
+  .action(async (options) => (await import('./sim.ts')).sim(options));
 
 program
   .command('check <address>')

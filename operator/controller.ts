@@ -30,7 +30,7 @@ const ROLL_CALL_MS = 2_000;
 const CHECK_MS = 1_500;
 const SWEEP_MS = 250;
 
-function withoutFigures({ drops, groups, ...rest }: NodeReport): string {
+function withoutFigures({ drops, roundTripsMs, groups, ...rest }: NodeReport): string {
   return JSON.stringify([
     rest,
     groups.map(({ id, place, receivers, senders }) => [id, place?.parent, place?.attached, receivers, senders]),
@@ -164,9 +164,8 @@ export class Controller {
     if (!previous || withoutFigures(previous) !== withoutFigures(report)) this.#assessed = undefined;
     if (!previous || previous.failure !== failure) {
       this.#log[failure ? 'warn' : 'debug']({ node, failure }, 'an agent has reported');
-      this.planner.setLive(node, failure === undefined);
-      this.changed();
     }
+    if (this.planner.setLive(node, failure === undefined ? report : undefined)) this.changed();
     if (this.#maySend) this.#catchUp(report);
   }
 
@@ -199,7 +198,7 @@ export class Controller {
       this.#log.warn({ node }, 'an agent has stopped reporting');
       this.#absentAtMs.delete(node);
       this.#reports.delete(node);
-      this.planner.setLive(node, false);
+      this.planner.setLive(node, undefined);
       this.changed();
     }
   }

@@ -18,10 +18,45 @@ export const SOFT_STATE_MS = 3_500;
 export const CHILD_TIMEOUT_MS = 2_500;
 /** A node that says it is no member may have just restarted, and be one again in a moment. */
 export const IGNORE_NONMEMBER_MS = 300;
-/** How long the edge to the old parent outlives a switch. */
+/** How long the edge to the old parent outlives a switch, beyond what round trips add. */
 export const SWITCH_OVERLAP_MS = 300;
 /** How long a node that leaves waits for its children to move. */
 export const HANDOVER_MS = 2_000;
+
+/** How long a node keeps away from a parent that it has left for a better one. */
+export const SHUN_MS = 30_000;
+
+/** Frames a second that are sampled over a tentative link, roughly. */
+export const SAMPLES_PER_SECOND = 4;
+export const SAMPLES_PER_TRIAL = 8;
+export const TRIAL_TIMEOUT_MS = 15_000;
+/** The longest pause between trials, reached when none has found a better parent for a while. */
+export const MAX_TRIAL_PAUSE_MS = 30_000;
+/** The least lead for which a node changes its parent. It lies above what a busy processor adds to a hop. */
+export const MIN_LEAD_MS = 15;
+
+export const LOSSPRINT_INTERVAL_MS = 500;
+/** An edge's loss is judged on no fewer frames. */
+export const MIN_JUDGED_FRAMES = 16;
+export const HIGH_LOSS = 0.05;
+/** A round trip that has grown by this much toward most children means that this node's own link is filling. */
+export const HIGH_QUEUE_MS = 100;
+/** Bad lossprints in a row before a kick-out, if most children share the loss, and if one has it alone. */
+export const SHARED_STRIKES = 2;
+export const LONE_STRIKES = 5;
+/** How long a child that was kicked out has to find a parent, before its loss is put up with. */
+export const KICK_PATIENCE_MS = 4_000;
+/** How long a lowered fan-out limit lasts. It doubles whenever the loss returns. */
+export const MIN_HOLD_MS = 60_000;
+export const MAX_HOLD_MS = 3_600_000;
+
+/** Copies are asked for only while a flow has had a frame this recently. */
+export const FLOW_IDLE_MS = 10_000;
+export const REMEMBERED_TAGS = 8;
+export const HOP_LIMIT = 64;
+
+export const SURVEY_INTERVAL_MS = 10_000;
+export const SURVEY_SAMPLES = 4;
 
 /** A node stays on a tree this long after its pods last sent. */
 export const SENDER_LINGER_MS = 30_000;
@@ -34,6 +69,15 @@ export const STREAM_IDLE_MS = 120_000;
 export const REPLAY_WINDOW_FRAMES = 8_192;
 
 export const MAX_IGNORED = 16;
+export const MAX_CANDIDATES = 16;
+/** Tentative links that a node opens, and that it serves. */
+export const MAX_TRIALS = 3;
+export const MAX_TESTERS = 5;
+export const MAX_PAINTERS_PER_NOTIFY = 8;
+export const MAX_LOSSPRINT_WINDOWS = 16;
+export const MAX_COPIES_PER_REQUEST = 64;
+export const MAX_PASSAGES = 100_000;
+export const MAX_REFLECTED_FLOWS = 16_384;
 export const MAX_REDIRECTS = 255;
 export const MAX_COLORS_PER_ENTRY = 16;
 export const MAX_PAINT_ENTRIES = 100_000;

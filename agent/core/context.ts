@@ -9,6 +9,8 @@ export interface Context {
   readonly host: Host;
   readonly control: ControlChannel;
   readonly liveness: Liveness;
+  /** From 0 up to 1. Not for secrets. */
+  random(): number;
   /** The time that the host gave with the call now being handled. */
   nowMs: number;
 }

@@ -1,27 +1,27 @@
-import {
-  ATTACH_TIMEOUT_MS,
-  MAX_STREAMS_PER_GROUP,
-  RECEIVER_GRACE_MS,
-  SENDER_LINGER_MS,
-  STREAM_IDLE_MS,
-} from './constants.ts';
+import { ATTACH_TIMEOUT_MS, RECEIVER_GRACE_MS, SENDER_LINGER_MS } from './constants.ts';
+import type { Peer } from './contact.ts';
 import type { Context } from './context.ts';
 import type { Endpoint } from './host.ts';
 import type { LinkQuality } from './liveness.ts';
+import { Outlets, type Transit } from './outlets.ts';
+import { Refinement, type RefinementMessage } from './refinement/refinement.ts';
 import { Packer } from './stream/packer.ts';
-import { ReplayWindow } from './stream/replay-window.ts';
-import { Unpacker } from './stream/unpacker.ts';
-import { Tree, type TreeSettings } from './tree/tree.ts';
-import { FrameType, keyContextOf, sequenceOf, streamIdOf } from './wire/frame.ts';
+import { Streams } from './stream/streams.ts';
+import type { Envelope } from './transit/envelopes.ts';
+import { Tree, type TreeMessage, type TreeSettings } from './tree/tree.ts';
+import { FrameType, sequenceOf, streamIdOf } from './wire/frame.ts';
+import type { MessageOf } from './wire/messages.ts';
 import { Sealer } from './wire/sealer.ts';
 
 export interface GroupSettings extends TreeSettings {
   secret: Buffer;
   frameBytes: number;
+  refinement: boolean;
 }
 
 export interface TreeState {
   parent: string | null;
+  standby: string | undefined;
   /** The parents lead to a root. */
   attached: boolean;
   link: LinkQuality | undefined;
@@ -29,20 +29,16 @@ export interface TreeState {
   edgeBytes: number;
 }
 
-interface InboundStream {
-  key: Buffer;
-  window: ReplayWindow;
-  unpacker: Unpacker;
-  heardAtMs: number;
-}
+export type GroupMessage = TreeMessage | RefinementMessage | MessageOf<'offer'>;
 
 /** One group on one node: whether the node is a member, and the way of packets into, along and out of the tree. */
 export class Group {
   readonly id: number;
   tree: Tree | undefined;
   readonly #context: Context;
-  readonly #inbound = new Map<number, InboundStream>();
-  readonly #ownStreams = new Set<number>();
+  readonly #streams: Streams;
+  readonly #outlets: Outlets;
+  #refinement: Refinement | undefined;
   #packers: (Packer | undefined)[] = [];
   #settings: GroupSettings;
   #receiving = false;
@@ -50,10 +46,18 @@ export class Group {
   #retired = false;
   #edgeBytes = 0;
 
-  constructor(context: Context, id: number, settings: GroupSettings) {
+  constructor(context: Context, transit: Transit, id: number, settings: GroupSettings) {
     this.#context = context;
     this.id = id;
     this.#settings = settings;
+    this.#streams = new Streams(context, id);
+    this.#outlets = new Outlets(context, id, transit);
+  }
+
+  get size(): number {
+    const { children, rootpath, candidates } = this.tree ?? {};
+    const ofTree = (children?.size ?? 0) + (rootpath?.entries.length ?? 0) + (candidates?.size ?? 0);
+    return 1 + this.#streams.size + ofTree + (this.#refinement?.size ?? 0);
   }
 
   get retired(): boolean {
@@ -62,9 +66,15 @@ export class Group {
 
   get state(): TreeState | undefined {
     if (!this.tree || this.tree.finished) return undefined;
-    const { parent, attached } = this.tree;
+    const { parent, rootpath, standby } = this.tree;
     const link = parent && this.#context.liveness.quality(parent.id);
-    return { parent: parent?.name ?? null, attached, link, edgeBytes: this.#edgeBytes };
+    return {
+      parent: parent?.name ?? null,
+      standby: standby.contact?.name,
+      attached: rootpath.rooted,
+      link,
+      edgeBytes: this.#edgeBytes,
+    };
   }
 
   configure(settings: GroupSettings): void {
@@ -104,7 +114,7 @@ export class Group {
     }
     const sending = this.#sending;
     sending.untilMs = nowMs + SENDER_LINGER_MS;
-    if (!sending.ready && this.tree?.attached) {
+    if (!sending.ready && this.tree?.rootpath.rooted) {
       sending.attachedAtMs ??= nowMs;
       sending.ready = this.tree.targets.length > 0 || nowMs - sending.attachedAtMs >= RECEIVER_GRACE_MS;
     }
@@ -121,27 +131,44 @@ export class Group {
     for (const packer of this.#packers) packer?.flush();
   }
 
-  /** Verifies a frame once, passes its sealed bytes on, and unpacks it if pods here have joined. */
-  handleFrame(frame: Buffer, start: number, length: number, from: Endpoint): void {
-    const { host, nowMs } = this.#context;
-    if (!this.tree) return host.countDrop('notOnTree');
-    const streamId = streamIdOf(frame, start);
-    const sequence = sequenceOf(frame, start);
-    let stream = this.#inbound.get(streamId);
-    if (stream ? !stream.window.isFresh(sequence) : this.#ownStreams.has(streamId)) return host.countDrop('duplicate');
+  /**
+   * Verifies a frame once, passes its sealed bytes on, and unpacks it if pods here have joined. `covered` are the neighbours
+   * to which a gateway has copied it already.
+   */
+  handleFrame(frame: Buffer, start: number, length: number, from?: Endpoint, covered?: ReadonlySet<number>): void {
+    if (!this.tree) return this.#context.host.countDrop('notOnTree');
+    const body = this.#streams.open(this.#settings.secret, frame, start, length, from);
+    if (!body) return;
+    this.#forward(frame, start, length, from, covered);
+    if (this.#receiving) this.#streams.unpack(streamIdOf(frame, start), body);
+  }
 
-    const key = stream?.key ?? host.cipher.deriveKey(this.#settings.secret, keyContextOf(frame, start));
-    const body = host.cipher.open(key, frame, start, length);
-    if (!body) return host.countDrop('badSeal');
-    if (!stream) {
-      if (this.#inbound.size >= MAX_STREAMS_PER_GROUP) return host.countDrop('overLimit');
-      stream = { key, window: new ReplayWindow(), unpacker: new Unpacker(host, this.id), heardAtMs: nowMs };
-      this.#inbound.set(streamId, stream);
+  handleEnvelope(envelope: Envelope): void {
+    const { frame, start, length, source } = envelope;
+    const neighbor = this.tree?.children.get(source) ?? this.tree?.uplink.edgeTo(source);
+    this.handleFrame(
+      frame,
+      start,
+      length,
+      neighbor?.contact.endpoint,
+      neighbor && this.#outlets.handleEnvelope(envelope),
+    );
+  }
+
+  /** The node must be on the tree. */
+  handleMessage(from: Peer, message: GroupMessage): void {
+    switch (message.type) {
+      case 'offer':
+        return this.#outlets.handleOffer(from, message);
+      case 'gossip':
+      case 'probe':
+      case 'prospect':
+      case 'sample':
+      case 'lossprint':
+        return this.#refinement?.handleMessage(from, message);
+      default:
+        this.tree?.handleMessage(from, message);
     }
-    stream.window.mark(sequence);
-    stream.heardAtMs = nowMs;
-    this.#forward(frame, start, length, from);
-    if (this.#receiving) stream.unpacker.unpack(body);
   }
 
   handleTick(refresh: boolean): void {
@@ -152,20 +179,23 @@ export class Group {
     }
     if (this.tree?.finished) {
       this.tree = undefined;
+      this.#refinement = undefined;
+      this.#outlets.close();
       host.notify({ type: 'left', group: this.id });
     }
-    this.tree?.handleTick(refresh);
-    if (!refresh) return;
-    for (const [streamId, { heardAtMs }] of this.#inbound) {
-      if (nowMs - heardAtMs > STREAM_IDLE_MS) this.#inbound.delete(streamId);
-    }
+    if (refresh) this.#streams.expire();
+    if (!this.tree) return;
+    this.tree.handleTick(refresh);
+    this.#refinement?.handleTick(refresh, this.#settings.refinement);
+    this.#outlets.handleTick(this.tree.targets, refresh);
   }
 
-  #forward(frame: Buffer, start: number, length: number, from?: Endpoint): void {
+  #forward(frame: Buffer, start: number, length: number, from?: Endpoint, covered?: ReadonlySet<number>): void {
     if (!this.tree) return;
-    const { targets, parent } = this.tree;
-    if (parent && (parent.endpoint === from || targets.includes(parent.endpoint))) this.#edgeBytes += length;
-    this.#context.host.link.send(frame, start, length, targets, from);
+    const { parent } = this.tree.uplink;
+    if (parent && (parent.wants || parent.contact.endpoint === from)) this.#edgeBytes += length;
+    this.#outlets.send(this.tree.targets, frame, start, length, from, covered);
+    this.#refinement?.handleFrame(streamIdOf(frame, start), sequenceOf(frame, start), from);
   }
 
   #openStream(layer: number): Packer {
@@ -173,14 +203,17 @@ export class Group {
     const sealer = new Sealer(this.#context.host, secret, { type: FrameType.data, group: this.id, layer }, frameBytes);
     const packer = new Packer(sealer, (frame, length) => this.#forward(frame, 0, length));
     this.#packers[layer] = packer;
-    this.#ownStreams.add(packer.streamId);
+    this.#streams.addOwn(packer.streamId);
     return packer;
   }
 
   #updateMembership(): void {
     if (!this.#receiving && !this.#sending) return this.tree?.withdraw();
     if (!this.tree) this.#context.host.notify({ type: 'joined', group: this.id });
-    if (!this.tree || this.tree.finished) this.tree = new Tree(this.#context, this.id, this.#settings);
+    if (!this.tree || this.tree.finished) {
+      this.tree = new Tree(this.#context, this.id, this.#settings);
+      this.#refinement = new Refinement(this.#context, this.id, this.tree, this.#streams);
+    }
     this.tree.participate(this.#receiving);
   }
 }

@@ -4,8 +4,8 @@
 export type Endpoint = string;
 
 export interface Link {
-  /** Queues `length` bytes from `start` for each endpoint of `to` but `except`. The buffer is reused on return. */
-  send(frame: Buffer, start: number, length: number, to: readonly Endpoint[], except?: Endpoint): void;
+  /** Queues `length` bytes from `start` for each endpoint of `to`. The buffer is reused on return. */
+  send(frame: Buffer, start: number, length: number, to: readonly Endpoint[]): void;
 }
 
 /** Authenticated encryption of frames, laid out as in `wire/frame.ts`. */
@@ -17,14 +17,28 @@ export interface Cipher {
   open(key: Buffer, frame: Buffer, start: number, length: number): Buffer | undefined;
 }
 
+/** Why a node has taken a new place. `merge` gives a domain one way in again, or joins two trees. */
+export type Cause = 'join' | 'failure' | 'eviction' | 'merge' | 'loss' | 'latency';
+
 export type OverlayEvent =
   | { type: 'joined'; group: number }
   | { type: 'left'; group: number }
-  | { type: 'parentChanged'; group: number; parent: string | null }
+  | { type: 'parentChanged'; group: number; parent: string | null; cause: Cause }
   | { type: 'linkDown'; peer: string };
 
 export type OverlayDrop =
-  'malformedFrame' | 'unknownVersion' | 'badSeal' | 'duplicate' | 'notOnTree' | 'overLimit' | 'incomplete';
+  | 'malformedFrame'
+  | 'unknownVersion'
+  | 'badSeal'
+  | 'duplicate'
+  | 'notOnTree'
+  | 'overLimit'
+  | 'incomplete'
+  | 'noRoute'
+  | 'notEntitled';
+
+/** Frames that a gateway has passed on, copies that it has made for a member, and those that a member was spared. */
+export type TransitCount = 'forwarded' | 'reflected' | 'spared';
 
 export interface Host {
   link: Link;
@@ -33,5 +47,6 @@ export interface Host {
   /** Hands a packet from another node to this node's receivers. The buffer is reused on return. */
   deliver(group: number, packet: Buffer, start: number, length: number, flags: number): void;
   notify(event: OverlayEvent): void;
+  count(what: TransitCount): void;
   countDrop(reason: OverlayDrop): void;
 }

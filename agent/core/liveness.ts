@@ -5,9 +5,12 @@ import {
   PING_INTERVAL_MS,
   PINGS_MISSED_UNTIL_DOWN,
   REFRESH_MS,
+  RETRY_MS,
+  TICK_MS,
 } from './constants.ts';
 import type { NamedPeer } from './contact.ts';
 import type { ControlChannel } from './control-channel.ts';
+import { FIRST_SURVEY_SERIAL } from './survey.ts';
 
 export interface LinkQuality {
   roundTripMs: number;
@@ -34,10 +37,13 @@ interface Watch {
   missed: number;
   incarnation?: number;
   roundTripMs?: number;
+  recentMs: number[];
   pings: Ping[];
 }
 
-const isDown = (watch: Watch): boolean => watch.missed > PINGS_MISSED_UNTIL_DOWN;
+/** Pings that are still on their way are not missed yet. */
+const isDown = ({ missed, roundTripMs = 0 }: Watch): boolean =>
+  missed > PINGS_MISSED_UNTIL_DOWN + Math.floor(roundTripMs / PING_INTERVAL_MS);
 
 /** Knows which peers answer. One series of pings serves all the groups that depend on a peer. */
 export class Liveness {
@@ -52,17 +58,32 @@ export class Liveness {
     this.#listener = listener;
   }
 
+  get size(): number {
+    return this.#watches.size + this.#heardAtMs.size;
+  }
+
   /** Pings the peer until a little after the next refresh. */
   watch(peer: NamedPeer, nowMs: number): void {
     const untilMs = nowMs + 1.5 * REFRESH_MS;
     const watch = this.#watches.get(peer.id);
     if (watch?.peer.endpoint === peer.endpoint) watch.untilMs = untilMs;
-    else this.#watches.set(peer.id, { peer, untilMs, nextPingAtMs: nowMs, missed: 0, pings: [] });
+    else this.#watches.set(peer.id, { peer, untilMs, nextPingAtMs: nowMs, missed: 0, recentMs: [], pings: [] });
   }
 
   isDown(peerId: number): boolean {
     const watch = this.#watches.get(peerId);
     return watch !== undefined && isDown(watch);
+  }
+
+  /** The least of the last few round trips: it rises with a lasting queue or a longer route, but not with one stall. */
+  roundTripMs(peerId: number): number | undefined {
+    const recentMs = this.#watches.get(peerId)?.recentMs;
+    return recentMs?.length ? Math.min(...recentMs) : undefined;
+  }
+
+  /** How long to wait for the peer's answer before asking again. */
+  retryMs(peerId: number): number {
+    return Math.min(Math.max(1.5 * (this.#watches.get(peerId)?.roundTripMs ?? 0), RETRY_MS), REFRESH_MS);
   }
 
   silenceMs(peerId: number, nowMs: number): number {
@@ -82,19 +103,22 @@ export class Liveness {
     this.#heardAtMs.set(peerId, nowMs);
     const watch = this.#watches.get(peerId);
     if (!watch) return;
-    const returned = isDown(watch) || (watch.incarnation ?? incarnation) !== incarnation;
-    watch.missed = 0;
+    const restarted = (watch.incarnation ?? incarnation) !== incarnation;
     watch.incarnation = incarnation;
-    if (returned) this.#listener.onReturn(peerId);
+    if (restarted) this.#revive(watch, true);
   }
 
+  /** Only a pong shows that both directions work. */
   handlePong(peerId: number, serial: number, nowMs: number): void {
     const watch = this.#watches.get(peerId);
     const ping = watch?.pings.findLast((sent) => sent.serial === serial);
     if (!watch || !ping) return;
     ping.answered = true;
+    const wasDown = isDown(watch);
     const sampleMs = nowMs - ping.sentAtMs;
     watch.roundTripMs = 0.875 * (watch.roundTripMs ?? sampleMs) + 0.125 * sampleMs;
+    if (watch.recentMs.push(sampleMs) > PINGS_MISSED_UNTIL_DOWN) watch.recentMs.shift();
+    this.#revive(watch, wasDown);
   }
 
   handleTick(nowMs: number): void {
@@ -110,14 +134,20 @@ export class Liveness {
     }
   }
 
+  #revive(watch: Watch, returned: boolean): void {
+    watch.missed = 0;
+    if (returned) this.#listener.onReturn(watch.peer.id);
+  }
+
   #ping(watch: Watch, nowMs: number): void {
     const wasDown = isDown(watch);
-    this.#serial = (this.#serial + 1) & 0xffff;
+    this.#serial = (this.#serial + 1) % FIRST_SURVEY_SERIAL;
     this.#control.send(watch.peer, { type: 'ping', serial: this.#serial });
     watch.pings.push({ serial: this.#serial, sentAtMs: nowMs, answered: false });
     if (watch.pings.length > LOSS_WINDOW_PINGS) watch.pings.shift();
     watch.missed++;
-    watch.nextPingAtMs = nowMs + (isDown(watch) ? DOWN_PING_INTERVAL_MS : PING_INTERVAL_MS);
+    // Half a tick early, so that a tick that comes a little soon does not put the ping off to the next.
+    watch.nextPingAtMs = nowMs + (isDown(watch) ? DOWN_PING_INTERVAL_MS : PING_INTERVAL_MS) - TICK_MS / 2;
     if (!wasDown && isDown(watch)) this.#listener.onDown(watch.peer);
   }
 }

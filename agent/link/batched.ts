@@ -103,13 +103,13 @@ export class BatchedTransport implements Transport {
     }
   };
 
-  send(frame: Buffer, start: number, length: number, to: readonly Endpoint[], except?: Endpoint): void {
-    if (to.length === 0 || (to.length === 1 && to[0] === except)) return;
+  send(frame: Buffer, start: number, length: number, to: readonly Endpoint[]): void {
+    if (to.length === 0) return;
     const { data } = this.#outgoing;
     if (this.#copyCount + to.length > MAX_QUEUED_COPIES || this.#dataEnd + length > data.length) this.flush();
     frame.copy(data, this.#dataEnd, start, start + length);
     for (const endpoint of to) {
-      if (endpoint !== except && this.#copyCount < MAX_QUEUED_COPIES) this.#queue(this.#peerAt(endpoint), length);
+      if (this.#copyCount < MAX_QUEUED_COPIES) this.#queue(this.#peerAt(endpoint), length);
     }
     this.#dataEnd += length;
   }

@@ -26,10 +26,10 @@ export class PortableTransport implements Transport {
     this.#socket.bind(port, address);
   }
 
-  send(frame: Buffer, start: number, length: number, to: readonly Endpoint[], except?: Endpoint): void {
+  send(frame: Buffer, start: number, length: number, to: readonly Endpoint[]): void {
+    if (to.length === 0) return;
     const copy = Buffer.from(frame.subarray(start, start + length));
     for (const endpoint of to) {
-      if (endpoint === except) continue;
       if (this.#socket.getSendQueueSize() > SOCKET_BUFFER_BYTES) {
         this.#counters.drops.sendFailed++;
         continue;

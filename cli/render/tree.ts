@@ -42,17 +42,21 @@ const INDENT = 22;
 const MARGIN = 16;
 const CHARACTER_WIDTH = 7.9;
 
-/** One row a node and one band a zone. A node stands as far right as it is deep, and its edge comes down from its parent. */
 export function treeAsSvg(group: GroupView): string {
+  return drawTree(headline(group), group.tree);
+}
+
+/** One row a node and one band a zone. A node stands as far right as it is deep, and its edge comes down from its parent. */
+export function drawTree(heading: string, tree: TreeNodeView[]): string {
   const escaped = (text: string): string =>
     printable(text).replace(/[&<>"]/g, (character) => `&#${character.charCodeAt(0)};`);
   const depths = new Map<string | null, number>();
-  for (const { node, parent } of group.tree) depths.set(node, (depths.get(parent) ?? -1) + 1);
+  for (const { node, parent } of tree) depths.set(node, (depths.get(parent) ?? -1) + 1);
 
   const points = new Map<string | null, { x: number; y: number }>();
   const bands: { title: string; top: number; height: number }[] = [];
   let bottom = MARGIN + ROW_HEIGHT;
-  for (const { title, rows } of zonesOf(group.tree)) {
+  for (const { title, rows } of zonesOf(tree)) {
     bands.push({ title, top: bottom, height: (rows.length + 0.5) * ROW_HEIGHT });
     for (const [index, { entry }] of rows.entries()) {
       points.set(entry.node, {
@@ -63,9 +67,9 @@ export function treeAsSvg(group: GroupView): string {
     bottom += (rows.length + 0.5) * ROW_HEIGHT + MARGIN / 2;
   }
 
-  let textEnd = MARGIN + headline(group).length * CHARACTER_WIDTH;
+  let textEnd = MARGIN + heading.length * CHARACTER_WIDTH;
   const edges: string[] = [];
-  const labels = group.tree.map((entry) => {
+  const labels = tree.map((entry) => {
     const { x, y } = points.get(entry.node) as { x: number; y: number };
     const from = points.get(entry.parent);
     if (from) edges.push(`<path d="M${from.x} ${from.y}V${y}H${x}" fill="none" stroke="#52606d" stroke-width="1.5"/>`);
@@ -80,7 +84,7 @@ export function treeAsSvg(group: GroupView): string {
   return [
     `<svg xmlns="http://www.w3.org/2000/svg" width="${width}" height="${bottom + MARGIN}" font-family="monospace" font-size="13">`,
     '<rect width="100%" height="100%" fill="#fff"/>',
-    `<text x="${MARGIN}" y="${MARGIN + 12}" font-weight="bold" xml:space="preserve">${escaped(headline(group))}</text>`,
+    `<text x="${MARGIN}" y="${MARGIN + 12}" font-weight="bold" xml:space="preserve">${escaped(heading)}</text>`,
     ...bands.flatMap(({ title, top, height }) => [
       `<rect x="${MARGIN}" y="${top}" width="${width - 2 * MARGIN}" height="${height}" rx="6" fill="#eef2f6"/>`,
       `<text x="${width - 1.5 * MARGIN}" y="${top + 22}" text-anchor="end" font-weight="bold">${escaped(title)}</text>`,

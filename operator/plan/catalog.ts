@@ -65,6 +65,7 @@ export function planCatalog(objects: Objects, rootSecret: Buffer, holdings: Hold
       ports: spec.ports,
       layers: layersOf(policy),
       maxFanout: spec.tree.maxFanout,
+      refinement: spec.tree.refinement,
       rendezvousPoint: spec.rendezvousPoint,
     };
     return { key, object, address, config, problem };

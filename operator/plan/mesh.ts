@@ -1,15 +1,16 @@
 import type { Assignment, RouterConfig } from '../../bus/config.ts';
 import { lotOf } from './derive.ts';
-import type { Labels, Objects, Problem } from './objects.ts';
+import { compareText, type Labels, type Objects, type Problem } from './objects.ts';
+import { type AgentFacts, place, type Site } from './placement.ts';
 import { hasLabels } from './selector.ts';
 import { fleetOf, rendezvousPointsOf } from './settings.ts';
 
-const GATEWAYS_PER_DOMAIN = 3;
+/** The depth of the narrowest domain that data enters and leaves only through gateways. */
+const RESERVED_DEPTH = { None: 0, Regions: 1, Zones: 2 };
 
-export interface MeshNode extends RouterConfig {
+export interface MeshNode extends RouterConfig, Pick<Assignment, 'gateways' | 'transit' | 'posts' | 'survey'> {
   /** Region, then zone. A label that is missing counts as the empty name. */
   location: string[];
-  gateways: Assignment['gateways'];
 }
 
 export interface Mesh {
@@ -21,29 +22,56 @@ export interface Mesh {
   mtu: number | undefined;
 }
 
-type Candidate = MeshNode & { labels: Labels; lot: number };
+type Member = Site & { node: MeshNode; labels: Labels };
+type Live = ReadonlyMap<string, AgentFacts>;
 
-const domainOf = ({ location }: MeshNode, depth: number): string => JSON.stringify(location.slice(0, depth));
+const domainOf = ({ node }: Member, depth: number): string => JSON.stringify(node.location.slice(0, depth));
+const routerOf = ({ node: { name, address } }: Member): RouterConfig => ({ name, address });
 
-/**
- * Prefers nodes whose agent is alive, and takes turns among zones. The order within a zone follows from the names alone,
- * so a node that comes or goes displaces as few others as it can.
- */
-function chooseRouters(candidates: Candidate[], count: number, live: ReadonlySet<string>): RouterConfig[] {
-  const alive = candidates.filter(({ name }) => live.has(name));
-  const ranked = (alive.length > 0 ? alive : candidates).toSorted((a, b) => a.lot - b.lot);
-  return [...Map.groupBy(ranked, (node) => domainOf(node, 2)).values()]
-    .flatMap((zone) => zone.slice(0, count).map((node, turn) => ({ node, turn })))
-    .sort((a, b) => a.turn - b.turn)
-    .slice(0, count)
-    .map(({ node: { name, address } }) => ({ name, address }));
+/** Tells the chosen of their post, and the candidates what to measure. */
+function appoint(post: string, count: number, sites: Member[], served: Member[], live: Live): Member[] {
+  const { chosen, candidates, clients } = place(post, count, sites, served, live);
+  for (const { node } of chosen) node.posts = [...(node.posts ?? []), post];
+  for (const { node } of candidates) {
+    const isNew = ({ name }: Member): boolean =>
+      name !== node.name && !node.survey?.some((known) => known.name === name);
+    node.survey = [...(node.survey ?? []), ...clients.filter(isNew).map(routerOf)];
+  }
+  return chosen;
+}
+
+/** A domain that is the whole of the next wider one has no boundary of its own, and so no gateways. */
+function appointGateways(members: Member[], objects: Objects, live: Live): void {
+  const { reserve, replicas, nodeSelector, maxCopies } = fleetOf(objects).gateways;
+  for (const depth of [2, 1]) {
+    for (const wider of Map.groupBy(members, (member) => domainOf(member, depth - 1)).values()) {
+      const siblings = [...Map.groupBy(wider, (member) => domainOf(member, depth))].sort(([a], [b]) =>
+        compareText(a, b),
+      );
+      if (siblings.length < 2) continue;
+      const domains = siblings.map(([key, served]) => {
+        const preferred = served.filter(({ labels }) => hasLabels(labels, nodeSelector));
+        const chosen = appoint(`gateway/${key}`, replicas, preferred.length > 0 ? preferred : served, served, live);
+        return { served, chosen, domain: { location: JSON.parse(key) as string[], gateways: chosen.map(routerOf) } };
+      });
+      for (const { served, chosen, domain } of domains) {
+        for (const member of served) {
+          const { node } = member;
+          node.gateways.push({ depth, routers: domain.gateways });
+          if (depth > RESERVED_DEPTH[reserve]) continue;
+          const known = chosen.includes(member) ? domains.map((each) => each.domain) : [domain];
+          node.transit = { maxCopies, domains: [...(node.transit?.domains ?? []), ...known] };
+        }
+      }
+    }
+  }
 }
 
 /** Places the nodes in their domains and chooses gateways and rendezvous nodes. `agentSelector` is the chart's. */
-export function planMesh(objects: Objects, agentSelector: Labels, live: ReadonlySet<string>): Mesh {
+export function planMesh(objects: Objects, agentSelector: Labels, live: Live): Mesh {
   const { agent, topology, port, mtu } = fleetOf(objects);
   const excluded = new Map<string, Problem>();
-  const candidates: Candidate[] = [];
+  const members: Member[] = [];
   for (const { name, labels, address } of objects.Node.values()) {
     if (!hasLabels(labels, { ...agentSelector, ...agent?.nodeSelector })) {
       excluded.set(name, { reason: 'NotSelected', message: "the agents' nodeSelector leaves it out" });
@@ -51,25 +79,20 @@ export function planMesh(objects: Objects, agentSelector: Labels, live: Readonly
       excluded.set(name, { reason: 'NoAddress', message: 'it has no IPv4 InternalIP' });
     } else {
       const location = [labels[topology.regionLabel] ?? '', labels[topology.zoneLabel] ?? ''];
-      candidates.push({ name, address, location, gateways: [], labels, lot: lotOf(name) });
+      const node = { name, address, location, gateways: [] };
+      members.push({ name, zone: JSON.stringify(location), fanout: 0, lot: lotOf(name), node, labels });
     }
   }
-
-  for (const depth of [2, 1]) {
-    const wider = Map.groupBy(candidates, (node) => domainOf(node, depth - 1));
-    for (const members of Map.groupBy(candidates, (node) => domainOf(node, depth)).values()) {
-      const isWholeOfWider = wider.get(domainOf(members[0] as Candidate, depth - 1))?.length === members.length;
-      if (isWholeOfWider) continue;
-      const gateways = { depth, routers: chooseRouters(members, GATEWAYS_PER_DOMAIN, live) };
-      for (const member of members) member.gateways.push(gateways);
-    }
+  // A node's fan-out is the number of nodes that it reaches without crossing a boundary.
+  for (const zone of Map.groupBy(members, (member) => member.zone).values()) {
+    for (const member of zone) member.fanout = zone.length - 1;
   }
 
+  appointGateways(members, objects, live);
   const rendezvous = new Map<string, RouterConfig[]>();
   for (const [name, { replicas, nodeSelector }] of rendezvousPointsOf(objects)) {
-    const eligible = candidates.filter(({ labels }) => hasLabels(labels, nodeSelector));
-    rendezvous.set(name, chooseRouters(eligible, replicas, live));
+    const eligible = members.filter(({ labels }) => hasLabels(labels, nodeSelector));
+    rendezvous.set(name, appoint(`rendezvous/${name}`, replicas, eligible, members, live).map(routerOf));
   }
-  const nodes = new Map(candidates.map(({ labels, lot, ...node }) => [node.name, node]));
-  return { nodes, excluded, rendezvous, port, mtu };
+  return { nodes: new Map(members.map(({ name, node }) => [name, node])), excluded, rendezvous, port, mtu };
 }

@@ -78,6 +78,9 @@ export function planNode(name: string, podsOnNode: Iterable<Pod>, catalog: Catal
         rendezvous: Object.fromEntries(
           groups.map(({ rendezvousPoint: point }) => [point, mesh.rendezvous.get(point) ?? []]),
         ),
+        transit: node.transit,
+        posts: node.posts,
+        survey: node.survey,
         groups,
         pods: podConfigs,
       };

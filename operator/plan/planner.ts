@@ -4,6 +4,7 @@ import { type Catalog, planCatalog } from './catalog.ts';
 import { type Mesh, planMesh } from './mesh.ts';
 import { type NodePlan, planNode } from './node.ts';
 import { identityOf, type Labels, type ObjectKind, type Objects, type ObjectsByKind, type Pod } from './objects.ts';
+import { type AgentFacts, hasMoved } from './placement.ts';
 
 export interface Plan {
   catalog: Catalog;
@@ -36,7 +37,7 @@ export class Planner {
   readonly #podsByNode = new Map<string, Set<Pod>>();
   readonly #nodes = new Map<string, NodePlan>();
   readonly #recorded = new Map<string, string>();
-  readonly #live = new Set<string>();
+  readonly #live = new Map<string, AgentFacts>();
   readonly #stale = { catalog: false, mesh: false, nodes: new Set<string>() };
   #catalog: Catalog;
   #mesh: Mesh;
@@ -78,11 +79,14 @@ export class Planner {
     this.#stale.catalog = true;
   }
 
-  setLive(node: string, live: boolean): void {
-    if (this.#live.has(node) === live) return;
-    if (live) this.#live.add(node);
+  /** Notes what a working agent has reported, or, given undefined, that the node has none. Returns whether it matters. */
+  setLive(node: string, facts: AgentFacts | undefined): boolean {
+    const known = this.#live.get(node);
+    if (known && facts ? !hasMoved(known, facts) : known === facts) return false;
+    if (facts) this.#live.set(node, { posts: facts.posts, roundTripsMs: facts.roundTripsMs });
     else this.#live.delete(node);
     this.#stale.mesh = true;
+    return true;
   }
 
   /** A node that is not part of the fleet gets a config too, which tells it so. */

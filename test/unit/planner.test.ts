@@ -6,8 +6,9 @@ import { identityOf, keyOf } from '../../operator/plan/objects.ts';
 import { Planner } from '../../operator/plan/planner.ts';
 import { findingsOf } from '../../operator/plan/status.ts';
 import { baseStatusFor } from '../../operator/plan/verdict.ts';
+import { randomFrom } from '../../sim/random.ts';
 import { group, nodeObject, overlayFleet, podObject, rendezvousPoint, selecting } from '../support/manifests.ts';
-import { randomFrom, SEED } from '../support/seed.ts';
+import { SEED } from '../support/seed.ts';
 
 const ADDRESS = '239.1.1.1';
 const nodes = (count, zones = 1) =>
@@ -127,7 +128,7 @@ describe('routers', () => {
 
   test('are nodes whose agent is alive, if there are any', () => {
     const planner = planned(...nodes(12));
-    planner.setLive('n7', true);
+    planner.setLive('n7', {});
     planner.replan();
     expect(planner.plan.mesh.rendezvous.get('default')).toEqual([{ name: 'n7', address: '10.0.0.7' }]);
   });

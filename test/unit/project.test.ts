@@ -20,6 +20,7 @@ test.each(
     'agent/core': [],
     agent: ['bus', 'crds/ipv4.ts', 'runtime', 'zod', 'koffi', 'sodium-native', 'prom-client', 'node:'],
     'operator/plan': ['bus', 'crds', 'node:crypto', 'node:util'],
+    sim: ['agent/core', 'operator/plan', 'node:crypto'],
     operator: ['bus', 'crds', 'runtime', 'zod', 'yaml', 'prom-client', '@kubernetes', 'node:'],
   }),
 )('%s imports only what it may', (folder, allowed) => {
@@ -34,9 +35,9 @@ test.each(
   );
 });
 
-test('the core and the planner have no clock, timer or randomness', () => {
+test('the core, the planner and the simulator have no clock, timer or randomness', () => {
   const impure = /Date\.now|new Date\(\)|performance\.|Math\.random|set(Timeout|Interval|Immediate)|process\./;
-  expect(globSync('{agent/core,operator/plan}/**/*.ts').filter((file) => impure.test(read(file)))).toEqual([]);
+  expect(globSync('{agent/core,operator/plan,sim}/**/*.ts').filter((file) => impure.test(read(file)))).toEqual([]);
 });
 
 test('links in the docs lead somewhere, and every drop reason is explained', () => {

@@ -2,28 +2,7 @@ import { describe, expect, test } from 'vitest';
 import { SENDER_LINGER_MS } from '../../agent/core/constants.ts';
 import { Rootpath } from '../../agent/core/tree/rootpath.ts';
 import { SEED } from '../support/seed.ts';
-import { nodeNames, VirtualNetwork } from './virtual-network.ts';
-
-function settled(names, members, options) {
-  const network = new VirtualNetwork(names, options);
-  for (const member of members) {
-    network.receive(member);
-    network.run(30);
-  }
-  network.run(1_000);
-  return network;
-}
-
-/** Sends one numbered packet every 5 ms while the clock runs, and returns what was sent. */
-function stream(network, sender, durationMs) {
-  const sent = [];
-  network.run(durationMs, () => {
-    if (network.nowMs % 5 !== 0) return;
-    sent.push(`at ${network.nowMs}`);
-    network.send(sender, sent.at(-1));
-  });
-  return sent;
-}
+import { nodeNames, settled, VirtualNetwork } from './virtual-network.ts';
 
 describe('building', () => {
   test.each([1, 2, 4])('members that all join at once form one tree with fan-out %i', (maxFanout) => {
@@ -59,7 +38,7 @@ describe('building', () => {
 
   test('a first datagram arrives although the preferred routers are dead', () => {
     const network = new VirtualNetwork(nodeNames(1, 2, 5));
-    for (const dead of ['r1.z1.n4', 'r1.z1.n5', 'r1.z2.n4', 'r1.z2.n5']) network.kill(dead);
+    for (const dead of ['r1.z1.n4', 'r1.z1.n5', 'r1.z2.n4', 'r1.z2.n5']) network.crash(dead);
     network.receive('r1.z1.n1');
     network.run(1_000);
     network.send('r1.z2.n1', 'only');
@@ -89,7 +68,7 @@ describe('building', () => {
     const network = settled(names, names, { seed: SEED });
     network.maxFanout = 1;
     for (const name of names) network.configure(name);
-    const sent = stream(network, names[0], 2_000);
+    const sent = network.stream(names[0], 2_000);
     network.run(100);
     network.expectSoundTree(names);
     for (const name of names.slice(1)) expect(network.received(name).toSorted()).toEqual(sent.toSorted());
@@ -103,9 +82,9 @@ describe('repair', () => {
   test.each(names.slice(0, -1))('when %s leaves, nobody else loses a packet and its own traffic stops', (leaver) => {
     const network = settled(names, names, { seed: SEED, maxFanout: 2 });
     network.receive(leaver, false);
-    const sent = stream(network, sender, 1_000);
+    const sent = network.stream(sender, 1_000);
     network.copies = [];
-    sent.push(...stream(network, sender, 200));
+    sent.push(...network.stream(sender, 200));
     network.run(100);
     const rest = names.filter((name) => name !== leaver);
     network.expectSoundTree(rest);
@@ -115,9 +94,9 @@ describe('repair', () => {
 
   test.each(names.slice(0, -1))('when %s dies, the others resume within 2 s, without duplicates', (victim) => {
     const network = settled(names, names, { seed: SEED, maxFanout: 2 });
-    network.kill(victim);
-    stream(network, sender, 2_000);
-    const later = stream(network, sender, 5_000);
+    network.crash(victim);
+    network.stream(sender, 2_000);
+    const later = network.stream(sender, 5_000);
     network.run(100);
     const rest = names.filter((name) => name !== victim);
     network.expectSoundTree(rest);
@@ -161,26 +140,26 @@ describe('repair', () => {
 
   test('data to a node whose leave is lost stops within 3 s', () => {
     const network = settled(names, [sender, names[0]], { seed: SEED });
-    network.blocked = (from) => from === names[0];
+    network.underlay.blocked = (from) => from === names[0];
     network.receive(names[0], false);
-    stream(network, sender, 2_900);
+    network.stream(sender, 2_900);
     expect(network.copies.length).toBeGreaterThan(100);
     network.copies = [];
-    stream(network, sender, 200);
+    network.stream(sender, 200);
     expect(network.copies).toEqual([]);
   });
 
   test('both sides of a partition keep working, and merge afterwards', () => {
     const network = settled(names, names, { seed: SEED });
     const side = (name) => name.includes('z1');
-    network.blocked = (from, to) => side(from) !== side(to);
+    network.underlay.blocked = (from, to) => side(from) !== side(to);
     network.run(6_000);
     network.send('r1.z1.n1', 'left');
     network.send('r1.z2.n1', 'right');
     network.run(100);
     expect(network.received('r1.z1.n4')).toEqual(['left']);
     expect(network.received('r1.z3.n4')).toEqual(['right']);
-    network.blocked = () => false;
+    network.underlay.blocked = () => false;
     network.run(6_000);
     network.expectSoundTree(names);
   });
@@ -191,12 +170,12 @@ describe('repair', () => {
     const network = new VirtualNetwork(all, { seed, maxFanout: 1 + (seed % 4) });
     const { random } = network;
     const members = new Set();
-    Object.assign(network, { loss: 0.1, jitterMs: 20 });
+    Object.assign(network.underlay, { loss: 0.1, jitterMs: 20 });
     for (let step = 0; step < 150; step++) {
       const name = random.pick(all);
       const dice = random.next();
-      if (!network.nodes.has(name)) network.start(name);
-      else if (dice < 0.1) network.kill(name);
+      if (!network.agents.has(name)) network.start(name);
+      else if (dice < 0.1) network.crash(name);
       else if (dice < 0.2) network.start(name);
       else network.receive(name, dice > 0.4);
       if (dice > 0.4 && network.parents().has(name)) members.add(name);
@@ -204,8 +183,8 @@ describe('repair', () => {
       if (members.has(name)) network.send(name, `step ${step}`);
       network.run(random.below(120));
     }
-    for (const name of all.filter((each) => !network.nodes.has(each))) network.start(name);
-    Object.assign(network, { loss: 0, jitterMs: 0 });
+    for (const name of all.filter((each) => !network.agents.has(each))) network.start(name);
+    Object.assign(network.underlay, { loss: 0, jitterMs: 0 });
     for (const name of all) network.receive(name);
     network.run(12_000);
     network.expectSoundTree(all);

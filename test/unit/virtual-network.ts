@@ -1,46 +1,52 @@
 import { expect } from 'vitest';
 import { SodiumCipher } from '../../agent/cipher.ts';
-import { TICK_MS } from '../../agent/core/constants.ts';
-import { Overlay } from '../../agent/core/overlay.ts';
+import { settingsFrom } from '../../agent/core/settings.ts';
 import { FrameType } from '../../agent/core/wire/frame.ts';
-import { randomFrom } from '../support/seed.ts';
+import { Network } from '../../sim/network.ts';
+import { randomFrom } from '../../sim/random.ts';
+import { behindLines } from '../../sim/underlay.ts';
 
 export const GROUP = 77;
 const cipher = new SodiumCipher();
 
-/** Real overlays on a virtual clock. A node's name is its location: `region.zone.node`. */
-export class VirtualNetwork {
-  nowMs = 0;
-  loss = 0;
-  jitterMs = 0;
-  blocked = (_from: string, _to: string) => false;
-  nodes = new Map();
+/**
+ * The simulator's network with the real cipher, for stories. A node's name is its location: `region.zone.node`. Each node
+ * has a line of its own, which takes half a millisecond. `reserved` is the depth of the domains that have gateways in the way.
+ */
+export class VirtualNetwork extends Network {
   /** Every data frame that was sent, as [from, to]. */
   copies: [string, string][] = [];
-  frames: { from: string; to: string; bytes: Buffer }[] = [];
+  /** Every frame, if a test sets this to a list. */
+  frames: { from: string; to: string; bytes: Buffer }[] | undefined;
   events = [];
-  #calendar = new Map<number, (() => void)[]>();
+  #received = new Map();
 
-  constructor(names: string[], { seed = 1, maxFanout = 4 } = {}) {
-    this.names = names;
-    this.maxFanout = maxFanout;
-    this.random = randomFrom(seed);
+  constructor(names: string[], { seed = 1, maxFanout = 4, refinement = true, reserved = 0, maxCopies = 4 } = {}) {
+    const lines = new Map(names.map((name) => [name, { delayMs: 0.5 }]));
+    super(
+      behindLines(lines, () => []),
+      randomFrom(seed),
+      cipher,
+    );
+    Object.assign(this, { names, maxFanout, refinement, reserved, maxCopies });
+    this.observer = {
+      onDeliver: (node, packet) => this.received(node).push(packet.toString('latin1')),
+      onEvent: (node, event) => this.events.push({ node, ...event }),
+      onTransmit: (from, to, bytes) => {
+        this.frames?.push({ from, to, bytes });
+        if (bytes[1] !== FrameType.control) this.copies.push([from, to]);
+      },
+    };
     for (const name of names) this.start(name);
   }
 
+  get nowMs() {
+    return this.clock.nowMs;
+  }
+
   start(name: string, secret = undefined) {
-    const node = { received: [], drops: {}, phase: this.random.below(TICK_MS) };
-    const host = {
-      cipher,
-      link: { send: (...args) => this.#transmit(name, ...args) },
-      fillRandom: (target) => target.set(target.map(() => this.random.below(256))),
-      deliver: (_group, packet, start, length) => node.received.push(packet.toString('latin1', start, start + length)),
-      notify: (event) => this.events.push({ node: name, ...event }),
-      countDrop: (reason) => Object.assign(node.drops, { [reason]: (node.drops[reason] ?? 0) + 1 }),
-    };
-    const location = name.split('.').slice(0, 2);
-    node.overlay = new Overlay(host, { name, endpoint: name, location, controlSecret: Buffer.alloc(32, 1) });
-    this.nodes.set(name, node);
+    this.launch({ name, location: name.split('.').slice(0, 2), controlSecret: Buffer.alloc(32, 1) });
+    this.#received.set(name, []);
     this.configure(name, secret);
   }
 
@@ -50,56 +56,66 @@ export class VirtualNetwork {
   }
 
   configure(name: string, secret = Buffer.alloc(32, 2), rendezvous = this.routers('')) {
-    const [region, zone] = name.split('.');
-    const addressed = (names) => names.map((router) => ({ name: router, endpoint: router }));
-    const routers = (prefix) => addressed(this.routers(prefix));
-    const gateways = [
-      { depth: 2, routers: routers(`${region}.${zone}.`) },
-      { depth: 1, routers: routers(`${region}.`) },
-    ];
-    const groups = [{ id: GROUP, secret, maxFanout: this.maxFanout, rendezvous: addressed(rendezvous) }];
-    this.#act(name, (overlay) => overlay.configure({ frameBytes: 1372, gateways, groups }, this.nowMs));
+    const { maxFanout, refinement, reserved, maxCopies } = this;
+    const addressed = (names) => names.map((router) => ({ name: router, address: router }));
+    const domainOf = (node, depth) => {
+      const location = node.split('.').slice(0, depth);
+      return { location, gateways: addressed(this.routers(`${location.join('.')}.`)) };
+    };
+    const domains = [1, 2].slice(0, reserved).flatMap((depth) => this.names.map((node) => domainOf(node, depth)));
+    const assigned = {
+      gateways: [2, 1].map((depth) => ({ depth, routers: domainOf(name, depth).gateways })),
+      rendezvous: { default: addressed(rendezvous) },
+      transit: reserved > 0 ? { maxCopies, domains } : undefined,
+      groups: [{ id: GROUP, secret: secret.toString('base64'), maxFanout, refinement, rendezvousPoint: 'default' }],
+    };
+    this.act(name, (overlay, nowMs) => overlay.configure(settingsFrom(overlay.self, assigned, 1372, String), nowMs));
   }
 
-  kill(name: string) {
-    this.nodes.delete(name);
+  /** The link from a node into the network, which a test may slow down or narrow. */
+  uplinkOf(name: string) {
+    return this.underlay.paths(name, 'anywhere')[0];
   }
 
   receive(name: string, receiving = true) {
-    this.#act(name, (overlay) => overlay.setReceiving(GROUP, receiving, this.nowMs));
+    this.act(name, (overlay, nowMs) => overlay.setReceiving(GROUP, receiving, nowMs));
   }
 
-  /** Holds the packet until the overlay is ready for it, as the pod edge does. */
   send(name: string, text: string) {
-    this.#act(name, (overlay) => {
-      if (!overlay.prepareToSend(GROUP, this.nowMs)) return this.#after(1, () => this.send(name, text));
-      overlay.send(GROUP, 0, Buffer.from(text, 'latin1'), 0, text.length, 0);
-    });
+    this.publish(name, GROUP, Buffer.from(text, 'latin1'));
   }
 
-  inject(to: string, from: string, bytes: Buffer) {
-    this.#act(to, (overlay) => overlay.handleFrame(bytes, 0, bytes.length, from, this.nowMs));
+  run(durationMs: number) {
+    this.clock.run(durationMs);
   }
 
-  run(durationMs: number, eachMs?: () => void) {
-    for (const endMs = this.nowMs + durationMs; this.nowMs < endMs; ) {
-      this.nowMs++;
-      for (const action of this.#calendar.get(this.nowMs) ?? []) action();
-      this.#calendar.delete(this.nowMs);
-      for (const [name, { phase }] of this.nodes) {
-        if (this.nowMs % TICK_MS === phase) this.#act(name, (overlay) => overlay.handleTick(this.nowMs));
-      }
-      eachMs?.();
+  /** Sends one numbered packet at each interval while the clock runs, and returns what was sent. */
+  stream(sender: string, durationMs: number, { everyMs = 5, bytes = 0 } = {}) {
+    const sent = [];
+    for (let elapsedMs = 0; elapsedMs < durationMs; elapsedMs += everyMs) {
+      this.run(everyMs);
+      sent.push(`${sender} at ${this.nowMs}`.padEnd(bytes));
+      this.send(sender, sent.at(-1));
+    }
+    return sent;
+  }
+
+  /** Each of these nodes gets all of `sent` within a moment, and has never got anything twice. */
+  expectDelivered(sent: string[], receivers: string[]) {
+    this.run(300);
+    for (const name of receivers) {
+      const received = new Set(this.received(name));
+      expect(sent.filter((text) => !received.has(text)).length, `lost at ${name}`).toBe(0);
+      expect(received.size, `distinct at ${name}`).toBe(this.received(name).length);
     }
   }
 
   received(name: string): string[] {
-    return this.nodes.get(name).received;
+    return this.#received.get(name);
   }
 
   parents(): Map<string, string | null> {
-    const states = [...this.nodes].map(([name, { overlay }]) => [name, overlay.treeState(GROUP)]);
-    return new Map(states.filter(([, state]) => state).map(([name, state]) => [name, state.parent]));
+    return this.parentsIn(GROUP);
   }
 
   childrenOf(name: string) {
@@ -124,28 +140,17 @@ export class VirtualNetwork {
       expect(tops.map(domain).sort(), `tops: ${tops}`).toEqual([...new Set(members.map(domain))].sort());
     }
   }
+}
 
-  #act(name: string, action) {
-    const overlay = this.nodes.get(name)?.overlay;
-    if (!overlay) return;
-    action(overlay);
-    overlay.flush();
+/** The members have joined one by one, in this order. */
+export function settled(names: string[], members = names, options = {}) {
+  const network = new VirtualNetwork(names, options);
+  for (const member of members) {
+    network.receive(member);
+    network.run(30);
   }
-
-  #after(delayMs: number, action: () => void) {
-    const due = this.nowMs + delayMs;
-    this.#calendar.set(due, [...(this.#calendar.get(due) ?? []), action]);
-  }
-
-  #transmit(from, frame, start, length, targets, except) {
-    const bytes = Buffer.from(frame.subarray(start, start + length));
-    for (const to of targets.filter((target) => target !== except)) {
-      this.frames.push({ from, to, bytes });
-      if (bytes[1] === FrameType.data) this.copies.push([from, to]);
-      if (this.blocked(from, to) || this.random.next() < this.loss) continue;
-      this.#after(1 + this.random.below(this.jitterMs + 1), () => this.inject(to, from, bytes));
-    }
-  }
+  network.run(1_000);
+  return network;
 }
 
 export function nodeNames(regions: number, zones: number, nodes: number): string[] {

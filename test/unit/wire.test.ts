@@ -116,9 +116,15 @@ describe('control messages', () => {
     expect(nodeId('n1')).toBe(child.id);
   });
 
+  test('from an earlier release, without the appended fields, are read', () => {
+    expect(readMessages({ buffer: Buffer.from(`06001e${fields}`, 'hex'), offset: 0 })).toEqual([join]);
+  });
+
   test('from a later release, with unknown types and appended fields, are read', () => {
-    const buffer = Buffer.from(`ee0002abcd060020${fields}ffff`, 'hex');
-    expect(readMessages({ buffer, offset: 0 })).toEqual([join]);
+    const buffer = Buffer.from(`ee0002abcd06002a${fields}000000020100000bb800ffff`, 'hex');
+    expect(readMessages({ buffer, offset: 0 })).toEqual([
+      { ...join, application: { size: 2, relays: true, roundTripMs: 3, move: undefined } },
+    ]);
   });
 
   test('that are cut short are refused', () => {
@@ -133,6 +139,7 @@ describe('an agent', () => {
   function talking() {
     const [one, two] = nodeNames(1, 1, 2);
     const network = new VirtualNetwork([one, two]);
+    network.frames = [];
     network.receive(two);
     network.send(one, 'original');
     network.run(500);
@@ -143,7 +150,7 @@ describe('an agent', () => {
       one,
       two,
       frames,
-      dropped: () => Object.values(network.nodes.get(two).drops).reduce((a, b) => a + b, 0),
+      dropped: () => Object.values(network.agents.get(two).drops).reduce((a, b) => a + b, 0),
     };
   }
 
@@ -176,6 +183,6 @@ describe('an agent', () => {
     network.send(one, 'forged');
     network.run(1_000);
     expect(network.received(two)).toEqual(['original']);
-    expect(network.nodes.get(two).drops.badSeal).toBe(1);
+    expect(network.agents.get(two).drops.badSeal).toBe(1);
   });
 });

@@ -14,6 +14,12 @@ export class ReplayWindow {
     return ((this.#bits[word % WORDS] as number) & (1 << (sequence % 32))) === 0;
   }
 
+  countSeen(first: number, span: number): number {
+    let seen = 0;
+    for (let sequence = first; sequence < first + span; sequence++) seen += Number(!this.isFresh(sequence));
+    return seen;
+  }
+
   /** The number must be fresh. */
   mark(sequence: number): void {
     const word = Math.floor(sequence / 32);

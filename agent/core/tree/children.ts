@@ -1,30 +1,54 @@
-import { CHILD_SILENT_MS, CHILD_TIMEOUT_MS } from '../constants.ts';
+import { CHILD_SILENT_MS, CHILD_TIMEOUT_MS, MIN_LEAD_MS } from '../constants.ts';
 import { type Contact, closeness } from '../contact.ts';
 import type { Context } from '../context.ts';
+import { type Application, type Merits, Motive } from '../wire/messages.ts';
 
-export interface Child {
+export interface Child extends Merits {
   contact: Contact;
   wants: boolean;
-  /** It is handing its own children over, and will then go. */
+  takesEnvelopes: boolean;
+  /** One of its subtree, drawn at random. */
+  member: Contact;
+  /** It is handing its own children over, or has another parent, and will then go. */
   leaving: boolean;
-  /** It has been asked to find another parent, and gets data until it has. */
+  /** It must find another parent, and gets data until it has. */
   evicted: boolean;
+  /** The child that has taken its place. */
+  successor?: Contact;
+  /** It has been asked to find another parent if it can, because its edge is lossy. */
+  kicked: boolean;
+  /** Data comes up from it. */
+  feeds: boolean;
   refreshedAtMs: number;
   /** A summary of the last `branch` that it was sent. Undefined: it is owed one. */
   told: string | undefined;
 }
+
+export type Ruling = { admit: true; displace?: Child | undefined } | { admit: false; redirect?: Contact | undefined };
+
+/** What is known of an agent that says nothing about itself. */
+export const PLAIN_APPLICATION: Application = { size: 1, relays: true, roundTripMs: 0, move: undefined };
+
+/** A place near the top serves best a child that is near and has many behind it. */
+const worthOf = (size: number, roundTripMs: number): number => Math.sqrt(size) / (roundTripMs + MIN_LEAD_MS);
+/** How much more an applicant must be worth than a child to take its place. The margin keeps two from taking turns. */
+const DISPLACEMENT_FACTOR = 1.5;
 
 /**
  * One node's children in one tree, and the fan-out limit. Admission keeps the members of each domain connected among
  * themselves, which is what makes one copy enter it.
  */
 export class Children {
+  /** The most children that this node's link has shown that it can serve. */
+  capacity = Number.POSITIVE_INFINITY;
+  maxFanout: number;
   readonly #context: Context;
   readonly #byId = new Map<number, Child>();
   #redirects = 0;
 
-  constructor(context: Context) {
+  constructor(context: Context, maxFanout: number) {
     this.#context = context;
+    this.maxFanout = maxFanout;
   }
 
   get size(): number {
@@ -35,33 +59,76 @@ export class Children {
     return this.#byId.get(id);
   }
 
+  /** Oldest first. */
   all(): Child[] {
     return [...this.#byId.values()];
+  }
+
+  /** Those that are to stay. */
+  holdingPlaces(): Child[] {
+    const { liveness, nowMs } = this.#context;
+    return this.all().filter(
+      ({ contact, leaving, evicted, kicked }) =>
+        !leaving && !evicted && !kicked && liveness.silenceMs(contact.id, nowMs) < CHILD_SILENT_MS,
+    );
+  }
+
+  nearestFirst(): Child[] {
+    const { self } = this.#context;
+    return this.holdingPlaces().sort((a, b) => closeness(self, b.contact) - closeness(self, a.contact));
   }
 
   remove(id: number): void {
     this.#byId.delete(id);
   }
 
-  /** Takes the joiner as a child, or returns the child that it should ask instead. */
-  admit(contact: Contact, wants: boolean, maxFanout: number): Contact | undefined {
-    const others = this.#holdingPlaces().filter((child) => child.contact.id !== contact.id);
-    if (others.length >= maxFanout) {
-      const ownCloseness = closeness(this.#context.self, contact);
-      const near = others.filter((child) => closeness(child.contact, contact) >= ownCloseness);
-      // If all children are farther from the joiner than this node is, one of them makes room instead.
-      if (near.length > 0) return near[this.#redirects++ % near.length]?.contact;
-    }
-    const refreshedAtMs = this.#context.nowMs;
-    this.#byId.set(contact.id, { contact, wants, leaving: false, evicted: false, refreshedAtMs, told: undefined });
-    return undefined;
+  judge(contact: Contact, application: Application): Ruling {
+    const { move, relays } = application;
+    const limit = Math.min(this.maxFanout, this.capacity);
+    const others = this.nearestFirst().filter((child) => child.contact.id !== contact.id);
+    if (move && limit === 0) return { admit: false };
+    if (move?.motive === Motive.shortcut) return this.#judgeShortcut(contact, application, others, limit);
+    if (others.length < limit) return { admit: true };
+
+    const nearness = (child: Child): number => closeness(child.contact, contact);
+    const ownNearness = closeness(this.#context.self, contact);
+    const near = others.filter((child) => nearness(child) >= ownNearness);
+    const able = near.filter((child) => child.relays && child.contact.id !== move?.from);
+    if (able.length > 0) return { admit: false, redirect: this.#takeTurns(able, nearness) };
+    // A child that is farther from the joiner than this node is makes room instead, as does one that can take no children.
+    const displace = this.#displaceable(contact, others).findLast(
+      (child) => !near.includes(child) || (relays && !child.relays),
+    );
+    if (displace) return { admit: true, displace };
+    // A node that has no parent gets a place whatever that costs.
+    if (near.length === 0) return { admit: true };
+    return { admit: false, redirect: move?.motive === Motive.escape ? undefined : this.#takeTurns(near, nearness) };
   }
 
-  /** Evicts the children beyond the limit: the farthest first, and among those the newest. */
-  trim(maxFanout: number): void {
-    const { self } = this.#context;
-    const nearestFirst = this.#holdingPlaces().sort((a, b) => closeness(self, b.contact) - closeness(self, a.contact));
-    for (const child of nearestFirst.slice(maxFanout)) child.evicted = true;
+  admit(contact: Contact, wants: boolean, application: Application | undefined, displace: Child | undefined): void {
+    const { size, relays, roundTripMs } = application ?? PLAIN_APPLICATION;
+    if (displace) Object.assign(displace, { evicted: true, successor: contact });
+    this.#byId.set(contact.id, {
+      contact,
+      wants,
+      takesEnvelopes: application !== undefined,
+      member: contact,
+      size,
+      relays,
+      roundTripMs,
+      leaving: false,
+      evicted: false,
+      kicked: false,
+      feeds: false,
+      refreshedAtMs: this.#context.nowMs,
+      told: undefined,
+    });
+  }
+
+  /** Evicts the children beyond `maxFanout`: the farthest first, and among those the newest. */
+  trim(): void {
+    if (this.#byId.size <= this.maxFanout) return;
+    for (const child of this.nearestFirst().slice(this.maxFanout)) child.evicted = true;
   }
 
   /** Returns whether any has gone. */
@@ -73,11 +140,29 @@ export class Children {
     return this.#byId.size < size;
   }
 
-  #holdingPlaces(): Child[] {
-    const { liveness, nowMs } = this.#context;
-    return this.all().filter(
-      ({ contact, leaving, evicted }) =>
-        !leaving && !evicted && liveness.silenceMs(contact.id, nowMs) < CHILD_SILENT_MS,
-    );
+  /** A node may leave its domain only by changing places with its parent, so that the domain keeps one way in. */
+  #judgeShortcut(contact: Contact, { move, size, roundTripMs }: Application, others: Child[], limit: number): Ruling {
+    const old = others.find((child) => child.contact.id === move?.from);
+    const leavesDomain = old && closeness(old.contact, contact) > closeness(this.#context.self, contact);
+    if (!leavesDomain && others.length < limit) return { admit: true };
+    const worth = (child: Child): number =>
+      worthOf(Math.max(child.size - (child === old ? size : 0), 1), child.roundTripMs);
+    const [displace] = this.#displaceable(contact, leavesDomain ? [old] : others)
+      .filter(({ feeds }) => !feeds)
+      .sort((a, b) => worth(a) - worth(b));
+    const wins = displace && worthOf(size, roundTripMs) > DISPLACEMENT_FACTOR * worth(displace);
+    return wins ? { admit: true, displace } : { admit: false };
+  }
+
+  /** Those that can go under the joiner without giving a domain a second way in. */
+  #displaceable(contact: Contact, children: Child[]): Child[] {
+    const { self } = this.#context;
+    return children.filter((child) => closeness(self, child.contact) <= closeness(self, contact));
+  }
+
+  #takeTurns(children: Child[], nearness: (child: Child) => number): Contact | undefined {
+    const best = Math.max(...children.map(nearness));
+    const nearest = children.filter((child) => nearness(child) === best);
+    return nearest[this.#redirects++ % nearest.length]?.contact;
   }
 }

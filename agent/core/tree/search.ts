@@ -1,7 +1,7 @@
-import { IGNORE_NONMEMBER_MS, MAX_IGNORED, MAX_REDIRECTS, RETRY_MS, SOFT_STATE_MS } from '../constants.ts';
+import { IGNORE_NONMEMBER_MS, MAX_IGNORED, MAX_REDIRECTS, RETRY_MS, SHUN_MS, SOFT_STATE_MS } from '../constants.ts';
 import type { Contact, NamedPeer, Peer } from '../contact.ts';
 import type { Context } from '../context.ts';
-import { type Hop, type MessageOf, Refusal } from '../wire/messages.ts';
+import { type Application, type Hop, type MessageOf, Motive, Refusal } from '../wire/messages.ts';
 
 /** A domain on the way to the rendezvous (depth 2: zone, 1: region, 0: everything), and its routers, best first. */
 export interface Level {
@@ -9,10 +9,22 @@ export interface Level {
   routers: NamedPeer[];
 }
 
+/** A change of parent that this node could do without. It tries `candidates` in order, and stays if none takes it. */
+export interface Move {
+  motive: number;
+  candidates: Contact[];
+  /** For a shortcut: what its trial has measured. */
+  roundTripMs?: number;
+  leadMs?: number;
+}
+
 export interface Searcher {
   /** The levels that this node must paint now, narrowest first. */
   levelsToPaint(): Level[];
   wantsData(): boolean;
+  /** The parent, unless it must be replaced. */
+  readonly workingParent: Contact | undefined;
+  application(motive: number, roundTripMs?: number): Application;
   /** Starts the search again, if this node is still a member. */
   repaint(): void;
   /** Every router that could be reached, up to and including the rendezvous, bears this node's colour. */
@@ -23,7 +35,7 @@ type State =
   | { step: 'idle' }
   | { step: 'waiting' }
   | { step: 'painting'; path: Hop[] }
-  | { step: 'joining'; target: Contact; redirects: number };
+  | { step: 'joining'; target: Contact; redirects: number; move: Move | undefined };
 
 /**
  * The member's side of path painting: paints toward the rendezvous until it meets another colour, then asks that node,
@@ -39,6 +51,7 @@ export class Search {
   readonly #tenure: number;
   /** Where this node's colour may be. */
   #painted: Hop[] = [];
+  #shunned: { id: number; untilMs: number } | undefined;
   #state: State = { step: 'idle' };
   #round = 0;
   #toRendezvous = false;
@@ -48,9 +61,7 @@ export class Search {
     this.#context = context;
     this.#group = group;
     this.#searcher = searcher;
-    const random = Buffer.alloc(4);
-    context.host.fillRandom(random);
-    this.#tenure = random.readUInt32BE();
+    this.#tenure = Math.floor(context.random() * 2 ** 32);
   }
 
   get idle(): boolean {
@@ -60,6 +71,20 @@ export class Search {
   /** The node that has been asked for a place and has not answered. */
   get target(): Contact | undefined {
     return this.#state.step === 'joining' ? this.#state.target : undefined;
+  }
+
+  get move(): Move | undefined {
+    return this.#state.step === 'joining' ? this.#state.move : undefined;
+  }
+
+  /** A parent that this node has left by choice. It is better than none, so it counts only while there is another. */
+  get shunnedId(): number | undefined {
+    const holds = this.#shunned && this.#context.nowMs < this.#shunned.untilMs && this.#searcher.workingParent;
+    return holds ? this.#shunned?.id : undefined;
+  }
+
+  shun({ id }: Peer): void {
+    this.#shunned = { id, untilMs: this.#context.nowMs + SHUN_MS };
   }
 
   start(): void {
@@ -83,6 +108,16 @@ export class Search {
     this.#painted = [...this.#painted.filter(({ depth }) => path.every((hop) => hop.depth !== depth)), ...path];
   }
 
+  /** Asks this member before any router. */
+  startAt(target: Contact): void {
+    this.#join(target, 0, undefined);
+  }
+
+  startMove({ candidates: [target, ...candidates], ...move }: Move): void {
+    if (target) this.#join(target, 0, { ...move, candidates });
+    else this.stop();
+  }
+
   stop(): void {
     this.#state = { step: 'idle' };
   }
@@ -100,12 +135,12 @@ export class Search {
     return this.#ignored.delete(peerId);
   }
 
-  /** Gives up this node's colour in every domain up to the given depth. */
+  /** Gives up this node's colour in every domain up to the given depth. It stays until a named successor has painted. */
   concede(maxDepth: number, successor?: Contact): void {
     for (const hop of this.#painted.filter(({ depth }) => depth <= maxDepth)) {
       this.#context.control.send(hop, { type: 'concede', group: this.#group, depth: hop.depth, successor });
     }
-    this.#painted = this.#painted.filter(({ depth }) => depth > maxDepth);
+    if (!successor) this.#painted = this.#painted.filter(({ depth }) => depth > maxDepth);
   }
 
   handleNotify(from: Peer, { round, depth, color }: MessageOf<'notify'>): void {
@@ -113,16 +148,16 @@ export class Search {
     const { path } = this.#state;
     const index = path.findIndex((hop) => hop.depth === depth && hop.id === from.id);
     if (index === -1) return;
-    if (color.id !== this.#context.self.id) this.#join(color, 0);
+    if (color.id !== this.#context.self.id) this.#join(color, 0, undefined);
     else if (index < path.length - 1) this.#state.path = path.slice(index + 1);
     else this.#paint([]);
   }
 
   handleRefusal(from: Peer, { reason, redirect }: MessageOf<'refuse'>): void {
     if (this.#state.step !== 'joining' || this.#state.target.id !== from.id) return;
-    const { target, redirects } = this.#state;
-    if (reason === Refusal.full && redirect && redirects < MAX_REDIRECTS) this.#join(redirect, redirects + 1);
-    else this.#giveUpOn(target, reason === Refusal.notMember ? IGNORE_NONMEMBER_MS : SOFT_STATE_MS);
+    const { target, redirects, move } = this.#state;
+    if (reason === Refusal.full && redirect && redirects < MAX_REDIRECTS) this.#join(redirect, redirects + 1, move);
+    else this.#giveUpOn(target, move, reason === Refusal.notMember ? IGNORE_NONMEMBER_MS : SOFT_STATE_MS);
   }
 
   handleTick(): void {
@@ -138,7 +173,7 @@ export class Search {
     if (state.step === 'waiting') return this.start();
     if (state.step === 'joining') {
       liveness.watch(state.target, nowMs);
-      return this.#join(state.target, state.redirects);
+      return this.#join(state.target, state.redirects, state.move);
     }
     // Watching all routers at once means that several dead ones cost no more time than one.
     for (const router of this.#searcher.levelsToPaint().flatMap(({ routers }) => routers)) {
@@ -149,36 +184,45 @@ export class Search {
   }
 
   #paint(path: Hop[]): void {
-    const { control, self, nowMs } = this.#context;
+    const { control, liveness, self, nowMs } = this.#context;
     if (!path[0]) {
       this.stop();
       if (this.#toRendezvous) this.#searcher.onUnopposed();
       return;
     }
     this.#state = { step: 'painting', path };
-    this.#retryAtMs = nowMs + RETRY_MS;
-    const ignore = [...this.#ignored.keys()];
+    this.#retryAtMs = nowMs + liveness.retryMs(path[0].id);
+    const { shunnedId } = this;
     control.send(path[0], {
       type: 'paint',
       group: this.#group,
       round: this.#round,
       painter: self,
       tenure: this.#tenure,
-      ignore,
+      ignore: [...this.#ignored.keys(), ...(shunnedId === undefined ? [] : [shunnedId])],
       path,
     });
   }
 
-  #join(target: Contact, redirects: number): void {
+  #join(target: Contact, redirects: number, move: Move | undefined): void {
     const { control, liveness, self, nowMs } = this.#context;
-    if (liveness.isDown(target.id)) return this.#giveUpOn(target, SOFT_STATE_MS);
-    this.#state = { step: 'joining', target, redirects };
-    this.#retryAtMs = nowMs + RETRY_MS;
-    control.send(target, { type: 'join', group: this.#group, child: self, wants: this.#searcher.wantsData() });
+    const isNoGain = move && (target.id === this.#searcher.workingParent?.id || target.id === this.shunnedId);
+    if (isNoGain || liveness.isDown(target.id)) return this.#giveUpOn(target, move, SOFT_STATE_MS);
+    this.#state = { step: 'joining', target, redirects, move };
+    this.#retryAtMs = nowMs + Math.max(liveness.retryMs(target.id), 1.5 * (move?.roundTripMs ?? 0));
+    const application = this.#searcher.application(move?.motive ?? Motive.merge, move?.roundTripMs);
+    control.send(target, {
+      type: 'join',
+      group: this.#group,
+      child: self,
+      wants: this.#searcher.wantsData(),
+      application,
+    });
   }
 
   /** Starts over at once only if something was learned, so that a refusal cannot make two nodes spin. */
-  #giveUpOn(target: Contact, forMs: number): void {
+  #giveUpOn(target: Contact, move: Move | undefined, forMs: number): void {
+    if (move) return this.startMove(move);
     if (this.ignore(target, forMs)) return this.start();
     this.#state = { step: 'waiting' };
     this.#retryAtMs = this.#context.nowMs + RETRY_MS;

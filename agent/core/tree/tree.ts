@@ -1,11 +1,14 @@
-import { HANDOVER_MS, RETRY_MS, SWITCH_OVERLAP_MS } from '../constants.ts';
+import { HANDOVER_MS } from '../constants.ts';
 import { type Contact, closeness, type Peer } from '../contact.ts';
 import type { Context } from '../context.ts';
-import type { Endpoint } from '../host.ts';
-import { type MessageOf, Refusal } from '../wire/messages.ts';
-import { Children } from './children.ts';
+import type { Cause } from '../host.ts';
+import { type Application, type MessageOf, Motive, Refusal } from '../wire/messages.ts';
+import { Candidates } from './candidates.ts';
+import { type Child, Children, PLAIN_APPLICATION, type Ruling } from './children.ts';
 import { Rootpath } from './rootpath.ts';
 import { type Level, Search, type Searcher } from './search.ts';
+import { Standby } from './standby.ts';
+import { type Parent, Uplink } from './uplink.ts';
 
 export interface TreeSettings {
   maxFanout: number;
@@ -13,256 +16,287 @@ export interface TreeSettings {
   levels: Level[];
 }
 
-interface Parent {
-  contact: Contact;
-  wants: boolean;
-  /** It is down or has evicted this node. The edge carries data until there is a new one. */
-  mustReplace: boolean;
-  /** A summary of the last `stay` that it was sent. Undefined: it is owed one. */
-  told: string | undefined;
-  retryAtMs: number | undefined;
-}
+export type Neighbor = Pick<Child, 'contact' | 'takesEnvelopes'>;
 
-export type TreeMessage = MessageOf<'notify' | 'join' | 'stay' | 'branch' | 'refuse' | 'leave'>;
+export type TreeMessage = MessageOf<'notify' | 'join' | 'stay' | 'branch' | 'refuse' | 'leave' | 'supersede'>;
 
 /**
  * This node's place in one group's tree, which is shared by all senders and holds only members. Handlers change state;
- * `#settle` then tells the neighbours whatever has changed for them.
+ * `settle` then tells the neighbours whatever has changed for them.
  */
 export class Tree implements Searcher {
-  /** The neighbours that have receivers behind them. */
-  targets: readonly Endpoint[] = [];
+  /** The neighbours that have receivers behind them. The list is replaced when it changes. */
+  targets: readonly Neighbor[] = [];
   /** The node has left, and the tree can be forgotten. */
   finished = false;
+  readonly uplink: Uplink;
+  readonly children: Children;
+  readonly rootpath: Rootpath;
+  readonly search: Search;
+  readonly candidates: Candidates;
+  readonly standby: Standby;
 
   readonly #context: Context;
   readonly #group: number;
-  readonly #search: Search;
-  readonly #children: Children;
-  readonly #rootpath: Rootpath;
-  readonly #formerParents = new Map<number, Parent & { untilMs: number }>();
-  #settings: TreeSettings;
-  #parent: Parent | undefined;
-  #isRoot = false;
+  #levels: Level[];
   #receiving = false;
   #leaveByMs: number | undefined;
+  /** Why the node is without a parent. */
+  #orphanedBy: Cause = 'join';
 
-  constructor(context: Context, group: number, settings: TreeSettings) {
+  constructor(context: Context, group: number, { maxFanout, levels }: TreeSettings) {
     this.#context = context;
     this.#group = group;
-    this.#settings = settings;
-    this.#search = new Search(context, group, this);
-    this.#children = new Children(context);
-    this.#rootpath = new Rootpath(context.self.id);
+    this.#levels = levels;
+    this.uplink = new Uplink(context, group);
+    this.children = new Children(context, maxFanout);
+    this.rootpath = new Rootpath(context.self.id);
+    this.search = new Search(context, group, this);
+    this.candidates = new Candidates(context);
+    this.standby = new Standby(context, group, this.candidates);
   }
 
   get parent(): Contact | undefined {
-    return this.#parent?.contact;
+    return this.uplink.parent?.contact;
   }
 
-  get attached(): boolean {
-    return this.#rootpath.rooted;
+  get workingParent(): Contact | undefined {
+    return this.uplink.needsParent ? undefined : this.parent;
   }
 
-  get #leaving(): boolean {
+  get leaving(): boolean {
     return this.#leaveByMs !== undefined;
   }
 
-  get #needsParent(): boolean {
-    return this.#parent ? this.#parent.mustReplace : !this.#isRoot;
-  }
-
-  configure(settings: TreeSettings): void {
-    this.#settings = settings;
+  configure({ maxFanout, levels }: TreeSettings): void {
+    this.children.maxFanout = maxFanout;
+    this.#levels = levels;
     this.repaint();
-    this.#settle();
+    this.settle();
   }
 
   /** Makes or keeps this node a member. */
   participate(receiving: boolean): void {
-    const wasLeaving = this.#leaving;
+    const wasLeaving = this.leaving;
     this.#receiving = receiving;
     this.#leaveByMs = undefined;
     if (wasLeaving) this.repaint();
-    this.#settle();
+    this.settle();
   }
 
   /** Leaves once the children have found other parents. */
   withdraw(): void {
     this.#receiving = false;
     this.#leaveByMs ??= this.#context.nowMs + HANDOVER_MS;
-    this.#search.stop();
-    this.#search.concede(Number.POSITIVE_INFINITY);
-    this.#settle();
+    this.search.stop();
+    this.search.concede(Number.POSITIVE_INFINITY);
+    this.settle();
   }
 
   /** A node must be the colour of each domain that its parent is outside of. */
   levelsToPaint(): Level[] {
-    const parent = this.#needsParent ? undefined : this.parent;
+    const parent = this.workingParent;
     const sharedDepth = parent ? closeness(this.#context.self, parent) : -1;
-    return this.#settings.levels.filter(({ depth }) => depth > sharedDepth);
+    return this.#levels.filter(({ depth }) => depth > sharedDepth);
   }
 
   wantsData(): boolean {
-    return this.#receiving || this.#children.all().some(({ wants }) => wants);
+    return this.#receiving || this.children.all().some(({ wants }) => wants);
+  }
+
+  application(motive: number, roundTripMs = 0): Application {
+    const parent = this.workingParent;
+    const size = this.children.all().reduce((sum, child) => (child.leaving ? sum : sum + child.size), 1);
+    const move = parent && { from: parent.id, motive };
+    return { size: Math.min(size, 2 ** 32 - 1), relays: this.children.capacity > 0, roundTripMs, move };
   }
 
   repaint(): void {
-    if (!this.#leaving) this.#search.start();
+    if (this.leaving) return;
+    const { parent, needsParent } = this.uplink;
+    const named = parent?.replaceFor === 'eviction' ? parent.alternative : undefined;
+    const first = needsParent && (parent?.replaceFor === 'eviction' ? named : this.standby.take());
+    if (parent && named) parent.alternative = undefined;
+    if (first) this.search.startAt(first);
+    else this.search.start();
   }
 
   onUnopposed(): void {
-    if (!this.#needsParent) return;
-    this.#rootpath.reset(true);
-    this.#replaceParent(undefined);
+    if (!this.uplink.needsParent) return;
+    this.rootpath.reset(true);
+    this.#takeParent(undefined, this.#causeOfChange(), 0);
+  }
+
+  /** Whether a node could become a child. One that moves by choice is kept from nodes that are moving too, as two could close a loop. */
+  judge(child: Contact, application: Application): Ruling {
+    const isRestless = this.search.target || this.uplink.parent?.kicked || !this.rootpath.rooted;
+    const byChoice = application.move && application.move.motive !== Motive.merge;
+    if (byChoice && (isRestless || this.rootpath.includes(child.id))) return { admit: false };
+    return this.children.judge(child, application);
   }
 
   handleMessage(from: Peer, message: TreeMessage): void {
-    if (message.type === 'notify') this.#search.handleNotify(from, message);
+    if (message.type === 'notify') this.#handleNotify(from, message);
     else if (message.type === 'join') this.#handleJoin(from, message);
     else if (message.type === 'stay') this.#handleStay(from, message);
     else if (message.type === 'branch') this.#handleBranch(from, message);
-    else if (message.type === 'leave') this.#children.remove(from.id);
-    else if (message.reason !== Refusal.notChild) this.#search.handleRefusal(from, message);
+    else if (message.type === 'leave') this.children.remove(from.id);
+    else if (message.type === 'supersede') this.#concedeTo(message.successor);
+    else if (message.reason !== Refusal.notChild) this.search.handleRefusal(from, message);
     else if (from.id === this.parent?.id) this.#loseParent();
-    this.#settle();
+    this.settle();
   }
 
   handlePeerDown(peerId: number): void {
-    if (this.#parent?.contact.id !== peerId) return;
-    this.#parent.mustReplace = true;
-    this.#search.ignore(this.#parent.contact);
+    const { parent } = this.uplink;
+    this.candidates.remove(peerId);
+    if (parent?.contact.id !== peerId) return;
+    parent.replaceFor = 'failure';
+    this.search.ignore(parent.contact);
     this.repaint();
-    this.#settle();
+    this.settle();
   }
 
   handlePeerReturn(peerId: number): void {
-    if (this.#parent?.contact.id === peerId) this.#parent.told = undefined;
-    if (this.#search.forgive(peerId)) this.repaint();
-    this.#settle();
+    if (this.parent?.id === peerId) this.uplink.owe();
+    if (this.search.forgive(peerId)) this.repaint();
+    this.settle();
   }
 
   handleTick(refresh: boolean): void {
-    const { nowMs } = this.#context;
-    const wasSearching = !this.#search.idle;
-    this.#search.handleTick();
-    if (refresh && this.#search.idle) this.repaint();
-    const lostChild = this.#children.expire();
-    const wasSwitching = this.#formerParents.size > 0;
-    if (wasSwitching) this.#leaveFormerParents(nowMs);
-    const stayIsDue = refresh || nowMs >= (this.#parent?.retryAtMs ?? Number.POSITIVE_INFINITY);
-    if (stayIsDue && this.#parent) this.#parent.told = undefined;
-    if (lostChild || wasSearching || wasSwitching || stayIsDue || this.#leaving) this.#settle();
+    const wasSearching = !this.search.idle;
+    this.search.handleTick();
+    if (refresh && this.search.idle) this.repaint();
+    if (refresh && this.uplink.parent && !this.uplink.needsParent)
+      this.standby.probe(this.uplink.parent, PLAIN_APPLICATION);
+    const lostChild = this.children.expire();
+    const uplinkIsDue = this.uplink.handleTick(refresh, this.search.target?.id);
+    if (lostChild || wasSearching || uplinkIsDue || this.leaving) this.settle();
   }
 
-  #handleJoin(from: Peer, { child, wants }: MessageOf<'join'>): void {
-    if (this.#leaving) return this.#refuse(from, Refusal.notMember);
-    if (this.#rootpath.inLoop) return this.#refuse(from, Refusal.loop);
-    if (this.#rootpath.includes(child.id)) {
-      // An ancestor has met this node's colour. It is nearer the root, so it should be the colour of what we share.
-      this.#search.concede(closeness(this.#context.self, child), child);
-      return this.#refuse(from, Refusal.loop);
-    }
-    const redirect = this.#children.admit(child, wants, this.#settings.maxFanout);
-    if (redirect) this.#refuse(from, Refusal.full, redirect);
-  }
-
-  #handleStay(from: Peer, { wants, leaving }: MessageOf<'stay'>): void {
-    const child = this.#children.get(from.id);
-    if (child) Object.assign(child, { wants, leaving, refreshedAtMs: this.#context.nowMs, told: undefined });
-    else this.#refuse(from, Refusal.notChild);
-  }
-
-  #handleBranch(from: Peer, { wants, evicted, rooted, rootpath }: MessageOf<'branch'>): void {
-    const { target } = this.#search;
-    const isParent = from.id === this.parent?.id;
-    // An evicting parent that is asked again may still have older messages on their way.
-    const accepted = from.id === target?.id && !evicted;
-    if (!isParent && !accepted) {
-      if (!this.#formerParents.has(from.id) && from.id !== target?.id) this.#sendLeave(from);
-      return;
-    }
-    if (accepted) this.#search.stop();
-    const contact = (accepted ? target : this.parent) as Contact;
-    if (this.#rootpath.adopt(rootpath, rooted, !isParent) === 'mustBreakLoop') {
-      this.#sendLeave(contact);
-      this.#search.ignore(contact);
-      if (isParent) this.#loseParent();
-      else this.#rootpath.inLoop = false;
-      return;
-    }
-    const parent = { contact, wants, mustReplace: evicted, told: this.#parent?.told, retryAtMs: undefined };
-    if (isParent) this.#parent = parent;
-    else this.#replaceParent({ ...parent, told: undefined });
-    if (accepted) this.#search.concede(closeness(this.#context.self, contact));
-  }
-
-  /** Make before break: the old edge carries data a little longer, and sequence numbers remove the duplicates. */
-  #replaceParent(parent: Parent | undefined): void {
-    const { host, nowMs } = this.#context;
-    const old = this.#parent;
-    if (old) this.#formerParents.set(old.contact.id, { ...old, untilMs: nowMs + SWITCH_OVERLAP_MS });
-    if (parent) this.#formerParents.delete(parent.contact.id);
-    this.#parent = parent;
-    this.#isRoot = parent === undefined;
-    host.notify({ type: 'parentChanged', group: this.#group, parent: parent?.contact.name ?? null });
-  }
-
-  #loseParent(): void {
-    this.#parent = undefined;
-    this.#rootpath.reset(false);
-    this.repaint();
-  }
-
-  #leaveFormerParents(dueByMs: number): void {
-    for (const [id, { contact, untilMs }] of this.#formerParents) {
-      if (untilMs > dueByMs) continue;
-      this.#formerParents.delete(id);
-      if (id !== this.#search.target?.id) this.#sendLeave(contact);
-    }
-  }
-
-  #settle(): void {
+  settle(): void {
     if (this.finished) return;
-    if (this.#leaveByMs !== undefined && (this.#children.size === 0 || this.#context.nowMs >= this.#leaveByMs)) {
-      return this.#finish();
-    }
-    if (this.#needsParent && this.#search.idle) this.repaint();
-    this.#children.trim(this.#settings.maxFanout);
-    const edges = [...(this.#parent ? [this.#parent] : []), ...this.#formerParents.values(), ...this.#children.all()];
-    const wanting = edges.filter(({ wants }) => wants);
-    this.targets = [...new Set(wanting.map(({ contact }) => contact.endpoint))];
-    this.#tellParent();
+    const { liveness, nowMs } = this.#context;
+    if (this.#leaveByMs !== undefined && (this.children.size === 0 || nowMs >= this.#leaveByMs)) return this.#finish();
+    if (this.uplink.needsParent && this.search.idle) this.repaint();
+    this.children.trim();
+    const wanting = [...this.uplink.edges, ...this.children.all()].filter(({ wants }) => wants);
+    const targets = [...new Map(wanting.map((edge) => [edge.contact.endpoint, edge])).values()];
+    const isSame = ({ contact, takesEnvelopes }: Neighbor, index: number): boolean =>
+      contact === this.targets[index]?.contact && takesEnvelopes === this.targets[index].takesEnvelopes;
+    if (targets.length !== this.targets.length || !targets.every(isSame)) this.targets = targets;
+    this.uplink.tell(this.wantsData(), this.leaving, this.children.capacity > 0, (parent) => ({
+      ...this.application(Motive.merge, liveness.roundTripMs(parent.id)),
+      member: this.candidates.drawFrom(this.children.holdingPlaces()),
+    }));
     this.#tellChildren(wanting.length);
   }
 
-  #tellParent(): void {
-    const { control, liveness, nowMs } = this.#context;
-    const parent = this.#parent;
-    const state = { wants: this.wantsData(), leaving: this.#leaving };
-    const summary = `${state.wants} ${state.leaving}`;
-    if (!parent || parent.told === summary) return;
-    parent.told = summary;
-    parent.retryAtMs = nowMs + RETRY_MS;
-    liveness.watch(parent.contact, nowMs);
-    control.send(parent.contact, { type: 'stay', group: this.#group, ...state });
+  #handleNotify(from: Peer, notify: MessageOf<'notify'>): void {
+    this.candidates.add(notify.painters ?? []);
+    this.search.handleNotify(from, notify);
+  }
+
+  #handleJoin(from: Peer, { child, wants, application }: MessageOf<'join'>): void {
+    if (this.leaving) return this.#refuse(from, Refusal.notMember);
+    if (this.rootpath.inLoop) return this.#refuse(from, Refusal.loop);
+    if (this.rootpath.includes(child.id)) {
+      // An ancestor has met this node's colour. It is nearer the root, so it should be the colour of what we share.
+      if ((application?.move?.motive ?? Motive.merge) === Motive.merge) this.#concedeTo(child);
+      return this.#refuse(from, Refusal.loop);
+    }
+    const ruling = this.judge(child, application ?? PLAIN_APPLICATION);
+    if (ruling.admit) this.children.admit(child, wants, application, ruling.displace);
+    else this.#refuse(from, Refusal.full, ruling.redirect);
+  }
+
+  #handleStay(from: Peer, { wants, leaving, subtree }: MessageOf<'stay'>): void {
+    const child = this.children.get(from.id);
+    if (child) Object.assign(child, subtree, { wants, leaving, refreshedAtMs: this.#context.nowMs, told: undefined });
+    else this.#refuse(from, Refusal.notChild);
+  }
+
+  #handleBranch(from: Peer, { wants, evicted, rooted, rootpath, advice }: MessageOf<'branch'>): void {
+    const { control, self } = this.#context;
+    const { target, move } = this.search;
+    const old = this.parent;
+    const isParent = from.id === old?.id;
+    // An evicting parent that is asked again may still have older messages on their way.
+    const accepted = from.id === target?.id && !evicted;
+    if (!isParent && !accepted) {
+      if (!this.uplink.edgeTo(from.id) && from.id !== target?.id) this.uplink.leave(from);
+      return;
+    }
+    if (accepted) this.search.stop();
+    const contact = (accepted ? target : old) as Contact;
+    if (this.rootpath.adopt(rootpath, rooted, !isParent) === 'mustBreakLoop') {
+      this.uplink.leave(contact);
+      this.search.ignore(contact);
+      if (isParent) this.#loseParent();
+      else this.rootpath.inLoop = false;
+      return;
+    }
+    const parent: Parent = {
+      contact,
+      wants,
+      takesEnvelopes: advice !== undefined,
+      replaceFor: evicted ? 'eviction' : undefined,
+      kicked: advice?.kicked ?? false,
+      alternative: advice?.alternative,
+    };
+    if (isParent) this.uplink.update(parent);
+    else this.#takeParent(parent, this.#causeOfChange(move?.motive), move?.leadMs ?? 0);
+    if (accepted) this.search.concede(closeness(self, contact));
+    if (!accepted || !move || !old) return;
+    this.search.shun(old);
+    if (closeness(self, contact) < closeness(self, old)) {
+      control.send(old, { type: 'supersede', group: this.#group, successor: self });
+      this.repaint();
+    }
+  }
+
+  #causeOfChange(motive?: number): Cause {
+    const { parent, isRoot } = this.uplink;
+    if (motive !== undefined) return motive === Motive.escape ? 'loss' : 'latency';
+    return parent?.replaceFor ?? (parent || isRoot ? 'merge' : this.#orphanedBy);
+  }
+
+  #takeParent(parent: Parent | undefined, cause: Cause, leadMs: number): void {
+    this.standby.reset();
+    this.uplink.replace(parent, cause, leadMs);
+  }
+
+  #concedeTo(successor: Contact): void {
+    this.search.concede(closeness(this.#context.self, successor), successor);
+  }
+
+  #loseParent(): void {
+    this.#orphanedBy = 'failure';
+    this.uplink.parent = undefined;
+    this.rootpath.reset(false);
+    this.repaint();
   }
 
   #tellChildren(edgesThatWant: number): void {
-    const { entries: rootpath, rooted, revision } = this.#rootpath;
-    for (const child of this.#children.all()) {
+    const { entries: rootpath, rooted, revision } = this.rootpath;
+    const heir = this.uplink.isRoot ? this.children.nearestFirst()[0]?.contact : this.parent;
+    for (const child of this.children.all()) {
+      const { contact, kicked, successor } = child;
       const wants = this.#receiving || edgesThatWant > Number(child.wants);
-      const evicted = child.evicted || this.#leaving;
-      const summary = `${wants} ${evicted} ${revision}`;
+      const evicted = child.evicted || this.leaving;
+      const alternative = evicted ? successor : heir === contact ? undefined : heir;
+      const summary = `${wants} ${evicted} ${revision} ${kicked} ${alternative?.id}`;
       if (child.told === summary) continue;
       child.told = summary;
-      this.#context.control.send(child.contact, {
+      const advice = { kicked, alternative };
+      this.#context.control.send(contact, {
         type: 'branch',
         group: this.#group,
         wants,
         evicted,
         rooted,
         rootpath,
+        advice,
       });
     }
   }
@@ -270,13 +304,8 @@ export class Tree implements Searcher {
   #finish(): void {
     this.finished = true;
     this.targets = [];
-    this.#leaveFormerParents(Number.POSITIVE_INFINITY);
-    if (this.parent) this.#sendLeave(this.parent);
-    for (const { contact } of this.#children.all()) this.#refuse(contact, Refusal.notChild);
-  }
-
-  #sendLeave(to: Peer): void {
-    this.#context.control.send(to, { type: 'leave', group: this.#group });
+    for (const { contact } of this.uplink.edges) this.uplink.leave(contact);
+    for (const { contact } of this.children.all()) this.#refuse(contact, Refusal.notChild);
   }
 
   #refuse(to: Peer, reason: number, redirect?: Contact): void {

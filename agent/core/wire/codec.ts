@@ -75,6 +75,16 @@ export function optional<T>(inner: Codec<T>): Codec<T | undefined> {
   };
 }
 
+/** For a message's last fields, which agents of an earlier release leave out. */
+export function appended<T>(inner: Codec<T>): Codec<T | undefined> {
+  return {
+    write(cursor, value): void {
+      if (value !== undefined) inner.write(cursor, value);
+    },
+    read: (cursor) => (cursor.offset < cursor.buffer.length ? inner.read(cursor) : undefined),
+  };
+}
+
 /** The fields, in the order in which they are given. */
 export function record<T extends object>(fields: { [Name in keyof T]: Codec<T[Name]> }): Codec<T> {
   const names = Object.keys(fields) as (keyof T)[];

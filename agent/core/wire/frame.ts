@@ -8,7 +8,7 @@
  */
 export const WIRE_VERSION = 1;
 
-export const FrameType = { data: 1, control: 2 } as const;
+export const FrameType = { data: 1, control: 2, envelope: 3 } as const;
 
 export const TYPE_OFFSET = 1;
 export const LAYER_OFFSET = 3;
@@ -21,6 +21,10 @@ export const OVERHEAD_BYTES = HEADER_BYTES + TAG_BYTES;
 
 /** The width of node ids, group ids and sequence numbers: the most that a JavaScript number reads in one call. */
 export const ID_BYTES = 6;
+
+export function groupOf(frame: Buffer, start: number): number {
+  return frame.readUIntBE(start + GROUP_OFFSET, ID_BYTES);
+}
 
 /** Tells live streams apart. The key depends on the whole origin. */
 export function streamIdOf(frame: Buffer, start: number): number {

@@ -1,5 +1,6 @@
 import { type Contact, nodeId } from '../contact.ts';
 import {
+  appended,
   bytes,
   type Codec,
   type Cursor,
@@ -25,10 +26,31 @@ const contact: Codec<Contact> = mapped(
   (fields) => ({ ...fields, id: nodeId(fields.name) }),
 );
 
+/** Milliseconds, sent as microseconds. */
+const duration: Codec<number> = mapped(
+  u32,
+  (ms: number) => Math.min(Math.round(ms * 1_000), 2 ** 32 - 1),
+  (us) => us / 1_000,
+);
+
 /** A router on the way to the rendezvous, and the depth of the domain for which it is painted. */
 const hop = record({ depth: u8, id, endpoint: text });
 
 export const Refusal = { notMember: 1, loop: 2, full: 3, notChild: 4 } as const;
+
+/** Why a node that has a working parent wants another: its domain has two ways in, its edge is lossy, or it is slow. */
+export const Motive = { merge: 1, escape: 2, shortcut: 3 } as const;
+
+/**
+ * What a parent weighs when places are scarce: the size of the node's subtree, whether it can take children, and its round
+ * trip to that parent, or zero if it has not been measured.
+ */
+const merits = { size: u32, relays: flag, roundTripMs: duration };
+const application = record({ ...merits, move: optional(record({ from: id, motive: u8 })) });
+
+/** The frames that one member sends to one of its neighbours. */
+const flow = { group: id, source: id, destination: id };
+const copy = record({ source: id, destination: contact, tag: u32 });
 
 /**
  * A message is its code, a length and its fields. Readers pass over codes that they do not know and over bytes behind
@@ -42,13 +64,28 @@ const MESSAGES = {
     code: 3,
     fields: record({ group: id, round: u16, painter: contact, tenure: u32, ignore: list(id), path: list(hop) }),
   },
-  notify: { code: 4, fields: record({ group: id, round: u16, depth: u8, color: contact }) },
+  /** `painters` are others that the router has seen lately. */
+  notify: {
+    code: 4,
+    fields: record({ group: id, round: u16, depth: u8, color: contact, painters: appended(list(contact)) }),
+  },
   /** Gives up the sender's colour, to `successor` or to whoever painted next. */
   concede: { code: 5, fields: record({ group: id, depth: u8, successor: optional(contact) }) },
-  /** In this and the next two, `wants` says that there are receivers on the sender's side of the edge. */
-  join: { code: 6, fields: record({ group: id, child: contact, wants: flag }) },
-  /** A child's refresh. */
-  stay: { code: 7, fields: record({ group: id, wants: flag, leaving: flag }) },
+  /**
+   * In this and the next two, `wants` says that there are receivers on the sender's side of the edge. An agent that leaves
+   * out their last field knows none of the messages from `gossip` on, and no envelopes.
+   */
+  join: { code: 6, fields: record({ group: id, child: contact, wants: flag, application: appended(application) }) },
+  /** A child's refresh. `member` is drawn at random from its subtree. */
+  stay: {
+    code: 7,
+    fields: record({
+      group: id,
+      wants: flag,
+      leaving: flag,
+      subtree: appended(record({ ...merits, member: contact })),
+    }),
+  },
   /** A parent's answer to `join` and `stay`, also sent whenever it would differ. */
   branch: {
     code: 8,
@@ -58,16 +95,47 @@ const MESSAGES = {
       evicted: flag,
       rooted: flag,
       rootpath: list(record({ id, switchstamp: u32 })),
+      advice: appended(record({ kicked: flag, alternative: optional(contact) })),
     }),
   },
   refuse: { code: 9, fields: record({ group: id, reason: u8, redirect: optional(contact) }) },
   leave: { code: 10, fields: record({ group: id }) },
+
+  /** Candidate parents, from a parent to its child. */
+  gossip: { code: 11, fields: record({ group: id, members: list(contact) }) },
+  /** Opens or keeps a tentative link, over which frames whose number is a multiple of `every` are sampled; none if it is zero. */
+  probe: { code: 12, fields: record({ group: id, serial: u16, every: u32, child: contact, application }) },
+  /** The answer. `ancestors` ends with the sender, and is empty unless it is attached. */
+  prospect: {
+    code: 13,
+    fields: record({ group: id, serial: u16, room: flag, ancestors: list(id), neighbors: list(contact) }),
+  },
+  sample: { code: 14, fields: record({ group: id, stream: id, sequence: id }) },
+  /** How many of `span` frames from `first` on the sender has, for the neighbour from which they came. */
+  lossprint: {
+    code: 15,
+    fields: record({ group: id, windows: list(record({ stream: id, first: id, span: u16, received: u16 })) }),
+  },
+  /** The sender has left the addressee for a parent outside their domain, and so asks for its colour. */
+  supersede: { code: 16, fields: record({ group: id, successor: contact }) },
+
+  /** Asks a gateway to pass on the group's envelopes for `destination`. */
+  introduce: { code: 17, fields: record({ group: id, destination: contact }) },
+  introduced: { code: 18, fields: record({ group: id, destination: id, accepted: flag }) },
+  ask: { code: 19, fields: record({ ...flow, copies: list(copy) }) },
+  /** `copies` names the destinations of those that the gateway would make. */
+  offer: { code: 20, fields: record({ ...flow, nonce: bytes, copies: list(id) }) },
+  demand: { code: 21, fields: record({ ...flow, nonce: bytes, tag: u32, copies: list(copy) }) },
 };
 
 type MessageType = keyof typeof MESSAGES;
 export type Message = { [T in MessageType]: { type: T } & ValueOf<(typeof MESSAGES)[T]['fields']> }[MessageType];
 export type MessageOf<T extends MessageType> = Extract<Message, { type: T }>;
 export type Hop = ValueOf<typeof hop>;
+export type Application = ValueOf<typeof application>;
+export type Merits = Omit<Application, 'move'>;
+export type Flow = { [Name in keyof typeof flow]: number };
+export type Copy = ValueOf<typeof copy>;
 
 const TYPES_BY_CODE = new Map(Object.entries(MESSAGES).map(([type, { code }]) => [code, type as MessageType]));
 
@@ -86,7 +154,7 @@ export function readMessages(cursor: Cursor): Message[] {
   while (cursor.offset < cursor.buffer.length) {
     const type = TYPES_BY_CODE.get(u8.read(cursor));
     const buffer = bytes.read(cursor);
-    if (type) messages.push({ type, ...MESSAGES[type].fields.read({ buffer, offset: 0 }) } as Message);
+    if (type) messages.push(Object.assign(MESSAGES[type].fields.read({ buffer, offset: 0 }), { type }) as Message);
   }
   return messages;
 }

@@ -206,6 +206,10 @@ spec:
                       type: integer
                       minimum: 1
                       maximum: 64
+                    refinement:
+                      default: true
+                      description: Whether nodes change their parent to escape loss or delay. Failures are repaired either way.
+                      type: boolean
             status:
               description: What the operator has seen.
               default:

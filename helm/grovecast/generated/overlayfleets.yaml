@@ -149,6 +149,36 @@ spec:
                       x-kubernetes-validations:
                         - rule: self.matches(r'^([a-z0-9]([-a-z0-9]*[a-z0-9])?([.][a-z0-9]([-a-z0-9]*[a-z0-9])?)*/)?[A-Za-z0-9]([-A-Za-z0-9_.]*[A-Za-z0-9])?$')
                           message: must be a label key, such as app or example.com/tier
+                gateways:
+                  description: The nodes through which the members of a region or zone find each other, and reach those outside.
+                  default: {}
+                  type: object
+                  properties:
+                    reserve:
+                      default: Regions
+                      description: The boundaries that data crosses only from gateway to gateway. `Zones` includes regions.
+                      type: string
+                      enum:
+                        - Regions
+                        - Zones
+                        - None
+                    replicas:
+                      default: 3
+                      description: How many nodes of each region and zone serve.
+                      type: integer
+                      minimum: 1
+                      maximum: 7
+                    nodeSelector:
+                      description: Labels that those nodes should have. A region or zone without any such node uses its others.
+                      type: object
+                      additionalProperties:
+                        type: string
+                    maxCopies:
+                      default: 4
+                      description: "The most copies of a group's frame that a gateway makes for its members. 0: none."
+                      type: integer
+                      minimum: 0
+                      maximum: 64
                 port:
                   default: 7471
                   description: The UDP port on which agents reach each other.

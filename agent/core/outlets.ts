@@ -1,0 +1,100 @@
+import { HOP_LIMIT } from './constants.ts';
+import type { Contact, Peer } from './contact.ts';
+import type { Context } from './context.ts';
+import type { Endpoint } from './host.ts';
+import { Request } from './reflection/request.ts';
+import type { Envelope, Envelopes } from './transit/envelopes.ts';
+import type { Passage, Passages } from './transit/passages.ts';
+import type { Neighbor } from './tree/tree.ts';
+import type { MessageOf } from './wire/messages.ts';
+
+export interface Transit {
+  passages: Passages;
+  envelopes: Envelopes;
+}
+
+/** The ways by which one group's frames leave a member: directly, through a gateway, or as copies that a gateway has made. */
+export class Outlets {
+  readonly #context: Context;
+  readonly #group: number;
+  readonly #transit: Transit;
+  /** By the neighbour whose frames are to be reflected. */
+  readonly #requests = new Map<number, Request>();
+  readonly #direct: Endpoint[] = [];
+  #neighbors: readonly Neighbor[] = [];
+  #outlets: { contact: Contact; passage: Passage | undefined }[] = [];
+  #changed = false;
+
+  constructor(context: Context, group: number, transit: Transit) {
+    this.#context = context;
+    this.#group = group;
+    this.#transit = transit;
+  }
+
+  /** Notes the way by which a flow arrives, and returns the neighbours that have been sent this frame already. */
+  handleEnvelope({ source, hop, tag }: Envelope): ReadonlySet<number> {
+    let request = this.#requests.get(source);
+    if (!request) {
+      request = new Request(this.#context, { group: this.#group, source, destination: this.#context.self.id });
+      this.#requests.set(source, request);
+    }
+    if (request.handleArrival(hop)) this.#changed = true;
+    return request.covered(tag);
+  }
+
+  handleOffer(from: Peer, offer: MessageOf<'offer'>): void {
+    this.#requests.get(offer.source)?.handleOffer(from, offer);
+    this.#changed = true;
+  }
+
+  send(
+    neighbors: readonly Neighbor[],
+    frame: Buffer,
+    start: number,
+    length: number,
+    from?: Endpoint,
+    covered?: ReadonlySet<number>,
+  ): void {
+    const { host, self } = this.#context;
+    if (neighbors !== this.#neighbors) this.#connect(neighbors);
+    this.#direct.length = 0;
+    for (const { contact, passage } of this.#outlets) {
+      if (contact.endpoint === from) continue;
+      if (covered?.has(contact.id)) host.count('spared');
+      else if (!passage?.gateway) this.#direct.push(contact.endpoint);
+      else {
+        const cargo = { frame, start, length, hopLimit: HOP_LIMIT };
+        this.#transit.envelopes.send(passage.gateway, self.id, contact.id, 0, cargo);
+      }
+    }
+    host.link.send(frame, start, length, this.#direct);
+  }
+
+  handleTick(neighbors: readonly Neighbor[], refresh: boolean): void {
+    if (refresh || neighbors !== this.#neighbors) this.#connect(neighbors);
+    if (!this.#changed) return;
+    this.#changed = false;
+    for (const [source, request] of this.#requests) {
+      const copies = neighbors
+        .filter(({ contact, takesEnvelopes }) => takesEnvelopes && contact.id !== source)
+        .map(({ contact }) => ({ source: this.#context.self.id, destination: contact, tag: 0 }));
+      request.pursue(copies, copies, 0, refresh);
+      if (!request.isFlowing) this.#requests.delete(source);
+    }
+  }
+
+  close(): void {
+    for (const request of this.#requests.values()) request.withdraw();
+    this.#requests.clear();
+  }
+
+  #connect(neighbors: readonly Neighbor[]): void {
+    const { passages } = this.#transit;
+    this.#neighbors = neighbors;
+    this.#changed = true;
+    this.#outlets = neighbors.map(({ contact, takesEnvelopes }) => {
+      const isRouted = takesEnvelopes && passages.routes.nextHops(this.#group, contact).length > 0;
+      return { contact, passage: isRouted ? passages.need(this.#group, contact) : undefined };
+    });
+  }
+}

@@ -1,0 +1,145 @@
+import { LOSSPRINT_INTERVAL_MS, MAX_HOLD_MS, MAX_TESTERS, MIN_HOLD_MS, SOFT_STATE_MS } from '../constants.ts';
+import { closeness, type Peer } from '../contact.ts';
+import type { Context } from '../context.ts';
+import type { Endpoint } from '../host.ts';
+import type { Streams } from '../stream/streams.ts';
+import type { Tree } from '../tree/tree.ts';
+import { type MessageOf, Motive } from '../wire/messages.ts';
+import { Shedding } from './shedding.ts';
+import { Trials } from './trials.ts';
+
+export type RefinementMessage = MessageOf<'gossip' | 'probe' | 'prospect' | 'sample' | 'lossprint'>;
+
+/** Improves one node's place in one tree, from what the group's own data shows. An idle tree is left as it is. */
+export class Refinement {
+  readonly #context: Context;
+  readonly #group: number;
+  readonly #tree: Tree;
+  readonly #streams: Streams;
+  readonly #trials: Trials;
+  readonly #shedding: Shedding;
+  /** The members that are trying this one as a parent. */
+  readonly #testers = new Map<number, { peer: Peer; every: number; untilMs: number }>();
+  #frames = { all: 0, fromParent: 0, sinceMs: 0 };
+  /** Loss that follows a node from parent to parent is its own, so it moves ever less readily. */
+  #escapes = { count: 0, lastAtMs: 0, from: 0 };
+  #gossipIsDue = false;
+
+  constructor(context: Context, group: number, tree: Tree, streams: Streams) {
+    this.#context = context;
+    this.#group = group;
+    this.#tree = tree;
+    this.#streams = streams;
+    this.#trials = new Trials(context, group, tree);
+    this.#shedding = new Shedding(context, tree);
+  }
+
+  get size(): number {
+    return this.#testers.size + this.#trials.size + this.#shedding.size;
+  }
+
+  /** Call for each new frame, this node's own included. */
+  handleFrame(stream: number, sequence: number, from: Endpoint | undefined): void {
+    this.#frames.all++;
+    if (from !== undefined && from === this.#tree.parent?.endpoint) {
+      this.#frames.fromParent++;
+      if (sequence % this.#trials.every === 0) this.#trials.handleArrival(stream, sequence);
+    }
+    if (this.#testers.size === 0) return;
+    for (const { peer, every } of this.#testers.values()) {
+      if (sequence % every === 0)
+        this.#context.control.send(peer, { type: 'sample', group: this.#group, stream, sequence });
+    }
+  }
+
+  handleMessage(from: Peer, message: RefinementMessage): void {
+    const { candidates, standby, uplink } = this.#tree;
+    if (message.type === 'probe') this.#handleProbe(from, message);
+    else if (message.type === 'gossip') candidates.add(message.members);
+    else if (message.type === 'sample') this.#trials.handleSample(from, message);
+    else if (message.type === 'lossprint')
+      this.#shedding.handleLossprint(from.id, this.#streams.compare(message.windows));
+    else if (uplink.parent) {
+      standby.handleProspect(from, message, uplink.parent);
+      this.#trials.handleProspect(from, message);
+    }
+  }
+
+  /** Unless `enabled`, the node only answers probes, which keep standby parents ready. */
+  handleTick(refresh: boolean, enabled: boolean): void {
+    const { nowMs } = this.#context;
+    const { all, fromParent, sinceMs } = this.#frames;
+    this.#gossipIsDue ||= refresh;
+    if (nowMs - sinceMs < LOSSPRINT_INTERVAL_MS) return;
+    this.#frames = { all: 0, fromParent: 0, sinceMs: nowMs };
+    for (const [id, { untilMs }] of this.#testers) if (nowMs >= untilMs) this.#testers.delete(id);
+    if (!enabled) return this.#stopShedding();
+    if (all > 0) this.#sendLossprints();
+    if (all > 0 && this.#gossipIsDue) this.#gossip();
+    const mustMove = this.#shedding.review();
+    if (mustMove || this.#tree.uplink.parent?.kicked) this.#escape();
+    else this.#trials.review((1_000 * fromParent) / (nowMs - sinceMs));
+    if (all > 0 || this.#tree.children.all().some(({ kicked }) => kicked)) this.#tree.settle();
+  }
+
+  #handleProbe(from: Peer, { serial, every, child, application }: MessageOf<'probe'>): void {
+    const { control, nowMs } = this.#context;
+    const { rootpath, parent, children, leaving } = this.#tree;
+    // Serial zero keeps a standby parent ready. Any other belongs to a trial, and ends it if it asks for no samples.
+    if (serial !== 0) this.#testers.delete(from.id);
+    if (serial !== 0 && every === 0) return;
+    const ancestors = rootpath.rooted && !leaving ? rootpath.entries.map(({ id }) => id) : [];
+    const isTrial = every > 0 && this.#testers.size < MAX_TESTERS;
+    if (isTrial) this.#testers.set(from.id, { peer: from, every, untilMs: nowMs + SOFT_STATE_MS });
+    const room = isTrial && this.#tree.judge(child, application).admit;
+    const around = isTrial
+      ? [...children.holdingPlaces().map(({ contact }) => contact), ...(parent ? [parent] : [])]
+      : [];
+    const neighbors = around.slice(-MAX_TESTERS - 1);
+    control.send(from, { type: 'prospect', group: this.#group, serial, room, ancestors, neighbors });
+  }
+
+  #sendLossprints(): void {
+    const { parent, children } = this.#tree;
+    const prints = this.#streams.takeLossprints();
+    for (const child of children.all()) child.feeds = prints.has(child.contact.endpoint);
+    for (const neighbor of [...(parent ? [parent] : []), ...children.all().map(({ contact }) => contact)]) {
+      const windows = prints.get(neighbor.endpoint);
+      if (windows) this.#context.control.send(neighbor, { type: 'lossprint', group: this.#group, windows });
+    }
+  }
+
+  #gossip(): void {
+    const { candidates, children } = this.#tree;
+    const staying = children.holdingPlaces();
+    this.#gossipIsDue = false;
+    for (const child of children.all()) {
+      const members = candidates.gossipFor(child, staying);
+      if (members.length > 0)
+        this.#context.control.send(child.contact, { type: 'gossip', group: this.#group, members });
+    }
+  }
+
+  /** Tries every parent within the domain before the one outside it. */
+  #escape(): void {
+    const { self, nowMs } = this.#context;
+    const { workingParent: parent, candidates, search, uplink, leaving } = this.#tree;
+    if (!parent || search.target || leaving) return;
+    const { count, lastAtMs, from } = this.#escapes;
+    if (from !== parent.id) {
+      const restMs = Math.min((MIN_HOLD_MS / 8) * 2 ** count, MAX_HOLD_MS);
+      if (count >= 3 && nowMs - lastAtMs < restMs) return;
+      this.#escapes = { count: nowMs - lastAtMs < 2 * restMs ? count + 1 : 1, lastAtMs: nowMs, from: parent.id };
+    }
+    const named = uplink.parent?.alternative ? [uplink.parent.alternative] : [];
+    const isWithin = named.every((member) => closeness(self, member) >= closeness(self, parent));
+    const within = candidates.within(parent);
+    search.startMove({ motive: Motive.escape, candidates: isWithin ? [...named, ...within] : [...within, ...named] });
+  }
+
+  #stopShedding(): void {
+    const { children } = this.#tree;
+    children.capacity = Number.POSITIVE_INFINITY;
+    for (const child of children.all()) child.kicked = false;
+  }
+}

@@ -1,0 +1,181 @@
+import {
+  MAX_CANDIDATES,
+  MAX_TRIAL_PAUSE_MS,
+  MAX_TRIALS,
+  MIN_LEAD_MS,
+  REFRESH_MS,
+  SAMPLES_PER_SECOND,
+  SAMPLES_PER_TRIAL,
+  SOFT_STATE_MS,
+  TRIAL_TIMEOUT_MS,
+} from '../constants.ts';
+import type { Contact, Peer } from '../contact.ts';
+import type { Context } from '../context.ts';
+import type { Tree } from '../tree/tree.ts';
+import { type MessageOf, Motive } from '../wire/messages.ts';
+
+interface Trial {
+  contact: Contact;
+  startedAtMs: number;
+  probe: { serial: number; sentAtMs: number };
+  answer?: MessageOf<'prospect'> & { roundTripMs: number; atMs: number };
+  samples: { stream: number; sequence: number; atMs: number }[];
+}
+
+const REMEMBERED_ARRIVALS = 16 * SAMPLES_PER_SECOND;
+const mean = (values: number[]): number => values.reduce((sum, value) => sum + value, 0) / values.length;
+
+/**
+ * Yoid's latency refinement. A candidate parent says over a tentative link when it has certain frames, and this node compares
+ * that with their arrival from its parent. It moves only for a lead that nearly every sample shows.
+ */
+export class Trials {
+  /** Frames whose number is a multiple of this are timed. */
+  every = 1;
+  readonly #context: Context;
+  readonly #group: number;
+  readonly #tree: Tree;
+  readonly #arrivals = new Map<string, number>();
+  /** Candidates that have been tried since anything last changed. */
+  readonly #tried = new Set<number>();
+  #trials: Trial[] = [];
+  #serial = 0;
+  #pause = { untilMs: 0, forMs: 0 };
+  #position = { revision: -1, roundTripMs: 0 };
+
+  constructor(context: Context, group: number, tree: Tree) {
+    this.#context = context;
+    this.#group = group;
+    this.#tree = tree;
+  }
+
+  get size(): number {
+    return this.#trials.length + this.#tried.size + this.#arrivals.size;
+  }
+
+  handleArrival(stream: number, sequence: number): void {
+    this.#arrivals.set(`${stream}/${sequence}`, this.#context.nowMs);
+    if (this.#arrivals.size > REMEMBERED_ARRIVALS) this.#arrivals.delete(this.#arrivals.keys().next().value ?? '');
+  }
+
+  handleProspect(from: Peer, prospect: MessageOf<'prospect'>): void {
+    const { nowMs } = this.#context;
+    const trial = this.#trials.find(({ contact, probe }) => contact.id === from.id && probe.serial === prospect.serial);
+    if (!trial) return;
+    const roundTripMs = Math.min(nowMs - trial.probe.sentAtMs, trial.answer?.roundTripMs ?? Number.POSITIVE_INFINITY);
+    trial.answer = { ...prospect, roundTripMs, atMs: nowMs };
+  }
+
+  handleSample(from: Peer, { stream, sequence }: MessageOf<'sample'>): void {
+    const samples = this.#trials.find(({ contact }) => contact.id === from.id)?.samples;
+    if (samples?.push({ stream, sequence, atMs: this.#context.nowMs }) === REMEMBERED_ARRIVALS) samples.shift();
+  }
+
+  /** Call twice a refresh, with the rate of frames from the parent. Without them there is nothing to refine. */
+  review(framesPerSecond: number): void {
+    const { liveness, nowMs } = this.#context;
+    const { workingParent: parent, rootpath, search, uplink } = this.#tree;
+    if (!parent || !rootpath.rooted || this.#tree.leaving) return this.#end(this.#trials);
+    const roundTripMs = liveness.roundTripMs(parent.id) ?? 0;
+    const hasSlowed = roundTripMs > this.#position.roundTripMs + Math.max(MIN_LEAD_MS, this.#position.roundTripMs / 4);
+    if (hasSlowed || rootpath.revision !== this.#position.revision)
+      this.#restart(roundTripMs, uplink.parent?.alternative);
+    this.#position.roundTripMs = Math.min(this.#position.roundTripMs, roundTripMs || Number.POSITIVE_INFINITY);
+
+    const [best] = this.#trials
+      .map((trial) => ({ trial, leadMs: this.#conclude(trial) ?? 0 }))
+      .filter(({ leadMs }) => leadMs > 0)
+      .sort((a, b) => b.leadMs - a.leadMs);
+    if (best && !search.target) {
+      const { trial, leadMs } = best;
+      search.startMove({
+        motive: Motive.shortcut,
+        candidates: [trial.contact],
+        roundTripMs: trial.answer?.roundTripMs,
+        leadMs,
+      });
+    }
+    if (this.#trials.length === 0 && framesPerSecond > 0) {
+      this.every = 2 ** Math.max(Math.floor(Math.log2(framesPerSecond / SAMPLES_PER_SECOND)), 0);
+      if (!best && nowMs >= this.#pause.untilMs) this.#begin(parent);
+    }
+    for (const trial of this.#trials) if (nowMs - trial.probe.sentAtMs >= REFRESH_MS) this.#probe(trial, this.every);
+  }
+
+  /** Earlier trials were against another path, so they no longer say anything. */
+  #restart(roundTripMs: number, grandparent: Contact | undefined): void {
+    this.#position = { revision: this.#tree.rootpath.revision, roundTripMs: roundTripMs || Number.POSITIVE_INFINITY };
+    this.#pause = { untilMs: 0, forMs: 0 };
+    this.#end(this.#trials);
+    this.#tried.clear();
+    if (grandparent) this.#tree.candidates.add([grandparent], true);
+  }
+
+  #begin(parent: Contact): void {
+    const { nowMs } = this.#context;
+    const { candidates, children, rootpath, search, uplink } = this.#tree;
+    // The grandparent may lie outside the domain, since it lets a child in only in its parent's stead.
+    const named = uplink.parent?.alternative;
+    const grandparent = named && rootpath.includes(named.id) ? [named] : [];
+    const eligible = [...new Map([...grandparent, ...candidates.within(parent)].map((c) => [c.id, c])).values()].filter(
+      ({ id }) => id !== search.shunnedId && !children.get(id),
+    );
+    const untried = eligible.filter(({ id }) => !this.#tried.has(id));
+    if (untried.length === 0 || this.#tried.size >= 4 * MAX_CANDIDATES) this.#tried.clear();
+    const probe = { serial: 0, sentAtMs: Number.NEGATIVE_INFINITY };
+    this.#trials = untried.slice(0, MAX_TRIALS).map((contact) => ({ contact, startedAtMs: nowMs, probe, samples: [] }));
+    for (const { contact } of this.#trials) this.#tried.add(contact.id);
+    const forMs = Math.min(1.4 * this.#pause.forMs + REFRESH_MS / 4, MAX_TRIAL_PAUSE_MS);
+    this.#pause = { untilMs: nowMs + forMs, forMs };
+  }
+
+  /** Ends a trial whose outcome is clear, and returns its lead if this node should move. */
+  #conclude(trial: Trial): number | undefined {
+    const { self, nowMs } = this.#context;
+    const { contact, answer, startedAtMs } = trial;
+    const leads = trial.samples.flatMap(({ stream, sequence, atMs }) => {
+      const arrivedAtMs = this.#arrivals.get(`${stream}/${sequence}`);
+      return arrivedAtMs === undefined ? [] : [{ stream, leadMs: arrivedAtMs - atMs }];
+    });
+    const byStream = [...Map.groupBy(leads, ({ stream }) => stream).values()].map((ofStream) =>
+      ofStream.map(({ leadMs }) => leadMs).sort((a, b) => a - b),
+    );
+    const assuredMs = mean(byStream.map((sorted) => sorted[Math.floor(sorted.length / 5)] as number));
+    const hopedMs = mean(byStream.map((sorted) => sorted.at(-1) as number));
+
+    const isSilent = nowMs - (answer?.atMs ?? startedAtMs) > SOFT_STATE_MS - REFRESH_MS;
+    const isUnfit = isSilent || answer?.ancestors.length === 0 || answer?.ancestors.includes(self.id);
+    const isHopeless = leads.length >= 3 && (hopedMs < MIN_LEAD_MS || answer?.room === false);
+    const isComplete = answer && leads.length >= SAMPLES_PER_TRIAL;
+    if (!isUnfit && !isHopeless && !isComplete && nowMs - startedAtMs < TRIAL_TIMEOUT_MS) return undefined;
+    this.#end([trial]);
+    if (isUnfit || !(hopedMs > 0)) this.#tree.candidates.remove(contact.id);
+    // The neighbours of a member that is ahead are likely to be ahead too.
+    if (isUnfit || !answer || !(assuredMs >= MIN_LEAD_MS)) return undefined;
+    this.#tree.candidates.add(
+      answer.neighbors.filter(({ id }) => !this.#tried.has(id)),
+      true,
+    );
+    return isComplete && answer.room ? assuredMs : undefined;
+  }
+
+  #end(trials: Trial[]): void {
+    for (const trial of trials) this.#probe(trial, 0);
+    this.#trials = this.#trials.filter((trial) => !trials.includes(trial));
+  }
+
+  #probe(trial: Trial, every: number): void {
+    const { control, self, nowMs } = this.#context;
+    this.#serial = (this.#serial % 0xffff) + 1;
+    trial.probe = { serial: this.#serial, sentAtMs: nowMs };
+    const application = this.#tree.application(Motive.shortcut, trial.answer?.roundTripMs);
+    control.send(trial.contact, {
+      type: 'probe',
+      group: this.#group,
+      serial: this.#serial,
+      every,
+      child: self,
+      application,
+    });
+  }
+}

@@ -1,0 +1,121 @@
+import { MAX_LOSSPRINT_WINDOWS, MAX_STREAMS_PER_GROUP, REPLAY_WINDOW_FRAMES, STREAM_IDLE_MS } from '../constants.ts';
+import type { Context } from '../context.ts';
+import type { Endpoint, OverlayDrop } from '../host.ts';
+import { keyContextOf, sequenceOf, streamIdOf } from '../wire/frame.ts';
+import type { MessageOf } from '../wire/messages.ts';
+import { ReplayWindow } from './replay-window.ts';
+import { Unpacker } from './unpacker.ts';
+
+export type Lossprint = MessageOf<'lossprint'>['windows'];
+
+/** Of the frames that a lossprint spans: how many this node had to pass on, and how many of those arrived. */
+export interface Comparison {
+  span: number;
+  sent: number;
+  received: number;
+}
+
+interface Inbound {
+  key: Buffer;
+  window: ReplayWindow;
+  unpacker: Unpacker;
+  heardAtMs: number;
+  /** The neighbour from which the newest frame came. */
+  upstream: Endpoint | undefined;
+  newest: number;
+  /** The first frame that no lossprint has covered. */
+  unprinted: number;
+}
+
+/** The streams of one group that this node has seen: their keys, and which of their frames have come. */
+export class Streams {
+  readonly #context: Context;
+  readonly #group: number;
+  readonly #inbound = new Map<number, Inbound>();
+  readonly #own = new Set<number>();
+
+  constructor(context: Context, group: number) {
+    this.#context = context;
+    this.#group = group;
+  }
+
+  get size(): number {
+    return this.#inbound.size;
+  }
+
+  addOwn(streamId: number): void {
+    this.#own.add(streamId);
+  }
+
+  /** Returns the body of a frame that is genuine and new. It is valid until the cipher opens another. */
+  open(secret: Buffer, frame: Buffer, start: number, length: number, from: Endpoint | undefined): Buffer | undefined {
+    const { host, nowMs } = this.#context;
+    const streamId = streamIdOf(frame, start);
+    const sequence = sequenceOf(frame, start);
+    let stream = this.#inbound.get(streamId);
+    if (stream ? !stream.window.isFresh(sequence) : this.#own.has(streamId)) return this.#drop('duplicate');
+
+    const key = stream?.key ?? host.cipher.deriveKey(secret, keyContextOf(frame, start));
+    const body = host.cipher.open(key, frame, start, length);
+    if (!body) return this.#drop('badSeal');
+    if (!stream) {
+      if (this.#inbound.size >= MAX_STREAMS_PER_GROUP) return this.#drop('overLimit');
+      const [window, unpacker] = [new ReplayWindow(), new Unpacker(host, this.#group)];
+      stream = { key, window, unpacker, heardAtMs: nowMs, upstream: from, newest: sequence, unprinted: sequence };
+      this.#inbound.set(streamId, stream);
+    }
+    stream.window.mark(sequence);
+    stream.heardAtMs = nowMs;
+    if (sequence > stream.newest) {
+      // What was lost before this frame is not a new neighbour's doing.
+      if (from !== stream.upstream) stream.unprinted = sequence;
+      stream.newest = sequence;
+      stream.upstream = from;
+    }
+    return body;
+  }
+
+  unpack(streamId: number, body: Buffer): void {
+    this.#inbound.get(streamId)?.unpacker.unpack(body);
+  }
+
+  /** For each neighbour from which data has come since the last call, a lossprint of the busiest streams. */
+  takeLossprints(): Map<Endpoint | undefined, Lossprint> {
+    const prints = new Map<Endpoint | undefined, Lossprint>();
+    for (const [id, stream] of this.#inbound) {
+      const { upstream, newest, unprinted, window } = stream;
+      if (unprinted > newest) continue;
+      const span = Math.min(newest + 1 - unprinted, REPLAY_WINDOW_FRAMES / 2);
+      const first = newest + 1 - span;
+      stream.unprinted = newest + 1;
+      const print = prints.get(upstream) ?? [];
+      prints.set(upstream, print);
+      print.push({ stream: id, first, span, received: window.countSeen(first, span) });
+    }
+    for (const print of prints.values()) print.sort((a, b) => b.span - a.span).splice(MAX_LOSSPRINT_WINDOWS);
+    return prints;
+  }
+
+  /** Frames that this node has missed itself do not count against the edge, which is what locates a loss. */
+  compare(print: Lossprint): Comparison {
+    const total = { span: 0, sent: 0, received: 0 };
+    for (const { stream, first, span, received } of print.slice(0, MAX_LOSSPRINT_WINDOWS)) {
+      const sent = this.#own.has(stream) ? span : this.#inbound.get(stream)?.window.countSeen(first, span);
+      if (sent === undefined) continue;
+      total.span += span;
+      total.sent += sent;
+      total.received += Math.min(received, sent);
+    }
+    return total;
+  }
+
+  expire(): void {
+    for (const [streamId, { heardAtMs }] of this.#inbound) {
+      if (this.#context.nowMs - heardAtMs > STREAM_IDLE_MS) this.#inbound.delete(streamId);
+    }
+  }
+
+  #drop(reason: OverlayDrop): undefined {
+    this.#context.host.countDrop(reason);
+  }
+}

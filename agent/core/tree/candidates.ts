@@ -1,0 +1,72 @@
+import { MAX_CANDIDATES } from '../constants.ts';
+import { type Contact, closeness } from '../contact.ts';
+import type { Context } from '../context.ts';
+import type { Child } from './children.ts';
+
+/**
+ * The members that this node could take as its parent. The first come from the routers that it paints. Later ones travel
+ * along the tree, so that the rendezvous does no work for a member once it has joined.
+ */
+export class Candidates {
+  readonly #context: Context;
+  /** The most promising last. */
+  #members: Contact[] = [];
+
+  constructor(context: Context) {
+    this.#context = context;
+  }
+
+  get size(): number {
+    return this.#members.length;
+  }
+
+  /** Those that share every domain with this node that its parent does, most promising first. */
+  within(parent: Contact): Contact[] {
+    const { self } = this.#context;
+    const shared = closeness(self, parent);
+    return this.#members.filter((member) => member.id !== parent.id && closeness(self, member) >= shared).reverse();
+  }
+
+  /** Hearsay displaces only the least promising, and `promising` members go before all others. */
+  add(members: Contact[], promising = false): void {
+    for (const member of members) {
+      const index = this.#members.findIndex(({ id }) => id === member.id);
+      if (member.id === this.#context.self.id || (index !== -1 && !promising)) continue;
+      if (index !== -1) this.#members.splice(index, 1);
+      else if (this.#members.length >= MAX_CANDIDATES) this.#members.shift();
+      this.#members.splice(promising ? this.#members.length : this.#members.length >> 1, 0, member);
+    }
+  }
+
+  remove(id: number): void {
+    this.#members = this.#members.filter((member) => member.id !== id);
+  }
+
+  /** Each member of this node's subtree is as likely as any other. */
+  drawFrom(children: Child[]): Contact {
+    const { self, random } = this.#context;
+    let lot = random() * children.reduce((sum, { size }) => sum + size, 1);
+    for (const { size, member } of children) {
+      if (lot < size) return member;
+      lot -= size;
+    }
+    return self;
+  }
+
+  /** For a child: one of its siblings, one member below them, and one from elsewhere. */
+  gossipFor(child: Child, children: Child[]): Contact[] {
+    const { self, random } = this.#context;
+    const isUseful = (member: Contact): boolean =>
+      member.id !== self.id && closeness(child.contact, member) >= closeness(child.contact, self);
+    const oneOf = (members: Contact[]): Contact[] => {
+      const useful = members.filter(isUseful);
+      return useful.splice(Math.floor(random() * useful.length), 1);
+    };
+    const siblings = children.filter((other) => other !== child);
+    return [
+      ...oneOf(this.#members.filter(({ id }) => id !== child.contact.id)),
+      ...oneOf([this.drawFrom(siblings)]),
+      ...oneOf(siblings.map(({ contact }) => contact)),
+    ];
+  }
+}

@@ -1,0 +1,47 @@
+import type { Outcome } from '../../sim/run.ts';
+import { counted, formatRate, table } from './text.ts';
+import { drawTree } from './tree.ts';
+
+const percent = (share: number): string => `${Number((100 * share).toPrecision(2))}%`;
+
+export function outcomeAsJson(outcome: Outcome): string {
+  const rounded = (_key: string, value: unknown): unknown =>
+    typeof value === 'number' && !Number.isInteger(value) ? Number(value.toPrecision(6)) : value;
+  return JSON.stringify(outcome, rounded, 2);
+}
+
+export function outcomeAsText(outcome: Outcome): string {
+  const { tree, source, rendezvous, gateways, controlBitsPerSecond: control, stateEntries: state } = outcome;
+  const depths = new Map<string | null, number>();
+  for (const { node, parent } of tree) depths.set(node, (depths.get(parent) ?? -1) + 1);
+  const roots = tree.filter(({ parent }) => parent === null).map(({ node }) => node);
+  const changes = Object.entries(outcome.parentChanges).map(([cause, count]) => `${count} ${cause}`);
+  return table([
+    ['Tree', `${counted(tree.length, 'member')}, ${Math.max(...depths.values())} deep, from ${roots.join(', ')}`],
+    ['Source', source],
+    ['Rendezvous', rendezvous.join(', ')],
+    ['Gateways', gateways.length > 12 ? `${gateways.length}` : gateways.join(', ') || 'none'],
+    [
+      'Stretch',
+      `${outcome.stretch.toFixed(3)} (${outcome.latencyMs.toFixed(1)} ms; by unicast ${outcome.unicastMs.toFixed(1)} ms)`,
+    ],
+    ['Stress', `${outcome.stress.toFixed(3)} (at most ${outcome.maxStress})`],
+    ['Link use', `${outcome.linkUse.toFixed(3)} times that of IP multicast`],
+    [
+      'Lost',
+      `${outcome.lost} deliveries of ${counted(outcome.sent, 'packet')}; at the worst receiver ${percent(outcome.worstLoss)}`,
+    ],
+    ['Duplicates', `${outcome.duplicates}`],
+    ['New parents', changes.join(', ')],
+    ['Control', `${formatRate(control.mean)} an agent, at most ${formatRate(control.max)}`],
+    ['State', `${Math.round(state.mean)} entries an agent, at most ${state.max}`],
+  ]).join('\n');
+}
+
+export function outcomeAsSvg({ tree, source, stretch, stress, lost }: Outcome): string {
+  const title = `${counted(tree.length, 'member')}  stretch ${stretch.toFixed(2)}  stress ${stress.toFixed(2)}  ${lost} lost`;
+  return drawTree(
+    title,
+    tree.map((entry) => ({ ...entry, senders: Number(entry.node === source), receivers: 0 })),
+  );
+}

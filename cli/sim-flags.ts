@@ -1,0 +1,79 @@
+import { type Command, InvalidArgumentError, Option } from 'commander';
+import type { Fault } from '../sim/run.ts';
+
+const DECIMAL = '\\d+(?:\\.\\d+)?';
+
+function within(least: number, most: number, kind: 'whole number' | 'number' = 'number'): (text: string) => number {
+  return (text) => {
+    const isValid = new RegExp(`^${kind === 'number' ? DECIMAL : '\\d+'}$`).test(text);
+    if (isValid && Number(text) >= least && Number(text) <= most) return Number(text);
+    throw new InvalidArgumentError(`Expected a ${kind} from ${least} to ${most}.`);
+  };
+}
+
+function share(text: string): number {
+  const [, number, percent] = new RegExp(`^(${DECIMAL})(%?)$`).exec(text) ?? [];
+  const value = Number(number) / (percent ? 100 : 1);
+  if (value <= 1) return value;
+  throw new InvalidArgumentError('Expected a share, such as 0.05 or 5%.');
+}
+
+function bitRate(text: string): number {
+  const [, number, prefix = ''] = new RegExp(`^(${DECIMAL})([kMG]?)(?:bit/s|bit|bps)?$`).exec(text) ?? [];
+  const value = Number(number) * 1_000 ** ['', 'k', 'M', 'G'].indexOf(prefix);
+  if (value >= 1_000) return value;
+  throw new InvalidArgumentError('Expected bits a second, from 1k up, such as 100k or 10M.');
+}
+
+function crash(text: string, earlier: Fault[] = []): Fault[] {
+  const [, node, at] = new RegExp(`^(.+)@(${DECIMAL})$`).exec(text) ?? [];
+  if (!node) throw new InvalidArgumentError('Expected NODE@SECONDS, such as relay@2.');
+  return [...earlier, { type: 'crash', node, atSeconds: Number(at) }];
+}
+
+function cut(text: string, earlier: Fault[] = []): Fault[] {
+  const [, from, to, at, until = 'Infinity'] =
+    new RegExp(`^(.+),(.+)@(${DECIMAL})(?:-(${DECIMAL}))?$`).exec(text) ?? [];
+  if (!from || !to || Number(until) <= Number(at))
+    throw new InvalidArgumentError('Expected FROM,TO@START or FROM,TO@START-END, such as root,relay@2-5.');
+  return [...earlier, { type: 'cut', from, to, atSeconds: Number(at), untilSeconds: Number(until) }];
+}
+
+export function withSimFlags(command: Command): Command {
+  return command
+    .optionsGroup('What to simulate:')
+    .option('--topology <file>', 'a router graph (.edges) or a matrix of round trips (.rtt)')
+    .addOption(
+      new Option('--manifests <dir>', 'or a folder with nodes, a group and perhaps pods').conflicts('topology'),
+    )
+    .option('--group <name>', "which of the folder's groups")
+    .option('--members <count>', 'how many nodes take part (default: all)', within(2, 20_000, 'whole number'))
+    .option('--seed <number>', 'the same seed gives the same run', within(0, 2 ** 32 - 1, 'whole number'), 1)
+    .optionsGroup('The overlay:')
+    .option(
+      '--enabled <routers>',
+      'those that run an agent: all, none, best:N%, fanout:N%, random:N% or names (default: all)',
+    )
+    .option('--no-painting', 'enabled routers are not painted')
+    .option('--no-reflection', 'enabled routers make no copies')
+    .option('--no-refinement', 'as tree.refinement: false')
+    .option('--max-fanout <count>', "as tree.maxFanout (default: the group's, or 4)", within(1, 64, 'whole number'))
+    .addOption(
+      new Option('--source-joins <when>', 'the first to join is the root').choices(['first', 'last']).default('first'),
+    )
+    .optionsGroup('The stream:')
+    .option('--rate <number>', 'packets a second', within(0.1, 10_000), 20)
+    .option('--size <bytes>', 'of a packet', within(4, 1_350, 'whole number'), 200)
+    .option('--settle <seconds>', 'how long it runs before anything is measured', within(0, 3_600), 30)
+    .option('--duration <seconds>', 'how long it is measured', within(1, 3_600), 10)
+    .optionsGroup('The network:')
+    .option('--loss <share>', 'of all datagrams', share, 0)
+    .option('--bandwidth <rate>', "of each member's link, in bits a second (default: unlimited)", bitRate)
+    .option('--queue <packets>', 'that may wait for such a link', within(1, 100_000, 'whole number'), 100)
+    .option('--slow <share>', 'put the source and this share of the members behind slow links', share)
+    .option('--slow-delay <ms>', 'their one-way delay', within(0, 1_000), 80)
+    .option('--slow-bandwidth <rate>', 'their bandwidth', bitRate)
+    .option('--crash <node@seconds>', 'crash a node, or the root or a relay, that far into the measurement', crash)
+    .option('--cut <from,to@start-end>', 'drop all that one node sends to another', cut)
+    .optionsGroup('Options:');
+}

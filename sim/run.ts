@@ -1,0 +1,142 @@
+import type { Deployment } from './deployment.ts';
+import { type Delivery, type LinkUse, Meter, mean } from './meter.ts';
+import { ScenarioError } from './topology.ts';
+
+/** Times are seconds into the measurement. Beside a node's name, `root` and `relay` name whoever is one at that time. */
+export type Fault =
+  | { type: 'crash'; node: string; atSeconds: number }
+  | { type: 'cut'; from: string; to: string; atSeconds: number; untilSeconds: number };
+
+export interface Schedule {
+  joinIntervalMs: number;
+  /** The stream runs this long before anything is measured. */
+  settleSeconds: number;
+  measureSeconds: number;
+  packetsPerSecond: number;
+  packetBytes: number;
+  loss: number;
+  faults: Fault[];
+}
+
+export interface Outcome extends Delivery, LinkUse {
+  version: 1;
+  source: string;
+  rendezvous: string[];
+  gateways: string[];
+  /** Parents come before their children. */
+  tree: ({ node: string; parent: string | null; attached: boolean } & ReturnType<Deployment['describe']>)[];
+  sent: number;
+  duplicates: number;
+  parentChanges: Meter['parentChanges'];
+  /** For each agent, sent and received together. */
+  controlBitsPerSecond: { mean: number; max: number };
+  stateEntries: { mean: number; max: number };
+  /** The whole stream, settling included, window by window. */
+  timeline: { atSeconds: number; latencyMs: number; worstLoss: number }[];
+}
+
+const WINDOW_SECONDS = 10;
+/** The time for the last joins before the stream, and for the last packets after it. */
+const QUIET_MS = 5_000;
+
+const spreadOf = (values: number[]): { mean: number; max: number } => ({
+  mean: mean(values),
+  max: values.reduce((most, value) => Math.max(most, value), 0),
+});
+
+function resolve(name: string, { network, group, source }: Deployment): string {
+  const parents = network.parentsIn(group);
+  if (network.agents.has(name) || (name !== 'root' && name !== 'relay')) return name;
+  const relays = [...new Set(parents.values())].filter((node) => node !== null && node !== source && parents.get(node));
+  const found = name === 'root' ? [...parents].find(([, parent]) => parent === null)?.[0] : relays[0];
+  if (!found) throw new ScenarioError(`the tree has no ${name} to fail`);
+  return found;
+}
+
+function scheduleFaults(faults: Fault[], deployment: Deployment): void {
+  const { clock, underlay } = deployment.network;
+  const cuts = new Set<{ from: string; to: string }>();
+  if (faults.length > 0)
+    underlay.blocked = (from, to) => cuts.values().some((cut) => cut.from === from && cut.to === to);
+  for (const fault of faults) {
+    clock.at(clock.nowMs + 1_000 * fault.atSeconds, () => {
+      if (fault.type === 'crash') {
+        const node = resolve(fault.node, deployment);
+        if (node !== deployment.source) return deployment.network.crash(node);
+        throw new ScenarioError(
+          `${node} is the source, so nothing could be measured after its crash; let it join last, or crash another`,
+        );
+      }
+      const cut = { from: resolve(fault.from, deployment), to: resolve(fault.to, deployment) };
+      cuts.add(cut);
+      clock.at(clock.nowMs + 1_000 * (fault.untilSeconds - fault.atSeconds), () => cuts.delete(cut));
+    });
+  }
+}
+
+function treeOf({ network, group, describe }: Deployment): Outcome['tree'] {
+  const parents = network.parentsIn(group);
+  const children = Map.groupBy([...parents.keys()].sort(), (node) => parents.get(node));
+  const ordered = new Set(children.get(null));
+  for (const node of ordered) for (const child of children.get(node) ?? []) ordered.add(child);
+  return [...ordered.union(new Set(parents.keys()))].map((node) => ({
+    node,
+    parent: parents.get(node) ?? null,
+    attached: network.agents.get(node)?.overlay.treeState(group)?.attached ?? false,
+    ...describe(node),
+  }));
+}
+
+/** The members join one by one. Then the source sends, the tree has time to settle, and the rest is measured. */
+export function run(deployment: Deployment, schedule: Schedule): Outcome {
+  const { network, group, members, source } = deployment;
+  const { packetsPerSecond, settleSeconds, measureSeconds, faults } = schedule;
+  for (const name of faults.flatMap((fault) => (fault.type === 'crash' ? [fault.node] : [fault.from, fault.to]))) {
+    const isKnown = network.agents.has(name) || name === 'root' || name === 'relay';
+    if (!isKnown) throw new ScenarioError(`no agent is named "${name}"; name one of this run's, or root or relay`);
+  }
+  const first = Math.round(settleSeconds * packetsPerSecond);
+  const end = first + Math.max(Math.round(measureSeconds * packetsPerSecond), 1);
+  const meter = new Meter(deployment, end, end - first);
+  network.observer = meter;
+  network.underlay.loss = schedule.loss;
+
+  for (const [index, member] of members.entries()) {
+    network.act(member, (overlay, nowMs) => overlay.setReceiving(group, true, nowMs));
+    network.clock.run(index === 0 || index === members.length - 1 ? QUIET_MS : schedule.joinIntervalMs);
+  }
+  const intervalMs = 1_000 / packetsPerSecond;
+  network.clock.every(intervalMs / 2, intervalMs, () => {
+    network.publish(source, group, meter.nextPacket(schedule.packetBytes));
+    return meter.sent < end;
+  });
+  network.clock.run(first * intervalMs);
+  scheduleFaults(faults, deployment);
+  meter.measuring = true;
+  network.clock.run((end - first) * intervalMs);
+  meter.measuring = false;
+  const tree = treeOf(deployment);
+  const stateEntries = spreadOf([...network.agents.values()].map(({ overlay }) => overlay.stateEntries));
+  network.clock.run(QUIET_MS);
+
+  const perWindow = Math.ceil(WINDOW_SECONDS * packetsPerSecond);
+  const timeline = Array.from({ length: Math.ceil(end / perWindow) }, (_, index) => {
+    const { latencyMs, worstLoss } = meter.delivery(index * perWindow, Math.min((index + 1) * perWindow, end));
+    return { atSeconds: index * WINDOW_SECONDS, latencyMs, worstLoss };
+  });
+  const rateOf = (name: string): number => (8_000 * (meter.controlBytes.get(name) ?? 0)) / ((end - first) * intervalMs);
+  return {
+    version: 1,
+    source,
+    ...deployment.posts(),
+    ...meter.delivery(first, end),
+    ...meter.linkUse(),
+    sent: end - first,
+    duplicates: meter.duplicates,
+    parentChanges: meter.parentChanges,
+    controlBitsPerSecond: spreadOf([...network.agents.keys()].map(rateOf)),
+    stateEntries,
+    timeline,
+    tree,
+  };
+}
