@@ -45,10 +45,12 @@ export class Meter implements Observer {
   /** By packet, then by cable. */
   readonly #copies = new Map<number, Map<string, number>>();
   readonly #traceEvery: number;
+  readonly #packetBytes: number;
 
-  constructor(deployment: Deployment, packets: number, measuredPackets: number) {
+  constructor(deployment: Deployment, packetBytes: number, packets: number, measuredPackets: number) {
     const receivers = deployment.members.filter((member) => member !== deployment.source);
     this.#deployment = deployment;
+    this.#packetBytes = packetBytes;
     this.#latenciesMs = new Map(receivers.map((receiver) => [receiver, new Float32Array(packets).fill(Number.NaN)]));
     this.#traceEvery = Math.ceil(measuredPackets / TRACED_PACKETS);
   }
@@ -57,9 +59,9 @@ export class Meter implements Observer {
     return this.#sentAtMs.length;
   }
 
-  nextPacket(bytes: number): Buffer {
-    const packet = Buffer.alloc(bytes);
-    packet.writeUInt32BE(this.sent, bytes - NUMBER_BYTES);
+  nextPacket(): Buffer {
+    const packet = Buffer.alloc(this.#packetBytes);
+    packet.writeUInt32BE(this.sent, packet.length - NUMBER_BYTES);
     if (this.measuring && this.sent % this.#traceEvery === 0) this.#copies.set(this.sent, new Map());
     this.#sentAtMs.push(this.#deployment.network.clock.nowMs);
     return packet;
@@ -98,7 +100,7 @@ export class Meter implements Observer {
       const arrivedMs = [...(this.#latenciesMs.get(name)?.subarray(first, end) ?? [])].filter(
         (ms) => !Number.isNaN(ms),
       );
-      const unicastMs = delayOf(network.underlay.paths(source, name));
+      const unicastMs = delayOf(network.underlay.paths(source, name), this.#packetBytes);
       return { lost: end - first - arrivedMs.length, latencyMs: mean(arrivedMs), unicastMs };
     });
     const reached = receivers.filter(({ lost }) => lost < end - first);

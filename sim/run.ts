@@ -97,7 +97,7 @@ export function run(deployment: Deployment, schedule: Schedule): Outcome {
   }
   const first = Math.round(settleSeconds * packetsPerSecond);
   const end = first + Math.max(Math.round(measureSeconds * packetsPerSecond), 1);
-  const meter = new Meter(deployment, end, end - first);
+  const meter = new Meter(deployment, schedule.packetBytes, end, end - first);
   network.observer = meter;
   network.underlay.loss = schedule.loss;
 
@@ -107,7 +107,7 @@ export function run(deployment: Deployment, schedule: Schedule): Outcome {
   }
   const intervalMs = 1_000 / packetsPerSecond;
   network.clock.every(intervalMs / 2, intervalMs, () => {
-    network.publish(source, group, meter.nextPacket(schedule.packetBytes));
+    network.publish(source, group, meter.nextPacket());
     return meter.sent < end;
   });
   network.clock.run(first * intervalMs);

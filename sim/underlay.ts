@@ -21,7 +21,14 @@ export type Paths = (from: string, to: string) => Link[];
 
 export const IP_AND_UDP_BYTES = 28;
 
-export const delayOf = (path: Link[]): number => path.reduce((sum, { delayMs }) => sum + delayMs, 0);
+/** How long a datagram takes that meets no queue. */
+export function delayOf(path: Link[], payloadBytes: number): number {
+  const bits = 8 * (payloadBytes + IP_AND_UDP_BYTES);
+  return path.reduce(
+    (sum, link) => sum + link.delayMs + (link.bitsPerSecond ? (1_000 * bits) / link.bitsPerSecond : 0),
+    0,
+  );
+}
 
 /** Puts each host of `lines` behind a link of its own, around the paths of `core`. */
 export function behindLines(lines: ReadonlyMap<string, Line>, core: Paths): Paths {

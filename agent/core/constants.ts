@@ -1,12 +1,13 @@
 /** How often the host must call `Overlay.handleTick`. Every other interval is a multiple of it. */
 export const TICK_MS = 50;
 
+/** On paths with a round trip above 100 ms, pings are further apart in proportion, up to a refresh. */
 export const PING_INTERVAL_MS = 150;
 export const DOWN_PING_INTERVAL_MS = 500;
 /** Counted in pings and not in time, so that a stall of our own never condemns a peer. */
 export const PINGS_MISSED_UNTIL_DOWN = 4;
-/** A child this quiet no longer takes up a place, so that its orphans find room when they arrive. */
-export const CHILD_SILENT_MS = 450;
+/** A child that has left out this many no longer takes up a place, so that its orphans find room when they arrive. */
+export const PINGS_UNTIL_CHILD_SILENT = 3;
 export const PEER_MEMORY_MS = 5_000;
 export const LOSS_WINDOW_PINGS = 100;
 
@@ -23,11 +24,12 @@ export const SWITCH_OVERLAP_MS = 300;
 /** How long a node that leaves waits for its children to move. */
 export const HANDOVER_MS = 2_000;
 
+export const STANDBY_PROBE_MS = 3_000;
 /** How long a node keeps away from a parent that it has left for a better one. */
 export const SHUN_MS = 30_000;
 
 /** Frames a second that are sampled over a tentative link, roughly. */
-export const SAMPLES_PER_SECOND = 4;
+export const SAMPLES_PER_SECOND = 3;
 export const SAMPLES_PER_TRIAL = 8;
 export const TRIAL_TIMEOUT_MS = 15_000;
 /** The longest pause between trials, reached when none has found a better parent for a while. */
@@ -47,8 +49,13 @@ export const LONE_STRIKES = 5;
 /** How long a child that was kicked out has to find a parent, before its loss is put up with. */
 export const KICK_PATIENCE_MS = 4_000;
 /** How long a lowered fan-out limit lasts. It doubles whenever the loss returns. */
-export const MIN_HOLD_MS = 60_000;
+export const MIN_HOLD_MS = 300_000;
 export const MAX_HOLD_MS = 3_600_000;
+
+/** How long loss that a kick-out has not cured is put up with, and the least that a node rests after three escapes in a row. */
+export const TOLERANCE_MS = 30_000;
+/** A node that has children waits this many round trips before it takes another that could do without it. */
+export const GROWTH_ROUND_TRIPS = 12;
 
 /** Copies are asked for only while a flow has had a frame this recently. */
 export const FLOW_IDLE_MS = 10_000;

@@ -41,9 +41,15 @@ interface Watch {
   pings: Ping[];
 }
 
+export const pingIntervalFor = (roundTripMs: number): number =>
+  Math.min(Math.max(1.5 * roundTripMs, PING_INTERVAL_MS), REFRESH_MS);
+
+const recentRoundTrip = ({ recentMs }: Watch): number | undefined =>
+  recentMs.length > 0 ? Math.min(...recentMs) : undefined;
+
 /** Pings that are still on their way are not missed yet. */
 const isDown = ({ missed, roundTripMs = 0 }: Watch): boolean =>
-  missed > PINGS_MISSED_UNTIL_DOWN + Math.floor(roundTripMs / PING_INTERVAL_MS);
+  missed > PINGS_MISSED_UNTIL_DOWN + Math.floor(roundTripMs / REFRESH_MS);
 
 /** Knows which peers answer. One series of pings serves all the groups that depend on a peer. */
 export class Liveness {
@@ -77,13 +83,14 @@ export class Liveness {
 
   /** The least of the last few round trips: it rises with a lasting queue or a longer route, but not with one stall. */
   roundTripMs(peerId: number): number | undefined {
-    const recentMs = this.#watches.get(peerId)?.recentMs;
-    return recentMs?.length ? Math.min(...recentMs) : undefined;
+    const watch = this.#watches.get(peerId);
+    return watch && recentRoundTrip(watch);
   }
 
-  /** How long to wait for the peer's answer before asking again. */
-  retryMs(peerId: number): number {
-    return Math.min(Math.max(1.5 * (this.#watches.get(peerId)?.roundTripMs ?? 0), RETRY_MS), REFRESH_MS);
+  /** How long to wait for the peer's answer before asking again. It doubles with each try, to spare a full link. */
+  retryMs(peerId: number, tries: number, expectedMs = 0): number {
+    const roundTripMs = this.#watches.get(peerId)?.roundTripMs ?? expectedMs;
+    return Math.min(Math.max(1.5 * roundTripMs, RETRY_MS) * 2 ** Math.max(tries - 2, 0), REFRESH_MS);
   }
 
   silenceMs(peerId: number, nowMs: number): number {
@@ -117,7 +124,8 @@ export class Liveness {
     const wasDown = isDown(watch);
     const sampleMs = nowMs - ping.sentAtMs;
     watch.roundTripMs = 0.875 * (watch.roundTripMs ?? sampleMs) + 0.125 * sampleMs;
-    if (watch.recentMs.push(sampleMs) > PINGS_MISSED_UNTIL_DOWN) watch.recentMs.shift();
+    // Fewer where pings are further apart, so that the figure is not long out of date.
+    watch.recentMs = [...watch.recentMs, sampleMs].slice(pingIntervalFor(sampleMs) > 2 * PING_INTERVAL_MS ? -2 : -4);
     this.#revive(watch, wasDown);
   }
 
@@ -146,8 +154,9 @@ export class Liveness {
     watch.pings.push({ serial: this.#serial, sentAtMs: nowMs, answered: false });
     if (watch.pings.length > LOSS_WINDOW_PINGS) watch.pings.shift();
     watch.missed++;
+    const intervalMs = pingIntervalFor(recentRoundTrip(watch) ?? 0);
     // Half a tick early, so that a tick that comes a little soon does not put the ping off to the next.
-    watch.nextPingAtMs = nowMs + (isDown(watch) ? DOWN_PING_INTERVAL_MS : PING_INTERVAL_MS) - TICK_MS / 2;
+    watch.nextPingAtMs = nowMs + Math.max(intervalMs, isDown(watch) ? DOWN_PING_INTERVAL_MS : 0) - TICK_MS / 2;
     if (!wasDown && isDown(watch)) this.#listener.onDown(watch.peer);
   }
 }

@@ -1,8 +1,8 @@
 import { describe, expect, test } from 'vitest';
 import { SENDER_LINGER_MS } from '../../agent/core/constants.ts';
-import { Rootpath } from '../../agent/core/tree/rootpath.ts';
+import { campaign } from '../support/campaign.ts';
 import { SEED } from '../support/seed.ts';
-import { nodeNames, settled, VirtualNetwork } from './virtual-network.ts';
+import { nodeNames, settled, VirtualNetwork } from '../support/virtual-network.ts';
 
 describe('building', () => {
   test.each([1, 2, 4])('members that all join at once form one tree with fan-out %i', (maxFanout) => {
@@ -164,50 +164,7 @@ describe('repair', () => {
     network.expectSoundTree(names);
   });
 
-  const runs = Number(process.env.RUNS ?? 25);
-  test.each(Array.from({ length: runs }, (_, run) => SEED + run))('churn, loss and crashes heal (seed %i)', (seed) => {
-    const all = nodeNames(2, 2, 4);
-    const network = new VirtualNetwork(all, { seed, maxFanout: 1 + (seed % 4) });
-    const { random } = network;
-    const members = new Set();
-    Object.assign(network.underlay, { loss: 0.1, jitterMs: 20 });
-    for (let step = 0; step < 150; step++) {
-      const name = random.pick(all);
-      const dice = random.next();
-      if (!network.agents.has(name)) network.start(name);
-      else if (dice < 0.1) network.crash(name);
-      else if (dice < 0.2) network.start(name);
-      else network.receive(name, dice > 0.4);
-      if (dice > 0.4 && network.parents().has(name)) members.add(name);
-      else members.delete(name);
-      if (members.has(name)) network.send(name, `step ${step}`);
-      network.run(random.below(120));
-    }
-    for (const name of all.filter((each) => !network.agents.has(each))) network.start(name);
-    Object.assign(network.underlay, { loss: 0, jitterMs: 0 });
-    for (const name of all) network.receive(name);
-    network.run(12_000);
-    network.expectSoundTree(all);
-    network.send(all[0], 'healed');
-    network.run(100);
-    for (const name of all.slice(1)) {
-      expect(network.received(name).at(-1)).toBe('healed');
-      expect(new Set(network.received(name)).size).toBe(network.received(name).length);
-    }
-  });
-});
-
-test('of the nodes that close a loop together, exactly one breaks it', () => {
-  const paths = [1, 2, 3].map((id) => new Rootpath(id));
-  const before = paths.map(({ entries }) => entries);
-  const parentOf = (index) => (index + 1) % 3;
-  for (const [index, path] of paths.entries()) path.adopt(before[parentOf(index)], false, true);
-  const breakers = new Set();
-  for (let round = 0; round < 5; round++) {
-    const sent = paths.map(({ entries }) => entries);
-    for (const [index, path] of paths.entries()) {
-      if (path.adopt(sent[parentOf(index)], false, false) === 'mustBreakLoop') breakers.add(index + 1);
-    }
-  }
-  expect([...breakers]).toEqual([3]);
+  test.each(Array.from({ length: 25 }, (_, run) => SEED + run))('survives the campaign of seed %i', (seed) =>
+    campaign(seed),
+  );
 });

@@ -10,7 +10,7 @@ import { Unpacker } from '../../agent/core/stream/unpacker.ts';
 import { readMessages, writeMessage } from '../../agent/core/wire/messages.ts';
 import { Sealer } from '../../agent/core/wire/sealer.ts';
 import { forAll, someBytes } from '../support/property.ts';
-import { nodeNames, VirtualNetwork } from './virtual-network.ts';
+import { nodeNames, VirtualNetwork } from '../support/virtual-network.ts';
 
 const cipher = new SodiumCipher();
 const SECRET = Buffer.alloc(32, 7);

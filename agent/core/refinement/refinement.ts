@@ -1,4 +1,4 @@
-import { LOSSPRINT_INTERVAL_MS, MAX_HOLD_MS, MAX_TESTERS, MIN_HOLD_MS, SOFT_STATE_MS } from '../constants.ts';
+import { LOSSPRINT_INTERVAL_MS, MAX_HOLD_MS, MAX_TESTERS, SOFT_STATE_MS, TOLERANCE_MS } from '../constants.ts';
 import { closeness, type Peer } from '../contact.ts';
 import type { Context } from '../context.ts';
 import type { Endpoint } from '../host.ts';
@@ -55,7 +55,7 @@ export class Refinement {
   handleMessage(from: Peer, message: RefinementMessage): void {
     const { candidates, standby, uplink } = this.#tree;
     if (message.type === 'probe') this.#handleProbe(from, message);
-    else if (message.type === 'gossip') candidates.add(message.members);
+    else if (message.type === 'gossip') candidates.handleGossip(message.members);
     else if (message.type === 'sample') this.#trials.handleSample(from, message);
     else if (message.type === 'lossprint')
       this.#shedding.handleLossprint(from.id, this.#streams.compare(message.windows));
@@ -86,17 +86,22 @@ export class Refinement {
     const { control, nowMs } = this.#context;
     const { rootpath, parent, children, leaving } = this.#tree;
     // Serial zero keeps a standby parent ready. Any other belongs to a trial, and ends it if it asks for no samples.
-    if (serial !== 0) this.#testers.delete(from.id);
-    if (serial !== 0 && every === 0) return;
-    const ancestors = rootpath.rooted && !leaving ? rootpath.entries.map(({ id }) => id) : [];
-    const isTrial = every > 0 && this.#testers.size < MAX_TESTERS;
+    const isTrial = serial !== 0;
+    const wasTesting = isTrial && this.#testers.delete(from.id);
+    // Samples, and even refusals, would add to the load of a link that has been found full.
+    const mayTest =
+      wasTesting || this.#testers.size < (Number.isFinite(children.capacity) || children.strained ? 1 : MAX_TESTERS);
+    if (leaving || !rootpath.rooted || (isTrial && (every === 0 || !mayTest))) return;
     if (isTrial) this.#testers.set(from.id, { peer: from, every, untilMs: nowMs + SOFT_STATE_MS });
-    const room = isTrial && this.#tree.judge(child, application).admit;
-    const around = isTrial
-      ? [...children.holdingPlaces().map(({ contact }) => contact), ...(parent ? [parent] : [])]
-      : [];
-    const neighbors = around.slice(-MAX_TESTERS - 1);
-    control.send(from, { type: 'prospect', group: this.#group, serial, room, ancestors, neighbors });
+    const around = [...children.holdingPlaces().map(({ contact }) => contact), ...(parent ? [parent] : [])];
+    control.send(from, {
+      type: 'prospect',
+      group: this.#group,
+      serial,
+      room: isTrial && this.#tree.judge(child, application).admit,
+      ancestors: rootpath.entries.map(({ id }) => id),
+      neighbors: isTrial ? around.slice(-MAX_TESTERS - 1) : [],
+    });
   }
 
   #sendLossprints(): void {
@@ -127,7 +132,7 @@ export class Refinement {
     if (!parent || search.target || leaving) return;
     const { count, lastAtMs, from } = this.#escapes;
     if (from !== parent.id) {
-      const restMs = Math.min((MIN_HOLD_MS / 8) * 2 ** count, MAX_HOLD_MS);
+      const restMs = Math.min((TOLERANCE_MS / 8) * 2 ** count, MAX_HOLD_MS);
       if (count >= 3 && nowMs - lastAtMs < restMs) return;
       this.#escapes = { count: nowMs - lastAtMs < 2 * restMs ? count + 1 : 1, lastAtMs: nowMs, from: parent.id };
     }
@@ -140,6 +145,7 @@ export class Refinement {
   #stopShedding(): void {
     const { children } = this.#tree;
     children.capacity = Number.POSITIVE_INFINITY;
+    children.strained = false;
     for (const child of children.all()) child.kicked = false;
   }
 }

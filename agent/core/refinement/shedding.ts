@@ -8,6 +8,7 @@ import {
   MIN_JUDGED_FRAMES,
   SHARED_STRIKES,
   SOFT_STATE_MS,
+  TOLERANCE_MS,
 } from '../constants.ts';
 import { closeness } from '../contact.ts';
 import type { Context } from '../context.ts';
@@ -23,6 +24,7 @@ interface Edge {
   strikes: number;
   queueStrikes: number;
   floorMs: number;
+  queueMs: number;
   printedAtMs: number;
 }
 
@@ -38,6 +40,8 @@ export class Shedding {
   readonly #edges = new Map<number, Edge>();
   /** The last kick-out, until its effect is known. */
   #action: { atMs: number; victims: Child[]; sharedLoss: number; loss: number } | undefined;
+  /** Round trips that are reported until then were measured before the last kick-out took effect. */
+  #deafUntilMs = 0;
   #hold = { untilMs: 0, forMs: MIN_HOLD_MS / 2 };
   /** Loss that a kick-out has not cured, and that is therefore put up with for a while. */
   #tolerated = { loss: 0, untilMs: 0 };
@@ -56,7 +60,15 @@ export class Shedding {
     const child = this.#tree.children.get(peerId);
     if (!child && peerId !== this.#tree.parent?.id) return;
     const pending = { span: 0, sent: 0, received: 0 };
-    const blank = { pending, loss: 0, strikes: 0, queueStrikes: 0, floorMs: Number.POSITIVE_INFINITY, printedAtMs: 0 };
+    const blank = {
+      pending,
+      loss: 0,
+      strikes: 0,
+      queueStrikes: 0,
+      queueMs: 0,
+      floorMs: Number.POSITIVE_INFINITY,
+      printedAtMs: 0,
+    };
     const edge = this.#edges.get(peerId) ?? blank;
     this.#edges.set(peerId, edge);
     edge.printedAtMs = nowMs;
@@ -73,9 +85,10 @@ export class Shedding {
     const excused = 1 - sum.sent / sum.span + (nowMs < this.#tolerated.untilMs ? this.#tolerated.loss : 0);
     edge.strikes = edge.loss > HIGH_LOSS + excused ? edge.strikes + 1 : 0;
     const roundTripMs = child ? child.roundTripMs : liveness.roundTripMs(peerId);
-    if (!roundTripMs) return;
+    if (!roundTripMs || nowMs < this.#deafUntilMs) return;
     edge.floorMs = Math.min(edge.floorMs, roundTripMs);
-    edge.queueStrikes = roundTripMs > edge.floorMs + HIGH_QUEUE_MS ? edge.queueStrikes + 1 : 0;
+    edge.queueMs = roundTripMs - edge.floorMs;
+    edge.queueStrikes = edge.queueMs > HIGH_QUEUE_MS ? edge.queueStrikes + 1 : 0;
   }
 
   /** Returns true if only a new parent can help: the edge to the present one loses this node's own frames. */
@@ -93,8 +106,9 @@ export class Shedding {
     const upward = parent && this.#edges.get(parent.id);
     const edges = [...served.map((child) => this.#edgeOf(child)), ...(upward ? [upward] : [])];
     const isShared = (strained: Edge[]): boolean => strained.length >= 2 && 2 * strained.length > edges.length;
+    children.strained = isShared(edges.filter(({ strikes, queueMs }) => strikes > 0 || queueMs > HIGH_QUEUE_MS / 2));
     const lossy = edges.filter(({ strikes }) => strikes >= SHARED_STRIKES);
-    if (isShared(lossy) || isShared(edges.filter(({ queueStrikes }) => queueStrikes >= 2 * SHARED_STRIKES))) {
+    if (isShared(lossy) || isShared(edges.filter(({ queueStrikes }) => queueStrikes >= SHARED_STRIKES))) {
       const carried = Math.floor(edges.length * (1 - meanLoss(edges)));
       const count = Math.min(Math.max(edges.length - carried, 1), edges.length - 1);
       this.#kick(this.#leastMissedFirst(served).slice(0, count), meanLoss(edges), isShared(lossy));
@@ -145,12 +159,15 @@ export class Shedding {
     const action = this.#action;
     if (!action) return true;
     const remaining = action.victims.filter((victim) => children.get(victim.contact.id) === victim);
-    const hasWaited = nowMs - action.atMs >= KICK_PATIENCE_MS;
+    // The victims hear of it only through the queue.
+    const lagMs = 2 * Math.max(0, ...action.victims.map(({ roundTripMs }) => roundTripMs));
+    const hasWaited = nowMs - action.atMs >= KICK_PATIENCE_MS + lagMs;
     if (action.victims.length > 0) {
       if (remaining.length > 0 && !hasWaited) return false;
       for (const victim of remaining) victim.kicked = false;
       if (remaining.length === action.victims.length) this.#tolerate(action.loss);
       this.#edges.clear();
+      this.#deafUntilMs = nowMs + 1.5 * lagMs;
       this.#action =
         remaining.length === 0 && action.sharedLoss > 0 ? { ...action, atMs: nowMs, victims: [] } : undefined;
       return false;
@@ -168,6 +185,6 @@ export class Shedding {
   }
 
   #tolerate(loss: number): void {
-    this.#tolerated = { loss: 1.5 * loss, untilMs: this.#context.nowMs + Math.min(this.#hold.forMs / 4, MIN_HOLD_MS) };
+    this.#tolerated = { loss: 1.5 * loss, untilMs: this.#context.nowMs + TOLERANCE_MS };
   }
 }

@@ -96,10 +96,13 @@ export class Trials {
       });
     }
     if (this.#trials.length === 0 && framesPerSecond > 0) {
-      this.every = 2 ** Math.max(Math.floor(Math.log2(framesPerSecond / SAMPLES_PER_SECOND)), 0);
+      this.every = 2 ** Math.max(Math.round(Math.log2(framesPerSecond / SAMPLES_PER_SECOND)), 0);
       if (!best && nowMs >= this.#pause.untilMs) this.#begin(parent);
     }
-    for (const trial of this.#trials) if (nowMs - trial.probe.sentAtMs >= REFRESH_MS) this.#probe(trial, this.every);
+    for (const trial of this.#trials) {
+      const isDue = trial.answer ? nowMs - trial.probe.sentAtMs >= REFRESH_MS : trial.probe.serial === 0;
+      if (isDue) this.#probe(trial, this.every);
+    }
   }
 
   /** Earlier trials were against another path, so they no longer say anything. */
@@ -143,13 +146,13 @@ export class Trials {
     const assuredMs = mean(byStream.map((sorted) => sorted[Math.floor(sorted.length / 5)] as number));
     const hopedMs = mean(byStream.map((sorted) => sorted.at(-1) as number));
 
-    const isSilent = nowMs - (answer?.atMs ?? startedAtMs) > SOFT_STATE_MS - REFRESH_MS;
-    const isUnfit = isSilent || answer?.ancestors.length === 0 || answer?.ancestors.includes(self.id);
+    const isSilent = answer ? nowMs - answer.atMs > SOFT_STATE_MS : nowMs - startedAtMs > REFRESH_MS;
+    const isUnfit = isSilent || answer?.ancestors.includes(self.id);
     const isHopeless = leads.length >= 3 && (hopedMs < MIN_LEAD_MS || answer?.room === false);
     const isComplete = answer && leads.length >= SAMPLES_PER_TRIAL;
     if (!isUnfit && !isHopeless && !isComplete && nowMs - startedAtMs < TRIAL_TIMEOUT_MS) return undefined;
     this.#end([trial]);
-    if (isUnfit || !(hopedMs > 0)) this.#tree.candidates.remove(contact.id);
+    this.#tree.candidates.remove(contact.id);
     // The neighbours of a member that is ahead are likely to be ahead too.
     if (isUnfit || !answer || !(assuredMs >= MIN_LEAD_MS)) return undefined;
     this.#tree.candidates.add(
@@ -160,7 +163,7 @@ export class Trials {
   }
 
   #end(trials: Trial[]): void {
-    for (const trial of trials) this.#probe(trial, 0);
+    for (const trial of trials) if (trial.answer) this.#probe(trial, 0);
     this.#trials = this.#trials.filter((trial) => !trials.includes(trial));
   }
 

@@ -11,6 +11,8 @@ export class Candidates {
   readonly #context: Context;
   /** The most promising last. */
   #members: Contact[] = [];
+  /** The part of the parent's last gossip that was drawn at random. Passing on any other would send everyone to a few. */
+  #hearsay: Contact[] = [];
 
   constructor(context: Context) {
     this.#context = context;
@@ -38,6 +40,11 @@ export class Candidates {
     }
   }
 
+  handleGossip(members: Contact[]): void {
+    this.#hearsay = members.slice(0, -1);
+    this.add(members);
+  }
+
   remove(id: number): void {
     this.#members = this.#members.filter((member) => member.id !== id);
   }
@@ -53,7 +60,7 @@ export class Candidates {
     return self;
   }
 
-  /** For a child: one of its siblings, one member below them, and one from elsewhere. */
+  /** For a child: one member from elsewhere, one from below its siblings, and one of those. */
   gossipFor(child: Child, children: Child[]): Contact[] {
     const { self, random } = this.#context;
     const isUseful = (member: Contact): boolean =>
@@ -64,7 +71,7 @@ export class Candidates {
     };
     const siblings = children.filter((other) => other !== child);
     return [
-      ...oneOf(this.#members.filter(({ id }) => id !== child.contact.id)),
+      ...oneOf(this.#hearsay.filter(({ id }) => id !== child.contact.id)),
       ...oneOf([this.drawFrom(siblings)]),
       ...oneOf(siblings.map(({ contact }) => contact)),
     ];

@@ -1,6 +1,7 @@
-import { CHILD_SILENT_MS, CHILD_TIMEOUT_MS, MIN_LEAD_MS } from '../constants.ts';
+import { CHILD_TIMEOUT_MS, GROWTH_ROUND_TRIPS, MIN_LEAD_MS, PINGS_UNTIL_CHILD_SILENT } from '../constants.ts';
 import { type Contact, closeness } from '../contact.ts';
 import type { Context } from '../context.ts';
+import { pingIntervalFor } from '../liveness.ts';
 import { type Application, type Merits, Motive } from '../wire/messages.ts';
 
 export interface Child extends Merits {
@@ -42,9 +43,12 @@ export class Children {
   /** The most children that this node's link has shown that it can serve. */
   capacity = Number.POSITIVE_INFINITY;
   maxFanout: number;
+  /** There are first signs that the link is full. */
+  strained = false;
   readonly #context: Context;
   readonly #byId = new Map<number, Child>();
   #redirects = 0;
+  #grewAtMs = Number.NEGATIVE_INFINITY;
 
   constructor(context: Context, maxFanout: number) {
     this.#context = context;
@@ -68,8 +72,11 @@ export class Children {
   holdingPlaces(): Child[] {
     const { liveness, nowMs } = this.#context;
     return this.all().filter(
-      ({ contact, leaving, evicted, kicked }) =>
-        !leaving && !evicted && !kicked && liveness.silenceMs(contact.id, nowMs) < CHILD_SILENT_MS,
+      ({ contact, leaving, evicted, kicked, roundTripMs }) =>
+        !leaving &&
+        !evicted &&
+        !kicked &&
+        liveness.silenceMs(contact.id, nowMs) < PINGS_UNTIL_CHILD_SILENT * pingIntervalFor(roundTripMs),
     );
   }
 
@@ -105,9 +112,18 @@ export class Children {
     return { admit: false, redirect: move?.motive === Motive.escape ? undefined : this.#takeTurns(near, nearness) };
   }
 
+  /** Returns whether the joiner has a place already, as when its answer is still on the way. It is then sent another. */
+  readmit(contact: Contact, wants: boolean, application: Application | undefined): boolean {
+    const child = this.holdingPlaces().find((each) => each.contact.id === contact.id);
+    const fresh = { contact, wants, takesEnvelopes: application !== undefined, refreshedAtMs: this.#context.nowMs };
+    if (child) Object.assign(child, fresh, { told: undefined });
+    return child !== undefined;
+  }
+
   admit(contact: Contact, wants: boolean, application: Application | undefined, displace: Child | undefined): void {
     const { size, relays, roundTripMs } = application ?? PLAIN_APPLICATION;
     if (displace) Object.assign(displace, { evicted: true, successor: contact });
+    else this.#grewAtMs = this.#context.nowMs;
     this.#byId.set(contact.id, {
       contact,
       wants,
@@ -144,6 +160,9 @@ export class Children {
   #judgeShortcut(contact: Contact, { move, size, roundTripMs }: Application, others: Child[], limit: number): Ruling {
     const old = others.find((child) => child.contact.id === move?.from);
     const leavesDomain = old && closeness(old.contact, contact) > closeness(this.#context.self, contact);
+    // One at a time, so that a link that cannot carry one more shows it before its queue is long.
+    const isGrowing = others.length > 0 && this.#context.nowMs - this.#grewAtMs < GROWTH_ROUND_TRIPS * roundTripMs;
+    if (isGrowing || this.strained) return { admit: false };
     if (!leavesDomain && others.length < limit) return { admit: true };
     const worth = (child: Child): number =>
       worthOf(Math.max(child.size - (child === old ? size : 0), 1), child.roundTripMs);

@@ -56,6 +56,8 @@ export class Search {
   #round = 0;
   #toRendezvous = false;
   #retryAtMs = 0;
+  /** The peer that was asked last, and how often in a row. */
+  #asked = { id: 0, tries: 0 };
 
   constructor(context: Context, group: number, searcher: Searcher) {
     this.#context = context;
@@ -120,6 +122,7 @@ export class Search {
 
   stop(): void {
     this.#state = { step: 'idle' };
+    this.#asked.tries = 0;
   }
 
   /** Paints past this node's colour for a while. Returns false if it was ignored already. */
@@ -169,7 +172,7 @@ export class Search {
     }
     const state = this.#state;
     if (state.step === 'idle' && this.#ignored.size < ignored) return this.#searcher.repaint();
-    if (state.step === 'idle' || nowMs < this.#retryAtMs) return;
+    if (state.step === 'idle' || (nowMs < this.#retryAtMs && !this.#isStuck(state))) return;
     if (state.step === 'waiting') return this.start();
     if (state.step === 'joining') {
       liveness.watch(state.target, nowMs);
@@ -179,19 +182,24 @@ export class Search {
     for (const router of this.#searcher.levelsToPaint().flatMap(({ routers }) => routers)) {
       if (router.id !== this.#context.self.id) liveness.watch(router, nowMs);
     }
-    if (state.path.some((hop) => liveness.isDown(hop.id))) this.start();
+    if (this.#isStuck(state)) this.start();
     else this.#paint(state.path);
   }
 
+  #isStuck(state: State): boolean {
+    const awaited = state.step === 'joining' ? [state.target] : state.step === 'painting' ? state.path : [];
+    return awaited.some(({ id }) => this.#context.liveness.isDown(id));
+  }
+
   #paint(path: Hop[]): void {
-    const { control, liveness, self, nowMs } = this.#context;
+    const { control, self } = this.#context;
     if (!path[0]) {
       this.stop();
       if (this.#toRendezvous) this.#searcher.onUnopposed();
       return;
     }
     this.#state = { step: 'painting', path };
-    this.#retryAtMs = nowMs + liveness.retryMs(path[0].id);
+    this.#awaitAnswer(path[0]);
     const { shunnedId } = this;
     control.send(path[0], {
       type: 'paint',
@@ -205,11 +213,11 @@ export class Search {
   }
 
   #join(target: Contact, redirects: number, move: Move | undefined): void {
-    const { control, liveness, self, nowMs } = this.#context;
+    const { control, liveness, self } = this.#context;
     const isNoGain = move && (target.id === this.#searcher.workingParent?.id || target.id === this.shunnedId);
     if (isNoGain || liveness.isDown(target.id)) return this.#giveUpOn(target, move, SOFT_STATE_MS);
     this.#state = { step: 'joining', target, redirects, move };
-    this.#retryAtMs = nowMs + Math.max(liveness.retryMs(target.id), 1.5 * (move?.roundTripMs ?? 0));
+    this.#awaitAnswer(target, move?.roundTripMs);
     const application = this.#searcher.application(move?.motive ?? Motive.merge, move?.roundTripMs);
     control.send(target, {
       type: 'join',
@@ -218,6 +226,12 @@ export class Search {
       wants: this.#searcher.wantsData(),
       application,
     });
+  }
+
+  #awaitAnswer({ id }: Peer, expectedMs?: number): void {
+    const { liveness, nowMs } = this.#context;
+    this.#asked = { id, tries: id === this.#asked.id ? this.#asked.tries + 1 : 1 };
+    this.#retryAtMs = nowMs + liveness.retryMs(id, this.#asked.tries, expectedMs);
   }
 
   /** Starts over at once only if something was learned, so that a refusal cannot make two nodes spin. */

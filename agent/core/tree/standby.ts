@@ -1,4 +1,4 @@
-import { SOFT_STATE_MS } from '../constants.ts';
+import { STANDBY_PROBE_MS } from '../constants.ts';
 import type { Contact, Peer } from '../contact.ts';
 import type { Context } from '../context.ts';
 import type { Application, MessageOf } from '../wire/messages.ts';
@@ -19,6 +19,7 @@ export class Standby {
   #ready: { contact: Contact; untilMs: number } | undefined;
   #asked: Contact[] = [];
   #turn = 0;
+  #dueAtMs = 0;
 
   constructor(context: Context, group: number, candidates: Candidates) {
     this.#context = context;
@@ -42,7 +43,9 @@ export class Standby {
   }
 
   probe({ contact: parent, alternative }: Parent, application: Application): void {
-    const { control, self } = this.#context;
+    const { control, self, nowMs } = this.#context;
+    if (this.contact && this.contact.id === alternative?.id && nowMs < this.#dueAtMs) return;
+    this.#dueAtMs = nowMs + STANDBY_PROBE_MS;
     const isSilent = alternative && this.#asked[0]?.id === alternative.id && this.contact?.id !== alternative.id;
     const others = isSilent ? this.#candidates.within(parent) : [];
     const other = isSilent && (this.contact ?? others[this.#turn++ % others.length]);
@@ -62,10 +65,10 @@ export class Standby {
   handleProspect(from: Peer, { serial, ancestors }: MessageOf<'prospect'>, parent: Parent): void {
     const { self, nowMs } = this.#context;
     const contact = this.#asked.find(({ id }) => id === from.id);
-    if (serial !== STANDBY_SERIAL || !contact || ancestors.length === 0 || ancestors.includes(self.id)) return;
+    if (serial !== STANDBY_SERIAL || !contact || ancestors.includes(self.id)) return;
     const isNamed = contact.id === parent.alternative?.id;
     if (isNamed || (!ancestors.includes(parent.contact.id) && this.contact?.id !== this.#asked[0]?.id)) {
-      this.#ready = { contact, untilMs: nowMs + SOFT_STATE_MS };
+      this.#ready = { contact, untilMs: nowMs + 2.5 * STANDBY_PROBE_MS };
     }
   }
 }

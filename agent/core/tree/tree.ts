@@ -186,7 +186,7 @@ export class Tree implements Searcher {
       contact === this.targets[index]?.contact && takesEnvelopes === this.targets[index].takesEnvelopes;
     if (targets.length !== this.targets.length || !targets.every(isSame)) this.targets = targets;
     this.uplink.tell(this.wantsData(), this.leaving, this.children.capacity > 0, (parent) => ({
-      ...this.application(Motive.merge, liveness.roundTripMs(parent.id)),
+      ...this.application(Motive.merge, liveness.roundTripMs(parent.contact.id) ?? parent.roundTripMs),
       member: this.candidates.drawFrom(this.children.holdingPlaces()),
     }));
     this.#tellChildren(wanting.length);
@@ -205,6 +205,7 @@ export class Tree implements Searcher {
       if ((application?.move?.motive ?? Motive.merge) === Motive.merge) this.#concedeTo(child);
       return this.#refuse(from, Refusal.loop);
     }
+    if (this.children.readmit(child, wants, application)) return;
     const ruling = this.judge(child, application ?? PLAIN_APPLICATION);
     if (ruling.admit) this.children.admit(child, wants, application, ruling.displace);
     else this.#refuse(from, Refusal.full, ruling.redirect);
@@ -242,6 +243,7 @@ export class Tree implements Searcher {
       takesEnvelopes: advice !== undefined,
       replaceFor: evicted ? 'eviction' : undefined,
       kicked: advice?.kicked ?? false,
+      roundTripMs: isParent ? this.uplink.parent?.roundTripMs : move?.roundTripMs,
       alternative: advice?.alternative,
     };
     if (isParent) this.uplink.update(parent);

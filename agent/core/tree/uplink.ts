@@ -11,6 +11,8 @@ export interface Parent {
   /** It is down or has evicted this node. The edge carries data until there is a new one. */
   replaceFor: 'failure' | 'eviction' | undefined;
   kicked: boolean;
+  /** As measured before it became the parent, if it was. */
+  roundTripMs: number | undefined;
   /** Where it says that this node should go if it must. */
   alternative: Contact | undefined;
 }
@@ -27,6 +29,7 @@ export class Uplink {
   /** A summary of the last `stay`. Undefined: one is owed. */
   #told: string | undefined;
   #retryAtMs = Number.POSITIVE_INFINITY;
+  #tries = 0;
 
   constructor(context: Context, group: number) {
     this.#context = context;
@@ -49,6 +52,7 @@ export class Uplink {
   update(parent: Parent): void {
     this.parent = parent;
     this.#retryAtMs = Number.POSITIVE_INFINITY;
+    this.#tries = 0;
   }
 
   /**
@@ -66,6 +70,7 @@ export class Uplink {
     if (parent) this.#former.delete(parent.contact.id);
     this.parent = parent;
     this.isRoot = parent === undefined;
+    this.#tries = 0;
     this.owe();
     host.notify({ type: 'parentChanged', group: this.#group, parent: parent?.contact.name ?? null, cause });
   }
@@ -88,15 +93,15 @@ export class Uplink {
     return stayIsDue || this.#former.size < size;
   }
 
-  tell(wants: boolean, leaving: boolean, relays: boolean, describe: (parent: Peer) => Subtree): void {
+  tell(wants: boolean, leaving: boolean, relays: boolean, describe: (parent: Parent) => Subtree): void {
     const { control, liveness, nowMs } = this.#context;
     const summary = `${wants} ${leaving} ${relays}`;
     if (!this.parent || this.#told === summary) return;
-    const { contact } = this.parent;
+    const { contact, roundTripMs } = this.parent;
     this.#told = summary;
-    this.#retryAtMs = nowMs + liveness.retryMs(contact.id);
+    this.#retryAtMs = nowMs + liveness.retryMs(contact.id, ++this.#tries, roundTripMs);
     liveness.watch(contact, nowMs);
-    control.send(contact, { type: 'stay', group: this.#group, wants, leaving, subtree: describe(contact) });
+    control.send(contact, { type: 'stay', group: this.#group, wants, leaving, subtree: describe(this.parent) });
   }
 
   leave(peer: Peer): void {

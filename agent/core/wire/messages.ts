@@ -105,7 +105,7 @@ const MESSAGES = {
   gossip: { code: 11, fields: record({ group: id, members: list(contact) }) },
   /** Opens or keeps a tentative link, over which frames whose number is a multiple of `every` are sampled; none if it is zero. */
   probe: { code: 12, fields: record({ group: id, serial: u16, every: u32, child: contact, application }) },
-  /** The answer. `ancestors` ends with the sender, and is empty unless it is attached. */
+  /** The answer of a member that is attached and has time for it. `ancestors` ends with the sender. */
   prospect: {
     code: 13,
     fields: record({ group: id, serial: u16, room: flag, ancestors: list(id), neighbors: list(contact) }),

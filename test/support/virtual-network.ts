@@ -1,13 +1,22 @@
-import { expect } from 'vitest';
+import assert from 'node:assert/strict';
 import { SodiumCipher } from '../../agent/cipher.ts';
 import { settingsFrom } from '../../agent/core/settings.ts';
+import { Tree } from '../../agent/core/tree/tree.ts';
 import { FrameType } from '../../agent/core/wire/frame.ts';
 import { Network } from '../../sim/network.ts';
 import { randomFrom } from '../../sim/random.ts';
 import { behindLines } from '../../sim/underlay.ts';
 
 export const GROUP = 77;
-const cipher = new SodiumCipher();
+const sodium = new SodiumCipher();
+
+/** An overlay keeps its tree to itself, so each is noted as its node joins. */
+let joinedTree: Tree | undefined;
+const { participate } = Tree.prototype;
+Tree.prototype.participate = function (receiving) {
+  joinedTree = this;
+  participate.call(this, receiving);
+};
 
 /**
  * The simulator's network with the real cipher, for stories. A node's name is its location: `region.zone.node`. Each node
@@ -20,13 +29,17 @@ export class VirtualNetwork extends Network {
   frames: { from: string; to: string; bytes: Buffer }[] | undefined;
   events = [];
   #received = new Map();
+  #trees = new Map();
 
-  constructor(names: string[], { seed = 1, maxFanout = 4, refinement = true, reserved = 0, maxCopies = 4 } = {}) {
+  constructor(
+    names: string[],
+    { seed = 1, maxFanout = 4, refinement = true, reserved = 0, maxCopies = 4, sealed = true } = {},
+  ) {
     const lines = new Map(names.map((name) => [name, { delayMs: 0.5 }]));
     super(
       behindLines(lines, () => []),
       randomFrom(seed),
-      cipher,
+      sealed ? sodium : undefined,
     );
     Object.assign(this, { names, maxFanout, refinement, reserved, maxCopies });
     this.observer = {
@@ -47,6 +60,7 @@ export class VirtualNetwork extends Network {
   start(name: string, secret = undefined) {
     this.launch({ name, location: name.split('.').slice(0, 2), controlSecret: Buffer.alloc(32, 1) });
     this.#received.set(name, []);
+    this.#trees.delete(name);
     this.configure(name, secret);
   }
 
@@ -78,7 +92,16 @@ export class VirtualNetwork extends Network {
   }
 
   receive(name: string, receiving = true) {
+    joinedTree = undefined;
     this.act(name, (overlay, nowMs) => overlay.setReceiving(GROUP, receiving, nowMs));
+    if (joinedTree) this.#trees.set(name, joinedTree);
+  }
+
+  /** Makes a node that has joined ask for a new parent, as it would on losing its own. */
+  switchParent(name: string, parent: string) {
+    const tree = this.#trees.get(name);
+    const contact = this.agents.get(parent)?.overlay.self;
+    if (tree && contact && !tree.leaving && name !== parent) this.act(name, () => tree.search.startAt(contact));
   }
 
   send(name: string, text: string) {
@@ -105,8 +128,9 @@ export class VirtualNetwork extends Network {
     this.run(300);
     for (const name of receivers) {
       const received = new Set(this.received(name));
-      expect(sent.filter((text) => !received.has(text)).length, `lost at ${name}`).toBe(0);
-      expect(received.size, `distinct at ${name}`).toBe(this.received(name).length);
+      const lost = sent.filter((text) => !received.has(text));
+      assert.ok(lost.length === 0, `${name} has lost ${lost.length}, from ${lost[0]?.trim()} on`);
+      assert.equal(received.size, this.received(name).length, `${name} has duplicates`);
     }
   }
 
@@ -123,21 +147,21 @@ export class VirtualNetwork extends Network {
   }
 
   /** One tree of exactly these members, within the fan-out limit, in which every zone and region is connected. */
-  expectSoundTree(members: string[]) {
+  expectSoundTree(members: string[], depths = [0, 1, 2]) {
     const parents = this.parents();
-    expect([...parents.keys()].sort()).toEqual(members.toSorted());
+    assert.deepEqual([...parents.keys()].sort(), members.toSorted());
     for (const member of members) {
-      expect(this.childrenOf(member).length, `children of ${member}`).toBeLessThanOrEqual(this.maxFanout);
+      assert.ok(this.childrenOf(member).length <= this.maxFanout, `${member} has too many children`);
       const seen = new Set();
       for (let node = member; node !== null; node = parents.get(node)) {
-        expect(parents.has(node) && !seen.has(node), `${member} leads to a root`).toBe(true);
+        assert.ok(parents.has(node) && !seen.has(node), `${member} leads to no root`);
         seen.add(node);
       }
     }
-    for (const depth of [0, 1, 2]) {
+    for (const depth of depths) {
       const domain = (name) => name?.split('.').slice(0, depth).join('.');
       const tops = members.filter((member) => domain(parents.get(member)) !== domain(member));
-      expect(tops.map(domain).sort(), `tops: ${tops}`).toEqual([...new Set(members.map(domain))].sort());
+      assert.deepEqual(tops.map(domain).sort(), [...new Set(members.map(domain))].sort(), `ways in: ${tops}`);
     }
   }
 }

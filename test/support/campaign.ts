@@ -1,0 +1,87 @@
+import assert from 'node:assert/strict';
+import { nodeNames, VirtualNetwork } from './virtual-network.ts';
+
+/** After loss has forced a second way into a domain, the node that made it keeps away from its old parent for a while. */
+const HEALING_LIMIT_MS = 300_000;
+
+function disturb(network: VirtualNetwork, cuts: Set<string>) {
+  const { random, names, underlay } = network;
+  const name = random.pick(names);
+  const running = network.agents.has(name);
+  const faults = [
+    () => network.crash(name),
+    () => network.start(name),
+    () => network.receive(name, false),
+    () => network.receive(name),
+    () => network.receive(name),
+    () => cuts.add(`${name}>${random.pick(names)}`),
+    () => {
+      const side = new Set(names.filter(() => random.next() < 0.4));
+      const isOneWay = random.next() < 0.5;
+      for (const inside of side) {
+        for (const outside of names.filter((other) => !side.has(other))) {
+          cuts.add(`${inside}>${outside}`);
+          if (!isOneWay) cuts.add(`${outside}>${inside}`);
+        }
+      }
+    },
+    () => cuts.clear(),
+    () => cuts.clear(),
+    () => {
+      const ring = random.shuffled([...network.parents().keys()]).slice(0, 2 + random.below(3));
+      for (const [index, member] of ring.entries()) network.switchParent(member, ring.at(index - 1));
+    },
+    () => Object.assign(underlay, { loss: random.pick([0, 0.02, 0.2]), jitterMs: random.pick([0, 5, 60]) }),
+  ];
+  if (running) return random.pick(faults)();
+  network.start(name);
+  network.receive(name);
+}
+
+/**
+ * Eight seconds of churn, crashes, partitions, loss, reordering and simultaneous switches under two streams. Nothing may arrive
+ * twice. Once the network is whole again there must be one tree within 10 s, and in time one way into each domain.
+ */
+export function campaign(seed: number) {
+  const names = nodeNames(2, 2, 3);
+  const network = new VirtualNetwork(names, { seed, maxFanout: 1 + (seed % 4), reserved: seed % 3, sealed: false });
+  const { random, underlay } = network;
+  const cuts = new Set<string>();
+  underlay.blocked = (from, to) => cuts.size > 0 && cuts.has(`${from}>${to}`);
+  const { onDeliver } = network.observer;
+  network.observer.onDeliver = (node, packet) => {
+    assert.ok(!network.received(node).includes(packet.toString('latin1')), `${node} got a packet twice`);
+    onDeliver(node, packet);
+  };
+  for (const name of names) {
+    network.uplinkOf(name).delayMs = random.pick([0.5, 0.5, 5, 25]);
+    network.receive(name);
+  }
+  const senders = [random.pick(names), random.pick(names)];
+  for (let step = 0; step < 80; step++) {
+    if (random.next() < 0.6) disturb(network, cuts);
+    for (const sender of senders) network.stream(sender, 50, { everyMs: 50 });
+  }
+
+  cuts.clear();
+  Object.assign(underlay, { loss: 0, jitterMs: 0 });
+  for (const name of names) {
+    if (!network.agents.has(name)) network.start(name);
+    network.receive(name);
+  }
+  network.run(10_000);
+  network.expectSoundTree(names, [0]);
+  const sent = network.stream(senders[0], 150, { everyMs: 50 });
+  network.run(500);
+  network.expectDelivered(
+    sent,
+    names.filter((name) => name !== senders[0]),
+  );
+  for (const endMs = network.nowMs + HEALING_LIMIT_MS; ; network.run(2_000)) {
+    try {
+      return network.expectSoundTree(names);
+    } catch (error) {
+      if (network.nowMs > endMs) throw error;
+    }
+  }
+}
