@@ -39,6 +39,7 @@ export class Meter implements Observer {
   readonly controlBytes = new Map<string, number>();
   measuring = false;
   readonly #deployment: Deployment;
+  readonly #changedAtPacket: number[] = [];
   readonly #sentAtMs: number[] = [];
   /** By receiver and packet; NaN until it has arrived. */
   readonly #latenciesMs: Map<string, Float32Array>;
@@ -90,7 +91,9 @@ export class Meter implements Observer {
   }
 
   onEvent(_node: string, event: OverlayEvent): void {
-    if (event.type === 'parentChanged') this.parentChanges[event.cause] = (this.parentChanges[event.cause] ?? 0) + 1;
+    if (event.type !== 'parentChanged') return;
+    this.parentChanges[event.cause] = (this.parentChanges[event.cause] ?? 0) + 1;
+    this.#changedAtPacket.push(this.sent - 1);
   }
 
   /** Of the packets from `first` up to `end`, at the receivers that are still running. */
@@ -113,6 +116,10 @@ export class Meter implements Observer {
       lost: receivers.reduce((sum, { lost }) => sum + lost, 0),
       worstLoss: receivers.reduce((worst, { lost }) => Math.max(worst, lost / (end - first)), 0),
     };
+  }
+
+  changesDuring(first: number, end: number): number {
+    return this.#changedAtPacket.filter((number) => number >= first && number < end).length;
   }
 
   linkUse(): LinkUse {

@@ -32,7 +32,7 @@ export interface Outcome extends Delivery, LinkUse {
   controlBitsPerSecond: { mean: number; max: number };
   stateEntries: { mean: number; max: number };
   /** The whole stream, settling included, window by window. */
-  timeline: { atSeconds: number; latencyMs: number; worstLoss: number }[];
+  timeline: { atSeconds: number; latencyMs: number; worstLoss: number; parentChanges: number }[];
 }
 
 const WINDOW_SECONDS = 10;
@@ -121,8 +121,9 @@ export function run(deployment: Deployment, schedule: Schedule): Outcome {
 
   const perWindow = Math.ceil(WINDOW_SECONDS * packetsPerSecond);
   const timeline = Array.from({ length: Math.ceil(end / perWindow) }, (_, index) => {
-    const { latencyMs, worstLoss } = meter.delivery(index * perWindow, Math.min((index + 1) * perWindow, end));
-    return { atSeconds: index * WINDOW_SECONDS, latencyMs, worstLoss };
+    const window = [index * perWindow, Math.min((index + 1) * perWindow, end)] as const;
+    const { latencyMs, worstLoss } = meter.delivery(...window);
+    return { atSeconds: index * WINDOW_SECONDS, latencyMs, worstLoss, parentChanges: meter.changesDuring(...window) };
   });
   const rateOf = (name: string): number => (8_000 * (meter.controlBytes.get(name) ?? 0)) / ((end - first) * intervalMs);
   return {

@@ -34,7 +34,10 @@ export const SAMPLES_PER_TRIAL = 8;
 export const TRIAL_TIMEOUT_MS = 15_000;
 /** The longest pause between trials, reached when none has found a better parent for a while. */
 export const MAX_TRIAL_PAUSE_MS = 30_000;
-/** The least lead for which a node changes its parent. It lies above what a busy processor adds to a hop. */
+/**
+ * The least lead for which a node changes its parent. It lies above what a busy processor adds to a hop. Half
+ * of it is enough where the round trip to the parent shows that the delays are the network's.
+ */
 export const MIN_LEAD_MS = 15;
 
 export const LOSSPRINT_INTERVAL_MS = 500;
@@ -48,9 +51,9 @@ export const SHARED_STRIKES = 2;
 export const LONE_STRIKES = 5;
 /** How long a child that was kicked out has to find a parent, before its loss is put up with. */
 export const KICK_PATIENCE_MS = 4_000;
-/** How long a lowered fan-out limit lasts. It doubles whenever the loss returns. */
-export const MIN_HOLD_MS = 300_000;
-export const MAX_HOLD_MS = 3_600_000;
+/** How long a lowered fan-out limit lasts before it rises by one a minute. The time doubles whenever the loss returns. */
+export const HOLD_MS = { lone: 60_000, shared: 900_000 };
+export const MAX_HOLD_MS = 4 * 3_600_000;
 
 /** How long loss that a kick-out has not cured is put up with, and the least that a node rests after three escapes in a row. */
 export const TOLERANCE_MS = 30_000;

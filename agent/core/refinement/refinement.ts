@@ -1,4 +1,4 @@
-import { LOSSPRINT_INTERVAL_MS, MAX_HOLD_MS, MAX_TESTERS, SOFT_STATE_MS, TOLERANCE_MS } from '../constants.ts';
+import { HOLD_MS, LOSSPRINT_INTERVAL_MS, MAX_TESTERS, SOFT_STATE_MS, TOLERANCE_MS } from '../constants.ts';
 import { closeness, type Peer } from '../contact.ts';
 import type { Context } from '../context.ts';
 import type { Endpoint } from '../host.ts';
@@ -132,7 +132,7 @@ export class Refinement {
     if (!parent || search.target || leaving) return;
     const { count, lastAtMs, from } = this.#escapes;
     if (from !== parent.id) {
-      const restMs = Math.min((TOLERANCE_MS / 8) * 2 ** count, MAX_HOLD_MS);
+      const restMs = Math.min((TOLERANCE_MS / 8) * 2 ** count, HOLD_MS.shared);
       if (count >= 3 && nowMs - lastAtMs < restMs) return;
       this.#escapes = { count: nowMs - lastAtMs < 2 * restMs ? count + 1 : 1, lastAtMs: nowMs, from: parent.id };
     }

@@ -1,10 +1,10 @@
 import {
   HIGH_LOSS,
   HIGH_QUEUE_MS,
+  HOLD_MS,
   KICK_PATIENCE_MS,
   LONE_STRIKES,
   MAX_HOLD_MS,
-  MIN_HOLD_MS,
   MIN_JUDGED_FRAMES,
   SHARED_STRIKES,
   SOFT_STATE_MS,
@@ -42,7 +42,7 @@ export class Shedding {
   #action: { atMs: number; victims: Child[]; sharedLoss: number; loss: number } | undefined;
   /** Round trips that are reported until then were measured before the last kick-out took effect. */
   #deafUntilMs = 0;
-  #hold = { untilMs: 0, forMs: MIN_HOLD_MS / 2 };
+  #hold = { sinceMs: Number.NEGATIVE_INFINITY, forMs: 0, untilMs: 0 };
   /** Loss that a kick-out has not cured, and that is therefore put up with for a while. */
   #tolerated = { loss: 0, untilMs: 0 };
 
@@ -95,7 +95,10 @@ export class Shedding {
   review(): boolean {
     const { nowMs } = this.#context;
     const { children, parent } = this.#tree;
-    if (nowMs >= this.#hold.untilMs) children.capacity = Number.POSITIVE_INFINITY;
+    if (nowMs >= this.#hold.untilMs) {
+      children.capacity = children.capacity + 1 < children.maxFanout ? children.capacity + 1 : Number.POSITIVE_INFINITY;
+      this.#hold.untilMs = nowMs + HOLD_MS.lone;
+    }
     for (const [id, { printedAtMs }] of this.#edges) {
       if (nowMs - printedAtMs > SOFT_STATE_MS || (!children.get(id) && id !== parent?.id)) this.#edges.delete(id);
     }
@@ -111,7 +114,7 @@ export class Shedding {
     if (isShared(lossy) || isShared(edges.filter(({ queueStrikes }) => queueStrikes >= SHARED_STRIKES))) {
       const carried = Math.floor(edges.length * (1 - meanLoss(edges)));
       const count = Math.min(Math.max(edges.length - carried, 1), edges.length - 1);
-      this.#kick(this.#leastMissedFirst(served).slice(0, count), meanLoss(edges), isShared(lossy));
+      this.#kick(this.#leastMissedFirst(served).slice(0, count), meanLoss(edges), 'shared');
       return false;
     }
 
@@ -123,7 +126,7 @@ export class Shedding {
     // When the parent is the one that suffers, the child that feeds this node should feed the tree elsewhere.
     const victims =
       worst === upward ? holders.filter(({ feeds }) => feeds) : served.filter((child) => this.#edgeOf(child) === worst);
-    if (victims.length > 0) this.#kick(victims, worst.loss, false);
+    if (victims.length > 0) this.#kick(victims, worst.loss, 'lone');
     worst.strikes = 0;
     return victims.length === 0;
   }
@@ -139,17 +142,19 @@ export class Shedding {
     return children.toReversed().sort((a, b) => nearness(a) - nearness(b) || tenths(b) - tenths(a));
   }
 
-  #kick(victims: Child[], loss: number, isShared: boolean): void {
+  #kick(victims: Child[], loss: number, kind: keyof typeof HOLD_MS): void {
     const { nowMs } = this.#context;
     const { children } = this.#tree;
     for (const victim of victims) victim.kicked = true;
     children.capacity = children.holdingPlaces().length;
-    if (nowMs >= this.#hold.untilMs) {
-      const hasReturned = this.#hold.untilMs > 0 && nowMs - this.#hold.untilMs < MAX_HOLD_MS;
-      this.#hold.forMs = hasReturned ? Math.min(2 * this.#hold.forMs, MAX_HOLD_MS) : MIN_HOLD_MS;
-    }
-    this.#hold.untilMs = nowMs + this.#hold.forMs;
-    this.#action = { atMs: nowMs, victims, loss, sharedLoss: isShared ? loss : 0 };
+    const { sinceMs, forMs: lastMs } = this.#hold;
+    const heldMs = nowMs - sinceMs;
+    const forMs = Math.max(
+      HOLD_MS[kind],
+      heldMs < lastMs ? lastMs : heldMs < 4 * lastMs ? Math.min(2 * lastMs, MAX_HOLD_MS) : 0,
+    );
+    this.#hold = { sinceMs: nowMs, forMs, untilMs: nowMs + forMs };
+    this.#action = { atMs: nowMs, victims, loss, sharedLoss: kind === 'shared' && loss > HIGH_LOSS ? loss : 0 };
   }
 
   /** Waits for the victims to go and then for new verdicts. Undoes a kick-out that was in vain. Returns whether it is over. */

@@ -82,8 +82,9 @@ export class Trials {
       this.#restart(roundTripMs, uplink.parent?.alternative);
     this.#position.roundTripMs = Math.min(this.#position.roundTripMs, roundTripMs || Number.POSITIVE_INFINITY);
 
+    const minLeadMs = roundTripMs > 2 * MIN_LEAD_MS ? MIN_LEAD_MS / 2 : MIN_LEAD_MS;
     const [best] = this.#trials
-      .map((trial) => ({ trial, leadMs: this.#conclude(trial) ?? 0 }))
+      .map((trial) => ({ trial, leadMs: this.#conclude(trial, minLeadMs) ?? 0 }))
       .filter(({ leadMs }) => leadMs > 0)
       .sort((a, b) => b.leadMs - a.leadMs);
     if (best && !search.target) {
@@ -133,7 +134,7 @@ export class Trials {
   }
 
   /** Ends a trial whose outcome is clear, and returns its lead if this node should move. */
-  #conclude(trial: Trial): number | undefined {
+  #conclude(trial: Trial, minLeadMs: number): number | undefined {
     const { self, nowMs } = this.#context;
     const { contact, answer, startedAtMs } = trial;
     const leads = trial.samples.flatMap(({ stream, sequence, atMs }) => {
@@ -148,13 +149,13 @@ export class Trials {
 
     const isSilent = answer ? nowMs - answer.atMs > SOFT_STATE_MS : nowMs - startedAtMs > REFRESH_MS;
     const isUnfit = isSilent || answer?.ancestors.includes(self.id);
-    const isHopeless = leads.length >= 3 && (hopedMs < MIN_LEAD_MS || answer?.room === false);
+    const isHopeless = leads.length >= 3 && (hopedMs < minLeadMs || answer?.room === false);
     const isComplete = answer && leads.length >= SAMPLES_PER_TRIAL;
     if (!isUnfit && !isHopeless && !isComplete && nowMs - startedAtMs < TRIAL_TIMEOUT_MS) return undefined;
     this.#end([trial]);
     this.#tree.candidates.remove(contact.id);
     // The neighbours of a member that is ahead are likely to be ahead too.
-    if (isUnfit || !answer || !(assuredMs >= MIN_LEAD_MS)) return undefined;
+    if (isUnfit || !answer || !(assuredMs >= minLeadMs)) return undefined;
     this.#tree.candidates.add(
       answer.neighbors.filter(({ id }) => !this.#tried.has(id)),
       true,

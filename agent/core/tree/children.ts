@@ -30,10 +30,10 @@ export type Ruling = { admit: true; displace?: Child | undefined } | { admit: fa
 /** What is known of an agent that says nothing about itself. */
 export const PLAIN_APPLICATION: Application = { size: 1, relays: true, roundTripMs: 0, move: undefined };
 
-/** A place near the top serves best a child that is near and has many behind it. */
-const worthOf = (size: number, roundTripMs: number): number => Math.sqrt(size) / (roundTripMs + MIN_LEAD_MS);
+/** A place near the top serves best a child that is near and, less so, one that has many behind it. */
+const worthOf = (size: number, roundTripMs: number): number => size ** 0.125 / (roundTripMs + MIN_LEAD_MS);
 /** How much more an applicant must be worth than a child to take its place. The margin keeps two from taking turns. */
-const DISPLACEMENT_FACTOR = 1.5;
+const DISPLACEMENT_FACTOR = 1.1;
 
 /**
  * One node's children in one tree, and the fan-out limit. Admission keeps the members of each domain connected among
