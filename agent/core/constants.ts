@@ -30,6 +30,7 @@ export const SHUN_MS = 30_000;
 
 /** Frames a second that are sampled over a tentative link, roughly. */
 export const SAMPLES_PER_SECOND = 3;
+/** Half of them decide a trial whose lead is twice the least. */
 export const SAMPLES_PER_TRIAL = 8;
 export const TRIAL_TIMEOUT_MS = 15_000;
 /** The longest pause between trials, reached when none has found a better parent for a while. */

@@ -8,6 +8,7 @@ import { randomFrom } from '../../sim/random.ts';
 import { behindLines } from '../../sim/underlay.ts';
 
 export const GROUP = 77;
+export const CONTROL_SECRET = Buffer.alloc(32, 1);
 const sodium = new SodiumCipher();
 
 /** An overlay keeps its tree to itself, so each is noted as its node joins. */
@@ -58,7 +59,7 @@ export class VirtualNetwork extends Network {
   }
 
   start(name: string, secret = undefined) {
-    this.launch({ name, location: name.split('.').slice(0, 2), controlSecret: Buffer.alloc(32, 1) });
+    this.launch({ name, location: name.split('.').slice(0, 2), controlSecret: CONTROL_SECRET });
     this.#received.set(name, []);
     this.#trees.delete(name);
     this.configure(name, secret);

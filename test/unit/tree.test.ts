@@ -92,10 +92,10 @@ describe('repair', () => {
     for (const name of rest.slice(0, -1)) expect(network.received(name).toSorted()).toEqual(sent.toSorted());
   });
 
-  test.each(names.slice(0, -1))('when %s dies, the others resume within 2 s, without duplicates', (victim) => {
+  test.each(names.slice(0, -1))('when %s dies, the others resume within 1 s, without duplicates', (victim) => {
     const network = settled(names, names, { seed: SEED, maxFanout: 2 });
     network.crash(victim);
-    network.stream(sender, 2_000);
+    network.stream(sender, 1_000);
     const later = network.stream(sender, 5_000);
     network.run(100);
     const rest = names.filter((name) => name !== victim);
@@ -105,6 +105,19 @@ describe('repair', () => {
       expect(new Set(network.received(name)).size).toBe(network.received(name).length);
     }
   });
+
+  test.each([names[0], names[4]])(
+    'when %s dies with all routers, its children go to their standby parents',
+    (victim) => {
+      const members = names.filter((name) => name.endsWith('n1'));
+      const network = settled(names, members, { seed: SEED, maxFanout: victim === names[0] ? 2 : 1 });
+      network.run(2_000);
+      for (const name of names) if (name === victim || !members.includes(name)) network.crash(name);
+      const [from, to] = members.filter((name) => name !== victim);
+      network.stream(from, 850);
+      network.expectDelivered(network.stream(from, 5_000), [to]);
+    },
+  );
 
   test('a root that restarts is back in one tree with its children at once, whenever it joins again', () => {
     for (let gapMs = 0; gapMs < 1_000; gapMs += 50) {

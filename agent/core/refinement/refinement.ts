@@ -139,7 +139,8 @@ export class Refinement {
     const named = uplink.parent?.alternative ? [uplink.parent.alternative] : [];
     const isWithin = named.every((member) => closeness(self, member) >= closeness(self, parent));
     const within = candidates.within(parent);
-    search.startMove({ motive: Motive.escape, candidates: isWithin ? [...named, ...within] : [...within, ...named] });
+    const order = isWithin ? [...named, ...within] : [...within, ...named];
+    search.startMoves(order.map((to) => ({ motive: Motive.escape, to })));
   }
 
   #stopShedding(): void {

@@ -83,22 +83,19 @@ export class Trials {
     this.#position.roundTripMs = Math.min(this.#position.roundTripMs, roundTripMs || Number.POSITIVE_INFINITY);
 
     const minLeadMs = roundTripMs > 2 * MIN_LEAD_MS ? MIN_LEAD_MS / 2 : MIN_LEAD_MS;
-    const [best] = this.#trials
-      .map((trial) => ({ trial, leadMs: this.#conclude(trial, minLeadMs) ?? 0 }))
+    const moves = this.#trials
+      .map((trial) => ({
+        to: trial.contact,
+        roundTripMs: trial.answer?.roundTripMs,
+        leadMs: this.#conclude(trial, minLeadMs) ?? 0,
+      }))
       .filter(({ leadMs }) => leadMs > 0)
       .sort((a, b) => b.leadMs - a.leadMs);
-    if (best && !search.target) {
-      const { trial, leadMs } = best;
-      search.startMove({
-        motive: Motive.shortcut,
-        candidates: [trial.contact],
-        roundTripMs: trial.answer?.roundTripMs,
-        leadMs,
-      });
-    }
+    if (moves.length > 0 && !search.target)
+      search.startMoves(moves.map((move) => ({ ...move, motive: Motive.shortcut })));
     if (this.#trials.length === 0 && framesPerSecond > 0) {
       this.every = 2 ** Math.max(Math.round(Math.log2(framesPerSecond / SAMPLES_PER_SECOND)), 0);
-      if (!best && nowMs >= this.#pause.untilMs) this.#begin(parent);
+      if (moves.length === 0 && nowMs >= this.#pause.untilMs) this.#begin(parent);
     }
     for (const trial of this.#trials) {
       const isDue = trial.answer ? nowMs - trial.probe.sentAtMs >= REFRESH_MS : trial.probe.serial === 0;
@@ -150,12 +147,13 @@ export class Trials {
     const isSilent = answer ? nowMs - answer.atMs > SOFT_STATE_MS : nowMs - startedAtMs > REFRESH_MS;
     const isUnfit = isSilent || answer?.ancestors.includes(self.id);
     const isHopeless = leads.length >= 3 && (hopedMs < minLeadMs || answer?.room === false);
-    const isComplete = answer && leads.length >= SAMPLES_PER_TRIAL;
+    const isComplete =
+      answer && leads.length >= (assuredMs >= 2 * MIN_LEAD_MS ? SAMPLES_PER_TRIAL / 2 : SAMPLES_PER_TRIAL);
     if (!isUnfit && !isHopeless && !isComplete && nowMs - startedAtMs < TRIAL_TIMEOUT_MS) return undefined;
     this.#end([trial]);
     this.#tree.candidates.remove(contact.id);
-    // The neighbours of a member that is ahead are likely to be ahead too.
     if (isUnfit || !answer || !(assuredMs >= minLeadMs)) return undefined;
+    // The neighbours of a member that is ahead are likely to be ahead too.
     this.#tree.candidates.add(
       answer.neighbors.filter(({ id }) => !this.#tried.has(id)),
       true,

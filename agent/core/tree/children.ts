@@ -182,6 +182,9 @@ export class Children {
   #takeTurns(children: Child[], nearness: (child: Child) => number): Contact | undefined {
     const best = Math.max(...children.map(nearness));
     const nearest = children.filter((child) => nearness(child) === best);
-    return nearest[this.#redirects++ % nearest.length]?.contact;
+    // A child behind a slow link would slow all below it.
+    const usualMs = nearest.map(({ roundTripMs }) => roundTripMs).sort((a, b) => a - b)[(nearest.length - 1) >> 1] ?? 0;
+    const quick = nearest.filter(({ roundTripMs }) => usualMs === 0 || roundTripMs <= 1.5 * usualMs + 2 * MIN_LEAD_MS);
+    return quick[this.#redirects++ % quick.length]?.contact;
   }
 }

@@ -9,10 +9,10 @@ export interface Level {
   routers: NamedPeer[];
 }
 
-/** A change of parent that this node could do without. It tries `candidates` in order, and stays if none takes it. */
+/** A change of parent that this node could do without. */
 export interface Move {
   motive: number;
-  candidates: Contact[];
+  to: Contact;
   /** For a shortcut: what its trial has measured. */
   roundTripMs?: number;
   leadMs?: number;
@@ -53,6 +53,7 @@ export class Search {
   #painted: Hop[] = [];
   #shunned: { id: number; untilMs: number } | undefined;
   #state: State = { step: 'idle' };
+  #fallbacks: Move[] = [];
   #round = 0;
   #toRendezvous = false;
   #retryAtMs = 0;
@@ -115,8 +116,10 @@ export class Search {
     this.#join(target, 0, undefined);
   }
 
-  startMove({ candidates: [target, ...candidates], ...move }: Move): void {
-    if (target) this.#join(target, 0, { ...move, candidates });
+  /** Tries them in order. The node stays where it is if none succeeds. */
+  startMoves([move, ...fallbacks]: Move[]): void {
+    this.#fallbacks = fallbacks;
+    if (move) this.#join(move.to, 0, move);
     else this.stop();
   }
 
@@ -236,7 +239,7 @@ export class Search {
 
   /** Starts over at once only if something was learned, so that a refusal cannot make two nodes spin. */
   #giveUpOn(target: Contact, move: Move | undefined, forMs: number): void {
-    if (move) return this.startMove(move);
+    if (move) return this.startMoves(this.#fallbacks);
     if (this.ignore(target, forMs)) return this.start();
     this.#state = { step: 'waiting' };
     this.#retryAtMs = this.#context.nowMs + RETRY_MS;

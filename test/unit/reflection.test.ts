@@ -1,0 +1,203 @@
+import { describe, expect, test } from 'vitest';
+import { SodiumCipher } from '../../agent/cipher.ts';
+import { nodeId } from '../../agent/core/contact.ts';
+import { ControlChannel } from '../../agent/core/control-channel.ts';
+import { chooseDemand, collapse } from '../../agent/core/reflection/copies.ts';
+import { Envelopes } from '../../agent/core/transit/envelopes.ts';
+import { FrameType } from '../../agent/core/wire/frame.ts';
+import { SEED } from '../support/seed.ts';
+import { CONTROL_SECRET, GROUP, nodeNames, settled } from '../support/virtual-network.ts';
+
+const contact = (name) => ({ name, id: nodeId(name), endpoint: name, location: name.split('.').slice(0, 2) });
+const copy = (from, to, tag = 0) => ({ source: nodeId(from), destination: contact(to), tag });
+const ids = (...names) => new Set(names.map(nodeId));
+
+const hostThat = (transmit) => ({
+  cipher: new SodiumCipher(),
+  fillRandom: (target) => target.fill(7),
+  link: { send: (frame, start, length) => transmit(Buffer.from(frame.subarray(start, start + length))) },
+});
+
+describe("the thesis's example of section 3.3.4", () => {
+  const order = { successTag: 1, copies: [copy('C', 'D'), copy('C', 'E')] };
+  const duties = collapse(nodeId('B'), [copy('B', 'C')], ({ destination }) =>
+    destination.name === 'C' ? order : undefined,
+  );
+
+  test('rule 9 folds the second request into the first', () => {
+    expect(duties).toEqual([copy('B', 'C', 1), copy('C', 'D'), copy('C', 'E')]);
+  });
+
+  test('rule 10 demands a tag only with all that it implies', () => {
+    expect(chooseDemand(duties, ids('C', 'D', 'E'))).toEqual({ copies: duties, covered: ids('C', 'D', 'E') });
+    expect(chooseDemand(duties, ids('C', 'E'))).toEqual({ copies: [copy('B', 'C')], covered: ids('C', 'D', 'E') });
+    expect(chooseDemand(duties, ids('E'))).toEqual({ copies: [copy('C', 'E')], covered: ids('E') });
+  });
+
+  test('requests that form a cycle collapse to an end', () => {
+    const next = { B: 'C', C: 'A', A: 'B' };
+    const orderFor = ({ destination: { name } }) => ({ successTag: 1, copies: [copy(name, next[name])] });
+    expect(collapse(nodeId('B'), [copy('B', 'C')], orderFor).map(({ destination }) => destination.name)).toEqual([
+      'C',
+      'A',
+    ]);
+  });
+});
+
+describe('across regions', () => {
+  // The last three nodes of each region are its gateways.
+  const [SENDER, TOP, SECOND, THIRD] = ['r1.z1.n1', 'r2.z1.n1', 'r2.z1.n2', 'r2.z1.n3'];
+  const regionOf = (name) => name.slice(0, 2);
+
+  function reflecting(members = [SENDER, TOP, SECOND, THIRD], options = {}) {
+    const network = settled(nodeNames(3, 1, 6), members, { seed: SEED, reserved: 1, ...options });
+    network.stream(SENDER, 3_000);
+    network.run(100);
+    const gatewayOf = (region) =>
+      network.routers(region).find((name) => network.agents.get(name)?.transit.forwarded > 0);
+    const oneFrame = (sender = SENDER) => {
+      network.copies = [];
+      network.expectDelivered(
+        network.stream(sender, 5),
+        members.filter((name) => name !== sender && network.parents().has(name)),
+      );
+      return network.copies.map((hop) => hop.join('>')).sort();
+    };
+    return { network, gatewayOf, oneFrame, receivers: members.slice(1) };
+  }
+
+  test("an edge passes through two gateways, and the second makes the member's copies", () => {
+    const { gatewayOf, oneFrame } = reflecting();
+    const [exit, entry] = ['r1', 'r2'].map(gatewayOf);
+    expect(oneFrame()).toEqual([
+      `${SENDER}>${exit}`,
+      `${exit}>${entry}`,
+      ...[TOP, SECOND, THIRD].map((to) => `${entry}>${to}`),
+    ]);
+  });
+
+  test('rule 5 takes a copy for a third region back to the first gateway, so that the second is not left again', () => {
+    const { network, gatewayOf, oneFrame } = reflecting([SENDER, TOP, 'r3.z1.n1'], { maxFanout: 1 });
+    expect(network.parents().get('r3.z1.n1')).toBe(TOP);
+    const crossings = oneFrame().filter((hop) => new Set(hop.split('>').map(regionOf)).size === 2);
+    expect(crossings).toEqual(['r2', 'r3'].map((region) => `${gatewayOf('r1')}>${gatewayOf(region)}`));
+  });
+
+  test.each([0, 1])('a gateway makes no more than maxCopies: %i, and the member the rest', (maxCopies) => {
+    const { oneFrame } = reflecting(undefined, { maxCopies });
+    expect(oneFrame().filter((hop) => hop.startsWith(TOP))).toHaveLength(2 - maxCopies);
+  });
+
+  test('every member can send, and each other gets one copy', () => {
+    const { network, oneFrame, receivers } = reflecting();
+    for (const sender of receivers) {
+      network.stream(sender, 2_000);
+      network.run(100);
+      expect(oneFrame(sender)).toHaveLength(5);
+    }
+  });
+
+  test('children that come and go while their parent is reflected lose nothing, and get nothing after', () => {
+    const { network, receivers } = reflecting([SENDER, TOP, SECOND]);
+    network.receive(THIRD);
+    network.stream(SENDER, 25);
+    network.expectDelivered(network.stream(SENDER, 1_500), [...receivers, THIRD]);
+    network.receive(SECOND, false);
+    network.expectDelivered(network.stream(SENDER, 500), [TOP, THIRD]);
+    network.copies = [];
+    network.stream(SENDER, 100);
+    expect(network.copies.filter(([, to]) => to === SECOND)).toEqual([]);
+  });
+
+  test.each(['r1', 'r2'])(
+    'when the gateways of %s die one by one, the stream resumes within 1 s each time',
+    (region) => {
+      const { network, gatewayOf, oneFrame, receivers } = reflecting();
+      for (let left = 3; left > 0; left--) {
+        network.crash(gatewayOf(region));
+        network.stream(SENDER, 1_000);
+        network.expectDelivered(network.stream(SENDER, 3_000), receivers);
+      }
+      expect(oneFrame().length).toBeLessThan(5);
+    },
+  );
+
+  test('with no gateway left, the member makes its copies itself', () => {
+    const { network, oneFrame } = reflecting();
+    for (const name of [...network.routers('r1'), ...network.routers('r2')]) network.crash(name);
+    network.stream(SENDER, 1_000);
+    network.run(100);
+    expect(oneFrame()).toEqual([`${SENDER}>${TOP}`, `${TOP}>${SECOND}`, `${TOP}>${THIRD}`]);
+  });
+
+  test.each(['r1', 'r2'])(
+    'a gateway of %s that stops gracefully costs nothing, and one that restarts a moment',
+    (region) => {
+      const { network, gatewayOf, receivers } = reflecting();
+      const gateway = gatewayOf(region);
+      network.act(gateway, (overlay, nowMs) => overlay.leaveAll(nowMs));
+      const sent = [];
+      while (network.agents.get(gateway).overlay.isCarrying) sent.push(...network.stream(SENDER, 5));
+      network.crash(gateway);
+      network.expectDelivered([...sent, ...network.stream(SENDER, 3_000)], receivers);
+      network.start(gatewayOf(region));
+      network.stream(SENDER, 250);
+      network.expectDelivered(network.stream(SENDER, 2_000), receivers);
+    },
+  );
+
+  test('a frame that comes twice is reflected once', () => {
+    const { network, gatewayOf } = reflecting();
+    const [exit, entry] = ['r1', 'r2'].map(gatewayOf);
+    const { transit } = network.agents.get(entry);
+    const before = { ...transit };
+    network.frames = [];
+    const sent = network.stream(SENDER, 5);
+    network.run(5);
+    // A second envelope around the same frame, as a misfire makes one.
+    const { bytes } = network.frames.find((frame) => frame.to === entry && frame.bytes[1] === FrameType.envelope);
+    const opened = new Envelopes(hostThat(), nodeId(entry), CONTROL_SECRET).open(bytes, 0, bytes.length, exit, 0);
+    const again = new Envelopes(
+      hostThat((frame) => network.inject(entry, exit, frame)),
+      nodeId(exit),
+      CONTROL_SECRET,
+    );
+    again.send(contact(entry), opened.source, opened.destination, 0, opened);
+    network.expectDelivered(sent, [TOP, SECOND, THIRD]);
+    expect([transit.forwarded - before.forwarded, transit.reflected - before.reflected]).toEqual([2, 2]);
+  });
+
+  describe('a gateway refuses', () => {
+    const flow = { group: GROUP, source: nodeId(SENDER), destination: nodeId(TOP) };
+
+    test.each([
+      [
+        'to copy a flow for a node that it does not go to',
+        'r3.z1.n1',
+        { type: 'ask', copies: [copy(TOP, 'r3.z1.n1')] },
+      ],
+      ["a member's copies in another's name", TOP, { type: 'ask', copies: [copy(SECOND, 'r3.z1.n1')] }],
+      [
+        'a demand with a wrong nonce',
+        TOP,
+        { type: 'demand', nonce: Buffer.alloc(8), tag: 1, copies: [copy(TOP, SECOND)] },
+      ],
+    ])('%s', (_what, asker, message) => {
+      const { network, gatewayOf, oneFrame } = reflecting();
+      const before = oneFrame();
+      const gateway = gatewayOf('r2');
+      const { drops } = network.agents.get(gateway);
+      const refused = drops.notEntitled ?? 0;
+      const channel = new ControlChannel(
+        hostThat((frame) => network.inject(gateway, asker, frame)),
+        nodeId(asker),
+        CONTROL_SECRET,
+      );
+      channel.send(contact(gateway), { ...flow, ...message });
+      channel.flush(1_372);
+      expect(drops.notEntitled).toBe(refused + 1);
+      network.run(200);
+      expect(oneFrame()).toEqual(before);
+    });
+  });
+});
