@@ -26,7 +26,7 @@ export const stateEvent = z.discriminatedUnion('type', [
     .describe("A node has taken a new place in a group's tree."),
   base
     .extend({ type: z.literal('linkDown'), peer: z.string().describe('The node that does not answer.') })
-    .describe('A parent, gateway or rendezvous node has stopped answering.'),
+    .describe('A parent, child, gateway or rendezvous node has stopped answering.'),
   aboutGroup
     .extend({
       type: z.literal('layerShed'),

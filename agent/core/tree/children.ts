@@ -150,8 +150,11 @@ export class Children {
   /** Returns whether any has gone. */
   expire(): boolean {
     const { size } = this.#byId;
-    for (const [id, { refreshedAtMs }] of this.#byId) {
-      if (this.#context.nowMs - refreshedAtMs > CHILD_TIMEOUT_MS) this.#byId.delete(id);
+    const { host, nowMs } = this.#context;
+    for (const [id, { contact, leaving, refreshedAtMs }] of this.#byId) {
+      if (nowMs - refreshedAtMs <= CHILD_TIMEOUT_MS) continue;
+      this.#byId.delete(id);
+      if (!leaving) host.notify({ type: 'linkDown', peer: contact.name });
     }
     return this.#byId.size < size;
   }

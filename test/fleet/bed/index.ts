@@ -76,8 +76,14 @@ export function expectDrops(bed: Bed, node: string, reason: string, count: numbe
   return until(async () => expect(await bed.drops(node, reason)).toBe(count));
 }
 
-/** Applies the usual group, with a sender on one node and a joined receiver on each of the others. */
-export async function startTicks(bed: Bed, senderNode: string, receiverNodes: string[], spec = {}) {
+/** Applies the usual group, with a sender on one node and a joined receiver on each of the others. `inTurn` fixes the order of joining. */
+export async function startTicks(
+  bed: Bed,
+  senderNode: string,
+  receiverNodes: string[],
+  spec = {},
+  { inTurn = false } = {},
+) {
   bed.apply({ ...TICKS, spec: { ...TICKS.spec, ...spec } });
   const sender = await bed.pod('feeds/sender', senderNode);
   const pods = [];
@@ -85,6 +91,7 @@ export async function startTicks(bed: Bed, senderNode: string, receiverNodes: st
   for (const [index, node] of receiverNodes.entries()) {
     pods.push(await bed.pod(`feeds/receiver-${index}`, node));
     receivers.push(await pods[index].join());
+    if (inTurn) await expectGroup(bed, 'feeds/ticks', { nodes: index + 1 });
   }
   await expectKnown(bed, 'ticks', sender);
   await expectGroup(bed, 'feeds/ticks', { ready: true, receivers: receivers.length });

@@ -1,5 +1,7 @@
 /** Faults and counters on the links between nodes. All act inside the nodes' own network namespaces. */
+import { once } from 'node:events';
 import { readFileSync } from 'node:fs';
+import { onTestFinished } from 'vitest';
 
 const OVERLAY_PORT = 7471;
 
@@ -47,4 +49,39 @@ export async function bytesDuring(nodes, action): Promise<number[]> {
   const before = nodes.map(bytesInto);
   await action();
   return nodes.map((node, index) => bytesInto(node) - before[index]);
+}
+
+/** Delays the overlay's frames from a node, until the test ends. */
+export async function delayUplink({ core }, node, delayMs: number) {
+  await node.space.ip('link set eth0 gso_max_segs 1');
+  const [{ link_index: port }] = JSON.parse(await node.space.run('ip', ['-json', 'link', 'show', 'eth0']));
+  const [{ ifindex: bridge }] = JSON.parse(await core.run('ip', ['-json', 'link', 'show', 'switch']));
+  const program = new URL('delay-line.ts', import.meta.url).pathname;
+  const line = core.spawn(process.execPath, [program, ...[port, bridge, node.address, delayMs].map(String)]);
+  onTestFinished(() => void line.kill());
+  await once(line.stdout, 'data');
+  const rule = `iif ${port} udp dport ${OVERLAY_PORT} drop`;
+  await core.run('nft', ['-f', '-'], {
+    input: `table bridge delays { chain hold { type filter hook prerouting priority 0; ${rule}; }; }`,
+  });
+}
+
+/** The bytes of full frames that each node has sent to each other while `action` ran, as counted where they arrive. */
+export async function trafficDuring(nodes, action): Promise<{ from: string; to: string; bytes: number }[]> {
+  const rules = nodes.map(
+    ({ name, address }) => `ip saddr ${address} udp dport ${OVERLAY_PORT} udp length > 1000 counter comment "${name}";`,
+  );
+  const input = `add table ip traffic\ndelete table ip traffic\ntable ip traffic { chain input { type filter hook input priority 0; ${rules.join(' ')} }; }`;
+  for (const { space } of nodes) await space.run('nft', ['-f', '-'], { input });
+  await action();
+  const listings = await Promise.all(nodes.map(({ space }) => space.run('nft', ['list', 'table', 'ip', 'traffic'])));
+  return nodes
+    .flatMap(({ name: to }, index) =>
+      [...listings[index].matchAll(/bytes (\d+) comment "(.+)"/g)].map(([, bytes, from]) => ({
+        from,
+        to,
+        bytes: Number(bytes),
+      })),
+    )
+    .filter(({ bytes }) => bytes > 0);
 }
