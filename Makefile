@@ -6,7 +6,7 @@ ifeq ($(origin KUBECONFIG),command line)
 export GROVECAST_TEST_KUBECONFIG := $(KUBECONFIG)
 endif
 
-.PHONY: build demo test test-unit test-fleet test-cluster bench-operator lint format generate stage clean
+.PHONY: build demo test test-unit test-fleet test-cluster test-campaign bench-operator bench-trees lint format generate stage clean
 
 build: $(INSTALLED)
 	@echo "Compiling"
@@ -27,8 +27,15 @@ test: lint build
 test-unit test-fleet test-cluster: test-%: build
 	vitest run --project $*
 
+test-campaign: $(INSTALLED)
+	node test/bench/campaign.ts
+
 bench-operator: build
 	node test/bench/operator.ts
+
+# TOPOLOGIES=folder takes its .edges files in place of generated graphs.
+bench-trees: $(INSTALLED)
+	node test/bench/trees.ts
 
 lint: $(INSTALLED)
 	biome ci --error-on-warnings .

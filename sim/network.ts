@@ -1,4 +1,4 @@
-import { createHmac } from 'node:crypto';
+import { hash } from 'node:crypto';
 import { TICK_MS } from '../agent/core/constants.ts';
 import type { Cipher, Host, OverlayDrop, OverlayEvent, TransitCount } from '../agent/core/host.ts';
 import { type Identity, Overlay } from '../agent/core/overlay.ts';
@@ -22,7 +22,7 @@ export interface Observer {
 
 /** Frames keep their size, but are not encrypted: nobody forges any here, and it would take most of the time. */
 const CLEAR: Cipher = {
-  deriveKey: (secret, context) => createHmac('sha256', secret).update(context).digest(),
+  deriveKey: (secret, context) => hash('sha256', Buffer.concat([secret, context]), 'buffer'),
   seal: () => {},
   open: (_key, frame, start, length) => frame.subarray(start + HEADER_BYTES, start + length - TAG_BYTES),
 };

@@ -18,6 +18,13 @@ export interface Schedule {
   faults: Fault[];
 }
 
+/** Over all agents, and at the busiest rendezvous node. */
+export interface Spread {
+  mean: number;
+  max: number;
+  rendezvous: number;
+}
+
 export interface Outcome extends Delivery, LinkUse {
   version: 1;
   source: string;
@@ -29,8 +36,8 @@ export interface Outcome extends Delivery, LinkUse {
   duplicates: number;
   parentChanges: Meter['parentChanges'];
   /** For each agent, sent and received together. */
-  controlBitsPerSecond: { mean: number; max: number };
-  stateEntries: { mean: number; max: number };
+  controlBitsPerSecond: Spread;
+  stateEntries: Spread;
   /** The whole stream, settling included, window by window. */
   timeline: { atSeconds: number; latencyMs: number; worstLoss: number; parentChanges: number }[];
 }
@@ -39,10 +46,11 @@ const WINDOW_SECONDS = 10;
 /** The time for the last joins before the stream, and for the last packets after it. */
 const QUIET_MS = 5_000;
 
-const spreadOf = (values: number[]): { mean: number; max: number } => ({
-  mean: mean(values),
-  max: values.reduce((most, value) => Math.max(most, value), 0),
-});
+function spreadOf({ network, posts }: Deployment, figureOf: (agent: string) => number): Spread {
+  const figures = [...network.agents.keys()].map(figureOf);
+  const most = (values: number[]): number => values.reduce((highest, value) => Math.max(highest, value), 0);
+  return { mean: mean(figures), max: most(figures), rendezvous: most(posts().rendezvous.map(figureOf)) };
+}
 
 function resolve(name: string, { network, group, source }: Deployment): string {
   const parents = network.parentsIn(group);
@@ -116,7 +124,7 @@ export function run(deployment: Deployment, schedule: Schedule): Outcome {
   network.clock.run((end - first) * intervalMs);
   meter.measuring = false;
   const tree = treeOf(deployment);
-  const stateEntries = spreadOf([...network.agents.values()].map(({ overlay }) => overlay.stateEntries));
+  const stateEntries = spreadOf(deployment, (name) => network.agents.get(name)?.overlay.stateEntries ?? 0);
   network.clock.run(QUIET_MS);
 
   const perWindow = Math.ceil(WINDOW_SECONDS * packetsPerSecond);
@@ -135,7 +143,7 @@ export function run(deployment: Deployment, schedule: Schedule): Outcome {
     sent: end - first,
     duplicates: meter.duplicates,
     parentChanges: meter.parentChanges,
-    controlBitsPerSecond: spreadOf([...network.agents.keys()].map(rateOf)),
+    controlBitsPerSecond: spreadOf(deployment, rateOf),
     stateEntries,
     timeline,
     tree,

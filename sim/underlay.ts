@@ -20,6 +20,7 @@ export interface Link extends Line {
 export type Paths = (from: string, to: string) => Link[];
 
 export const IP_AND_UDP_BYTES = 28;
+const REMEMBERED_PATHS = 64;
 
 /** How long a datagram takes that meets no queue. */
 export function delayOf(path: Link[], payloadBytes: number): number {
@@ -41,6 +42,7 @@ export function behindLines(lines: ReadonlyMap<string, Line>, core: Paths): Path
     let path = paths.get(to);
     if (!path) {
       path = from === to ? [] : [...(up.get(from) ?? []), ...core(from, to), ...(down.get(to) ?? [])];
+      if (paths.size >= REMEMBERED_PATHS) paths.clear();
       known.set(from, paths.set(to, path));
     }
     return path;

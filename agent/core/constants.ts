@@ -32,12 +32,14 @@ export const SHUN_MS = 30_000;
 export const SAMPLES_PER_SECOND = 3;
 /** Half of them decide a trial whose lead is twice the least. */
 export const SAMPLES_PER_TRIAL = 8;
+/** A node names its neighbours to one tester in this time, or all of a large group would climb to its top. */
+export const REFERRAL_INTERVAL_MS = 2_000;
 export const TRIAL_TIMEOUT_MS = 15_000;
 /** The longest pause between trials, reached when none has found a better parent for a while. */
 export const MAX_TRIAL_PAUSE_MS = 30_000;
 /**
- * The least lead for which a node changes its parent. It lies above what a busy processor adds to a hop. Half
- * of it is enough where the round trip to the parent shows that the delays are the network's.
+ * The least lead for which a node changes its parent. It lies above what a busy processor adds to a hop. Where the round trip
+ * to the parent shows that the delays are the network's, a twelfth of that is enough, down to half of this.
  */
 export const MIN_LEAD_MS = 15;
 

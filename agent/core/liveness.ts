@@ -35,6 +35,8 @@ interface Watch {
   untilMs: number;
   nextPingAtMs: number;
   missed: number;
+  /** How many of those may only be on their way. */
+  inFlight: number;
   incarnation?: number;
   roundTripMs?: number;
   recentMs: number[];
@@ -47,9 +49,7 @@ export const pingIntervalFor = (roundTripMs: number): number =>
 const recentRoundTrip = ({ recentMs }: Watch): number | undefined =>
   recentMs.length > 0 ? Math.min(...recentMs) : undefined;
 
-/** Pings that are still on their way are not missed yet. */
-const isDown = ({ missed, roundTripMs = 0 }: Watch): boolean =>
-  missed > PINGS_MISSED_UNTIL_DOWN + Math.floor(roundTripMs / REFRESH_MS);
+const isDown = ({ missed, inFlight }: Watch): boolean => missed > PINGS_MISSED_UNTIL_DOWN + inFlight;
 
 /** Knows which peers answer. One series of pings serves all the groups that depend on a peer. */
 export class Liveness {
@@ -73,7 +73,16 @@ export class Liveness {
     const untilMs = nowMs + 1.5 * REFRESH_MS;
     const watch = this.#watches.get(peer.id);
     if (watch?.peer.endpoint === peer.endpoint) watch.untilMs = untilMs;
-    else this.#watches.set(peer.id, { peer, untilMs, nextPingAtMs: nowMs, missed: 0, recentMs: [], pings: [] });
+    else
+      this.#watches.set(peer.id, {
+        peer,
+        untilMs,
+        nextPingAtMs: nowMs,
+        missed: 0,
+        inFlight: this.#inFlightAtFirst(),
+        recentMs: [],
+        pings: [],
+      });
   }
 
   isDown(peerId: number): boolean {
@@ -126,6 +135,7 @@ export class Liveness {
     watch.roundTripMs = 0.875 * (watch.roundTripMs ?? sampleMs) + 0.125 * sampleMs;
     // Fewer where pings are further apart, so that the figure is not long out of date.
     watch.recentMs = [...watch.recentMs, sampleMs].slice(pingIntervalFor(sampleMs) > 2 * PING_INTERVAL_MS ? -2 : -4);
+    watch.inFlight = Math.floor(sampleMs / REFRESH_MS);
     this.#revive(watch, wasDown);
   }
 
@@ -140,6 +150,12 @@ export class Liveness {
     for (const [peerId, heardAtMs] of this.#heardAtMs) {
       if (nowMs - heardAtMs > PEER_MEMORY_MS) this.#heardAtMs.delete(peerId);
     }
+  }
+
+  /** A peer that has not answered yet may be a few times as far as the farthest that has. */
+  #inFlightAtFirst(): number {
+    const farthestMs = this.#watches.values().reduce((most, watch) => Math.max(most, recentRoundTrip(watch) ?? 0), 0);
+    return Math.max(Math.floor((3 * Math.min(farthestMs, REFRESH_MS)) / PING_INTERVAL_MS) - 2, 0);
   }
 
   #revive(watch: Watch, returned: boolean): void {

@@ -1,4 +1,11 @@
-import { HOLD_MS, LOSSPRINT_INTERVAL_MS, MAX_TESTERS, SOFT_STATE_MS, TOLERANCE_MS } from '../constants.ts';
+import {
+  HOLD_MS,
+  LOSSPRINT_INTERVAL_MS,
+  MAX_TESTERS,
+  REFERRAL_INTERVAL_MS,
+  SOFT_STATE_MS,
+  TOLERANCE_MS,
+} from '../constants.ts';
 import { closeness, type Peer } from '../contact.ts';
 import type { Context } from '../context.ts';
 import type { Endpoint } from '../host.ts';
@@ -24,6 +31,7 @@ export class Refinement {
   /** Loss that follows a node from parent to parent is its own, so it moves ever less readily. */
   #escapes = { count: 0, lastAtMs: 0, from: 0 };
   #gossipIsDue = false;
+  #referredAtMs = Number.NEGATIVE_INFINITY;
 
   constructor(context: Context, group: number, tree: Tree, streams: Streams) {
     this.#context = context;
@@ -93,6 +101,8 @@ export class Refinement {
       wasTesting || this.#testers.size < (Number.isFinite(children.capacity) || children.strained ? 1 : MAX_TESTERS);
     if (leaving || !rootpath.rooted || (isTrial && (every === 0 || !mayTest))) return;
     if (isTrial) this.#testers.set(from.id, { peer: from, every, untilMs: nowMs + SOFT_STATE_MS });
+    const refers = isTrial && !wasTesting && nowMs - this.#referredAtMs >= REFERRAL_INTERVAL_MS;
+    if (refers) this.#referredAtMs = nowMs;
     const around = [...children.holdingPlaces().map(({ contact }) => contact), ...(parent ? [parent] : [])];
     control.send(from, {
       type: 'prospect',
@@ -100,7 +110,7 @@ export class Refinement {
       serial,
       room: isTrial && this.#tree.judge(child, application).admit,
       ancestors: rootpath.entries.map(({ id }) => id),
-      neighbors: isTrial ? around.slice(-MAX_TESTERS - 1) : [],
+      neighbors: refers ? around.slice(-MAX_TESTERS - 1) : [],
     });
   }
 

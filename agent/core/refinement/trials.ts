@@ -63,7 +63,8 @@ export class Trials {
     const trial = this.#trials.find(({ contact, probe }) => contact.id === from.id && probe.serial === prospect.serial);
     if (!trial) return;
     const roundTripMs = Math.min(nowMs - trial.probe.sentAtMs, trial.answer?.roundTripMs ?? Number.POSITIVE_INFINITY);
-    trial.answer = { ...prospect, roundTripMs, atMs: nowMs };
+    const neighbors = [...(trial.answer?.neighbors ?? []), ...prospect.neighbors].slice(0, MAX_CANDIDATES);
+    trial.answer = { ...prospect, neighbors, roundTripMs, atMs: nowMs };
   }
 
   handleSample(from: Peer, { stream, sequence }: MessageOf<'sample'>): void {
@@ -82,7 +83,7 @@ export class Trials {
       this.#restart(roundTripMs, uplink.parent?.alternative);
     this.#position.roundTripMs = Math.min(this.#position.roundTripMs, roundTripMs || Number.POSITIVE_INFINITY);
 
-    const minLeadMs = roundTripMs > 2 * MIN_LEAD_MS ? MIN_LEAD_MS / 2 : MIN_LEAD_MS;
+    const minLeadMs = roundTripMs > 2 * MIN_LEAD_MS ? Math.max(MIN_LEAD_MS / 2, roundTripMs / 12) : MIN_LEAD_MS;
     const moves = this.#trials
       .map((trial) => ({
         to: trial.contact,

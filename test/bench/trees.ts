@@ -1,0 +1,177 @@
+/** Prints the tables of docs/simulator.md, and writes its plots to build/plots. ONLY=jannotti, yoid or crowd picks one. */
+import { mkdirSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { isMainThread } from 'node:worker_threads';
+import { mean } from '../../sim/meter.ts';
+import { parseTopology } from '../../sim/topology.ts';
+import * as scenarios from '../support/scenarios.ts';
+import { transitStub } from '../support/topologies.ts';
+import { plot } from './plot.ts';
+import { serve, startPool } from './pool.ts';
+
+const SIZES = [10, 25, 50, 100];
+const SETUPS = {
+  'Every router': { enabled: 'all' },
+  'The best-placed 10%': { enabled: 'best:10%' },
+  'The 10% of highest fan-out': { enabled: 'fanout:10%' },
+  'Every router, painting alone': { enabled: 'all', reflection: false },
+  'Every router, reflection alone': { enabled: 'all', painting: false },
+  Neither: { enabled: 'none' },
+};
+
+const table = (head, rows) =>
+  `${[head, head.map(() => '---'), ...rows].map((row) => `| ${row.join(' | ')} |`).join('\n')}\n`;
+const all = (items, action) => Promise.all(items.map(action));
+
+function save(name: string, ...panels) {
+  mkdirSync('build/plots', { recursive: true });
+  writeFileSync(`build/plots/${name}.svg`, plot(...panels));
+}
+
+function readGraphs(folder: string | undefined) {
+  const graph = (name, text) => ({ name, edges: parseTopology('.edges', text).edges });
+  const files = folder
+    ? readdirSync(folder)
+        .filter((file) => file.endsWith('.edges'))
+        .sort()
+    : [];
+  const named = (pattern) =>
+    files
+      .filter((file) => pattern.test(file))
+      .map((file) => graph(file.replace('.edges', ''), readFileSync(join(folder, file), 'utf8')));
+  const given = named(/^transit-stub-100/);
+  const stubs = given.length > 0 ? given : [1, 2, 3, 4, 5].map((seed) => graph(`generated-${seed}`, transitStub(seed)));
+  return { stubs, others: named(/^(?!transit-stub-100)/) };
+}
+
+async function jannotti(simulate, { stubs, others }) {
+  const over = async (graphs, options) => {
+    const runs = await all(graphs, ({ edges }, index) => simulate(['jannotti', edges, index + 1, options]));
+    return Object.fromEntries(['linkUse', 'stress', 'stretch'].map((key) => [key, mean(runs.map((run) => run[key]))]));
+  };
+  const maps = others.filter(({ name }) => name.startsWith('isp'));
+  const columns = [
+    ...SIZES.map((members) => [`${members} members`, stubs, members]),
+    ...maps.map((map) => [`${map.name}, 50`, [map], 50]),
+  ];
+  const rows = await all(Object.entries(SETUPS), async ([name, options]) => {
+    const cells = await all(columns, ([, graphs, members]) => over(graphs, { ...options, members }));
+    return [
+      name,
+      ...cells.map((cell) =>
+        Object.values(cell)
+          .map((value) => value.toFixed(2))
+          .join(' / '),
+      ),
+    ];
+  });
+  const shares = [0, 5, 10, 20, 30, 50, 75, 100];
+  const curves = await all(
+    [
+      ['both, best placed', 'best'],
+      ['both, at random', 'random'],
+      ['painting alone', 'random', { reflection: false }],
+      ['reflection alone', 'random', { painting: false }],
+    ],
+    async ([name, how, options]) => ({
+      name,
+      runs: await all(shares, (share) => over(stubs, { members: 50, enabled: `${how}:${share}%`, ...options })),
+    }),
+  );
+  const panel = (title, key, label, ticks) => ({
+    title,
+    x: { label: 'routers enabled, %', ticks: [0, 20, 40, 60, 80, 100] },
+    y: { label, ticks },
+    series: curves.map(({ name, runs }) => ({ name, points: runs.map((run, index) => [shares[index], run[key]]) })),
+  });
+  save(
+    'deployment',
+    panel('Link use, 50 members', 'linkUse', 'times IP multicast', [1, 2, 3, 4]),
+    panel('Stretch, 50 members', 'stretch', 'times unicast', [1, 1.5, 2, 2.5, 3, 3.5]),
+  );
+  return table(['Enabled', ...columns.map(([name]) => name)], rows);
+}
+
+async function yoid(simulate, { stubs, others }) {
+  const graphs = others.length > 0 ? others : stubs.slice(0, 2);
+  const cases = [
+    ...graphs.map((graph) => ({ ...graph, queuePackets: 1_000 })),
+    { ...graphs[0], name: `${graphs[0].name}, queues of 30`, queuePackets: 30 },
+  ];
+  const runs = await all(cases, async ({ name, edges, queuePackets }) => {
+    const run = await simulate([
+      'yoid',
+      edges,
+      1,
+      { members: 200, settleSeconds: 600, measureSeconds: 600, queuePackets },
+    ]);
+    return { name, ...run, settled: run.timeline.slice(60) };
+  });
+  const panel = (title, y, value) => ({
+    title,
+    x: { label: 'seconds of the stream', ticks: [0, 300, 600, 900, 1_200] },
+    y,
+    series: runs
+      .slice(-4)
+      .map((run) => ({ name: run.name, points: run.timeline.map((window) => [window.atSeconds, value(window, run)]) })),
+  });
+  save(
+    'yoid',
+    panel(
+      'Mean latency',
+      { label: 'times unicast', ticks: [1, 2, 4, 8, 16, 32], log: true },
+      (window, run) => window.latencyMs / run.unicastMs,
+    ),
+    panel(
+      'Loss at the worst receiver',
+      { label: '% in 10 s', ticks: [0, 25, 50, 75, 100] },
+      (window) => 100 * window.worstLoss,
+    ),
+  );
+  return table(
+    ['Graph', 'Unicast', 'Tree', 'Ratio', 'Worst loss in 10 s', 'New parents a minute'],
+    runs.map(({ name, unicastMs, latencyMs, settled }) => [
+      name,
+      `${unicastMs.toFixed(0)} ms`,
+      `${latencyMs.toFixed(0)} ms`,
+      (latencyMs / unicastMs).toFixed(2),
+      `${(100 * Math.max(...settled.map(({ worstLoss }) => worstLoss))).toFixed(1)}%`,
+      (6 * mean(settled.map(({ parentChanges }) => parentChanges))).toFixed(0),
+    ]),
+  );
+}
+
+async function crowd(simulate, { stubs }) {
+  const sizes = [5_000, 1_500, 500];
+  const runs = (await all(sizes, (members) => simulate(['crowd', stubs[0].edges, 1, members]))).reverse();
+  const row = (name, values, digits) => [
+    name,
+    ...values.map((value) => value.toFixed(digits)),
+    (values.at(-1) / values[0]).toFixed(2),
+  ];
+  const rows = ['mean', 'rendezvous', 'max'].flatMap((whose) => [
+    row(
+      `Control kbit/s, ${whose}`,
+      runs.map((run) => run.controlBitsPerSecond[whose] / 1_000),
+      1,
+    ),
+    row(
+      `State entries, ${whose}`,
+      runs.map((run) => run.stateEntries[whose]),
+      0,
+    ),
+  ]);
+  return table(
+    ['Members', ...sizes.toReversed(), 'Growth'],
+    [...rows, row('The logarithm', sizes.toReversed().map(Math.log), 2)],
+  );
+}
+
+if (isMainThread) {
+  const graphs = readGraphs(process.env.TOPOLOGIES || undefined);
+  const simulate = startPool(new URL(import.meta.url));
+  const chosen = [crowd, yoid, jannotti].filter(({ name }) => process.env.ONLY?.split(',').includes(name) ?? true);
+  await all(chosen, async (experiment) => console.log(`${experiment.name}\n\n${await experiment(simulate, graphs)}`));
+} else {
+  serve(([scenario, ...args]) => ({ ...scenarios[scenario](...args), tree: undefined }));
+}
