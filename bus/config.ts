@@ -57,7 +57,12 @@ const assignment = z.object({
   transit: z
     .object({
       maxCopies: z.int().min(0),
-      domains: z.array(z.object({ location: z.array(z.string()), gateways: z.array(router) })),
+      domains: z.array(
+        z.object({
+          location: z.array(z.string()),
+          gateways: z.array(router.extend({ location: z.array(z.string()) })),
+        }),
+      ),
     })
     .optional(),
   /** The posts that this node holds. It reports them, and so they outlast the operator. */

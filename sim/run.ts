@@ -52,11 +52,13 @@ function spreadOf({ network, posts }: Deployment, figureOf: (agent: string) => n
   return { mean: mean(figures), max: most(figures), rendezvous: most(posts().rendezvous.map(figureOf)) };
 }
 
-function resolve(name: string, { network, group, source }: Deployment): string {
-  const parents = network.parentsIn(group);
-  if (network.agents.has(name) || (name !== 'root' && name !== 'relay')) return name;
-  const relays = [...new Set(parents.values())].filter((node) => node !== null && node !== source && parents.get(node));
-  const found = name === 'root' ? [...parents].find(([, parent]) => parent === null)?.[0] : relays[0];
+function resolve(name: string, deployment: Deployment): string {
+  if (deployment.network.agents.has(name) || (name !== 'root' && name !== 'relay')) return name;
+  const tree = treeOf(deployment);
+  const isRelay = (node: string): boolean => node !== deployment.source && tree.some(({ parent }) => parent === node);
+  const found = tree.find(({ node, parent }) =>
+    parent === null ? name === 'root' : name === 'relay' && isRelay(node),
+  )?.node;
   if (!found) throw new ScenarioError(`the tree has no ${name} to fail`);
   return found;
 }

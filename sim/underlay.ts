@@ -55,7 +55,7 @@ export class Underlay {
   loss = 0;
   /** Each datagram is delayed by up to this much more, which reorders them. */
   jitterMs = 0;
-  blocked: (from: string, to: string) => boolean = () => false;
+  blocked: (from: string, to: string, bytes: number) => boolean = () => false;
   readonly paths: Paths;
   readonly #clock: Clock;
   readonly #random: Random;
@@ -67,7 +67,7 @@ export class Underlay {
   }
 
   carry(from: string, to: string, payloadBytes: number, arrive: () => void): void {
-    if (this.blocked(from, to) || (this.loss > 0 && this.#random.next() < this.loss)) return;
+    if (this.blocked(from, to, payloadBytes) || (this.loss > 0 && this.#random.next() < this.loss)) return;
     const jitterMs = this.jitterMs > 0 ? this.#random.next() * this.jitterMs : 0;
     this.#advance(this.paths(from, to), 0, 8 * (payloadBytes + IP_AND_UDP_BYTES), jitterMs, arrive);
   }

@@ -1,7 +1,7 @@
 /** How often the host must call `Overlay.handleTick`. Every other interval is a multiple of it. */
 export const TICK_MS = 50;
 
-/** On paths with a round trip above 100 ms, pings are further apart in proportion, up to a refresh. */
+/** On paths whose round trip is longer than this, pings are one round trip apart, up to a refresh. */
 export const PING_INTERVAL_MS = 150;
 export const DOWN_PING_INTERVAL_MS = 500;
 /** Counted in pings and not in time, so that a stall of our own never condemns a peer. */
@@ -47,6 +47,7 @@ export const LOSSPRINT_INTERVAL_MS = 500;
 /** An edge's loss is judged on no fewer frames. */
 export const MIN_JUDGED_FRAMES = 16;
 export const HIGH_LOSS = 0.05;
+export const MAX_TOLERATED_LOSS = 0.3;
 /** A round trip that has grown by this much toward most children means that this node's own link is filling. */
 export const HIGH_QUEUE_MS = 100;
 /** Bad lossprints in a row before a kick-out, if most children share the loss, and if one has it alone. */

@@ -195,7 +195,7 @@ export class Group {
     const { parent } = this.tree.uplink;
     if (parent && (parent.wants || parent.contact.endpoint === from)) this.#edgeBytes += length;
     this.#outlets.send(this.tree.targets, frame, start, length, from, covered);
-    this.#refinement?.handleFrame(streamIdOf(frame, start), sequenceOf(frame, start), from);
+    this.#refinement?.handleFrame(streamIdOf(frame, start), sequenceOf(frame, start), from, covered !== undefined);
   }
 
   #openStream(layer: number): Packer {
@@ -212,7 +212,7 @@ export class Group {
     if (!this.tree) this.#context.host.notify({ type: 'joined', group: this.id });
     if (!this.tree || this.tree.finished) {
       this.tree = new Tree(this.#context, this.id, this.#settings);
-      this.#refinement = new Refinement(this.#context, this.id, this.tree, this.#streams);
+      this.#refinement = new Refinement(this.#context, this.id, this.tree, this.#streams, this.#outlets);
     }
     this.tree.participate(this.#receiving);
   }

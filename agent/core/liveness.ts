@@ -44,7 +44,7 @@ interface Watch {
 }
 
 export const pingIntervalFor = (roundTripMs: number): number =>
-  Math.min(Math.max(1.5 * roundTripMs, PING_INTERVAL_MS), REFRESH_MS);
+  Math.min(Math.max(roundTripMs, PING_INTERVAL_MS), REFRESH_MS);
 
 const recentRoundTrip = ({ recentMs }: Watch): number | undefined =>
   recentMs.length > 0 ? Math.min(...recentMs) : undefined;
@@ -134,7 +134,7 @@ export class Liveness {
     const sampleMs = nowMs - ping.sentAtMs;
     watch.roundTripMs = 0.875 * (watch.roundTripMs ?? sampleMs) + 0.125 * sampleMs;
     // Fewer where pings are further apart, so that the figure is not long out of date.
-    watch.recentMs = [...watch.recentMs, sampleMs].slice(pingIntervalFor(sampleMs) > 2 * PING_INTERVAL_MS ? -2 : -4);
+    watch.recentMs = [...watch.recentMs, sampleMs].slice(sampleMs > PING_INTERVAL_MS ? -2 : -4);
     watch.inFlight = Math.floor(sampleMs / REFRESH_MS);
     this.#revive(watch, wasDown);
   }

@@ -1,4 +1,4 @@
-import { HOP_LIMIT } from './constants.ts';
+import { HOLD_MS, HOP_LIMIT } from './constants.ts';
 import type { Contact, Peer } from './contact.ts';
 import type { Context } from './context.ts';
 import type { Endpoint } from './host.ts';
@@ -20,6 +20,8 @@ export class Outlets {
   readonly #transit: Transit;
   /** By the neighbour whose frames are to be reflected. */
   readonly #requests = new Map<number, Request>();
+  /** Neighbours that are kept clear of gateways, because frames were lost on that way. */
+  readonly #bypassedUntilMs = new Map<number, number>();
   readonly #direct: Endpoint[] = [];
   #neighbors: readonly Neighbor[] = [];
   #outlets: { contact: Contact; passage: Passage | undefined }[] = [];
@@ -76,11 +78,25 @@ export class Outlets {
     this.#changed = false;
     for (const [source, request] of this.#requests) {
       const copies = neighbors
-        .filter(({ contact, takesEnvelopes }) => takesEnvelopes && contact.id !== source)
+        .filter(
+          ({ contact, takesEnvelopes }) =>
+            takesEnvelopes && contact.id !== source && !this.#bypassedUntilMs.has(contact.id),
+        )
         .map(({ contact }) => ({ source: this.#context.self.id, destination: contact, tag: 0 }));
       request.pursue(copies, copies, 0, refresh);
       if (!request.isFlowing) this.#requests.delete(source);
     }
+  }
+
+  /** Whether the neighbour's frames pass through a gateway, or are copied by one. */
+  isIndirect(id: number): boolean {
+    const isRouted = this.#outlets.some(({ contact, passage }) => contact.id === id && passage?.gateway);
+    return isRouted || this.#requests.values().some(({ offered }) => offered.has(id));
+  }
+
+  bypass(id: number): void {
+    this.#bypassedUntilMs.set(id, this.#context.nowMs + HOLD_MS.shared);
+    this.#connect(this.#neighbors);
   }
 
   close(): void {
@@ -90,10 +106,13 @@ export class Outlets {
 
   #connect(neighbors: readonly Neighbor[]): void {
     const { passages } = this.#transit;
+    for (const [id, untilMs] of this.#bypassedUntilMs)
+      if (this.#context.nowMs >= untilMs) this.#bypassedUntilMs.delete(id);
     this.#neighbors = neighbors;
     this.#changed = true;
     this.#outlets = neighbors.map(({ contact, takesEnvelopes }) => {
-      const isRouted = takesEnvelopes && passages.routes.nextHops(this.#group, contact).length > 0;
+      const mayRoute = takesEnvelopes && !this.#bypassedUntilMs.has(contact.id);
+      const isRouted = mayRoute && passages.routes.nextHops(this.#group, contact).length > 0;
       return { contact, passage: isRouted ? passages.need(this.#group, contact) : undefined };
     });
   }

@@ -42,11 +42,12 @@ export class Overlay {
     const liveness = new Liveness(control, {
       onDown: (peer) => {
         host.notify({ type: 'linkDown', peer: peer.name });
-        this.#passages.handleGatewayLost(peer.id);
+        this.#passages.handlePeerChange(peer.id);
+        this.#reflector.reconsider();
         for (const { tree } of this.#groups.values()) tree?.handlePeerDown(peer.id);
       },
       onReturn: (peerId) => {
-        this.#passages.handleGatewayLost(peerId);
+        this.#passages.handlePeerChange(peerId);
         for (const { tree } of this.#groups.values()) tree?.handlePeerReturn(peerId);
       },
     });

@@ -26,7 +26,9 @@ interface Router {
 export interface Assigned {
   gateways: { depth: number; routers: Router[] }[];
   rendezvous: Record<string, Router[]>;
-  transit?: { maxCopies: number; domains: { location: string[]; gateways: Router[] }[] } | undefined;
+  transit?:
+    | { maxCopies: number; domains: { location: string[]; gateways: (Router & { location: string[] })[] }[] }
+    | undefined;
   survey?: Router[] | undefined;
   groups: {
     id: number;
@@ -43,9 +45,12 @@ export function settingsFrom(
   datagramBytes: number,
   endpointAt: (address: string) => Endpoint,
 ): OverlaySettings {
-  const peersOf = (routers: Router[] = []): NamedPeer[] =>
-    routers.map(({ name, address }) => ({ name, id: nodeId(name), endpoint: endpointAt(address) }));
-  const domains = transit?.domains.map(({ location, gateways }) => ({ location, gateways: peersOf(gateways) }));
+  const peerOf = ({ name, address }: Router): NamedPeer => ({ name, id: nodeId(name), endpoint: endpointAt(address) });
+  const peersOf = (routers: Router[] = []): NamedPeer[] => routers.map(peerOf);
+  const domains = transit?.domains.map((domain) => ({
+    ...domain,
+    gateways: domain.gateways.map((gateway) => ({ ...peerOf(gateway), location: gateway.location })),
+  }));
   return {
     frameBytes: Math.min(datagramBytes, MAX_FRAME_BYTES),
     gateways: gateways.map(({ depth, routers }) => ({ depth, routers: peersOf(routers) })),

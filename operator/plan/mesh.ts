@@ -52,12 +52,13 @@ function appointGateways(members: Member[], objects: Objects, live: Live): void 
       const domains = siblings.map(([key, served]) => {
         const preferred = served.filter(({ labels }) => hasLabels(labels, nodeSelector));
         const chosen = appoint(`gateway/${key}`, replicas, preferred.length > 0 ? preferred : served, served, live);
-        return { served, chosen, domain: { location: JSON.parse(key) as string[], gateways: chosen.map(routerOf) } };
+        const gateways = chosen.map((member) => ({ ...routerOf(member), location: member.node.location }));
+        return { served, chosen, domain: { location: JSON.parse(key) as string[], gateways } };
       });
       for (const { served, chosen, domain } of domains) {
         for (const member of served) {
           const { node } = member;
-          node.gateways.push({ depth, routers: domain.gateways });
+          node.gateways.push({ depth, routers: chosen.map(routerOf) });
           if (depth > RESERVED_DEPTH[reserve]) continue;
           const known = chosen.includes(member) ? domains.map((each) => each.domain) : [domain];
           node.transit = { maxCopies, domains: [...(node.transit?.domains ?? []), ...known] };

@@ -25,6 +25,8 @@ const MAX_CANDIDATES = 12;
 const MAX_CLIENTS = 16;
 /** A holder keeps its post unless another site is nearer to the clients by both of these. */
 const MIN_GAIN = { share: 0.2, ms: 2 };
+/** Without measurements, a holder goes before all that have some, and any other site after them. */
+const UNMEASURED_MS = 1e6;
 
 /** Radoslavov's greedy placement: each step adds the site with which the whole costs least. The first wins a tie. */
 export function placeGreedily<T>(count: number, eligible: (chosen: T[]) => T[], costOf: (chosen: T[]) => number): T[] {
@@ -46,13 +48,8 @@ function byFanout<S extends Site>(sites: S[]): S[] {
     .map(({ site }) => site);
 }
 
-/** Each candidate's mean round trip to the clients that all have measured. Empty until the holders can be compared. */
-function meanDelays(
-  candidates: Site[],
-  holders: Site[],
-  clients: Site[],
-  live: ReadonlyMap<string, AgentFacts>,
-): Map<Site, number> {
+/** Each candidate's mean round trip to the clients that all have measured. */
+function meanDelays(candidates: Site[], clients: Site[], live: ReadonlyMap<string, AgentFacts>): Map<Site, number> {
   const delayMs = (from: Site, to: Site): number | undefined => {
     const measured = live.get(from.name)?.roundTripsMs ?? {};
     return from === to ? 0 : Object.hasOwn(measured, to.name) ? measured[to.name] : undefined;
@@ -61,7 +58,7 @@ function meanDelays(
   const coverage = (site: Site): number => working.filter((client) => delayMs(site, client) !== undefined).length;
   const measured = candidates.filter((site) => coverage(site) > Math.max(working.length * 0.75, 1));
   const common = working.filter((client) => measured.every((site) => delayMs(site, client) !== undefined));
-  if (2 * common.length < working.length || !holders.every((site) => measured.includes(site))) return new Map();
+  if (2 * common.length < working.length) return new Map();
   const meanOf = (site: Site): number => common.reduce((sum, to) => sum + (delayMs(site, to) ?? 0), 0) / common.length;
   return new Map(measured.map((site) => [site, meanOf(site)]));
 }
@@ -82,12 +79,12 @@ export function place<S extends Site>(
   const holders = ranked.filter(({ name }) => live.get(name)?.posts?.includes(post));
   const candidates = [...new Set([...holders, ...ranked.slice(0, MAX_CANDIDATES)])];
   const clients = served.toSorted((a, b) => a.lot - b.lot).slice(0, MAX_CLIENTS);
-  const delays = meanDelays(candidates, holders, clients, live);
+  const delays = meanDelays(candidates, clients, live);
 
   const costOf = (site: S): number => {
-    if (delays.size === 0) return 0;
-    const ms = delays.get(site) ?? Number.MAX_SAFE_INTEGER / 8;
-    return holders.includes(site) ? ms - Math.max(MIN_GAIN.share * ms, MIN_GAIN.ms) : ms;
+    const ms = delays.get(site);
+    if (!holders.includes(site)) return ms ?? UNMEASURED_MS;
+    return ms === undefined ? -UNMEASURED_MS : ms - Math.max(MIN_GAIN.share * ms, MIN_GAIN.ms);
   };
   const eligible = (chosen: S[]): S[] => {
     const rest = candidates.filter((site) => !chosen.includes(site));

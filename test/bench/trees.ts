@@ -9,6 +9,7 @@ import { transitStub } from '../support/topologies.ts';
 import { plot } from './plot.ts';
 import { serve, startPool } from './pool.ts';
 
+const SCENARIOS = { ...scenarios };
 const SIZES = [10, 25, 50, 100];
 const SETUPS = {
   'Every router': { enabled: 'all' },
@@ -173,5 +174,5 @@ if (isMainThread) {
   const chosen = [crowd, yoid, jannotti].filter(({ name }) => process.env.ONLY?.split(',').includes(name) ?? true);
   await all(chosen, async (experiment) => console.log(`${experiment.name}\n\n${await experiment(simulate, graphs)}`));
 } else {
-  serve(([scenario, ...args]) => ({ ...scenarios[scenario](...args), tree: undefined }));
+  serve(([scenario, ...args]) => ({ ...SCENARIOS[scenario](...args), tree: undefined }));
 }

@@ -65,14 +65,19 @@ export class VirtualNetwork extends Network {
     this.configure(name, secret);
   }
 
-  /** The last nodes of each domain are its routers. */
+  /** The last nodes of each domain are its routers, taking turns among its zones. */
   routers(prefix: string) {
-    return this.names.filter((name) => name.startsWith(prefix)).slice(-3);
+    const byNumber = (a, b) => a.split('.')[2].localeCompare(b.split('.')[2], 'en', { numeric: true });
+    return this.names
+      .filter((name) => name.startsWith(prefix))
+      .sort(byNumber)
+      .slice(-3);
   }
 
   configure(name: string, secret = Buffer.alloc(32, 2), rendezvous = this.routers('')) {
     const { maxFanout, refinement, reserved, maxCopies } = this;
-    const addressed = (names) => names.map((router) => ({ name: router, address: router }));
+    const addressed = (names) =>
+      names.map((router) => ({ name: router, address: router, location: router.split('.').slice(0, 2) }));
     const domainOf = (node, depth) => {
       const location = node.split('.').slice(0, depth);
       return { location, gateways: addressed(this.routers(`${location.join('.')}.`)) };

@@ -50,6 +50,7 @@ test('measurements move a post to the middle, but not while its holder has made 
   expect(choose(1, sites, { holders: [0] })).toEqual([50]);
   expect(choose(3, sites, { holders: [0, 50, 100] })).toEqual([45, 50, 55]);
   expect(choose(1, sites, { holders: [0], measured: sites.slice(1) })).toEqual([0]);
+  expect(choose(2, sites, { holders: [0], measured: sites.slice(1) })).toEqual([0, 50]);
 });
 
 test('noise of a tenth moves no post', () => {

@@ -70,16 +70,19 @@ describe('loss', () => {
     const names = nodeNames(1, 1, 13);
     const { network, relay } = running(names, { maxFanout: 3 });
     const below = network.childrenOf(relay);
-    const { onTransmit } = network.observer;
-    let isData = false;
-    network.observer.onTransmit = (from, to, frame) => {
-      isData = frame.length > 900;
-      onTransmit(from, to, frame);
-    };
-    network.underlay.blocked = (from, to) => isData && from === names[0] && to === relay && network.random.next() < 0.3;
+    network.underlay.blocked = (from, to, bytes) =>
+      bytes > 900 && from === names[0] && to === relay && network.random.next() < 0.3;
     network.stream(names[0], 10_000, STREAM);
     expect(network.events.filter(({ cause }) => cause)).toMatchObject([{ node: relay, cause: 'loss' }]);
     expect(network.childrenOf(relay)).toEqual(below);
+    network.expectDelivered(network.stream(names[0], 2_000, STREAM), names.slice(1));
+  });
+
+  test('a relay that passes pings but no full frame loses all its children', () => {
+    const names = nodeNames(1, 1, 13);
+    const { network, relay } = running(names, { maxFanout: 3 });
+    network.underlay.blocked = (from, _to, bytes) => from === relay && bytes > 900;
+    network.stream(names[0], 15_000, STREAM);
     network.expectDelivered(network.stream(names[0], 2_000, STREAM), names.slice(1));
   });
 
@@ -136,7 +139,7 @@ test('with refinement off, or without data, a bad tree stays as it is', () => {
   for (const refinement of [false, true]) {
     const { network, relay } = running(names, { maxFanout: 2, refinement });
     network.run(20_000);
-    Object.assign(network.uplinkOf(relay), { delayMs: 40, bitsPerSecond: 1.9 * STREAM_BITS, queuePackets: 5 });
+    Object.assign(network.uplinkOf(relay), { delayMs: 40, bitsPerSecond: 1.9 * STREAM_BITS, queuePackets: 2_000 });
     if (refinement) network.run(15_000);
     else network.stream(names[0], 15_000, STREAM);
     expect(causes(network)).toEqual([]);

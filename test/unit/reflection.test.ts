@@ -34,6 +34,13 @@ describe("the thesis's example of section 3.3.4", () => {
     expect(chooseDemand(duties, ids('E'))).toEqual({ copies: [copy('C', 'E')], covered: ids('E') });
   });
 
+  test('an order that shares a destination with another keeps no tag', () => {
+    const orderFor = ({ destination: { name } }) =>
+      name === 'D' ? undefined : { successTag: 1, copies: [copy(name, 'D')] };
+    const collapsed = collapse(nodeId('B'), [copy('B', 'C'), copy('B', 'E')], orderFor);
+    expect(collapsed).toEqual([copy('B', 'C', 1), copy('B', 'E'), copy('C', 'D')]);
+  });
+
   test('requests that form a cycle collapse to an end', () => {
     const next = { B: 'C', C: 'A', A: 'B' };
     const orderFor = ({ destination: { name } }) => ({ successTag: 1, copies: [copy(name, next[name])] });
@@ -145,6 +152,49 @@ describe('across regions', () => {
       network.expectDelivered(network.stream(SENDER, 2_000), receivers);
     },
   );
+
+  test.each([TOP, SECOND])('when a gateway cannot reach %s, the frames take another way within 1 s', (member) => {
+    const { network, gatewayOf, receivers } = reflecting(undefined, { refinement: false });
+    const gateway = gatewayOf('r2');
+    network.underlay.blocked = (from, to) => from === gateway && to === member;
+    network.stream(SENDER, 1_000);
+    network.expectDelivered(network.stream(SENDER, 20_000, { everyMs: 20 }), receivers);
+  });
+
+  test.each([2.5, 1.6, 0.8])('a gateway whose uplink carries %f streams is relieved', (streams) => {
+    const { network, gatewayOf, receivers } = reflecting();
+    Object.assign(network.uplinkOf(gatewayOf('r2')), { bitsPerSecond: streams * 800_000, queuePackets: 5 });
+    network.stream(SENDER, 10_000, { everyMs: 10, bytes: 856 });
+    network.expectDelivered(network.stream(SENDER, 10_000, { everyMs: 10, bytes: 856 }), receivers);
+  });
+
+  test('the delay that gateways add is not taken for a reason to move', () => {
+    const members = [SENDER, 'r1.z1.n2', 'r1.z1.n3', TOP];
+    const { network } = reflecting(members);
+    for (const gateway of ['r1', 'r2'].flatMap((region) => network.routers(region)))
+      network.uplinkOf(gateway).delayMs = 15;
+    network.events = [];
+    network.stream(SENDER, 120_000, { everyMs: 50 });
+    expect(network.events).toEqual([]);
+  });
+
+  test('where each zone has a gateway of its region, one copy enters each zone', () => {
+    const names = nodeNames(2, 3, 3);
+    const members = names.filter((name) => !name.endsWith('n3'));
+    const network = settled(names, members, { seed: SEED, reserved: 1 });
+    const zoneOf = (name) => name.slice(0, 5);
+    for (const sender of [members[0], members[3], members[11]]) {
+      network.stream(sender, 2_000);
+      network.run(100);
+      network.copies = [];
+      network.expectDelivered(
+        network.stream(sender, 5),
+        members.filter((name) => name !== sender),
+      );
+      const entered = network.copies.filter(([from, to]) => zoneOf(from) !== zoneOf(to)).map(([, to]) => zoneOf(to));
+      expect(entered.sort()).toEqual([...new Set(names.map(zoneOf))].filter((zone) => zone !== zoneOf(sender)));
+    }
+  });
 
   test('a frame that comes twice is reflected once', () => {
     const { network, gatewayOf } = reflecting();

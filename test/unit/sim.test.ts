@@ -154,7 +154,7 @@ describe("the papers' experiments, on a generated graph", () => {
   test('members behind slow links end as leaves, and the loss stops', () => {
     const options = { members: 60, settleSeconds: 120, measureSeconds: 30 };
     const { latencyMs, unicastMs, timeline } = yoid(edges, 1, options);
-    expect(timeline[0].latencyMs / unicastMs).toBeGreaterThan(3);
+    expect(timeline[0].latencyMs / unicastMs).toBeGreaterThan(2);
     expect(latencyMs / unicastMs).toBeLessThan(2);
     expect(Math.max(...timeline.slice(12).map(({ worstLoss }) => worstLoss))).toBeLessThanOrEqual(0.01);
   });

@@ -38,7 +38,7 @@ describe('building', () => {
 
   test('a first datagram arrives although the preferred routers are dead', () => {
     const network = new VirtualNetwork(nodeNames(1, 2, 5));
-    for (const dead of ['r1.z1.n4', 'r1.z1.n5', 'r1.z2.n4', 'r1.z2.n5']) network.crash(dead);
+    for (const dead of ['r1.z1.n4', 'r1.z1.n5', 'r1.z2.n3', 'r1.z2.n5']) network.crash(dead);
     network.receive('r1.z1.n1');
     network.run(1_000);
     network.send('r1.z2.n1', 'only');
@@ -118,6 +118,14 @@ describe('repair', () => {
       network.expectDelivered(network.stream(from, 5_000), [to]);
     },
   );
+
+  test('a root that leaves serves a child that is slow to move, because its gateways have just died', () => {
+    const members = [names[0], names[1], names[4], names[8]];
+    const network = settled(names, members, { seed: SEED });
+    for (const gateway of network.routers('r1.z2.')) network.crash(gateway);
+    network.receive(names[0], false);
+    network.expectDelivered(network.stream(names[1], 4_000), members.slice(2));
+  });
 
   test('a root that restarts is back in one tree with its children at once, whenever it joins again', () => {
     for (let gapMs = 0; gapMs < 1_000; gapMs += 50) {

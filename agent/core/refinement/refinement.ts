@@ -9,6 +9,7 @@ import {
 import { closeness, type Peer } from '../contact.ts';
 import type { Context } from '../context.ts';
 import type { Endpoint } from '../host.ts';
+import type { Outlets } from '../outlets.ts';
 import type { Streams } from '../stream/streams.ts';
 import type { Tree } from '../tree/tree.ts';
 import { type MessageOf, Motive } from '../wire/messages.ts';
@@ -33,13 +34,13 @@ export class Refinement {
   #gossipIsDue = false;
   #referredAtMs = Number.NEGATIVE_INFINITY;
 
-  constructor(context: Context, group: number, tree: Tree, streams: Streams) {
+  constructor(context: Context, group: number, tree: Tree, streams: Streams, outlets: Outlets) {
     this.#context = context;
     this.#group = group;
     this.#tree = tree;
     this.#streams = streams;
     this.#trials = new Trials(context, group, tree);
-    this.#shedding = new Shedding(context, tree);
+    this.#shedding = new Shedding(context, tree, outlets);
   }
 
   get size(): number {
@@ -47,11 +48,11 @@ export class Refinement {
   }
 
   /** Call for each new frame, this node's own included. */
-  handleFrame(stream: number, sequence: number, from: Endpoint | undefined): void {
+  handleFrame(stream: number, sequence: number, from: Endpoint | undefined, viaGateway: boolean): void {
     this.#frames.all++;
     if (from !== undefined && from === this.#tree.parent?.endpoint) {
       this.#frames.fromParent++;
-      if (sequence % this.#trials.every === 0) this.#trials.handleArrival(stream, sequence);
+      if (sequence % this.#trials.every === 0) this.#trials.handleArrival(stream, sequence, viaGateway);
     }
     if (this.#testers.size === 0) return;
     for (const { peer, every } of this.#testers.values()) {
@@ -84,6 +85,7 @@ export class Refinement {
     if (!enabled) return this.#stopShedding();
     if (all > 0) this.#sendLossprints();
     if (all > 0 && this.#gossipIsDue) this.#gossip();
+    if (all > 0) this.#shedding.handleSent(all);
     const mustMove = this.#shedding.review();
     if (mustMove || this.#tree.uplink.parent?.kicked) this.#escape();
     else this.#trials.review((1_000 * fromParent) / (nowMs - sinceMs));
@@ -97,10 +99,12 @@ export class Refinement {
     const isTrial = serial !== 0;
     const wasTesting = isTrial && this.#testers.delete(from.id);
     // Samples, and even refusals, would add to the load of a link that has been found full.
-    const mayTest =
-      wasTesting || this.#testers.size < (Number.isFinite(children.capacity) || children.strained ? 1 : MAX_TESTERS);
+    const maxTesters = Number.isFinite(children.capacity) || children.strained ? 1 : MAX_TESTERS;
+    const isChild = children.get(from.id) !== undefined;
+    const mayTest = wasTesting || isChild || this.#testers.size < maxTesters;
     if (leaving || !rootpath.rooted || (isTrial && (every === 0 || !mayTest))) return;
     if (isTrial) this.#testers.set(from.id, { peer: from, every, untilMs: nowMs + SOFT_STATE_MS });
+    if (isTrial && isChild) return;
     const refers = isTrial && !wasTesting && nowMs - this.#referredAtMs >= REFERRAL_INTERVAL_MS;
     if (refers) this.#referredAtMs = nowMs;
     const around = [...children.holdingPlaces().map(({ contact }) => contact), ...(parent ? [parent] : [])];

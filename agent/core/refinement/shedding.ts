@@ -4,12 +4,14 @@ import {
   KICK_PATIENCE_MS,
   LONE_STRIKES,
   MAX_HOLD_MS,
+  MAX_TOLERATED_LOSS,
   SHARED_STRIKES,
   SOFT_STATE_MS,
   TOLERANCE_MS,
 } from '../constants.ts';
 import { closeness } from '../contact.ts';
 import type { Context } from '../context.ts';
+import type { Outlets } from '../outlets.ts';
 import type { Comparison } from '../stream/streams.ts';
 import type { Child } from '../tree/children.ts';
 import type { Tree } from '../tree/tree.ts';
@@ -36,6 +38,7 @@ const meanLoss = (edges: EdgeRecord[]): number => edges.reduce((sum, { loss }) =
 export class Shedding {
   readonly #context: Context;
   readonly #tree: Tree;
+  readonly #outlets: Outlets;
   readonly #edges = new Map<number, EdgeRecord>();
   #kickOut: KickOut | undefined;
   /** The most children that this node has had since its link was last at ease. */
@@ -46,9 +49,10 @@ export class Shedding {
   /** Loss that a kick-out has not cured, and that is therefore put up with for a while. */
   #tolerated = { loss: 0, untilMs: 0 };
 
-  constructor(context: Context, tree: Tree) {
+  constructor(context: Context, tree: Tree, outlets: Outlets) {
     this.#context = context;
     this.#tree = tree;
+    this.#outlets = outlets;
   }
 
   get size(): number {
@@ -59,11 +63,15 @@ export class Shedding {
     const { liveness, nowMs } = this.#context;
     const child = this.#tree.children.get(peerId);
     if (!child && peerId !== this.#tree.parent?.id) return;
-    const edge = this.#edges.get(peerId) ?? new EdgeRecord();
-    this.#edges.set(peerId, edge);
-    edge.printedAtMs = nowMs;
     const roundTripMs = nowMs < this.#deafUntilMs ? undefined : (child?.roundTripMs ?? liveness.roundTripMs(peerId));
-    edge.add(comparison, nowMs < this.#tolerated.untilMs ? this.#tolerated.loss : 0, roundTripMs);
+    this.#record(peerId).add(comparison, this.#toleratedLoss, roundTripMs);
+  }
+
+  /** Call with the number of frames that have passed in each interval that had any. */
+  handleSent(frames: number): void {
+    for (const { contact, wants, takesEnvelopes, feeds, roundTripMs } of this.#tree.children.holdingPlaces()) {
+      if (wants && takesEnvelopes && !feeds) this.#record(contact.id).expect(frames, this.#toleratedLoss, roundTripMs);
+    }
   }
 
   /** Returns true if only a new parent can help: the edge to the present one loses this node's own frames. */
@@ -72,10 +80,10 @@ export class Shedding {
     this.#expire();
     if (this.#kickOut?.step === 'leaving') this.#awaitDeparture(this.#kickOut);
     else if (this.#kickOut) this.#checkEffect(this.#kickOut);
-    if (this.#kickOut) return false;
+    if (this.#kickOut || this.#bypassGateways()) return false;
 
     const holders = children.holdingPlaces();
-    const served = this.#leastMissedFirst(holders.filter(({ contact }) => this.#edges.has(contact.id)));
+    const served = this.#leastMissedFirst(holders.filter(({ contact }) => this.#edges.get(contact.id)?.isJudged));
     const upward = parent && this.#edges.get(parent.id);
     const edges = [...served.map((child) => this.#edgeOf(child)), ...(upward ? [upward] : [])];
     const mostHave = (has: (edge: EdgeRecord) => boolean): boolean =>
@@ -104,6 +112,15 @@ export class Shedding {
     return false;
   }
 
+  /** If only edges through gateways are lossy, the gateways are the first suspects. Returns whether they were. */
+  #bypassGateways(): boolean {
+    const lossy = [...this.#edges].filter(([, { strikes }]) => strikes >= SHARED_STRIKES).map(([id]) => id);
+    if (lossy.length === 0 || !lossy.every((id) => this.#outlets.isIndirect(id))) return false;
+    for (const id of lossy) this.#outlets.bypass(id);
+    this.#edges.clear();
+    return true;
+  }
+
   #expire(): void {
     const { nowMs } = this.#context;
     const { children, parent } = this.#tree;
@@ -111,9 +128,20 @@ export class Shedding {
       children.capacity = children.capacity + 1 < children.maxFanout ? children.capacity + 1 : Number.POSITIVE_INFINITY;
       this.#hold.untilMs = nowMs + HOLD_MS.lone;
     }
-    for (const [id, { printedAtMs }] of this.#edges) {
-      if (nowMs - printedAtMs > SOFT_STATE_MS || (!children.get(id) && id !== parent?.id)) this.#edges.delete(id);
+    for (const [id, { usedAtMs }] of this.#edges) {
+      if (nowMs - usedAtMs > SOFT_STATE_MS || (!children.get(id) && id !== parent?.id)) this.#edges.delete(id);
     }
+  }
+
+  get #toleratedLoss(): number {
+    return this.#context.nowMs < this.#tolerated.untilMs ? this.#tolerated.loss : 0;
+  }
+
+  #record(peerId: number): EdgeRecord {
+    const edge = this.#edges.get(peerId) ?? new EdgeRecord();
+    this.#edges.set(peerId, edge);
+    edge.usedAtMs = this.#context.nowMs;
+    return edge;
   }
 
   #edgeOf({ contact }: Child): EdgeRecord {
@@ -157,14 +185,14 @@ export class Shedding {
       remaining.length === 0 && trouble === 'sharedLoss' ? { ...kickOut, step: 'checking', atMs: nowMs } : undefined;
   }
 
-  /** Loss that stays the same with fewer children does not come from a full link. */
+  /** Loss that stays the same with fewer children does not come from a full link. If it is mild, others are no better off. */
   #checkEffect({ atMs, loss: before }: KickOut): void {
-    const edges = [...this.#edges.values()];
+    const edges = [...this.#edges.values()].filter(({ isJudged }) => isJudged);
     const isUnclear = edges.every(({ strikes }) => strikes < SHARED_STRIKES);
     if (isUnclear && this.#context.nowMs - atMs < KICK_PATIENCE_MS) return;
     const after = meanLoss(edges);
     this.#kickOut = undefined;
-    if (after < 0.75 * before || 1 - after > 1.2 * (1 - before)) return;
+    if (after > MAX_TOLERATED_LOSS || after < 0.75 * before || 1 - after > 1.2 * (1 - before)) return;
     this.#tolerate(after);
     this.#tree.children.capacity = Number.POSITIVE_INFINITY;
     this.#edges.clear();

@@ -13,17 +13,15 @@ import type { Contact, Peer } from '../contact.ts';
 import type { Context } from '../context.ts';
 import type { Tree } from '../tree/tree.ts';
 import { type MessageOf, Motive } from '../wire/messages.ts';
+import { Arrivals, REMEMBERED_SAMPLES, type Sample } from './arrivals.ts';
 
 interface Trial {
   contact: Contact;
   startedAtMs: number;
   probe: { serial: number; sentAtMs: number };
   answer?: MessageOf<'prospect'> & { roundTripMs: number; atMs: number };
-  samples: { stream: number; sequence: number; atMs: number }[];
+  samples: Sample[];
 }
-
-const REMEMBERED_ARRIVALS = 16 * SAMPLES_PER_SECOND;
-const mean = (values: number[]): number => values.reduce((sum, value) => sum + value, 0) / values.length;
 
 /**
  * Yoid's latency refinement. A candidate parent says over a tentative link when it has certain frames, and this node compares
@@ -35,7 +33,7 @@ export class Trials {
   readonly #context: Context;
   readonly #group: number;
   readonly #tree: Tree;
-  readonly #arrivals = new Map<string, number>();
+  readonly #arrivals = new Arrivals();
   /** Candidates that have been tried since anything last changed. */
   readonly #tried = new Set<number>();
   #trials: Trial[] = [];
@@ -53,9 +51,9 @@ export class Trials {
     return this.#trials.length + this.#tried.size + this.#arrivals.size;
   }
 
-  handleArrival(stream: number, sequence: number): void {
-    this.#arrivals.set(`${stream}/${sequence}`, this.#context.nowMs);
-    if (this.#arrivals.size > REMEMBERED_ARRIVALS) this.#arrivals.delete(this.#arrivals.keys().next().value ?? '');
+  handleArrival(stream: number, sequence: number, viaGateway: boolean): void {
+    this.#arrivals.viaGateway = viaGateway;
+    this.#arrivals.note('frame', { stream, sequence, atMs: this.#context.nowMs });
   }
 
   handleProspect(from: Peer, prospect: MessageOf<'prospect'>): void {
@@ -68,8 +66,10 @@ export class Trials {
   }
 
   handleSample(from: Peer, { stream, sequence }: MessageOf<'sample'>): void {
+    const sample = { stream, sequence, atMs: this.#context.nowMs };
+    if (from.id === this.#tree.parent?.id) return this.#arrivals.note('sample', sample);
     const samples = this.#trials.find(({ contact }) => contact.id === from.id)?.samples;
-    if (samples?.push({ stream, sequence, atMs: this.#context.nowMs }) === REMEMBERED_ARRIVALS) samples.shift();
+    if (samples?.push(sample) === REMEMBERED_SAMPLES) samples.shift();
   }
 
   /** Call twice a refresh, with the rate of frames from the parent. Without them there is nothing to refine. */
@@ -102,6 +102,7 @@ export class Trials {
       const isDue = trial.answer ? nowMs - trial.probe.sentAtMs >= REFRESH_MS : trial.probe.serial === 0;
       if (isDue) this.#probe(trial, this.every);
     }
+    if (this.#arrivals.viaGateway && this.#trials.length > 0) this.#sendProbe(parent, this.every);
   }
 
   /** Earlier trials were against another path, so they no longer say anything. */
@@ -135,21 +136,11 @@ export class Trials {
   #conclude(trial: Trial, minLeadMs: number): number | undefined {
     const { self, nowMs } = this.#context;
     const { contact, answer, startedAtMs } = trial;
-    const leads = trial.samples.flatMap(({ stream, sequence, atMs }) => {
-      const arrivedAtMs = this.#arrivals.get(`${stream}/${sequence}`);
-      return arrivedAtMs === undefined ? [] : [{ stream, leadMs: arrivedAtMs - atMs }];
-    });
-    const byStream = [...Map.groupBy(leads, ({ stream }) => stream).values()].map((ofStream) =>
-      ofStream.map(({ leadMs }) => leadMs).sort((a, b) => a - b),
-    );
-    const assuredMs = mean(byStream.map((sorted) => sorted[Math.floor(sorted.length / 5)] as number));
-    const hopedMs = mean(byStream.map((sorted) => sorted.at(-1) as number));
-
+    const { samples, assuredMs, hopedMs } = this.#arrivals.leadOf(trial.samples);
     const isSilent = answer ? nowMs - answer.atMs > SOFT_STATE_MS : nowMs - startedAtMs > REFRESH_MS;
     const isUnfit = isSilent || answer?.ancestors.includes(self.id);
-    const isHopeless = leads.length >= 3 && (hopedMs < minLeadMs || answer?.room === false);
-    const isComplete =
-      answer && leads.length >= (assuredMs >= 2 * MIN_LEAD_MS ? SAMPLES_PER_TRIAL / 2 : SAMPLES_PER_TRIAL);
+    const isHopeless = samples >= 3 && (hopedMs < minLeadMs || answer?.room === false);
+    const isComplete = answer && samples >= (assuredMs >= 2 * MIN_LEAD_MS ? SAMPLES_PER_TRIAL / 2 : SAMPLES_PER_TRIAL);
     if (!isUnfit && !isHopeless && !isComplete && nowMs - startedAtMs < TRIAL_TIMEOUT_MS) return undefined;
     this.#end([trial]);
     this.#tree.candidates.remove(contact.id);
@@ -168,17 +159,17 @@ export class Trials {
   }
 
   #probe(trial: Trial, every: number): void {
-    const { control, self, nowMs } = this.#context;
+    trial.probe = {
+      serial: this.#sendProbe(trial.contact, every, trial.answer?.roundTripMs),
+      sentAtMs: this.#context.nowMs,
+    };
+  }
+
+  #sendProbe(to: Peer, every: number, roundTripMs?: number): number {
+    const { control, self } = this.#context;
+    const application = this.#tree.application(Motive.shortcut, roundTripMs);
     this.#serial = (this.#serial % 0xffff) + 1;
-    trial.probe = { serial: this.#serial, sentAtMs: nowMs };
-    const application = this.#tree.application(Motive.shortcut, trial.answer?.roundTripMs);
-    control.send(trial.contact, {
-      type: 'probe',
-      group: this.#group,
-      serial: this.#serial,
-      every,
-      child: self,
-      application,
-    });
+    control.send(to, { type: 'probe', group: this.#group, serial: this.#serial, every, child: self, application });
+    return this.#serial;
   }
 }

@@ -12,19 +12,27 @@ export function summaryOf(copies: Copy[]): string {
 
 /**
  * Rule 9: a copy that is itself a flow with an order here takes that order's tag, and brings its copies along. Each
- * destination appears once, so orders that form a cycle end too.
+ * destination appears once, so orders that form a cycle end too. An order that names a destination which another has
+ * brought, as during a switch of parents, is left to its asker: its tag could part from a copy that it implies.
  */
 export function collapse(destination: number, copies: Copy[], orderFor: (copy: Copy) => Order | undefined): Copy[] {
-  const collapsed = new Map<number, Copy>();
-  const queue = [...copies];
-  for (const copy of queue) {
-    const { id } = copy.destination;
-    if (id === destination || collapsed.has(id)) continue;
+  const sourceOf = new Map([[destination, -1]]);
+  const collapsed: Copy[] = [];
+  const bring = (more: Copy[]): void => {
+    for (const copy of more) {
+      if (sourceOf.has(copy.destination.id)) continue;
+      sourceOf.set(copy.destination.id, copy.source);
+      collapsed.push(copy);
+    }
+  };
+  bring(copies);
+  for (const [index, copy] of collapsed.entries()) {
     const order = orderFor(copy);
-    collapsed.set(id, order ? { ...copy, tag: order.successTag } : copy);
-    if (order) queue.push(...order.copies);
+    if (!order?.copies.every(({ source, destination: { id } }) => (sourceOf.get(id) ?? source) === source)) continue;
+    collapsed[index] = { ...copy, tag: order.successTag };
+    bring(order.copies);
   }
-  return [...collapsed.values()];
+  return collapsed;
 }
 
 /**

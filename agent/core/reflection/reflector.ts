@@ -107,6 +107,11 @@ export class Reflector {
     this.#updateDuties(demand.group);
   }
 
+  /** Call when a peer has gone down, which ends the offers of copies to it. */
+  reconsider(): void {
+    for (const group of this.#table.keys()) this.#changed.add(group);
+  }
+
   handleTick(refresh: boolean): void {
     const { nowMs } = this.#context;
     for (const group of refresh ? [...this.#table.keys()] : []) {
@@ -151,14 +156,13 @@ export class Reflector {
       const passage = this.#passages.get(group, destination);
       const offers = wishes.filter((copy) => {
         const { id } = copy.destination;
-        if (!passage || id === this.#context.self.id || (!promised.has(id) && promised.size >= this.maxCopies))
+        const hasRoom = promised.has(id) || promised.size < this.maxCopies;
+        if (!passage || !hasRoom || id === this.#context.self.id) return false;
+        if (!offeredAbove.has(id) && !(this.#leavesAnotherWay(passage, wishes, copy) && this.#reaches(group, copy)))
           return false;
-        if (!offeredAbove.has(id) && !this.#leavesAnotherWay(passage, wishes, copy)) return false;
         promised.add(id);
         return true;
       });
-      for (const copy of offers)
-        if (!offeredAbove.has(copy.destination.id)) this.#passages.need(group, copy.destination);
       this.#offer(entry, offers);
     }
   }
@@ -168,6 +172,11 @@ export class Reflector {
     const original = wishes.find((other) => other.destination.id === copy.source)?.destination ?? destination;
     const exitFor = (to: Contact): string => this.#passages.routes.exitFor(group, to);
     return exitFor(copy.destination) !== exitFor(original);
+  }
+
+  #reaches(group: number, { destination }: Copy): boolean {
+    const passage = this.#passages.need(group, destination);
+    return passage !== undefined && !this.#passages.isCutOff(passage);
   }
 
   #offer(entry: Entry, offers: Copy[]): void {

@@ -14,6 +14,7 @@ export interface Passage {
   neededUntilMs: number;
   /** The agents that send through this one. */
   readonly users: Map<number, { peer: Peer; untilMs: number }>;
+  readonly decliningUntilMs: Map<number, number>;
 }
 
 /**
@@ -24,7 +25,6 @@ export class Passages {
   routes: Routes = DIRECT_ROUTES;
   readonly #context: Context;
   readonly #byGroup = new Map<number, Map<number, Passage>>();
-  readonly #decliningUntilMs = new Map<number, number>();
   #size = 0;
   #closesAtMs: number | undefined;
 
@@ -51,11 +51,24 @@ export class Passages {
     const known = this.get(group, destination.id);
     if (known) return Object.assign(known, { destination, neededUntilMs });
     if (this.#size >= MAX_PASSAGES) return undefined;
-    const passage = { group, destination, gateway: undefined, agreedUntilMs: 0, neededUntilMs, users: new Map() };
+    const passage = {
+      group,
+      destination,
+      gateway: undefined,
+      agreedUntilMs: 0,
+      neededUntilMs,
+      users: new Map(),
+      decliningUntilMs: new Map(),
+    };
     this.#byGroup.set(group, (this.#byGroup.get(group) ?? new Map()).set(destination.id, passage));
     this.#size++;
     this.#introduce(passage);
     return passage;
+  }
+
+  /** Frames would go directly, and the destination does not answer. */
+  isCutOff({ gateway, destination }: Passage): boolean {
+    return !gateway && this.#context.liveness.isDown(destination.id);
   }
 
   /** Sends all users elsewhere. */
@@ -74,32 +87,28 @@ export class Passages {
     const passage = this.#closesAtMs === undefined ? this.need(group, destination) : undefined;
     passage?.users.set(from.id, { peer: from, untilMs: passage.neededUntilMs });
     if (passage?.gateway?.id === from.id) passage.gateway = undefined;
-    this.#answer(from, group, destination, passage !== undefined);
+    this.#answer(from, group, destination, passage !== undefined && !this.isCutOff(passage));
   }
 
   handleIntroduced(from: Peer, { group, destination, accepted }: MessageOf<'introduced'>): void {
     const { nowMs } = this.#context;
     const passage = this.get(group, destination);
+    if (!passage) return;
     if (!accepted) {
-      this.#decliningUntilMs.set(from.id, nowMs + SOFT_STATE_MS);
-      this.handleGatewayLost(from.id);
-    } else if (passage) {
-      const best = this.#bestGateway(passage);
-      if (best?.id === from.id) Object.assign(passage, { gateway: best, agreedUntilMs: nowMs + SOFT_STATE_MS });
+      passage.decliningUntilMs.set(from.id, nowMs + SOFT_STATE_MS);
+      return this.#reconsider(passage, from.id);
     }
+    const gateway = [this.#bestGateway(passage), passage.gateway].find((each) => each?.id === from.id);
+    if (gateway) Object.assign(passage, { gateway, agreedUntilMs: nowMs + SOFT_STATE_MS });
   }
 
-  /** The peer is down, has restarted and so forgotten its passages, or declines. */
-  handleGatewayLost(peerId: number): void {
-    for (const passage of this.#all()) {
-      if (passage.gateway?.id === peerId) passage.gateway = undefined;
-      if (!passage.gateway) this.#introduce(passage);
-    }
+  /** The peer is down or back, or it has restarted and so forgotten its passages. */
+  handlePeerChange(peerId: number): void {
+    for (const passage of this.#all()) this.#reconsider(passage, peerId);
   }
 
   refresh(): void {
     const { nowMs } = this.#context;
-    for (const [id, untilMs] of this.#decliningUntilMs) if (nowMs >= untilMs) this.#decliningUntilMs.delete(id);
     for (const [group, passages] of this.#byGroup) {
       for (const [destination, passage] of passages) {
         for (const [id, { untilMs }] of passage.users) if (nowMs >= untilMs) passage.users.delete(id);
@@ -116,22 +125,32 @@ export class Passages {
   }
 
   /** Never one that sends through this node, as it can while configs differ. */
-  #bestGateway({ group, destination, users }: Passage): NamedPeer | undefined {
+  #bestGateway({ group, destination, users, decliningUntilMs }: Passage): NamedPeer | undefined {
     const { liveness, nowMs } = this.#context;
     return this.routes.nextHops(group, destination).find((gateway) => {
-      if (users.has(gateway.id) || this.#decliningUntilMs.has(gateway.id)) return false;
+      if (users.has(gateway.id) || nowMs < (decliningUntilMs.get(gateway.id) ?? 0)) return false;
       liveness.watch(gateway, nowMs);
       return !liveness.isDown(gateway.id);
     });
   }
 
+  #reconsider(passage: Passage, lostId: number): void {
+    if (passage.gateway?.id === lostId) passage.gateway = undefined;
+    if (!passage.gateway) this.#introduce(passage);
+  }
+
+  /** The gateway in use is kept until a better one has agreed. */
   #introduce(passage: Passage): void {
     const { control, liveness, nowMs } = this.#context;
-    const { group, destination } = passage;
+    const { group, destination, users } = passage;
     const best = this.#bestGateway(passage);
+    if (!best) passage.gateway = undefined;
+    const { gateway } = passage;
     if (best) control.send(best, { type: 'introduce', group, destination });
-    else passage.gateway = undefined;
-    if (passage.gateway) liveness.watch(passage.gateway, nowMs);
+    if (gateway && gateway.id !== best?.id) control.send(gateway, { type: 'introduce', group, destination });
+    if (gateway || !best) liveness.watch(gateway ?? destination, nowMs);
+    if (!best && this.isCutOff(passage))
+      for (const { peer } of users.values()) this.#answer(peer, group, destination, false);
   }
 
   #answer(to: Peer, group: number, destination: Contact, accepted: boolean): void {

@@ -68,6 +68,11 @@ export class Tree implements Searcher {
     return this.#leaveByMs !== undefined;
   }
 
+  get #isNeeded(): boolean {
+    const [first, second] = this.children.all();
+    return first !== undefined && !(this.uplink.isRoot && first.leaving && !second);
+  }
+
   configure({ maxFanout, levels }: TreeSettings): void {
     this.children.maxFanout = maxFanout;
     this.#levels = levels;
@@ -144,6 +149,7 @@ export class Tree implements Searcher {
     else if (message.type === 'supersede') this.#concedeTo(message.successor);
     else if (message.reason !== Refusal.notChild) this.search.handleRefusal(from, message);
     else if (from.id === this.parent?.id) this.#loseParent();
+    else this.uplink.forgetFormer(from.id);
     this.settle();
   }
 
@@ -177,7 +183,7 @@ export class Tree implements Searcher {
   settle(): void {
     if (this.finished) return;
     const { liveness, nowMs } = this.#context;
-    if (this.#leaveByMs !== undefined && (this.children.size === 0 || nowMs >= this.#leaveByMs)) return this.#finish();
+    if (this.#leaveByMs !== undefined && (!this.#isNeeded || nowMs >= this.#leaveByMs)) return this.#finish();
     if (this.uplink.needsParent && this.search.idle) this.repaint();
     this.children.trim();
     const wanting = [...this.uplink.edges, ...this.children.all()].filter(({ wants }) => wants);
@@ -205,6 +211,9 @@ export class Tree implements Searcher {
       if ((application?.move?.motive ?? Motive.merge) === Motive.merge) this.#concedeTo(child);
       return this.#refuse(from, Refusal.loop);
     }
+    // A joiner that may have a place elsewhere must not give it up for a node that has yet to find one. It will ask again.
+    if (this.#orphanedBy === 'join' && this.uplink.needsParent && !this.parent && (!application || application.move))
+      return;
     if (this.children.readmit(child, wants, application)) return;
     const ruling = this.judge(child, application ?? PLAIN_APPLICATION);
     if (ruling.admit) this.children.admit(child, wants, application, ruling.displace);

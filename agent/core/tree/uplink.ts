@@ -1,4 +1,4 @@
-import { SWITCH_OVERLAP_MS } from '../constants.ts';
+import { HANDOVER_MS, SWITCH_OVERLAP_MS } from '../constants.ts';
 import type { Contact, Peer } from '../contact.ts';
 import type { Context } from '../context.ts';
 import type { Cause } from '../host.ts';
@@ -63,7 +63,10 @@ export class Uplink {
     const { control, host, liveness, nowMs } = this.#context;
     const old = this.parent;
     if (old) {
-      const overlapMs = SWITCH_OVERLAP_MS + leadMs + 2 * (liveness.roundTripMs(old.contact.id) ?? 0);
+      // The heir of a root that is leaving is the only way to those of its children that have not moved yet.
+      const isHeir = !parent && old.replaceFor === 'eviction';
+      const overlapMs =
+        (isHeir ? HANDOVER_MS : SWITCH_OVERLAP_MS) + leadMs + 2 * (liveness.roundTripMs(old.contact.id) ?? 0);
       this.#former.set(old.contact.id, { ...old, untilMs: nowMs + overlapMs });
       control.send(old.contact, { type: 'stay', group: this.#group, wants: true, leaving: true, subtree: undefined });
     }
@@ -73,6 +76,10 @@ export class Uplink {
     this.#tries = 0;
     this.owe();
     host.notify({ type: 'parentChanged', group: this.#group, parent: parent?.contact.name ?? null, cause });
+  }
+
+  forgetFormer(id: number): void {
+    this.#former.delete(id);
   }
 
   owe(): void {
