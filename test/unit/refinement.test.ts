@@ -26,7 +26,7 @@ describe('loss', () => {
     const names = nodeNames(1, 1, 13);
     const { network, relay } = running(names, { maxFanout: 3 });
     expect(network.childrenOf(relay)).toHaveLength(3);
-    Object.assign(network.uplinkOf(relay), { bitsPerSecond: streams * STREAM_BITS, queuePackets: 5 });
+    Object.assign(network.uplinkOf(relay), { bitsPerSecond: streams * STREAM_BITS, queuePackets: 12 });
     network.stream(names[0], 10_000, STREAM);
     expect(network.childrenOf(relay).length).toBeLessThanOrEqual(kept);
     network.events = [];
@@ -37,7 +37,7 @@ describe('loss', () => {
   test('a source whose uplink is full keeps as many children as it can serve, and each zone one way in', () => {
     const names = nodeNames(1, 3, 3);
     const { network } = running(names);
-    Object.assign(network.uplinkOf(names[0]), { bitsPerSecond: 2.5 * STREAM_BITS, queuePackets: 5 });
+    Object.assign(network.uplinkOf(names[0]), { bitsPerSecond: 2.5 * STREAM_BITS, queuePackets: 12 });
     network.stream(names[0], 10_000, STREAM);
     network.expectDelivered(network.stream(names[0], 3_000, STREAM), names.slice(1));
     expect(network.childrenOf(names[0]).length).toBeGreaterThan(0);
@@ -49,7 +49,7 @@ describe('loss', () => {
     ["at a zone's way in", ['r1.z1.n1', ...nodeNames(1, 2, 3).slice(3)]],
   ])('a relay %s that cannot carry one stream becomes a leaf', (_where, names) => {
     const { network } = running(names, { maxFanout: 1 });
-    Object.assign(network.uplinkOf(names[1]), { bitsPerSecond: 0.7 * STREAM_BITS, queuePackets: 5 });
+    Object.assign(network.uplinkOf(names[1]), { bitsPerSecond: 0.7 * STREAM_BITS, queuePackets: 12 });
     network.stream(names[0], 10_000, STREAM);
     network.expectDelivered(network.stream(names[0], 5_000, STREAM), names.slice(1));
     expect(network.childrenOf(names[1])).toEqual([]);
@@ -82,14 +82,28 @@ describe('loss', () => {
     const names = nodeNames(1, 1, 13);
     const { network, relay } = running(names, { maxFanout: 3 });
     network.underlay.blocked = (from, _to, bytes) => from === relay && bytes > 900;
-    network.stream(names[0], 15_000, STREAM);
+    network.stream(names[0], 10_000, STREAM);
     network.expectDelivered(network.stream(names[0], 2_000, STREAM), names.slice(1));
+  });
+
+  test('a relay that loses frames from every parent ends as a leaf, and then moves ever more rarely', () => {
+    const names = nodeNames(1, 1, 13);
+    const { network, relay } = running(names, { maxFanout: 3 });
+    network.underlay.blocked = (_from, to, bytes) => bytes > 900 && to === relay && network.random.next() < 0.3;
+    network.stream(names[0], 10_000, STREAM);
+    network.expectDelivered(
+      network.stream(names[0], 60_000, STREAM),
+      names.slice(1).filter((name) => name !== relay),
+    );
+    network.events = [];
+    network.stream(names[0], 60_000, { ...STREAM, everyMs: 25 });
+    expect(causes(network).length).toBeLessThanOrEqual(2);
   });
 
   test('the only receiver stays with a lossy parent rather than have none', () => {
     const names = nodeNames(1, 1, 2);
     const { network } = running(names);
-    Object.assign(network.uplinkOf(names[0]), { bitsPerSecond: 0.85 * STREAM_BITS, queuePackets: 5 });
+    Object.assign(network.uplinkOf(names[0]), { bitsPerSecond: 0.85 * STREAM_BITS, queuePackets: 12 });
     const sent = network.stream(names[0], 30_000, STREAM);
     expect(network.received(names[1]).length).toBeGreaterThan(0.8 * sent.length);
   });

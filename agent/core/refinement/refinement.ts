@@ -147,6 +147,7 @@ export class Refinement {
     const { count, lastAtMs, from } = this.#escapes;
     if (from !== parent.id) {
       const restMs = Math.min((TOLERANCE_MS / 8) * 2 ** count, HOLD_MS.shared);
+      if (count >= 1 && nowMs - lastAtMs < 2 * restMs) this.#shedding.shedAll();
       if (count >= 3 && nowMs - lastAtMs < restMs) return;
       this.#escapes = { count: nowMs - lastAtMs < 2 * restMs ? count + 1 : 1, lastAtMs: nowMs, from: parent.id };
     }

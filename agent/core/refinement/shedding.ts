@@ -17,7 +17,7 @@ import type { Child } from '../tree/children.ts';
 import type { Tree } from '../tree/tree.ts';
 import { EdgeRecord } from './edge-record.ts';
 
-type Trouble = 'sharedLoss' | 'sharedQueue' | 'loneLoss';
+type Trouble = 'sharedLoss' | 'sharedQueue' | 'loneLoss' | 'ownLoss';
 
 /** A kick-out, until its effect is known. `lagMs` is how long news takes through the queue and back. */
 interface KickOut {
@@ -93,7 +93,9 @@ export class Shedding {
     this.#mostChildren = Math.max(holders.length, children.strained ? this.#mostChildren : 0);
 
     if (mostHave(({ strikes }) => strikes >= SHARED_STRIKES)) {
-      const carried = Math.min(Math.max(Math.floor(edges.length * (1 - loss)), 1), edges.length - 1);
+      // Unless the data comes from the parent, the others can only go under one who stays.
+      const least = parent && !upward ? 0 : 1;
+      const carried = Math.min(Math.max(Math.floor(edges.length * (1 - loss)), least), edges.length - 1);
       this.#kick(served.slice(0, edges.length - carried), 'sharedLoss', loss);
     } else if (mostHave(({ queueStrikes }) => queueStrikes >= SHARED_STRIKES)) {
       // The child that filled the queue may have left by itself.
@@ -110,6 +112,12 @@ export class Shedding {
       this.#kick(victims, 'loneLoss', worst.loss);
     }
     return false;
+  }
+
+  /** For a node that loses frames whoever its parent is: all below it would lose them too. */
+  shedAll(): void {
+    const victims = this.#tree.children.holdingPlaces().filter(({ feeds }) => !feeds);
+    if (!this.#kickOut) this.#kick(victims, 'ownLoss', 0);
   }
 
   /** If only edges through gateways are lossy, the gateways are the first suspects. Returns whether they were. */
