@@ -1,6 +1,6 @@
 import { readFileSync, statSync } from 'node:fs';
 import { formatIpv4, parseIpv4 } from '../crds/ipv4.ts';
-import { groupSpec, type MulticastGroup } from '../crds/multicast-group.ts';
+import { groupSpec } from '../crds/multicast-group.ts';
 import { decodeManifest } from '../operator/manifests/decode.ts';
 import { ManifestFolder } from '../operator/manifests/folder.ts';
 import { identityOf, keyOf } from '../operator/plan/objects.ts';
@@ -54,8 +54,8 @@ function accessOf({ bandwidth, queue, slow, slowDelay, slowBandwidth = bandwidth
 function treeSpecOf(
   { maxFanout, refinement }: SimOptions,
   written = groupSpec.parse({}).tree,
-): MulticastGroup['spec']['tree'] {
-  return { maxFanout: maxFanout ?? written.maxFanout, refinement: refinement && written.refinement };
+): { maxFanout: number; refinement: boolean } {
+  return { maxFanout: maxFanout ?? written.maxFanout, refinement: refinement && (written.refinement ?? true) };
 }
 
 const newPlanner = (): Planner => new Planner({ rootSecret: Buffer.alloc(32), agentSelector: {} });

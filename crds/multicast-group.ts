@@ -36,8 +36,8 @@ export const groupSpec = z.strictObject({
       maxFanout: z.int().min(1).max(64).default(4).describe('The most children that a node may have.'),
       refinement: z
         .boolean()
-        .default(true)
-        .describe('Whether nodes change their parent to escape loss or delay. Failures are repaired either way.'),
+        .optional()
+        .describe('Whether nodes change their parent to escape loss or delay. Omitted: true.'),
     })
     .prefault({})
     .describe('The shape of the distribution tree.'),

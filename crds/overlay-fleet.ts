@@ -29,6 +29,23 @@ const agent = z.strictObject({
     .describe("Replaces the agent container's resources."),
 });
 
+export const gatewaySettings = z.strictObject({
+  reserve: z
+    .enum(['Regions', 'Zones', 'None'])
+    .default('Regions')
+    .describe('The boundaries that data crosses only from gateway to gateway. `Zones` includes regions.'),
+  replicas: z.int().min(1).max(7).default(3).describe('How many nodes of each region and zone serve.'),
+  nodeSelector: stringMap
+    .optional()
+    .describe('Labels that those nodes should have. A region or zone without any such node uses its others.'),
+  maxCopies: z
+    .int()
+    .min(0)
+    .max(64)
+    .default(4)
+    .describe("The most copies of a group's frame that a gateway makes for its members. 0: none."),
+});
+
 export const fleetSpec = z.strictObject({
   agent: agent.optional().describe("Changes to the agents' pod template, which comes from the Helm chart."),
   topology: z
@@ -38,24 +55,8 @@ export const fleetSpec = z.strictObject({
     })
     .prefault({})
     .describe('Where nodes are. One copy of a stream enters each region and each zone.'),
-  gateways: z
-    .strictObject({
-      reserve: z
-        .enum(['Regions', 'Zones', 'None'])
-        .default('Regions')
-        .describe('The boundaries that data crosses only from gateway to gateway. `Zones` includes regions.'),
-      replicas: z.int().min(1).max(7).default(3).describe('How many nodes of each region and zone serve.'),
-      nodeSelector: stringMap
-        .optional()
-        .describe('Labels that those nodes should have. A region or zone without any such node uses its others.'),
-      maxCopies: z
-        .int()
-        .min(0)
-        .max(64)
-        .default(4)
-        .describe("The most copies of a group's frame that a gateway makes for its members. 0: none."),
-    })
-    .prefault({})
+  gateways: gatewaySettings
+    .optional()
     .describe('The nodes through which the members of a region or zone find each other, and reach those outside.'),
   port: z.int().min(1024).max(65535).default(7471).describe('The UDP port on which agents reach each other.'),
   mtu: z

@@ -4,8 +4,10 @@ import { printable } from './text.ts';
 function whatHappened(event: StateEvent): string {
   if (event.type === 'linkDown') return `gets no answer from ${event.peer}`;
   const group = `${event.namespace}/${event.group}`;
-  if (event.type === 'parentChanged')
-    return `${group}: ${event.parent === null ? 'is the root' : `is a child of ${event.parent}`}`;
+  if (event.type === 'parentChanged') {
+    const place = event.parent === null ? 'is the root' : `is a child of ${event.parent}`;
+    return `${group}: ${place}${event.cause ? ` (${event.cause})` : ''}`;
+  }
   if (event.type === 'layerShed') return `${group}: drops layer ${event.layer} (${event.cause})`;
   return `${group}: pod ${event.pod} ${event.type}`;
 }

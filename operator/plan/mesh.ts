@@ -1,4 +1,5 @@
 import type { Assignment, RouterConfig } from '../../bus/config.ts';
+import { gatewaySettings } from '../../crds/overlay-fleet.ts';
 import { lotOf } from './derive.ts';
 import { compareText, type Labels, type Objects, type Problem } from './objects.ts';
 import { type AgentFacts, place, type Site } from './placement.ts';
@@ -42,7 +43,7 @@ function appoint(post: string, count: number, sites: Member[], served: Member[],
 
 /** A domain that is the whole of the next wider one has no boundary of its own, and so no gateways. */
 function appointGateways(members: Member[], objects: Objects, live: Live): void {
-  const { reserve, replicas, nodeSelector, maxCopies } = fleetOf(objects).gateways;
+  const { reserve, replicas, nodeSelector, maxCopies } = gatewaySettings.parse(fleetOf(objects).gateways ?? {});
   for (const depth of [2, 1]) {
     for (const wider of Map.groupBy(members, (member) => domainOf(member, depth - 1)).values()) {
       const siblings = [...Map.groupBy(wider, (member) => domainOf(member, depth))].sort(([a], [b]) =>

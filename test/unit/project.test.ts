@@ -4,6 +4,8 @@ import { expect, test } from 'vitest';
 import { savedState } from '../../agent/agent.ts';
 import { Counters } from '../../agent/counters.ts';
 import { Assembler, split } from '../../bus/parts.ts';
+import { groupSpec } from '../../crds/multicast-group.ts';
+import { fleetSpec } from '../../crds/overlay-fleet.ts';
 import { groupId, groupSecret } from '../../operator/plan/derive.ts';
 import { generatedFiles } from '../../scripts/generated-files.ts';
 
@@ -65,6 +67,11 @@ test("an agent's state file of version 1 opens whole, and keys are still derived
     id: groupId(root, identity),
     secret: groupSecret(root, identity),
   });
+});
+
+test('no default has been added to the first release, whose operator would refuse it while an upgrade is under way', () => {
+  expect(groupSpec.parse({})).toEqual({ delivery: 'BestEffort', rendezvousPoint: 'default', tree: { maxFanout: 4 } });
+  expect(Object.keys(fleetSpec.parse({}))).toEqual(['topology', 'port']);
 });
 
 test('a bus message in parts is whole again, unless a part is lost', () => {

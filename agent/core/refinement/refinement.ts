@@ -112,7 +112,7 @@ export class Refinement {
       type: 'prospect',
       group: this.#group,
       serial,
-      room: isTrial && this.#tree.judge(child, application).admit,
+      room: isTrial && this.#tree.parenting.judge(child, application).admit,
       ancestors: rootpath.entries.map(({ id }) => id),
       neighbors: refers ? around.slice(-MAX_TESTERS - 1) : [],
     });

@@ -4,7 +4,8 @@ import type { Context } from '../context.ts';
 import type { Cause } from '../host.ts';
 import { type Application, type MessageOf, Motive, Refusal } from '../wire/messages.ts';
 import { Candidates } from './candidates.ts';
-import { type Child, Children, PLAIN_APPLICATION, type Ruling } from './children.ts';
+import { type Child, Children, PLAIN_APPLICATION } from './children.ts';
+import { Parenting } from './parenting.ts';
 import { Rootpath } from './rootpath.ts';
 import { type Level, Search, type Searcher } from './search.ts';
 import { Standby } from './standby.ts';
@@ -31,6 +32,7 @@ export class Tree implements Searcher {
   finished = false;
   readonly uplink: Uplink;
   readonly children: Children;
+  readonly parenting: Parenting;
   readonly rootpath: Rootpath;
   readonly search: Search;
   readonly candidates: Candidates;
@@ -41,8 +43,6 @@ export class Tree implements Searcher {
   #levels: Level[];
   #receiving = false;
   #leaveByMs: number | undefined;
-  /** Why the node is without a parent. */
-  #orphanedBy: Cause = 'join';
 
   constructor(context: Context, group: number, { maxFanout, levels }: TreeSettings) {
     this.#context = context;
@@ -50,6 +50,7 @@ export class Tree implements Searcher {
     this.#levels = levels;
     this.uplink = new Uplink(context, group);
     this.children = new Children(context, maxFanout);
+    this.parenting = new Parenting(context, group, this);
     this.rootpath = new Rootpath(context.self.id);
     this.search = new Search(context, group, this);
     this.candidates = new Candidates(context);
@@ -68,6 +69,7 @@ export class Tree implements Searcher {
     return this.#leaveByMs !== undefined;
   }
 
+  /** A root whose last child is going relays nothing. */
   get #isNeeded(): boolean {
     const [first, second] = this.children.all();
     return first !== undefined && !(this.uplink.isRoot && first.leaving && !second);
@@ -132,21 +134,17 @@ export class Tree implements Searcher {
     this.#takeParent(undefined, this.#causeOfChange(), 0);
   }
 
-  /** Whether a node could become a child. One that moves by choice is kept from nodes that are moving too, as two could close a loop. */
-  judge(child: Contact, application: Application): Ruling {
-    const isRestless = this.search.target || this.uplink.parent?.kicked || !this.rootpath.rooted;
-    const byChoice = application.move && application.move.motive !== Motive.merge;
-    if (byChoice && (isRestless || this.rootpath.includes(child.id))) return { admit: false };
-    return this.children.judge(child, application);
+  concedeTo(successor: Contact): void {
+    this.search.concede(closeness(this.#context.self, successor), successor);
   }
 
   handleMessage(from: Peer, message: TreeMessage): void {
     if (message.type === 'notify') this.#handleNotify(from, message);
-    else if (message.type === 'join') this.#handleJoin(from, message);
-    else if (message.type === 'stay') this.#handleStay(from, message);
+    else if (message.type === 'join') this.parenting.handleJoin(from, message);
+    else if (message.type === 'stay') this.parenting.handleStay(from, message);
     else if (message.type === 'branch') this.#handleBranch(from, message);
     else if (message.type === 'leave') this.children.remove(from.id);
-    else if (message.type === 'supersede') this.#concedeTo(message.successor);
+    else if (message.type === 'supersede') this.concedeTo(message.successor);
     else if (message.reason !== Refusal.notChild) this.search.handleRefusal(from, message);
     else if (from.id === this.parent?.id) this.#loseParent();
     else this.uplink.forgetFormer(from.id);
@@ -195,35 +193,12 @@ export class Tree implements Searcher {
       ...this.application(Motive.merge, liveness.roundTripMs(parent.contact.id) ?? parent.roundTripMs),
       member: this.candidates.drawFrom(this.children.holdingPlaces()),
     }));
-    this.#tellChildren(wanting.length);
+    this.parenting.tellChildren(wanting.length + Number(this.#receiving));
   }
 
   #handleNotify(from: Peer, notify: MessageOf<'notify'>): void {
     this.candidates.add(notify.painters ?? []);
     this.search.handleNotify(from, notify);
-  }
-
-  #handleJoin(from: Peer, { child, wants, application }: MessageOf<'join'>): void {
-    if (this.leaving) return this.#refuse(from, Refusal.notMember);
-    if (this.rootpath.inLoop) return this.#refuse(from, Refusal.loop);
-    if (this.rootpath.includes(child.id)) {
-      // An ancestor has met this node's colour. It is nearer the root, so it should be the colour of what we share.
-      if ((application?.move?.motive ?? Motive.merge) === Motive.merge) this.#concedeTo(child);
-      return this.#refuse(from, Refusal.loop);
-    }
-    // A joiner that may have a place elsewhere must not give it up for a node that has yet to find one. It will ask again.
-    if (this.#orphanedBy === 'join' && this.uplink.needsParent && !this.parent && (!application || application.move))
-      return;
-    if (this.children.readmit(child, wants, application)) return;
-    const ruling = this.judge(child, application ?? PLAIN_APPLICATION);
-    if (ruling.admit) this.children.admit(child, wants, application, ruling.displace);
-    else this.#refuse(from, Refusal.full, ruling.redirect);
-  }
-
-  #handleStay(from: Peer, { wants, leaving, subtree }: MessageOf<'stay'>): void {
-    const child = this.children.get(from.id);
-    if (child) Object.assign(child, subtree, { wants, leaving, refreshedAtMs: this.#context.nowMs, told: undefined });
-    else this.#refuse(from, Refusal.notChild);
   }
 
   #handleBranch(from: Peer, { wants, evicted, rooted, rootpath, advice }: MessageOf<'branch'>): void {
@@ -267,9 +242,9 @@ export class Tree implements Searcher {
   }
 
   #causeOfChange(motive?: number): Cause {
-    const { parent, isRoot } = this.uplink;
+    const { parent, isRoot, hasHadPlace } = this.uplink;
     if (motive !== undefined) return motive === Motive.escape ? 'loss' : 'latency';
-    return parent?.replaceFor ?? (parent || isRoot ? 'merge' : this.#orphanedBy);
+    return parent?.replaceFor ?? (parent || isRoot ? 'merge' : hasHadPlace ? 'failure' : 'join');
   }
 
   #takeParent(parent: Parent | undefined, cause: Cause, leadMs: number): void {
@@ -277,49 +252,16 @@ export class Tree implements Searcher {
     this.uplink.replace(parent, cause, leadMs);
   }
 
-  #concedeTo(successor: Contact): void {
-    this.search.concede(closeness(this.#context.self, successor), successor);
-  }
-
   #loseParent(): void {
-    this.#orphanedBy = 'failure';
     this.uplink.parent = undefined;
     this.rootpath.reset(false);
     this.repaint();
-  }
-
-  #tellChildren(edgesThatWant: number): void {
-    const { entries: rootpath, rooted, revision } = this.rootpath;
-    const heir = this.uplink.isRoot ? this.children.nearestFirst()[0]?.contact : this.parent;
-    for (const child of this.children.all()) {
-      const { contact, kicked, successor } = child;
-      const wants = this.#receiving || edgesThatWant > Number(child.wants);
-      const evicted = child.evicted || this.leaving;
-      const alternative = evicted ? successor : heir === contact ? undefined : heir;
-      const summary = `${wants} ${evicted} ${revision} ${kicked} ${alternative?.id}`;
-      if (child.told === summary) continue;
-      child.told = summary;
-      const advice = { kicked, alternative };
-      this.#context.control.send(contact, {
-        type: 'branch',
-        group: this.#group,
-        wants,
-        evicted,
-        rooted,
-        rootpath,
-        advice,
-      });
-    }
   }
 
   #finish(): void {
     this.finished = true;
     this.targets = [];
     for (const { contact } of this.uplink.edges) this.uplink.leave(contact);
-    for (const { contact } of this.children.all()) this.#refuse(contact, Refusal.notChild);
-  }
-
-  #refuse(to: Peer, reason: number, redirect?: Contact): void {
-    this.#context.control.send(to, { type: 'refuse', group: this.#group, reason, redirect });
+    this.parenting.dismissChildren();
   }
 }

@@ -23,6 +23,7 @@ type Subtree = NonNullable<MessageOf<'stay'>['subtree']>;
 export class Uplink {
   parent: Parent | undefined;
   isRoot = false;
+  hasHadPlace = false;
   readonly #context: Context;
   readonly #group: number;
   readonly #former = new Map<number, Parent & { untilMs: number }>();
@@ -73,6 +74,7 @@ export class Uplink {
     if (parent) this.#former.delete(parent.contact.id);
     this.parent = parent;
     this.isRoot = parent === undefined;
+    this.hasHadPlace = true;
     this.#tries = 0;
     this.owe();
     host.notify({ type: 'parentChanged', group: this.#group, parent: parent?.contact.name ?? null, cause });

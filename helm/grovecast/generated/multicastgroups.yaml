@@ -207,8 +207,7 @@ spec:
                       minimum: 1
                       maximum: 64
                     refinement:
-                      default: true
-                      description: Whether nodes change their parent to escape loss or delay. Failures are repaired either way.
+                      description: "Whether nodes change their parent to escape loss or delay. Omitted: true."
                       type: boolean
             status:
               description: What the operator has seen.

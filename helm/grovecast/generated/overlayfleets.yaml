@@ -151,7 +151,6 @@ spec:
                           message: must be a label key, such as app or example.com/tier
                 gateways:
                   description: The nodes through which the members of a region or zone find each other, and reach those outside.
-                  default: {}
                   type: object
                   properties:
                     reserve:
