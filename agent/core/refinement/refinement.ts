@@ -130,10 +130,8 @@ export class Refinement {
 
   #gossip(): void {
     const { candidates, children } = this.#tree;
-    const staying = children.holdingPlaces();
     this.#gossipIsDue = false;
-    for (const child of children.all()) {
-      const members = candidates.gossipFor(child, staying);
+    for (const [child, members] of candidates.gossipFor(children.all(), children.holdingPlaces())) {
       if (members.length > 0)
         this.#context.control.send(child.contact, { type: 'gossip', group: this.#group, members });
     }
@@ -160,8 +158,7 @@ export class Refinement {
 
   #stopShedding(): void {
     const { children } = this.#tree;
-    children.capacity = Number.POSITIVE_INFINITY;
-    children.strained = false;
+    children.forgetCapacity();
     for (const child of children.all()) child.kicked = false;
   }
 }

@@ -132,6 +132,7 @@ export class Shedding {
   #expire(): void {
     const { nowMs } = this.#context;
     const { children, parent } = this.#tree;
+    if (nowMs - this.#hold.sinceMs >= MAX_HOLD_MS) children.capacityForShortcuts = Number.POSITIVE_INFINITY;
     if (nowMs >= this.#hold.untilMs) {
       children.capacity = children.capacity + 1 < children.maxFanout ? children.capacity + 1 : Number.POSITIVE_INFINITY;
       this.#hold.untilMs = nowMs + HOLD_MS.lone;
@@ -169,6 +170,7 @@ export class Shedding {
     const lagMs = Math.max(0, ...children.holdingPlaces().map(({ roundTripMs }) => roundTripMs));
     for (const victim of victims) victim.kicked = true;
     children.capacity = children.holdingPlaces().length;
+    if (trouble !== 'loneLoss') children.capacityForShortcuts = children.capacity;
     this.#mostChildren = 0;
     this.#kickOut = { step: 'leaving', atMs: nowMs, lagMs, trouble, loss, victims };
 
@@ -202,7 +204,7 @@ export class Shedding {
     this.#kickOut = undefined;
     if (after > MAX_TOLERATED_LOSS || after < 0.75 * before || 1 - after > 1.2 * (1 - before)) return;
     this.#tolerate(after);
-    this.#tree.children.capacity = Number.POSITIVE_INFINITY;
+    this.#tree.children.forgetCapacity();
     this.#edges.clear();
   }
 

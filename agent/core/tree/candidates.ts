@@ -11,7 +11,7 @@ export class Candidates {
   readonly #context: Context;
   /** The most promising last. */
   #members: Contact[] = [];
-  /** The part of the parent's last gossip that was drawn at random. Passing on any other would send everyone to a few. */
+  /** The members of the parent's last gossip that were drawn at random. Each goes on to one child, so none becomes popular. */
   #hearsay: Contact[] = [];
 
   constructor(context: Context) {
@@ -41,7 +41,7 @@ export class Candidates {
   }
 
   handleGossip(members: Contact[]): void {
-    this.#hearsay = members.slice(0, -1);
+    this.#hearsay = members.slice(-4, -1);
     this.add(members);
   }
 
@@ -60,20 +60,21 @@ export class Candidates {
     return self;
   }
 
-  /** For a child: one member from elsewhere, one from below its siblings, and one of those. */
-  gossipFor(child: Child, children: Child[]): Contact[] {
+  /** For each child: perhaps a member from elsewhere, one from below its siblings, and one of those. */
+  gossipFor(children: Child[], staying: Child[]): Map<Child, Contact[]> {
     const { self, random } = this.#context;
-    const isUseful = (member: Contact): boolean =>
-      member.id !== self.id && closeness(child.contact, member) >= closeness(child.contact, self);
-    const oneOf = (members: Contact[]): Contact[] => {
-      const useful = members.filter(isUseful);
-      return useful.splice(Math.floor(random() * useful.length), 1);
-    };
-    const siblings = children.filter((other) => other !== child);
-    return [
-      ...oneOf(this.#hearsay.filter(({ id }) => id !== child.contact.id)),
-      ...oneOf([this.drawFrom(siblings)]),
-      ...oneOf(siblings.map(({ contact }) => contact)),
-    ];
+    const oneOf = <T>(items: T[]): T[] => items.splice(Math.floor(random() * items.length), 1);
+    const suits = ({ contact }: Child, member: Contact): boolean =>
+      member.id !== self.id && member.id !== contact.id && closeness(contact, member) >= closeness(contact, self);
+    const gossip = new Map(children.map((child): [Child, Contact[]] => [child, []]));
+    for (const member of this.#hearsay.splice(0)) {
+      for (const child of oneOf(children.filter((each) => suits(each, member)))) gossip.get(child)?.push(member);
+    }
+    for (const [child, members] of gossip) {
+      const siblings = staying.filter((other) => other !== child);
+      members.push(...[this.drawFrom(siblings)].filter((member) => suits(child, member)));
+      members.push(...oneOf(siblings.map(({ contact }) => contact).filter((member) => suits(child, member))));
+    }
+    return gossip;
   }
 }

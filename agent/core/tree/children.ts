@@ -42,6 +42,8 @@ const DISPLACEMENT_FACTOR = 1.1;
 export class Children {
   /** The most children that this node's link has shown that it can serve. */
   capacity = Number.POSITIVE_INFINITY;
+  /** The same, but kept for hours: a shortcut is not worth finding out whether the link is still full. */
+  capacityForShortcuts = Number.POSITIVE_INFINITY;
   maxFanout: number;
   /** There are first signs that the link is full. */
   strained = false;
@@ -83,6 +85,12 @@ export class Children {
   nearestFirst(): Child[] {
     const { self } = this.#context;
     return this.holdingPlaces().sort((a, b) => closeness(self, b.contact) - closeness(self, a.contact));
+  }
+
+  forgetCapacity(): void {
+    this.capacity = Number.POSITIVE_INFINITY;
+    this.capacityForShortcuts = Number.POSITIVE_INFINITY;
+    this.strained = false;
   }
 
   remove(id: number): void {
@@ -166,7 +174,7 @@ export class Children {
     // One at a time, so that a link that cannot carry one more shows it before its queue is long.
     const isGrowing = others.length > 0 && this.#context.nowMs - this.#grewAtMs < GROWTH_ROUND_TRIPS * roundTripMs;
     if (isGrowing || this.strained) return { admit: false };
-    if (!leavesDomain && others.length < limit) return { admit: true };
+    if (!leavesDomain && others.length < Math.min(limit, this.capacityForShortcuts)) return { admit: true };
     const worth = (child: Child): number =>
       worthOf(Math.max(child.size - (child === old ? size : 0), 1), child.roundTripMs);
     const [displace] = this.#displaceable(contact, leavesDomain ? [old] : others)
