@@ -96,23 +96,25 @@ async function jannotti(simulate, { stubs, others }) {
 async function yoid(simulate, { stubs, others }) {
   const graphs = others.length > 0 ? others : stubs.slice(0, 2);
   const cases = [
-    ...graphs.map((graph) => ({ ...graph, queuePackets: 1_000 })),
-    { ...graphs[0], name: `${graphs[0].name}, queues of 30`, queuePackets: 30 },
+    ...graphs.map((graph) => ({ ...graph, maxFanout: 8 })),
+    { ...graphs[0], name: `${graphs[0].name}, queues of 30`, maxFanout: 8, queuePackets: 30 },
+    ...graphs.map((graph) => ({ ...graph, maxFanout: 4 })),
   ];
-  const runs = await all(cases, async ({ name, edges, queuePackets }) => {
+  const runs = await all(cases, async ({ name, edges, ...options }) => {
     const run = await simulate([
       'yoid',
       edges,
       1,
-      { members: 200, settleSeconds: 600, measureSeconds: 600, queuePackets },
+      { members: 200, settleSeconds: 400, measureSeconds: 600, ...options },
     ]);
-    return { name, ...run, settled: run.timeline.slice(60) };
+    return { name, ...options, ...run, settled: run.timeline.slice(40) };
   });
   const panel = (title, y, value) => ({
     title,
-    x: { label: 'seconds of the stream', ticks: [0, 300, 600, 900, 1_200] },
+    x: { label: 'seconds of the stream', ticks: [0, 200, 400, 600, 800, 1_000] },
     y,
     series: runs
+      .slice(0, graphs.length + 1)
       .slice(-4)
       .map((run) => ({ name: run.name, points: run.timeline.map((window) => [window.atSeconds, value(window, run)]) })),
   });
@@ -120,7 +122,7 @@ async function yoid(simulate, { stubs, others }) {
     'yoid',
     panel(
       'Mean latency',
-      { label: 'times unicast', ticks: [1, 2, 4, 8, 16, 32], log: true },
+      { label: 'times unicast', ticks: [1, 2, 4, 8, 16], log: true },
       (window, run) => window.latencyMs / run.unicastMs,
     ),
     panel(
@@ -130,9 +132,10 @@ async function yoid(simulate, { stubs, others }) {
     ),
   );
   return table(
-    ['Graph', 'Unicast', 'Tree', 'Ratio', 'Worst loss in 10 s', 'New parents a minute'],
-    runs.map(({ name, unicastMs, latencyMs, settled }) => [
+    ['Graph', '`maxFanout`', 'Unicast', 'Tree', 'Ratio', 'Worst loss in 10 s', 'New parents a minute'],
+    runs.map(({ name, maxFanout, unicastMs, latencyMs, settled }) => [
       name,
+      maxFanout,
       `${unicastMs.toFixed(0)} ms`,
       `${latencyMs.toFixed(0)} ms`,
       (latencyMs / unicastMs).toFixed(2),
@@ -143,7 +146,7 @@ async function yoid(simulate, { stubs, others }) {
 }
 
 async function crowd(simulate, { stubs }) {
-  const sizes = [5_000, 1_500, 500];
+  const sizes = [5_000, 500];
   const runs = (await all(sizes, (members) => simulate(['crowd', stubs[0].edges, 1, members]))).reverse();
   const row = (name, values, digits) => [
     name,

@@ -45,5 +45,5 @@ export function yoid(edges, seed, { members, settleSeconds, measureSeconds, queu
 /** No gateways, so that every member paints the one rendezvous. By the end, agents have forgotten who spoke while all joined. */
 export function crowd(edges, seed, members, settleSeconds = 130) {
   const deployment = deployOnRouters(edges, { ...OVERLAY, members }, randomFrom(seed));
-  return run(deployment, { ...STREAM, joinIntervalMs: 4, settleSeconds, measureSeconds: 20 });
+  return run(deployment, { ...STREAM, joinIntervalMs: 4, settleSeconds, measureSeconds: 10 });
 }
