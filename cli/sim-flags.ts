@@ -69,11 +69,11 @@ export function withSimFlags(command: Command): Command {
     .optionsGroup('The network:')
     .option('--loss <share>', 'of all datagrams', share, 0)
     .option('--bandwidth <rate>', "of each member's link, in bits a second (default: unlimited)", bitRate)
-    .option('--queue <packets>', 'that may wait for such a link', within(1, 100_000, 'whole number'), 100)
+    .option('--queue <packets>', 'that may wait for such a link (default: 100)', within(1, 100_000, 'whole number'))
     .option('--slow <share>', 'put the source and this share of the members behind slow links', share)
-    .option('--slow-delay <ms>', 'their one-way delay', within(0, 1_000), 80)
+    .option('--slow-delay <ms>', 'their one-way delay (default: 80)', within(0, 1_000))
     .option('--slow-bandwidth <rate>', 'their bandwidth', bitRate)
     .option('--crash <node@seconds>', 'crash a node, or the root or a relay, that far into the measurement', crash)
-    .option('--cut <from,to@start-end>', 'drop all that one node sends to another', cut)
+    .option('--cut <from,to@start-end>', 'drop all that one node sends straight to another', cut)
     .optionsGroup('Options:');
 }

@@ -34,9 +34,9 @@ export interface SimOptions {
   duration: number;
   loss: number;
   bandwidth?: number;
-  queue: number;
+  queue?: number;
   slow?: number;
-  slowDelay: number;
+  slowDelay?: number;
   slowBandwidth?: number;
   crash?: Fault[];
   cut?: Fault[];
@@ -44,7 +44,7 @@ export interface SimOptions {
 
 const JOIN_INTERVAL_MS = 50;
 
-function accessOf({ bandwidth, queue, slow, slowDelay, slowBandwidth = bandwidth }: SimOptions): Access {
+function accessOf({ bandwidth, queue = 100, slow, slowDelay = 80, slowBandwidth = bandwidth }: SimOptions): Access {
   return {
     line: { bitsPerSecond: bandwidth, queuePackets: queue },
     slow: slow === undefined ? undefined : { share: slow, line: { delayMs: slowDelay, bitsPerSecond: slowBandwidth } },
@@ -106,10 +106,17 @@ function deployManifests(path: string, options: SimOptions, random: Random): Dep
   const groups = [...catalog.groups.values()];
   const named = groups.filter(({ key, object }) => [undefined, key, object.metadata.name].includes(options.group));
   if (groups.length === 0) throw new ScenarioError('holds no MulticastGroup');
-  if (mesh.nodes.size === 0)
-    throw new ScenarioError('holds no Node that would run an agent; add the output of "kubectl get nodes -o yaml"');
-  if (named.length !== 1 || !named[0])
-    throw new ScenarioError(`choose one of its groups with --group: ${groups.map(({ key }) => key).join(', ')}`);
+  if (mesh.nodes.size === 0) {
+    const [left] = mesh.excluded;
+    const cause = left
+      ? `${left[0]}, for one, does not: ${left[1].message}`
+      : 'add the output of "kubectl get nodes -o yaml"';
+    throw new ScenarioError(`holds no Node that would run an agent; ${cause}`);
+  }
+  if (named.length !== 1 || !named[0]) {
+    const problem = named.length === 0 ? `has no group ${options.group}` : 'has several groups';
+    throw new ScenarioError(`${problem}; choose one with --group: ${groups.map(({ key }) => key).join(', ')}`);
+  }
   const { key, object } = named[0];
   const spec = { ...object.spec, tree: treeSpecOf(options, object.spec.tree) };
   if (planner.objects.Pod.size === 0) {
@@ -125,9 +132,11 @@ function deployManifests(path: string, options: SimOptions, random: Random): Dep
 }
 
 /** Undefined for a folder. */
-function readTopology(path: string): Topology | undefined {
+function readTopology(path: string, mustBeFolder: boolean): Topology | undefined {
   try {
-    return statSync(path).isDirectory() ? undefined : parseTopology(path, decodeManifest(readFileSync(path)));
+    if (statSync(path).isDirectory()) return undefined;
+    if (mustBeFolder) throw new ScenarioError('is a file, and --manifests takes the folder that holds them');
+    return parseTopology(path, decodeManifest(readFileSync(path)));
   } catch (error) {
     if (error instanceof ScenarioError) throw error;
     throw new ScenarioError(codeOf(error) === 'ENOENT' ? 'there is no such file or folder' : messageOf(error));
@@ -137,7 +146,7 @@ function readTopology(path: string): Topology | undefined {
 function deploy(path: string, options: SimOptions): Deployment {
   const { members, enabled, painting, reflection, sourceJoins } = options;
   const random = randomFrom(options.seed);
-  const topology = readTopology(path);
+  const topology = readTopology(path, options.manifests !== undefined);
   if (topology && options.group !== undefined)
     throw new ScenarioError('is not a folder of manifests, so --group means nothing');
   if (topology?.kind === 'routers') {
@@ -153,8 +162,11 @@ function deploy(path: string, options: SimOptions): Deployment {
 export function sim(options: SimOptions): void {
   const path = options.topology ?? options.manifests;
   if (path === undefined) throw new UserError('give a network with --topology FILE, or a plan with --manifests DIR');
-  if (options.slowBandwidth !== undefined && options.slow === undefined)
-    throw new UserError('--slow-bandwidth needs --slow');
+  const { slow, slowDelay, slowBandwidth, bandwidth, queue } = options;
+  if (slow === undefined && (slowDelay ?? slowBandwidth) !== undefined)
+    throw new UserError('--slow-delay and --slow-bandwidth need --slow');
+  if (queue !== undefined && (bandwidth ?? slowBandwidth) === undefined)
+    throw new UserError('--queue needs --bandwidth or --slow-bandwidth');
   const faults = [...(options.crash ?? []), ...(options.cut ?? [])];
   const late = faults.find(({ atSeconds }) => atSeconds >= options.duration);
   if (late) throw new UserError(`the ${late.type} at ${late.atSeconds} s comes after the end; raise --duration`);

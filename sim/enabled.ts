@@ -29,6 +29,8 @@ export function chooseEnabled(choice: string, graph: Graph, ways: string[][], ra
   if (Number(percent) > 100) throw new ScenarioError(`cannot enable ${percent}% of the routers`);
 
   const count = Math.floor((Number(percent) * routers.length) / 100);
+  if (count === 0 && Number(percent) > 0)
+    throw new ScenarioError(`${percent}% of its ${routers.length} routers is less than one`);
   const byFanout = routers.toSorted((a, b) => graph.degreeOf(b) - graph.degreeOf(a));
   if (strategy === 'random') return new Set(random.shuffled(routers).slice(0, count));
   if (strategy === 'fanout' || count === routers.length) return new Set(byFanout.slice(0, count));

@@ -29,7 +29,8 @@ export interface LinkUse {
   linkUse: number;
 }
 
-export const mean = (values: number[]): number => values.reduce((sum, value) => sum + value, 0) / (values.length || 1);
+/** NaN if there are none. */
+export const mean = (values: number[]): number => values.reduce((sum, value) => sum + value, 0) / values.length;
 
 /** Watches one source's numbered stream. */
 export class Meter implements Observer {
@@ -122,16 +123,18 @@ export class Meter implements Observer {
     return this.#changedAtPacket.filter((number) => number >= first && number < end).length;
   }
 
+  /** Of the traced packets that reached everyone, since a packet that is lost on the way seems to cost less. */
   linkUse(): LinkUse {
     const { network, source } = this.#deployment;
     const native = new Set(
       this.#survivors().flatMap((name) => network.underlay.paths(source, name).flatMap(({ cable }) => cable ?? [])),
     );
-    const traces = [...this.#copies.values()].map((copies) => [...copies.values()]).filter(({ length }) => length > 0);
+    const whole = [...this.#copies].filter(([number]) => this.delivery(number, number + 1).lost === 0);
+    const traces = native.size === 0 ? [] : whole.map(([, copies]) => [...copies.values()]);
     return {
       stress: mean(traces.map(mean)),
-      maxStress: traces.flat().reduce((most, copies) => Math.max(most, copies), 0),
-      linkUse: mean(traces.map((copies) => (mean(copies) * copies.length) / (native.size || 1))),
+      maxStress: traces.length === 0 ? Number.NaN : traces.flat().reduce((most, copies) => Math.max(most, copies)),
+      linkUse: mean(traces.map((copies) => (mean(copies) * copies.length) / native.size)),
     };
   }
 

@@ -56,7 +56,9 @@ export function deployOnPlan(
   if (!source) throw new ScenarioError(`no running pod on a node with an agent may send to ${key}`);
   const receivers = having('receivers').filter((name) => name !== source);
 
-  const lines = linesFor(names, source, matrix ? 0 : DELAY_MS.node, access, random);
+  const delayMs = matrix ? 0 : DELAY_MS.node;
+  const ofMembers = linesFor([source, ...receivers], source, delayMs, access, random);
+  const lines = new Map(names.map((name) => [name, ofMembers.get(name) ?? { delayMs, ...access.line }]));
   const network = new Network(behindLines(lines, matrix ? pathsByMatrix(matrix) : pathsByLabels(planner.plan)), random);
   const nameAt = new Map([...mesh.nodes.values()].map(({ name, address }) => [address, name]));
   if (nameAt.size < names.length) throw new ScenarioError('two nodes have the same InternalIP');

@@ -25,6 +25,7 @@ export interface Spread {
   rendezvous: number;
 }
 
+/** A figure that nothing has been measured for is NaN. */
 export interface Outcome extends Delivery, LinkUse {
   version: 1;
   source: string;
@@ -32,6 +33,7 @@ export interface Outcome extends Delivery, LinkUse {
   gateways: string[];
   /** Parents come before their children. */
   tree: ({ node: string; parent: string | null; attached: boolean } & ReturnType<Deployment['describe']>)[];
+  faults: Fault[];
   sent: number;
   duplicates: number;
   parentChanges: Meter['parentChanges'];
@@ -63,7 +65,9 @@ function resolve(name: string, deployment: Deployment): string {
   return found;
 }
 
-function scheduleFaults(faults: Fault[], deployment: Deployment): void {
+/** Returns the faults as they happen, with the nodes' own names. */
+function scheduleFaults(faults: Fault[], deployment: Deployment): Fault[] {
+  const happened: Fault[] = [];
   const { clock, underlay } = deployment.network;
   const cuts = new Set<{ from: string; to: string }>();
   if (faults.length > 0)
@@ -72,16 +76,20 @@ function scheduleFaults(faults: Fault[], deployment: Deployment): void {
     clock.at(clock.nowMs + 1_000 * fault.atSeconds, () => {
       if (fault.type === 'crash') {
         const node = resolve(fault.node, deployment);
+        happened.push({ ...fault, node });
         if (node !== deployment.source) return deployment.network.crash(node);
         throw new ScenarioError(
           `${node} is the source, so nothing could be measured after its crash; let it join last, or crash another`,
         );
       }
       const cut = { from: resolve(fault.from, deployment), to: resolve(fault.to, deployment) };
+      if (cut.from === cut.to) throw new ScenarioError(`${cut.from} cannot be cut off from itself`);
+      happened.push({ ...fault, ...cut });
       cuts.add(cut);
       clock.at(clock.nowMs + 1_000 * (fault.untilSeconds - fault.atSeconds), () => cuts.delete(cut));
     });
   }
+  return happened;
 }
 
 function treeOf({ network, group, describe }: Deployment): Outcome['tree'] {
@@ -121,7 +129,7 @@ export function run(deployment: Deployment, schedule: Schedule): Outcome {
     return meter.sent < end;
   });
   network.clock.run(first * intervalMs);
-  scheduleFaults(faults, deployment);
+  const happened = scheduleFaults(faults, deployment);
   meter.measuring = true;
   network.clock.run((end - first) * intervalMs);
   meter.measuring = false;
@@ -142,6 +150,7 @@ export function run(deployment: Deployment, schedule: Schedule): Outcome {
     ...deployment.posts(),
     ...meter.delivery(first, end),
     ...meter.linkUse(),
+    faults: happened,
     sent: end - first,
     duplicates: meter.duplicates,
     parentChanges: meter.parentChanges,

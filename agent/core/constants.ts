@@ -39,7 +39,7 @@ export const TRIAL_TIMEOUT_MS = 15_000;
 export const MAX_TRIAL_PAUSE_MS = 30_000;
 /**
  * The least lead for which a node changes its parent. It lies above what a busy processor adds to a hop. Where the round trip
- * to the parent shows that the delays are the network's, a twelfth of that is enough, down to half of this.
+ * to the parent shows that the delays are the network's, it is a twelfth of the round trip, and at least half of this.
  */
 export const MIN_LEAD_MS = 15;
 

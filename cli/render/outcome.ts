@@ -3,6 +3,7 @@ import { counted, formatRate, table } from './text.ts';
 import { drawTree } from './tree.ts';
 
 const percent = (share: number): string => `${Number((100 * share).toPrecision(2))}%`;
+const figure = (value: number, digits: number): string => (Number.isNaN(value) ? 'n/a' : value.toFixed(digits));
 
 export function outcomeAsJson(outcome: Outcome): string {
   const rounded = (_key: string, value: unknown): unknown =>
@@ -20,17 +21,22 @@ export function outcomeAsText(outcome: Outcome): string {
     ['Tree', `${counted(tree.length, 'member')}, ${Math.max(...depths.values())} deep, from ${roots.join(', ')}`],
     ['Source', source],
     ['Rendezvous', rendezvous.join(', ')],
-    ['Gateways', gateways.length > 12 ? `${gateways.length}` : gateways.join(', ') || 'none'],
+    ['Gateways', gateways.length > 12 ? counted(gateways.length, 'node') : gateways.join(', ') || 'none'],
     [
       'Stretch',
-      `${outcome.stretch.toFixed(3)} (${outcome.latencyMs.toFixed(1)} ms; by unicast ${outcome.unicastMs.toFixed(1)} ms)`,
+      `${figure(outcome.stretch, 3)} (${figure(outcome.latencyMs, 1)} ms; by unicast ${figure(outcome.unicastMs, 1)} ms)`,
     ],
-    ['Stress', `${outcome.stress.toFixed(3)} (at most ${outcome.maxStress})`],
-    ['Link use', `${outcome.linkUse.toFixed(3)} times that of IP multicast`],
+    ['Stress', `${figure(outcome.stress, 3)} (at most ${figure(outcome.maxStress, 0)})`],
+    ['Link use', `${figure(outcome.linkUse, 3)} times that of IP multicast`],
     [
       'Lost',
-      `${outcome.lost} deliveries of ${counted(outcome.sent, 'packet')}; at the worst receiver ${percent(outcome.worstLoss)}`,
+      `${outcome.lost}, of ${counted(outcome.sent, 'packet')} to each receiver; at the worst receiver ${percent(outcome.worstLoss)}`,
     ],
+    ...outcome.faults.map((fault) =>
+      fault.type === 'crash'
+        ? ['Crash', `${fault.node} at ${fault.atSeconds} s`]
+        : ['Cut', `from ${fault.from} to ${fault.to} at ${fault.atSeconds} s`],
+    ),
     ['Duplicates', `${outcome.duplicates}`],
     ['New parents', changes.join(', ')],
     ['Control', `${formatRate(control.mean)} an agent, at most ${formatRate(control.max)}`],
@@ -39,7 +45,7 @@ export function outcomeAsText(outcome: Outcome): string {
 }
 
 export function outcomeAsSvg({ tree, source, stretch, stress, lost }: Outcome): string {
-  const title = `${counted(tree.length, 'member')}  stretch ${stretch.toFixed(2)}  stress ${stress.toFixed(2)}  ${lost} lost`;
+  const title = `${counted(tree.length, 'member')}  stretch ${figure(stretch, 2)}  stress ${figure(stress, 2)}  ${lost} lost`;
   return drawTree(
     title,
     tree.map((entry) => ({ ...entry, senders: Number(entry.node === source), receivers: 0 })),

@@ -79,6 +79,11 @@ describe('grovecast sim', () => {
     }
   });
 
+  test('gives no figure for a stream that nobody got', () => {
+    const outcome = outcomeOf('--topology', fileWith('pair.edges', 'a b 1'), '--loss', '100%');
+    expect(outcome).toMatchObject({ lost: 200, stretch: null, stress: null, linkUse: null });
+  });
+
   test('tries a folder of manifests: its selectors, fan-out, zones and gateways', () => {
     const folder = scratchFolder();
     const names = ['a1', 'a2', 'a3', 'b1', 'b2', 'b3', 'c1', 'c2'];
@@ -122,6 +127,7 @@ describe('grovecast sim', () => {
     ['x.edges', 'a b 1\n', ['--crash', 'z@1'], 'no agent is named "z"'],
     ['x.edges', 'a b 1\n', ['--crash', 'root@1'], 'is the source'],
     ['x.edges', 'a b 1\n', ['--members', '1.5'], 'Expected a whole number from 2'],
+    ['x.edges', 'a b 1\n', ['--queue', '5'], '--queue needs --bandwidth'],
     ['x.rtt', 'a 0 1\nb 1\n', [], 'line 2: has 1 round-trip times, but the file has 2 hosts'],
     ['x.rtt', 'a 0 1\na 1 0\n', [], 'line 2: "a" is listed twice'],
     ['x.rtt', 'a 0 1\nb 1 0\n', ['--members', '3'], 'has 2 hosts, too few for 3 members'],
