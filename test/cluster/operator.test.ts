@@ -238,11 +238,15 @@ describeIfAvailable('the operator', unavailable, () => {
     test('a silent connection', async () => {
       // Every connection that the operators hold is cut without a word to either end.
       const addresses = (await site.pods('operator')).map(({ status }) => status.podIP);
-      const sockets = await site.cluster.run('ss', ['-Htn', 'state', 'established', 'sport', '=', ':6443']);
-      const peers = [...sockets.matchAll(/([\d.]+)\]?:(\d+) *$/gm)].filter(([, address]) =>
-        addresses.includes(address),
-      );
-      expect(peers.length).toBeGreaterThanOrEqual(14);
+      // Watches that the test before has broken may still be waiting to start again.
+      const peers = await until(async () => {
+        const sockets = await site.cluster.run('ss', ['-Htn', 'state', 'established', 'sport', '=', ':6443']);
+        const held = [...sockets.matchAll(/([\d.]+)\]?:(\d+) *$/gm)].filter(([, address]) =>
+          addresses.includes(address),
+        );
+        expect(held.length).toBeGreaterThanOrEqual(14);
+        return held;
+      }, 60_000);
       const elements = peers.map(([, address, port]) => `${address} . ${port}`);
       const restore = await silenceApiServer(`ip daddr . tcp dport { ${elements} }`);
       await expectReconciling();
