@@ -185,7 +185,8 @@ describe('repair', () => {
     network.expectSoundTree(names);
   });
 
-  test.each(Array.from({ length: 25 }, (_, run) => SEED + run))('survives the campaign of seed %i', (seed) =>
-    campaign(seed),
+  test.each([3_027, ...Array.from({ length: 24 }, (_, run) => ((SEED + run) % 10_000) + 1)])(
+    'survives the campaign of seed %i',
+    (seed) => campaign(seed),
   );
 });

@@ -38,8 +38,11 @@ export class Parenting {
     if (!uplink.hasHadPlace && (!application || application.move)) return;
     if (children.readmit(child, wants, application)) return;
     const ruling = this.judge(child, application ?? PLAIN_APPLICATION);
-    if (ruling.admit) children.admit(child, wants, application, ruling.displace);
-    else this.#refuse(from, Refusal.full, ruling.redirect);
+    if (ruling.admit) return children.admit(child, wants, application, ruling.displace);
+    // A colour that can take no children gives the domain to one that can, and then goes under it.
+    if (!ruling.redirect && application?.relays && application.move?.motive === Motive.merge)
+      this.#tree.concedeTo(child);
+    this.#refuse(from, Refusal.full, ruling.redirect);
   }
 
   handleStay(from: Peer, { wants, leaving, subtree }: MessageOf<'stay'>): void {
