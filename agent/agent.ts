@@ -14,6 +14,7 @@ import { registerMetrics } from '../runtime/metrics.ts';
 import { StateFile } from '../runtime/state-file.ts';
 import { TICK_MS } from './core/constants.ts';
 import { type DataPath, DataPlane } from './data-plane.ts';
+import { serveInspections } from './inspector.ts';
 import { AGENT_METRICS } from './metrics.ts';
 import { Reporter } from './reporter.ts';
 
@@ -70,6 +71,7 @@ class Agent {
     });
     this.bus.subscribe(subjects.rollCall, () => this.#report());
     this.bus.subscribe(subjects.check(this.#node), () => this.#report());
+    serveInspections(this.bus, this.#node, this.plane);
     void this.bus.stayConnected(() => this.#report());
     this.#heartbeat = setInterval(() => this.#report(), REPORT_INTERVAL_MS);
   }
@@ -115,7 +117,10 @@ class Agent {
   }
 
   #announce(event: EventBody): void {
-    this.#log[event.type === 'linkDown' ? 'warn' : 'debug'](event, 'state event');
+    this.#log[event.type === 'linkDown' ? 'warn' : event.type === 'pathChanged' ? 'info' : 'debug'](
+      event,
+      'state event',
+    );
     const stamped = { version: 1 as const, time: new Date().toISOString(), node: this.#node, ...event };
     // The client writes from a microtask, which a raw socket's callback does not run.
     setImmediate(() => this.bus.publish(subjects.event(this.#node, event.type), stamped));

@@ -24,9 +24,9 @@ export class Counters {
   readonly frameBytes = { sent: 0, received: 0 };
   /** Messages handed to the kernel. With segmentation offload, one holds many frames or packets. */
   readonly kernelMessages = { overlay: 0, pods: 0 };
-  readonly events = { joined: 0, left: 0, parentChanged: 0, linkDown: 0, layerShed: 0 };
+  readonly events = { joined: 0, left: 0, parentChanged: 0, linkDown: 0, pathChanged: 0, layerShed: 0 };
   readonly parentChanges: Record<Cause, number> = { join: 0, failure: 0, eviction: 0, merge: 0, loss: 0, latency: 0 };
-  readonly transit: Record<TransitCount, number> = { forwarded: 0, reflected: 0, spared: 0 };
+  readonly transit: Record<TransitCount, number> = { forwarded: 0, reflected: 0, spared: 0, detoured: 0, relayed: 0 };
   readonly drops: Record<DropReason, number> = {
     undeclaredGroup: 0,
     notASource: 0,
@@ -50,6 +50,8 @@ export class Counters {
     incomplete: 0,
     noRoute: 0,
     notEntitled: 0,
+    forbidden: 0,
+    queueFull: 0,
   };
   internalErrors = 0;
 }

@@ -67,6 +67,10 @@ export class DataPlane implements EdgeHost {
     this.#ticker = setInterval(() => this.turn(this.#tick), TICK_MS);
   }
 
+  get assignment(): Assignment | null {
+    return this.#assignment;
+  }
+
   /** Runs `work`, then sends all that it produced: first to other nodes, then to pods. */
   turn(work: () => void): void {
     this.nowMs = performance.now();
@@ -212,7 +216,7 @@ export class DataPlane implements EdgeHost {
   }
 
   #handleOverlayEvent(event: OverlayEvent): void {
-    if (event.type === 'linkDown') return this.announce(event);
+    if (event.type === 'linkDown' || event.type === 'pathChanged') return this.announce(event);
     const config = this.edge.roster.policy?.groups.get(event.group)?.config;
     if (event.type !== 'parentChanged' || !config) return this.onChange();
     const { type, parent, cause } = event;

@@ -58,7 +58,7 @@ export const AGENT_METRICS: Metric<{ plane: DataPlane; bus: Bus }>[] = [
   {
     name: 'grovecast_agent_transit_frames_total',
     type: 'counter',
-    help: 'As a gateway, frames `forwarded` and copies `reflected` for members. As a member, copies that it was `spared`.',
+    help: 'As a gateway, frames `forwarded` and copies `reflected` for members. As a member, copies that it was `spared`. Frames that it has `detoured`, and `relayed` for others.',
     label: 'action',
     read: ({ plane }) => plane.counters.transit,
   },
@@ -86,9 +86,29 @@ export const AGENT_METRICS: Metric<{ plane: DataPlane; bus: Bus }>[] = [
     },
   },
   {
+    name: 'grovecast_agent_links',
+    type: 'gauge',
+    help: 'Direct paths to other nodes that are being probed, `up` or in an `outage`.',
+    label: 'state',
+    read: ({ plane }) => {
+      const links = [...(plane.overlay?.router.links.all() ?? [])];
+      const outage = links.filter(({ prober }) => prober.isOut).length;
+      return { up: links.length - outage, outage };
+    },
+  },
+  {
+    name: 'grovecast_agent_detours',
+    type: 'gauge',
+    help: 'Detours that data is taking from this node.',
+    read: ({ plane }) =>
+      [...(plane.overlay?.router.paths.all() ?? [])]
+        .flatMap(({ choices }) => choices)
+        .filter(({ isInUse, detour }) => isInUse && detour).length,
+  },
+  {
     name: 'grovecast_agent_state_entries',
     type: 'gauge',
-    help: "Entries in the overlay's tables: peers, colours, children, candidates, streams and reflections.",
+    help: "Entries in the overlay's tables: peers, routes, colours, children, candidates, streams and reflections.",
     read: ({ plane }) => plane.overlay?.stateEntries ?? 0,
   },
   {

@@ -14,7 +14,7 @@ interface RateSample {
   bitsPerSecond: number;
 }
 
-const rounded = (value: number): number => Number(value.toPrecision(3));
+export const rounded = (value: number): number => Number(value.toPrecision(3));
 const unlessEmpty = (names: Iterable<string>): string[] | undefined => {
   const sorted = [...names].sort();
   return sorted.length > 0 ? sorted : undefined;
@@ -59,7 +59,9 @@ export class Reporter {
     return { id, place, receivers: unlessEmpty(receivers), senders: unlessEmpty(sentAtMs.keys()) };
   }
 
-  #place(id: number, { parent, standby, attached, link, edgeBytes }: TreeState, previous?: RateSample): TreePlace {
+  #place(id: number, state: TreeState, previous?: RateSample): TreePlace {
+    const { parent, standby, attached, link, edgeBytes } = state;
+    const blocked = unlessEmpty(state.blocked);
     const { nowMs } = this.#plane;
     let sample = previous ?? { atMs: nowMs, bytes: edgeBytes, bitsPerSecond: 0 };
     if (nowMs - sample.atMs >= MIN_RATE_WINDOW_MS) {
@@ -67,8 +69,8 @@ export class Reporter {
       sample = { atMs: nowMs, bytes: edgeBytes, bitsPerSecond };
     }
     this.#samples.set(id, sample);
-    if (parent === null) return { parent, attached };
-    const quality = link && { roundTripMs: rounded(link.roundTripMs), loss: rounded(link.loss) };
-    return { parent, attached, standby, ...quality, bitsPerSecond: rounded(sample.bitsPerSecond) };
+    if (parent === null) return { parent, attached, blocked };
+    const quality = link && { via: link.via, roundTripMs: rounded(link.roundTripMs), loss: rounded(link.loss) };
+    return { parent, attached, standby, blocked, ...quality, bitsPerSecond: rounded(sample.bitsPerSecond) };
   }
 }

@@ -1,7 +1,15 @@
 import { z } from 'zod';
 
 const secret = z.base64().length(44);
-const router = z.object({ name: z.string(), address: z.ipv4() });
+export const router = z.object({ name: z.string(), address: z.ipv4(), location: z.array(z.string()).optional() });
+
+const tag = z
+  .int()
+  .min(0)
+  .max(2 ** 32 - 1);
+const bits = z.int().min(0).max(0xffff);
+/** What a routing policy says of a node: its clique from one up, and the denied links at whose either end it is. */
+const standing = z.object({ policy: tag, clique: z.int().min(0).max(255), left: bits, right: bits });
 
 const layer = z.object({
   name: z.string(),
@@ -27,6 +35,10 @@ const group = z.object({
   refinement: z.boolean().optional(),
   /** A key of the config's `rendezvous`. */
   rendezvousPoint: z.string(),
+  /** Absent: `Latency`. */
+  metric: z.enum(['Latency', 'Loss', 'Throughput']).optional(),
+  /** The tag of its routing policy. */
+  policy: tag.optional(),
 });
 
 const pod = z.object({
@@ -60,7 +72,7 @@ const assignment = z.object({
       domains: z.array(
         z.object({
           location: z.array(z.string()),
-          gateways: z.array(router.extend({ location: z.array(z.string()) })),
+          gateways: z.array(router),
         }),
       ),
     })
@@ -69,6 +81,11 @@ const assignment = z.object({
   posts: z.array(z.string()).optional(),
   /** The nodes to which it is to measure the delay, because it could hold a post for them. */
   survey: z.array(router).optional(),
+  /** Its neighbours in the mesh, and a few nodes of other domains. All are candidates for detours. */
+  neighbors: z.array(router).optional(),
+  outsiders: z.array(router).optional(),
+  /** All of the fleet's routing policies, with the candidates for detours under each. */
+  policies: z.array(z.object({ name: z.string(), standing, relays: z.array(router.extend({ standing })) })).optional(),
   /** The groups of the namespaces that have pods on this node. */
   groups: z.array(group),
   /** Every pod on this node that has a network of its own, whether or not it takes part in a group. */
@@ -90,4 +107,5 @@ export type Assignment = z.infer<typeof assignment>;
 export type GroupConfig = z.infer<typeof group>;
 export type LayerConfig = z.infer<typeof layer>;
 export type PodConfig = z.infer<typeof pod>;
+export type Standing = z.infer<typeof standing>;
 export type RouterConfig = z.infer<typeof router>;

@@ -26,7 +26,15 @@ export const stateEvent = z.discriminatedUnion('type', [
     .describe("A node has taken a new place in a group's tree."),
   base
     .extend({ type: z.literal('linkDown'), peer: z.string().describe('The node that does not answer.') })
-    .describe('A parent, child, gateway or rendezvous node has stopped answering.'),
+    .describe('A parent, child, gateway or rendezvous node has stopped answering, by any path.'),
+  base
+    .extend({
+      type: z.literal('pathChanged'),
+      peer: z.string().describe('The node to which the data goes.'),
+      metric: z.string().describe('The `routing.metric` of the groups that are concerned.'),
+      via: z.string().nullable().describe('The relay, `the mesh`, or null if the detour has ended.'),
+    })
+    .describe('Data has begun to take a detour, has taken another, or has left it.'),
   aboutGroup
     .extend({
       type: z.literal('layerShed'),

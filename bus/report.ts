@@ -10,7 +10,10 @@ export const treePlace = z.object({
   attached: z.boolean(),
   /** The node that it will turn to if the parent fails. */
   standby: z.string().optional(),
-  /** The next three describe the edge to the parent. */
+  /** The members to which no path works that the group's routing policy permits. */
+  blocked: z.array(z.string()).optional(),
+  /** The rest describe the edge to the parent. `via` is the relay, if it takes a detour. */
+  via: z.string().optional(),
   roundTripMs: z.number().optional(),
   loss: z.number().optional(),
   bitsPerSecond: z.number().optional(),

@@ -1,6 +1,7 @@
 import { z } from 'zod';
 import { nodeConfig } from './config.ts';
 import { stateEvent } from './events.ts';
+import { INSPECTIONS, type InspectionName, type InspectionReply, type InspectionRequest } from './inspection.ts';
 import { nodeReport } from './report.ts';
 import { type Answer, QUERIES, type QueryName, type Question } from './view.ts';
 
@@ -38,6 +39,12 @@ export const subjects = {
     ...topic(versioned.extend({ node: z.string() }), 'farewell', node),
     reply: versioned.extend({ replaced: z.boolean() }),
   }),
+  /** The operator passes a person's question on to an agent. */
+  inspect: <Name extends InspectionName>(name: Name, node: string) =>
+    ({
+      ...topic<unknown>(INSPECTIONS[name].request, 'inspect', node, name),
+      reply: INSPECTIONS[name].reply as z.ZodType,
+    }) as Service<InspectionRequest<Name>, InspectionReply<Name>>,
   query: <Name extends QueryName>(name: Name) =>
     ({ ...topic<unknown>(QUERIES[name].question, 'query', name), reply: QUERIES[name].answer as z.ZodType }) as Service<
       Question<Name>,

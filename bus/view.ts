@@ -1,5 +1,6 @@
 import { z } from 'zod';
 import { stateEvent } from './events.ts';
+import { linkTables, routeTables, traceResult } from './inspection.ts';
 import { treePlace } from './report.ts';
 
 const verdict = { ready: z.boolean(), reason: z.string(), message: z.string() };
@@ -72,6 +73,9 @@ export const QUERIES = {
   status: { question: scope, answer: fleetView },
   why: { question: podQuestion, answer: explanation },
   events: { question: eventQuestion, answer: eventPage },
+  links: { question: z.object({ node: z.string().optional() }), answer: linkTables },
+  routes: { question: z.object({ node: z.string().optional(), policy: z.string().optional() }), answer: routeTables },
+  trace: { question: scope.extend({ from: z.string(), to: z.string() }), answer: traceResult },
 };
 
 export type QueryName = keyof typeof QUERIES;

@@ -32,9 +32,11 @@ function withKubeconfig(command: Command): Command {
     .option('--context <name>', 'its context to use');
 }
 
-function inspection(usage: string, description: string, namespaceDefault: string): Command {
+/** Without `namespaceDefault` the command concerns no group, but takes the flag all the same, as kubectl's do. */
+function inspection(usage: string, description: string, namespaceDefault?: string): Command {
+  const namespace = new Option('-n, --namespace <name>', `the group's namespace (default: ${namespaceDefault})`);
   return withKubeconfig(program.command(usage).description(description).helpGroup('Look at a fleet:'))
-    .option('-n, --namespace <name>', `the group's namespace (default: ${namespaceDefault})`)
+    .addOption(namespace.hideHelp(namespaceDefault === undefined))
     .option('--as <user>', 'the user to impersonate')
     .option('--operator-namespace <name>', 'where the operator runs (default: look for it)')
     .addOption(
@@ -75,6 +77,24 @@ inspection('events [group]', 'list recent joins, leaves and changes of trees', '
   .addOption(allNamespaces())
   .addOption(output('text', 'json'))
   .action(async (group, options) => (await import('./inspect/commands.ts')).events(group, options));
+
+inspection('links [node]', "list a node's links, with delay, loss each way and detours")
+  .addOption(output('text', 'json', 'yaml'))
+  .action(async (node, options) => (await import('./inspect/network.ts')).links(node, options));
+
+inspection('routes [node]', "list a node's routes along the mesh")
+  .option('--policy <name>', 'those that a routing policy permits')
+  .addOption(output('text', 'json', 'yaml'))
+  .action(async (node, options) => (await import('./inspect/network.ts')).routes(node, options));
+
+inspection(
+  'trace <from> <to>',
+  'send a packet from one node to another, and list the nodes that it passes',
+  "the context's",
+)
+  .option('--group <name>', "as that group's data would go, by its metric, policy and gateways")
+  .addOption(output('text', 'json', 'yaml'))
+  .action(async (from, to, options) => (await import('./inspect/network.ts')).trace(from, to, options));
 
 program
   .command('validate')

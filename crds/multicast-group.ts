@@ -1,5 +1,5 @@
 import { z } from 'zod';
-import { baseStatus, DEFAULT_NAME, labelSelector, objectName, type Resource, udpPorts } from './common.ts';
+import { baseStatus, DEFAULT_NAME, labelSelector, objectName, type Resource, shortName, udpPorts } from './common.ts';
 import { MULTICAST_PATTERN } from './ipv4.ts';
 import { matching, notStartingWith, withRules } from './rules.ts';
 
@@ -41,6 +41,18 @@ export const groupSpec = z.strictObject({
     })
     .prefault({})
     .describe('The shape of the distribution tree.'),
+  routing: z
+    .strictObject({
+      metric: z
+        .enum(['Latency', 'Loss', 'Throughput'])
+        .optional()
+        .describe('What makes a detour better than the direct path. Omitted: `Latency`.'),
+      policy: shortName
+        .optional()
+        .describe("The name of one of the OverlayFleet's `routingPolicies`. Omitted: data may take any path."),
+    })
+    .optional()
+    .describe('How data gets from one node of the tree to the next.'),
 });
 
 const count = (description: string): z.ZodOptional<z.ZodInt> => z.int().optional().describe(description);

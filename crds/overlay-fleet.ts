@@ -1,5 +1,6 @@
 import { z } from 'zod';
 import { baseStatus, labelKey, objectName, type Resource, stringMap } from './common.ts';
+import { routingPolicies } from './routing-policy.ts';
 
 const quantities = z.record(
   z.string(),
@@ -58,6 +59,7 @@ export const fleetSpec = z.strictObject({
   gateways: gatewaySettings
     .optional()
     .describe('The nodes through which the members of a region or zone find each other, and reach those outside.'),
+  routingPolicies: routingPolicies.optional().describe('Limits on where data may go, which groups choose by name.'),
   port: z.int().min(1024).max(65535).default(7471).describe('The UDP port on which agents reach each other.'),
   mtu: z
     .int()

@@ -3,9 +3,10 @@ import type { NodeConfig } from '../bus/config.ts';
 import type { StateEvent } from '../bus/events.ts';
 import { type NodeReport, REPORT_TIMEOUT_MS } from '../bus/report.ts';
 import { ANY, subjects } from '../bus/subjects.ts';
-import type { Answer, QueryName, Question } from '../bus/view.ts';
+import { type Answer, QUERIES, type QueryName, type Question } from '../bus/view.ts';
 import type { Logger } from '../runtime/log.ts';
 import { EventLog } from './event-log.ts';
+import { Inspections } from './inspections.ts';
 import { assessGroups, type GroupAssessment, type Situation } from './plan/assessment.ts';
 import type { Planner } from './plan/planner.ts';
 import { viewOf } from './plan/view.ts';
@@ -20,7 +21,7 @@ export interface Source {
   willReplaceAgent(node: string): Promise<boolean>;
 }
 
-export type Answers = { [Name in QueryName]: (question: Question<Name>) => Answer<Name> };
+type Answers = { [Name in QueryName]: (question: Question<Name>) => Answer<Name> | Promise<Answer<Name>> };
 
 /** Changes that come this close together are planned together. */
 const PLAN_DELAY_MS = 2;
@@ -33,7 +34,14 @@ const SWEEP_MS = 250;
 function withoutFigures({ drops, roundTripsMs, groups, ...rest }: NodeReport): string {
   return JSON.stringify([
     rest,
-    groups.map(({ id, place, receivers, senders }) => [id, place?.parent, place?.attached, receivers, senders]),
+    groups.map(({ id, place, receivers, senders }) => [
+      id,
+      place?.parent,
+      place?.attached,
+      place?.blocked,
+      receivers,
+      senders,
+    ]),
   ]);
 }
 
@@ -48,6 +56,7 @@ export class Controller {
   readonly #source: Source;
   readonly #log: Logger;
   readonly #events = new EventLog();
+  readonly #inspections: Inspections;
   readonly #reports = new Map<string, NodeReport>();
   readonly #absentAtMs = new Map<string, number>();
   #rollCallEndsAtMs: number | undefined = performance.now() + REPORT_TIMEOUT_MS;
@@ -61,9 +70,10 @@ export class Controller {
     this.bus = bus;
     this.#source = source;
     this.#log = log;
+    this.#inspections = new Inspections(bus, () => this.assess().situation);
   }
 
-  readonly answers: Answers = {
+  readonly #answers: Answers = {
     status: (scope) => {
       this.#assessed = undefined;
       const { situation, groups } = this.assess();
@@ -74,7 +84,14 @@ export class Controller {
       return explain(question, situation, groups);
     },
     events: (question) => this.#events.page(question),
+    links: (question) => this.#inspections.links(question),
+    routes: (question) => this.#inspections.routes(question),
+    trace: (question) => this.#inspections.trace(question),
   };
+
+  async answer<Name extends QueryName>(name: Name, question: Question<Name>): Promise<Answer<Name>> {
+    return this.#answers[name](question);
+  }
 
   /** False while the agents' silence may only mean that they have not been heard yet. */
   get hasHeardAll(): boolean {
@@ -94,9 +111,8 @@ export class Controller {
       version: 1 as const,
       replaced: await this.#source.willReplaceAgent(node),
     }));
-    bus.serve(subjects.query('status'), this.answers.status);
-    bus.serve(subjects.query('why'), this.answers.why);
-    bus.serve(subjects.query('events'), this.answers.events);
+    for (const name of Object.keys(QUERIES) as QueryName[])
+      bus.serve(subjects.query(name), (question) => this.answer(name, question));
     void bus.stayConnected(() => {
       this.#rollCallEndsAtMs = performance.now() + ROLL_CALL_MS;
       bus.publish(subjects.rollCall, { version: 1 });

@@ -1,6 +1,6 @@
 import type { Server } from 'node:http';
 import { Registry } from 'prom-client';
-import { QUERIES } from '../bus/view.ts';
+import { QUERIES, type QueryName } from '../bus/view.ts';
 import { type ListenAddress, type Probes, serveProbes } from '../runtime/http.ts';
 import { registerMetrics } from '../runtime/metrics.ts';
 import type { Controller } from './controller.ts';
@@ -20,10 +20,9 @@ export class OperatorServer {
 
   attach(controller: Controller): void {
     registerMetrics(this.registry, OPERATOR_METRICS, controller);
-    const { answers } = controller;
-    this.#routes['/v1/status'] = (query) => answers.status(QUERIES.status.question.parse(query));
-    this.#routes['/v1/why'] = (query) => answers.why(QUERIES.why.question.parse(query));
-    this.#routes['/v1/events'] = (query) => answers.events(QUERIES.events.question.parse(query));
+    for (const name of Object.keys(QUERIES) as QueryName[]) {
+      this.#routes[`/v1/${name}`] = (query) => controller.answer(name, QUERIES[name].question.parse(query));
+    }
     this.#ready = true;
   }
 

@@ -31,7 +31,7 @@ export async function serveProbes(address: ListenAddress, { registry, unready, r
     const reason = unready();
     if (reason !== undefined) return [503, 'text/plain', `${reason}\n`];
     return route
-      ? [200, 'application/json', JSON.stringify(route(Object.fromEntries(url.searchParams)))]
+      ? [200, 'application/json', JSON.stringify(await route(Object.fromEntries(url.searchParams)))]
       : [200, 'text/plain', 'ok\n'];
   };
   const server = createServer(async (request, response) => {

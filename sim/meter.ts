@@ -69,14 +69,15 @@ export class Meter implements Observer {
     return packet;
   }
 
-  onTransmit(from: string, to: string, frame: Buffer): void {
-    if (frame[TYPE_OFFSET] === FrameType.control) {
+  onTransmit(from: string, to: string, frame: Buffer, isData: boolean): void {
+    if (!isData) {
       for (const name of this.measuring ? [from, to] : []) {
         this.controlBytes.set(name, (this.controlBytes.get(name) ?? 0) + frame.length + IP_AND_UDP_BYTES);
       }
       return;
     }
-    const tags = frame[TYPE_OFFSET] === FrameType.envelope ? 2 : 1;
+    const tags = frame[TYPE_OFFSET] === FrameType.data ? 1 : 2;
+    // A packet in pieces is counted by its last.
     const copies = this.#copies.get(frame.readUInt32BE(frame.length - tags * TAG_BYTES - NUMBER_BYTES));
     if (!copies) return;
     for (const { cable } of this.#deployment.network.underlay.paths(from, to)) {

@@ -2,6 +2,8 @@ import { hash } from 'node:crypto';
 import { TICK_MS } from '../agent/core/constants.ts';
 import type { Cipher, Host, OverlayDrop, OverlayEvent, TransitCount } from '../agent/core/host.ts';
 import { type Identity, Overlay } from '../agent/core/overlay.ts';
+import { PIPELINES } from '../agent/core/router/interceptors.ts';
+import type { Interceptor } from '../agent/core/router/pipeline.ts';
 import { HEADER_BYTES, TAG_BYTES } from '../agent/core/wire/frame.ts';
 import { Clock } from './clock.ts';
 import type { Random } from './random.ts';
@@ -14,7 +16,8 @@ export interface Agent {
 }
 
 export interface Observer {
-  onTransmit?(from: string, to: string, frame: Buffer): void;
+  /** The frame is valid only during the call. `isData` tells pods' data from the agents' own messages. */
+  onTransmit?(from: string, to: string, frame: Buffer, isData: boolean): void;
   /** The packet is valid only during the call. */
   onDeliver?(node: string, packet: Buffer): void;
   onEvent?(node: string, event: OverlayEvent): void;
@@ -34,6 +37,8 @@ export class Network {
   readonly random: Random;
   readonly agents = new Map<string, Agent>();
   observer: Observer = {};
+  /** Whether an agent's socket takes more. A link's own queue is the underlay's. */
+  hasRoom: (name: string) => boolean = () => true;
   readonly #cipher: Cipher;
 
   constructor(paths: Paths, random: Random, cipher = CLEAR) {
@@ -43,13 +48,16 @@ export class Network {
   }
 
   /** Starts an agent, in place of any that has the name. */
-  launch(identity: Omit<Identity, 'endpoint'>): void {
+  launch(identity: Omit<Identity, 'endpoint'>, { inbound, outbound } = PIPELINES): void {
     const { name } = identity;
     const drops: Agent['drops'] = {};
-    const transit = { forwarded: 0, reflected: 0, spared: 0 };
+    const transit = { forwarded: 0, reflected: 0, spared: 0, detoured: 0, relayed: 0 };
     const host: Host = {
       cipher: this.#cipher,
-      link: { send: (frame, start, length, to) => this.#transmit(name, frame, start, length, to) },
+      link: {
+        send: (frame, start, length, to) => this.#transmit(name, frame, start, length, to),
+        hasRoom: () => this.hasRoom(name),
+      },
       fillRandom: (target) => {
         for (let index = 0; index < target.length; index++) target[index] = this.random.below(256);
       },
@@ -61,7 +69,14 @@ export class Network {
         drops[reason] = (drops[reason] ?? 0) + 1;
       },
     };
-    const overlay = new Overlay(host, { ...identity, endpoint: name });
+    const tap: Interceptor =
+      ({ neighbor }, next) =>
+      (datagram) => {
+        const { frame, start, length, isData } = datagram;
+        this.observer.onTransmit?.(name, neighbor.endpoint, frame.subarray(start, start + length), isData);
+        next(datagram);
+      };
+    const overlay = new Overlay(host, { ...identity, endpoint: name }, { inbound, outbound: [...outbound, tap] });
     const agent = { overlay, drops, transit };
     this.agents.set(name, agent);
     this.clock.every(this.random.next() * TICK_MS, TICK_MS, () => {
@@ -110,9 +125,6 @@ export class Network {
     if (to.length === 0) return;
     const copy = Buffer.allocUnsafe(length);
     frame.copy(copy, 0, start, start + length);
-    for (const endpoint of to) {
-      this.observer.onTransmit?.(from, endpoint, copy);
-      this.underlay.carry(from, endpoint, length, () => this.inject(endpoint, from, copy));
-    }
+    for (const endpoint of to) this.underlay.carry(from, endpoint, length, () => this.inject(endpoint, from, copy));
   }
 }

@@ -1,4 +1,5 @@
-import { type NamedPeer, nodeId } from '../agent/core/contact.ts';
+import { type Contact, nodeId } from '../agent/core/contact.ts';
+import { DEFAULT_PREFERENCE } from '../agent/core/paths/choice.ts';
 import type { OverlaySettings } from '../agent/core/settings.ts';
 import type { Routes } from '../agent/core/transit/routes.ts';
 import { type Access, DATAGRAM_BYTES, type Deployment, linesFor } from './deployment.ts';
@@ -26,7 +27,7 @@ const ROUTER_MAX_COPIES = 1_024;
 const GROUP = 1;
 const SECRET = Buffer.alloc(32);
 
-const peerOf = (name: string): NamedPeer => ({ name, id: nodeId(name), endpoint: name });
+const peerOf = (name: string): Contact => ({ name, id: nodeId(name), endpoint: name, location: [] });
 
 /**
  * Jannotti's setting. Each member is a host at a router, and the first to join is the rendezvous. Each enabled router on a
@@ -77,7 +78,20 @@ export function deployOnRouters(edges: Edge[], options: RouterOptions, random: R
       gateways: gateways.map((router, index) => ({ depth: gateways.length - index, routers: [peerOf(router)] })),
       transit: reflection && enabled.size > 0 ? { routes: routesAt(name), maxCopies: ROUTER_MAX_COPIES } : undefined,
       survey: [],
-      groups: isMember ? [{ id: GROUP, secret: SECRET, maxFanout, refinement, rendezvous: [peerOf(rendezvous)] }] : [],
+      relays: { neighbors: [], outsiders: [], bound: [] },
+      standings: [],
+      groups: isMember
+        ? [
+            {
+              id: GROUP,
+              secret: SECRET,
+              maxFanout,
+              refinement,
+              preference: DEFAULT_PREFERENCE,
+              rendezvous: [peerOf(rendezvous)],
+            },
+          ]
+        : [],
     };
     network.launch({ name, location: gateways.toReversed(), controlSecret: SECRET });
     network.act(name, (overlay, nowMs) => overlay.configure(settings, nowMs));

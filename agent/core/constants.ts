@@ -1,15 +1,48 @@
 /** How often the host must call `Overlay.handleTick`. Every other interval is a multiple of it. */
 export const TICK_MS = 50;
 
-/** On paths whose round trip is longer than this, pings are one round trip apart, up to a refresh. */
-export const PING_INTERVAL_MS = 150;
-export const DOWN_PING_INTERVAL_MS = 500;
-/** Counted in pings and not in time, so that a stall of our own never condemns a peer. */
-export const PINGS_MISSED_UNTIL_DOWN = 4;
-/** A child that has left out this many no longer takes up a place, so that its orphans find room when they arrive. */
-export const PINGS_UNTIL_CHILD_SILENT = 3;
+/** Between probes: while data depends on a path, while an idle tree does, and on the mesh's other links. Jitter takes up to a quarter off. */
+export const PROBE_INTERVAL_MS = 170;
+export const IDLE_PROBE_INTERVAL_MS = 1_200;
+export const MESH_PROBE_INTERVAL_MS = 3_000;
+export const DOWN_PROBE_INTERVAL_MS = 500;
+/** This many probes lost in a row are an outage of the path. A peer is down when no path has answered for `DOWN_MS`. */
+export const OUTAGE_PROBES = 4;
+export const DOWN_MS = 550;
 export const PEER_MEMORY_MS = 5_000;
-export const LOSS_WINDOW_PINGS = 100;
+export const INTERFACE_IDLE_MS = 15_000;
+
+export const ROUND_TRIP_SAMPLES = 32;
+export const LATENCY_ALPHA = 0.9;
+export const LOSS_WINDOW_FRAMES = 100;
+export const MIN_LOSS_WINDOW_PROBES = 8;
+
+/** What a relay is reckoned to add: to a round trip when a detour is weighed, and to each way of a link of the mesh. */
+export const DETOUR_COST_MS = 4;
+export const HOP_COST_MS = 1;
+/** Candidates that are probed at a time when a path falters, and that are measured in full when it is merely poor. */
+export const RESCUERS_PER_ROUND = 3;
+export const MAX_WEIGHED_DETOURS = 3;
+export const MIN_WEIGHED_FRAMES = 20;
+export const WEIGH_INTERVAL_MS = 250;
+export const LINK_TABLE_INTERVAL_MS = 1_000;
+/** A detour's answer, and its relay's link table, count for this long. */
+export const FRESH_MS = 2_500;
+export const DETOUR_MEMORY_MS = 20_000;
+/** How long a detour must stay better before it is taken, and the direct path before data returns to it. */
+export const CONFIRM_MS = 1_000;
+export const RETURN_MS = 2_000;
+export const MAX_RETURN_MS = 64_000;
+/** When an edge is first searched for a faster path, and the pauses between searches. */
+export const SCOUT_DELAY_MS = 5_000;
+export const MIN_SCOUT_PAUSE_MS = 10_000;
+export const SCOUT_PAUSE_MS = 30_000;
+export const MAX_SCOUT_PAUSE_MS = 600_000;
+export const TRACE_TIMEOUT_MS = 3_000;
+
+/** The most that one interface holds while the link has no room. */
+export const MAX_QUEUE_BYTES = 256 * 1_024;
+export const MAX_QUEUE_MS = 200;
 
 export const RETRY_MS = 100;
 export const REFRESH_MS = 1_000;
@@ -97,6 +130,15 @@ export const MAX_COLORS_PER_ENTRY = 16;
 export const MAX_PAINT_ENTRIES = 100_000;
 export const MAX_STREAMS_PER_GROUP = 8_192;
 export const MAX_CONTROL_ORIGINS = 16_384;
+export const MAX_PEERS = 16_384;
+export const MAX_DETOURS_PER_PEER = 128;
+/** Rows of its link table that a node gives out in a second. */
+export const MAX_SHARED_LINKS = 512;
+/** So many vectors of nodes fit a frame of the usual size. */
+export const VECTORS_PER_MESSAGE = 60;
+export const MAX_PARTS_ON_PATH = 16;
+export const MAX_SEARCHED_PARTS = 8;
+export const MAX_PARTIAL_ROUTED = 256;
 export const MAX_PARTIAL_PACKETS = 8;
 export const MAX_PACKET_BYTES = 65_535;
 export const MAX_FRAME_BYTES = 65_507;

@@ -32,6 +32,11 @@ export function nodeId(name: string): number {
   return (high >>> 16) * 2 ** 32 + low;
 }
 
+/** Stand-ins for the node's region and zone, as in routes. */
+export function domainsOf({ location }: Pick<Contact, 'location'>): number[] {
+  return location.map((_, index) => nodeId(JSON.stringify(location.slice(0, index + 1))));
+}
+
 /** The order in which a group tries routers: the same on every node, and spread evenly over groups. */
 export function rankFor<P extends Peer>(group: number, routers: readonly P[]): P[] {
   const weight = ({ id }: Peer): number => mix(mix(group) ^ id);

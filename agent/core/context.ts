@@ -1,16 +1,23 @@
 import type { Contact } from './contact.ts';
 import type { ControlChannel } from './control-channel.ts';
 import type { Host } from './host.ts';
-import type { Liveness } from './liveness.ts';
+import type { Paths } from './paths/paths.ts';
+import type { Standing } from './router/policy.ts';
 
-/** What the parts of one node's overlay share. */
-export interface Context {
+/** What all parts of one node's overlay share. */
+export interface Base {
   readonly self: Contact;
   readonly host: Host;
-  readonly control: ControlChannel;
-  readonly liveness: Liveness;
+  /** This node's own, under each routing policy. */
+  standings: Standing[];
   /** From 0 up to 1. Not for secrets. */
   random(): number;
   /** The time that the host gave with the call now being handled. */
   nowMs: number;
+}
+
+/** What the parts above the router share. */
+export interface Context extends Base {
+  readonly control: ControlChannel;
+  readonly paths: Paths;
 }

@@ -1,20 +1,34 @@
 import { MAX_FRAME_BYTES } from './constants.ts';
-import type { Peer } from './contact.ts';
-import type { Endpoint, Host } from './host.ts';
+import type { Contact, Peer } from './contact.ts';
+import type { Base } from './context.ts';
+import type { Endpoint } from './host.ts';
+import type { Interfaces } from './router/interfaces.ts';
+import { Port } from './router/label.ts';
+import { NO_POLICY } from './router/policy.ts';
 import { ADDRESS_BYTES, type Admission, Channel, CONTENT_OFFSET } from './wire/channel.ts';
-import type { Cursor } from './wire/codec.ts';
-import { FrameType, TAG_BYTES } from './wire/frame.ts';
-import { type Message, readMessages, writeMessage } from './wire/messages.ts';
+import { type Cursor, decoded, record } from './wire/codec.ts';
+import { FrameType, sequenceOf, TAG_BYTES } from './wire/frame.ts';
+import { contact, id, isAboutPath, type Message, readMessages, writeMessage } from './wire/messages.ts';
 
-export interface Parcel {
-  from: Peer;
+export interface Parcel<From = Peer> {
+  from: From;
   incarnation: number;
   messages: Message[];
 }
 
+/** A way to a peer other than the direct one. */
+export interface Carrier {
+  carry(port: string, payload: Buffer): void;
+}
+
+/** What stands before the messages in a packet, in place of a frame's header and source address. */
+const preface = record({ incarnation: id, sequence: id, from: contact });
+
 const scratch = Buffer.alloc(MAX_FRAME_BYTES - CONTENT_OFFSET - TAG_BYTES);
 
 class NewestOnly implements Admission {
+  /** The number of the newest frame or packet that held more than probes, by whatever path it came. */
+  newestInOrder = -1;
   #newest = -1;
 
   isFresh(sequence: number): boolean {
@@ -27,71 +41,117 @@ class NewestOnly implements Admission {
 }
 
 /**
- * Carries control messages, batched by peer. A frame that arrives behind a newer one is dropped, so the protocols see loss
- * but never reordering.
+ * Carries control messages, batched by peer, directly or by a detour. Messages that arrive behind newer ones are dropped, so
+ * the protocols see loss but never reordering.
  */
 export class ControlChannel {
-  readonly #host: Host;
-  readonly #selfId: number;
-  readonly #channel: Channel;
+  /** Says how a peer is reached while the direct path is out. */
+  detourTo: (peerId: number) => Carrier | undefined = () => undefined;
+  readonly #base: Base;
+  readonly #interfaces: Interfaces;
+  readonly #channel: Channel<NewestOnly>;
   readonly #outbox = new Map<number, { to: Peer; messages: Message[] }>();
 
-  constructor(host: Host, selfId: number, secret: Buffer) {
-    this.#host = host;
-    this.#selfId = selfId;
-    this.#channel = new Channel(host, selfId, secret, FrameType.control, () => new NewestOnly());
+  constructor(base: Base, secret: Buffer, interfaces: Interfaces) {
+    this.#base = base;
+    this.#interfaces = interfaces;
+    this.#channel = new Channel(base, secret, FrameType.control, () => new NewestOnly());
   }
 
   get size(): number {
     return this.#channel.size;
   }
 
+  /** Messages about the direct path take that path, whether or not it works. */
   send(to: Peer, message: Message): void {
-    const queue = this.#outbox.get(to.id);
-    if (queue) queue.messages.push(message);
-    else this.#outbox.set(to.id, { to, messages: [message] });
+    this.#queueFor(to).push(message);
+  }
+
+  sendFirst(to: Peer, message: Message): void {
+    this.#queueFor(to).unshift(message);
+  }
+
+  sendBy(carrier: Carrier, messages: Message[]): void {
+    const { sealer } = this.#channel;
+    for (let index = 0; index < messages.length; ) {
+      const cursor: Cursor = { buffer: scratch, offset: 0 };
+      preface.write(cursor, { incarnation: sealer.streamId, sequence: sealer.takeSequence(), from: this.#base.self });
+      do writeMessage(cursor, messages[index++] as Message);
+      while (index < messages.length && cursor.offset < 512);
+      carrier.carry(Port.control, scratch.subarray(0, cursor.offset));
+    }
   }
 
   /** Removes and returns what this node has sent to itself, as it does when it is its own router. */
   takeOwn(): Message[] | undefined {
-    const own = this.#outbox.get(this.#selfId);
-    if (own) this.#outbox.delete(this.#selfId);
+    const own = this.#outbox.get(this.#base.self.id);
+    if (own) this.#outbox.delete(this.#base.self.id);
     return own?.messages;
   }
 
-  /** A message too long for `frameBytes` goes alone, and the underlay fragments it. */
   flush(frameBytes: number): void {
     if (this.#outbox.size === 0) return;
     for (const [peerId, { to, messages }] of this.#outbox) {
       this.#outbox.delete(peerId);
-      let end = CONTENT_OFFSET;
-      for (const message of messages) {
-        const encoded: Cursor = { buffer: scratch, offset: 0 };
-        writeMessage(encoded, message);
-        if (end > CONTENT_OFFSET && end + encoded.offset + TAG_BYTES > frameBytes) {
-          this.#channel.transmit(to, end);
-          end = CONTENT_OFFSET;
-        }
-        end += scratch.copy(this.#channel.frame, end, 0, encoded.offset);
-      }
-      this.#channel.transmit(to, end);
+      const detour = this.detourTo(peerId);
+      this.#sendDirectly(to, detour ? messages.filter(isAboutPath) : messages, frameBytes);
+      if (detour)
+        this.sendBy(
+          detour,
+          messages.filter((message) => !isAboutPath(message)),
+        );
     }
   }
 
-  open(frame: Buffer, start: number, length: number, endpoint: Endpoint, nowMs: number): Parcel | undefined {
-    const opened = this.#channel.open(frame, start, length, endpoint, nowMs);
+  open(frame: Buffer, start: number, length: number, endpoint: Endpoint): Parcel | undefined {
+    const opened = this.#channel.open(frame, start, length, endpoint);
     if (!opened) return undefined;
     const { from, incarnation, body } = opened;
-    try {
-      return { from, incarnation, messages: readMessages({ buffer: body, offset: ADDRESS_BYTES }) };
-    } catch (error) {
-      if (!(error instanceof RangeError)) throw error;
-      this.#host.countDrop('malformedFrame');
-      return undefined;
-    }
+    const messages = this.#read({ buffer: body, offset: ADDRESS_BYTES }, incarnation, sequenceOf(frame, start));
+    return messages && { from, incarnation, messages };
   }
 
-  expire(nowMs: number): void {
-    this.#channel.expire(nowMs);
+  openPacket(payload: Buffer): Parcel<Contact> | undefined {
+    const cursor = { buffer: payload, offset: 0 };
+    const fields = decoded(() => preface.read(cursor));
+    if (!fields) return void this.#base.host.countDrop('malformedFrame');
+    const messages = this.#read(cursor, fields.incarnation, fields.sequence);
+    return messages && { ...fields, messages };
+  }
+
+  expire(): void {
+    this.#channel.expire();
+  }
+
+  #queueFor(to: Peer): Message[] {
+    const queue = this.#outbox.get(to.id) ?? { to, messages: [] };
+    this.#outbox.set(to.id, queue);
+    return queue.messages;
+  }
+
+  /** A message too long for `frameBytes` goes alone, and the underlay fragments it. */
+  #sendDirectly(to: Peer, messages: Message[], frameBytes: number): void {
+    const transmit = (end: number): void => this.#channel.transmit(this.#interfaces.to(to), end, false, NO_POLICY);
+    let end = CONTENT_OFFSET;
+    for (const message of messages) {
+      const encoded: Cursor = { buffer: scratch, offset: 0 };
+      writeMessage(encoded, message);
+      if (end > CONTENT_OFFSET && end + encoded.offset + TAG_BYTES > frameBytes) {
+        transmit(end);
+        end = CONTENT_OFFSET;
+      }
+      end += scratch.copy(this.#channel.frame, end, 0, encoded.offset);
+    }
+    if (end > CONTENT_OFFSET) transmit(end);
+  }
+
+  #read(cursor: Cursor, incarnation: number, sequence: number): Message[] | undefined {
+    const messages = decoded(() => readMessages(cursor));
+    if (!messages) return void this.#base.host.countDrop('malformedFrame');
+    if (messages.every(isAboutPath)) return messages;
+    const admission = this.#channel.origin(incarnation)?.admission;
+    if (!admission || sequence <= admission.newestInOrder) return messages.filter(isAboutPath);
+    admission.newestInOrder = sequence;
+    return messages;
   }
 }

@@ -2,8 +2,9 @@ import { ATTACH_TIMEOUT_MS, RECEIVER_GRACE_MS, SENDER_LINGER_MS } from './consta
 import type { Peer } from './contact.ts';
 import type { Context } from './context.ts';
 import type { Endpoint } from './host.ts';
-import type { LinkQuality } from './liveness.ts';
 import { Outlets, type Transit } from './outlets.ts';
+import type { Preference } from './paths/choice.ts';
+import type { EdgeQuality } from './paths/paths.ts';
 import { Refinement, type RefinementMessage } from './refinement/refinement.ts';
 import { Packer } from './stream/packer.ts';
 import { Streams } from './stream/streams.ts';
@@ -24,7 +25,9 @@ export interface TreeState {
   standby: string | undefined;
   /** The parents lead to a root. */
   attached: boolean;
-  link: LinkQuality | undefined;
+  /** The members that the routing policy keeps this node from. */
+  blocked: string[];
+  link: EdgeQuality | undefined;
   /** Bytes of frames that have crossed the edge to the parent, in both directions. */
   edgeBytes: number;
 }
@@ -45,19 +48,24 @@ export class Group {
   #sending: { sinceMs: number; untilMs: number; attachedAtMs?: number; ready: boolean } | undefined;
   #retired = false;
   #edgeBytes = 0;
+  #frameAtMs = Number.NEGATIVE_INFINITY;
 
   constructor(context: Context, transit: Transit, id: number, settings: GroupSettings) {
     this.#context = context;
     this.id = id;
     this.#settings = settings;
     this.#streams = new Streams(context, id);
-    this.#outlets = new Outlets(context, id, transit);
+    this.#outlets = new Outlets(context, id, transit, settings.preference);
   }
 
   get size(): number {
     const { children, rootpath, candidates } = this.tree ?? {};
     const ofTree = (children?.size ?? 0) + (rootpath?.entries.length ?? 0) + (candidates?.size ?? 0);
     return 1 + this.#streams.size + ofTree + (this.#refinement?.size ?? 0);
+  }
+
+  get preference(): Preference {
+    return this.#settings.preference;
   }
 
   get retired(): boolean {
@@ -67,25 +75,30 @@ export class Group {
   get state(): TreeState | undefined {
     if (!this.tree || this.tree.finished) return undefined;
     const { parent, rootpath, standby } = this.tree;
-    const link = parent && this.#context.liveness.quality(parent.id);
+    const link = parent && this.#context.paths.quality(parent.id);
     return {
       parent: parent?.name ?? null,
       standby: standby.contact?.name,
       attached: rootpath.rooted,
+      blocked: this.tree.clearance.blockedNames,
       link,
       edgeBytes: this.#edgeBytes,
     };
   }
 
   configure(settings: GroupSettings): void {
-    const { frameBytes, maxFanout, levels } = this.#settings;
+    const { frameBytes, maxFanout, levels, preference } = this.#settings;
     this.#settings = settings;
+    this.#outlets.configure(settings.preference);
     this.#retired = false;
     if (frameBytes !== settings.frameBytes) {
       this.flush();
       this.#packers = [];
     }
-    if (maxFanout !== settings.maxFanout || JSON.stringify(levels) !== JSON.stringify(settings.levels)) {
+    if (
+      JSON.stringify([maxFanout, levels, preference]) !==
+      JSON.stringify([settings.maxFanout, settings.levels, settings.preference])
+    ) {
       this.tree?.configure(settings);
     }
   }
@@ -172,7 +185,7 @@ export class Group {
   }
 
   handleTick(refresh: boolean): void {
-    const { host, nowMs } = this.#context;
+    const { host, paths, nowMs } = this.#context;
     if (this.#sending && nowMs >= this.#sending.untilMs) {
       this.#sending = undefined;
       this.#updateMembership();
@@ -186,6 +199,7 @@ export class Group {
     if (refresh) this.#streams.expire();
     if (!this.tree) return;
     this.tree.handleTick(refresh);
+    if (this.tree.parent && nowMs - this.#frameAtMs < SENDER_LINGER_MS) paths.watch(this.tree.parent, true);
     this.#refinement?.handleTick(refresh, this.#settings.refinement);
     this.#outlets.handleTick(this.tree.targets, refresh);
   }
@@ -193,6 +207,7 @@ export class Group {
   #forward(frame: Buffer, start: number, length: number, from?: Endpoint, covered?: ReadonlySet<number>): void {
     if (!this.tree) return;
     const { parent } = this.tree.uplink;
+    this.#frameAtMs = this.#context.nowMs;
     if (parent && (parent.wants || parent.contact.endpoint === from)) this.#edgeBytes += length;
     this.#outlets.send(this.tree.targets, frame, start, length, from, covered);
     this.#refinement?.handleFrame(streamIdOf(frame, start), sequenceOf(frame, start), from, covered !== undefined);

@@ -6,6 +6,8 @@ export type Endpoint = string;
 export interface Link {
   /** Queues `length` bytes from `start` for each endpoint of `to`. The buffer is reused on return. */
   send(frame: Buffer, start: number, length: number, to: readonly Endpoint[]): void;
+  /** False while so much is waiting to leave the node that data should be held back. */
+  hasRoom(): boolean;
 }
 
 /** Authenticated encryption of frames, laid out as in `wire/frame.ts`. */
@@ -24,7 +26,8 @@ export type OverlayEvent =
   | { type: 'joined'; group: number }
   | { type: 'left'; group: number }
   | { type: 'parentChanged'; group: number; parent: string | null; cause: Cause }
-  | { type: 'linkDown'; peer: string };
+  | { type: 'linkDown'; peer: string }
+  | { type: 'pathChanged'; peer: string; metric: string; via: string | null };
 
 export type OverlayDrop =
   | 'malformedFrame'
@@ -35,10 +38,15 @@ export type OverlayDrop =
   | 'overLimit'
   | 'incomplete'
   | 'noRoute'
-  | 'notEntitled';
+  | 'notEntitled'
+  | 'forbidden'
+  | 'queueFull';
 
-/** Frames that a gateway has passed on, copies that it has made for a member, and those that a member was spared. */
-export type TransitCount = 'forwarded' | 'reflected' | 'spared';
+/**
+ * Frames that a gateway has passed on, copies that it has made for a member, and those that a member was spared; frames that
+ * have been sent by a detour, and that have been relayed on another's.
+ */
+export type TransitCount = 'forwarded' | 'reflected' | 'spared' | 'detoured' | 'relayed';
 
 export interface Host {
   link: Link;

@@ -2,7 +2,11 @@ import { HOLD_MS, HOP_LIMIT } from './constants.ts';
 import type { Contact, Peer } from './contact.ts';
 import type { Context } from './context.ts';
 import type { Endpoint } from './host.ts';
+import type { Choice, Preference } from './paths/choice.ts';
 import { Request } from './reflection/request.ts';
+import type { Interface, Interfaces } from './router/interfaces.ts';
+import { Port } from './router/label.ts';
+import type { Datagram } from './router/pipeline.ts';
 import type { Envelope, Envelopes } from './transit/envelopes.ts';
 import type { Passage, Passages } from './transit/passages.ts';
 import type { Neighbor } from './tree/tree.ts';
@@ -11,9 +15,10 @@ import type { MessageOf } from './wire/messages.ts';
 export interface Transit {
   passages: Passages;
   envelopes: Envelopes;
+  interfaces: Interfaces;
 }
 
-/** The ways by which one group's frames leave a member: directly, through a gateway, or as copies that a gateway has made. */
+/** The ways by which one group's frames leave a member: directly, by a detour, through a gateway, or as copies that a gateway has made. */
 export class Outlets {
   readonly #context: Context;
   readonly #group: number;
@@ -22,15 +27,24 @@ export class Outlets {
   readonly #requests = new Map<number, Request>();
   /** Neighbours that are kept clear of gateways, because frames were lost on that way. */
   readonly #bypassedUntilMs = new Map<number, number>();
-  readonly #direct: Endpoint[] = [];
+  readonly #direct: Interface[] = [];
+  readonly #datagram: Datagram = { frame: Buffer.alloc(0), start: 0, length: 0, isData: true, policy: 0 };
+  #preference: Preference;
   #neighbors: readonly Neighbor[] = [];
-  #outlets: { contact: Contact; passage: Passage | undefined }[] = [];
+  #outlets: { contact: Contact; path: Choice; passage: Passage | undefined }[] = [];
   #changed = false;
 
-  constructor(context: Context, group: number, transit: Transit) {
+  constructor(context: Context, group: number, transit: Transit, preference: Preference) {
+    this.#preference = preference;
     this.#context = context;
     this.#group = group;
     this.#transit = transit;
+  }
+
+  configure(preference: Preference): void {
+    if (preference.metric === this.#preference.metric && preference.policy === this.#preference.policy) return;
+    this.#preference = preference;
+    this.#connect(this.#neighbors);
   }
 
   /** Notes the way by which a flow arrives, and returns the neighbours that have been sent this frame already. */
@@ -57,19 +71,32 @@ export class Outlets {
     from?: Endpoint,
     covered?: ReadonlySet<number>,
   ): void {
-    const { host, self } = this.#context;
+    const { host, self, nowMs } = this.#context;
     if (neighbors !== this.#neighbors) this.#connect(neighbors);
     this.#direct.length = 0;
-    for (const { contact, passage } of this.#outlets) {
+    for (const { contact, path, passage } of this.#outlets) {
       if (contact.endpoint === from) continue;
       if (covered?.has(contact.id)) host.count('spared');
-      else if (!passage?.gateway) this.#direct.push(contact.endpoint);
-      else {
-        const cargo = { frame, start, length, hopLimit: HOP_LIMIT };
-        this.#transit.envelopes.send(passage.gateway, self.id, contact.id, 0, cargo);
+      else if (passage?.gateway) {
+        this.#transit.envelopes.send(passage.leg, self.id, contact.id, 0, {
+          frame,
+          start,
+          length,
+          hopLimit: HOP_LIMIT,
+        });
+      } else {
+        path.usedAtMs = nowMs;
+        if (path.direct) this.#direct.push(path.direct);
+        else if (path.detour) path.detour.carry(Port.data, frame.subarray(start, start + length));
+        else host.countDrop('forbidden');
       }
     }
-    host.link.send(frame, start, length, this.#direct);
+    const datagram = this.#datagram;
+    datagram.frame = frame;
+    datagram.start = start;
+    datagram.length = length;
+    datagram.policy = this.#preference.policy;
+    this.#transit.interfaces.send(datagram, this.#direct);
   }
 
   handleTick(neighbors: readonly Neighbor[], refresh: boolean): void {
@@ -94,6 +121,11 @@ export class Outlets {
     return isRouted || this.#requests.values().some(({ offered }) => offered.has(id));
   }
 
+  /** Whether a detour that may cure the loss toward the neighbour is being measured. */
+  awaitsDetour(id: number | undefined): boolean {
+    return this.#outlets.some(({ contact, path }) => contact.id === id && path.hasProspects);
+  }
+
   bypass(id: number): void {
     this.#bypassedUntilMs.set(id, this.#context.nowMs + HOLD_MS.shared);
     this.#connect(this.#neighbors);
@@ -102,10 +134,12 @@ export class Outlets {
   close(): void {
     for (const request of this.#requests.values()) request.withdraw();
     this.#requests.clear();
+    this.#connect([]);
   }
 
   #connect(neighbors: readonly Neighbor[]): void {
     const { passages } = this.#transit;
+    const preference = this.#preference;
     for (const [id, untilMs] of this.#bypassedUntilMs)
       if (this.#context.nowMs >= untilMs) this.#bypassedUntilMs.delete(id);
     this.#neighbors = neighbors;
@@ -113,7 +147,8 @@ export class Outlets {
     this.#outlets = neighbors.map(({ contact, takesEnvelopes }) => {
       const mayRoute = takesEnvelopes && !this.#bypassedUntilMs.has(contact.id);
       const isRouted = mayRoute && passages.routes.nextHops(this.#group, contact).length > 0;
-      return { contact, passage: isRouted ? passages.need(this.#group, contact) : undefined };
+      const passage = isRouted ? passages.need(this.#group, contact, preference) : undefined;
+      return { contact, path: this.#context.paths.choose(contact, preference), passage };
     });
   }
 }

@@ -1,19 +1,22 @@
 import { REFRESH_MS } from './constants.ts';
 import { type Contact, nodeId, type Peer, rankFor } from './contact.ts';
-import type { Context } from './context.ts';
-import { ControlChannel } from './control-channel.ts';
+import type { Base, Context } from './context.ts';
 import { Group, type GroupMessage, type TreeState } from './group.ts';
 import type { Endpoint, Host } from './host.ts';
-import { Liveness } from './liveness.ts';
+import { type Choice, DEFAULT_PREFERENCE } from './paths/choice.ts';
 import { Reflector } from './reflection/reflector.ts';
+import { PIPELINES } from './router/interceptors.ts';
+import { NO_POLICY } from './router/policy.ts';
+import { Router, type RouterListener } from './router/router.ts';
+import { type Trace, Tracer } from './router/tracer.ts';
 import { dataFrameBytes, type OverlaySettings } from './settings.ts';
 import { Survey } from './survey.ts';
-import { Envelopes } from './transit/envelopes.ts';
+import type { Envelope } from './transit/envelopes.ts';
 import { Passages } from './transit/passages.ts';
 import { DIRECT_ROUTES } from './transit/routes.ts';
 import { PaintTable } from './tree/paint-table.ts';
-import { FrameType, groupOf, OVERHEAD_BYTES, TYPE_OFFSET, WIRE_VERSION } from './wire/frame.ts';
-import { type Message, Refusal } from './wire/messages.ts';
+import { groupOf } from './wire/frame.ts';
+import { type Message, type PathMessage, Refusal } from './wire/messages.ts';
 
 /** What cannot change during an overlay's life. */
 export interface Identity extends Omit<Contact, 'id'> {
@@ -25,44 +28,55 @@ export interface Identity extends Omit<Contact, 'id'> {
  * calls `flush` at the end of each batch. Output goes to the `Host`.
  */
 export class Overlay {
+  readonly router: Router;
   readonly #context: Context;
   readonly #paintTable: PaintTable;
   readonly #passages: Passages;
-  readonly #envelopes: Envelopes;
   readonly #reflector: Reflector;
   readonly #survey: Survey;
+  readonly #tracer: Tracer;
   readonly #groups = new Map<number, Group>();
   readonly #unflushed = new Set<Group>();
-  #frameBytes = 512;
   #refreshAtMs = 0;
 
-  constructor(host: Host, { controlSecret, ...identity }: Identity) {
-    const self = { ...identity, id: nodeId(identity.name) };
-    const control = new ControlChannel(host, self.id, controlSecret);
-    const liveness = new Liveness(control, {
-      onDown: (peer) => {
-        host.notify({ type: 'linkDown', peer: peer.name });
-        this.#passages.handlePeerChange(peer.id);
-        this.#reflector.reconsider();
-        for (const { tree } of this.#groups.values()) tree?.handlePeerDown(peer.id);
-      },
-      onReturn: (peerId) => {
-        this.#passages.handlePeerChange(peerId);
-        for (const { tree } of this.#groups.values()) tree?.handlePeerReturn(peerId);
-      },
-    });
+  constructor(host: Host, { controlSecret, ...identity }: Identity, pipelines = PIPELINES) {
     const bits = Buffer.alloc(4);
     const random = (): number => {
       host.fillRandom(bits);
       return bits.readUInt32BE() / 2 ** 32;
     };
-    this.#context = { self, host, control, liveness, random, nowMs: 0 };
+    const base: Base = { self: { ...identity, id: nodeId(identity.name) }, host, standings: [], random, nowMs: 0 };
+    this.router = new Router(base, controlSecret, pipelines, this.#listener);
+    this.#context = Object.assign(base, { control: this.router.control, paths: this.router.paths });
     this.#paintTable = new PaintTable(this.#context);
     this.#passages = new Passages(this.#context);
-    this.#envelopes = new Envelopes(host, self.id, controlSecret);
-    this.#reflector = new Reflector(this.#context, this.#passages, this.#envelopes);
+    this.#reflector = new Reflector(this.#context, this.#passages, this.router.envelopes);
     this.#survey = new Survey(this.#context);
+    this.#tracer = new Tracer(base, this.router, (goal, group) => this.#legToward(goal, group));
   }
+
+  readonly #listener: RouterListener = {
+    policyOf: (group) =>
+      (this.#groups.get(group)?.preference ?? this.#passages.preferenceOf(group))?.policy ?? NO_POLICY,
+    onFrame: (frame, start, length, from) => {
+      const group = this.#groups.get(groupOf(frame, start));
+      if (group) group.handleFrame(frame, start, length, from);
+      else this.#context.host.countDrop('notOnTree');
+    },
+    onEnvelope: (envelope) => this.#handleEnvelope(envelope),
+    onMessage: (from, message) => this.#handleMessage(from, message),
+    onPong: (from, { serial }) => this.#survey.handlePong(from.id, serial),
+    onDown: (peer) => {
+      this.#context.host.notify({ type: 'linkDown', peer: peer.name });
+      this.#passages.handlePeerChange(peer.id);
+      this.#reflector.reconsider();
+      for (const { tree } of this.#groups.values()) tree?.handlePeerDown(peer.id);
+    },
+    onReturn: (peerId) => {
+      this.#passages.handlePeerChange(peerId);
+      for (const { tree } of this.#groups.values()) tree?.handlePeerReturn(peerId);
+    },
+  };
 
   get self(): Contact {
     return this.#context.self;
@@ -72,13 +86,15 @@ export class Overlay {
   configure(settings: OverlaySettings, nowMs: number): void {
     const { gateways, transit, survey, groups } = settings;
     this.#context.nowMs = nowMs;
-    this.#frameBytes = settings.frameBytes;
+    this.#context.standings = settings.standings;
+    this.router.configure(settings.relays, settings.frameBytes);
     this.#passages.routes = transit?.routes ?? DIRECT_ROUTES;
     this.#reflector.maxCopies = transit?.maxCopies ?? 0;
     this.#survey.configure(survey);
     const listed = new Set(groups.map(({ id }) => id));
     for (const group of this.#groups.values()) if (!listed.has(group.id)) group.retire();
 
+    const ways = { passages: this.#passages, envelopes: this.router.envelopes, interfaces: this.router.interfaces };
     for (const { id, rendezvous, ...rest } of groups) {
       const levels = [...gateways, { depth: 0, routers: rendezvous }].map(({ depth, routers }) => ({
         depth,
@@ -87,11 +103,7 @@ export class Overlay {
       const ofGroup = { ...rest, levels, frameBytes: dataFrameBytes(settings) };
       const group = this.#groups.get(id);
       if (group) group.configure(ofGroup);
-      else
-        this.#groups.set(
-          id,
-          new Group(this.#context, { passages: this.#passages, envelopes: this.#envelopes }, id, ofGroup),
-        );
+      else this.#groups.set(id, new Group(this.#context, ways, id, ofGroup));
     }
   }
 
@@ -117,16 +129,7 @@ export class Overlay {
 
   /** How many entries all tables hold together. */
   get stateEntries(): number {
-    const { control, liveness } = this.#context;
-    const tables = [
-      control,
-      liveness,
-      this.#paintTable,
-      this.#passages,
-      this.#envelopes,
-      this.#reflector,
-      this.#survey,
-    ];
+    const tables = [this.router, this.#paintTable, this.#passages, this.#reflector, this.#survey];
     return [...tables, ...this.#groups.values()].reduce((sum, { size }) => sum + size, 0);
   }
 
@@ -149,35 +152,24 @@ export class Overlay {
     this.#unflushed.add(group);
   }
 
-  handleFrame(frame: Buffer, start: number, length: number, from: Endpoint, nowMs: number): void {
-    const { host, control, liveness } = this.#context;
+  /** Calls `done` within a few seconds. `group` is zero for a trace that no group's metric and policy apply to. */
+  trace(goal: Contact, group: number, done: (trace: Trace) => void, nowMs: number): void {
     this.#context.nowMs = nowMs;
-    if (length > 0 && frame[start] !== WIRE_VERSION) return host.countDrop('unknownVersion');
-    if (length < OVERHEAD_BYTES) return host.countDrop('malformedFrame');
-    const type = frame[start + TYPE_OFFSET];
-    if (type === FrameType.data) {
-      const group = this.#groups.get(groupOf(frame, start));
-      return group ? group.handleFrame(frame, start, length, from) : host.countDrop('notOnTree');
-    }
-    if (type === FrameType.envelope) return this.#handleEnvelope(frame, start, length, from);
-    if (type !== FrameType.control) return host.countDrop('malformedFrame');
-    const parcel = control.open(frame, start, length, from, nowMs);
-    if (!parcel) return;
-    liveness.handleHeard(parcel.from.id, parcel.incarnation, nowMs);
-    for (const message of parcel.messages) this.#handleMessage(parcel.from, message);
+    this.#tracer.start(goal, group, done);
+  }
+
+  handleFrame(frame: Buffer, start: number, length: number, from: Endpoint, nowMs: number): void {
+    this.#context.nowMs = nowMs;
+    this.router.handleFrame(frame, start, length, from);
   }
 
   /** All groups refresh in the same tick, so that their messages to a peer share frames. */
   handleTick(nowMs: number): void {
-    const { control, liveness } = this.#context;
     this.#context.nowMs = nowMs;
     const refresh = nowMs >= this.#refreshAtMs;
     if (refresh) {
       this.#refreshAtMs = nowMs + REFRESH_MS;
       this.#paintTable.expire();
-      control.expire(nowMs);
-      liveness.expire(nowMs);
-      this.#envelopes.expire(nowMs);
       this.#passages.refresh();
       this.#survey.refresh();
     }
@@ -186,38 +178,33 @@ export class Overlay {
       if (group.retired && !group.tree) this.#groups.delete(group.id);
     }
     this.#reflector.handleTick(refresh);
-    liveness.handleTick(nowMs);
+    this.#tracer.handleTick();
+    this.router.handleTick(refresh);
   }
 
-  /** Hands the link everything that is waiting. No frame ever waits for a timer. */
+  /** Hands the link everything that is waiting. No frame waits for a timer while the link has room. */
   flush(): void {
-    const { control, self } = this.#context;
     for (const group of this.#unflushed) group.flush();
     if (this.#unflushed.size > 0) this.#unflushed.clear();
-    for (let own = control.takeOwn(); own; own = control.takeOwn()) {
-      for (const message of own) this.#handleMessage(self, message);
-    }
-    control.flush(this.#frameBytes);
+    this.router.flush();
   }
 
-  #handleEnvelope(frame: Buffer, start: number, length: number, from: Endpoint): void {
-    const { host, self, nowMs } = this.#context;
-    const envelope = this.#envelopes.open(frame, start, length, from, nowMs);
-    if (!envelope) return;
+  #legToward(goal: Contact, group: number): Choice {
+    const preference = this.#groups.get(group)?.preference ?? DEFAULT_PREFERENCE;
+    return this.#passages.get(group, goal.id)?.leg ?? this.#context.paths.choose(goal, preference);
+  }
+
+  #handleEnvelope(envelope: Envelope): void {
+    const { host, self } = this.#context;
     if (envelope.destination !== self.id) return this.#reflector.handleEnvelope(envelope);
     const group = this.#groups.get(envelope.group);
     if (group) group.handleEnvelope(envelope);
     else host.countDrop('notOnTree');
   }
 
-  #handleMessage(from: Peer, message: Message): void {
-    const { control, liveness, self, nowMs } = this.#context;
+  #handleMessage(from: Peer, message: Exclude<Message, PathMessage>): void {
+    const { self } = this.#context;
     switch (message.type) {
-      case 'ping':
-        return control.send(from, { type: 'pong', serial: message.serial });
-      case 'pong':
-        this.#survey.handlePong(from.id, message.serial);
-        return liveness.handlePong(from.id, message.serial, nowMs);
       case 'paint':
         return this.#paintTable.handlePaint(message);
       case 'concede':

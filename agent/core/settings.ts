@@ -1,6 +1,10 @@
 import { MAX_FRAME_BYTES } from './constants.ts';
 import { type Contact, type NamedPeer, nodeId } from './contact.ts';
 import type { Endpoint } from './host.ts';
+import type { Preference } from './paths/choice.ts';
+import type { Metric } from './paths/metrics.ts';
+import type { Relays } from './paths/paths.ts';
+import { NO_POLICY, type Standing } from './router/policy.ts';
 import { ENVELOPE_BYTES } from './transit/envelopes.ts';
 import { gatewayRoutes, type Routes } from './transit/routes.ts';
 import type { Level } from './tree/search.ts';
@@ -14,55 +18,79 @@ export interface OverlaySettings {
   transit?: { routes: Routes; maxCopies: number } | undefined;
   /** The nodes to which the delay is measured. */
   survey: NamedPeer[];
-  groups: { id: number; secret: Buffer; maxFanout: number; refinement: boolean; rendezvous: NamedPeer[] }[];
+  relays: Relays;
+  standings: Standing[];
+  groups: {
+    id: number;
+    secret: Buffer;
+    maxFanout: number;
+    refinement: boolean;
+    preference: Preference;
+    rendezvous: Contact[];
+  }[];
 }
 
 interface Router {
   name: string;
   address: string;
+  location?: string[] | undefined;
 }
 
 /** The part of the operator's config that concerns the overlay. */
 export interface Assigned {
   gateways: { depth: number; routers: Router[] }[];
   rendezvous: Record<string, Router[]>;
-  transit?:
-    | { maxCopies: number; domains: { location: string[]; gateways: (Router & { location: string[] })[] }[] }
-    | undefined;
+  transit?: { maxCopies: number; domains: { location: string[]; gateways: Router[] }[] } | undefined;
   survey?: Router[] | undefined;
+  neighbors?: Router[] | undefined;
+  outsiders?: Router[] | undefined;
+  policies?: { standing: Standing; relays: (Router & { standing: Standing })[] }[] | undefined;
   groups: {
     id: number;
     secret: string;
     maxFanout: number;
     refinement?: boolean | undefined;
     rendezvousPoint: string;
+    metric?: Metric | undefined;
+    policy?: number | undefined;
   }[];
 }
 
 export function settingsFrom(
   self: Contact,
-  { gateways, rendezvous, transit, survey, groups }: Assigned,
+  { gateways, rendezvous, transit, survey, neighbors, outsiders, policies = [], groups }: Assigned,
   datagramBytes: number,
   endpointAt: (address: string) => Endpoint,
 ): OverlaySettings {
-  const peerOf = ({ name, address }: Router): NamedPeer => ({ name, id: nodeId(name), endpoint: endpointAt(address) });
-  const peersOf = (routers: Router[] = []): NamedPeer[] => routers.map(peerOf);
-  const domains = transit?.domains.map((domain) => ({
-    ...domain,
-    gateways: domain.gateways.map((gateway) => ({ ...peerOf(gateway), location: gateway.location })),
-  }));
+  const peerOf = ({ name, address, location = [] }: Router): Contact => ({
+    name,
+    id: nodeId(name),
+    endpoint: endpointAt(address),
+    location,
+  });
+  const peersOf = (routers: Router[] = []): Contact[] => routers.map(peerOf);
+  const domains = transit?.domains.map((domain) => ({ ...domain, gateways: peersOf(domain.gateways) }));
   return {
     frameBytes: Math.min(datagramBytes, MAX_FRAME_BYTES),
     gateways: gateways.map(({ depth, routers }) => ({ depth, routers: peersOf(routers) })),
     transit: transit && { routes: gatewayRoutes(self, domains ?? []), maxCopies: transit.maxCopies },
     survey: peersOf(survey),
-    groups: groups.map(({ id, secret, maxFanout, refinement = true, rendezvousPoint }) => ({
-      id,
-      secret: Buffer.from(secret, 'base64'),
-      maxFanout,
-      refinement,
-      rendezvous: peersOf(rendezvous[rendezvousPoint]),
-    })),
+    relays: {
+      neighbors: peersOf(neighbors),
+      outsiders: peersOf(outsiders),
+      bound: policies.flatMap(({ relays }) => relays.map((relay) => ({ ...peerOf(relay), standing: relay.standing }))),
+    },
+    standings: policies.map(({ standing }) => standing),
+    groups: groups.map(
+      ({ id, secret, maxFanout, refinement = true, rendezvousPoint, metric = 'Latency', policy = NO_POLICY }) => ({
+        id,
+        secret: Buffer.from(secret, 'base64'),
+        maxFanout,
+        refinement,
+        preference: { metric, policy },
+        rendezvous: peersOf(rendezvous[rendezvousPoint]),
+      }),
+    ),
   };
 }
 

@@ -2,7 +2,7 @@ import { REFRESH_MS, SURVEY_INTERVAL_MS, SURVEY_SAMPLES } from './constants.ts';
 import type { NamedPeer } from './contact.ts';
 import type { Context } from './context.ts';
 
-/** Liveness numbers its pings below this. */
+/** Probers number their pings below this. */
 export const FIRST_SURVEY_SERIAL = 0x8000;
 
 interface Target {
@@ -51,7 +51,7 @@ export class Survey {
       if (target.ping) this.#record(target, Number.POSITIVE_INFINITY);
       target.nextAtMs = nowMs + (target.samplesMs.length < SURVEY_SAMPLES ? REFRESH_MS : SURVEY_INTERVAL_MS);
       target.ping = { serial: FIRST_SURVEY_SERIAL + (this.#serial++ % FIRST_SURVEY_SERIAL), sentAtMs: nowMs };
-      control.send(target.peer, { type: 'ping', serial: target.ping.serial });
+      control.send(target.peer, { type: 'ping', serial: target.ping.serial, gauge: undefined });
     }
   }
 

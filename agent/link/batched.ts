@@ -18,6 +18,8 @@ const MAX_RUN_BYTES = 65_000;
 /** Frames times their addressees that may wait for one call. */
 const MAX_QUEUED_COPIES = 1_024;
 const MAX_CACHED_PEERS = 4_096;
+/** Roughly what the kernel charges a socket for a datagram, beyond its bytes. */
+const BOOKKEEPING_BYTES = 1_024;
 
 interface Peer {
   socketAddress: Buffer;
@@ -69,6 +71,9 @@ export class BatchedTransport implements Transport {
   };
   #copyCount = 0;
   #dataEnd = 0;
+  /** How much may be sent before the kernel is asked again. */
+  #roomBytes = 0;
+  #isFull = false;
 
   constructor(options: TransportOptions) {
     this.#options = options;
@@ -112,9 +117,21 @@ export class BatchedTransport implements Transport {
       if (this.#copyCount < MAX_QUEUED_COPIES) this.#queue(this.#peerAt(endpoint), length);
     }
     this.#dataEnd += length;
+    this.#roomBytes -= to.length * (length + BOOKKEEPING_BYTES);
+  }
+
+  /** Data may fill half of the send buffer. Once it has, the kernel is not asked again in the same turn. */
+  hasRoom(): boolean {
+    if (this.#roomBytes > 0 || this.#isFull) return !this.#isFull;
+    this.flush();
+    const { bytes, usedBytes } = this.#socket.sendBuffer();
+    this.#roomBytes = bytes / 2 - usedBytes;
+    this.#isFull = this.#roomBytes <= 0;
+    return !this.#isFull;
   }
 
   flush(): void {
+    this.#isFull = false;
     if (this.#copyCount === 0) return;
     for (let peer = this.#waiting.pop(); peer; peer = this.#waiting.pop()) {
       for (let copy = peer.first; copy !== -1; ) copy = this.#addRun(peer, copy);

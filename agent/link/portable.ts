@@ -44,6 +44,10 @@ export class PortableTransport implements Transport {
     }
   }
 
+  hasRoom(): boolean {
+    return this.#socket.getSendQueueSize() < SOCKET_BUFFER_BYTES / 2;
+  }
+
   flush(): void {}
 
   close(): void {

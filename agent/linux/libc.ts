@@ -8,7 +8,8 @@ const SOL_SOCKET = 1;
 const SO_SNDBUF = 7;
 const SO_RCVBUF = 8;
 const SO_MEMINFO = 55;
-const MEMINFO_DROPS_OFFSET = 32;
+/** Places in what SO_MEMINFO gives. */
+const MEMINFO = { sending: 2, sendBuffer: 3, drops: 8 };
 const SO_SNDBUFFORCE = 32;
 const SO_RCVBUFFORCE = 33;
 
@@ -84,12 +85,15 @@ export class Socket {
 
   /** Messages that have found the receive buffer full since the last call. */
   takeOverflows(): number {
-    const figures = Buffer.alloc(MEMINFO_DROPS_OFFSET + 4);
-    const length = Uint32Array.of(figures.length);
-    this.#check('query', libc.getsockopt(this.#descriptor, SOL_SOCKET, SO_MEMINFO, figures, length));
     const before = this.#overflows;
-    this.#overflows = figures.readUInt32LE(MEMINFO_DROPS_OFFSET);
+    this.#overflows = this.#memory()[MEMINFO.drops] as number;
     return (this.#overflows - before) >>> 0;
+  }
+
+  /** The size of the send buffer, and how much of it is taken by what has not left the node yet. */
+  sendBuffer(): { bytes: number; usedBytes: number } {
+    const figures = this.#memory();
+    return { bytes: figures[MEMINFO.sendBuffer] as number, usedBytes: figures[MEMINFO.sending] as number };
   }
 
   send(data: Buffer, to?: Buffer): number {
@@ -122,6 +126,15 @@ export class Socket {
     polls.get(this)?.close();
     polls.delete(this);
     libc.close(this.#descriptor);
+  }
+
+  #memory(): Uint32Array {
+    const figures = new Uint32Array(MEMINFO.drops + 1);
+    this.#check(
+      'query',
+      libc.getsockopt(this.#descriptor, SOL_SOCKET, SO_MEMINFO, figures, Uint32Array.of(figures.byteLength)),
+    );
+    return figures;
   }
 
   #setOption(level: number, option: number, value: number | Buffer): number {

@@ -8,7 +8,7 @@ import { printable } from '../render/text.ts';
 import { treeAsDot, treeAsSvg, treeAsText } from '../render/tree.ts';
 import { type ConnectionFlags, type Fallback, type Oracle, openOracle } from './oracle.ts';
 
-interface Flags extends ConnectionFlags {
+export interface Flags extends ConnectionFlags {
   namespace?: string;
   output: string;
   follow?: boolean;
@@ -17,15 +17,15 @@ interface Flags extends ConnectionFlags {
 const FOLLOW_INTERVAL_MS = 500;
 const REMEMBERED_EVENTS = 4_000;
 
-const warn = (text: string): void => console.error(printable(`grovecast: ${text}`));
+export const warn = (text: string): void => console.error(printable(`grovecast: ${text}`));
 
-function print<T>(value: T, format: string, renderers: Record<string, (value: T) => string>): void {
+export function print<T>(value: T, format: string, renderers: Record<string, (value: T) => string>): void {
   const render = renderers[format] ?? (format === 'yaml' ? stringify : (each: T) => JSON.stringify(each, null, 2));
   console.log(render(value).trimEnd());
 }
 
 /** A group may be named as it is printed, with its namespace in front. */
-function scopeOf(group: string | undefined, flags: Flags, otherwise?: string): Scope {
+export function scopeOf(group: string | undefined, flags: Flags, otherwise?: string): Scope {
   const [name, namespace] = group?.split('/').reverse() ?? [];
   return { namespace: namespace ?? flags.namespace ?? otherwise, group: name };
 }

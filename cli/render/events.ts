@@ -3,6 +3,8 @@ import { printable } from './text.ts';
 
 function whatHappened(event: StateEvent): string {
   if (event.type === 'linkDown') return `gets no answer from ${event.peer}`;
+  if (event.type === 'pathChanged')
+    return `sends ${event.metric} traffic to ${event.peer} ${event.via ? `via ${event.via}` : 'directly'}`;
   const group = `${event.namespace}/${event.group}`;
   if (event.type === 'parentChanged') {
     const place = event.parent === null ? 'is the root' : `is a child of ${event.parent}`;

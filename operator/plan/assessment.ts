@@ -1,5 +1,6 @@
 import type { NodeReport, TreePlace } from '../../bus/report.ts';
 import type { GroupPlan } from './catalog.ts';
+import { confinementOf, cutOffMembers } from './confinement.ts';
 import type { Selection } from './node.ts';
 import { compareText, keyOf, type Objects, type Problem } from './objects.ts';
 import type { Plan } from './planner.ts';
@@ -27,6 +28,8 @@ export interface GroupAssessment {
   verdict: Verdict;
   selected: Selection;
   tree: TreeMember[];
+  /** The members that the routing policy keeps from others, each with the cause. */
+  cutOff: Map<string, string>;
   receivers: number;
   senders: number;
 }
@@ -172,7 +175,7 @@ export function assessGroups(situation: Situation): Map<string, GroupAssessment>
     if (config) byId.set(config.id, gathered);
   }
   const verdicts = new Map<string, Verdict>();
-  for (const [node, { selections }] of plan.nodes) {
+  for (const [node, { selections, ownIds }] of plan.nodes) {
     const verdict = assessNode(node, situation);
     const report = reports.get(node);
     const isAmiss = verdict.state !== 'ready' || verdict.degraded || report?.unboundPods.length;
@@ -183,6 +186,7 @@ export function assessGroups(situation: Situation): Map<string, GroupAssessment>
       gathered.selected.sources += sources;
       gathered.selected.receivers += receivers;
     }
+    for (const [key, id] of ownIds) byId.set(id, evidence.get(key) as Evidence);
     for (const { id, place, receivers, senders } of report && !report.failure ? report.groups : []) {
       if (place)
         byId.get(id)?.members.push({ node, place, receivers: receivers?.length ?? 0, senders: senders?.length ?? 0 });
@@ -195,11 +199,14 @@ export function assessGroups(situation: Situation): Map<string, GroupAssessment>
     const tree = inTreeOrder(gathered.members);
     const total = (field: 'receivers' | 'senders'): number => tree.reduce((sum, node) => sum + node[field], 0);
     const verdict = judge(group, gathered, situation, (node) => verdicts.get(node) as Verdict);
+    const cutOff = cutOffMembers(group, tree, situation);
+    if (verdict.state === 'ready') verdict.degraded = confinementOf(cutOff) ?? verdict.degraded;
     assessments.set(key, {
       plan: group,
       verdict,
       selected: gathered.selected,
       tree,
+      cutOff,
       receivers: total('receivers'),
       senders: total('senders'),
     });

@@ -1,10 +1,12 @@
 import type { GroupConfig, LayerConfig } from '../../bus/config.ts';
 import { type LayeringPolicy, parseBitsPerSecond } from '../../crds/layering-policy.ts';
 import type { MulticastGroup } from '../../crds/multicast-group.ts';
+import type { RoutingPolicy } from '../../crds/routing-policy.ts';
 import { assignAddresses, type Holdings } from './addresses.ts';
 import { controlSecret, groupId, groupSecret } from './derive.ts';
 import { compareText, identityOf, keyOf, type Objects, type Problem } from './objects.ts';
-import { rendezvousPointsOf } from './settings.ts';
+import { tagOf, UNKNOWN_POLICY } from './policies.ts';
+import { fleetOf, rendezvousPointsOf } from './settings.ts';
 
 export interface GroupPlan {
   key: string;
@@ -12,6 +14,7 @@ export interface GroupPlan {
   address: string | undefined;
   /** What agents are told. An allocated address is not given to them until it is recorded. */
   config: GroupConfig | undefined;
+  routingPolicy: RoutingPolicy | undefined;
   /** What only a person can put right. */
   problem: Problem | undefined;
 }
@@ -22,6 +25,11 @@ export interface Catalog {
   groups: Map<string, GroupPlan>;
   served: Map<string, ServedGroup[]>;
   controlSecret: string;
+  /**
+   * A group's config for a node of that clique, from one up. Each clique has its own id and key, and so its own tree. So has
+   * each node that is in none, and every node while the group's policy is missing.
+   */
+  configAt(group: ServedGroup, node: string, clique: number): GroupConfig;
 }
 
 function layersOf(policy: LayeringPolicy | undefined): LayerConfig[] {
@@ -34,6 +42,7 @@ function layersOf(policy: LayeringPolicy | undefined): LayerConfig[] {
 /** Resolves each group's address and references. A missing reference is reported, but stops no running stream. */
 export function planCatalog(objects: Objects, rootSecret: Buffer, holdings: Holdings): Catalog {
   const points = rendezvousPointsOf(objects);
+  const { routingPolicies = [] } = fleetOf(objects);
   const addresses = assignAddresses(objects.MulticastGroup.values(), points, holdings);
 
   const planGroup = ([key, object]: [string, MulticastGroup]): GroupPlan => {
@@ -49,12 +58,18 @@ export function planCatalog(objects: Objects, rootSecret: Buffer, holdings: Hold
       const message = `there is no RendezvousPoint ${spec.rendezvousPoint}; create it, or remove spec.rendezvousPoint`;
       problem ??= { reason: 'RendezvousPointNotFound', message };
     }
+    const wanted = spec.routing?.policy;
+    const routingPolicy = routingPolicies.find(({ name }) => name === wanted);
+    if (wanted && !routingPolicy) {
+      const message = `the OverlayFleet has no routing policy ${wanted}, so no data passes between nodes; add it to spec.routingPolicies there, or remove spec.routing.policy`;
+      problem ??= { reason: 'RoutingPolicyNotFound', message };
+    }
     if (spec.layeringPolicy && !policy) {
       const message = `there is no LayeringPolicy ${spec.layeringPolicy} in this namespace, so traffic has no layers and no rate limit; create it, or remove spec.layeringPolicy`;
       problem ??= { reason: 'PolicyNotFound', message };
     }
     if (!address || (!spec.address && holdings.recorded.get(identity) !== address)) {
-      return { key, object, address, config: undefined, problem };
+      return { key, object, address, config: undefined, routingPolicy, problem };
     }
     const config: GroupConfig = {
       id: groupId(rootSecret, identity),
@@ -67,8 +82,10 @@ export function planCatalog(objects: Objects, rootSecret: Buffer, holdings: Hold
       maxFanout: spec.tree.maxFanout,
       refinement: spec.tree.refinement,
       rendezvousPoint: spec.rendezvousPoint,
+      metric: spec.routing?.metric,
+      policy: routingPolicy ? tagOf(routingPolicy) : wanted ? UNKNOWN_POLICY : undefined,
     };
-    return { key, object, address, config, problem };
+    return { key, object, address, config, routingPolicy, problem };
   };
 
   const plans = [...objects.MulticastGroup].sort(([a], [b]) => compareText(a, b)).map(planGroup);
@@ -77,5 +94,11 @@ export function planCatalog(objects: Objects, rootSecret: Buffer, holdings: Hold
     groups: new Map(plans.map((plan) => [plan.key, plan])),
     served: Map.groupBy(served, ({ config }) => config.namespace),
     controlSecret: controlSecret(rootSecret),
+    configAt({ object, config, routingPolicy }, node, clique): GroupConfig {
+      if (config.policy === undefined || (routingPolicy && !routingPolicy.cliques)) return config;
+      const name = routingPolicy?.cliques?.[clique - 1]?.name;
+      const realm = `${identityOf(object.metadata)}/${name ? `clique/${name}` : `node/${node}`}`;
+      return { ...config, id: groupId(rootSecret, realm), secret: groupSecret(rootSecret, realm) };
+    },
   };
 }

@@ -1,15 +1,19 @@
 import type { Assignment, RouterConfig } from '../../bus/config.ts';
 import { gatewaySettings } from '../../crds/overlay-fleet.ts';
 import { lotOf } from './derive.ts';
+import { chooseOutsiders, domainKey, linkNeighbors, type Station } from './neighbors.ts';
 import { compareText, type Labels, type Objects, type Problem } from './objects.ts';
 import { type AgentFacts, place, type Site } from './placement.ts';
+import { bind } from './policies.ts';
 import { hasLabels } from './selector.ts';
 import { fleetOf, rendezvousPointsOf } from './settings.ts';
 
 /** The depth of the narrowest domain that data enters and leaves only through gateways. */
 const RESERVED_DEPTH = { None: 0, Regions: 1, Zones: 2 };
 
-export interface MeshNode extends RouterConfig, Pick<Assignment, 'gateways' | 'transit' | 'posts' | 'survey'> {
+export interface MeshNode
+  extends RouterConfig,
+    Pick<Assignment, 'gateways' | 'transit' | 'posts' | 'survey' | 'neighbors' | 'outsiders' | 'policies'> {
   /** Region, then zone. A label that is missing counts as the empty name. */
   location: string[];
 }
@@ -23,11 +27,11 @@ export interface Mesh {
   mtu: number | undefined;
 }
 
-type Member = Site & { node: MeshNode; labels: Labels };
+type Member = Site & Station & { node: MeshNode; labels: Labels };
 type Live = ReadonlyMap<string, AgentFacts>;
 
-const domainOf = ({ node }: Member, depth: number): string => JSON.stringify(node.location.slice(0, depth));
-const routerOf = ({ node: { name, address } }: Member): RouterConfig => ({ name, address });
+export const routerOf = ({ name, address, location }: MeshNode): RouterConfig => ({ name, address, location });
+const routersOf = (members: Member[] = []): RouterConfig[] => members.map(({ node }) => routerOf(node));
 
 /** Tells the chosen of their post, and the candidates what to measure. */
 function appoint(post: string, count: number, sites: Member[], served: Member[], live: Live): Member[] {
@@ -36,7 +40,7 @@ function appoint(post: string, count: number, sites: Member[], served: Member[],
   for (const { node } of candidates) {
     const isNew = ({ name }: Member): boolean =>
       name !== node.name && !node.survey?.some((known) => known.name === name);
-    node.survey = [...(node.survey ?? []), ...clients.filter(isNew).map(routerOf)];
+    node.survey = [...(node.survey ?? []), ...routersOf(clients.filter(isNew))];
   }
   return chosen;
 }
@@ -45,21 +49,21 @@ function appoint(post: string, count: number, sites: Member[], served: Member[],
 function appointGateways(members: Member[], objects: Objects, live: Live): void {
   const { reserve, replicas, nodeSelector, maxCopies } = gatewaySettings.parse(fleetOf(objects).gateways ?? {});
   for (const depth of [2, 1]) {
-    for (const wider of Map.groupBy(members, (member) => domainOf(member, depth - 1)).values()) {
-      const siblings = [...Map.groupBy(wider, (member) => domainOf(member, depth))].sort(([a], [b]) =>
+    for (const wider of Map.groupBy(members, (member) => domainKey(member, depth - 1)).values()) {
+      const siblings = [...Map.groupBy(wider, (member) => domainKey(member, depth))].sort(([a], [b]) =>
         compareText(a, b),
       );
       if (siblings.length < 2) continue;
       const domains = siblings.map(([key, served]) => {
         const preferred = served.filter(({ labels }) => hasLabels(labels, nodeSelector));
         const chosen = appoint(`gateway/${key}`, replicas, preferred.length > 0 ? preferred : served, served, live);
-        const gateways = chosen.map((member) => ({ ...routerOf(member), location: member.node.location }));
-        return { served, chosen, domain: { location: JSON.parse(key) as string[], gateways } };
+        for (const { gatewayOf } of chosen) gatewayOf.push(depth);
+        return { served, chosen, domain: { location: JSON.parse(key) as string[], gateways: routersOf(chosen) } };
       });
       for (const { served, chosen, domain } of domains) {
         for (const member of served) {
           const { node } = member;
-          node.gateways.push({ depth, routers: chosen.map(routerOf) });
+          node.gateways.push({ depth, routers: domain.gateways });
           if (depth > RESERVED_DEPTH[reserve]) continue;
           const known = chosen.includes(member) ? domains.map((each) => each.domain) : [domain];
           node.transit = { maxCopies, domains: [...(node.transit?.domains ?? []), ...known] };
@@ -69,7 +73,22 @@ function appointGateways(members: Member[], objects: Objects, live: Live): void 
   }
 }
 
-/** Places the nodes in their domains and chooses gateways and rendezvous nodes. `agentSelector` is the chart's. */
+/** Gives each node its neighbours, and its other candidates for detours. */
+function connect(members: Member[], objects: Objects): void {
+  const [neighbors, outsiders] = [linkNeighbors(members), chooseOutsiders(members)];
+  for (const member of members) {
+    member.node.neighbors = routersOf(neighbors.get(member));
+    member.node.outsiders = routersOf(outsiders.get(member));
+  }
+  for (const policy of fleetOf(objects).routingPolicies ?? []) {
+    for (const [{ node }, bound] of bind(policy, members)) {
+      const relays = bound.relays.map(({ station, standing }) => ({ ...routerOf(station.node), standing }));
+      node.policies = [...(node.policies ?? []), { name: policy.name, standing: bound.standing, relays }];
+    }
+  }
+}
+
+/** Places the nodes in their domains, links them, and chooses gateways and rendezvous nodes. `agentSelector` is the chart's. */
 export function planMesh(objects: Objects, agentSelector: Labels, live: Live): Mesh {
   const { agent, topology, port, mtu } = fleetOf(objects);
   const excluded = new Map<string, Problem>();
@@ -82,7 +101,8 @@ export function planMesh(objects: Objects, agentSelector: Labels, live: Live): M
     } else {
       const location = [labels[topology.regionLabel] ?? '', labels[topology.zoneLabel] ?? ''];
       const node = { name, address, location, gateways: [] };
-      members.push({ name, zone: JSON.stringify(location), fanout: 0, lot: lotOf(name), node, labels });
+      const station = { lot: lotOf(name), location, isLive: live.size === 0 || live.has(name), gatewayOf: [] };
+      members.push({ ...station, name, zone: JSON.stringify(location), fanout: 0, node, labels });
     }
   }
   // A node's fan-out is the number of nodes that it reaches without crossing a boundary.
@@ -91,10 +111,11 @@ export function planMesh(objects: Objects, agentSelector: Labels, live: Live): M
   }
 
   appointGateways(members, objects, live);
+  connect(members, objects);
   const rendezvous = new Map<string, RouterConfig[]>();
   for (const [name, { replicas, nodeSelector }] of rendezvousPointsOf(objects)) {
     const eligible = members.filter(({ labels }) => hasLabels(labels, nodeSelector));
-    rendezvous.set(name, appoint(`rendezvous/${name}`, replicas, eligible, members, live).map(routerOf));
+    rendezvous.set(name, routersOf(appoint(`rendezvous/${name}`, replicas, eligible, members, live)));
   }
   return { nodes: new Map(members.map(({ name, node }) => [name, node])), excluded, rendezvous, port, mtu };
 }

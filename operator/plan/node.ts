@@ -16,6 +16,8 @@ export interface NodePlan {
   namespaces: Set<string>;
   /** By group, the running pods here that it selects. Groups that select none are absent. */
   selections: Map<string, Selection>;
+  /** By group, its id on this node where a routing policy makes that differ. */
+  ownIds: Map<string, number>;
 }
 
 const LISTED_FINISHED_PODS = 8;
@@ -63,9 +65,15 @@ export function planNode(name: string, podsOnNode: Iterable<Pod>, catalog: Catal
   });
 
   const node = mesh.nodes.get(name);
+  const ownIds = new Map<string, number>();
   const groups = [...namespaces]
     .flatMap((namespace) => catalog.served.get(namespace) ?? [])
-    .map(({ config }) => config);
+    .map((group) => {
+      const { standing } = node?.policies?.find((policy) => policy.name === group.routingPolicy?.name) ?? {};
+      const config = catalog.configAt(group, name, standing?.clique ?? 0);
+      if (config.id !== group.config.id) ownIds.set(group.key, config.id);
+      return config;
+    });
   const assignment: Assignment | null = !node
     ? null
     : {
@@ -81,8 +89,16 @@ export function planNode(name: string, podsOnNode: Iterable<Pod>, catalog: Catal
         transit: node.transit,
         posts: node.posts,
         survey: node.survey,
+        neighbors: node.neighbors,
+        outsiders: node.outsiders,
+        policies: node.policies,
         groups,
         pods: podConfigs,
       };
-  return { config: { version: 1, node: name, revision: digestOf(assignment), assignment }, namespaces, selections };
+  return {
+    config: { version: 1, node: name, revision: digestOf(assignment), assignment },
+    namespaces,
+    selections,
+    ownIds,
+  };
 }

@@ -68,7 +68,7 @@ export class Planner {
     if (unchanged) return;
     if (kind === 'Pod') return this.#movePod(old as Pod | undefined, object as Pod | undefined);
     this.#stale.mesh ||= kind === 'Node' || kind === 'OverlayFleet' || kind === 'RendezvousPoint';
-    this.#stale.catalog ||= kind === 'MulticastGroup' || kind === 'LayeringPolicy' || kind === 'RendezvousPoint';
+    this.#stale.catalog ||= kind !== 'Node';
   }
 
   /** Notes the address that is stored for a group, where it outlives the operator. */
@@ -131,7 +131,9 @@ export class Planner {
     this.#stale.catalog = false;
 
     const essence = ({ served }: Catalog, namespace: string): string | undefined =>
-      JSON.stringify(served.get(namespace)?.map(({ object, config }) => [object.spec, config]));
+      JSON.stringify(
+        served.get(namespace)?.map(({ object, config, routingPolicy }) => [object.spec, config, routingPolicy]),
+      );
     const namespaces = new Set([...old.served.keys(), ...this.#catalog.served.keys()]);
     const changed = new Set(namespaces.values().filter((name) => essence(old, name) !== essence(this.#catalog, name)));
     for (const [name, plan] of this.#nodes) if (!plan.namespaces.isDisjointFrom(changed)) this.#stale.nodes.add(name);

@@ -1,6 +1,7 @@
 import type { Explanation, Question } from '../../bus/view.ts';
 import type { MulticastGroup } from '../../crds/multicast-group.ts';
 import { assessNode, type GroupAssessment, hasWorkingAgent, type Situation } from './assessment.ts';
+import { rootsOf } from './confinement.ts';
 import { keyOf, type Pod } from './objects.ts';
 import { selects } from './selector.ts';
 
@@ -58,7 +59,8 @@ export function explain(subject: Subject, situation: Situation, groups: Map<stri
   const report = situation.reports.get(pod.node);
   if (report?.unboundPods.includes(podKey))
     return no('PodNotBound', `the agent on ${pod.node} finds no veth that leads to it`);
-  const { place, receivers } = report?.groups.find(({ id }) => id === config.id) ?? {};
+  const ownId = situation.plan.nodes.get(pod.node)?.ownIds.get(group.plan.key) ?? config.id;
+  const { place, receivers } = report?.groups.find(({ id }) => id === ownId) ?? {};
   if (!receivers?.includes(pod.name)) return no('NotJoined', `no program in it has joined ${config.address}`);
   if (!place?.attached) return no('NotAttached', `its node ${pod.node} is still looking for a parent in the tree`);
   if (group.selected.sources === 0)
@@ -75,13 +77,14 @@ export function explain(subject: Subject, situation: Situation, groups: Map<stri
     );
   }
 
-  const parents = new Map(group.tree.map((entry) => [entry.node, entry.place.parent]));
-  const rootOf = (start: string): string => {
-    const path = new Set([start]);
-    for (const step of path) path.add(parents.get(step) ?? step);
-    return [...path].at(-1) as string;
-  };
-  const senders = group.tree.filter((entry) => entry.senders > 0 && rootOf(entry.node) === rootOf(pod.node));
+  const roots = rootsOf(group.tree);
+  const senders = group.tree.filter((entry) => entry.senders > 0 && roots.get(entry.node) === roots.get(pod.node));
+  if (!senders[0] && group.plan.problem?.reason === 'RoutingPolicyNotFound')
+    return no(group.plan.problem.reason, group.plan.problem.message);
+  const cutOff =
+    group.cutOff.get(pod.node) ??
+    group.tree.map(({ node, senders }) => senders > 0 && group.cutOff.get(node)).find(Boolean);
+  if (!senders[0] && cutOff) return no('CutOffByPolicy', cutOff);
   if (!senders[0]) {
     return no(
       'Partitioned',

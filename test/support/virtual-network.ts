@@ -2,7 +2,9 @@ import assert from 'node:assert/strict';
 import { SodiumCipher } from '../../agent/cipher.ts';
 import { settingsFrom } from '../../agent/core/settings.ts';
 import { Tree } from '../../agent/core/tree/tree.ts';
-import { FrameType } from '../../agent/core/wire/frame.ts';
+import { lotOf } from '../../operator/plan/derive.ts';
+import { chooseOutsiders, linkNeighbors } from '../../operator/plan/neighbors.ts';
+import { bind } from '../../operator/plan/policies.ts';
 import { Network } from '../../sim/network.ts';
 import { randomFrom } from '../../sim/random.ts';
 import { behindLines } from '../../sim/underlay.ts';
@@ -21,7 +23,8 @@ Tree.prototype.participate = function (receiving) {
 
 /**
  * The simulator's network with the real cipher, for stories. A node's name is its location: `region.zone.node`. Each node
- * has a line of its own, which takes half a millisecond. `reserved` is the depth of the domains that have gateways in the way.
+ * has a line of its own, which takes half a millisecond, and `delayMs` adds to that between two nodes. `reserved` is the depth
+ * of the domains that have gateways in the way. A `policy` sees the labels `region`, `zone` and `name`.
  */
 export class VirtualNetwork extends Network {
   /** Every data frame that was sent, as [from, to]. */
@@ -34,21 +37,33 @@ export class VirtualNetwork extends Network {
 
   constructor(
     names: string[],
-    { seed = 1, maxFanout = 4, refinement = true, reserved = 0, maxCopies = 4, sealed = true } = {},
+    {
+      seed = 1,
+      maxFanout = 4,
+      refinement = true,
+      reserved = 0,
+      maxCopies = 4,
+      sealed = true,
+      metric,
+      policy,
+      delayMs,
+      pipelines,
+    } = {},
   ) {
     const lines = new Map(names.map((name) => [name, { delayMs: 0.5 }]));
     super(
-      behindLines(lines, () => []),
+      behindLines(lines, (from, to) => (delayMs ? [{ delayMs: delayMs(from, to) }] : [])),
       randomFrom(seed),
       sealed ? sodium : undefined,
     );
-    Object.assign(this, { names, maxFanout, refinement, reserved, maxCopies });
+    Object.assign(this, { names, maxFanout, refinement, reserved, maxCopies, metric, pipelines });
+    this.plan(policy);
     this.observer = {
       onDeliver: (node, packet) => this.received(node).push(packet.toString('latin1')),
       onEvent: (node, event) => this.events.push({ node, ...event }),
-      onTransmit: (from, to, bytes) => {
-        this.frames?.push({ from, to, bytes });
-        if (bytes[1] !== FrameType.control) this.copies.push([from, to]);
+      onTransmit: (from, to, bytes, isData) => {
+        this.frames?.push({ from, to, bytes: Buffer.from(bytes) });
+        if (isData) this.copies.push([from, to]);
       },
     };
     for (const name of names) this.start(name);
@@ -58,8 +73,36 @@ export class VirtualNetwork extends Network {
     return this.clock.nowMs;
   }
 
+  /** Links the nodes as the operator would. It takes effect on each when it is next configured. */
+  plan(policy) {
+    const stations = this.names.map((name) => {
+      const [region, zone] = name.split('.');
+      const gatewayOf = [1, 2].filter((depth) =>
+        this.routers(`${name.split('.').slice(0, depth).join('.')}.`).includes(name),
+      );
+      const place = { name, address: name, location: [region, zone] };
+      return { ...place, place, lot: lotOf(name), isLive: true, gatewayOf, labels: { region, zone, name } };
+    });
+    const [neighbors, outsiders, bound] = [
+      linkNeighbors(stations),
+      chooseOutsiders(stations),
+      policy && bind(policy, stations),
+    ];
+    const planOf = (station) => {
+      const { standing, relays } = bound?.get(station) ?? {};
+      return {
+        neighbors: neighbors.get(station).map(({ place }) => place),
+        outsiders: outsiders.get(station).map(({ place }) => place),
+        policies: standing && [
+          { standing, relays: relays.map((relay) => ({ ...relay.station.place, standing: relay.standing })) },
+        ],
+      };
+    };
+    this.mesh = new Map(stations.map((station) => [station.name, planOf(station)]));
+  }
+
   start(name: string, secret = undefined) {
-    this.launch({ name, location: name.split('.').slice(0, 2), controlSecret: CONTROL_SECRET });
+    this.launch({ name, location: name.split('.').slice(0, 2), controlSecret: CONTROL_SECRET }, this.pipelines);
     this.#received.set(name, []);
     this.#trees.delete(name);
     this.configure(name, secret);
@@ -75,7 +118,8 @@ export class VirtualNetwork extends Network {
   }
 
   configure(name: string, secret = Buffer.alloc(32, 2), rendezvous = this.routers('')) {
-    const { maxFanout, refinement, reserved, maxCopies } = this;
+    const { maxFanout, refinement, reserved, maxCopies, metric } = this;
+    const policy = this.mesh.get(name).policies?.[0].standing.policy;
     const addressed = (names) =>
       names.map((router) => ({ name: router, address: router, location: router.split('.').slice(0, 2) }));
     const domainOf = (node, depth) => {
@@ -84,10 +128,21 @@ export class VirtualNetwork extends Network {
     };
     const domains = [1, 2].slice(0, reserved).flatMap((depth) => this.names.map((node) => domainOf(node, depth)));
     const assigned = {
+      ...this.mesh.get(name),
       gateways: [2, 1].map((depth) => ({ depth, routers: domainOf(name, depth).gateways })),
       rendezvous: { default: addressed(rendezvous) },
       transit: reserved > 0 ? { maxCopies, domains } : undefined,
-      groups: [{ id: GROUP, secret: secret.toString('base64'), maxFanout, refinement, rendezvousPoint: 'default' }],
+      groups: [
+        {
+          id: GROUP,
+          secret: secret.toString('base64'),
+          maxFanout,
+          refinement,
+          metric,
+          policy,
+          rendezvousPoint: 'default',
+        },
+      ],
     };
     this.act(name, (overlay, nowMs) => overlay.configure(settingsFrom(overlay.self, assigned, 1372, String), nowMs));
   }

@@ -60,10 +60,10 @@ export class Shedding {
   }
 
   handleLossprint(peerId: number, comparison: Comparison): void {
-    const { liveness, nowMs } = this.#context;
+    const { paths, nowMs } = this.#context;
     const child = this.#tree.children.get(peerId);
     if (!child && peerId !== this.#tree.parent?.id) return;
-    const roundTripMs = nowMs < this.#deafUntilMs ? undefined : (child?.roundTripMs ?? liveness.roundTripMs(peerId));
+    const roundTripMs = nowMs < this.#deafUntilMs ? undefined : (child?.roundTripMs ?? paths.roundTripMs(peerId));
     this.#record(peerId).add(comparison, this.#toleratedLoss, roundTripMs);
   }
 
@@ -104,6 +104,9 @@ export class Shedding {
       const usualLoss = edges.length > 1 ? Math.min(...edges.map((edge) => edge.loss)) : 0;
       const worst = edges.find((edge) => edge.strikes >= LONE_STRIKES && edge.loss > 2 * usualLoss);
       if (!worst) return false;
+      // A detour would cure it with the tree as it is.
+      const [peerId] = [...this.#edges].find(([, edge]) => edge === worst) ?? [];
+      if (worst.strikes < 4 * LONE_STRIKES && this.#outlets.awaitsDetour(peerId)) return false;
       // When the parent is the one that suffers, the child that feeds this node should feed the tree elsewhere.
       const victims = holders.filter((child) =>
         worst === upward ? child.feeds : this.#edges.get(child.contact.id) === worst,

@@ -74,10 +74,10 @@ export class Trials {
 
   /** Call twice a refresh, with the rate of frames from the parent. Without them there is nothing to refine. */
   review(framesPerSecond: number): void {
-    const { liveness, nowMs } = this.#context;
+    const { paths, nowMs } = this.#context;
     const { workingParent: parent, rootpath, search, uplink } = this.#tree;
     if (!parent || !rootpath.rooted || this.#tree.leaving) return this.#end(this.#trials);
-    const roundTripMs = liveness.roundTripMs(parent.id) ?? 0;
+    const roundTripMs = paths.roundTripMs(parent.id) ?? 0;
     const hasSlowed = roundTripMs > this.#position.roundTripMs + Math.max(MIN_LEAD_MS, this.#position.roundTripMs / 4);
     if (hasSlowed || rootpath.revision !== this.#position.revision)
       this.#restart(roundTripMs, uplink.parent?.alternative);

@@ -1,6 +1,7 @@
 import { MAX_COPIES_PER_REQUEST, MAX_REFLECTED_FLOWS, MAX_STREAMS_PER_GROUP, SOFT_STATE_MS } from '../constants.ts';
 import type { Contact, Peer } from '../contact.ts';
 import type { Context } from '../context.ts';
+import { NO_POLICY } from '../router/policy.ts';
 import { ReplayWindow } from '../stream/replay-window.ts';
 import type { Envelope, Envelopes } from '../transit/envelopes.ts';
 import type { Passage, Passages } from '../transit/passages.ts';
@@ -53,7 +54,7 @@ export class Reflector {
 
   /** Rules 2 and 8. A frame that was reflected before goes on untagged, in case it only looks old. */
   handleEnvelope(envelope: Envelope): void {
-    const { host } = this.#context;
+    const { host, paths } = this.#context;
     const { group, source, destination, hop, tag } = envelope;
     const passage = this.#passages.get(group, destination);
     if (!passage || envelope.hopLimit === 0) return host.countDrop('noRoute');
@@ -65,12 +66,13 @@ export class Reflector {
       const covered = entry.request.covered(tag);
       for (const copy of successTag === 0 ? [] : entry.duties) {
         if (covered.has(copy.destination.id)) continue;
-        const hop = this.#passages.get(group, copy.destination.id)?.gateway ?? copy.destination;
-        this.#envelopes.send(hop, copy.source, copy.destination.id, copy.tag, envelope);
+        const leg =
+          this.#passages.get(group, copy.destination.id)?.leg ?? paths.choose(copy.destination, passage.preference);
+        this.#envelopes.send(leg, copy.source, copy.destination.id, copy.tag, envelope);
         host.count('reflected');
       }
     }
-    this.#envelopes.send(passage.gateway ?? passage.destination, source, destination, successTag, envelope);
+    this.#envelopes.send(passage.leg, source, destination, successTag, envelope);
     host.count('forwarded');
   }
 
@@ -158,8 +160,10 @@ export class Reflector {
         const { id } = copy.destination;
         const hasRoom = promised.has(id) || promised.size < this.maxCopies;
         if (!passage || !hasRoom || id === this.#context.self.id) return false;
-        if (!offeredAbove.has(id) && !(this.#leavesAnotherWay(passage, wishes, copy) && this.#reaches(group, copy)))
-          return false;
+        const isOffered = offeredAbove.has(id)
+          ? this.#mayStandIn(passage, copy)
+          : this.#leavesAnotherWay(passage, wishes, copy) && this.#reaches(passage, copy);
+        if (!isOffered) return false;
         promised.add(id);
         return true;
       });
@@ -174,8 +178,13 @@ export class Reflector {
     return exitFor(copy.destination) !== exitFor(original);
   }
 
-  #reaches(group: number, { destination }: Copy): boolean {
-    const passage = this.#passages.need(group, destination);
+  /** A copy that an earlier gateway has offered falls to this one whenever a frame comes without it. */
+  #mayStandIn({ preference }: Passage, { destination }: Copy): boolean {
+    return preference.policy === NO_POLICY || this.#context.paths.choose(destination, preference).isOpen;
+  }
+
+  #reaches({ group, preference }: Passage, { destination }: Copy): boolean {
+    const passage = this.#passages.need(group, destination, preference);
     return passage !== undefined && !this.#passages.isCutOff(passage);
   }
 

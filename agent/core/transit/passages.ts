@@ -1,6 +1,8 @@
 import { MAX_PASSAGES, SOFT_STATE_MS, SWITCH_OVERLAP_MS } from '../constants.ts';
-import type { Contact, NamedPeer, Peer } from '../contact.ts';
+import type { Contact, Peer } from '../contact.ts';
 import type { Context } from '../context.ts';
+import { type Choice, DEFAULT_PREFERENCE, type Preference } from '../paths/choice.ts';
+import { NO_POLICY } from '../router/policy.ts';
 import type { MessageOf } from '../wire/messages.ts';
 import { DIRECT_ROUTES, type Routes } from './routes.ts';
 
@@ -8,8 +10,11 @@ import { DIRECT_ROUTES, type Routes } from './routes.ts';
 export interface Passage {
   readonly group: number;
   readonly destination: Contact;
-  /** The gateway that has agreed to take its frames. Without one they go directly. */
-  gateway: NamedPeer | undefined;
+  /** The gateway that has agreed to take its frames. Without one they go to the destination itself. */
+  gateway: Contact | undefined;
+  /** The path to that gateway, or else to the destination. */
+  leg: Choice;
+  preference: Preference;
   agreedUntilMs: number;
   neededUntilMs: number;
   /** The agents that send through this one. */
@@ -45,16 +50,27 @@ export class Passages {
     return this.#byGroup.get(group)?.get(destination);
   }
 
+  preferenceOf(group: number): Preference | undefined {
+    return this.#byGroup.get(group)?.values().next().value?.preference;
+  }
+
   /** Opens the passage, or keeps it for some refreshes more. */
-  need(group: number, destination: Contact): Passage | undefined {
+  need(group: number, destination: Contact, preference: Preference): Passage | undefined {
     const neededUntilMs = this.#context.nowMs + SOFT_STATE_MS;
     const known = this.get(group, destination.id);
-    if (known) return Object.assign(known, { destination, neededUntilMs });
+    if (known) {
+      const hasChanged = preference.policy !== known.preference.policy || preference.metric !== known.preference.metric;
+      Object.assign(known, { destination, neededUntilMs, preference });
+      if (hasChanged) this.#reconsider(known, known.gateway?.id);
+      return known;
+    }
     if (this.#size >= MAX_PASSAGES) return undefined;
     const passage = {
       group,
       destination,
       gateway: undefined,
+      leg: this.#context.paths.choose(destination, preference),
+      preference,
       agreedUntilMs: 0,
       neededUntilMs,
       users: new Map(),
@@ -66,9 +82,9 @@ export class Passages {
     return passage;
   }
 
-  /** Frames would go directly, and the destination does not answer. */
-  isCutOff({ gateway, destination }: Passage): boolean {
-    return !gateway && this.#context.liveness.isDown(destination.id);
+  /** Frames would go to the destination itself, which does not answer or to which the policy leaves no path. */
+  isCutOff({ gateway, destination, leg }: Passage): boolean {
+    return !gateway && (this.#context.paths.isDown(destination.id) || (leg.policy !== NO_POLICY && !leg.isOpen));
   }
 
   /** Sends all users elsewhere. */
@@ -83,10 +99,10 @@ export class Passages {
     }
   }
 
-  handleIntroduce(from: Peer, { group, destination }: MessageOf<'introduce'>): void {
-    const passage = this.#closesAtMs === undefined ? this.need(group, destination) : undefined;
+  handleIntroduce(from: Peer, { group, destination, preference = DEFAULT_PREFERENCE }: MessageOf<'introduce'>): void {
+    const passage = this.#closesAtMs === undefined ? this.need(group, destination, preference) : undefined;
     passage?.users.set(from.id, { peer: from, untilMs: passage.neededUntilMs });
-    if (passage?.gateway?.id === from.id) passage.gateway = undefined;
+    if (passage?.gateway?.id === from.id) this.#route(passage, undefined);
     this.#answer(from, group, destination, passage !== undefined && !this.isCutOff(passage));
   }
 
@@ -99,7 +115,9 @@ export class Passages {
       return this.#reconsider(passage, from.id);
     }
     const gateway = [this.#bestGateway(passage), passage.gateway].find((each) => each?.id === from.id);
-    if (gateway) Object.assign(passage, { gateway, agreedUntilMs: nowMs + SOFT_STATE_MS });
+    if (!gateway) return;
+    passage.agreedUntilMs = nowMs + SOFT_STATE_MS;
+    this.#route(passage, gateway);
   }
 
   /** The peer is down or back, or it has restarted and so forgotten its passages. */
@@ -112,7 +130,7 @@ export class Passages {
     for (const [group, passages] of this.#byGroup) {
       for (const [destination, passage] of passages) {
         for (const [id, { untilMs }] of passage.users) if (nowMs >= untilMs) passage.users.delete(id);
-        if (nowMs >= passage.agreedUntilMs) passage.gateway = undefined;
+        if (nowMs >= passage.agreedUntilMs) this.#route(passage, undefined);
         if (nowMs < passage.neededUntilMs) this.#introduce(passage);
         else this.#size -= Number(passages.delete(destination));
       }
@@ -125,30 +143,38 @@ export class Passages {
   }
 
   /** Never one that sends through this node, as it can while configs differ. */
-  #bestGateway({ group, destination, users, decliningUntilMs }: Passage): NamedPeer | undefined {
-    const { liveness, nowMs } = this.#context;
+  #bestGateway({ group, destination, users, decliningUntilMs, preference }: Passage): Contact | undefined {
+    const { paths, nowMs } = this.#context;
     return this.routes.nextHops(group, destination).find((gateway) => {
       if (users.has(gateway.id) || nowMs < (decliningUntilMs.get(gateway.id) ?? 0)) return false;
-      liveness.watch(gateway, nowMs);
-      return !liveness.isDown(gateway.id);
+      paths.watch(gateway, false);
+      const { reach, isOpen } = paths.choose(gateway, preference);
+      const { policy } = preference;
+      return !reach.isDown && (policy === NO_POLICY || (isOpen && reach.link.neighbor.isPermitted(policy)));
     });
   }
 
-  #reconsider(passage: Passage, lostId: number): void {
-    if (passage.gateway?.id === lostId) passage.gateway = undefined;
+  #route(passage: Passage, gateway: Contact | undefined): void {
+    passage.gateway = gateway;
+    passage.leg = this.#context.paths.choose(gateway ?? passage.destination, passage.preference);
+  }
+
+  #reconsider(passage: Passage, lostId: number | undefined): void {
+    if (passage.gateway?.id === lostId) this.#route(passage, undefined);
     if (!passage.gateway) this.#introduce(passage);
   }
 
   /** The gateway in use is kept until a better one has agreed. */
   #introduce(passage: Passage): void {
-    const { control, liveness, nowMs } = this.#context;
-    const { group, destination, users } = passage;
+    const { control, paths } = this.#context;
+    const { group, destination, users, preference } = passage;
     const best = this.#bestGateway(passage);
-    if (!best) passage.gateway = undefined;
+    this.#route(passage, best && passage.gateway);
     const { gateway } = passage;
-    if (best) control.send(best, { type: 'introduce', group, destination });
-    if (gateway && gateway.id !== best?.id) control.send(gateway, { type: 'introduce', group, destination });
-    if (gateway || !best) liveness.watch(gateway ?? destination, nowMs);
+    if (best) control.send(best, { type: 'introduce', group, destination, preference });
+    if (gateway && gateway.id !== best?.id)
+      control.send(gateway, { type: 'introduce', group, destination, preference });
+    if (gateway || !best) paths.watch(gateway ?? destination, false);
     if (!best && this.isCutOff(passage))
       for (const { peer } of users.values()) this.#answer(peer, group, destination, false);
   }

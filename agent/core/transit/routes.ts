@@ -1,9 +1,9 @@
-import { type Contact, closeness, type NamedPeer, rankFor } from '../contact.ts';
+import { type Contact, closeness, rankFor } from '../contact.ts';
 
 /** This node's view of the way to other nodes. */
 export interface Routes {
   /** The agents that can take a group's frames onward, best first. None: they go directly. */
-  nextHops(group: number, to: Contact): NamedPeer[];
+  nextHops(group: number, to: Contact): Contact[];
   /** Names the way by which those frames leave. A copy is worth making here if it leaves another way than its original. */
   exitFor(group: number, to: Contact): string;
 }
@@ -34,7 +34,7 @@ export function gatewayRoutes(self: Contact, domains: Domain[]): Routes {
   }
 
   return {
-    nextHops(group, to): NamedPeer[] {
+    nextHops(group, to): Contact[] {
       const { depth, own, isGateway } = crossingTo(to);
       if (!isGateway) return own ? ranked(group, own, self) : [];
       const far = byKey.get(keyOf(to.location, depth)) ?? [];

@@ -1,7 +1,6 @@
-import { CHILD_TIMEOUT_MS, GROWTH_ROUND_TRIPS, MIN_LEAD_MS, PINGS_UNTIL_CHILD_SILENT } from '../constants.ts';
+import { CHILD_TIMEOUT_MS, GROWTH_ROUND_TRIPS, MIN_LEAD_MS } from '../constants.ts';
 import { type Contact, closeness } from '../contact.ts';
 import type { Context } from '../context.ts';
-import { pingIntervalFor } from '../liveness.ts';
 import { type Application, type Merits, Motive } from '../wire/messages.ts';
 
 export interface Child extends Merits {
@@ -70,15 +69,12 @@ export class Children {
     return [...this.#byId.values()];
   }
 
-  /** Those that are to stay. */
+  /** Those that are to stay. One that has fallen silent takes up no place, so that its orphans find room when they arrive. */
   holdingPlaces(): Child[] {
-    const { liveness, nowMs } = this.#context;
+    const { paths } = this.#context;
     return this.all().filter(
       ({ contact, leaving, evicted, kicked, roundTripMs }) =>
-        !leaving &&
-        !evicted &&
-        !kicked &&
-        liveness.silenceMs(contact.id, nowMs) < PINGS_UNTIL_CHILD_SILENT * pingIntervalFor(roundTripMs),
+        !leaving && !evicted && !kicked && !paths.seemsSilent(contact.id, roundTripMs),
     );
   }
 

@@ -1,12 +1,13 @@
 import { IGNORE_NONMEMBER_MS, MAX_IGNORED, MAX_REDIRECTS, RETRY_MS, SHUN_MS, SOFT_STATE_MS } from '../constants.ts';
-import type { Contact, NamedPeer, Peer } from '../contact.ts';
+import type { Contact, Peer } from '../contact.ts';
 import type { Context } from '../context.ts';
 import { type Application, type Hop, type MessageOf, Motive, Refusal } from '../wire/messages.ts';
+import type { Clearance } from './clearance.ts';
 
 /** A domain on the way to the rendezvous (depth 2: zone, 1: region, 0: everything), and its routers, best first. */
 export interface Level {
   depth: number;
-  routers: NamedPeer[];
+  routers: Contact[];
 }
 
 /** A change of parent that this node could do without. */
@@ -24,6 +25,7 @@ export interface Searcher {
   wantsData(): boolean;
   /** The parent, unless it must be replaced. */
   readonly workingParent: Contact | undefined;
+  readonly clearance: Clearance;
   application(motive: number, roundTripMs?: number): Application;
   /** Starts the search again, if this node is still a member. */
   repaint(): void;
@@ -46,7 +48,7 @@ export class Search {
   readonly #context: Context;
   readonly #group: number;
   readonly #searcher: Searcher;
-  readonly #ignored = new Map<number, { peer: NamedPeer; untilMs: number }>();
+  readonly #ignored = new Map<number, { peer: Contact; untilMs: number }>();
   /** Tells this membership's colours from those that an earlier one of this node has left behind. */
   readonly #tenure: number;
   /** Where this node's colour may be. */
@@ -91,14 +93,14 @@ export class Search {
   }
 
   start(): void {
-    const { liveness, nowMs } = this.#context;
+    const { paths } = this.#context;
     const path: Hop[] = [];
     const levels = this.#searcher.levelsToPaint();
     this.#toRendezvous = levels.at(-1)?.depth === 0;
     for (const { depth, routers } of levels) {
       for (const router of routers) {
-        if (liveness.isDown(router.id)) {
-          liveness.watch(router, nowMs);
+        if (paths.isDown(router.id)) {
+          paths.watch(router, true);
           continue;
         }
         path.push({ depth, id: router.id, endpoint: router.endpoint });
@@ -129,7 +131,7 @@ export class Search {
   }
 
   /** Paints past this node's colour for a while. Returns false if it was ignored already. */
-  ignore(peer: NamedPeer, forMs = SOFT_STATE_MS): boolean {
+  ignore(peer: Contact, forMs = SOFT_STATE_MS): boolean {
     const isNew = !this.#ignored.delete(peer.id);
     this.#ignored.set(peer.id, { peer, untilMs: this.#context.nowMs + forMs });
     if (this.#ignored.size > MAX_IGNORED) this.#ignored.delete(this.#ignored.keys().next().value ?? 0);
@@ -167,23 +169,23 @@ export class Search {
   }
 
   handleTick(): void {
-    const { liveness, nowMs } = this.#context;
+    const { paths, nowMs } = this.#context;
     const ignored = this.#ignored.size;
     for (const [peerId, { peer, untilMs }] of this.#ignored) {
       if (nowMs >= untilMs) this.#ignored.delete(peerId);
-      else if (liveness.isDown(peerId)) liveness.watch(peer, nowMs);
+      else if (paths.isDown(peerId)) paths.watch(peer, true);
     }
     const state = this.#state;
     if (state.step === 'idle' && this.#ignored.size < ignored) return this.#searcher.repaint();
     if (state.step === 'idle' || (nowMs < this.#retryAtMs && !this.#isStuck(state))) return;
     if (state.step === 'waiting') return this.start();
     if (state.step === 'joining') {
-      liveness.watch(state.target, nowMs);
+      paths.watch(state.target, true);
       return this.#join(state.target, state.redirects, state.move);
     }
     // Watching all routers at once means that several dead ones cost no more time than one.
     for (const router of this.#searcher.levelsToPaint().flatMap(({ routers }) => routers)) {
-      if (router.id !== this.#context.self.id) liveness.watch(router, nowMs);
+      if (router.id !== this.#context.self.id) paths.watch(router, true);
     }
     if (this.#isStuck(state)) this.start();
     else this.#paint(state.path);
@@ -191,7 +193,7 @@ export class Search {
 
   #isStuck(state: State): boolean {
     const awaited = state.step === 'joining' ? [state.target] : state.step === 'painting' ? state.path : [];
-    return awaited.some(({ id }) => this.#context.liveness.isDown(id));
+    return awaited.some(({ id }) => this.#context.paths.isDown(id));
   }
 
   #paint(path: Hop[]): void {
@@ -216,10 +218,13 @@ export class Search {
   }
 
   #join(target: Contact, redirects: number, move: Move | undefined): void {
-    const { control, liveness, self } = this.#context;
+    const { control, paths, self } = this.#context;
     const isNoGain = move && (target.id === this.#searcher.workingParent?.id || target.id === this.shunnedId);
-    if (isNoGain || liveness.isDown(target.id)) return this.#giveUpOn(target, move, SOFT_STATE_MS);
+    const verdict = isNoGain || paths.isDown(target.id) ? 'blocked' : this.#searcher.clearance.check(target);
+    if (verdict === 'blocked') return this.#giveUpOn(target, move, SOFT_STATE_MS);
     this.#state = { step: 'joining', target, redirects, move };
+    this.#retryAtMs = 0;
+    if (verdict === 'pending') return;
     this.#awaitAnswer(target, move?.roundTripMs);
     const application = this.#searcher.application(move?.motive ?? Motive.merge, move?.roundTripMs);
     control.send(target, {
@@ -232,9 +237,9 @@ export class Search {
   }
 
   #awaitAnswer({ id }: Peer, expectedMs?: number): void {
-    const { liveness, nowMs } = this.#context;
+    const { paths, nowMs } = this.#context;
     this.#asked = { id, tries: id === this.#asked.id ? this.#asked.tries + 1 : 1 };
-    this.#retryAtMs = nowMs + liveness.retryMs(id, this.#asked.tries, expectedMs);
+    this.#retryAtMs = nowMs + paths.retryMs(id, this.#asked.tries, expectedMs);
   }
 
   /** Starts over at once only if something was learned, so that a refusal cannot make two nodes spin. */

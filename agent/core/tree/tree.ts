@@ -2,9 +2,11 @@ import { HANDOVER_MS } from '../constants.ts';
 import { type Contact, closeness, type Peer } from '../contact.ts';
 import type { Context } from '../context.ts';
 import type { Cause } from '../host.ts';
+import type { Preference } from '../paths/choice.ts';
 import { type Application, type MessageOf, Motive, Refusal } from '../wire/messages.ts';
 import { Candidates } from './candidates.ts';
 import { type Child, Children, PLAIN_APPLICATION } from './children.ts';
+import { Clearance } from './clearance.ts';
 import { Parenting } from './parenting.ts';
 import { Rootpath } from './rootpath.ts';
 import { type Level, Search, type Searcher } from './search.ts';
@@ -15,6 +17,7 @@ export interface TreeSettings {
   maxFanout: number;
   /** Narrowest first; the last is the rendezvous. */
   levels: Level[];
+  preference: Preference;
 }
 
 export type Neighbor = Pick<Child, 'contact' | 'takesEnvelopes'>;
@@ -37,6 +40,7 @@ export class Tree implements Searcher {
   readonly search: Search;
   readonly candidates: Candidates;
   readonly standby: Standby;
+  readonly clearance: Clearance;
 
   readonly #context: Context;
   readonly #group: number;
@@ -44,10 +48,11 @@ export class Tree implements Searcher {
   #receiving = false;
   #leaveByMs: number | undefined;
 
-  constructor(context: Context, group: number, { maxFanout, levels }: TreeSettings) {
+  constructor(context: Context, group: number, { maxFanout, levels, preference }: TreeSettings) {
     this.#context = context;
     this.#group = group;
     this.#levels = levels;
+    this.clearance = new Clearance(context, preference);
     this.uplink = new Uplink(context, group);
     this.children = new Children(context, maxFanout);
     this.parenting = new Parenting(context, group, this);
@@ -75,7 +80,8 @@ export class Tree implements Searcher {
     return first !== undefined && !(this.uplink.isRoot && first.leaving && !second);
   }
 
-  configure({ maxFanout, levels }: TreeSettings): void {
+  configure({ maxFanout, levels, preference }: TreeSettings): void {
+    this.clearance.preference = preference;
     this.children.maxFanout = maxFanout;
     this.#levels = levels;
     this.repaint();
@@ -168,6 +174,8 @@ export class Tree implements Searcher {
   }
 
   handleTick(refresh: boolean): void {
+    if (this.parent && this.clearance.check(this.parent) === 'blocked') this.#forsakeParent(this.parent);
+    if (refresh) this.clearance.refresh();
     const wasSearching = !this.search.idle;
     this.search.handleTick();
     if (refresh && this.search.idle) this.repaint();
@@ -180,7 +188,7 @@ export class Tree implements Searcher {
 
   settle(): void {
     if (this.finished) return;
-    const { liveness, nowMs } = this.#context;
+    const { paths, nowMs } = this.#context;
     if (this.#leaveByMs !== undefined && (!this.#isNeeded || nowMs >= this.#leaveByMs)) return this.#finish();
     if (this.uplink.needsParent && this.search.idle) this.repaint();
     this.children.trim();
@@ -190,7 +198,7 @@ export class Tree implements Searcher {
       contact === this.targets[index]?.contact && takesEnvelopes === this.targets[index].takesEnvelopes;
     if (targets.length !== this.targets.length || !targets.every(isSame)) this.targets = targets;
     this.uplink.tell(this.wantsData(), this.leaving, this.children.capacity > 0, (parent) => ({
-      ...this.application(Motive.merge, liveness.roundTripMs(parent.contact.id) ?? parent.roundTripMs),
+      ...this.application(Motive.merge, paths.roundTripMs(parent.contact.id) ?? parent.roundTripMs),
       member: this.candidates.drawFrom(this.children.holdingPlaces()),
     }));
     this.parenting.tellChildren(wanting.length + Number(this.#receiving));
@@ -250,6 +258,14 @@ export class Tree implements Searcher {
   #takeParent(parent: Parent | undefined, cause: Cause, leadMs: number): void {
     this.standby.reset();
     this.uplink.replace(parent, cause, leadMs);
+  }
+
+  /** It may answer control messages, but the group's data has no way to it. */
+  #forsakeParent(parent: Contact): void {
+    this.uplink.leave(parent);
+    this.search.ignore(parent);
+    this.#loseParent();
+    this.settle();
   }
 
   #loseParent(): void {

@@ -61,13 +61,13 @@ export class Uplink {
    * the new parent has passed already come only that way, up to `leadMs` later.
    */
   replace(parent: Parent | undefined, cause: Cause, leadMs: number): void {
-    const { control, host, liveness, nowMs } = this.#context;
+    const { control, host, paths, nowMs } = this.#context;
     const old = this.parent;
     if (old) {
       // The heir of a root that is leaving is the only way to those of its children that have not moved yet.
       const isHeir = !parent && old.replaceFor === 'eviction';
       const overlapMs =
-        (isHeir ? HANDOVER_MS : SWITCH_OVERLAP_MS) + leadMs + 2 * (liveness.roundTripMs(old.contact.id) ?? 0);
+        (isHeir ? HANDOVER_MS : SWITCH_OVERLAP_MS) + leadMs + 2 * (paths.roundTripMs(old.contact.id) ?? 0);
       this.#former.set(old.contact.id, { ...old, untilMs: nowMs + overlapMs });
       control.send(old.contact, { type: 'stay', group: this.#group, wants: true, leaving: true, subtree: undefined });
     }
@@ -103,13 +103,13 @@ export class Uplink {
   }
 
   tell(wants: boolean, leaving: boolean, relays: boolean, describe: (parent: Parent) => Subtree): void {
-    const { control, liveness, nowMs } = this.#context;
+    const { control, paths, nowMs } = this.#context;
     const summary = `${wants} ${leaving} ${relays}`;
     if (!this.parent || this.#told === summary) return;
     const { contact, roundTripMs } = this.parent;
     this.#told = summary;
-    this.#retryAtMs = nowMs + liveness.retryMs(contact.id, ++this.#tries, roundTripMs);
-    liveness.watch(contact, nowMs);
+    this.#retryAtMs = nowMs + paths.retryMs(contact.id, ++this.#tries, roundTripMs);
+    paths.watch(contact, false);
     control.send(contact, { type: 'stay', group: this.#group, wants, leaving, subtree: describe(this.parent) });
   }
 

@@ -1,6 +1,8 @@
 import { MAX_CONTROL_ORIGINS, MAX_FRAME_BYTES, STREAM_IDLE_MS } from '../constants.ts';
 import type { Peer } from '../contact.ts';
-import type { Endpoint, Host, OverlayDrop } from '../host.ts';
+import type { Base } from '../context.ts';
+import type { Endpoint, OverlayDrop } from '../host.ts';
+import type { Interface } from '../router/interfaces.ts';
 import { HEADER_BYTES, ID_BYTES, keyContextOf, sequenceOf, streamIdOf } from './frame.ts';
 import { Sealer } from './sealer.ts';
 
@@ -22,68 +24,80 @@ export interface Opened {
   body: Buffer;
 }
 
-/** Frames of one type from one agent to the next, sealed with the fleet's key. */
-export class Channel {
-  readonly #host: Host;
-  readonly #selfId: number;
-  readonly #secret: Buffer;
-  readonly #sealer: Sealer;
-  readonly #newAdmission: () => Admission;
-  readonly #origins = new Map<number, { key: Buffer; admission: Admission; heardAtMs: number }>();
+interface Origin<A> {
+  key: Buffer | undefined;
+  admission: A;
+  heardAtMs: number;
+}
 
-  constructor(host: Host, selfId: number, secret: Buffer, type: number, newAdmission: () => Admission) {
-    this.#host = host;
-    this.#selfId = selfId;
+/** Frames of one type from one agent to the next, sealed with the fleet's key. */
+export class Channel<A extends Admission> {
+  readonly sealer: Sealer;
+  readonly #base: Base;
+  readonly #secret: Buffer;
+  readonly #newAdmission: () => A;
+  readonly #origins = new Map<number, Origin<A>>();
+
+  constructor(base: Base, secret: Buffer, type: number, newAdmission: () => A) {
+    this.#base = base;
     this.#secret = secret;
-    this.#sealer = new Sealer(host, secret, { type, group: 0, layer: 0 }, MAX_FRAME_BYTES);
+    this.sealer = new Sealer(base.host, secret, { type, group: 0, layer: 0 }, MAX_FRAME_BYTES);
     this.#newAdmission = newAdmission;
   }
 
   /** The caller writes the content here, from `CONTENT_OFFSET` on. */
   get frame(): Buffer {
-    return this.#sealer.frame;
+    return this.sealer.frame;
   }
 
   get size(): number {
     return this.#origins.size;
   }
 
-  transmit(to: Peer, end: number): void {
-    const { frame } = this.#sealer;
-    frame.writeUIntBE(this.#selfId, HEADER_BYTES, ID_BYTES);
+  transmit(to: Interface, end: number, isData: boolean, policy: number): void {
+    const { frame } = this.sealer;
+    frame.writeUIntBE(this.#base.self.id, HEADER_BYTES, ID_BYTES);
     frame.writeUIntBE(to.id, HEADER_BYTES + ID_BYTES, ID_BYTES);
-    this.#host.link.send(frame, 0, this.#sealer.seal(end - HEADER_BYTES), [to.endpoint]);
+    to.send({ frame, start: 0, length: this.sealer.seal(end - HEADER_BYTES), isData, policy });
   }
 
-  open(frame: Buffer, start: number, length: number, endpoint: Endpoint, nowMs: number): Opened | undefined {
-    const { cipher } = this.#host;
+  open(frame: Buffer, start: number, length: number, endpoint: Endpoint): Opened | undefined {
+    const { host, self } = this.#base;
     const incarnation = streamIdOf(frame, start);
     const sequence = sequenceOf(frame, start);
-    let origin = this.#origins.get(incarnation);
-    const key = origin?.key ?? cipher.deriveKey(this.#secret, keyContextOf(frame, start));
-    const body = cipher.open(key, frame, start, length);
+    const known = this.#origins.get(incarnation);
+    const key = known?.key ?? host.cipher.deriveKey(this.#secret, keyContextOf(frame, start));
+    const body = host.cipher.open(key, frame, start, length);
     if (!body) return this.#drop('badSeal');
-    if (origin && !origin.admission.isFresh(sequence)) return this.#drop('duplicate');
-    if (!origin && this.#origins.size >= MAX_CONTROL_ORIGINS) return this.#drop('overLimit');
-    if (body.length < ADDRESS_BYTES || body.readUIntBE(ID_BYTES, ID_BYTES) !== this.#selfId) {
+    if (known && !known.admission.isFresh(sequence)) return this.#drop('duplicate');
+    if (body.length < ADDRESS_BYTES || body.readUIntBE(ID_BYTES, ID_BYTES) !== self.id)
       return this.#drop('malformedFrame');
-    }
-    if (!origin) {
-      origin = { key, admission: this.#newAdmission(), heardAtMs: nowMs };
-      this.#origins.set(incarnation, origin);
-    }
+    const origin = this.origin(incarnation);
+    if (!origin) return undefined;
+    origin.key = key;
     origin.admission.mark(sequence);
-    origin.heardAtMs = nowMs;
     return { from: { id: body.readUIntBE(0, ID_BYTES), endpoint }, incarnation, body };
   }
 
-  expire(nowMs: number): void {
+  /** What is known of one sender's stream, which has just been heard. Undefined if there are too many. */
+  origin(incarnation: number): Origin<A> | undefined {
+    let origin = this.#origins.get(incarnation);
+    if (!origin && this.#origins.size >= MAX_CONTROL_ORIGINS) return this.#drop('overLimit');
+    if (!origin) {
+      origin = { key: undefined, admission: this.#newAdmission(), heardAtMs: 0 };
+      this.#origins.set(incarnation, origin);
+    }
+    origin.heardAtMs = this.#base.nowMs;
+    return origin;
+  }
+
+  expire(): void {
     for (const [incarnation, { heardAtMs }] of this.#origins) {
-      if (nowMs - heardAtMs > STREAM_IDLE_MS) this.#origins.delete(incarnation);
+      if (this.#base.nowMs - heardAtMs > STREAM_IDLE_MS) this.#origins.delete(incarnation);
     }
   }
 
   #drop(reason: OverlayDrop): undefined {
-    this.#host.countDrop(reason);
+    this.#base.host.countDrop(reason);
   }
 }

@@ -12,6 +12,16 @@ export interface Codec<T> {
 
 export type ValueOf<C> = C extends Codec<infer T> ? T : never;
 
+/** Undefined if the bytes end too soon. */
+export function decoded<T>(read: () => T): T | undefined {
+  try {
+    return read();
+  } catch (error) {
+    if (error instanceof RangeError) return undefined;
+    throw error;
+  }
+}
+
 export function unsigned(bytes: number): Codec<number> {
   return {
     write(cursor, value): void {

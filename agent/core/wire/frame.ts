@@ -8,7 +8,7 @@
  */
 export const WIRE_VERSION = 1;
 
-export const FrameType = { data: 1, control: 2, envelope: 3 } as const;
+export const FrameType = { data: 1, control: 2, envelope: 3, packet: 4 } as const;
 
 export const TYPE_OFFSET = 1;
 export const LAYER_OFFSET = 3;

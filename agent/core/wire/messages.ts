@@ -1,4 +1,5 @@
 import { type Contact, nodeId } from '../contact.ts';
+import { METRICS, type Metric } from '../paths/metrics.ts';
 import {
   appended,
   bytes,
@@ -20,14 +21,14 @@ import { ID_BYTES } from './frame.ts';
 
 export const id = unsigned(ID_BYTES);
 
-const contact: Codec<Contact> = mapped(
+export const contact: Codec<Contact> = mapped(
   record({ name: text, endpoint: text, location: list(text) }),
   (value: Contact) => value,
   (fields) => ({ ...fields, id: nodeId(fields.name) }),
 );
 
 /** Milliseconds, sent as microseconds. */
-const duration: Codec<number> = mapped(
+export const duration: Codec<number> = mapped(
   u32,
   (ms: number) => Math.min(Math.round(ms * 1_000), 2 ** 32 - 1),
   (us) => us / 1_000,
@@ -53,12 +54,61 @@ const flow = { group: id, source: id, destination: id };
 const copy = record({ source: id, destination: contact, tag: u32 });
 
 /**
+ * What a probe says of the direct path. `sent` counts the frames sent on it, this one included. `echo` is the addressee's last
+ * such count, and how many had arrived by then. `card` is the digest of the addressee's card that the sender has.
+ */
+const gauge = record({
+  sent: u32,
+  echo: record({ sent: u32, received: u32 }),
+  card: u32,
+  promisedTicks: u8,
+  isOut: flag,
+  hears: flag,
+});
+
+/** Who a node is, what each routing policy says of it, and some of its neighbours in the mesh. */
+const card = record({
+  digest: u32,
+  contact,
+  standings: list(record({ policy: u32, clique: u8, left: u16, right: u16 })),
+  neighbors: list(contact),
+});
+
+/**
+ * ExBF's triple: a destination, its distance, and the last node before it. A summary's `id` names a part of `domain`, its
+ * pre-final node is where the path leaves the sender's zone, and `through` has the keys of the parts that it then crosses.
+ */
+const vector = record({
+  id,
+  distance: u32,
+  prefinal: id,
+  summary: optional(record({ depth: u8, domain: id, through: list(id) })),
+});
+
+const share: Codec<number> = mapped(
+  u16,
+  (value: number) => Math.round(value * 10_000),
+  (wire) => Math.min(wire / 10_000, 1),
+);
+
+/** A group's metric, and the tag of its routing policy. A metric of a later release counts as the first. */
+const preference = record({
+  metric: mapped(
+    u8,
+    (metric: Metric) => METRICS.indexOf(metric),
+    (code) => METRICS[code] ?? METRICS[0],
+  ),
+  policy: u32,
+});
+
+/**
  * A message is its code, a length and its fields. Readers pass over codes that they do not know and over bytes behind
  * the fields that they know, so a release may add messages and append fields without a new wire version.
  */
 const MESSAGES = {
-  ping: { code: 1, fields: record({ serial: u16 }) },
-  pong: { code: 2, fields: record({ serial: u16 }) },
+  /** A pong has a gauge if its ping had one, and is then answered with an `ack`. */
+  ping: { code: 1, fields: record({ serial: u16, gauge: appended(gauge) }) },
+  pong: { code: 2, fields: record({ serial: u16, gauge: appended(gauge) }) },
   /** Asks the first router of `path` for its colour, and goes on to the next if that is the painter's own. */
   paint: {
     code: 3,
@@ -120,13 +170,35 @@ const MESSAGES = {
   supersede: { code: 16, fields: record({ group: id, successor: contact }) },
 
   /** Asks a gateway to pass on the group's envelopes for `destination`. */
-  introduce: { code: 17, fields: record({ group: id, destination: contact }) },
+  introduce: { code: 17, fields: record({ group: id, destination: contact, preference: appended(preference) }) },
   introduced: { code: 18, fields: record({ group: id, destination: id, accepted: flag }) },
   ask: { code: 19, fields: record({ ...flow, copies: list(copy) }) },
   /** `copies` names the destinations of those that the gateway would make. */
   offer: { code: 20, fields: record({ ...flow, nonce: bytes, copies: list(id) }) },
   demand: { code: 21, fields: record({ ...flow, nonce: bytes, tag: u32, copies: list(copy) }) },
+
+  ack: { code: 22, fields: record({ serial: u16 }) },
+  card: { code: 23, fields: card },
+  /** One of `count` messages that turn the table numbered `base` into the one numbered `serial`. `withdrawn` holds keys. */
+  vectors: {
+    code: 24,
+    fields: record({
+      policy: u32,
+      base: u32,
+      serial: u32,
+      index: u16,
+      count: u16,
+      vectors: list(vector),
+      withdrawn: list(id),
+    }),
+  },
+  vectorsHeld: { code: 25, fields: record({ policy: u32, serial: u32 }) },
+  /** Asks a candidate for a detour to probe these peers, and for its link table's rows on them. */
+  interest: { code: 26, fields: record({ peers: list(record({ id, endpoint: text, weighsLoss: flag })) }) },
+  linkTable: { code: 27, fields: record({ rows: list(record({ id, roundTripMs: duration, share, frames: u32 })) }) },
 };
+
+const ABOUT_PATH = ['ping', 'pong', 'ack', 'card', 'vectors', 'vectorsHeld', 'interest', 'linkTable'] as const;
 
 type MessageType = keyof typeof MESSAGES;
 export type Message = { [T in MessageType]: { type: T } & ValueOf<(typeof MESSAGES)[T]['fields']> }[MessageType];
@@ -136,6 +208,16 @@ export type Application = ValueOf<typeof application>;
 export type Merits = Omit<Application, 'move'>;
 export type Flow = { [Name in keyof typeof flow]: number };
 export type Copy = ValueOf<typeof copy>;
+export type Gauge = ValueOf<typeof gauge>;
+export type Card = ValueOf<typeof card>;
+export type Vector = ValueOf<typeof vector>;
+
+/** The router's own messages. They concern the path that they take, and their order does not matter. */
+export type PathMessage = MessageOf<(typeof ABOUT_PATH)[number]>;
+
+export function isAboutPath(message: Message): message is PathMessage {
+  return (ABOUT_PATH as readonly string[]).includes(message.type);
+}
 
 const TYPES_BY_CODE = new Map(Object.entries(MESSAGES).map(([type, { code }]) => [code, type as MessageType]));
 

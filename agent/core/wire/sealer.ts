@@ -38,6 +38,11 @@ export class Sealer {
     this.#key = host.cipher.deriveKey(secret, keyContextOf(this.frame, 0));
   }
 
+  /** Uses up a number, for something that goes another way but is ordered with the frames. */
+  takeSequence(): number {
+    return this.#sequence++;
+  }
+
   /** Returns the length of the finished frame. */
   seal(bodyLength: number): number {
     this.frame.writeUIntBE(this.#sequence++, SEQUENCE_OFFSET, ID_BYTES);

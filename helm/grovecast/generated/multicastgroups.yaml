@@ -209,6 +209,24 @@ spec:
                     refinement:
                       description: "Whether nodes change their parent to escape loss or delay. Omitted: true."
                       type: boolean
+                routing:
+                  description: How data gets from one node of the tree to the next.
+                  type: object
+                  properties:
+                    metric:
+                      description: "What makes a detour better than the direct path. Omitted: `Latency`."
+                      type: string
+                      enum:
+                        - Latency
+                        - Loss
+                        - Throughput
+                    policy:
+                      description: "The name of one of the OverlayFleet's `routingPolicies`. Omitted: data may take any path."
+                      type: string
+                      maxLength: 63
+                      x-kubernetes-validations:
+                        - rule: self.matches(r'^[a-z0-9]([-a-z0-9]*[a-z0-9])?$')
+                          message: must be lower-case letters, digits and "-", with a letter or digit at each end
             status:
               description: What the operator has seen.
               default:

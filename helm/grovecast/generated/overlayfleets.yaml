@@ -178,6 +178,192 @@ spec:
                       type: integer
                       minimum: 0
                       maximum: 64
+                routingPolicies:
+                  description: Limits on where data may go, which groups choose by name.
+                  maxItems: 16
+                  type: array
+                  x-kubernetes-validations:
+                    - rule: self.all(a, self.exists_one(b, a.name == b.name))
+                      message: policy names must differ
+                  items:
+                    type: object
+                    required:
+                      - name
+                    x-kubernetes-validations:
+                      - rule: has(self.cliques) || has(self.deniedLinks)
+                        message: a routing policy needs cliques, deniedLinks or both
+                    properties:
+                      name:
+                        type: string
+                        maxLength: 63
+                        x-kubernetes-validations:
+                          - rule: self.matches(r'^[a-z0-9]([-a-z0-9]*[a-z0-9])?$')
+                            message: must be lower-case letters, digits and "-", with a letter or digit at each end
+                        description: What groups name in `spec.routing.policy`.
+                      cliques:
+                        description: Data stays within the clique in which it was sent. A node in none exchanges none with other nodes.
+                        minItems: 1
+                        maxItems: 16
+                        type: array
+                        x-kubernetes-validations:
+                          - rule: self.all(a, self.exists_one(b, a.name == b.name))
+                            message: clique names must differ
+                        items:
+                          type: object
+                          required:
+                            - name
+                            - nodes
+                          properties:
+                            name:
+                              type: string
+                              maxLength: 63
+                              x-kubernetes-validations:
+                                - rule: self.matches(r'^[a-z0-9]([-a-z0-9]*[a-z0-9])?$')
+                                  message: must be lower-case letters, digits and "-", with a letter or digit at each end
+                              description: Names the clique in status. Renaming it changes its keys.
+                            nodes:
+                              type: object
+                              description: Selects its nodes by label. A node belongs to the first clique that selects it.
+                              properties:
+                                matchLabels:
+                                  description: Labels that must all be present with these values.
+                                  type: object
+                                  additionalProperties:
+                                    type: string
+                                matchExpressions:
+                                  description: Requirements that must all hold.
+                                  maxItems: 32
+                                  type: array
+                                  items:
+                                    type: object
+                                    required:
+                                      - key
+                                      - operator
+                                    x-kubernetes-validations:
+                                      - rule: (self.operator in ['In', 'NotIn']) == (has(self.values) && size(self.values) > 0)
+                                        message: In and NotIn need values; Exists and DoesNotExist take none
+                                    properties:
+                                      key:
+                                        type: string
+                                        maxLength: 317
+                                        x-kubernetes-validations:
+                                          - rule: self.matches(r'^([a-z0-9]([-a-z0-9]*[a-z0-9])?([.][a-z0-9]([-a-z0-9]*[a-z0-9])?)*/)?[A-Za-z0-9]([-A-Za-z0-9_.]*[A-Za-z0-9])?$')
+                                            message: must be a label key, such as app or example.com/tier
+                                        description: The label to look at.
+                                      operator:
+                                        type: string
+                                        enum:
+                                          - In
+                                          - NotIn
+                                          - Exists
+                                          - DoesNotExist
+                                        description: How the label relates to `values`.
+                                      values:
+                                        description: The values for `In` and `NotIn`.
+                                        maxItems: 256
+                                        type: array
+                                        items:
+                                          type: string
+                                          maxLength: 63
+                      deniedLinks:
+                        description: Data does not pass directly between these nodes, in either direction. It may go by way of others.
+                        minItems: 1
+                        maxItems: 16
+                        type: array
+                        items:
+                          type: object
+                          required:
+                            - between
+                            - and
+                          properties:
+                            between:
+                              type: object
+                              description: Selects the nodes at one end.
+                              properties:
+                                matchLabels:
+                                  description: Labels that must all be present with these values.
+                                  type: object
+                                  additionalProperties:
+                                    type: string
+                                matchExpressions:
+                                  description: Requirements that must all hold.
+                                  maxItems: 32
+                                  type: array
+                                  items:
+                                    type: object
+                                    required:
+                                      - key
+                                      - operator
+                                    x-kubernetes-validations:
+                                      - rule: (self.operator in ['In', 'NotIn']) == (has(self.values) && size(self.values) > 0)
+                                        message: In and NotIn need values; Exists and DoesNotExist take none
+                                    properties:
+                                      key:
+                                        type: string
+                                        maxLength: 317
+                                        x-kubernetes-validations:
+                                          - rule: self.matches(r'^([a-z0-9]([-a-z0-9]*[a-z0-9])?([.][a-z0-9]([-a-z0-9]*[a-z0-9])?)*/)?[A-Za-z0-9]([-A-Za-z0-9_.]*[A-Za-z0-9])?$')
+                                            message: must be a label key, such as app or example.com/tier
+                                        description: The label to look at.
+                                      operator:
+                                        type: string
+                                        enum:
+                                          - In
+                                          - NotIn
+                                          - Exists
+                                          - DoesNotExist
+                                        description: How the label relates to `values`.
+                                      values:
+                                        description: The values for `In` and `NotIn`.
+                                        maxItems: 256
+                                        type: array
+                                        items:
+                                          type: string
+                                          maxLength: 63
+                            and:
+                              type: object
+                              description: Selects the nodes at the other end.
+                              properties:
+                                matchLabels:
+                                  description: Labels that must all be present with these values.
+                                  type: object
+                                  additionalProperties:
+                                    type: string
+                                matchExpressions:
+                                  description: Requirements that must all hold.
+                                  maxItems: 32
+                                  type: array
+                                  items:
+                                    type: object
+                                    required:
+                                      - key
+                                      - operator
+                                    x-kubernetes-validations:
+                                      - rule: (self.operator in ['In', 'NotIn']) == (has(self.values) && size(self.values) > 0)
+                                        message: In and NotIn need values; Exists and DoesNotExist take none
+                                    properties:
+                                      key:
+                                        type: string
+                                        maxLength: 317
+                                        x-kubernetes-validations:
+                                          - rule: self.matches(r'^([a-z0-9]([-a-z0-9]*[a-z0-9])?([.][a-z0-9]([-a-z0-9]*[a-z0-9])?)*/)?[A-Za-z0-9]([-A-Za-z0-9_.]*[A-Za-z0-9])?$')
+                                            message: must be a label key, such as app or example.com/tier
+                                        description: The label to look at.
+                                      operator:
+                                        type: string
+                                        enum:
+                                          - In
+                                          - NotIn
+                                          - Exists
+                                          - DoesNotExist
+                                        description: How the label relates to `values`.
+                                      values:
+                                        description: The values for `In` and `NotIn`.
+                                        maxItems: 256
+                                        type: array
+                                        items:
+                                          type: string
+                                          maxLength: 63
                 port:
                   default: 7471
                   description: The UDP port on which agents reach each other.

@@ -1,0 +1,90 @@
+import {
+  IDLE_PROBE_INTERVAL_MS,
+  MESH_PROBE_INTERVAL_MS,
+  PROBE_INTERVAL_MS,
+  REFRESH_MS,
+  TICK_MS,
+} from '../constants.ts';
+import type { Base } from '../context.ts';
+import type { Interface } from '../router/interfaces.ts';
+import type { Card, Gauge } from '../wire/messages.ts';
+import { LossWindow } from './loss-window.ts';
+import type { Quality } from './metrics.ts';
+import { Prober } from './prober.ts';
+
+/** How often a path is probed: while data depends on it, while an idle tree does, and in the mesh. */
+export const Pace = { brisk: 0, steady: 1, slow: 2 } as const;
+export type Pace = (typeof Pace)[keyof typeof Pace];
+export const INTERVALS_MS = [PROBE_INTERVAL_MS, IDLE_PROBE_INTERVAL_MS, MESH_PROBE_INTERVAL_MS] as const;
+
+/** A wish to have a path probed lasts until a little after the next refresh. */
+export const WATCH_MS = 1.5 * REFRESH_MS;
+
+/** What is known of the direct path to one neighbour. */
+export class Link {
+  readonly neighbor: Interface;
+  readonly prober: Prober;
+  readonly inbound = new LossWindow();
+  readonly outbound = new LossWindow();
+  /** Undefined until it has come, and for good if the neighbour is of an earlier release. */
+  card: Card | undefined;
+  /** The longest that the neighbour means to leave between its probes. */
+  promisedMs = PROBE_INTERVAL_MS;
+  usedAtMs: number;
+  readonly #base: Base;
+  readonly #untilMs = INTERVALS_MS.map(() => Number.NEGATIVE_INFINITY);
+  #isHeard = false;
+
+  constructor(base: Base, neighbor: Interface, expectedMs: number) {
+    this.#base = base;
+    this.neighbor = neighbor;
+    this.prober = new Prober(base, expectedMs);
+    this.usedAtMs = base.nowMs;
+  }
+
+  /** Undefined while nobody here wants it probed. */
+  get intervalMs(): number | undefined {
+    return INTERVALS_MS[this.#untilMs.findIndex((untilMs) => this.#base.nowMs <= untilMs)];
+  }
+
+  /** Probes fail also when only the way back is cut, or by chance on a lossy path. The neighbour then says, by a detour, that it still hears this node. */
+  get carriesOutward(): boolean {
+    return !this.prober.isOut || (this.#isHeard && this.outbound.loss.share < 0.5);
+  }
+
+  /** Toward the neighbour. Undefined before its first answer. */
+  get quality(): Quality | undefined {
+    const { smoothedMs } = this.prober;
+    return smoothedMs === undefined ? undefined : { roundTripMs: smoothedMs, ...this.outbound.loss };
+  }
+
+  keepAt(pace: Pace, forMs = WATCH_MS): void {
+    const { nowMs } = this.#base;
+    this.#untilMs[pace] = Math.max(this.#untilMs[pace] as number, nowMs + forMs);
+    this.usedAtMs = nowMs;
+  }
+
+  /** For a probe that is about to be sent. */
+  gauge(): Gauge {
+    const { neighbor, prober, intervalMs = MESH_PROBE_INTERVAL_MS } = this;
+    const { nowMs } = this.#base;
+    const isFlowing = intervalMs === PROBE_INTERVAL_MS && nowMs - neighbor.inbound.dataAtMs < REFRESH_MS;
+    return {
+      sent: (neighbor.outbound.frames + 1) >>> 0,
+      echo: this.inbound.latest,
+      card: this.card?.digest ?? 0,
+      promisedTicks: Math.ceil(((isFlowing ? 2 : 1) * prober.spacingFor(intervalMs)) / TICK_MS),
+      isOut: prober.isOut,
+      hears: nowMs - neighbor.inbound.atMs < 2 * prober.timeoutMs,
+    };
+  }
+
+  handleGauge({ sent, echo, promisedTicks, isOut, hears }: Gauge, cameDirectly: boolean): void {
+    this.usedAtMs = this.#base.nowMs;
+    if (echo.sent <= this.neighbor.outbound.frames >>> 0) this.outbound.add(echo.sent, echo.received);
+    if (cameDirectly) this.inbound.add(sent, this.neighbor.inbound.frames >>> 0);
+    else if (isOut) this.prober.presumeOut();
+    this.promisedMs = promisedTicks * TICK_MS;
+    this.#isHeard = hears;
+  }
+}

@@ -1,0 +1,142 @@
+import { INTERFACE_IDLE_MS } from '../constants.ts';
+import type { Peer } from '../contact.ts';
+import type { Base } from '../context.ts';
+import type { Endpoint } from '../host.ts';
+import { chain, type Datagram, type Pipelines, type Site, type Stage } from './pipeline.ts';
+import { permits, type Standing, standingIn } from './policy.ts';
+
+export class Reading {
+  frames = 0;
+  bytes = 0;
+  /** When the last frame passed, and the last with data. */
+  atMs = Number.NEGATIVE_INFINITY;
+  dataAtMs = Number.NEGATIVE_INFINITY;
+}
+
+/** This node's end of the direct path to one neighbour. */
+export class Interface implements Peer {
+  readonly id: number;
+  readonly endpoint: Endpoint;
+  readonly inbound = new Reading();
+  readonly outbound = new Reading();
+  queuedBytes = 0;
+  /** As the neighbour has stated them. */
+  standings: readonly Standing[] | undefined;
+  /** Bound traffic has come this way, so the neighbour's standings must be kept up to date. */
+  isVetted = false;
+  neededAtMs = 0;
+  readonly receive: Stage;
+  readonly send: Stage;
+  readonly #base: Base;
+
+  constructor(base: Base, { id, endpoint }: Peer, stagesFor: (neighbor: Interface) => [Stage, Stage]) {
+    this.#base = base;
+    this.id = id;
+    this.endpoint = endpoint;
+    [this.receive, this.send] = stagesFor(this);
+  }
+
+  isPermitted(policy: number): boolean {
+    return permits(standingIn(this.#base.standings, policy), standingIn(this.standings, policy));
+  }
+
+  admits(policy: number): boolean {
+    this.isVetted = true;
+    return this.isPermitted(policy);
+  }
+}
+
+/** An interface is added when a frame is first sent to a neighbour or a genuine one comes from it, and removed when idle. */
+export class Interfaces {
+  readonly #base: Base;
+  readonly #pipelines: Pipelines;
+  readonly #deliver: Stage;
+  readonly #byEndpoint = new Map<Endpoint, Interface>();
+  readonly #byId = new Map<number, Interface>();
+  /** Takes the frames of those who have no interface. */
+  readonly #stranger: Interface;
+  /** The datagram that is being sent, and those whose pipelines have let it through. */
+  readonly #batch: { datagram: Datagram | undefined; to: Endpoint[] } = { datagram: undefined, to: [] };
+  readonly #awaitingRoom: (() => boolean)[] = [];
+
+  constructor(base: Base, pipelines: Pipelines, deliver: Stage) {
+    this.#base = base;
+    this.#pipelines = pipelines;
+    this.#deliver = deliver;
+    this.#stranger = this.#create({ id: 0, endpoint: '' });
+  }
+
+  get size(): number {
+    return this.#byEndpoint.size;
+  }
+
+  all(): Iterable<Interface> {
+    return this.#byEndpoint.values();
+  }
+
+  get(id: number): Interface | undefined {
+    return this.#byId.get(id);
+  }
+
+  at(endpoint: Endpoint): Interface {
+    return this.#byEndpoint.get(endpoint) ?? this.#stranger;
+  }
+
+  /** Adds the interface, or keeps it. */
+  to(peer: Peer): Interface {
+    let neighbor = this.#byEndpoint.get(peer.endpoint);
+    if (neighbor?.id !== peer.id) {
+      if (neighbor) this.#remove(neighbor);
+      neighbor = this.#create(peer);
+      this.#byEndpoint.set(peer.endpoint, neighbor);
+    }
+    neighbor.neededAtMs = this.#base.nowMs;
+    this.#byId.set(peer.id, neighbor);
+    return neighbor;
+  }
+
+  /** The link gets the frame once, however many of the pipelines let it through. */
+  send(datagram: Datagram, neighbors: readonly Interface[]): void {
+    const batch = this.#batch;
+    batch.datagram = datagram;
+    batch.to.length = 0;
+    for (const neighbor of neighbors) neighbor.send(datagram);
+    batch.datagram = undefined;
+    this.#base.host.link.send(datagram.frame, datagram.start, datagram.length, batch.to);
+  }
+
+  flush(): void {
+    while (this.#awaitingRoom.length > 0 && this.#base.host.link.hasRoom()) {
+      const step = this.#awaitingRoom.shift() as () => boolean;
+      if (step()) this.#awaitingRoom.push(step);
+    }
+  }
+
+  expire(): void {
+    for (const neighbor of this.#byEndpoint.values()) {
+      const usedAtMs = Math.max(neighbor.neededAtMs, neighbor.outbound.atMs, neighbor.inbound.atMs);
+      if (this.#base.nowMs - usedAtMs > INTERFACE_IDLE_MS) this.#remove(neighbor);
+    }
+  }
+
+  #remove(neighbor: Interface): void {
+    this.#byEndpoint.delete(neighbor.endpoint);
+    if (this.#byId.get(neighbor.id) === neighbor) this.#byId.delete(neighbor.id);
+  }
+
+  #create(peer: Peer): Interface {
+    const [base, batch, alone] = [this.#base, this.#batch, [peer.endpoint]];
+    const transmit: Stage = (datagram) => {
+      if (datagram === batch.datagram) batch.to.push(peer.endpoint);
+      else base.host.link.send(datagram.frame, datagram.start, datagram.length, alone);
+    };
+    return new Interface(base, peer, (neighbor) => {
+      const whenRoom = (step: () => boolean): void => void this.#awaitingRoom.push(step);
+      const site = (direction: Site['direction']): Site => ({ base, neighbor, direction, whenRoom });
+      return [
+        chain(this.#pipelines.inbound, site('inbound'), this.#deliver),
+        chain(this.#pipelines.outbound, site('outbound'), transmit),
+      ];
+    });
+  }
+}

@@ -1,0 +1,39 @@
+import type { Base } from '../context.ts';
+import type { Interface } from './interfaces.ts';
+
+/** A sealed frame on its way to or from a neighbour. The object and its buffer are reused, so copy what you keep. */
+export interface Datagram {
+  frame: Buffer;
+  start: number;
+  length: number;
+  /** It carries pods' data, and not the agents' own messages. */
+  isData: boolean;
+  /** The tag of the routing policy that binds it. */
+  policy: number;
+}
+
+export type Stage = (datagram: Datagram) => void;
+
+/** Where a pipeline stands: on one interface, in one direction. */
+export interface Site {
+  readonly base: Base;
+  readonly neighbor: Interface;
+  readonly direction: 'inbound' | 'outbound';
+  /** Calls `step` at the end of turns, taking turns with other interfaces, while the link has room and it returns true. */
+  whenRoom(step: () => boolean): void;
+}
+
+/**
+ * Makes one stage for one site. The stage passes a datagram on by calling `next`, and drops it by not. An outbound
+ * stage may also keep a copy and pass that on later.
+ */
+export type Interceptor = (site: Site, next: Stage) => Stage;
+
+export interface Pipelines {
+  inbound: readonly Interceptor[];
+  outbound: readonly Interceptor[];
+}
+
+export function chain(interceptors: readonly Interceptor[], site: Site, end: Stage): Stage {
+  return interceptors.reduceRight((next, interceptor) => interceptor(site, next), end);
+}

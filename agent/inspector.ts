@@ -1,0 +1,78 @@
+import type { Bus } from '../bus/bus.ts';
+import type { Assignment } from '../bus/config.ts';
+import type { InspectionReply, InspectionRequest, LinkRow, RouteRow } from '../bus/inspection.ts';
+import { subjects } from '../bus/subjects.ts';
+import { nodeId } from './core/contact.ts';
+import type { Choice } from './core/paths/choice.ts';
+import type { Link } from './core/paths/link.ts';
+import type { Router } from './core/router/router.ts';
+import { UNITS_PER_MS } from './core/routing/routing.ts';
+import type { DataPlane } from './data-plane.ts';
+import { endpointOf } from './link/transport.ts';
+import { rounded } from './reporter.ts';
+
+function linkRow({ neighbor, prober, inbound, outbound, card }: Link, router: Router, assignment: Assignment): LinkRow {
+  const reach = router.paths.get(neighbor.id);
+  const meshName = assignment.neighbors?.find(({ name }) => nodeId(name) === neighbor.id)?.name;
+  const { roundTrips, smoothedMs } = prober;
+  const pathOf = ({ metric, policy, direct, detour }: Choice): LinkRow['paths'][number] => ({
+    metric,
+    policy: assignment.policies?.find(({ standing }) => standing.policy === policy)?.name,
+    via: direct ? null : detour?.name,
+  });
+  const inUse = reach?.isActive ? [reach.control, ...reach.choices.filter(({ isInUse }) => isInUse)] : [];
+  return {
+    peer: card?.contact.name ?? reach?.peer.name ?? meshName ?? neighbor.endpoint,
+    state: prober.isOut ? 'Outage' : smoothedMs === undefined ? 'Probing' : 'Up',
+    isNeighbor: meshName !== undefined,
+    roundTripMs:
+      smoothedMs === undefined
+        ? undefined
+        : {
+            smoothed: rounded(smoothedMs),
+            min: rounded(roundTrips.min()),
+            average: rounded(roundTrips.average()),
+            max: rounded(roundTrips.max()),
+          },
+    loss: { outbound: rounded(outbound.loss.share), inbound: rounded(inbound.loss.share) },
+    bytes: { outbound: neighbor.outbound.bytes, inbound: neighbor.inbound.bytes, queued: neighbor.queuedBytes },
+    paths: inUse.map(pathOf),
+  };
+}
+
+function routeRows({ routing }: Router, policy: number): RouteRow[] {
+  return routing.routes(policy).map(({ id, summary, via, prefinal, distance }) => ({
+    id,
+    summary: summary && { domain: summary.domain, crosses: summary.through.length },
+    nextHop: via.adjacency.contact.name,
+    prefinal,
+    delayMs: distance / UNITS_PER_MS,
+  }));
+}
+
+function trace(plane: DataPlane, { goal, group }: InspectionRequest<'trace'>): Promise<InspectionReply<'trace'>> {
+  const { overlay, assignment } = plane;
+  if (!overlay || !assignment) return Promise.resolve({ version: 1 });
+  const { name, address, location = [] } = goal;
+  const contact = { name, id: nodeId(name), endpoint: endpointOf(address, assignment.port), location };
+  return new Promise((resolve) =>
+    plane.turn(() => overlay.trace(contact, group, (result) => resolve({ version: 1, trace: result }), plane.nowMs)),
+  );
+}
+
+/** Answers what `grovecast links`, `routes` and `trace` ask. */
+export function serveInspections(bus: Bus, node: string, plane: DataPlane): void {
+  bus.serve(subjects.inspect('links', node), () => {
+    const { overlay, assignment } = plane;
+    const rows =
+      overlay && assignment
+        ? [...overlay.router.links.all()].map((link) => linkRow(link, overlay.router, assignment))
+        : [];
+    return { version: 1 as const, rows };
+  });
+  bus.serve(subjects.inspect('routes', node), ({ policy }) => ({
+    version: 1 as const,
+    rows: plane.overlay ? routeRows(plane.overlay.router, policy) : [],
+  }));
+  bus.serve(subjects.inspect('trace', node), (request) => trace(plane, request));
+}

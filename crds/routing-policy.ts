@@ -1,0 +1,43 @@
+import { z } from 'zod';
+import { labelSelector, shortName } from './common.ts';
+import { type Rule, withRules } from './rules.ts';
+
+const namesDiffer = (what: string): Rule<{ name: string }[]> => ({
+  cel: 'self.all(a, self.exists_one(b, a.name == b.name))',
+  holds: (items) => new Set(items.map(({ name }) => name)).size === items.length,
+  message: `${what} names must differ`,
+});
+
+const clique = z.strictObject({
+  name: shortName.describe('Names the clique in status. Renaming it changes its keys.'),
+  nodes: labelSelector.describe('Selects its nodes by label. A node belongs to the first clique that selects it.'),
+});
+
+const deniedLink = z.strictObject({
+  between: labelSelector.describe('Selects the nodes at one end.'),
+  and: labelSelector.describe('Selects the nodes at the other end.'),
+});
+
+const routingPolicy = withRules(
+  z.strictObject({
+    name: shortName.describe('What groups name in `spec.routing.policy`.'),
+    cliques: withRules(z.array(clique).min(1).max(16), namesDiffer('clique'))
+      .optional()
+      .describe('Data stays within the clique in which it was sent. A node in none exchanges none with other nodes.'),
+    deniedLinks: z
+      .array(deniedLink)
+      .min(1)
+      .max(16)
+      .optional()
+      .describe('Data does not pass directly between these nodes, in either direction. It may go by way of others.'),
+  }),
+  {
+    cel: 'has(self.cliques) || has(self.deniedLinks)',
+    holds: ({ cliques, deniedLinks }) => Boolean(cliques ?? deniedLinks),
+    message: 'a routing policy needs cliques, deniedLinks or both',
+  },
+);
+
+export const routingPolicies = withRules(z.array(routingPolicy).max(16), namesDiffer('policy'));
+
+export type RoutingPolicy = z.infer<typeof routingPolicy>;

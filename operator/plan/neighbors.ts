@@ -1,0 +1,109 @@
+import { lotOf } from './derive.ts';
+import { Ring } from './ring.ts';
+
+export interface Station {
+  lot: number;
+  /** Region, then zone. */
+  location: string[];
+  /** Its agent works, or none does. */
+  isLive: boolean;
+  /** The depths of the domains of which it is a gateway. */
+  gatewayOf: number[];
+}
+
+const MIN_NEIGHBORS = 3;
+const MIN_BORDER_NODES = 2;
+const OUTSIDERS_PER_DEPTH = 2;
+/** Each ring puts its items in the order of other bits of their lots. */
+const RINGS = [
+  (lot: number): number => lot,
+  (lot: number): number => lot % 2 ** 32,
+  (lot: number): number => lot % 2 ** 16,
+];
+
+export const domainKey = ({ location }: Pick<Station, 'location'>, depth: number): string =>
+  JSON.stringify(location.slice(0, depth));
+
+/** Up to seven items are all paired. More lie on three unrelated rings, which gives each six partners and all short paths. */
+function pairsOf<T extends { lot: number }>(items: T[]): [T, T][] {
+  if (items.length <= 2 * RINGS.length + 1)
+    return items.flatMap((a, index) => items.slice(0, index).map((b): [T, T] => [a, b]));
+  return RINGS.flatMap((placeOf) => {
+    const ring = items.toSorted((a, b) => placeOf(a.lot) - placeOf(b.lot) || a.lot - b.lot);
+    return ring.map((item, index): [T, T] => [item, ring.at(index - 1) as T]);
+  });
+}
+
+const liveOr = <S extends Station>(stations: S[]): S[] => {
+  const live = stations.filter(({ isLive }) => isLive);
+  return live.length > 0 ? live : stations;
+};
+
+/** For each depth, the live nodes of each domain. */
+function ringsOf<S extends Station>(stations: S[]): Map<string, Ring<S>>[] {
+  return [0, 1, 2].map(
+    (depth) =>
+      new Map(
+        Map.groupBy(stations, (station) => domainKey(station, depth))
+          .entries()
+          .map(([key, all]) => [key, new Ring(liveOr(all))]),
+      ),
+  );
+}
+
+/**
+ * The sparse mesh over which ExBF runs. A zone's nodes are linked among themselves, and its gateways to those of the region's other
+ * zones, as a region's are to other regions'. A node whose agent does not report is only hung onto its zone, in case it runs.
+ */
+export function linkNeighbors<S extends Station>(stations: S[]): Map<S, S[]> {
+  const neighbors = new Map(stations.map((station) => [station, new Set<S>()]));
+  const link = (a: S, b: S): void => {
+    neighbors.get(a)?.add(b);
+    neighbors.get(b)?.add(a);
+  };
+  const rings = ringsOf(stations);
+  for (const zone of rings[2]?.values() ?? []) for (const [a, b] of pairsOf(zone.items)) link(a, b);
+  for (const depth of [2, 1]) {
+    const domains = [...(rings[depth] ?? [])].map(([key, { items }]) => {
+      const gateways = items.filter(({ gatewayOf }) => gatewayOf.includes(depth));
+      const border = [...new Set([...gateways, ...items])].slice(0, Math.max(gateways.length, MIN_BORDER_NODES));
+      return { lot: lotOf(key), border, wider: domainKey(items[0] as S, depth - 1) };
+    });
+    for (const siblings of Map.groupBy(domains, ({ wider }) => wider).values()) {
+      for (const [{ border: a }, { border: b }] of pairsOf(siblings)) {
+        for (let index = 0; index < Math.max(a.length, b.length); index++)
+          link(a[index % a.length] as S, b[index % b.length] as S);
+      }
+    }
+  }
+  const everyone = new Ring(stations);
+  for (const station of everyone.items) {
+    const own = neighbors.get(station) as Set<S>;
+    if (own.size >= MIN_NEIGHBORS) continue;
+    const nearestFirst = [...[2, 1, 0].map((depth) => rings[depth]?.get(domainKey(station, depth))), everyone];
+    for (const other of nearestFirst.flatMap((ring) => ring?.after(station.lot, MIN_NEIGHBORS) ?? [])) {
+      if (own.size < MIN_NEIGHBORS) link(station, other);
+    }
+  }
+  return new Map(
+    neighbors.entries().map(([station, own]) => [station, new Ring([...own]).after(station.lot, own.size)]),
+  );
+}
+
+/** For each node, a few in other zones and regions. They can relay when its own domain is cut off from another. */
+export function chooseOutsiders<S extends Station>(stations: S[]): Map<S, S[]> {
+  const rings = ringsOf(stations);
+  const siblingsAt = [2, 1].map((depth) => {
+    const domains = [...(rings[depth] ?? [])].map(([key, ring]) => ({ lot: lotOf(key), key, ring }));
+    const siblings = Map.groupBy(domains, ({ ring }) => domainKey(ring.items[0] as S, depth - 1));
+    return { depth, siblings: new Map(siblings.entries().map(([key, all]) => [key, new Ring(all)])) };
+  });
+  const outsidersOf = (station: S): S[] =>
+    siblingsAt.flatMap(({ depth, siblings }) =>
+      (siblings.get(domainKey(station, depth - 1))?.after(station.lot, OUTSIDERS_PER_DEPTH + 1) ?? [])
+        .filter(({ key }) => key !== domainKey(station, depth))
+        .slice(0, OUTSIDERS_PER_DEPTH)
+        .flatMap(({ ring }) => ring.after(station.lot, 1)),
+    );
+  return new Map(stations.map((station) => [station, outsidersOf(station)]));
+}
