@@ -57,7 +57,7 @@ export const SWITCH_OVERLAP_MS = 300;
 /** How long a node that leaves waits for its children to move. */
 export const HANDOVER_MS = 2_000;
 
-export const STANDBY_PROBE_MS = 3_000;
+export const STANDBY_PROBE_MS = 5_000;
 /** How long a node keeps away from a parent that it has left for a better one. */
 export const SHUN_MS = 30_000;
 

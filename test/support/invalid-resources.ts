@@ -2,6 +2,8 @@ import { group, layeringPolicy, overlayFleet, rendezvousPoint } from './manifest
 
 const groupWith = (spec) => group('default/bad', spec);
 const policyWith = (...layers) => layeringPolicy('default/bad', { layers });
+const routingWith = (...routingPolicies) => overlayFleet('default', { routingPolicies });
+const everyone = { name: 'all', nodes: {} };
 const matching = (expression) => groupWith({ sources: { podSelector: { matchExpressions: [expression] } } });
 
 /** The object, the field that must be named, and the reason where the API server and `validate` share its words. */
@@ -26,6 +28,23 @@ export const INVALID_RESOURCES = [
   [policyWith({ name: 'a', maxRate: '0M' }), 'spec.layers[0].maxRate', 'must be bits per second'],
   [rendezvousPoint('bad', { addressPools: ['10.0.0.0/8'] }), 'spec.addressPools[0]', 'must be an IPv4 multicast range'],
   [rendezvousPoint('bad', { addressPools: ['224.0.0.0/16'] }), 'spec.addressPools[0]', 'must not lie in 224.0.0.0/8'],
+  [groupWith({ routing: { metric: 'latency' } }), 'spec.routing.metric', 'Latency'],
+  [routingWith({ name: 'eu' }), 'spec.routingPolicies[0]', 'needs cliques, deniedLinks or both'],
+  [
+    routingWith({ name: 'eu', cliques: [everyone, everyone] }),
+    'spec.routingPolicies[0].cliques',
+    'clique names must differ',
+  ],
+  [
+    routingWith(...Array(2).fill({ name: 'eu', cliques: [everyone] })),
+    'spec.routingPolicies',
+    'policy names must differ',
+  ],
+  [
+    routingWith({ name: 'eu', deniedLinks: [{ between: {} }] }),
+    'spec.routingPolicies[0].deniedLinks[0].and',
+    'equired',
+  ],
   [overlayFleet('second'), '', 'must be named default'],
   [
     overlayFleet('default', { agent: { resources: { limits: { cpu: 'lots' } } } }),

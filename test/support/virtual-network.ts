@@ -1,5 +1,7 @@
 import assert from 'node:assert/strict';
+import { randomFillSync } from 'node:crypto';
 import { SodiumCipher } from '../../agent/cipher.ts';
+import { Overlay } from '../../agent/core/overlay.ts';
 import { settingsFrom } from '../../agent/core/settings.ts';
 import { Tree } from '../../agent/core/tree/tree.ts';
 import { lotOf } from '../../operator/plan/derive.ts';
@@ -34,6 +36,7 @@ export class VirtualNetwork extends Network {
   events = [];
   #received = new Map();
   #trees = new Map();
+  #losses = new Map();
 
   constructor(
     names: string[],
@@ -147,6 +150,19 @@ export class VirtualNetwork extends Network {
     this.act(name, (overlay, nowMs) => overlay.configure(settingsFrom(overlay.self, assigned, 1372, String), nowMs));
   }
 
+  /** A second router with a node's name and keys. What it sends arrives at once, and it hears nothing. */
+  impostor(name: string) {
+    const send = (frame, start, length, to) => {
+      for (const endpoint of to) this.inject(endpoint, name, Buffer.from(frame.subarray(start, start + length)));
+    };
+    const host = { cipher: sodium, fillRandom: randomFillSync, link: { send, hasRoom: () => true }, count() {} };
+    return new Overlay(host, { ...this.agents.get(name).overlay.self, controlSecret: CONTROL_SECRET }).router;
+  }
+
+  routerOf(name: string) {
+    return this.agents.get(name).overlay.router;
+  }
+
   /** The link from a node into the network, which a test may slow down or narrow. */
   uplinkOf(name: string) {
     return this.underlay.paths(name, 'anywhere')[0];
@@ -182,6 +198,26 @@ export class VirtualNetwork extends Network {
       this.send(sender, sent.at(-1));
     }
     return sent;
+  }
+
+  /** Drops this share of what goes directly from each of the one to each of the other. Zero heals it. */
+  lose(from: string | string[], to: string | string[], share = 1) {
+    for (const a of [from].flat()) for (const b of [to].flat()) this.#losses.set(`${a}>${b}`, share);
+    this.underlay.blocked = (a, b) => this.random.next() < (this.#losses.get(`${a}>${b}`) ?? 0);
+  }
+
+  cut(side: string | string[], otherSide: string | string[], share = 1) {
+    this.lose(side, otherSide, share);
+    this.lose(otherSide, side, share);
+  }
+
+  /** The links that one packet crosses, as `from>to`. */
+  hopsOfOne(sender: string, bytes = 0) {
+    this.run(300);
+    this.copies = [];
+    this.stream(sender, 5, { bytes });
+    this.run(300);
+    return this.copies.map((ends) => ends.join('>'));
   }
 
   /** Each of these nodes gets all of `sent` within a moment, and has never got anything twice. */

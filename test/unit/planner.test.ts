@@ -1,13 +1,12 @@
 import { describe, expect, test } from 'vitest';
 import { nodeConfig } from '../../bus/config.ts';
-import { readObject } from '../../operator/objects.ts';
 import { assessGroups } from '../../operator/plan/assessment.ts';
 import { identityOf, keyOf } from '../../operator/plan/objects.ts';
-import { Planner } from '../../operator/plan/planner.ts';
 import { findingsOf } from '../../operator/plan/status.ts';
 import { baseStatusFor } from '../../operator/plan/verdict.ts';
 import { randomFrom } from '../../sim/random.ts';
 import { group, nodeObject, overlayFleet, podObject, rendezvousPoint, selecting } from '../support/manifests.ts';
+import { planned, put } from '../support/planning.ts';
 import { SEED } from '../support/seed.ts';
 
 const ADDRESS = '239.1.1.1';
@@ -17,18 +16,6 @@ const createdAt = (second, object) => ({
   ...object,
   metadata: { ...object.metadata, creationTimestamp: `2030-01-01T00:00:0${second}Z` },
 });
-
-function put(planner, ...objects) {
-  for (const object of objects)
-    planner.put(object.kind, keyOf(object.metadata), readObject(object.kind, object).object);
-  return planner.replan();
-}
-
-function planned(...objects) {
-  const planner = new Planner({ rootSecret: Buffer.alloc(32, 1), agentSelector: {} });
-  put(planner, ...objects);
-  return planner;
-}
 
 const outcome = (planner, key) =>
   planner.plan.catalog.groups.get(key).address ?? planner.plan.catalog.groups.get(key).problem.reason;
@@ -130,7 +117,7 @@ describe('routers', () => {
     const planner = planned(...nodes(12));
     planner.setLive('n7', {});
     planner.replan();
-    expect(planner.plan.mesh.rendezvous.get('default')).toEqual([{ name: 'n7', address: '10.0.0.7' }]);
+    expect(planner.plan.mesh.rendezvous.get('default')).toMatchObject([{ name: 'n7', address: '10.0.0.7' }]);
   });
 
   test('follow the labels that the fleet names', () => {

@@ -1,22 +1,14 @@
 import { describe, expect, test } from 'vitest';
-import { SodiumCipher } from '../../agent/cipher.ts';
 import { nodeId } from '../../agent/core/contact.ts';
-import { ControlChannel } from '../../agent/core/control-channel.ts';
+import { DEFAULT_PREFERENCE } from '../../agent/core/paths/choice.ts';
 import { chooseDemand, collapse } from '../../agent/core/reflection/copies.ts';
-import { Envelopes } from '../../agent/core/transit/envelopes.ts';
 import { FrameType } from '../../agent/core/wire/frame.ts';
 import { SEED } from '../support/seed.ts';
-import { CONTROL_SECRET, GROUP, nodeNames, settled } from '../support/virtual-network.ts';
+import { GROUP, nodeNames, settled } from '../support/virtual-network.ts';
 
 const contact = (name) => ({ name, id: nodeId(name), endpoint: name, location: name.split('.').slice(0, 2) });
 const copy = (from, to, tag = 0) => ({ source: nodeId(from), destination: contact(to), tag });
 const ids = (...names) => new Set(names.map(nodeId));
-
-const hostThat = (transmit) => ({
-  cipher: new SodiumCipher(),
-  fillRandom: (target) => target.fill(7),
-  link: { send: (frame, start, length) => transmit(Buffer.from(frame.subarray(start, start + length))) },
-});
 
 describe("the thesis's example of section 3.3.4", () => {
   const order = { successTag: 1, copies: [copy('C', 'D'), copy('C', 'E')] };
@@ -206,13 +198,9 @@ describe('across regions', () => {
     network.run(5);
     // A second envelope around the same frame, as a misfire makes one.
     const { bytes } = network.frames.find((frame) => frame.to === entry && frame.bytes[1] === FrameType.envelope);
-    const opened = new Envelopes(hostThat(), nodeId(entry), CONTROL_SECRET).open(bytes, 0, bytes.length, exit, 0);
-    const again = new Envelopes(
-      hostThat((frame) => network.inject(entry, exit, frame)),
-      nodeId(exit),
-      CONTROL_SECRET,
-    );
-    again.send(contact(entry), opened.source, opened.destination, 0, opened);
+    const opened = network.impostor(entry).envelopes.open(bytes, 0, bytes.length, exit);
+    const { envelopes, paths } = network.impostor(exit);
+    envelopes.send(paths.choose(contact(entry), DEFAULT_PREFERENCE), opened.source, opened.destination, 0, opened);
     network.expectDelivered(sent, [TOP, SECOND, THIRD]);
     expect([transit.forwarded - before.forwarded, transit.reflected - before.reflected]).toEqual([2, 2]);
   });
@@ -238,11 +226,7 @@ describe('across regions', () => {
       const gateway = gatewayOf('r2');
       const { drops } = network.agents.get(gateway);
       const refused = drops.notEntitled ?? 0;
-      const channel = new ControlChannel(
-        hostThat((frame) => network.inject(gateway, asker, frame)),
-        nodeId(asker),
-        CONTROL_SECRET,
-      );
+      const { control: channel } = network.impostor(asker);
       channel.send(contact(gateway), { ...flow, ...message });
       channel.flush(1_372);
       expect(drops.notEntitled).toBe(refused + 1);

@@ -94,6 +94,7 @@ describe('repair', () => {
 
   test.each(names.slice(0, -1))('when %s dies, the others resume within 1 s, without duplicates', (victim) => {
     const network = settled(names, names, { seed: SEED, maxFanout: 2 });
+    network.stream(sender, 300);
     network.crash(victim);
     network.stream(sender, 1_000);
     const later = network.stream(sender, 5_000);
@@ -106,14 +107,21 @@ describe('repair', () => {
     }
   });
 
+  test.each(names.slice(0, 4))('an idle tree is whole again within 2.5 s of the death of %s', (victim) => {
+    const network = settled(names, names, { seed: SEED, maxFanout: 2 });
+    network.crash(victim);
+    network.run(2_500);
+    network.expectSoundTree(names.filter((name) => name !== victim));
+  });
+
   test.each([names[0], names[4]])(
     'when %s dies with all routers, its children go to their standby parents',
     (victim) => {
       const members = names.filter((name) => name.endsWith('n1'));
       const network = settled(names, members, { seed: SEED, maxFanout: victim === names[0] ? 2 : 1 });
-      network.run(2_000);
-      for (const name of names) if (name === victim || !members.includes(name)) network.crash(name);
       const [from, to] = members.filter((name) => name !== victim);
+      network.stream(from, 2_000);
+      for (const name of names) if (name === victim || !members.includes(name)) network.crash(name);
       network.stream(from, 850);
       network.expectDelivered(network.stream(from, 5_000), [to]);
     },

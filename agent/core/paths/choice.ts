@@ -73,7 +73,8 @@ export class Choice {
   }
 
   get isOpen(): boolean {
-    if (this.detour) return !this.detour.prober.isOut;
+    // A detour that is taken by choice is not given up for a few probes, which may have been lost on the way back.
+    if (this.detour) return !(this.#isDirectWell ? this.detour.prober.isDown : this.detour.prober.isOut);
     return this.direct !== undefined && (this.metric ? this.reach.link.carriesOutward : !this.prober.isOut);
   }
 
@@ -114,8 +115,7 @@ export class Choice {
   avoidOutage(): void {
     this.take(this.detour);
     if (this.isOpen) return;
-    const isDirectWell = this.#mayGoDirectly && !this.reach.link.prober.isOut;
-    this.take(isDirectWell ? undefined : this.#cheapest(this.#standbys())[0]);
+    this.take(this.#isDirectWell ? undefined : this.#cheapest(this.#standbys())[0]);
   }
 
   /** Unless `isActive`, it only follows what the peer's probes show. */
@@ -141,6 +141,10 @@ export class Choice {
 
   get #mayGoDirectly(): boolean {
     return this.policy === NO_POLICY || this.reach.link.neighbor.isPermitted(this.policy);
+  }
+
+  get #isDirectWell(): boolean {
+    return this.#mayGoDirectly && !this.reach.link.prober.isOut;
   }
 
   /** The detours that have answered since the present path last did. */

@@ -179,13 +179,15 @@ export class Search {
     if (state.step === 'idle' && this.#ignored.size < ignored) return this.#searcher.repaint();
     if (state.step === 'idle' || (nowMs < this.#retryAtMs && !this.#isStuck(state))) return;
     if (state.step === 'waiting') return this.start();
+    // One late answer may only show a long way, as a paint's is.
+    const isUrgent = this.#asked.tries > 2;
     if (state.step === 'joining') {
-      paths.watch(state.target, true);
+      paths.watch(state.target, isUrgent);
       return this.#join(state.target, state.redirects, state.move);
     }
     // Watching all routers at once means that several dead ones cost no more time than one.
     for (const router of this.#searcher.levelsToPaint().flatMap(({ routers }) => routers)) {
-      if (router.id !== this.#context.self.id) paths.watch(router, true);
+      if (router.id !== this.#context.self.id) paths.watch(router, isUrgent);
     }
     if (this.#isStuck(state)) this.start();
     else this.#paint(state.path);

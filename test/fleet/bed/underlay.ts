@@ -14,7 +14,10 @@ async function addInputRule(node, rule: string) {
 export async function lose(from, to, percent: number) {
   // Otherwise a whole run of frames would cross the veth, and be dropped, as one.
   await from.space.ip('link set eth0 gso_max_segs 1');
-  await addInputRule(to, `ip saddr ${from.address} udp dport ${OVERLAY_PORT} numgen random mod 100 < ${percent} drop`);
+  await addInputRule(
+    to,
+    `ip saddr ${from.address} udp dport ${OVERLAY_PORT} numgen random mod 100 <= ${percent - 1} drop`,
+  );
 }
 
 /** Nothing passes between the two sides. Both still reach NATS. */
@@ -24,10 +27,10 @@ export async function partition(side, otherSide) {
   await Promise.all([...block(side, otherSide), ...block(otherSide, side)]);
 }
 
-export async function capUplink(node, megabitsPerSecond: number) {
+export async function capUplink(node, megabitsPerSecond: number, queue = 'latency 20ms') {
   await node.space.run(
     'tc',
-    `qdisc replace dev eth0 root tbf rate ${megabitsPerSecond}mbit burst 32k latency 20ms`.split(' '),
+    `qdisc replace dev eth0 root tbf rate ${megabitsPerSecond}mbit burst 32k ${queue}`.split(' '),
   );
 }
 
