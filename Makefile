@@ -6,7 +6,7 @@ ifeq ($(origin KUBECONFIG),command line)
 export GROVECAST_TEST_KUBECONFIG := $(KUBECONFIG)
 endif
 
-.PHONY: build demo test test-unit test-fleet test-cluster test-campaign bench-operator bench-trees lint format generate stage clean
+.PHONY: build demo test test-unit test-fleet test-cluster test-campaign bench-operator bench-trees bench-routing lint format generate stage clean
 
 build: $(INSTALLED)
 	@echo "Compiling"
@@ -33,9 +33,9 @@ test-campaign: $(INSTALLED)
 bench-operator: build
 	node test/bench/operator.ts
 
-# TOPOLOGIES=folder takes its .edges files in place of generated graphs.
-bench-trees: $(INSTALLED)
-	node test/bench/trees.ts
+# TOPOLOGIES=folder takes its .edges and .rtt files in place of generated networks.
+bench-trees bench-routing: bench-%: $(INSTALLED)
+	node test/bench/$*.ts
 
 lint: $(INSTALLED)
 	biome ci --error-on-warnings .

@@ -56,11 +56,18 @@ const requirement = withRules(
   },
 );
 
-export const labelSelector = z.strictObject({
-  matchLabels: stringMap.optional().describe('Labels that must all be present with these values.'),
-  matchExpressions: z.array(requirement).max(32).optional().describe('Requirements that must all hold.'),
-});
-export type LabelSelector = z.infer<typeof labelSelector>;
+export interface LabelSelector {
+  matchLabels?: Record<string, string> | undefined;
+  matchExpressions?: z.infer<typeof requirement>[] | undefined;
+}
+
+/** The API server refuses a CRD whose rules could cost too much, so selectors that stand in lists take fewer requirements. */
+export function labelSelector(maxRequirements: number): z.ZodType<LabelSelector> {
+  return z.strictObject({
+    matchLabels: stringMap.optional().describe('Labels that must all be present with these values.'),
+    matchExpressions: z.array(requirement).max(maxRequirements).optional().describe('Requirements that must all hold.'),
+  });
+}
 
 const condition = z.object({
   type: z.string().describe('What the condition is about.'),

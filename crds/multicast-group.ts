@@ -13,7 +13,7 @@ export const groupAddress = withRules(
 );
 
 const participants = z.strictObject({
-  podSelector: labelSelector.optional().describe('Selects pods of this namespace by label. Omitted: all of them.'),
+  podSelector: labelSelector(32).optional().describe('Selects pods of this namespace by label. Omitted: all of them.'),
 });
 
 export const groupSpec = z.strictObject({

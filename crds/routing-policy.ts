@@ -8,14 +8,16 @@ const namesDiffer = (what: string): Rule<{ name: string }[]> => ({
   message: `${what} names must differ`,
 });
 
+const nodeSelector = labelSelector(8);
+
 const clique = z.strictObject({
   name: shortName.describe('Names the clique in status. Renaming it changes its keys.'),
-  nodes: labelSelector.describe('Selects its nodes by label. A node belongs to the first clique that selects it.'),
+  nodes: nodeSelector.describe('Selects its nodes by label. A node belongs to the first clique that selects it.'),
 });
 
 const deniedLink = z.strictObject({
-  between: labelSelector.describe('Selects the nodes at one end.'),
-  and: labelSelector.describe('Selects the nodes at the other end.'),
+  between: nodeSelector.describe('Selects the nodes at one end.'),
+  and: nodeSelector.describe('Selects the nodes at the other end.'),
 });
 
 const routingPolicy = withRules(

@@ -19,11 +19,10 @@ function typeOf(schema: OpenApiSchema): string {
 }
 
 /** Kubernetes' own structures are named, and not taken apart. */
-const WELL_KNOWN: Record<string, string> = {
-  podSelector: 'label selector',
-  conditions: 'list of condition',
-  tolerations: 'list of toleration',
-};
+function wellKnown(name: string, { properties }: OpenApiSchema): string | undefined {
+  if (properties?.matchExpressions) return 'label selector';
+  return { conditions: 'list of condition', tolerations: 'list of toleration' }[name];
+}
 
 function fieldRows(
   { properties = {}, required = [] }: OpenApiSchema,
@@ -39,11 +38,11 @@ function fieldRows(
         : '';
     const row = [
       code(prefix + name),
-      WELL_KNOWN[name] ?? typeOf(field),
+      wellKnown(name, field) ?? typeOf(field),
       ...(withDefaults ? [preset] : []),
       field.description ?? '',
     ];
-    return WELL_KNOWN[name]
+    return wellKnown(name, field)
       ? [row]
       : [row, ...fieldRows(field.items ?? field, `${prefix}${name}${field.items ? '[]' : ''}.`, withDefaults)];
   });

@@ -52,9 +52,13 @@ export function deployOnPlan(
   const names = random.shuffled([...mesh.nodes.keys()].sort());
   const having = (role: 'sources' | 'receivers'): string[] =>
     names.filter((name) => nodes.get(name)?.selections.get(key)?.[role]);
-  const [source] = having('sources');
+  // Under a routing policy each clique has a tree, and an id, of its own. Only the source's is simulated.
+  const idAt = (name: string): number => nodes.get(name)?.ownIds.get(key) ?? group.id;
+  const trees = Map.groupBy(having('receivers'), idAt);
+  const audienceOf = (sender: string): string[] => trees.get(idAt(sender))?.filter((name) => name !== sender) ?? [];
+  const source = having('sources').find((name) => audienceOf(name).length > 0) ?? having('sources')[0];
   if (!source) throw new ScenarioError(`no running pod on a node with an agent may send to ${key}`);
-  const receivers = having('receivers').filter((name) => name !== source);
+  const receivers = audienceOf(source);
 
   const delayMs = matrix ? 0 : DELAY_MS.node;
   const ofMembers = linesFor([source, ...receivers], source, delayMs, access, random);
@@ -84,7 +88,7 @@ export function deployOnPlan(
 
   return {
     network,
-    group: group.id,
+    group: idAt(source),
     members: sourceJoins === 'first' ? [source, ...receivers] : [...receivers, source],
     source,
     describe(member): ReturnType<Deployment['describe']> {

@@ -32,7 +32,9 @@ export interface Outcome extends Delivery, LinkUse {
   rendezvous: string[];
   gateways: string[];
   /** Parents come before their children. */
-  tree: ({ node: string; parent: string | null; attached: boolean } & ReturnType<Deployment['describe']>)[];
+  tree: ({ node: string; parent: string | null; attached: boolean; via: string | undefined } & ReturnType<
+    Deployment['describe']
+  >)[];
   faults: Fault[];
   sent: number;
   duplicates: number;
@@ -97,12 +99,10 @@ function treeOf({ network, group, describe }: Deployment): Outcome['tree'] {
   const children = Map.groupBy([...parents.keys()].sort(), (node) => parents.get(node));
   const ordered = new Set(children.get(null));
   for (const node of ordered) for (const child of children.get(node) ?? []) ordered.add(child);
-  return [...ordered.union(new Set(parents.keys()))].map((node) => ({
-    node,
-    parent: parents.get(node) ?? null,
-    attached: network.agents.get(node)?.overlay.treeState(group)?.attached ?? false,
-    ...describe(node),
-  }));
+  return [...ordered.union(new Set(parents.keys()))].map((node) => {
+    const { parent = null, attached = false, link } = network.agents.get(node)?.overlay.treeState(group) ?? {};
+    return { node, parent, attached, via: link?.via, ...describe(node) };
+  });
 }
 
 /** The members join one by one. Then the source sends, the tree has time to settle, and the rest is measured. */

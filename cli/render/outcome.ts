@@ -39,6 +39,7 @@ export function outcomeAsText(outcome: Outcome): string {
     ),
     ['Duplicates', `${outcome.duplicates}`],
     ['New parents', changes.join(', ')],
+    ['Detours', `${tree.filter(({ via }) => via).length} of the edges`],
     ['Control', `${formatRate(control.mean)} an agent, at most ${formatRate(control.max)}`],
     ['State', `${Math.round(state.mean)} entries an agent, at most ${state.max}`],
   ]).join('\n');

@@ -1,13 +1,11 @@
 /** Prints the tables of docs/simulator.md, and writes its plots to build/plots. ONLY=jannotti, yoid or crowd picks one. */
-import { mkdirSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
-import { join } from 'node:path';
+import { mkdirSync, writeFileSync } from 'node:fs';
 import { isMainThread } from 'node:worker_threads';
 import { mean } from '../../sim/meter.ts';
-import { parseTopology } from '../../sim/topology.ts';
 import * as scenarios from '../support/scenarios.ts';
-import { transitStub } from '../support/topologies.ts';
+import { all, readGraphs, runExperiments, table } from './experiments.ts';
 import { plot } from './plot.ts';
-import { serve, startPool } from './pool.ts';
+import { serve } from './pool.ts';
 
 const SCENARIOS = { ...scenarios };
 const SIZES = [10, 25, 50, 100];
@@ -20,32 +18,13 @@ const SETUPS = {
   Neither: { enabled: 'none' },
 };
 
-const table = (head, rows) =>
-  `${[head, head.map(() => '---'), ...rows].map((row) => `| ${row.join(' | ')} |`).join('\n')}\n`;
-const all = (items, action) => Promise.all(items.map(action));
-
 function save(name: string, ...panels) {
   mkdirSync('build/plots', { recursive: true });
   writeFileSync(`build/plots/${name}.svg`, plot(...panels));
 }
 
-function readGraphs(folder: string | undefined) {
-  const graph = (name, text) => ({ name, edges: parseTopology('.edges', text).edges });
-  const files = folder
-    ? readdirSync(folder)
-        .filter((file) => file.endsWith('.edges'))
-        .sort()
-    : [];
-  const named = (pattern) =>
-    files
-      .filter((file) => pattern.test(file))
-      .map((file) => graph(file.replace('.edges', ''), readFileSync(join(folder, file), 'utf8')));
-  const given = named(/^transit-stub-100/);
-  const stubs = given.length > 0 ? given : [1, 2, 3, 4, 5].map((seed) => graph(`generated-${seed}`, transitStub(seed)));
-  return { stubs, others: named(/^(?!transit-stub-100)/) };
-}
-
-async function jannotti(simulate, { stubs, others }) {
+async function jannotti(simulate) {
+  const { stubs, others } = readGraphs();
   const over = async (graphs, options) => {
     const runs = await all(graphs, ({ edges }, index) => simulate(['jannotti', edges, index + 1, options]));
     return Object.fromEntries(['linkUse', 'stress', 'stretch'].map((key) => [key, mean(runs.map((run) => run[key]))]));
@@ -93,7 +72,8 @@ async function jannotti(simulate, { stubs, others }) {
   return table(['Enabled', ...columns.map(([name]) => name)], rows);
 }
 
-async function yoid(simulate, { stubs, others }) {
+async function yoid(simulate) {
+  const { stubs, others } = readGraphs();
   const graphs = others.length > 0 ? others : stubs.slice(0, 2);
   const cases = [
     ...graphs.map((graph) => ({ ...graph, maxFanout: 8 })),
@@ -145,7 +125,8 @@ async function yoid(simulate, { stubs, others }) {
   );
 }
 
-async function crowd(simulate, { stubs }) {
+async function crowd(simulate) {
+  const { stubs } = readGraphs();
   const sizes = [5_000, 500];
   const runs = (await all(sizes, (members) => simulate(['crowd', stubs[0].edges, 1, members]))).reverse();
   const row = (name, values, digits) => [
@@ -172,10 +153,7 @@ async function crowd(simulate, { stubs }) {
 }
 
 if (isMainThread) {
-  const graphs = readGraphs(process.env.TOPOLOGIES || undefined);
-  const simulate = startPool(new URL(import.meta.url));
-  const chosen = [crowd, yoid, jannotti].filter(({ name }) => process.env.ONLY?.split(',').includes(name) ?? true);
-  await all(chosen, async (experiment) => console.log(`${experiment.name}\n\n${await experiment(simulate, graphs)}`));
+  await runExperiments(new URL(import.meta.url), [crowd, yoid, jannotti]);
 } else {
   serve(([scenario, ...args]) => ({ ...SCENARIOS[scenario](...args), tree: undefined }));
 }

@@ -25,7 +25,7 @@ async function hopsDuring(bed, action) {
 
 const hopsTo = (bed, ...receivers) => hopsDuring(bed, () => expectMore(50, ...receivers));
 const movesAt = (bed, node) => bed.metric(node, 'grovecast_agent_events_total{type="pathChanged"}');
-const json = async (bed, ...args) => JSON.parse(await bed.command(...args, '-o', 'json'));
+const json = async (bed, ...args) => JSON.parse(await bed.fleet.ask(...args, '-o', 'json'));
 
 /** A node's region is the letter of its name. */
 async function startRegions(names, routingPolicies) {
@@ -71,11 +71,11 @@ describeFleet('routing', () => {
     await expectUnbroken(...receivers);
     expect(await bed.metric('b1', 'grovecast_agent_transit_frames_total{action="relayed"}')).toBeGreaterThan(50);
 
-    expect(await bed.command('links', 'a1')).toMatch(
+    expect(await bed.fleet.ask('links', 'a1')).toMatch(
       /^a1 +a2 +yes +Outage .*control: via b1; Latency: via b1\na1 +b1 +yes +Up +[\d.]+ ms +0% +0% /m,
     );
     await until(async () =>
-      expect(await bed.command('routes', 'b1')).toMatch(
+      expect(await bed.fleet.ask('routes', 'b1')).toMatch(
         /Zone +a \(the part with a1\) +a1 +b1 [^\n]+\n.*Zone +a \(the part with a2\) +a2 |with a2\) +a2 [^\n]+\n.*with a1\) +a1 /,
       ),
     );
@@ -84,11 +84,11 @@ describeFleet('routing', () => {
       ['b1', 'a2'],
       ['b1', 'a2'],
     ]);
-    expect(await bed.command('trace', 'node/a2', 'b1')).toMatch(/^Data from a2 to b1: back in [\d.]+ ms\n +1 +b1 /);
-    await until(async () => expect(await bed.command('tree', 'feeds/ticks')).toContain('via b1'));
+    expect(await bed.fleet.ask('trace', 'node/a2', 'b1')).toMatch(/^Data from a2 to b1: back in [\d.]+ ms\n +1 +b1 /);
+    await until(async () => expect(await bed.fleet.ask('tree', 'feeds/ticks')).toContain('via b1'));
     expect((await json(bed, 'links')).nodes.map(({ name }) => name)).toEqual(['a1', 'a2', 'b1']);
-    await expect(bed.command('trace', 'a1', 'a9')).rejects.toThrow('a9: there is no such Node');
-    await expect(bed.command('routes', '--policy', 'eu')).rejects.toThrow('has no routing policy eu');
+    await expect(bed.fleet.ask('trace', 'a1', 'a9')).rejects.toThrow('a9: there is no such Node');
+    await expect(bed.fleet.ask('routes', '--policy', 'eu')).rejects.toThrow('has no routing policy eu');
   });
 
   test('at 10% loss a Loss group takes a clean detour, and a Latency group stays', async () => {
@@ -145,8 +145,8 @@ describeFleet('routing', () => {
         ),
       );
       await expectGroup(bed, 'feeds/ticks', { message: expect.stringContaining('the pods on f1, u1 are cut off') });
-      await expect(bed.command('trace', 'e1', 'f1', '--group', 'feeds/ticks')).rejects.toThrow();
-      expect(await bed.command('trace', 'e1', 'f1')).toMatch(/ 1 +u[12] /);
+      await expect(bed.fleet.ask('trace', 'e1', 'f1', '--group', 'feeds/ticks')).rejects.toThrow();
+      expect(await bed.fleet.ask('trace', 'e1', 'f1')).toMatch(/ 1 +u[12] /);
       await expectMore(5 * PER_SECOND, local);
       await heal(bed.nodes.e1, bed.nodes.f1);
       await expectMore(PER_SECOND, inside);

@@ -232,7 +232,7 @@ spec:
                                     type: string
                                 matchExpressions:
                                   description: Requirements that must all hold.
-                                  maxItems: 32
+                                  maxItems: 8
                                   type: array
                                   items:
                                     type: object
@@ -287,7 +287,7 @@ spec:
                                     type: string
                                 matchExpressions:
                                   description: Requirements that must all hold.
-                                  maxItems: 32
+                                  maxItems: 8
                                   type: array
                                   items:
                                     type: object
@@ -331,7 +331,7 @@ spec:
                                     type: string
                                 matchExpressions:
                                   description: Requirements that must all hold.
-                                  maxItems: 32
+                                  maxItems: 8
                                   type: array
                                   items:
                                     type: object

@@ -1,11 +1,10 @@
 import { renameSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { stringify } from 'yaml';
-import { Fleet, NATS_URL, OPERATOR_URL } from '../../../fleet/fleet.ts';
+import { Fleet, OPERATOR_URL } from '../../../fleet/fleet.ts';
 import { Probe } from '../../../fleet/probe.ts';
 import { spacesUnavailable } from '../../../fleet/spaces.ts';
 import { ensureNatsServer, ensurePrograms, findProgram } from '../../../fleet/tools.ts';
-import { PACKAGE_ROOT } from '../../../runtime/package.ts';
 import { nodeObject, podObject } from '../../support/manifests.ts';
 import { metricIn } from '../../support/metrics.ts';
 
@@ -120,11 +119,6 @@ export class Bed {
 
   async query(path: string) {
     return JSON.parse((await this.fetch('operator', `/v1/${path}`)).body);
-  }
-
-  /** Runs the command beside NATS. */
-  command(...args: string[]): Promise<string> {
-    return this.fleet.network.core.run(join(PACKAGE_ROOT, 'bin/grovecast'), [...args, '--nats', NATS_URL]);
   }
 
   async group(id: string) {
