@@ -24,12 +24,14 @@ export interface AgentOptions {
   stateDir: string;
   dataPath: DataPath;
   listen: ListenAddress | undefined;
+  clientListen: ListenAddress | false;
 }
 
 export const savedState = z.object({ version: z.literal(1), bootId: z.string(), config: nodeConfig });
 
 const REPORT_DELAY_MS = 50;
 const FAREWELL_TIMEOUT_MS = 1_000;
+const LOCATE_TIMEOUT_MS = 2_000;
 
 /** Connects the data plane to the operator. The data plane goes on with its last config when that connection is down. */
 class Agent {
@@ -52,6 +54,8 @@ class Agent {
     this.#saved = new StateFile(join(stateDir, 'config.json'), savedState, log);
     this.plane = new DataPlane(node, dataPath, log, {
       announce: (event) => this.#announce(event),
+      locate: async (name) =>
+        (await this.bus.request(subjects.locate(node), { version: 1, name }, LOCATE_TIMEOUT_MS))?.router,
       onChange: () => {
         this.#reportTimer ??= setTimeout(() => this.#report(), REPORT_DELAY_MS);
       },
@@ -84,6 +88,7 @@ class Agent {
 
   async stop(): Promise<void> {
     this.#stopping = true;
+    this.plane.clients.close();
     this.plane.leaveTrees();
     const farewell = this.bus.request(
       subjects.farewell(this.#node),
@@ -143,6 +148,7 @@ export async function runAgent(options: AgentOptions, log: Logger, shutdown: Pro
   registerMetrics(registry, AGENT_METRICS, agent);
   const server = options.listen && (await serveProbes(options.listen, { registry, unready: () => agent.unready() }));
   agent.start();
+  if (options.clientListen) agent.plane.clients.listen(options.clientListen, log);
   await shutdown;
   await agent.stop();
   server?.close();

@@ -1,4 +1,4 @@
-import type { Cause, OverlayDrop, TransitCount } from './core/host.ts';
+import type { Cause, OverlayDrop, RepairCount, TransitCount } from './core/host.ts';
 
 type EdgeDrop =
   | 'undeclaredGroup'
@@ -13,7 +13,9 @@ type EdgeDrop =
   | 'captureOverflow'
   | 'injectFailed'
   | 'sendFailed'
-  | 'receiveOverflow';
+  | 'receiveOverflow'
+  | 'slowReader'
+  | 'malformedRequest';
 
 export type DropReason = OverlayDrop | EdgeDrop;
 
@@ -24,7 +26,15 @@ export class Counters {
   readonly frameBytes = { sent: 0, received: 0 };
   /** Messages handed to the kernel. With segmentation offload, one holds many frames or packets. */
   readonly kernelMessages = { overlay: 0, pods: 0 };
-  readonly events = { joined: 0, left: 0, parentChanged: 0, linkDown: 0, pathChanged: 0, layerShed: 0 };
+  readonly events = { joined: 0, left: 0, parentChanged: 0, linkDown: 0, pathChanged: 0, layerShed: 0, gap: 0 };
+  readonly repair: Record<RepairCount, number> = {
+    naksSent: 0,
+    naksReceived: 0,
+    framesResent: 0,
+    bytesResent: 0,
+    framesRepaired: 0,
+  };
+  readonly gaps = { guaranteed: 0, other: 0 };
   readonly parentChanges: Record<Cause, number> = { join: 0, failure: 0, eviction: 0, merge: 0, loss: 0, latency: 0 };
   readonly transit: Record<TransitCount, number> = { forwarded: 0, reflected: 0, spared: 0, detoured: 0, relayed: 0 };
   readonly drops: Record<DropReason, number> = {
@@ -52,6 +62,10 @@ export class Counters {
     notEntitled: 0,
     forbidden: 0,
     queueFull: 0,
+    shed: 0,
+    portNotBound: 0,
+    slowReader: 0,
+    malformedRequest: 0,
   };
   internalErrors = 0;
 }

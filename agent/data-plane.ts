@@ -6,13 +6,17 @@ import { parseIpv4 } from '../crds/ipv4.ts';
 import { codeOf, messageOf } from '../runtime/errors.ts';
 import type { Logger } from '../runtime/log.ts';
 import { SodiumCipher } from './cipher.ts';
+import type { ClientHost } from './clients/channel.ts';
+import { type AskOperator, Directory } from './clients/directory.ts';
+import { ClientServer } from './clients/server.ts';
 import { TICK_MS } from './core/constants.ts';
 import type { Host, OverlayEvent } from './core/host.ts';
 import { Overlay } from './core/overlay.ts';
 import { settingsFrom } from './core/settings.ts';
 import { Counters } from './counters.ts';
 import { IP_HEADER_BYTES, UDP_HEADER_BYTES } from './edge/ipv4.ts';
-import { type EdgeHost, PodEdge } from './edge/pod-edge.ts';
+import { PodEdge } from './edge/pod-edge.ts';
+import type { Veth } from './edge/veths.ts';
 import { BatchedTransport, kernelSegmentsUdp } from './link/batched.ts';
 import { PortableTransport } from './link/portable.ts';
 import { endpointOf, type Transport } from './link/transport.ts';
@@ -24,6 +28,7 @@ export interface DataPlaneListener {
   announce(event: EventBody): void;
   /** Something that reports show has changed. */
   onChange(): void;
+  locate: AskOperator;
 }
 
 /** Paths between zones and regions seldom carry more, whatever the node's own interface does. */
@@ -37,7 +42,10 @@ function kernelInjectsRuns(): boolean {
 }
 
 /** Joins the pod edge, the overlay and the UDP socket, and gives them their clock. All their work happens in turns. */
-export class DataPlane implements EdgeHost {
+export class DataPlane implements ClientHost {
+  readonly node: string;
+  readonly clients: ClientServer = new ClientServer(this);
+  readonly directory: Directory;
   readonly counters = new Counters();
   readonly interfaces = new Interfaces();
   readonly edge: PodEdge;
@@ -47,10 +55,10 @@ export class DataPlane implements EdgeHost {
   /** Why there is no overlay although there is an assignment. */
   failure: string | undefined;
 
-  readonly #node: string;
   readonly #log: Logger;
   readonly #listener: DataPlaneListener;
   readonly #ticker: NodeJS.Timeout;
+  #waker: NodeJS.Timeout | undefined;
   #transport: Transport | undefined;
   #assignment: Assignment | null = null;
   #identity = '';
@@ -58,7 +66,8 @@ export class DataPlane implements EdgeHost {
   #reopenAtMs = 0;
 
   constructor(node: string, dataPath: DataPath, log: Logger, listener: DataPlaneListener) {
-    this.#node = node;
+    this.node = node;
+    this.directory = new Directory(this, listener.locate);
     this.#log = log;
     this.#listener = listener;
     this.dataPath = dataPath === 'batched' && kernelSegmentsUdp() ? 'batched' : 'portable';
@@ -75,11 +84,13 @@ export class DataPlane implements EdgeHost {
   turn(work: () => void): void {
     this.nowMs = performance.now();
     try {
+      this.overlay?.handleTime(this.nowMs);
       work();
       this.edge.settle();
       this.overlay?.flush();
       this.#transport?.flush();
       this.edge.flush();
+      this.clients.flush();
     } catch (error) {
       // One log line for the first of them and then ever fewer, since a packet that causes one may come again and again.
       const count = ++this.counters.internalErrors;
@@ -100,6 +111,7 @@ export class DataPlane implements EdgeHost {
 
   close(): void {
     clearInterval(this.#ticker);
+    this.clients.close();
     this.#closeOverlay();
     this.edge.close();
     this.interfaces.close();
@@ -115,10 +127,17 @@ export class DataPlane implements EdgeHost {
     this.#listener.onChange();
   }
 
+  handleProof(veth: Veth, nonce: string): void {
+    this.clients.handleProof(veth, nonce);
+  }
+
+  readonly #wake = (): void => this.turn(() => this.overlay?.handleWake(this.nowMs));
+
   readonly #tick = (): void => {
     if (this.#retiring && !this.overlay?.isCarrying) this.#closeOverlay();
     if (this.#assignment && !this.overlay && this.nowMs >= this.#reopenAtMs) this.#apply();
     this.edge.handleTick();
+    this.clients.handleTick();
     this.#transport?.countOverflows?.();
     this.overlay?.handleTick(this.nowMs);
   };
@@ -182,7 +201,7 @@ export class DataPlane implements EdgeHost {
     } catch (error) {
       return fail(error);
     }
-    const identity = { name: this.#node, endpoint: endpointOf(address, port), location };
+    const identity = { name: this.node, endpoint: endpointOf(address, port), location };
     this.overlay = new Overlay(this.#hostOn(this.#transport), {
       ...identity,
       controlSecret: Buffer.from(controlSecret, 'base64'),
@@ -198,6 +217,7 @@ export class DataPlane implements EdgeHost {
 
   #closeOverlay(): void {
     this.#retiring = false;
+    clearTimeout(this.#waker);
     this.#transport?.close();
     this.#transport = undefined;
     this.overlay = undefined;
@@ -208,7 +228,15 @@ export class DataPlane implements EdgeHost {
       link,
       cipher: new SodiumCipher(),
       fillRandom: (target) => void randomFillSync(target),
-      deliver: (group, packet, start, length, flags) => this.edge.deliver(group, packet, start, length, flags),
+      deliver: this.edge.deliver.bind(this.edge),
+      deliverGap: this.edge.deliverGap.bind(this.edge),
+      wakeAt: (atMs) => {
+        clearTimeout(this.#waker);
+        this.#waker = setTimeout(this.#wake, Math.ceil(atMs - this.nowMs));
+      },
+      countRepair: (what, amount) => {
+        this.counters.repair[what] += amount;
+      },
       notify: (event) => this.#handleOverlayEvent(event),
       count: (what) => void this.counters.transit[what]++,
       countDrop: (reason) => void this.counters.drops[reason]++,
@@ -217,8 +245,11 @@ export class DataPlane implements EdgeHost {
 
   #handleOverlayEvent(event: OverlayEvent): void {
     if (event.type === 'linkDown' || event.type === 'pathChanged') return this.announce(event);
-    const config = this.edge.roster.policy?.groups.get(event.group)?.config;
-    if (event.type !== 'parentChanged' || !config) return this.onChange();
+    const group = this.edge.roster.policy?.groups.get(event.group);
+    if (group && event.type === 'gap') return this.edge.news.announceGap(group, event.layer, event.missed);
+    if (group && event.type === 'layerShed') return this.edge.news.announceShed(group, event.layer, 'congestion');
+    if (event.type !== 'parentChanged' || !group) return this.onChange();
+    const { config } = group;
     const { type, parent, cause } = event;
     this.counters.parentChanges[cause]++;
     this.announce({ type, namespace: config.namespace, group: config.name, parent, cause });

@@ -8,7 +8,6 @@ import type { Link } from './core/paths/link.ts';
 import type { Router } from './core/router/router.ts';
 import { UNITS_PER_MS } from './core/routing/routing.ts';
 import type { DataPlane } from './data-plane.ts';
-import { endpointOf } from './link/transport.ts';
 import { rounded } from './reporter.ts';
 
 function linkRow({ neighbor, prober, inbound, outbound, card }: Link, router: Router, assignment: Assignment): LinkRow {
@@ -35,7 +34,8 @@ function linkRow({ neighbor, prober, inbound, outbound, card }: Link, router: Ro
             max: rounded(roundTrips.max()),
           },
     loss: { outbound: rounded(outbound.loss.share), inbound: rounded(inbound.loss.share) },
-    bytes: { outbound: neighbor.outbound.bytes, inbound: neighbor.inbound.bytes, queued: neighbor.queuedBytes },
+    bytes: { outbound: neighbor.outbound.bytes, inbound: neighbor.inbound.bytes, queued: neighbor.queue.bytes },
+    limitBitsPerSecond: neighbor.controller.isLimited ? rounded(8_000 * neighbor.controller.bytesPerMs) : undefined,
     paths: inUse.map(pathOf),
   };
 }
@@ -53,8 +53,7 @@ function routeRows({ routing }: Router, policy: number): RouteRow[] {
 function trace(plane: DataPlane, { goal, group }: InspectionRequest<'trace'>): Promise<InspectionReply<'trace'>> {
   const { overlay, assignment } = plane;
   if (!overlay || !assignment) return Promise.resolve({ version: 1 });
-  const { name, address, location = [] } = goal;
-  const contact = { name, id: nodeId(name), endpoint: endpointOf(address, assignment.port), location };
+  const contact = plane.directory.contactOf(goal);
   return new Promise((resolve) =>
     plane.turn(() => overlay.trace(contact, group, (result) => resolve({ version: 1, trace: result }), plane.nowMs)),
   );

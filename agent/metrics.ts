@@ -63,6 +63,32 @@ export const AGENT_METRICS: Metric<{ plane: DataPlane; bus: Bus }>[] = [
     read: ({ plane }) => plane.counters.transit,
   },
   {
+    name: 'grovecast_agent_repair_total',
+    type: 'counter',
+    help: '`naksSent` and `naksReceived`, `framesResent` and their `bytesResent`, and `framesRepaired`, which came after later ones.',
+    label: 'what',
+    read: ({ plane }) => plane.counters.repair,
+  },
+  {
+    name: 'grovecast_agent_gaps_total',
+    type: 'counter',
+    help: 'Runs of packets that were given up, in `guaranteed` layers of `Reliable` groups and in `other` ordered layers.',
+    label: 'layer',
+    read: ({ plane }) => plane.counters.gaps,
+  },
+  {
+    name: 'grovecast_agent_history_bytes',
+    type: 'gauge',
+    help: 'What is kept for repairs.',
+    read: ({ plane }) => plane.overlay?.historyBytes ?? 0,
+  },
+  {
+    name: 'grovecast_agent_clients',
+    type: 'gauge',
+    help: 'Connections of the client library.',
+    read: ({ plane }) => plane.clients.sessions.size,
+  },
+  {
     name: 'grovecast_agent_internal_errors_total',
     type: 'counter',
     help: 'Turns of the packet loop that ended in an exception.',

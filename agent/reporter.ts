@@ -53,9 +53,17 @@ export class Reporter {
     };
   }
 
-  #describe({ config: { id }, receivers, sentAtMs }: EdgeGroup, previous?: RateSample): GroupReport {
+  #describe({ config, receivers, sentAtMs, gaps }: EdgeGroup, previous?: RateSample): GroupReport {
+    const { id } = config;
     const state = this.#plane.overlay?.treeState(id);
-    const place = state && this.#place(id, state, previous);
+    const shed = config.layers
+      .filter((_, layer) => (state?.unsteadyLayers ?? 0) & (1 << layer))
+      .map(({ name }) => name);
+    const place = state && {
+      ...this.#place(id, state, previous),
+      shed: shed.length > 0 ? shed : undefined,
+      gaps: gaps || undefined,
+    };
     return { id, place, receivers: unlessEmpty(receivers), senders: unlessEmpty(sentAtMs.keys()) };
   }
 

@@ -16,6 +16,10 @@ const layer = z.object({
   ports: z.array(z.int()).optional(),
   dscp: z.array(z.int()).optional(),
   maxBitsPerSecond: z.number().positive().optional(),
+  /** The defaults of these three depend on the group's `delivery`. */
+  guaranteed: z.boolean().optional(),
+  historyMs: z.number().positive().optional(),
+  historyBytes: z.number().positive().optional(),
 });
 
 const group = z.object({
@@ -30,6 +34,8 @@ const group = z.object({
   secret,
   ports: z.array(z.int()).optional(),
   layers: z.array(layer).max(255),
+  /** Absent: `BestEffort`. */
+  delivery: z.enum(['BestEffort', 'Ordered', 'Reliable']).optional(),
   maxFanout: z.int().positive(),
   /** Absent: true. */
   refinement: z.boolean().optional(),

@@ -39,9 +39,20 @@ export const stateEvent = z.discriminatedUnion('type', [
     .extend({
       type: z.literal('layerShed'),
       layer: z.string().describe("The layer's name."),
-      cause: z.string().describe("`maxRate`: this node's pods send more than the layer allows."),
+      cause: z
+        .string()
+        .describe(
+          "`maxRate`: this node's pods send more than the layer allows. `congestion`: the path to a neighbour is full.",
+        ),
     })
     .describe("A node has begun to drop a layer's packets. Repeated at most every 10 seconds."),
+  aboutGroup
+    .extend({
+      type: z.literal('gap'),
+      layer: z.string().describe("The layer's name."),
+      missed: z.int().optional().describe('How many packets, if that is known.'),
+    })
+    .describe('Packets of a guaranteed layer will never reach this node. Repeated at most once a second.'),
 ]);
 
 export type StateEvent = z.infer<typeof stateEvent>;

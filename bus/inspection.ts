@@ -20,6 +20,8 @@ const link = z.object({
   roundTripMs: z.object({ smoothed: z.number(), min: z.number(), average: z.number(), max: z.number() }).optional(),
   loss: z.object({ outbound: z.number(), inbound: z.number() }),
   bytes: z.object({ outbound: z.number(), inbound: z.number(), queued: z.number() }),
+  /** The rate to which data is held, while the path is congested. */
+  limitBitsPerSecond: z.number().optional(),
   /** The paths to the peer that are in use. */
   paths: z.array(path),
 });

@@ -12,6 +12,9 @@ export const treePlace = z.object({
   standby: z.string().optional(),
   /** The members to which no path works that the group's routing policy permits. */
   blocked: z.array(z.string()).optional(),
+  /** The layers that congestion keeps from this node, and how many gaps its guaranteed layers have had. */
+  shed: z.array(z.string()).optional(),
+  gaps: z.int().optional(),
   /** The rest describe the edge to the parent. `via` is the relay, if it takes a detour. */
   via: z.string().optional(),
   roundTripMs: z.number().optional(),

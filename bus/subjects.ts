@@ -1,5 +1,5 @@
 import { z } from 'zod';
-import { nodeConfig } from './config.ts';
+import { nodeConfig, router } from './config.ts';
 import { stateEvent } from './events.ts';
 import { INSPECTIONS, type InspectionName, type InspectionReply, type InspectionRequest } from './inspection.ts';
 import { nodeReport } from './report.ts';
@@ -38,6 +38,11 @@ export const subjects = {
   farewell: (node: string) => ({
     ...topic(versioned.extend({ node: z.string() }), 'farewell', node),
     reply: versioned.extend({ replaced: z.boolean() }),
+  }),
+  /** An agent asks where a node is to which a pod wants to send by unicast. Null: the fleet has no such node. */
+  locate: (node: string) => ({
+    ...topic(versioned.extend({ name: z.string() }), 'locate', node),
+    reply: versioned.extend({ router: router.nullable() }),
   }),
   /** The operator passes a person's question on to an agent. */
   inspect: <Name extends InspectionName>(name: Name, node: string) =>

@@ -1,8 +1,9 @@
 import { Command, InvalidArgumentError, Option } from 'commander';
+import { AGENT_PORT } from '../client/wire.ts';
 import { UserError } from '../runtime/errors.ts';
 import type { ListenAddress } from '../runtime/http.ts';
 import { VERSION } from '../runtime/package.ts';
-import { withSimFlags } from './sim-flags.ts';
+import { within, withSimFlags } from './sim-flags.ts';
 
 // Each command loads its code when it runs, so that --help is quick and the agent never loads the Kubernetes client.
 
@@ -96,6 +97,37 @@ inspection(
   .addOption(output('text', 'json', 'yaml'))
   .action(async (from, to, options) => (await import('./inspect/network.ts')).trace(from, to, options));
 
+function inPod(usage: string, description: string): Command {
+  return program
+    .command(usage)
+    .description(description)
+    .helpGroup('In a pod:')
+    .option('--agent <address>', "the node's HOST[:PORT] (default: $GROVECAST_AGENT, or the default gateway)")
+    .option('--timeout <seconds>', 'how long to wait for the agent at first', seconds, 30);
+}
+
+inPod('pub <group> [messages...]', 'publish the messages, or else each line of standard input')
+  .option('--layer <name>', 'in this layer (default: the first, or the one that has the port)')
+  .option(
+    '--port <number>',
+    "to this UDP port (default: the layer's first, or 5000)",
+    within(1, 65_535, 'whole number'),
+  )
+  .action(async (group, messages, options) => (await import('./pub-sub.ts')).pub(group, messages, options));
+
+inPod('sub <group>', 'print each message on a line, and gaps and shed layers on standard error')
+  .addOption(
+    new Option('--order <order>', "default: the source's, if the group keeps order").choices([
+      'source',
+      'layer',
+      'none',
+    ]),
+  )
+  .option('--layers <count>', 'take only the first layers', within(1, 8, 'whole number'))
+  .option('--count <number>', 'exit after that many messages', within(1, 2 ** 48, 'whole number'))
+  .addOption(output('text', 'json'))
+  .action(async (group, options) => (await import('./pub-sub.ts')).sub(group, options));
+
 program
   .command('validate')
   .description('check manifests without a cluster')
@@ -143,6 +175,11 @@ daemon('agent', "run one node's agent")
     new Option('--listen <address>', 'serve health and metrics here, or off')
       .argParser(listenAddress)
       .default({ port: 9471 }, ':9471'),
+  )
+  .addOption(
+    new Option('--client-listen <address>', 'serve the client library here, or off')
+      .argParser(listenAddress)
+      .default({ port: AGENT_PORT }, `:${AGENT_PORT}`),
   )
   .addOption(
     new Option('--data-path <kind>', 'portable does without batching and offloads')

@@ -3,7 +3,11 @@ import type { Fault } from '../sim/run.ts';
 
 const DECIMAL = '\\d+(?:\\.\\d+)?';
 
-function within(least: number, most: number, kind: 'whole number' | 'number' = 'number'): (text: string) => number {
+export function within(
+  least: number,
+  most: number,
+  kind: 'whole number' | 'number' = 'number',
+): (text: string) => number {
   return (text) => {
     const isValid = new RegExp(`^${kind === 'number' ? DECIMAL : '\\d+'}$`).test(text);
     if (isValid && Number(text) >= least && Number(text) <= most) return Number(text);

@@ -11,6 +11,28 @@ export function parseBitsPerSecond(rate: string): number {
   return Math.ceil(Number(amount) * (RATE_UNITS[unit] ?? 1));
 }
 
+const AGE_PATTERN = '^([1-9][0-9]{2,3}ms|([1-9]|1[0-9]|20)s)$';
+const SIZE_PATTERN = '^([1-9][0-9]{1,5}Ki|[1-9][0-9]{0,2}Mi)$';
+
+/** These two take text that has passed the schema. */
+export const parseMilliseconds = (age: string): number => Number.parseInt(age, 10) * (age.endsWith('ms') ? 1 : 1_000);
+export const parseBytes = (size: string): number =>
+  Number.parseInt(size, 10) * (size.endsWith('Ki') ? 2 ** 10 : 2 ** 20);
+
+const history = z.strictObject({
+  maxAge: withRules(z.string().max(8), matching(AGE_PATTERN, 'must be a time from 100ms to 20s, such as 500ms or 5s'))
+    .optional()
+    .describe(
+      'From `100ms` to `20s`. Omitted: `10s` for a guaranteed layer of a `Reliable` group, and otherwise `1s`.',
+    ),
+  maxBytes: withRules(
+    z.string().max(8),
+    matching(SIZE_PATTERN, 'must be a size from 10Ki to 999Mi, such as 512Ki or 64Mi'),
+  )
+    .optional()
+    .describe('On each node, for all sources together. Omitted: `64Mi`, or `8Mi`, likewise.'),
+});
+
 const layer = withRules(
   z.strictObject({
     name: shortName.describe('Names the layer in status and events.'),
@@ -19,6 +41,13 @@ const layer = withRules(
     maxRate: withRules(z.string().max(24), matching(RATE_PATTERN, 'must be bits per second, such as 500k, 2M or 1.5G'))
       .optional()
       .describe("The most that one node's pods may send, in bits of IP packets per second, such as `2M`."),
+    guaranteed: z
+      .boolean()
+      .optional()
+      .describe(
+        'It is never shed and goes first, and in a `Reliable` group it arrives complete. Omitted: true only for the first layer of such a group.',
+      ),
+    history: history.optional().describe('How much each node keeps for repairs.'),
   }),
   {
     cel: '!(has(self.ports) && has(self.dscp))',

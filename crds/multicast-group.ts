@@ -24,9 +24,11 @@ export const groupSpec = z.strictObject({
   sources: participants.optional().describe('The pods that may send. Omitted: all pods of this namespace.'),
   receivers: participants.optional().describe('The pods that may join. Omitted: all pods of this namespace.'),
   delivery: z
-    .enum(['BestEffort'])
+    .enum(['BestEffort', 'Ordered', 'Reliable'])
     .default('BestEffort')
-    .describe('The promise to receivers. `BestEffort` delivers each datagram at most once.'),
+    .describe(
+      "The promise to receivers: at most once; also in each source's order; or guaranteed layers complete, unless a gap is reported.",
+    ),
   layeringPolicy: objectName.optional().describe('The name of a LayeringPolicy in this namespace.'),
   rendezvousPoint: objectName
     .default(DEFAULT_NAME)
@@ -62,6 +64,7 @@ export const groupStatus = baseStatus.extend({
   nodes: count('Nodes on the tree.'),
   receivers: count('Pods that have joined.'),
   senders: count('Pods that have sent within the last 30 seconds.'),
+  gaps: count('Gaps in guaranteed layers, over the nodes now on the tree. Absent: none.'),
   selectedSources: count('Running pods that `sources` selects.'),
   selectedReceivers: count('Running pods that `receivers` selects.'),
   tree: z

@@ -8,6 +8,7 @@ import type { Logger } from '../runtime/log.ts';
 import { EventLog } from './event-log.ts';
 import { Inspections } from './inspections.ts';
 import { assessGroups, type GroupAssessment, type Situation } from './plan/assessment.ts';
+import { routerOf } from './plan/mesh.ts';
 import type { Planner } from './plan/planner.ts';
 import { viewOf } from './plan/view.ts';
 import { explain } from './plan/why.ts';
@@ -39,6 +40,8 @@ function withoutFigures({ drops, roundTripsMs, groups, ...rest }: NodeReport): s
       place?.parent,
       place?.attached,
       place?.blocked,
+      place?.shed,
+      place?.gaps,
       receivers,
       senders,
     ]),
@@ -111,6 +114,10 @@ export class Controller {
       version: 1 as const,
       replaced: await this.#source.willReplaceAgent(node),
     }));
+    bus.serve(subjects.locate(ANY), ({ name }) => {
+      const node = this.planner.plan.mesh.nodes.get(name);
+      return { version: 1 as const, router: node ? routerOf(node) : null };
+    });
     for (const name of Object.keys(QUERIES) as QueryName[])
       bus.serve(subjects.query(name), (question) => this.answer(name, question));
     void bus.stayConnected(() => {

@@ -43,7 +43,9 @@ async function clear(root: string): Promise<void> {
 
 async function ownFiles(): Promise<string[]> {
   const scripts = join(PACKAGE_ROOT, 'dist/scripts') + sep;
-  const built = (await filesUnder(join(PACKAGE_ROOT, 'dist'))).filter((file) => !file.startsWith(scripts));
+  const built = (await filesUnder(join(PACKAGE_ROOT, 'dist'))).filter(
+    (file) => !file.startsWith(scripts) && !file.endsWith('.d.ts'),
+  );
   return [join(PACKAGE_ROOT, 'package.json'), join(PACKAGE_ROOT, 'LICENSE'), ...built];
 }
 

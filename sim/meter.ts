@@ -1,5 +1,6 @@
 import type { Cause, OverlayEvent } from '../agent/core/host.ts';
-import { FrameType, TAG_BYTES, TYPE_OFFSET } from '../agent/core/wire/frame.ts';
+import type { Traffic } from '../agent/core/router/pipeline.ts';
+import { FrameType, LayerBits, TAG_BYTES, TYPE_OFFSET } from '../agent/core/wire/frame.ts';
 import type { Deployment } from './deployment.ts';
 import type { Observer } from './network.ts';
 import { delayOf, IP_AND_UDP_BYTES } from './underlay.ts';
@@ -69,13 +70,14 @@ export class Meter implements Observer {
     return packet;
   }
 
-  onTransmit(from: string, to: string, frame: Buffer, isData: boolean): void {
+  onTransmit(from: string, to: string, frame: Buffer, { isData, layer }: Traffic): void {
     if (!isData) {
       for (const name of this.measuring ? [from, to] : []) {
         this.controlBytes.set(name, (this.controlBytes.get(name) ?? 0) + frame.length + IP_AND_UDP_BYTES);
       }
       return;
     }
+    if ((layer & LayerBits.index) === LayerBits.beacon) return;
     const tags = frame[TYPE_OFFSET] === FrameType.data ? 1 : 2;
     // A packet in pieces is counted by its last.
     const copies = this.#copies.get(frame.readUInt32BE(frame.length - tags * TAG_BYTES - NUMBER_BYTES));

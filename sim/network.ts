@@ -1,9 +1,9 @@
 import { hash } from 'node:crypto';
 import { TICK_MS } from '../agent/core/constants.ts';
-import type { Cipher, Host, OverlayDrop, OverlayEvent, TransitCount } from '../agent/core/host.ts';
+import type { Cipher, Host, OverlayDrop, OverlayEvent, RepairCount, TransitCount } from '../agent/core/host.ts';
 import { type Identity, Overlay } from '../agent/core/overlay.ts';
 import { PIPELINES } from '../agent/core/router/interceptors.ts';
-import type { Interceptor } from '../agent/core/router/pipeline.ts';
+import type { Interceptor, Traffic } from '../agent/core/router/pipeline.ts';
 import { HEADER_BYTES, TAG_BYTES } from '../agent/core/wire/frame.ts';
 import { Clock } from './clock.ts';
 import type { Random } from './random.ts';
@@ -13,13 +13,15 @@ export interface Agent {
   overlay: Overlay;
   drops: Partial<Record<OverlayDrop, number>>;
   transit: Record<TransitCount, number>;
+  repair: Partial<Record<RepairCount, number>>;
 }
 
 export interface Observer {
-  /** The frame is valid only during the call. `isData` tells pods' data from the agents' own messages. */
-  onTransmit?(from: string, to: string, frame: Buffer, isData: boolean): void;
+  /** The frame is valid only during the call. */
+  onTransmit?(from: string, to: string, frame: Buffer, traffic: Traffic): void;
   /** The packet is valid only during the call. */
-  onDeliver?(node: string, packet: Buffer): void;
+  onDeliver?(node: string, packet: Buffer, orders: number): void;
+  onGap?(node: string, layer: number, missed: number | undefined, orders: number): void;
   onEvent?(node: string, event: OverlayEvent): void;
 }
 
@@ -52,6 +54,8 @@ export class Network {
     const { name } = identity;
     const drops: Agent['drops'] = {};
     const transit = { forwarded: 0, reflected: 0, spared: 0, detoured: 0, relayed: 0 };
+    const repair: Agent['repair'] = {};
+    let wakeAtMs = 0;
     const host: Host = {
       cipher: this.#cipher,
       link: {
@@ -61,8 +65,22 @@ export class Network {
       fillRandom: (target) => {
         for (let index = 0; index < target.length; index++) target[index] = this.random.below(256);
       },
-      deliver: (_group, packet, start, length) =>
-        this.observer.onDeliver?.(name, packet.subarray(start, start + length)),
+      deliver: (_group, packet, start, length, _flags, _layer, orders) =>
+        this.observer.onDeliver?.(name, packet.subarray(start, start + length), orders),
+      deliverGap: (_group, layer, missed, orders) => this.observer.onGap?.(name, layer, missed, orders),
+      wakeAt: (atMs) => {
+        wakeAtMs = atMs;
+        this.clock.at(
+          atMs,
+          () =>
+            atMs === wakeAtMs &&
+            this.agents.get(name) === agent &&
+            this.act(name, (_, nowMs) => overlay.handleWake(nowMs)),
+        );
+      },
+      countRepair: (what, amount) => {
+        repair[what] = (repair[what] ?? 0) + amount;
+      },
       notify: (event) => this.observer.onEvent?.(name, event),
       count: (what) => void transit[what]++,
       countDrop: (reason) => {
@@ -72,12 +90,12 @@ export class Network {
     const tap: Interceptor =
       ({ neighbor }, next) =>
       (datagram) => {
-        const { frame, start, length, isData } = datagram;
-        this.observer.onTransmit?.(name, neighbor.endpoint, frame.subarray(start, start + length), isData);
+        const { frame, start, length } = datagram;
+        this.observer.onTransmit?.(name, neighbor.endpoint, frame.subarray(start, start + length), datagram);
         next(datagram);
       };
     const overlay = new Overlay(host, { ...identity, endpoint: name }, { inbound, outbound: [...outbound, tap] });
-    const agent = { overlay, drops, transit };
+    const agent = { overlay, drops, transit, repair };
     this.agents.set(name, agent);
     this.clock.every(this.random.next() * TICK_MS, TICK_MS, () => {
       if (this.agents.get(name) !== agent) return false;
@@ -95,6 +113,7 @@ export class Network {
   act(name: string, action: (overlay: Overlay, nowMs: number) => void): void {
     const overlay = this.agents.get(name)?.overlay;
     if (!overlay) return;
+    overlay.handleTime(this.clock.nowMs);
     action(overlay, this.clock.nowMs);
     overlay.flush();
   }
@@ -104,10 +123,10 @@ export class Network {
   }
 
   /** Holds the packet until the overlay is ready for it, as the pod edge does. */
-  publish(name: string, group: number, packet: Buffer): void {
+  publish(name: string, group: number, packet: Buffer, layer = 0): void {
     this.act(name, (overlay, nowMs) => {
-      if (overlay.prepareToSend(group, nowMs)) overlay.send(group, 0, packet, 0, packet.length, 0);
-      else this.clock.at(nowMs + 1, () => this.publish(name, group, packet));
+      if (overlay.prepareToSend(group, nowMs)) overlay.send(group, layer, packet, 0, packet.length, 0);
+      else this.clock.at(nowMs + 1, () => this.publish(name, group, packet, layer));
     });
   }
 

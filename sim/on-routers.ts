@@ -1,6 +1,6 @@
 import { type Contact, nodeId } from '../agent/core/contact.ts';
 import { DEFAULT_PREFERENCE } from '../agent/core/paths/choice.ts';
-import type { OverlaySettings } from '../agent/core/settings.ts';
+import { type OverlaySettings, termsOf } from '../agent/core/settings.ts';
 import type { Routes } from '../agent/core/transit/routes.ts';
 import { type Access, DATAGRAM_BYTES, type Deployment, linesFor } from './deployment.ts';
 import { chooseEnabled } from './enabled.ts';
@@ -87,6 +87,7 @@ export function deployOnRouters(edges: Edge[], options: RouterOptions, random: R
               secret: SECRET,
               maxFanout,
               refinement,
+              terms: termsOf({}),
               preference: DEFAULT_PREFERENCE,
               rendezvous: [peerOf(rendezvous)],
             },

@@ -40,9 +40,75 @@ export const SCOUT_PAUSE_MS = 30_000;
 export const MAX_SCOUT_PAUSE_MS = 600_000;
 export const TRACE_TIMEOUT_MS = 3_000;
 
-/** The most that one interface holds while the link has no room. */
+/** The most that an interface holds of each class of data. On a limited path it is what the rate sends in `QUEUE_TARGET_MS`. */
 export const MAX_QUEUE_BYTES = 256 * 1_024;
+export const QUEUE_TARGET_MS = 80;
 export const MAX_QUEUE_MS = 200;
+
+export const CONGESTION = {
+  /** A sample is no smaller than this. So many congested ones in a row set a first limit. */
+  sampleFrames: 6,
+  sampleMs: 40,
+  strikes: 3,
+  /** A queue that makes loss count as congestion, and one that does by itself if there are layers to shed. */
+  queueMs: 4,
+  longQueueMs: 60,
+  /** Loss that counts by itself, until `blindCuts` cuts have not lessened it. */
+  heavyLoss: 0.15,
+  blindCuts: 5,
+  cut: 0.85,
+  /** Of what the TCP equation gives. */
+  tcpShare: 0.4,
+  /** Bytes a millisecond that the rate gains in a second, for each of its square root. */
+  growth: 4,
+  minBytesPerMs: 8,
+  eagerBytesPerMs: 60,
+  lossMemoryMs: 1_000,
+  floorMemoryMs: 30_000,
+  /** A limit ends after so long without congestion or without data. */
+  releaseMs: 8_000,
+} as const;
+
+/** A layer is tried again when the rate exceeds its needs by `headroom`, and a pause has passed. */
+export const SHEDDING = {
+  reviewMs: 100,
+  rateMemoryMs: 500,
+  headroom: 1.05,
+  pauseMs: 1_000,
+  maxPauseMs: 5_000,
+} as const;
+/**
+ * A layer counts as shed when so many frames in a row are given up in silence, and no longer when its source has sent none for
+ * `lapseMs`. Status shows it as shed until it has been back for `steadyMs`.
+ */
+export const SHED_SIGN = { frames: 8, silenceMs: 400, lapseMs: 5_000, steadyMs: 1_500 } as const;
+
+/** The histories of a layer that is repaired for as long as it can be, unless its policy says otherwise, and of any other. */
+export const RELIABLE_HISTORY = { ms: 10_000, bytes: 64 * 2 ** 20 };
+export const ORDERED_HISTORY = { ms: 1_000, bytes: 8 * 2 ** 20 };
+export const MAX_NODE_HISTORY_BYTES = 256 * 2 ** 20;
+/** How long such another layer's frame is waited for, beyond two round trips. */
+export const ORDERED_WAIT_MS = 100;
+export const MIN_NAK_RETRY_MS = 10;
+export const MAX_NAK_RETRY_MS = 250;
+export const RELAY_REACH_FRAMES = 64;
+export const FIRST_BEACON_MS = 50;
+export const BEACON_INTERVAL_MS = 1_000;
+/** Of frames that are sent again, and of packets that are handed to pods. A default socket buffer holds about 90 full datagrams. */
+export const REPAIR_TEMPO = { speed: 3, perMs: 1, burst: 16 };
+export const RELEASE_TEMPO = { speed: 2, perMs: 4, burst: 24 };
+
+/** Reliable unicast. Windows and the span of unconfirmed numbers are in segments. */
+export const CONNECTION = {
+  minWindow: 32,
+  maxWindow: 1_024,
+  maxSpan: 4_096,
+  bufferBytes: 2 * 2 ** 20,
+  minTimeoutMs: 15,
+  openMs: 10_000,
+  silenceMs: 30_000,
+  maxPerGroup: 4_096,
+} as const;
 
 export const RETRY_MS = 100;
 export const REFRESH_MS = 1_000;
@@ -130,6 +196,9 @@ export const MAX_COLORS_PER_ENTRY = 16;
 export const MAX_PAINT_ENTRIES = 100_000;
 export const MAX_STREAMS_PER_GROUP = 8_192;
 export const MAX_CONTROL_ORIGINS = 16_384;
+export const MAX_HOLES = 8_192;
+export const MAX_NAK_RANGES = 96;
+export const MAX_MERGER_BYTES = 64 * 2 ** 20;
 export const MAX_PEERS = 16_384;
 export const MAX_DETOURS_PER_PEER = 128;
 /** Rows of its link table that a node gives out in a second. */

@@ -3,6 +3,7 @@ import type { ControlChannel } from './control-channel.ts';
 import type { Host } from './host.ts';
 import type { Paths } from './paths/paths.ts';
 import type { Standing } from './router/policy.ts';
+import type { Timers } from './timers.ts';
 
 /** What all parts of one node's overlay share. */
 export interface Base {
@@ -10,6 +11,9 @@ export interface Base {
   readonly host: Host;
   /** This node's own, under each routing policy. */
   standings: Standing[];
+  readonly timers: Timers;
+  /** What all histories of the node hold. */
+  readonly history: { bytes: number };
   /** From 0 up to 1. Not for secrets. */
   random(): number;
   /** The time that the host gave with the call now being handled. */

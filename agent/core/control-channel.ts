@@ -4,7 +4,7 @@ import type { Base } from './context.ts';
 import type { Endpoint } from './host.ts';
 import type { Interfaces } from './router/interfaces.ts';
 import { Port } from './router/label.ts';
-import { NO_POLICY } from './router/policy.ts';
+import { CONTROL_TRAFFIC } from './router/pipeline.ts';
 import { ADDRESS_BYTES, type Admission, Channel, CONTENT_OFFSET } from './wire/channel.ts';
 import { type Cursor, decoded, record } from './wire/codec.ts';
 import { FrameType, sequenceOf, TAG_BYTES } from './wire/frame.ts';
@@ -131,7 +131,7 @@ export class ControlChannel {
 
   /** A message too long for `frameBytes` goes alone, and the underlay fragments it. */
   #sendDirectly(to: Peer, messages: Message[], frameBytes: number): void {
-    const transmit = (end: number): void => this.#channel.transmit(this.#interfaces.to(to), end, false, NO_POLICY);
+    const transmit = (end: number): void => this.#channel.transmit(this.#interfaces.to(to), end, CONTROL_TRAFFIC);
     let end = CONTENT_OFFSET;
     for (const message of messages) {
       const encoded: Cursor = { buffer: scratch, offset: 0 };

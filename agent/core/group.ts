@@ -1,22 +1,23 @@
 import { ATTACH_TIMEOUT_MS, RECEIVER_GRACE_MS, SENDER_LINGER_MS } from './constants.ts';
 import type { Peer } from './contact.ts';
 import type { Context } from './context.ts';
+import { Delivery } from './delivery/delivery.ts';
+import { ANY_ORDER, Order } from './delivery/terms.ts';
 import type { Endpoint } from './host.ts';
 import { Outlets, type Transit } from './outlets.ts';
 import type { Preference } from './paths/choice.ts';
 import type { EdgeQuality } from './paths/paths.ts';
 import { Refinement, type RefinementMessage } from './refinement/refinement.ts';
-import { Packer } from './stream/packer.ts';
+import { Sender, type SenderSettings } from './stream/sender.ts';
 import { Streams } from './stream/streams.ts';
+import { Unpacker } from './stream/unpacker.ts';
 import type { Envelope } from './transit/envelopes.ts';
 import { Tree, type TreeMessage, type TreeSettings } from './tree/tree.ts';
-import { FrameType, sequenceOf, streamIdOf } from './wire/frame.ts';
+import { Unicast } from './unicast/unicast.ts';
+import { FrameType, LAYER_OFFSET, LayerBits, sequenceOf, streamIdOf, TYPE_OFFSET } from './wire/frame.ts';
 import type { MessageOf } from './wire/messages.ts';
-import { Sealer } from './wire/sealer.ts';
 
-export interface GroupSettings extends TreeSettings {
-  secret: Buffer;
-  frameBytes: number;
+export interface GroupSettings extends TreeSettings, SenderSettings {
   refinement: boolean;
 }
 
@@ -27,22 +28,26 @@ export interface TreeState {
   attached: boolean;
   /** The members that the routing policy keeps this node from. */
   blocked: string[];
+  /** A bit for each layer that has lately not reached this node. */
+  unsteadyLayers: number;
   link: EdgeQuality | undefined;
   /** Bytes of frames that have crossed the edge to the parent, in both directions. */
   edgeBytes: number;
 }
 
-export type GroupMessage = TreeMessage | RefinementMessage | MessageOf<'offer'>;
+export type GroupMessage = TreeMessage | RefinementMessage | MessageOf<'offer' | 'nak' | 'gone'>;
 
 /** One group on one node: whether the node is a member, and the way of packets into, along and out of the tree. */
 export class Group {
   readonly id: number;
+  readonly unicast: Unicast;
   tree: Tree | undefined;
   readonly #context: Context;
   readonly #streams: Streams;
   readonly #outlets: Outlets;
+  readonly #delivery: Delivery;
+  readonly #sender: Sender;
   #refinement: Refinement | undefined;
-  #packers: (Packer | undefined)[] = [];
   #settings: GroupSettings;
   #receiving = false;
   #sending: { sinceMs: number; untilMs: number; attachedAtMs?: number; ready: boolean } | undefined;
@@ -54,18 +59,31 @@ export class Group {
     this.#context = context;
     this.id = id;
     this.#settings = settings;
-    this.#streams = new Streams(context, id);
+    this.#streams = new Streams(context, (layer) => Unpacker.toHost(context.host, id, layer, ANY_ORDER));
     this.#outlets = new Outlets(context, id, transit, settings.preference);
+    const neighborAt = (endpoint: Endpoint | undefined): Peer | undefined =>
+      [...(this.tree?.uplink.edges ?? []), ...(this.tree?.children.all() ?? [])].find(
+        ({ contact }) => contact.endpoint === endpoint,
+      )?.contact;
+    this.#delivery = new Delivery(context, id, settings.terms, this.#outlets, neighborAt);
+    this.#sender = new Sender(this.#streams, this.#delivery, settings, (frame, length) =>
+      this.#forward(frame, 0, length),
+    );
+    this.unicast = new Unicast(context, id, settings);
   }
 
   get size(): number {
     const { children, rootpath, candidates } = this.tree ?? {};
     const ofTree = (children?.size ?? 0) + (rootpath?.entries.length ?? 0) + (candidates?.size ?? 0);
-    return 1 + this.#streams.size + ofTree + (this.#refinement?.size ?? 0);
+    return 1 + this.#streams.size + this.#delivery.size + ofTree + (this.#refinement?.size ?? 0);
   }
 
   get preference(): Preference {
     return this.#settings.preference;
+  }
+
+  get shedLayers(): number {
+    return this.#delivery.shedLayers;
   }
 
   get retired(): boolean {
@@ -81,20 +99,20 @@ export class Group {
       standby: standby.contact?.name,
       attached: rootpath.rooted,
       blocked: this.tree.clearance.blockedNames,
+      unsteadyLayers: this.#delivery.unsteadyLayers,
       link,
       edgeBytes: this.#edgeBytes,
     };
   }
 
   configure(settings: GroupSettings): void {
-    const { frameBytes, maxFanout, levels, preference } = this.#settings;
+    const { maxFanout, levels, preference } = this.#settings;
     this.#settings = settings;
     this.#outlets.configure(settings.preference);
     this.#retired = false;
-    if (frameBytes !== settings.frameBytes) {
-      this.flush();
-      this.#packers = [];
-    }
+    this.#sender.configure(settings);
+    this.#delivery.terms = settings.terms;
+    this.unicast.settings = settings;
     if (
       JSON.stringify([maxFanout, levels, preference]) !==
       JSON.stringify([settings.maxFanout, settings.levels, settings.preference])
@@ -108,11 +126,16 @@ export class Group {
     this.#retired = true;
     this.#receiving = false;
     this.#sending = undefined;
+    this.unicast.close();
+    this.#delivery.setOrders(0);
     this.#updateMembership();
   }
 
-  setReceiving(receiving: boolean): void {
-    if (receiving === this.#receiving || this.#retired) return;
+  /** Packets are handed on in the source's order, and in any others of `orders`, as far as the group keeps order at all. */
+  setReceiving(receiving: boolean, orders: number): void {
+    if (this.#retired) return;
+    this.#delivery.setOrders(receiving ? orders | Order.source : 0);
+    if (receiving === this.#receiving) return;
     this.#receiving = receiving;
     this.#updateMembership();
   }
@@ -136,12 +159,14 @@ export class Group {
   }
 
   send(layer: number, packet: Buffer, start: number, length: number, flags: number): void {
-    if (!this.tree?.targets.length) return;
-    (this.#packers[layer] ?? this.#openStream(layer)).add(packet, start, length, flags);
+    // A receiver that is cut off just now will ask for it.
+    if (this.tree?.targets.length || (this.tree && this.#settings.terms.delivery === 'Reliable')) {
+      this.#sender.send(layer, packet, start, length, flags);
+    }
   }
 
   flush(): void {
-    for (const packer of this.#packers) packer?.flush();
+    this.#sender.flush();
   }
 
   /**
@@ -149,11 +174,15 @@ export class Group {
    * to which a gateway has copied it already.
    */
   handleFrame(frame: Buffer, start: number, length: number, from?: Endpoint, covered?: ReadonlySet<number>): void {
+    if (frame[start + TYPE_OFFSET] === FrameType.unicast) return this.unicast.handleFrame(frame, start, length);
     if (!this.tree) return this.#context.host.countDrop('notOnTree');
-    const body = this.#streams.open(this.#settings.secret, frame, start, length, from);
+    const isStamped = ((frame[start + LAYER_OFFSET] as number) & LayerBits.stamped) !== 0;
+    const isFresh = isStamped ? this.#delivery.isFresh(frame, start) : undefined;
+    const body = this.#streams.open(this.#settings.secret, frame, start, length, from, isFresh);
     if (!body) return;
     this.#forward(frame, start, length, from, covered);
-    if (this.#receiving) this.#streams.unpack(streamIdOf(frame, start), body);
+    if (isStamped) this.#delivery.handleFrame(frame.subarray(start, start + length), body, from);
+    else if (this.#receiving) this.#streams.unpack(streamIdOf(frame, start), body);
   }
 
   handleEnvelope(envelope: Envelope): void {
@@ -173,6 +202,9 @@ export class Group {
     switch (message.type) {
       case 'offer':
         return this.#outlets.handleOffer(from, message);
+      case 'nak':
+      case 'gone':
+        return this.#delivery.handleMessage(from, message);
       case 'gossip':
       case 'probe':
       case 'prospect':
@@ -188,16 +220,21 @@ export class Group {
     const { host, paths, nowMs } = this.#context;
     if (this.#sending && nowMs >= this.#sending.untilMs) {
       this.#sending = undefined;
+      this.#sender.stop();
       this.#updateMembership();
     }
     if (this.tree?.finished) {
       this.tree = undefined;
       this.#refinement = undefined;
+      this.#sender.stop();
+      this.#delivery.close();
       this.#outlets.close();
       host.notify({ type: 'left', group: this.id });
     }
-    if (refresh) this.#streams.expire();
+    if (refresh) for (const table of [this.#streams, this.unicast]) table.expire();
     if (!this.tree) return;
+    this.#sender.handleTick();
+    this.#delivery.handleTick(refresh);
     this.tree.handleTick(refresh);
     if (this.tree.parent && nowMs - this.#frameAtMs < SENDER_LINGER_MS) paths.watch(this.tree.parent, true);
     this.#refinement?.handleTick(refresh, this.#settings.refinement);
@@ -211,15 +248,6 @@ export class Group {
     if (parent && (parent.wants || parent.contact.endpoint === from)) this.#edgeBytes += length;
     this.#outlets.send(this.tree.targets, frame, start, length, from, covered);
     this.#refinement?.handleFrame(streamIdOf(frame, start), sequenceOf(frame, start), from, covered !== undefined);
-  }
-
-  #openStream(layer: number): Packer {
-    const { secret, frameBytes } = this.#settings;
-    const sealer = new Sealer(this.#context.host, secret, { type: FrameType.data, group: this.id, layer }, frameBytes);
-    const packer = new Packer(sealer, (frame, length) => this.#forward(frame, 0, length));
-    this.#packers[layer] = packer;
-    this.#streams.addOwn(packer.streamId);
-    return packer;
   }
 
   #updateMembership(): void {

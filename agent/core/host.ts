@@ -27,7 +27,13 @@ export type OverlayEvent =
   | { type: 'left'; group: number }
   | { type: 'parentChanged'; group: number; parent: string | null; cause: Cause }
   | { type: 'linkDown'; peer: string }
-  | { type: 'pathChanged'; peer: string; metric: string; via: string | null };
+  | { type: 'pathChanged'; peer: string; metric: string; via: string | null }
+  /** Packets of a layer will never reach this node. */
+  | { type: 'gap'; group: number; layer: number; missed: number | undefined }
+  /** This node has begun to drop a layer, and all behind it, toward a neighbour. */
+  | { type: 'layerShed'; group: number; layer: number }
+  /** Other layers reach this node than before. */
+  | { type: 'layersChanged'; group: number };
 
 export type OverlayDrop =
   | 'malformedFrame'
@@ -40,7 +46,11 @@ export type OverlayDrop =
   | 'noRoute'
   | 'notEntitled'
   | 'forbidden'
-  | 'queueFull';
+  | 'queueFull'
+  | 'shed'
+  | 'portNotBound';
+
+export type RepairCount = 'naksSent' | 'naksReceived' | 'framesResent' | 'bytesResent' | 'framesRepaired';
 
 /**
  * Frames that a gateway has passed on, copies that it has made for a member, and those that a member was spared; frames that
@@ -52,9 +62,22 @@ export interface Host {
   link: Link;
   cipher: Cipher;
   fillRandom(target: Buffer): void;
-  /** Hands a packet from another node to this node's receivers. The buffer is reused on return. */
-  deliver(group: number, packet: Buffer, start: number, length: number, flags: number): void;
+  /** Hands a packet from another node to the receivers that take one of these orders. The buffer is reused on return. */
+  deliver(
+    group: number,
+    packet: Buffer,
+    start: number,
+    length: number,
+    flags: number,
+    layer: number,
+    orders: number,
+  ): void;
+  /** Tells them that packets are missing at this point. */
+  deliverGap(group: number, layer: number, missed: number | undefined, orders: number): void;
+  /** Asks for a call of `Overlay.handleWake` at that time, in place of any that was asked for before. */
+  wakeAt(atMs: number): void;
   notify(event: OverlayEvent): void;
   count(what: TransitCount): void;
+  countRepair(what: RepairCount, amount: number): void;
   countDrop(reason: OverlayDrop): void;
 }

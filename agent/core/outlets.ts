@@ -6,16 +6,23 @@ import type { Choice, Preference } from './paths/choice.ts';
 import { Request } from './reflection/request.ts';
 import type { Interface, Interfaces } from './router/interfaces.ts';
 import { Port } from './router/label.ts';
-import type { Datagram } from './router/pipeline.ts';
+import { type Datagram, trafficOf } from './router/pipeline.ts';
 import type { Envelope, Envelopes } from './transit/envelopes.ts';
 import type { Passage, Passages } from './transit/passages.ts';
 import type { Neighbor } from './tree/tree.ts';
+import { LAYER_OFFSET } from './wire/frame.ts';
 import type { MessageOf } from './wire/messages.ts';
 
 export interface Transit {
   passages: Passages;
   envelopes: Envelopes;
   interfaces: Interfaces;
+}
+
+interface Outlet {
+  contact: Contact;
+  path: Choice;
+  passage: Passage | undefined;
 }
 
 /** The ways by which one group's frames leave a member: directly, by a detour, through a gateway, or as copies that a gateway has made. */
@@ -28,10 +35,18 @@ export class Outlets {
   /** Neighbours that are kept clear of gateways, because frames were lost on that way. */
   readonly #bypassedUntilMs = new Map<number, number>();
   readonly #direct: Interface[] = [];
-  readonly #datagram: Datagram = { frame: Buffer.alloc(0), start: 0, length: 0, isData: true, policy: 0 };
+  readonly #datagram: Datagram = {
+    frame: Buffer.alloc(0),
+    start: 0,
+    length: 0,
+    isData: true,
+    policy: 0,
+    group: 0,
+    layer: 0,
+  };
   #preference: Preference;
   #neighbors: readonly Neighbor[] = [];
-  #outlets: { contact: Contact; path: Choice; passage: Passage | undefined }[] = [];
+  #outlets: Outlet[] = [];
   #changed = false;
 
   constructor(context: Context, group: number, transit: Transit, preference: Preference) {
@@ -71,32 +86,34 @@ export class Outlets {
     from?: Endpoint,
     covered?: ReadonlySet<number>,
   ): void {
-    const { host, self, nowMs } = this.#context;
     if (neighbors !== this.#neighbors) this.#connect(neighbors);
     this.#direct.length = 0;
-    for (const { contact, path, passage } of this.#outlets) {
-      if (contact.endpoint === from) continue;
-      if (covered?.has(contact.id)) host.count('spared');
-      else if (passage?.gateway) {
-        this.#transit.envelopes.send(passage.leg, self.id, contact.id, 0, {
-          frame,
-          start,
-          length,
-          hopLimit: HOP_LIMIT,
-        });
-      } else {
-        path.usedAtMs = nowMs;
-        if (path.direct) this.#direct.push(path.direct);
-        else if (path.detour) path.detour.carry(Port.data, frame.subarray(start, start + length));
-        else host.countDrop('forbidden');
-      }
+    for (const outlet of this.#outlets) {
+      if (outlet.contact.endpoint === from) continue;
+      if (covered?.has(outlet.contact.id)) this.#context.host.count('spared');
+      else this.#route(outlet, frame, start, length);
     }
-    const datagram = this.#datagram;
-    datagram.frame = frame;
-    datagram.start = start;
-    datagram.length = length;
-    datagram.policy = this.#preference.policy;
-    this.#transit.interfaces.send(datagram, this.#direct);
+    this.#sendDirectly(frame, start, length);
+  }
+
+  sendTo(id: number, frame: Buffer): void {
+    const outlet = this.#outletTo(id);
+    this.#direct.length = 0;
+    if (outlet) this.#route(outlet, frame, 0, frame.length);
+    this.#sendDirectly(frame, 0, frame.length);
+  }
+
+  has(id: number): boolean {
+    return this.#outletTo(id) !== undefined;
+  }
+
+  /** Whether the frame would not have to wait behind others of its kind. */
+  hasRoom(id: number, frame: Buffer): boolean {
+    return this.#interfaceTo(id)?.queue.isClearFor(trafficOf(frame, 0, 0)) ?? true;
+  }
+
+  sheds(id: number, layer: number): boolean {
+    return this.#interfaceTo(id)?.shedder.sheds(this.#group, layer) ?? false;
   }
 
   handleTick(neighbors: readonly Neighbor[], refresh: boolean): void {
@@ -135,6 +152,46 @@ export class Outlets {
     for (const request of this.#requests.values()) request.withdraw();
     this.#requests.clear();
     this.#connect([]);
+  }
+
+  #outletTo(id: number): Outlet | undefined {
+    return this.#outlets.find(({ contact }) => contact.id === id);
+  }
+
+  /** The first on the way to a neighbour, unless that is along the mesh. */
+  #interfaceTo(id: number): Interface | undefined {
+    const { passage, path } = this.#outletTo(id) ?? {};
+    const { direct, detour } = (passage?.gateway ? passage.leg : path) ?? {};
+    return (
+      direct ?? (detour && detour.through !== 'mesh' ? this.#transit.interfaces.get(detour.through.id) : undefined)
+    );
+  }
+
+  /** Sends the frame, or notes the interface that it is to go through as it is. */
+  #route({ contact, path, passage }: Outlet, frame: Buffer, start: number, length: number): void {
+    const { host, self, nowMs } = this.#context;
+    if (passage?.gateway)
+      return this.#transit.envelopes.send(passage.leg, self.id, contact.id, 0, {
+        frame,
+        start,
+        length,
+        hopLimit: HOP_LIMIT,
+      });
+    path.usedAtMs = nowMs;
+    if (path.direct) this.#direct.push(path.direct);
+    else if (path.detour) path.detour.carry(Port.data, frame.subarray(start, start + length));
+    else host.countDrop('forbidden');
+  }
+
+  #sendDirectly(frame: Buffer, start: number, length: number): void {
+    const datagram = this.#datagram;
+    datagram.frame = frame;
+    datagram.start = start;
+    datagram.length = length;
+    datagram.policy = this.#preference.policy;
+    datagram.group = this.#group;
+    datagram.layer = frame[start + LAYER_OFFSET] as number;
+    this.#transit.interfaces.send(datagram, this.#direct);
   }
 
   #connect(neighbors: readonly Neighbor[]): void {

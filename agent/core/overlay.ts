@@ -11,10 +11,12 @@ import { Router, type RouterListener } from './router/router.ts';
 import { type Trace, Tracer } from './router/tracer.ts';
 import { dataFrameBytes, type OverlaySettings } from './settings.ts';
 import { Survey } from './survey.ts';
+import { Timers } from './timers.ts';
 import type { Envelope } from './transit/envelopes.ts';
 import { Passages } from './transit/passages.ts';
 import { DIRECT_ROUTES } from './transit/routes.ts';
 import { PaintTable } from './tree/paint-table.ts';
+import type { Unicast } from './unicast/unicast.ts';
 import { groupOf } from './wire/frame.ts';
 import { type Message, type PathMessage, Refusal } from './wire/messages.ts';
 
@@ -38,6 +40,7 @@ export class Overlay {
   readonly #groups = new Map<number, Group>();
   readonly #unflushed = new Set<Group>();
   #refreshAtMs = 0;
+  #wakeAtMs = Number.POSITIVE_INFINITY;
 
   constructor(host: Host, { controlSecret, ...identity }: Identity, pipelines = PIPELINES) {
     const bits = Buffer.alloc(4);
@@ -45,7 +48,15 @@ export class Overlay {
       host.fillRandom(bits);
       return bits.readUInt32BE() / 2 ** 32;
     };
-    const base: Base = { self: { ...identity, id: nodeId(identity.name) }, host, standings: [], random, nowMs: 0 };
+    const base: Base = {
+      self: { ...identity, id: nodeId(identity.name) },
+      host,
+      standings: [],
+      timers: new Timers(),
+      history: { bytes: 0 },
+      random,
+      nowMs: 0,
+    };
     this.router = new Router(base, controlSecret, pipelines, this.#listener);
     this.#context = Object.assign(base, { control: this.router.control, paths: this.router.paths });
     this.#paintTable = new PaintTable(this.#context);
@@ -111,6 +122,7 @@ export class Overlay {
   leaveAll(nowMs: number): void {
     this.#context.nowMs = nowMs;
     this.#passages.close();
+    this.router.switch.close();
     for (const group of this.#groups.values()) group.retire();
   }
 
@@ -120,7 +132,11 @@ export class Overlay {
   }
 
   get isCarrying(): boolean {
-    return this.#passages.isDraining || this.#groups.values().some(({ tree }) => tree !== undefined);
+    return (
+      this.#passages.isDraining ||
+      this.router.switch.isDraining ||
+      this.#groups.values().some(({ tree }) => tree !== undefined)
+    );
   }
 
   get roundTripsMs(): Record<string, number> {
@@ -133,9 +149,25 @@ export class Overlay {
     return [...tables, ...this.#groups.values()].reduce((sum, { size }) => sum + size, 0);
   }
 
-  setReceiving(group: number, receiving: boolean, nowMs: number): void {
+  get historyBytes(): number {
+    return this.#context.history.bytes;
+  }
+
+  /** `orders` are those in which some receivers take packets, beside the source's. */
+  setReceiving(group: number, receiving: boolean, nowMs: number, orders = 0): void {
     this.#context.nowMs = nowMs;
-    this.#groups.get(group)?.setReceiving(receiving);
+    this.#groups.get(group)?.setReceiving(receiving, orders);
+  }
+
+  /** A bit for each layer that does not reach this node now. */
+  shedLayers(group: number): number {
+    return this.#groups.get(group)?.shedLayers ?? 0;
+  }
+
+  /** Ports and connections take no time of their own, so call `handleTime` first in each turn that uses them. */
+  unicast(group: number): Unicast | undefined {
+    const served = this.#groups.get(group);
+    return served?.retired ? undefined : served?.unicast;
   }
 
   /** Call before `send`, and keep the packet for a later try while this returns false. */
@@ -163,6 +195,16 @@ export class Overlay {
     this.router.handleFrame(frame, start, length, from);
   }
 
+  handleTime(nowMs: number): void {
+    this.#context.nowMs = nowMs;
+  }
+
+  /** The work is done in `flush`. */
+  handleWake(nowMs: number): void {
+    this.#context.nowMs = nowMs;
+    this.#wakeAtMs = Number.POSITIVE_INFINITY;
+  }
+
   /** All groups refresh in the same tick, so that their messages to a peer share frames. */
   handleTick(nowMs: number): void {
     this.#context.nowMs = nowMs;
@@ -186,7 +228,12 @@ export class Overlay {
   flush(): void {
     for (const group of this.#unflushed) group.flush();
     if (this.#unflushed.size > 0) this.#unflushed.clear();
+    const { timers, host, nowMs } = this.#context;
+    timers.run(nowMs);
     this.router.flush();
+    if (timers.nextAtMs >= this.#wakeAtMs) return;
+    this.#wakeAtMs = timers.nextAtMs;
+    host.wakeAt(this.#wakeAtMs);
   }
 
   #legToward(goal: Contact, group: number): Choice {
@@ -209,8 +256,11 @@ export class Overlay {
         return this.#paintTable.handlePaint(message);
       case 'concede':
         return this.#paintTable.handleConcede(from, message);
-      case 'introduce':
-        return this.#passages.handleIntroduce(from, message);
+      case 'introduce': {
+        // The asker may not have heard yet that the group has a policy.
+        const own = this.#groups.get(message.group)?.preference;
+        return this.#passages.handleIntroduce(from, own?.policy ? { ...message, preference: own } : message);
+      }
       case 'introduced':
         return this.#passages.handleIntroduced(from, message);
       case 'ask':

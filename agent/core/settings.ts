@@ -1,5 +1,6 @@
-import { MAX_FRAME_BYTES } from './constants.ts';
+import { MAX_FRAME_BYTES, ORDERED_HISTORY, RELIABLE_HISTORY } from './constants.ts';
 import { type Contact, type NamedPeer, nodeId } from './contact.ts';
+import type { DeliveryMode, Terms } from './delivery/terms.ts';
 import type { Endpoint } from './host.ts';
 import type { Preference } from './paths/choice.ts';
 import type { Metric } from './paths/metrics.ts';
@@ -8,6 +9,7 @@ import { NO_POLICY, type Standing } from './router/policy.ts';
 import { ENVELOPE_BYTES } from './transit/envelopes.ts';
 import { gatewayRoutes, type Routes } from './transit/routes.ts';
 import type { Level } from './tree/search.ts';
+import { LayerBits } from './wire/frame.ts';
 
 export interface OverlaySettings {
   /** The longest datagram that reaches the other nodes unfragmented. */
@@ -25,6 +27,7 @@ export interface OverlaySettings {
     secret: Buffer;
     maxFanout: number;
     refinement: boolean;
+    terms: Terms;
     preference: Preference;
     rendezvous: Contact[];
   }[];
@@ -53,7 +56,27 @@ export interface Assigned {
     rendezvousPoint: string;
     metric?: Metric | undefined;
     policy?: number | undefined;
+    delivery?: DeliveryMode | undefined;
+    layers?:
+      | { guaranteed?: boolean | undefined; historyMs?: number | undefined; historyBytes?: number | undefined }[]
+      | undefined;
   }[];
+}
+
+/** Unless its policy says otherwise, a `Reliable` group guarantees its first layer and no other. */
+export function termsOf({
+  delivery = 'BestEffort',
+  layers = [],
+}: Pick<Assigned['groups'][number], 'delivery' | 'layers'>): Terms {
+  const isReliable = delivery === 'Reliable';
+  return {
+    delivery,
+    layers: (layers.length > 0 ? layers.slice(0, LayerBits.layers) : [{}]).map((layer, index) => {
+      const { guaranteed = isReliable && index === 0, historyMs, historyBytes } = layer;
+      const usual = guaranteed && isReliable ? RELIABLE_HISTORY : ORDERED_HISTORY;
+      return { guaranteed, history: { ms: historyMs ?? usual.ms, bytes: historyBytes ?? usual.bytes } };
+    }),
+  };
 }
 
 export function settingsFrom(
@@ -82,12 +105,23 @@ export function settingsFrom(
     },
     standings: policies.map(({ standing }) => standing),
     groups: groups.map(
-      ({ id, secret, maxFanout, refinement = true, rendezvousPoint, metric = 'Latency', policy = NO_POLICY }) => ({
+      ({
+        id,
+        secret,
+        maxFanout,
+        refinement = true,
+        rendezvousPoint,
+        metric = 'Latency',
+        policy = NO_POLICY,
+        delivery,
+        layers,
+      }) => ({
         id,
         secret: Buffer.from(secret, 'base64'),
         maxFanout,
         refinement,
         preference: { metric, policy },
+        terms: termsOf({ delivery, layers }),
         rendezvous: peersOf(rendezvous[rendezvousPoint]),
       }),
     ),

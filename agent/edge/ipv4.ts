@@ -37,6 +37,9 @@ export const fragmentOffset = (packet: Buffer, start: number): number =>
 export const isFragment = (packet: Buffer, start: number): boolean =>
   (packet.readUInt16BE(start + Field.fragment) & (MORE_FRAGMENTS | OFFSET_MASK)) !== 0;
 
+export const hasMoreFragments = (packet: Buffer, start: number): boolean =>
+  (packet.readUInt16BE(start + Field.fragment) & MORE_FRAGMENTS) !== 0;
+
 /** The length that the header states, or 0 unless `available` bytes hold a well-formed packet. */
 export function checkedLength(packet: Buffer, start: number, available: number): number {
   if (available < IP_HEADER_BYTES || (packet[start] as number) >> 4 !== 4) return 0;

@@ -9,7 +9,6 @@ const BURST_MS = 250;
 const REMEMBERED_DATAGRAMS = 64;
 
 interface Layer {
-  name: string;
   ports: Set<number> | undefined;
   dscp: Set<number> | undefined;
   bytesPerMs: number | undefined;
@@ -20,7 +19,7 @@ interface Layer {
 /** Applies a group's `ports` and its layering policy to what this node's pods send. */
 export class Layers {
   /** The layer that last went over its rate. */
-  lastOverRate = '';
+  lastOverRate = 0;
   readonly #ports: Set<number> | undefined;
   readonly #layers: Layer[];
   /** Only a datagram's first fragment has the port, so the others share its verdict. By source and identification. */
@@ -29,7 +28,6 @@ export class Layers {
   constructor({ ports, layers }: Pick<GroupConfig, 'ports' | 'layers'>) {
     this.#ports = ports && new Set(ports);
     this.#layers = layers.map((layer) => ({
-      name: layer.name,
       ports: layer.ports && new Set(layer.ports),
       dscp: layer.dscp && new Set(layer.dscp),
       bytesPerMs: layer.maxBitsPerSecond && layer.maxBitsPerSecond / 8_000,
@@ -69,7 +67,7 @@ export class Layers {
     );
     layer.creditedAtMs = nowMs;
     if (layer.credit <= 0) {
-      this.lastOverRate = layer.name;
+      this.lastOverRate = index;
       return OVER_RATE;
     }
     layer.credit -= length;

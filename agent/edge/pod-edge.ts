@@ -1,5 +1,8 @@
 import type { EventBody } from '../../bus/events.ts';
+import { PROOF } from '../../client/wire.ts';
+import { parseIpv4 } from '../../crds/ipv4.ts';
 import { MAX_PACKET_BYTES } from '../core/constants.ts';
+import { Order } from '../core/delivery/terms.ts';
 import type { Overlay } from '../core/overlay.ts';
 import type { Counters, DropReason } from '../counters.ts';
 import type { Interfaces } from '../linux/interfaces.ts';
@@ -17,14 +20,17 @@ import {
   Protocol,
   sourceOf,
   splitRun,
+  UDP_HEADER_BYTES,
 } from './ipv4.ts';
+import { LayerNews } from './layer-news.ts';
 import { OVER_RATE, PORT_NOT_LISTED } from './layers.ts';
 import { PacketSocket, PREFIX_BYTES, VNET_GSO_UDP, VNET_NEEDS_CHECKSUM, Vnet } from './packet-socket.ts';
-import type { EdgeGroup } from './policy.ts';
 import { Roster } from './roster.ts';
 import type { Veth } from './veths.ts';
 
-const SHED_EVENT_INTERVAL_MS = 10_000;
+const PROOF_ADDRESS = parseIpv4(PROOF.address) | 0;
+
+const flowOf = (veth: Veth, group: number): number => veth.link.index * 2 ** 28 + (group & 0x0fffffff);
 
 export interface EdgeHost {
   readonly counters: Counters;
@@ -35,27 +41,30 @@ export interface EdgeHost {
   turn(work: () => void): void;
   announce(event: EventBody): void;
   onChange(): void;
+  /** A pod has sent the nonce of a connection to the client socket. */
+  handleProof(veth: Veth, nonce: string): void;
 }
 
 /** The multicast router on the host side of the pods' veths. Methods stand in the order in which a packet meets them. */
 export class PodEdge {
   readonly roster: Roster;
+  readonly news: LayerNews;
   readonly #host: EdgeHost;
   readonly #socket = new PacketSocket();
   readonly #injector: Injector;
   readonly #backlog = new Backlog<Veth>();
   readonly #scratch = Buffer.alloc(MAX_PACKET_BYTES);
-  readonly #shedAnnouncedAtMs = new WeakMap<object, number>();
   #releaseTimer: NodeJS.Timeout | undefined;
 
   constructor(host: EdgeHost, joinsRuns: boolean) {
     this.#host = host;
+    this.news = new LayerNews(host);
     this.#injector = new Injector(this.#socket.socket, host.counters, joinsRuns);
     const query = generalQuery();
     this.roster = new Roster(host.interfaces, host.counters, {
       sendQuery: (veth) => this.#injector.inject(query, 0, query.length, 0, { outlets: [veth], mtu: query.length }),
       ignoreInterfaces: (indexes) => this.#socket.ignore(indexes),
-      setReceiving: (group, receiving) => host.overlay?.setReceiving(group, receiving, host.nowMs),
+      setReceiving: (group, receiving, orders) => host.overlay?.setReceiving(group, receiving, host.nowMs, orders),
       announce: (event) => host.announce(event),
       onChange: () => host.onChange(),
     });
@@ -71,6 +80,13 @@ export class PodEdge {
     if (length === 0) return void this.#drop('malformedPacket');
     if (frame[start + Field.protocol] === Protocol.igmp)
       return this.#handleIgmp(veth, frame.subarray(start, start + length));
+
+    if (destinationOf(frame, start) === PROOF_ADDRESS && isDatagram(frame, start, length)) {
+      return this.#host.handleProof(
+        veth,
+        frame.toString('latin1', start + headerLength(frame, start) + UDP_HEADER_BYTES, start + length),
+      );
+    }
 
     const unfinished = ((frame[frameStart + Vnet.flags] as number) & VNET_NEEDS_CHECKSUM) !== 0;
     if (unfinished && !isDatagram(frame, start, length)) return void this.#drop('malformedPacket');
@@ -100,9 +116,19 @@ export class PodEdge {
     splitRun(run, payloadBytes, scratch, (length) => this.#handlePacket(veth, scratch, 0, length, CHECKSUM_UNFINISHED));
   }
 
+  /** Takes a datagram from the client library as if the pod had sent it. */
+  publish(veth: Veth, packet: Buffer, length: number): void {
+    this.#handlePacket(veth, packet, 0, length, CHECKSUM_UNFINISHED);
+  }
+
+  /** Whether packets from the pod to that address are waiting. */
+  isHolding(veth: Veth, group: number): boolean {
+    return this.#backlog.has(flowOf(veth, group));
+  }
+
   #handlePacket(veth: Veth, packet: Buffer, start: number, length: number, flags: number): void {
     this.#host.counters.packets.captured++;
-    const flow = veth.link.index * 2 ** 28 + (destinationOf(packet, start) & 0x0fffffff);
+    const flow = flowOf(veth, destinationOf(packet, start));
     const isWaiting = !this.#backlog.isEmpty && this.#backlog.has(flow);
     if (!isWaiting && this.#route(veth, packet, start, length, flags)) return;
     // The pod may have ended, and its veth gone, by the time its address is reported.
@@ -125,17 +151,29 @@ export class PodEdge {
 
     const layer = group.layers.admit(packet, start, length, nowMs);
     if (layer === PORT_NOT_LISTED) return this.#drop('portNotListed');
-    if (layer === OVER_RATE) return this.#shed(group);
+    if (layer === OVER_RATE) {
+      this.news.announceShed(group, group.layers.lastOverRate, 'maxRate');
+      return this.#drop('overRate');
+    }
     if (!group.sentAtMs.has(pod.config.name)) this.#host.onChange();
     group.sentAtMs.set(pod.config.name, nowMs);
     overlay?.send(id, layer, packet, start, length, flags);
     // The sender's own kernel has already looped the packet back, if its socket asked for that.
     this.#injector.inject(packet, start, length, flags, group.audience, veth);
+    for (const subscriber of group.subscribers) subscriber.take(packet, start, length, layer);
     return true;
   }
 
-  /** Hands a packet from another node to the pods that have joined. */
-  deliver(groupId: number, packet: Buffer, start: number, length: number, flags: number): void {
+  /** Hands a packet from another node to those who take one of these orders. Sockets take the source's. */
+  deliver(
+    groupId: number,
+    packet: Buffer,
+    start: number,
+    length: number,
+    flags: number,
+    layer: number,
+    orders: number,
+  ): void {
     const group = this.roster.policy?.groups.get(groupId);
     if (!group) return void this.#drop('undeclaredGroup');
     const wellFormed = checkedLength(packet, start, length) === length && length > 0;
@@ -143,7 +181,15 @@ export class PodEdge {
       return void this.#drop('malformedPacket');
     }
     if (destinationOf(packet, start) !== group.address) return void this.#drop('undeclaredGroup');
-    this.#injector.inject(packet, start, length, flags, group.audience);
+    if (orders & Order.source) this.#injector.inject(packet, start, length, flags, group.audience);
+    for (const subscriber of group.subscribers)
+      if (orders & subscriber.order) subscriber.take(packet, start, length, layer);
+  }
+
+  deliverGap(groupId: number, layer: number, missed: number | undefined, orders: number): void {
+    for (const subscriber of this.roster.policy?.groups.get(groupId)?.subscribers ?? []) {
+      if (orders & subscriber.order) subscriber.takeGap(layer, missed);
+    }
   }
 
   handleTick(): void {
@@ -174,15 +220,6 @@ export class PodEdge {
     );
     if (!moving) return;
     this.#releaseTimer ??= setTimeout(() => this.#host.turn(() => (this.#releaseTimer = undefined)), 1);
-  }
-
-  #shed({ config: { namespace, name }, layers }: EdgeGroup): true {
-    const { nowMs } = this.#host;
-    if (nowMs - (this.#shedAnnouncedAtMs.get(layers) ?? Number.NEGATIVE_INFINITY) >= SHED_EVENT_INTERVAL_MS) {
-      this.#shedAnnouncedAtMs.set(layers, nowMs);
-      this.#host.announce({ type: 'layerShed', namespace, group: name, layer: layers.lastOverRate, cause: 'maxRate' });
-    }
-    return this.#drop('overRate');
   }
 
   #drop(reason: DropReason): true {

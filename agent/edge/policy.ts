@@ -4,12 +4,24 @@ import { parseIpv4 } from '../../crds/ipv4.ts';
 import type { Audience } from './injector.ts';
 import { Layers } from './layers.ts';
 
+/** A receiver that uses the client library. */
+export interface Subscriber {
+  /** Its pod's name, and the order in which it takes packets. */
+  readonly pod: string;
+  readonly order: number;
+  take(packet: Buffer, start: number, length: number, layer: number): void;
+  takeGap(layer: number, missed: number | undefined): void;
+}
+
 export interface EdgeGroup {
   config: GroupConfig;
   address: number;
   layers: Layers;
   audience: Audience;
-  /** The pods that are in the audience, and when each sending pod last sent, by name. */
+  subscribers: Set<Subscriber>;
+  /** Gaps in its guaranteed layers. */
+  gaps: number;
+  /** The pods that are in the audience or subscribe, and when each sending pod last sent, by name. */
   receivers: Set<string>;
   sentAtMs: Map<string, number>;
 }
@@ -47,6 +59,8 @@ export class Policy {
         address: signedAddress(config.address),
         layers: old && isDeepStrictEqual(old.config, config) ? old.layers : new Layers(config),
         audience: NOBODY,
+        subscribers: old?.subscribers ?? new Set(),
+        gaps: old?.gaps ?? 0,
         receivers: old?.receivers ?? new Set(),
         sentAtMs: old?.sentAtMs ?? new Map(),
       };

@@ -16,7 +16,7 @@ const REBIND_MS = 100;
 export interface RosterListener {
   sendQuery(veth: Veth): void;
   ignoreInterfaces(indexes: number[]): void;
-  setReceiving(group: number, receiving: boolean): void;
+  setReceiving(group: number, receiving: boolean, orders: number): void;
   announce(event: EventBody): void;
   /** Something that reports show has changed. */
   onChange(): void;
@@ -45,12 +45,21 @@ export class Roster {
   configure(assignment: Pick<Assignment, 'groups' | 'pods'>): void {
     const previous = this.policy;
     this.policy = new Policy(assignment, previous);
-    for (const [id, group] of previous?.groups ?? []) if (!this.policy.groups.has(id)) this.#setAudience(group, []);
+    for (const [id, group] of previous?.groups ?? []) {
+      if (this.policy.groups.has(id)) continue;
+      group.subscribers.clear();
+      this.#setAudience(group, []);
+    }
     this.#stale.bindings = true;
   }
 
   handleLinkChange(): void {
     this.#stale.links = true;
+  }
+
+  /** Call after a group's subscribers have changed. */
+  handleSubscribers(): void {
+    this.#stale.audiences = true;
   }
 
   handleReport(veth: Veth, records: GroupRecord[], nowMs: number): void {
@@ -150,11 +159,18 @@ export class Roster {
 
   #setAudience(group: EdgeGroup, veths: Veth[]): void {
     const { id, namespace, name } = group.config;
-    const receivers = new Set(veths.map(({ pod }) => (pod as EdgePod).config.name));
+    const receivers = new Set([
+      ...veths.map(({ pod }) => (pod as EdgePod).config.name),
+      ...group.subscribers.values().map(({ pod }) => pod),
+    ]);
     const changes = { joined: receivers.difference(group.receivers), left: group.receivers.difference(receivers) };
     group.audience = veths.length ? { outlets: veths, mtu: Math.min(...veths.map(({ link }) => link.mtu)) } : NOBODY;
     group.receivers = receivers;
-    this.#listener.setReceiving(id, veths.length > 0);
+    this.#listener.setReceiving(
+      id,
+      receivers.size > 0,
+      group.subscribers.values().reduce((orders, { order }) => orders | order, 0),
+    );
     for (const type of ['joined', 'left'] as const) {
       for (const pod of changes[type]) this.#listener.announce({ type, namespace, group: name, pod });
     }

@@ -10,6 +10,7 @@ function whatHappened(event: StateEvent): string {
     const place = event.parent === null ? 'is the root' : `is a child of ${event.parent}`;
     return `${group}: ${place}${event.cause ? ` (${event.cause})` : ''}`;
   }
+  if (event.type === 'gap') return `${group}: has missed ${event.missed ?? 'some'} of layer ${event.layer}`;
   if (event.type === 'layerShed') return `${group}: drops layer ${event.layer} (${event.cause})`;
   return `${group}: pod ${event.pod} ${event.type}`;
 }

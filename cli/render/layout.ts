@@ -48,12 +48,14 @@ export function edgeFigures({ roundTripMs, loss, bitsPerSecond }: TreeNodeView):
   ];
 }
 
-export function rolesOf({ parent, attached, via, receivers, senders }: TreeNodeView): string {
+export function rolesOf({ parent, attached, via, shed, gaps, receivers, senders }: TreeNodeView): string {
   const roles = [
     attached ? parent === null && 'root' : 'searching',
     via && `via ${via}`,
     senders > 0 && counted(senders, 'sender'),
     receivers > 0 && counted(receivers, 'receiver'),
+    shed && `shed: ${shed.join(' ')}`,
+    gaps && counted(gaps, 'gap'),
   ];
   return roles.filter(Boolean).join(', ');
 }

@@ -1,5 +1,5 @@
 import type { LinkRow, Track } from '../../bus/inspection.ts';
-import { printable, table } from './text.ts';
+import { formatRate, printable, table } from './text.ts';
 
 export interface Tables<Row> {
   nodes: { name: string; rows: Row[] }[];
@@ -41,12 +41,13 @@ export function renderLinks({ nodes }: Tables<LinkRow>): string {
       milliseconds(link.roundTripMs?.smoothed),
       ...[link.loss.outbound, link.loss.inbound].map(percent),
       ...[link.bytes.outbound, link.bytes.inbound].map(formatBytes),
+      link.limitBitsPerSecond === undefined ? '-' : formatRate(link.limitBitsPerSecond),
       pathsOf(link),
     ]),
   );
   if (rows.length === 0) return 'No links.';
   return table([
-    ['NODE', 'PEER', 'MESH', 'STATE', 'RTT', 'LOSS OUT', 'LOSS IN', 'SENT', 'RECEIVED', 'PATHS'],
+    ['NODE', 'PEER', 'MESH', 'STATE', 'RTT', 'LOSS OUT', 'LOSS IN', 'SENT', 'RECEIVED', 'LIMIT', 'PATHS'],
     ...rows,
   ]).join('\n');
 }

@@ -79,6 +79,8 @@ operator:
 agent:
   # The TCP port, on every node, for /healthz, /readyz and /metrics.
   metricsPort: 9471
+  # The TCP port on each node at which pods use the client library, or "off".
+  clientPort: 7473
   # Set no CPU limit: a throttled agent drops packets.
   resources:
     requests:

@@ -130,6 +130,17 @@ function degradation(
   };
 }
 
+function shedding(tree: TreeMember[]): Problem | undefined {
+  const thinned = tree.filter(({ place }) => place.shed);
+  if (thinned.length === 0) return undefined;
+  const layers = [...new Set(thinned.flatMap(({ place }) => place.shed ?? []))].join(', ');
+  const nodes = someOf(thinned.map(({ node }) => node));
+  return {
+    reason: 'LayersShed',
+    message: `congestion keeps ${layers} from ${nodes}; "kubectl grovecast tree" shows where it begins`,
+  };
+}
+
 function judge(
   group: GroupPlan,
   { nodes, selected }: Evidence,
@@ -200,7 +211,7 @@ export function assessGroups(situation: Situation): Map<string, GroupAssessment>
     const total = (field: 'receivers' | 'senders'): number => tree.reduce((sum, node) => sum + node[field], 0);
     const verdict = judge(group, gathered, situation, (node) => verdicts.get(node) as Verdict);
     const cutOff = cutOffMembers(group, tree, situation);
-    if (verdict.state === 'ready') verdict.degraded = confinementOf(cutOff) ?? verdict.degraded;
+    if (verdict.state === 'ready') verdict.degraded = confinementOf(cutOff) ?? verdict.degraded ?? shedding(tree);
     assessments.set(key, {
       plan: group,
       verdict,

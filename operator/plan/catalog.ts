@@ -1,5 +1,5 @@
 import type { GroupConfig, LayerConfig } from '../../bus/config.ts';
-import { type LayeringPolicy, parseBitsPerSecond } from '../../crds/layering-policy.ts';
+import { type LayeringPolicy, parseBitsPerSecond, parseBytes, parseMilliseconds } from '../../crds/layering-policy.ts';
 import type { MulticastGroup } from '../../crds/multicast-group.ts';
 import type { RoutingPolicy } from '../../crds/routing-policy.ts';
 import { assignAddresses, type Holdings } from './addresses.ts';
@@ -33,9 +33,11 @@ export interface Catalog {
 }
 
 function layersOf(policy: LayeringPolicy | undefined): LayerConfig[] {
-  return (policy?.spec.layers ?? []).map(({ maxRate, ...layer }) => ({
+  return (policy?.spec.layers ?? []).map(({ maxRate, history: { maxAge, maxBytes } = {}, ...layer }) => ({
     ...layer,
     maxBitsPerSecond: maxRate === undefined ? undefined : parseBitsPerSecond(maxRate),
+    historyMs: maxAge === undefined ? undefined : parseMilliseconds(maxAge),
+    historyBytes: maxBytes === undefined ? undefined : parseBytes(maxBytes),
   }));
 }
 
@@ -79,6 +81,7 @@ export function planCatalog(objects: Objects, rootSecret: Buffer, holdings: Hold
       secret: groupSecret(rootSecret, identity),
       ports: spec.ports,
       layers: layersOf(policy),
+      delivery: spec.delivery === 'BestEffort' ? undefined : spec.delivery,
       maxFanout: spec.tree.maxFanout,
       refinement: spec.tree.refinement,
       rendezvousPoint: spec.rendezvousPoint,

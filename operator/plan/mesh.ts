@@ -1,7 +1,7 @@
 import type { Assignment, RouterConfig } from '../../bus/config.ts';
 import { gatewaySettings } from '../../crds/overlay-fleet.ts';
 import { lotOf } from './derive.ts';
-import { chooseOutsiders, domainKey, linkNeighbors, type Station } from './neighbors.ts';
+import { domainKey, linkNeighbors, outsidersAmong, type Station } from './neighbors.ts';
 import { compareText, type Labels, type Objects, type Problem } from './objects.ts';
 import { type AgentFacts, place, type Site } from './placement.ts';
 import { bind } from './policies.ts';
@@ -75,10 +75,10 @@ function appointGateways(members: Member[], objects: Objects, live: Live): void 
 
 /** Gives each node its neighbours, and its other candidates for detours. */
 function connect(members: Member[], objects: Objects): void {
-  const [neighbors, outsiders] = [linkNeighbors(members), chooseOutsiders(members)];
+  const [neighbors, outsidersOf] = [linkNeighbors(members), outsidersAmong(members)];
   for (const member of members) {
     member.node.neighbors = routersOf(neighbors.get(member));
-    member.node.outsiders = routersOf(outsiders.get(member));
+    member.node.outsiders = routersOf(outsidersOf(member));
   }
   for (const policy of fleetOf(objects).routingPolicies ?? []) {
     for (const [{ node }, bound] of bind(policy, members)) {

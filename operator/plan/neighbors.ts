@@ -12,6 +12,8 @@ export interface Station {
 }
 
 const MIN_NEIGHBORS = 3;
+/** A node that has this many takes no more of those who have too few. */
+const MAX_NEIGHBORS = 20;
 const MIN_BORDER_NODES = 2;
 const OUTSIDERS_PER_DEPTH = 2;
 /** Each ring puts its items in the order of other bits of their lots. */
@@ -77,12 +79,18 @@ export function linkNeighbors<S extends Station>(stations: S[]): Map<S, S[]> {
     }
   }
   const everyone = new Ring(stations);
+  const zones = new Map(
+    Map.groupBy(stations, (station) => domainKey(station, 2))
+      .entries()
+      .map(([key, all]) => [key, new Ring(all)]),
+  );
   for (const station of everyone.items) {
     const own = neighbors.get(station) as Set<S>;
     if (own.size >= MIN_NEIGHBORS) continue;
-    const nearestFirst = [...[2, 1, 0].map((depth) => rings[depth]?.get(domainKey(station, depth))), everyone];
+    const [zone, region, all] = [2, 1, 0].map((depth) => rings[depth]?.get(domainKey(station, depth)));
+    const nearestFirst = [zone, zones.get(domainKey(station, 2)), region, all, everyone];
     for (const other of nearestFirst.flatMap((ring) => ring?.after(station.lot, MIN_NEIGHBORS) ?? [])) {
-      if (own.size < MIN_NEIGHBORS) link(station, other);
+      if (own.size < MIN_NEIGHBORS && (neighbors.get(other)?.size ?? 0) < MAX_NEIGHBORS) link(station, other);
     }
   }
   return new Map(
@@ -90,20 +98,19 @@ export function linkNeighbors<S extends Station>(stations: S[]): Map<S, S[]> {
   );
 }
 
-/** For each node, a few in other zones and regions. They can relay when its own domain is cut off from another. */
-export function chooseOutsiders<S extends Station>(stations: S[]): Map<S, S[]> {
+/** Gives a node a few of these in other zones and regions. They can relay when its own domain is cut off from another. */
+export function outsidersAmong<S extends Station>(stations: S[]): (station: Station) => S[] {
   const rings = ringsOf(stations);
   const siblingsAt = [2, 1].map((depth) => {
     const domains = [...(rings[depth] ?? [])].map(([key, ring]) => ({ lot: lotOf(key), key, ring }));
     const siblings = Map.groupBy(domains, ({ ring }) => domainKey(ring.items[0] as S, depth - 1));
     return { depth, siblings: new Map(siblings.entries().map(([key, all]) => [key, new Ring(all)])) };
   });
-  const outsidersOf = (station: S): S[] =>
+  return (station) =>
     siblingsAt.flatMap(({ depth, siblings }) =>
       (siblings.get(domainKey(station, depth - 1))?.after(station.lot, OUTSIDERS_PER_DEPTH + 1) ?? [])
         .filter(({ key }) => key !== domainKey(station, depth))
         .slice(0, OUTSIDERS_PER_DEPTH)
         .flatMap(({ ring }) => ring.after(station.lot, 1)),
     );
-  return new Map(stations.map((station) => [station, outsidersOf(station)]));
 }

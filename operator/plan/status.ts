@@ -25,11 +25,13 @@ export interface Finding<Status = BaseStatus> {
 }
 
 function groupFinding({ plan, verdict, selected, tree, receivers, senders }: GroupAssessment): Finding<GroupStatus> {
+  const gaps = tree.reduce((sum, { place }) => sum + (place.gaps ?? 0), 0);
   const details: Details<GroupStatus> = {
     ...(plan.address && { address: plan.address }),
     nodes: tree.length,
     receivers,
     senders,
+    ...(gaps > 0 && { gaps }),
     selectedSources: selected.sources,
     selectedReceivers: selected.receivers,
     tree: tree

@@ -49,9 +49,9 @@ export function campaign(seed: number) {
   const cuts = new Set<string>();
   underlay.blocked = (from, to) => cuts.size > 0 && cuts.has(`${from}>${to}`);
   const { onDeliver } = network.observer;
-  network.observer.onDeliver = (node, packet) => {
+  network.observer.onDeliver = (node, packet, orders) => {
     assert.ok(!network.received(node).includes(packet.toString('latin1')), `${node} got a packet twice`);
-    onDeliver(node, packet);
+    onDeliver(node, packet, orders);
   };
   for (const name of names) {
     network.uplinkOf(name).delayMs = random.pick([0.5, 0.5, 5, 25]);

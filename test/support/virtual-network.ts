@@ -1,11 +1,12 @@
 import assert from 'node:assert/strict';
 import { randomFillSync } from 'node:crypto';
 import { SodiumCipher } from '../../agent/cipher.ts';
+import { Order } from '../../agent/core/delivery/terms.ts';
 import { Overlay } from '../../agent/core/overlay.ts';
 import { settingsFrom } from '../../agent/core/settings.ts';
 import { Tree } from '../../agent/core/tree/tree.ts';
 import { lotOf } from '../../operator/plan/derive.ts';
-import { chooseOutsiders, linkNeighbors } from '../../operator/plan/neighbors.ts';
+import { linkNeighbors, outsidersAmong } from '../../operator/plan/neighbors.ts';
 import { bind } from '../../operator/plan/policies.ts';
 import { Network } from '../../sim/network.ts';
 import { randomFrom } from '../../sim/random.ts';
@@ -47,6 +48,9 @@ export class VirtualNetwork extends Network {
       reserved = 0,
       maxCopies = 4,
       sealed = true,
+      groups = [GROUP],
+      delivery,
+      layers,
       metric,
       policy,
       delayMs,
@@ -59,12 +63,24 @@ export class VirtualNetwork extends Network {
       randomFrom(seed),
       sealed ? sodium : undefined,
     );
-    Object.assign(this, { names, maxFanout, refinement, reserved, maxCopies, metric, pipelines });
+    Object.assign(this, {
+      names,
+      maxFanout,
+      refinement,
+      reserved,
+      maxCopies,
+      metric,
+      delivery,
+      layers,
+      groups,
+      pipelines,
+    });
     this.plan(policy);
     this.observer = {
-      onDeliver: (node, packet) => this.received(node).push(packet.toString('latin1')),
+      onDeliver: (node, packet, orders) => this.#note(node, orders, packet.toString('latin1')),
+      onGap: (node, layer, missed, orders) => this.#note(node, orders, { layer, missed }),
       onEvent: (node, event) => this.events.push({ node, ...event }),
-      onTransmit: (from, to, bytes, isData) => {
+      onTransmit: (from, to, bytes, { isData }) => {
         this.frames?.push({ from, to, bytes: Buffer.from(bytes) });
         if (isData) this.copies.push([from, to]);
       },
@@ -88,14 +104,14 @@ export class VirtualNetwork extends Network {
     });
     const [neighbors, outsiders, bound] = [
       linkNeighbors(stations),
-      chooseOutsiders(stations),
+      outsidersAmong(stations),
       policy && bind(policy, stations),
     ];
     const planOf = (station) => {
       const { standing, relays } = bound?.get(station) ?? {};
       return {
         neighbors: neighbors.get(station).map(({ place }) => place),
-        outsiders: outsiders.get(station).map(({ place }) => place),
+        outsiders: outsiders(station).map(({ place }) => place),
         policies: standing && [
           { standing, relays: relays.map((relay) => ({ ...relay.station.place, standing: relay.standing })) },
         ],
@@ -106,7 +122,7 @@ export class VirtualNetwork extends Network {
 
   start(name: string, secret = undefined) {
     this.launch({ name, location: name.split('.').slice(0, 2), controlSecret: CONTROL_SECRET }, this.pipelines);
-    this.#received.set(name, []);
+    this.#received.set(name, { [Order.arrival]: [], [Order.layer]: [], [Order.source]: [] });
     this.#trees.delete(name);
     this.configure(name, secret);
   }
@@ -121,7 +137,7 @@ export class VirtualNetwork extends Network {
   }
 
   configure(name: string, secret = Buffer.alloc(32, 2), rendezvous = this.routers('')) {
-    const { maxFanout, refinement, reserved, maxCopies, metric } = this;
+    const { maxFanout, refinement, reserved, maxCopies, metric, delivery, layers } = this;
     const policy = this.mesh.get(name).policies?.[0].standing.policy;
     const addressed = (names) =>
       names.map((router) => ({ name: router, address: router, location: router.split('.').slice(0, 2) }));
@@ -135,17 +151,17 @@ export class VirtualNetwork extends Network {
       gateways: [2, 1].map((depth) => ({ depth, routers: domainOf(name, depth).gateways })),
       rendezvous: { default: addressed(rendezvous) },
       transit: reserved > 0 ? { maxCopies, domains } : undefined,
-      groups: [
-        {
-          id: GROUP,
-          secret: secret.toString('base64'),
-          maxFanout,
-          refinement,
-          metric,
-          policy,
-          rendezvousPoint: 'default',
-        },
-      ],
+      groups: this.groups.map((id) => ({
+        id,
+        secret: secret.toString('base64'),
+        maxFanout,
+        refinement,
+        metric,
+        policy,
+        delivery,
+        layers,
+        rendezvousPoint: 'default',
+      })),
     };
     this.act(name, (overlay, nowMs) => overlay.configure(settingsFrom(overlay.self, assigned, 1372, String), nowMs));
   }
@@ -168,9 +184,9 @@ export class VirtualNetwork extends Network {
     return this.underlay.paths(name, 'anywhere')[0];
   }
 
-  receive(name: string, receiving = true) {
+  receive(name: string, receiving = true, orders = 0) {
     joinedTree = undefined;
-    this.act(name, (overlay, nowMs) => overlay.setReceiving(GROUP, receiving, nowMs));
+    this.act(name, (overlay, nowMs) => overlay.setReceiving(GROUP, receiving, nowMs, orders));
     if (joinedTree) this.#trees.set(name, joinedTree);
   }
 
@@ -181,8 +197,8 @@ export class VirtualNetwork extends Network {
     if (tree && contact && !tree.leaving && name !== parent) this.act(name, () => tree.search.startAt(contact));
   }
 
-  send(name: string, text: string) {
-    this.publish(name, GROUP, Buffer.from(text, 'latin1'));
+  send(name: string, text: string, layer = 0) {
+    this.publish(name, GROUP, Buffer.from(text, 'latin1'), layer);
   }
 
   run(durationMs: number) {
@@ -231,8 +247,13 @@ export class VirtualNetwork extends Network {
     }
   }
 
-  received(name: string): string[] {
-    return this.#received.get(name);
+  /** Texts, and among them gaps as `{ layer, missed }`. */
+  received(name: string, order = Order.source) {
+    return this.#received.get(name)[order];
+  }
+
+  #note(name: string, orders: number, item) {
+    for (const order of Object.values(Order)) if (orders & order) this.received(name, order).push(item);
   }
 
   parents(): Map<string, string | null> {

@@ -144,6 +144,15 @@ describe('an outage', () => {
     expect(changes(network).length).toBeLessThanOrEqual(5);
   });
 
+  test('is bridged although a node that has gone is still listed at the address of the receiver', () => {
+    const network = streaming();
+    network.mesh.get(A).neighbors.push({ name: 'r1.z1.gone', address: B, location: ['r1', 'z1'] });
+    network.configure(A);
+    network.cut(A, B);
+    network.stream(A, 950);
+    network.expectDelivered(network.stream(A, 10_000), [B]);
+  });
+
   test('between two zones is bridged by a third within 1 s', () => {
     const all = nodeNames(1, 3, 8);
     const receiver = all[8];

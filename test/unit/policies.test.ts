@@ -95,6 +95,63 @@ describe.each([0, 1])('with gateways reserved to depth %i', (reserved) => {
   );
 });
 
+describe('under a policy', () => {
+  const names = nodeNames(3, 2, 4);
+  const inRegion = (region) => names.filter((name) => regionOf(name) === region);
+  const [sender, receiver] = [names[0], names[8]];
+  const everyOther = {
+    cliques: [{ name: 'half', nodes: where('name', 'In', ...names.filter((_, index) => index % 2 === 0)) }],
+  };
+
+  test.each([
+    [0.1, 'a Loss group finds a clean relay in the clique'],
+    [1, 'an outage is bridged within the clique'],
+  ])('at a loss of %d between two regions, %s', (loss) => {
+    const network = settled(names, [sender, receiver], { seed: SEED, metric: 'Loss', policy: everyOther });
+    network.stream(sender, 1_000);
+    network.cut(inRegion('r1'), inRegion('r2'), loss);
+    network.stream(sender, loss === 1 ? 3_000 : 40_000, { everyMs: 10 });
+    network.expectDelivered(network.stream(sender, 3_000), [receiver]);
+  });
+
+  test('a relay that stops gracefully costs nothing', () => {
+    const network = settled(names, [sender, receiver], { seed: SEED, policy: denying(['r1', 'r2']) });
+    network.stream(sender, 3_000);
+    const relay = network.hopsOfOne(sender)[0].split('>')[1];
+    const sent = network.stream(sender, 200);
+    network.act(relay, (overlay, nowMs) => overlay.leaveAll(nowMs));
+    while (network.agents.get(relay).overlay.isCarrying) sent.push(...network.stream(sender, 50));
+    network.crash(relay);
+    network.expectDelivered([...sent, ...network.stream(sender, 2_000)], [receiver]);
+  });
+
+  test('an edge that works one way only is given up for as long as that lasts', () => {
+    const network = settled(names, [sender, receiver], {
+      seed: SEED,
+      policy: { cliques: [{ name: 'eu', nodes: regions('r1', 'r2') }] },
+    });
+    network.lose(inRegion('r1'), inRegion('r2'));
+    network.stream(sender, 8_000, { everyMs: 20 });
+    network.events = [];
+    network.stream(sender, 20_000, { everyMs: 20 });
+    expect(network.events.filter(({ type }) => type === 'parentChanged')).toEqual([]);
+    expect([sender, receiver].flatMap((name) => blockedAt(network, name))).not.toEqual([]);
+  });
+
+  test('a gateway that knows it does not serve a sender that does not', () => {
+    const all = nodeNames(3, 1, 4);
+    const network = settled(all, [all[0], all[4]], { seed: SEED, reserved: 1, refinement: false });
+    network.plan(denying(['r1', 'r2']));
+    for (const name of all.slice(1)) network.configure(name);
+    network.run(1_500);
+    network.copies = [];
+    network.stream(all[0], 3_000);
+    expect(
+      network.copies.filter(([from, to]) => from !== all[0] && regionOf(from) === 'r1' && regionOf(to) === 'r2'),
+    ).toEqual([]);
+  });
+});
+
 describe('the firewall', () => {
   const names = nodeNames(3, 1, 1);
   const [one, two, three] = names;

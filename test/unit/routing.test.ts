@@ -222,6 +222,14 @@ describe('the mesh', () => {
     },
   );
 
+  test('stays sparse while few agents report', () => {
+    const planner = planned(...fleetOf([300], 1));
+    planner.setLive('n0-7', {});
+    planner.replan();
+    const degrees = [...planner.plan.mesh.nodes.values()].map(({ neighbors }) => neighbors.length);
+    expect([Math.min(...degrees), Math.max(...degrees)]).toEqual([3, 20]);
+  });
+
   test('is sparse, and a new node changes few configs', () => {
     const planner = planned(...fleetOf([300, 300], 1));
     const degrees = [...planner.plan.mesh.nodes.values()].map(({ neighbors }) => neighbors.length);

@@ -113,8 +113,8 @@ describe('pipelines', () => {
   test('take the interceptor that the manual shows', () => {
     const [, code] = /```ts\n([^`]+)```/.exec(readFileSync('docs/routing.md', 'utf8'));
     const program = `${stripTypeScriptTypes(code).replace('export const PIPELINES', 'const pipelines')}; return pipelines`;
-    const [[meter, firewall], [, queue]] = [PIPELINES.inbound, PIPELINES.outbound];
-    const pipelines = new Function('meter', 'firewall', 'queue', program)(meter, firewall, queue);
+    const [[meter, firewall], [, shedder, queue]] = [PIPELINES.inbound, PIPELINES.outbound];
+    const pipelines = new Function('meter', 'firewall', 'shedder', 'queue', program)(meter, firewall, shedder, queue);
     const network = settled(names, [A, B], { seed: SEED, pipelines });
     const small = network.stream(A, 50, { bytes: 100 });
     network.stream(A, 50, { bytes: 1_200 });
@@ -134,7 +134,7 @@ describe('pipelines', () => {
 
     network.hasRoom = () => false;
     network.events = [];
-    const queued = () => network.routerOf(A).interfaces.get(nodeId(B)).queuedBytes;
+    const queued = () => network.routerOf(A).interfaces.get(nodeId(B)).queue.bytes;
     network.stream(A, 1_500, { bytes: 1_300 });
     expect([queued() > MAX_QUEUE_BYTES - 1_400, queued() <= MAX_QUEUE_BYTES, network.events]).toEqual([true, true, []]);
     network.hasRoom = () => true;

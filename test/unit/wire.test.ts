@@ -31,8 +31,8 @@ function pack(packets: Buffer[], frameBytes: number) {
 
 function unpack(frames: Buffer[]) {
   const packets = [];
-  const deliver = (_group, packet, start, length) => packets.push(Buffer.from(packet.subarray(start, start + length)));
-  const unpacker = new Unpacker({ deliver, countDrop: () => {} }, 5);
+  const deliver = (packet, start, length) => packets.push(Buffer.from(packet.subarray(start, start + length)));
+  const unpacker = new Unpacker({ countDrop: () => {} }, deliver);
   for (const frame of frames)
     unpacker.unpack(cipher.open(cipher.deriveKey(SECRET, frame.subarray(0, 20)), frame, 0, frame.length));
   return packets;
@@ -67,8 +67,8 @@ describe('frames', () => {
 
   test('no body makes the unpacker throw or deliver bytes from outside it', () => {
     forAll(someBytes(60), (body) => {
-      const deliver = (_group, packet, start, length) => expect(start + length).toBeLessThanOrEqual(packet.length);
-      new Unpacker({ deliver, countDrop: () => {} }, 5).unpack(body.map((byte) => byte & 0x83));
+      const deliver = (packet, start, length) => expect(start + length).toBeLessThanOrEqual(packet.length);
+      new Unpacker({ countDrop: () => {} }, deliver).unpack(body.map((byte) => byte & 0x83));
     });
   });
 

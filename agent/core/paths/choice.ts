@@ -56,6 +56,7 @@ export class Choice {
   #return = { afterMs: RETURN_MS, atMs: Number.NEGATIVE_INFINITY };
   #weighAtMs = 0;
   #troubledMs = 0;
+  #blockedMs = 0;
 
   constructor(base: Base, reach: Reach, metric: Metric | undefined, policy: number) {
     this.#base = base;
@@ -78,9 +79,14 @@ export class Choice {
     return this.direct !== undefined && (this.metric ? this.reach.link.carriesOutward : !this.prober.isOut);
   }
 
-  /** The peer may well be alive, but no path that the policy permits has been found to it. */
+  /** Some permitted path works in both directions, as an edge of a tree needs. */
+  get isTwoWay(): boolean {
+    return ((this.direct ?? this.detour) !== undefined && !this.prober.isOut) || this.#standbys().length > 0;
+  }
+
+  /** The peer may well be alive, but no such path has been found for a while. */
   get isBlocked(): boolean {
-    return this.policy !== NO_POLICY && !this.isOpen && this.#troubledMs >= 3 * this.reach.link.prober.patienceMs;
+    return this.#blockedMs >= 3 * this.reach.link.prober.patienceMs;
   }
 
   /** The path is lossy, and a detour may yet cure that. */
@@ -125,6 +131,7 @@ export class Choice {
     this.avoidOutage();
     const isTroubled = !this.isOpen || this.prober.isFaltering;
     this.#troubledMs = isTroubled ? this.#troubledMs + TICK_MS : 0;
+    this.#blockedMs = this.policy === NO_POLICY || this.isTwoWay ? 0 : this.#blockedMs + TICK_MS;
     // Unbound data can use any detour that is found for control messages.
     const needsRescue = isActive && isTroubled && (this.policy !== NO_POLICY || !this.metric);
     if (needsRescue && this.#standbys().length === 0) this.#scout.rescue(this.#troubledMs);

@@ -12,10 +12,10 @@ import { LossWindow } from './loss-window.ts';
 import type { Quality } from './metrics.ts';
 import { Prober } from './prober.ts';
 
-/** How often a path is probed: while data depends on it, while an idle tree does, and in the mesh. */
-export const Pace = { brisk: 0, steady: 1, slow: 2 } as const;
+/** How often a path is probed: while it is congested, while data depends on it, while an idle tree does, and in the mesh. */
+export const Pace = { eager: 0, brisk: 1, steady: 2, slow: 3 } as const;
 export type Pace = (typeof Pace)[keyof typeof Pace];
-export const INTERVALS_MS = [PROBE_INTERVAL_MS, IDLE_PROBE_INTERVAL_MS, MESH_PROBE_INTERVAL_MS] as const;
+export const INTERVALS_MS = [TICK_MS, PROBE_INTERVAL_MS, IDLE_PROBE_INTERVAL_MS, MESH_PROBE_INTERVAL_MS] as const;
 
 /** A wish to have a path probed lasts until a little after the next refresh. */
 export const WATCH_MS = 1.5 * REFRESH_MS;
@@ -68,15 +68,24 @@ export class Link {
   gauge(): Gauge {
     const { neighbor, prober, intervalMs = MESH_PROBE_INTERVAL_MS } = this;
     const { nowMs } = this.#base;
-    const isFlowing = intervalMs === PROBE_INTERVAL_MS && nowMs - neighbor.inbound.dataAtMs < REFRESH_MS;
+    const isFlowing = intervalMs <= PROBE_INTERVAL_MS && nowMs - neighbor.inbound.dataAtMs < REFRESH_MS;
     return {
       sent: (neighbor.outbound.frames + 1) >>> 0,
       echo: this.inbound.latest,
       card: this.card?.digest ?? 0,
-      promisedTicks: Math.ceil(((isFlowing ? 2 : 1) * prober.spacingFor(intervalMs)) / TICK_MS),
+      promisedTicks: Math.ceil(
+        ((isFlowing ? 2 : 1) * prober.spacingFor(Math.max(intervalMs, PROBE_INTERVAL_MS))) / TICK_MS,
+      ),
       isOut: prober.isOut,
       hears: nowMs - neighbor.inbound.atMs < 2 * prober.timeoutMs,
     };
+  }
+
+  /** Call when a probe has been completed. */
+  judgeRate(): void {
+    const { controller, outbound } = this.neighbor;
+    controller.handleFeedback(this.outbound.latest, outbound, this.prober.roundTrips);
+    if (controller.wantsFeedback) this.keepAt(Pace.eager, REFRESH_MS / 2);
   }
 
   handleGauge({ sent, echo, promisedTicks, isOut, hears }: Gauge, cameDirectly: boolean): void {

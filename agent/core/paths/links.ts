@@ -81,7 +81,11 @@ export class Links {
     const link = message.type === 'ping' || message.type === 'card' ? this.to(from) : this.#links.get(from.id);
     if (!link) return false;
     const { prober } = detour ?? link;
-    if (message.type === 'ack') return prober.handleAck(message.serial);
+    const complete = (isAnswer: boolean): boolean => {
+      if (isAnswer && !detour) link.judgeRate();
+      return isAnswer;
+    };
+    if (message.type === 'ack') return complete(prober.handleAck(message.serial));
     if (message.type === 'card') {
       link.card = message;
       link.neighbor.standings = message.standings;
@@ -91,7 +95,7 @@ export class Links {
     if (gauge) link.handleGauge(gauge, !detour);
     if (gauge && gauge.card !== this.#card.digest) send({ type: 'card', ...this.#card });
     if (message.type === 'pong') {
-      const isAnswer = prober.handlePong(serial);
+      const isAnswer = complete(prober.handlePong(serial));
       if (isAnswer && gauge) send({ type: 'ack', serial });
       return isAnswer;
     }

@@ -1,6 +1,6 @@
 import { MAX_DETOURS_PER_PEER, PEER_MEMORY_MS, SOFT_STATE_MS, TICK_MS } from '../constants.ts';
 import type { Contact, NamedPeer, Peer } from '../contact.ts';
-import { NO_POLICY, permits, standingIn } from '../router/policy.ts';
+import { NO_POLICY, permits, type Standing, standingIn } from '../router/policy.ts';
 import { Choice, type Preference } from './choice.ts';
 import { Detour } from './detour.ts';
 import { type Link, Pace, WATCH_MS } from './link.ts';
@@ -97,10 +97,14 @@ export class Reach {
   candidates(policy: number): Contact[] {
     const { base, links, relays } = this.#services;
     const [own, theirs] = [standingIn(base.standings, policy), standingIn(this.link.card?.standings, policy)];
-    const all =
-      policy === NO_POLICY
-        ? interleaved([relays.neighbors, relays.outsiders, this.link.card?.neighbors ?? []])
-        : relays.bound.filter(({ standing }) => permits(own, standing) && (!theirs || permits(standing, theirs)));
+    const suits = (standing: Standing | undefined): boolean =>
+      permits(own, standing) && (!theirs || permits(standing, theirs));
+    const mayServe = ({ id }: Contact): boolean => {
+      const { standings } = links.get(id)?.card ?? {};
+      return policy === NO_POLICY || !standings || suits(standingIn(standings, policy));
+    };
+    const near = interleaved([relays.neighbors, relays.outsiders, this.link.card?.neighbors ?? []]).filter(mayServe);
+    const all = [...relays.bound.filter(({ standing }) => suits(standing)), ...near];
     const distinct = new Map(all.map((contact) => [contact.id, contact]));
     return [...distinct.values()].filter(
       ({ id }) => id !== base.self.id && id !== this.peer.id && !links.get(id)?.prober.isDown,
@@ -166,6 +170,8 @@ export class Reach {
   get #isBrisk(): boolean {
     if (this.#services.base.nowMs <= this.#briskUntilMs) return true;
     if (!this.isWatched) return false;
+    // An agent that sends no card is of a release that takes a child with fewer probes for dead.
+    if (!this.link.card && this.link.prober.roundTrips.size > 0) return true;
     for (const choices of this.#choices.values()) if (choices.some(({ isInUse }) => isInUse)) return true;
     return false;
   }

@@ -8,7 +8,10 @@ import {
 } from '../constants.ts';
 import type { Contact } from '../contact.ts';
 import type { Base } from '../context.ts';
+import { NO_POLICY } from '../router/policy.ts';
 import type { Reach } from './reach.ts';
+
+const BOUND_TRIES = 5;
 
 /** Sends first probes through the candidates for a detour, a few at a time. Those that answer are then weighed. */
 export class Scout {
@@ -16,7 +19,7 @@ export class Scout {
   readonly #reach: Reach;
   readonly #policy: number;
   #rescue = { turn: 0, atMs: Number.NEGATIVE_INFINITY };
-  #round = { left: [] as Contact[], cost: 0, atMs: Number.NEGATIVE_INFINITY, pauseMs: 0, nextAtMs: 0 };
+  #round = { left: [] as Contact[], tries: 0, cost: 0, atMs: Number.NEGATIVE_INFINITY, pauseMs: 0, nextAtMs: 0 };
 
   constructor(base: Base, reach: Reach, policy: number) {
     this.#base = base;
@@ -50,8 +53,13 @@ export class Scout {
       const pauseMs = Math.min(Math.max(2 * round.pauseMs, SCOUT_PAUSE_MS), MAX_SCOUT_PAUSE_MS);
       Object.assign(round, { left: this.#reach.candidates(this.#policy), cost, atMs: nowMs, pauseMs });
     }
-    const relay = round.left.shift();
-    if (relay) this.#reach.through(relay, this.#policy).ping();
     round.nextAtMs = nowMs + WEIGH_INTERVAL_MS;
+    const detour = round.left[0] && this.#reach.through(round.left[0], this.#policy);
+    const hasAnswered = detour && detour.prober.answeredAtMs >= round.atMs;
+    if (!hasAnswered) detour?.ping();
+    // Under a policy the first probes may do no more than make the firewalls on their way ask for their neighbours' cards.
+    if (detour && !hasAnswered && this.#policy !== NO_POLICY && ++round.tries < BOUND_TRIES) return;
+    round.left.shift();
+    round.tries = 0;
   }
 }

@@ -1,3 +1,6 @@
+import { Controller } from '../congestion/controller.ts';
+import { Queue } from '../congestion/queue.ts';
+import { Shedder } from '../congestion/shedder.ts';
 import { INTERFACE_IDLE_MS } from '../constants.ts';
 import type { Peer } from '../contact.ts';
 import type { Base } from '../context.ts';
@@ -19,7 +22,9 @@ export class Interface implements Peer {
   readonly endpoint: Endpoint;
   readonly inbound = new Reading();
   readonly outbound = new Reading();
-  queuedBytes = 0;
+  readonly controller: Controller;
+  readonly shedder: Shedder;
+  readonly queue: Queue;
   /** As the neighbour has stated them. */
   standings: readonly Standing[] | undefined;
   /** Bound traffic has come this way, so the neighbour's standings must be kept up to date. */
@@ -33,6 +38,9 @@ export class Interface implements Peer {
     this.#base = base;
     this.id = id;
     this.endpoint = endpoint;
+    this.controller = new Controller(base);
+    this.shedder = new Shedder(base, this.controller);
+    this.queue = new Queue(base, this.controller);
     [this.receive, this.send] = stagesFor(this);
   }
 
@@ -67,11 +75,11 @@ export class Interfaces {
   }
 
   get size(): number {
-    return this.#byEndpoint.size;
+    return this.#byId.size;
   }
 
   all(): Iterable<Interface> {
-    return this.#byEndpoint.values();
+    return this.#byId.values();
   }
 
   get(id: number): Interface | undefined {
@@ -84,14 +92,20 @@ export class Interfaces {
 
   /** Adds the interface, or keeps it. */
   to(peer: Peer): Interface {
-    let neighbor = this.#byEndpoint.get(peer.endpoint);
-    if (neighbor?.id !== peer.id) {
+    let neighbor = this.#byId.get(peer.id);
+    if (neighbor?.endpoint !== peer.endpoint) {
       if (neighbor) this.#remove(neighbor);
       neighbor = this.#create(peer);
-      this.#byEndpoint.set(peer.endpoint, neighbor);
+      this.#byId.set(peer.id, neighbor);
     }
     neighbor.neededAtMs = this.#base.nowMs;
-    this.#byId.set(peer.id, neighbor);
+    return neighbor;
+  }
+
+  /** For a genuine frame. A node that has gone may still be listed with the address, so only this decides whose it is. */
+  from(peer: Peer): Interface {
+    const neighbor = this.to(peer);
+    this.#byEndpoint.set(peer.endpoint, neighbor);
     return neighbor;
   }
 
@@ -113,15 +127,15 @@ export class Interfaces {
   }
 
   expire(): void {
-    for (const neighbor of this.#byEndpoint.values()) {
+    for (const neighbor of this.#byId.values()) {
       const usedAtMs = Math.max(neighbor.neededAtMs, neighbor.outbound.atMs, neighbor.inbound.atMs);
       if (this.#base.nowMs - usedAtMs > INTERFACE_IDLE_MS) this.#remove(neighbor);
     }
   }
 
   #remove(neighbor: Interface): void {
-    this.#byEndpoint.delete(neighbor.endpoint);
-    if (this.#byId.get(neighbor.id) === neighbor) this.#byId.delete(neighbor.id);
+    this.#byId.delete(neighbor.id);
+    if (this.#byEndpoint.get(neighbor.endpoint) === neighbor) this.#byEndpoint.delete(neighbor.endpoint);
   }
 
   #create(peer: Peer): Interface {

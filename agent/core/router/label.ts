@@ -1,6 +1,8 @@
 import type { Endpoint } from '../host.ts';
 import { type Codec, list, optional, record, text, u8, u16, u32 } from '../wire/codec.ts';
+import { ID_BYTES } from '../wire/frame.ts';
 import { id } from '../wire/messages.ts';
+import { CONTROL_TRAFFIC, type Traffic, trafficOf } from './pipeline.ts';
 
 /** What the switch reads of a packet. Its two ends are `node:port` addresses. */
 export interface Label {
@@ -42,4 +44,13 @@ export const label: Codec<Label> = record<Label>({
 /** The ports of the agent itself. Of these, only `data` and `envelope` carry pods' data. */
 export const Port = { control: 'control', data: 'data', envelope: 'envelope', trace: 'trace' } as const;
 
+export const ENVELOPE_LABEL_BYTES = 2 * ID_BYTES + 5;
+
 export const carriesData = ({ port }: Label): boolean => port === Port.data || port === Port.envelope;
+
+/** A piece does not show whose it is. */
+export function trafficIn(packet: Packet): Traffic {
+  const { port, payload, piece, policy } = packet;
+  if (piece || !carriesData(packet)) return { ...CONTROL_TRAFFIC, isData: carriesData(packet), policy };
+  return trafficOf(payload, port === Port.envelope ? ENVELOPE_LABEL_BYTES : 0, policy);
+}

@@ -1,15 +1,31 @@
 import type { Base } from '../context.ts';
+import { groupOf, HEADER_BYTES, LAYER_OFFSET } from '../wire/frame.ts';
 import type { Interface } from './interfaces.ts';
+import { NO_POLICY } from './policy.ts';
 
-/** A sealed frame on its way to or from a neighbour. The object and its buffer are reused, so copy what you keep. */
-export interface Datagram {
-  frame: Buffer;
-  start: number;
-  length: number;
+export interface Traffic {
   /** It carries pods' data, and not the agents' own messages. */
   isData: boolean;
   /** The tag of the routing policy that binds it. */
   policy: number;
+  /** On the way out, those of the data frame that it is or holds, with the layer's flags. Otherwise zero. */
+  group: number;
+  layer: number;
+}
+
+export const CONTROL_TRAFFIC: Traffic = { isData: false, policy: NO_POLICY, group: 0, layer: 0 };
+
+/** Of the data frame that begins at `start`. */
+export function trafficOf(frame: Buffer, start: number, policy: number): Traffic {
+  if (frame.length - start < HEADER_BYTES) return { ...CONTROL_TRAFFIC, isData: true, policy };
+  return { isData: true, policy, group: groupOf(frame, start), layer: frame[start + LAYER_OFFSET] as number };
+}
+
+/** A sealed frame on its way to or from a neighbour. The object and its buffer are reused, so copy what you keep. */
+export interface Datagram extends Traffic {
+  frame: Buffer;
+  start: number;
+  length: number;
 }
 
 export type Stage = (datagram: Datagram) => void;

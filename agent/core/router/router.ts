@@ -11,8 +11,8 @@ import { type Envelope, Envelopes } from '../transit/envelopes.ts';
 import { FrameType, groupOf, OVERHEAD_BYTES, TYPE_OFFSET, WIRE_VERSION } from '../wire/frame.ts';
 import { isAboutPath, type Message, type MessageOf, type PathMessage } from '../wire/messages.ts';
 import { type Interface, Interfaces } from './interfaces.ts';
-import { carriesData, type Packet, Port } from './label.ts';
-import type { Datagram, Pipelines } from './pipeline.ts';
+import { carriesData, type Packet, Port, trafficIn } from './label.ts';
+import { CONTROL_TRAFFIC, type Datagram, type Pipelines } from './pipeline.ts';
 import { NO_POLICY } from './policy.ts';
 import { Switch } from './switch.ts';
 
@@ -37,7 +37,7 @@ export class Router {
   readonly #base: Base;
   readonly #listener: RouterListener;
   readonly #services: Services;
-  readonly #inbound: Datagram = { frame: Buffer.alloc(0), start: 0, length: 0, isData: false, policy: NO_POLICY };
+  readonly #inbound: Datagram = { frame: Buffer.alloc(0), start: 0, length: 0, ...CONTROL_TRAFFIC };
   /** Where the frame that is in an inbound pipeline has come from, and what is to be done with it unless it is plain data. */
   #from: Endpoint = '';
   #proceed: (() => void) | undefined;
@@ -90,23 +90,26 @@ export class Router {
     this.#from = from;
     switch (frame[start + TYPE_OFFSET]) {
       case FrameType.data:
+      case FrameType.unicast:
         return this.#admit(this.interfaces.at(from), true, this.#listener.policyOf(groupOf(frame, start)));
       case FrameType.control: {
         const parcel = this.control.open(frame, start, length, from);
         return (
-          parcel && this.#admit(this.interfaces.to(parcel.from), false, NO_POLICY, () => this.#handleParcel(parcel))
+          parcel && this.#admit(this.interfaces.from(parcel.from), false, NO_POLICY, () => this.#handleParcel(parcel))
         );
       }
       case FrameType.envelope: {
         const envelope = this.envelopes.open(frame, start, length, from);
         if (!envelope) return;
         const policy = this.#listener.policyOf(envelope.group);
-        return this.#admit(this.interfaces.to(envelope.hop), true, policy, () => this.#listener.onEnvelope(envelope));
+        return this.#admit(this.interfaces.from(envelope.hop), true, policy, () => this.#listener.onEnvelope(envelope));
       }
       case FrameType.packet: {
         const { hop, packet } = this.switch.open(frame, start, length, from) ?? {};
         if (!hop || !packet) return;
-        return this.#admit(this.interfaces.to(hop), carriesData(packet), packet.policy, () =>
+        // Its sender may not have heard yet that the group has a policy.
+        packet.policy ||= this.#listener.policyOf(trafficIn(packet).group);
+        return this.#admit(this.interfaces.from(hop), carriesData(packet), packet.policy, () =>
           this.switch.handlePacket(packet, hop),
         );
       }

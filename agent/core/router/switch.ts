@@ -1,4 +1,4 @@
-import { HOP_LIMIT, MAX_FRAME_BYTES, MAX_SEARCHED_PARTS } from '../constants.ts';
+import { HANDOVER_MS, HOP_LIMIT, MAX_FRAME_BYTES, MAX_SEARCHED_PARTS } from '../constants.ts';
 import { type Contact, domainsOf, type Peer } from '../contact.ts';
 import type { Base } from '../context.ts';
 import type { Endpoint } from '../host.ts';
@@ -7,7 +7,7 @@ import { ADDRESS_BYTES, Channel, CONTENT_OFFSET } from '../wire/channel.ts';
 import { decoded } from '../wire/codec.ts';
 import { FrameType, ID_BYTES, TAG_BYTES } from '../wire/frame.ts';
 import type { Interface, Interfaces } from './interfaces.ts';
-import { carriesData, type Label, label, type Packet } from './label.ts';
+import { carriesData, type Label, label, type Packet, trafficIn } from './label.ts';
 import { Pieces } from './pieces.ts';
 
 /** How a packet is to reach a node: through one relay, which may be that node itself, or along the routing tables. */
@@ -44,6 +44,8 @@ export class Switch {
   readonly #pieces: Pieces;
   readonly #ports = new Map<string, Binding>();
   #serial = 0;
+  #relayedAtMs = Number.NEGATIVE_INFINITY;
+  #closedAtMs: number | undefined;
 
   constructor(base: Base, secret: Buffer, interfaces: Interfaces, tables: Tables) {
     this.#base = base;
@@ -55,6 +57,16 @@ export class Switch {
 
   get size(): number {
     return this.#channel.size;
+  }
+
+  /** After `close`, whether others are still sending data through this node. */
+  get isDraining(): boolean {
+    const { nowMs } = this.#base;
+    return nowMs - this.#relayedAtMs < HANDOVER_MS / 2 && nowMs - (this.#closedAtMs ?? nowMs) < HANDOVER_MS;
+  }
+
+  close(): void {
+    this.#closedAtMs ??= this.#base.nowMs;
   }
 
   bind(port: string, binding: Binding): void {
@@ -93,7 +105,11 @@ export class Switch {
     this.#serial = (this.#serial + 1) & 0xffff;
     for (let index = 0; index < count; index++) {
       const piece = { serial: this.#serial, index, count };
-      this.#transmit(hop, { ...packet, piece, payload: payload.subarray(index * size, (index + 1) * size) });
+      this.#transmit(
+        hop,
+        { ...packet, piece, payload: payload.subarray(index * size, (index + 1) * size) },
+        trafficIn(packet),
+      );
     }
   }
 
@@ -116,10 +132,15 @@ export class Switch {
       else if (whole) binding?.deliver(whole, hop);
       return;
     }
+    // Without their probes, those who send through a node that is stopping move elsewhere, and their data passes till then.
+    if (this.#closedAtMs !== undefined && !carriesData(packet)) return;
     const next = packet.hopLimit-- > 0 ? this.#nextHop(packet) : undefined;
     if (!packet.piece) binding?.inspect?.(packet, hop, next === undefined);
     if (!next) return this.#drop(packet);
-    if (carriesData(packet)) this.#base.host.count('relayed');
+    if (carriesData(packet)) {
+      this.#base.host.count('relayed');
+      this.#relayedAtMs = this.#base.nowMs;
+    }
     this.#transmit(next, packet);
   }
 
@@ -140,15 +161,10 @@ export class Switch {
     return cursor.offset;
   }
 
-  #transmit(hop: Interface, packet: Packet): void {
+  #transmit(hop: Interface, packet: Packet, traffic = trafficIn(packet)): void {
     const start = this.#writeLabel(packet);
     if (start + packet.payload.length + TAG_BYTES > MAX_FRAME_BYTES) return this.#base.host.countDrop('overLimit');
-    this.#channel.transmit(
-      hop,
-      start + packet.payload.copy(this.#channel.frame, start),
-      carriesData(packet),
-      packet.policy,
-    );
+    this.#channel.transmit(hop, start + packet.payload.copy(this.#channel.frame, start), traffic);
   }
 
   /** Probes are meant to find out where there is no way, so only data counts. */

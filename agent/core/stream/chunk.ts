@@ -9,3 +9,20 @@
 export const PIECE = 0x80;
 export const WHOLE_HEADER_BYTES = 3;
 export const PIECE_HEADER_BYTES = 11;
+
+/** Added to the number of packets begun before these chunks, it gives the number that are complete after them. */
+export function packetsEnding(chunks: Buffer): number {
+  let count = 0;
+  for (let at = 0; at + WHOLE_HEADER_BYTES <= chunks.length; ) {
+    const size = chunks.readUInt16BE(at + 1);
+    if (!((chunks[at] as number) & PIECE)) {
+      count++;
+      at += WHOLE_HEADER_BYTES + size;
+    } else if (at + PIECE_HEADER_BYTES <= chunks.length) {
+      const offset = chunks.readUInt16BE(at + 9);
+      count += Number(offset + size === chunks.readUInt16BE(at + 7)) - Number(offset > 0);
+      at += PIECE_HEADER_BYTES + size;
+    } else break;
+  }
+  return count;
+}

@@ -1,10 +1,10 @@
 import { MAX_LOSSPRINT_WINDOWS, MAX_STREAMS_PER_GROUP, REPLAY_WINDOW_FRAMES, STREAM_IDLE_MS } from '../constants.ts';
 import type { Context } from '../context.ts';
 import type { Endpoint, OverlayDrop } from '../host.ts';
-import { keyContextOf, sequenceOf, streamIdOf } from '../wire/frame.ts';
+import { keyContextOf, LAYER_OFFSET, LayerBits, layerOf, sequenceOf, streamIdOf } from '../wire/frame.ts';
 import type { MessageOf } from '../wire/messages.ts';
 import { ReplayWindow } from './replay-window.ts';
-import { Unpacker } from './unpacker.ts';
+import type { Unpacker } from './unpacker.ts';
 
 export type Lossprint = MessageOf<'lossprint'>['windows'];
 
@@ -16,6 +16,8 @@ export interface Comparison {
 }
 
 interface Inbound {
+  /** Its frames may be missing on purpose, so they say nothing of an edge. */
+  isSheddable: boolean;
   key: Buffer;
   window: ReplayWindow;
   unpacker: Unpacker;
@@ -30,13 +32,13 @@ interface Inbound {
 /** The streams of one group that this node has seen: their keys, and which of their frames have come. */
 export class Streams {
   readonly #context: Context;
-  readonly #group: number;
+  readonly #unpackerFor: (layer: number) => Unpacker;
   readonly #inbound = new Map<number, Inbound>();
   readonly #own = new Set<number>();
 
-  constructor(context: Context, group: number) {
+  constructor(context: Context, unpackerFor: (layer: number) => Unpacker) {
     this.#context = context;
-    this.#group = group;
+    this.#unpackerFor = unpackerFor;
   }
 
   get size(): number {
@@ -45,26 +47,50 @@ export class Streams {
 
   addOwn(streamId: number): void {
     this.#own.add(streamId);
+    if (this.#own.size > MAX_LOSSPRINT_WINDOWS * 4) this.#own.delete(this.#own.values().next().value ?? 0);
   }
 
-  /** Returns the body of a frame that is genuine and new. It is valid until the cipher opens another. */
-  open(secret: Buffer, frame: Buffer, start: number, length: number, from: Endpoint | undefined): Buffer | undefined {
+  /**
+   * Returns the body of a frame that is genuine and new. It is valid until the cipher opens another. `isFresh` says
+   * whether it is new, where a history knows that better than the replay window.
+   */
+  open(
+    secret: Buffer,
+    frame: Buffer,
+    start: number,
+    length: number,
+    from: Endpoint | undefined,
+    isFresh?: boolean,
+  ): Buffer | undefined {
     const { host, nowMs } = this.#context;
     const streamId = streamIdOf(frame, start);
     const sequence = sequenceOf(frame, start);
     let stream = this.#inbound.get(streamId);
-    if (stream ? !stream.window.isFresh(sequence) : this.#own.has(streamId)) return this.#drop('duplicate');
+    const isInWindow = stream ? stream.window.isFresh(sequence) : !this.#own.has(streamId);
+    if (!(isFresh ?? isInWindow)) return this.#drop('duplicate');
 
     const key = stream?.key ?? host.cipher.deriveKey(secret, keyContextOf(frame, start));
     const body = host.cipher.open(key, frame, start, length);
     if (!body) return this.#drop('badSeal');
     if (!stream) {
       if (this.#inbound.size >= MAX_STREAMS_PER_GROUP) return this.#drop('overLimit');
-      const [window, unpacker] = [new ReplayWindow(), new Unpacker(host, this.#group)];
-      stream = { key, window, unpacker, heardAtMs: nowMs, upstream: from, newest: sequence, unprinted: sequence };
+      const [window, unpacker] = [new ReplayWindow(), this.#unpackerFor(layerOf(frame, start))];
+      const bits = frame[start + LAYER_OFFSET] as number;
+      const isSheddable =
+        (bits & (LayerBits.stamped | LayerBits.guaranteed)) === LayerBits.stamped && layerOf(frame, start) > 0;
+      stream = {
+        isSheddable,
+        key,
+        window,
+        unpacker,
+        heardAtMs: nowMs,
+        upstream: from,
+        newest: sequence,
+        unprinted: sequence,
+      };
       this.#inbound.set(streamId, stream);
     }
-    stream.window.mark(sequence);
+    if (isInWindow) stream.window.mark(sequence);
     stream.heardAtMs = nowMs;
     if (sequence > stream.newest) {
       // What was lost before this frame is not a new neighbour's doing.
@@ -84,7 +110,7 @@ export class Streams {
     const prints = new Map<Endpoint | undefined, Lossprint>();
     for (const [id, stream] of this.#inbound) {
       const { upstream, newest, unprinted, window } = stream;
-      if (unprinted > newest) continue;
+      if (unprinted > newest || stream.isSheddable) continue;
       const span = Math.min(newest + 1 - unprinted, REPLAY_WINDOW_FRAMES / 2);
       const first = newest + 1 - span;
       stream.unprinted = newest + 1;

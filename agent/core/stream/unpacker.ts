@@ -9,27 +9,43 @@ interface Partial {
   buffer: Buffer;
 }
 
+/** Which of a body's chunks to unpack. */
+export const Chunks = { whole: 1, pieces: 2, all: 3 } as const;
+export type Chunks = (typeof Chunks)[keyof typeof Chunks];
+
+/** The buffer is reused on return. */
+type Take = (packet: Buffer, start: number, length: number, flags: number) => void;
+
 /** Turns one stream's frames back into packets. Frames may come in any order, but each at most once. */
 export class Unpacker {
-  readonly #host: Pick<Host, 'deliver' | 'countDrop'>;
-  readonly #group: number;
+  readonly #host: Pick<Host, 'countDrop'>;
+  readonly #take: Take;
   readonly #partials: Partial[] = [];
 
-  constructor(host: Pick<Host, 'deliver' | 'countDrop'>, group: number) {
+  constructor(host: Pick<Host, 'countDrop'>, take: Take) {
     this.#host = host;
-    this.#group = group;
+    this.#take = take;
   }
 
-  unpack(body: Buffer): void {
-    for (let chunk = 0; chunk < body.length; ) {
+  static toHost(host: Host, group: number, layer: number, orders: number): Unpacker {
+    return new Unpacker(host, (packet, start, length, flags) =>
+      host.deliver(group, packet, start, length, flags, layer, orders),
+    );
+  }
+
+  /** Returns how many chunks the body has. */
+  unpack(body: Buffer, chunks: Chunks = Chunks.all): number {
+    let count = 0;
+    for (let chunk = 0; chunk < body.length; count++) {
       const flags = body[chunk] as number;
       const start = chunk + (flags & PIECE ? PIECE_HEADER_BYTES : WHOLE_HEADER_BYTES);
       const end = start > body.length ? start : start + body.readUInt16BE(chunk + 1);
-      if (end > body.length) return this.#host.countDrop('malformedFrame');
-      if (flags & PIECE) this.#addPiece(body, chunk, end);
-      else this.#host.deliver(this.#group, body, start, end - start, flags);
+      if (end > body.length) this.#host.countDrop('malformedFrame');
+      else if (flags & PIECE && chunks & Chunks.pieces) this.#addPiece(body, chunk, end);
+      else if (!(flags & PIECE) && chunks & Chunks.whole) this.#take(body, start, end - start, flags);
       chunk = end;
     }
+    return count;
   }
 
   #addPiece(body: Buffer, chunk: number, end: number): void {
@@ -42,7 +58,7 @@ export class Unpacker {
     }
     partial.missing -= body.copy(partial.buffer, offset, start, end);
     if (partial.missing > 0) return;
-    this.#host.deliver(this.#group, partial.buffer, 0, length, (body[chunk] as number) & ~PIECE);
+    this.#take(partial.buffer, 0, length, (body[chunk] as number) & ~PIECE);
   }
 
   /** Reuses a finished entry if there is one. When all are waiting for lost pieces, the oldest is given up. */

@@ -3,7 +3,8 @@ import type { Peer } from '../contact.ts';
 import type { Base } from '../context.ts';
 import type { Endpoint } from '../host.ts';
 import type { Choice } from '../paths/choice.ts';
-import { type Packet, Port } from '../router/label.ts';
+import { ENVELOPE_LABEL_BYTES, type Packet, Port } from '../router/label.ts';
+import { trafficOf } from '../router/pipeline.ts';
 import { ReplayWindow } from '../stream/replay-window.ts';
 import { ADDRESS_BYTES, Channel, CONTENT_OFFSET } from '../wire/channel.ts';
 import { FrameType, groupOf, ID_BYTES, OVERHEAD_BYTES } from '../wire/frame.ts';
@@ -16,7 +17,7 @@ import type { Flow } from '../wire/messages.ts';
  *
  * It is a frame of its own where the leg goes directly, and otherwise the payload of a packet.
  */
-const LABEL_BYTES = 2 * ID_BYTES + 5;
+const LABEL_BYTES = ENVELOPE_LABEL_BYTES;
 export const ENVELOPE_BYTES = OVERHEAD_BYTES + ADDRESS_BYTES + LABEL_BYTES;
 
 /** A data frame, and how many more gateways may pass it on. */
@@ -60,7 +61,7 @@ export class Envelopes {
     end = target.writeUInt8(hopLimit - 1, end);
     end += frame.copy(target, end, start, start + length);
     leg.usedAtMs = nowMs;
-    if (leg.direct) this.#channel.transmit(leg.direct, end, true, leg.policy);
+    if (leg.direct) this.#channel.transmit(leg.direct, end, trafficOf(frame, start, leg.policy));
     else if (leg.detour) leg.detour.carry(Port.envelope, target.subarray(CONTENT_OFFSET, end));
     else host.countDrop('forbidden');
   }

@@ -23,12 +23,12 @@ export class Clearance {
   check(peer: Contact): 'open' | 'pending' | 'blocked' {
     const { paths, nowMs } = this.#context;
     if (this.preference.policy === NO_POLICY) return 'open';
-    const { isOpen, isBlocked } = paths.choose(peer, this.preference);
+    const { isTwoWay, isBlocked } = paths.choose(peer, this.preference);
     if (!isBlocked) this.#blocked.delete(peer.id);
     else if (this.#blocked.size < MAX_IGNORED || this.#blocked.has(peer.id)) {
       this.#blocked.set(peer.id, { peer, untilMs: nowMs + 2 * SOFT_STATE_MS });
     }
-    return isBlocked ? 'blocked' : isOpen ? 'open' : 'pending';
+    return isBlocked ? 'blocked' : isTwoWay ? 'open' : 'pending';
   }
 
   /** Keeps looking for paths to those that are blocked, so that they are still known to be when they are met again. */

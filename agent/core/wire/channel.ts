@@ -3,6 +3,7 @@ import type { Peer } from '../contact.ts';
 import type { Base } from '../context.ts';
 import type { Endpoint, OverlayDrop } from '../host.ts';
 import type { Interface } from '../router/interfaces.ts';
+import type { Traffic } from '../router/pipeline.ts';
 import { HEADER_BYTES, ID_BYTES, keyContextOf, sequenceOf, streamIdOf } from './frame.ts';
 import { Sealer } from './sealer.ts';
 
@@ -54,11 +55,11 @@ export class Channel<A extends Admission> {
     return this.#origins.size;
   }
 
-  transmit(to: Interface, end: number, isData: boolean, policy: number): void {
+  transmit(to: Interface, end: number, traffic: Traffic): void {
     const { frame } = this.sealer;
     frame.writeUIntBE(this.#base.self.id, HEADER_BYTES, ID_BYTES);
     frame.writeUIntBE(to.id, HEADER_BYTES + ID_BYTES, ID_BYTES);
-    to.send({ frame, start: 0, length: this.sealer.seal(end - HEADER_BYTES), isData, policy });
+    to.send({ frame, start: 0, length: this.sealer.seal(end - HEADER_BYTES), ...traffic });
   }
 
   open(frame: Buffer, start: number, length: number, endpoint: Endpoint): Opened | undefined {

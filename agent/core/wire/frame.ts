@@ -8,7 +8,10 @@
  */
 export const WIRE_VERSION = 1;
 
-export const FrameType = { data: 1, control: 2, envelope: 3, packet: 4 } as const;
+export const FrameType = { data: 1, control: 2, envelope: 3, packet: 4, unicast: 5 } as const;
+
+/** The layer's byte holds an index and two flags. Indexes from `layers` up name no layer, but a source's beacons, or unicast. */
+export const LayerBits = { index: 0x0f, stamped: 0x20, guaranteed: 0x40, layers: 8, unicast: 14, beacon: 15 } as const;
 
 export const TYPE_OFFSET = 1;
 export const LAYER_OFFSET = 3;
@@ -24,6 +27,10 @@ export const ID_BYTES = 6;
 
 export function groupOf(frame: Buffer, start: number): number {
   return frame.readUIntBE(start + GROUP_OFFSET, ID_BYTES);
+}
+
+export function layerOf(frame: Buffer, start: number): number {
+  return (frame[start + LAYER_OFFSET] as number) & LayerBits.index;
 }
 
 /** Tells live streams apart. The key depends on the whole origin. */

@@ -34,6 +34,9 @@ export const duration: Codec<number> = mapped(
   (us) => us / 1_000,
 );
 
+/** The numbers from `from` up to, and without, `to`. */
+export const range = record({ from: id, to: id });
+
 /** A router on the way to the rendezvous, and the depth of the domain for which it is painted. */
 const hop = record({ depth: u8, id, endpoint: text });
 
@@ -196,6 +199,11 @@ const MESSAGES = {
   /** Asks a candidate for a detour to probe these peers, and for its link table's rows on them. */
   interest: { code: 26, fields: record({ peers: list(record({ id, endpoint: text, weighsLoss: flag })) }) },
   linkTable: { code: 27, fields: record({ rows: list(record({ id, roundTripMs: duration, share, frames: u32 })) }) },
+
+  /** Asks the neighbour toward a stream's source for frames. */
+  nak: { code: 28, fields: record({ group: id, stream: id, ranges: list(range) }) },
+  /** The frames below `upTo` cannot be had any more, or all are being shed. */
+  gone: { code: 29, fields: record({ group: id, stream: id, upTo: id, isShed: flag }) },
 };
 
 const ABOUT_PATH = ['ping', 'pong', 'ack', 'card', 'vectors', 'vectorsHeld', 'interest', 'linkTable'] as const;
@@ -208,6 +216,7 @@ export type Application = ValueOf<typeof application>;
 export type Merits = Omit<Application, 'move'>;
 export type Flow = { [Name in keyof typeof flow]: number };
 export type Copy = ValueOf<typeof copy>;
+export type Range = ValueOf<typeof range>;
 export type Gauge = ValueOf<typeof gauge>;
 export type Card = ValueOf<typeof card>;
 export type Vector = ValueOf<typeof vector>;

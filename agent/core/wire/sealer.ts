@@ -16,11 +16,13 @@ export interface StreamName {
   type: number;
   group: number;
   layer: number;
+  /** Takes the place of the origin's first six bytes. It must be random too, or part of it. */
+  id?: number;
 }
 
 /** The sending end of one stream. The caller writes a body into `frame` behind the header, then seals it. */
 export class Sealer {
-  readonly frame: Buffer;
+  frame: Buffer;
   readonly streamId: number;
   readonly #host: Host;
   readonly #key: Buffer;
@@ -34,8 +36,13 @@ export class Sealer {
     this.frame[LAYER_OFFSET] = name.layer;
     this.frame.writeUIntBE(name.group, GROUP_OFFSET, ID_BYTES);
     host.fillRandom(this.frame.subarray(ORIGIN_OFFSET, SEQUENCE_OFFSET));
+    if (name.id !== undefined) this.frame.writeUIntBE(name.id, ORIGIN_OFFSET, ID_BYTES);
     this.streamId = streamIdOf(this.frame, 0);
     this.#key = host.cipher.deriveKey(secret, keyContextOf(this.frame, 0));
+  }
+
+  resize(frameBytes: number): void {
+    this.frame = Buffer.concat([this.frame.subarray(0, SEQUENCE_OFFSET)], frameBytes);
   }
 
   /** Uses up a number, for something that goes another way but is ordered with the frames. */

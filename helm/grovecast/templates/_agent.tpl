@@ -28,6 +28,10 @@ spec:
         - /var/lib/grovecast
         - --listen
         - ":{{ int .Values.agent.metricsPort }}"
+        {{- with .Values.agent.clientPort }}
+        - --client-listen
+        - {{ ternary "off" (printf ":%v" .) (eq (toString .) "off") | quote }}
+        {{- end }}
         - --log-level
         - {{ .Values.logLevel }}
       env:

@@ -1,0 +1,150 @@
+import {
+  type AgentNote,
+  costOf,
+  type ErrorCode,
+  encodeCredit,
+  encodeFrame,
+  encodeNote,
+  type GroupInfo,
+  Kind,
+  WINDOW_BYTES,
+} from '../../client/wire.ts';
+import type { EdgeHost, PodEdge } from '../edge/pod-edge.ts';
+import type { EdgeGroup } from '../edge/policy.ts';
+import type { Veth } from '../edge/veths.ts';
+import type { Directory } from './directory.ts';
+
+export interface ClientHost extends EdgeHost {
+  readonly node: string;
+  readonly edge: PodEdge;
+  readonly directory: Directory;
+}
+
+/** What the library is told in place of what it asked for. */
+export class Refusal extends Error {
+  readonly code: ErrorCode;
+
+  constructor(code: ErrorCode, message: string) {
+    super(message);
+    this.code = code;
+  }
+}
+
+/** What a channel needs of its session. */
+export interface Line {
+  readonly host: ClientHost;
+  readonly veth: Veth;
+  /** Stands for the source port of what is published. */
+  readonly port: number;
+  /** Whether the socket holds as much as it may for a client that does not read. */
+  readonly isBackedUp: boolean;
+  write(frame: Buffer): void;
+  /** Opens a channel that the library has not asked for. Undefined if there are too many. */
+  spawn(parent: Channel): Channel | undefined;
+  forget(channel: Channel): void;
+}
+
+/** What one kind of channel does. */
+export interface Role {
+  handleMessage?(body: Buffer): void;
+  handleCredit?(bytes: number): void;
+  handleEnd?(): void;
+  /** Called on each tick. */
+  review?(): void;
+  close(): void;
+}
+
+export type Right = 'sends' | 'receives' | 'either';
+
+function infoOf({ config: { address, delivery = 'BestEffort', ports, layers } }: EdgeGroup): GroupInfo {
+  const named = layers.map(({ name, ports: ofLayer, dscp }) => ({ name, ports: ofLayer, dscp }));
+  return { address, delivery, ports, layers: named.length > 0 ? named : [{ name: 'default' }] };
+}
+
+/** One thing that a pod does with one group, for as long as the group's selectors let it. Bytes in flight are bounded both ways. */
+export class Channel {
+  role: Role | undefined;
+  group: EdgeGroup;
+  readonly id: number;
+  readonly line: Line;
+  /** Message bytes that the library has not credited, and that it has not been credited with. */
+  sentBytes = 0;
+  heldBytes = 0;
+  readonly #right: Right;
+  readonly #overlay: unknown;
+  #told: string | undefined;
+
+  constructor(line: Line, id: number, name: string, right: Right) {
+    this.line = line;
+    this.id = id;
+    this.#right = right;
+    this.#overlay = line.host.overlay;
+    this.group = this.#permitted(name);
+  }
+
+  get hasRoom(): boolean {
+    return this.sentBytes < WINDOW_BYTES && !this.line.isBackedUp;
+  }
+
+  announceOpen(): void {
+    const group = infoOf(this.group);
+    const summary = JSON.stringify(group);
+    if (summary !== this.#told) this.tell({ type: 'opened', group });
+    this.#told = summary;
+  }
+
+  tell(note: AgentNote): void {
+    this.line.write(encodeNote(this.id, note));
+  }
+
+  send(...parts: Buffer[]): void {
+    this.sentBytes += parts.reduce((sum, { length }) => sum + length, costOf(Buffer.alloc(0)));
+    this.line.write(encodeFrame(Kind.message, this.id, ...parts));
+  }
+
+  credit(bytes = this.heldBytes): void {
+    this.heldBytes -= bytes;
+    if (bytes > 0) this.line.write(encodeCredit(this.id, bytes));
+  }
+
+  /** Throws a Refusal if it must end. */
+  review(): void {
+    const group = this.#permitted(this.group.config.name);
+    if (group.config.id !== this.group.config.id || this.line.host.overlay !== this.#overlay) {
+      throw new Refusal('Interrupted', 'the group or the node has changed');
+    }
+    const hasChanged = group !== this.group;
+    this.group = group;
+    if (hasChanged && this.#told) this.announceOpen();
+    this.role?.review?.();
+  }
+
+  close(refusal?: Refusal): void {
+    const { role } = this;
+    this.role = undefined;
+    this.line.forget(this);
+    role?.close();
+    if (refusal) this.tell({ type: 'failed', code: refusal.code, message: refusal.message });
+  }
+
+  #permitted(name: string): EdgeGroup {
+    const { veth, host } = this.line;
+    const { pod } = veth;
+    if (!pod || !host.overlay) throw new Refusal('Interrupted', 'the agent is not carrying traffic just now');
+    const group = pod.groups.values().find(({ config }) => config.name === name);
+    if (!group)
+      throw new Refusal(
+        'GroupNotFound',
+        `namespace ${pod.config.namespace} has no MulticastGroup ${name} with an address`,
+      );
+    const rights = { sends: pod.sends.has(name), receives: pod.receives.has(name) };
+    if (this.#right === 'either' ? rights.sends || rights.receives : rights[this.#right]) return group;
+    const selector = { sends: 'spec.sources', receives: 'spec.receivers', either: 'spec.sources or spec.receivers' }[
+      this.#right
+    ];
+    throw new Refusal(
+      'NotAllowed',
+      `the labels of the pod ${pod.config.name} do not match ${selector} of the group ${name}`,
+    );
+  }
+}

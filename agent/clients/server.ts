@@ -1,0 +1,109 @@
+import { randomBytes } from 'node:crypto';
+import { createServer, type Server, type Socket } from 'node:net';
+import { encodeNote, PROTOCOL_VERSION } from '../../client/wire.ts';
+import { parseIpv4 } from '../../crds/ipv4.ts';
+import { messageOf } from '../../runtime/errors.ts';
+import type { ListenAddress } from '../../runtime/http.ts';
+import type { Logger } from '../../runtime/log.ts';
+import type { Veth } from '../edge/veths.ts';
+import type { ClientHost } from './channel.ts';
+import { Session } from './session.ts';
+
+interface Caller {
+  socket: Socket;
+  address: number;
+  untilMs: number;
+}
+
+/** As long as a pod's packets wait for it to become known. */
+const PROOF_TIMEOUT_MS = 10_000;
+const MAX_CALLERS = 256;
+const MAX_CONNECTIONS_PER_ADDRESS = 32;
+const RELISTEN_MS = 2_000;
+
+/**
+ * The socket of the client library. A caller is a pod only if it comes from that pod's address and then sends the connection's
+ * nonce through that pod's veth, so neither a forged address nor a nonce that was overheard on a bridge gains anything.
+ */
+export class ClientServer {
+  readonly sessions = new Set<Session>();
+  readonly #host: ClientHost;
+  /** By nonce. */
+  readonly #callers = new Map<string, Caller>();
+  #server: Server | undefined;
+  #retry: NodeJS.Timeout | undefined;
+
+  constructor(host: ClientHost) {
+    this.#host = host;
+  }
+
+  /** Pods that use only sockets do not need this port, so the agent goes on without it. */
+  listen({ host = '0.0.0.0', port }: ListenAddress, log: Logger, hasFailed = false): void {
+    this.#server = createServer({ noDelay: true, keepAlive: true }, (socket) => this.#greet(socket)).listen(port, host);
+    this.#server.on('error', (error) => {
+      if (!hasFailed)
+        log.warn(
+          { cause: messageOf(error) },
+          'cannot serve the client library (choose another --client-listen); retrying',
+        );
+      this.#server?.close();
+      this.#retry = setTimeout(() => this.listen({ host, port }, log, true), RELISTEN_MS);
+    });
+  }
+
+  handleProof(veth: Veth, nonce: string): void {
+    const caller = this.#callers.get(nonce);
+    if (!caller || !veth.pod?.addresses.includes(caller.address)) return;
+    this.#callers.delete(nonce);
+    const session = new Session(this.#host, caller.socket, veth);
+    this.sessions.add(session);
+    caller.socket.on('close', () =>
+      this.#host.turn(() => {
+        this.sessions.delete(session);
+        session.close();
+      }),
+    );
+  }
+
+  handleTick(): void {
+    for (const [nonce, { socket, untilMs }] of this.#callers) {
+      if (this.#host.nowMs < untilMs && !socket.destroyed) continue;
+      this.#callers.delete(nonce);
+      const message = `the agent knows no pod of its node at ${socket.remoteAddress}; only pods with a network of their own can use it`;
+      if (!socket.destroyed)
+        socket.end(encodeNote(0, { type: 'failed', code: 'UnknownPod', message }), () => socket.destroy());
+    }
+    for (const session of this.sessions) session.review();
+  }
+
+  flush(): void {
+    for (const session of this.sessions) session.flush();
+  }
+
+  close(): void {
+    clearTimeout(this.#retry);
+    this.#server?.close();
+    for (const { socket } of this.#callers.values()) socket.destroy();
+    for (const session of this.sessions) session.close();
+  }
+
+  #greet(socket: Socket): void {
+    const { remoteAddress = '' } = socket.on('error', () => {});
+    const address = parseIpv4(remoteAddress.replace('::ffff:', '')) | 0;
+    const others = [...this.#callers.values(), ...this.sessions].filter(
+      (other) => other.socket.remoteAddress === remoteAddress,
+    );
+    if (others.length >= MAX_CONNECTIONS_PER_ADDRESS) {
+      const message = `a pod may have ${MAX_CONNECTIONS_PER_ADDRESS} connections to the agent; share a client`;
+      return void socket.end(encodeNote(0, { type: 'failed', code: 'OverLimit', message }), () => socket.destroy());
+    }
+    // The oldest makes room, so strangers cannot keep a pod out, which needs only a moment.
+    for (const [nonce, oldest] of this.#callers.entries().take(Math.max(this.#callers.size + 1 - MAX_CALLERS, 0))) {
+      this.#callers.delete(nonce);
+      oldest.socket.destroy();
+    }
+    const nonce = randomBytes(16).toString('hex');
+    this.#callers.set(nonce, { socket, address, untilMs: this.#host.nowMs + PROOF_TIMEOUT_MS });
+    socket.write(encodeNote(0, { type: 'hello', version: PROTOCOL_VERSION, nonce }));
+  }
+}

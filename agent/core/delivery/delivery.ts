@@ -1,0 +1,108 @@
+import { SHED_SIGN, STREAM_IDLE_MS } from '../constants.ts';
+import type { Peer } from '../contact.ts';
+import type { Context } from '../context.ts';
+import type { Endpoint } from '../host.ts';
+import type { Outlets } from '../outlets.ts';
+import { LayerBits, layerOf, sequenceOf, streamIdOf } from '../wire/frame.ts';
+import type { MessageOf } from '../wire/messages.ts';
+import { Feed, type FeedOwner } from './feed.ts';
+import { Repairs } from './repairs.ts';
+import { feedOf } from './stamp.ts';
+import type { Terms } from './terms.ts';
+
+/** The stamped streams of one group on one node, with their history, their repair and their order. */
+export class Delivery implements FeedOwner {
+  readonly context: Context;
+  readonly group: number;
+  readonly neighborAt: (endpoint: Endpoint | undefined) => Peer | undefined;
+  terms: Terms;
+  orders = 0;
+  joinedAtMs: number | undefined;
+  rivals = 1;
+  /** A bit for each layer that does not reach this node, and for each that has lately not. */
+  shedLayers = 0;
+  unsteadyLayers = 0;
+  readonly #feeds = new Map<number, Feed>();
+  readonly #repairs: Repairs;
+  readonly #shedAtMs: number[] = [];
+
+  constructor(context: Context, group: number, terms: Terms, outlets: Outlets, neighborAt: FeedOwner['neighborAt']) {
+    this.context = context;
+    this.group = group;
+    this.terms = terms;
+    this.neighborAt = neighborAt;
+    this.#repairs = new Repairs(context, outlets);
+  }
+
+  get size(): number {
+    return this.#feeds.size;
+  }
+
+  setOrders(orders: number): void {
+    this.orders = orders;
+    this.joinedAtMs = orders === 0 ? undefined : (this.joinedAtMs ?? this.context.nowMs);
+    if (orders === 0) for (const feed of this.#feeds.values()) feed.stopReceiving();
+  }
+
+  openOwn(): Feed {
+    const bits = Buffer.alloc(5);
+    this.context.host.fillRandom(bits);
+    const feed = new Feed(this, bits.readUIntBE(0, bits.length), true);
+    this.#feeds.set(feed.id, feed);
+    return feed;
+  }
+
+  /** Undefined for a beacon of another node, which has no history to decide it. */
+  isFresh(frame: Buffer, start: number): boolean | undefined {
+    const feed = this.#feeds.get(feedOf(streamIdOf(frame, start)));
+    const layer = layerOf(frame, start);
+    if (feed?.isOwn) return false;
+    return layer === LayerBits.beacon ? undefined : (feed?.tracks[layer]?.isFresh(sequenceOf(frame, start)) ?? true);
+  }
+
+  /** The frame must be genuine and fresh. */
+  handleFrame(frame: Buffer, body: Buffer, from: Endpoint | undefined): void {
+    const [id, layer, sequence] = [feedOf(streamIdOf(frame, 0)), layerOf(frame, 0), sequenceOf(frame, 0)];
+    const feed = this.#feeds.get(id) ?? new Feed(this, id, false);
+    this.#feeds.set(id, feed);
+    if (layer === LayerBits.beacon) feed.handleBeacon(sequence, body, from);
+    else feed.handleFrame(frame, layer, sequence, body, from);
+  }
+
+  handleMessage(from: Peer, message: MessageOf<'nak' | 'gone'>): void {
+    const feed = this.#feeds.get(feedOf(message.stream));
+    const track = feed?.tracks[message.stream % 256];
+    if (!track) return;
+    if (message.type === 'nak') this.#repairs.handleNak(from, message, track);
+    else if (from.id === feed.upstream?.id) track.handleGone(message);
+  }
+
+  handleTick(refresh: boolean): void {
+    const { host, nowMs } = this.context;
+    if (this.#feeds.size === 0) return;
+    let [shed, unsteady, rivals] = [0, 0, 0];
+    for (const feed of this.#feeds.values()) {
+      feed.handleTick();
+      for (const track of feed.tracks) if (track?.isShed) shed |= 1 << track.layer;
+      rivals += Number(feed.tracks.some((track) => track?.history.oldest));
+      if (!refresh || nowMs - feed.heardAtMs < STREAM_IDLE_MS) continue;
+      feed.close();
+      this.#feeds.delete(feed.id);
+    }
+    if (refresh) this.#repairs.expire();
+    for (let layer = 0; layer < LayerBits.layers; layer++) {
+      if (shed & (1 << layer)) this.#shedAtMs[layer] = nowMs;
+      if (nowMs - (this.#shedAtMs[layer] ?? Number.NEGATIVE_INFINITY) < SHED_SIGN.steadyMs) unsteady |= 1 << layer;
+    }
+    const hasChanged = shed !== this.shedLayers || unsteady !== this.unsteadyLayers;
+    Object.assign(this, { shedLayers: shed, unsteadyLayers: unsteady, rivals: Math.max(rivals, 1) });
+    if (hasChanged) host.notify({ type: 'layersChanged', group: this.group });
+  }
+
+  /** The node has left the tree. */
+  close(): void {
+    for (const feed of this.#feeds.values()) feed.close();
+    this.#feeds.clear();
+    this.shedLayers = this.unsteadyLayers = 0;
+  }
+}

@@ -1,0 +1,115 @@
+import { BEACON_INTERVAL_MS, FIRST_BEACON_MS } from '../constants.ts';
+import { Packer } from '../stream/packer.ts';
+import { FrameType, HEADER_BYTES, LayerBits } from '../wire/frame.ts';
+import { Sealer } from '../wire/sealer.ts';
+import type { Feed } from './feed.ts';
+import { beacon, LONG_PAUSE_MS, NUMBERS, stampBytes, streamOf, writeStamp } from './stamp.ts';
+
+interface Stream {
+  packer: Packer | undefined;
+  next: number;
+  lastMs: number;
+}
+
+const BEACON_BYTES = 256;
+
+/** This node as the source of a stamped group: packs and stamps each layer's frames, keeps them, and sends beacons. */
+export class Emitter {
+  frameBytes: number;
+  readonly #feed: Feed;
+  readonly #secret: Buffer;
+  readonly #emit: (frame: Buffer, length: number) => void;
+  readonly #streams: Stream[];
+  readonly #beacons: Sealer;
+  readonly #startedAtMs: number;
+  #beacon = { atMs: 0, pauseMs: FIRST_BEACON_MS, sentAtMs: 0 };
+  #lastLayer = 0;
+
+  constructor(feed: Feed, secret: Buffer, frameBytes: number, emit: (frame: Buffer, length: number) => void) {
+    this.#feed = feed;
+    this.#secret = secret;
+    this.frameBytes = frameBytes;
+    this.#emit = emit;
+    this.#startedAtMs = this.#beacon.sentAtMs = feed.context.nowMs;
+    this.#streams = feed.terms.layers.map(() => ({ packer: undefined, next: 0, lastMs: Number.NEGATIVE_INFINITY }));
+    this.#beacons = this.#sealerFor(LayerBits.beacon, true, BEACON_BYTES);
+  }
+
+  /** In a group that keeps order, a frame ends where another layer's packet comes between, so frames have the packets' order. */
+  send(layer: number, packet: Buffer, start: number, length: number, flags: number): void {
+    const stream = this.#streams[layer];
+    if (!stream) return;
+    if (layer !== this.#lastLayer && this.#feed.terms.delivery !== 'BestEffort')
+      this.#streams[this.#lastLayer]?.packer?.flush();
+    this.#lastLayer = layer;
+    stream.packer ??= this.#open(layer, stream);
+    stream.packer.resize(this.frameBytes);
+    stream.packer.add(packet, start, length, flags);
+  }
+
+  flush(): void {
+    for (const { packer } of this.#streams) packer?.flush();
+  }
+
+  /** Beacons follow a last frame soon, then ever more rarely, and come at least once an interval. */
+  handleTick(): void {
+    const { nowMs } = this.#feed.context;
+    const { atMs, pauseMs, sentAtMs } = this.#beacon;
+    this.#feed.heardAtMs = nowMs;
+    if (nowMs < atMs && nowMs - sentAtMs < BEACON_INTERVAL_MS) return;
+    this.flush();
+    this.#beacon = { atMs: nowMs + pauseMs, pauseMs: 2 * pauseMs, sentAtMs: nowMs };
+    const timeMs = this.#timeMs;
+    const layers = this.#streams.map(({ packer, next, lastMs }) => ({
+      next,
+      pauseMs: Math.min(timeMs - lastMs, LONG_PAUSE_MS),
+      number: (packer?.begun ?? 0) % NUMBERS,
+    }));
+    const cursor = { buffer: this.#beacons.frame, offset: HEADER_BYTES };
+    beacon.write(cursor, { timeMs: timeMs >>> 0, layers });
+    this.#emit(this.#beacons.frame, this.#beacons.seal(cursor.offset - HEADER_BYTES));
+  }
+
+  get #timeMs(): number {
+    return Math.floor(this.#feed.context.nowMs - this.#startedAtMs);
+  }
+
+  #sealerFor(index: number, guaranteed: boolean, frameBytes: number): Sealer {
+    const { context, group, id } = this.#feed;
+    const layer = index | LayerBits.stamped | (guaranteed ? LayerBits.guaranteed : 0);
+    return new Sealer(
+      context.host,
+      this.#secret,
+      { type: FrameType.data, group, layer, id: streamOf(id, index) },
+      frameBytes,
+    );
+  }
+
+  #open(layer: number, stream: Stream): Packer {
+    const { context, terms } = this.#feed;
+    const track = this.#feed.track(layer);
+    const write = (frame: Buffer, number: number): void => {
+      const [timeMs, vector] = [this.#timeMs, this.#streams.map(({ next }) => next)];
+      writeStamp(frame, HEADER_BYTES, layer, { timeMs, pauseMs: timeMs - stream.lastMs, number, vector });
+      stream.lastMs = timeMs;
+    };
+    const emit = (frame: Buffer, length: number): void => {
+      const { nowMs } = context;
+      const copy = Buffer.from(frame.subarray(0, length));
+      track.add({
+        sequence: stream.next++,
+        frame: copy,
+        atMs: nowMs,
+        timeMs: stream.lastMs,
+        isLate: false,
+        content: undefined,
+      });
+      track.trim();
+      this.#beacon.atMs = nowMs + FIRST_BEACON_MS;
+      this.#beacon.pauseMs = FIRST_BEACON_MS;
+      this.#emit(frame, length);
+    };
+    const sealer = this.#sealerFor(layer, terms.layers[layer]?.guaranteed ?? false, this.frameBytes);
+    return new Packer(sealer, emit, { bytes: stampBytes(this.#streams.length), write });
+  }
+}

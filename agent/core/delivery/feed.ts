@@ -1,0 +1,149 @@
+import { BEACON_INTERVAL_MS } from '../constants.ts';
+import type { Peer } from '../contact.ts';
+import type { Context } from '../context.ts';
+import type { Endpoint } from '../host.ts';
+import { decoded } from '../wire/codec.ts';
+import { LayerBits } from '../wire/frame.ts';
+import { type Audience, Reception } from './reception.ts';
+import { beacon, LONG_PAUSE_MS, readStamp, stampBytes, streamOf } from './stamp.ts';
+import type { Terms } from './terms.ts';
+import { Track, type TrackOwner } from './track.ts';
+
+/** What a feed needs of its group. */
+export interface FeedOwner extends Audience {
+  readonly rivals: number;
+  /** Undefined unless pods here receive. */
+  readonly joinedAtMs: number | undefined;
+  neighborAt(endpoint: Endpoint | undefined): Peer | undefined;
+}
+
+/** The stamped streams of one source, one for each layer, as this node knows them. */
+export class Feed implements TrackOwner {
+  readonly id: number;
+  readonly context: Context;
+  readonly group: number;
+  readonly tracks: Track[] = [];
+  heardAtMs: number;
+  /** This node is the source. */
+  readonly isOwn: boolean;
+  readonly #owner: FeedOwner;
+  #reception: Reception | undefined;
+  #from: Endpoint | undefined;
+  /** The latest time on the source's clock, which is sent modulo 2^32. */
+  #timeMs: number | undefined;
+  #newestBeacon = -1;
+
+  constructor(owner: FeedOwner, id: number, isOwn: boolean) {
+    this.#owner = owner;
+    this.id = id;
+    this.isOwn = isOwn;
+    this.context = owner.context;
+    this.group = owner.group;
+    this.heardAtMs = owner.context.nowMs;
+  }
+
+  get terms(): Terms {
+    return this.#owner.terms;
+  }
+
+  get rivals(): number {
+    return this.#owner.rivals;
+  }
+
+  get upstream(): Peer | undefined {
+    return this.#owner.neighborAt(this.#from);
+  }
+
+  get isReceiving(): boolean {
+    return this.#reception !== undefined;
+  }
+
+  track(layer: number): Track {
+    this.tracks[layer] ??= new Track(this, streamOf(this.id, layer), layer);
+    return this.tracks[layer];
+  }
+
+  onFloor(): void {
+    this.#reception?.advance();
+  }
+
+  /** The frame must be genuine and fresh. */
+  handleFrame(frame: Buffer, layer: number, sequence: number, body: Buffer, from: Endpoint | undefined): void {
+    const { host, nowMs } = this.context;
+    const stamp = readStamp(body, layer, sequence);
+    if (!stamp) return host.countDrop('malformedFrame');
+    const track = this.track(layer);
+    const isLate = sequence < (track.next ?? 0);
+    if (isLate) host.countRepair('framesRepaired', 1);
+    stamp.timeMs = this.#hear(stamp.timeMs, isLate ? this.#from : from);
+    for (const [index, next] of stamp.vector.entries())
+      this.#learn(index, next, index === layer ? stamp.pauseMs : undefined, stamp.timeMs);
+
+    const content = this.#reception && { stamp, chunks: Buffer.from(body.subarray(stampBytes(stamp.vector.length))) };
+    const isNeeded = content && this.#reception?.handleArrival(layer, content);
+    track.add({
+      sequence,
+      frame: Buffer.from(frame),
+      atMs: nowMs,
+      timeMs: stamp.timeMs,
+      isLate,
+      content: isNeeded ? content : undefined,
+    });
+    this.#reception?.advance();
+    track.trim();
+  }
+
+  handleBeacon(sequence: number, body: Buffer, from: Endpoint | undefined): void {
+    const fields = decoded(() => beacon.read({ buffer: body, offset: 0 }));
+    if (!fields || fields.layers.length > LayerBits.layers) return this.context.host.countDrop('malformedFrame');
+    if (sequence < this.#newestBeacon) return;
+    this.#newestBeacon = sequence;
+    const timeMs = this.#hear(fields.timeMs, from);
+    for (const [layer, { next, pauseMs }] of fields.layers.entries()) this.#learn(layer, next, pauseMs, timeMs);
+    this.#reception?.advance();
+    for (const [layer, { next, number }] of fields.layers.entries()) this.#reception?.closeGap(layer, next, number);
+  }
+
+  handleTick(): void {
+    const isSilent = this.context.nowMs - this.heardAtMs > 3 * BEACON_INTERVAL_MS;
+    for (const track of this.tracks) {
+      track?.trim();
+      if (track && isSilent) this.#reception?.closeGap(track.layer, track.next, undefined);
+    }
+  }
+
+  stopReceiving(): void {
+    this.#reception?.close();
+    this.#reception = undefined;
+  }
+
+  close(): void {
+    this.stopReceiving();
+    for (const track of this.tracks) track?.close();
+  }
+
+  /** Returns the time with its wraps restored. The way to the source is that by which its news comes. */
+  #hear(wireMs: number, from: Endpoint | undefined): number {
+    const { nowMs } = this.context;
+    const { joinedAtMs } = this.#owner;
+    const timeMs = this.#timeMs === undefined ? wireMs : this.#timeMs + ((wireMs - this.#timeMs) | 0);
+    this.#timeMs = Math.max(this.#timeMs ?? 0, timeMs);
+    if (from !== this.#from) for (const track of this.tracks) track?.askAgain();
+    this.#from = from;
+    if (joinedAtMs !== undefined && !this.#reception) {
+      this.#reception = new Reception(this.#owner, Math.floor(timeMs - (nowMs - joinedAtMs)));
+      // What this node did not get while it had no use for it is not missing.
+      if (joinedAtMs - this.heardAtMs > 2 * BEACON_INTERVAL_MS)
+        for (const track of this.tracks) if (track) track.next = undefined;
+    }
+    this.heardAtMs = nowMs;
+    return timeMs;
+  }
+
+  #learn(layer: number, next: number, pauseMs: number | undefined, timeMs: number): void {
+    const track = this.track(layer);
+    track.learn(next);
+    const previousMs = pauseMs === LONG_PAUSE_MS ? -1 : pauseMs === undefined ? undefined : timeMs - pauseMs;
+    this.#reception?.follow(track, { sequence: next, previousMs });
+  }
+}

@@ -1,0 +1,76 @@
+import { MAX_MERGER_BYTES, RELEASE_TEMPO } from '../constants.ts';
+import type { Base } from '../context.ts';
+import { Pacer } from './pacer.ts';
+import type { Release } from './sequencer.ts';
+
+interface Waiting {
+  release: Release;
+  next: Waiting | undefined;
+}
+
+const bytesOf = (release: Release): number => ('content' in release ? release.content.chunks.length + 200 : 200);
+
+/**
+ * Puts the layers of one source back into the order in which they were sent. A frame waits for the earlier frames of other
+ * layers until those have come or been given up. What has piled up then goes at a pace that a socket's buffer can take.
+ */
+export class Merger {
+  readonly #base: Base;
+  readonly #nextOf: (layer: number) => number;
+  readonly #deliver: (layer: number, release: Release) => number;
+  readonly #queues: { first: Waiting | undefined; last: Waiting | undefined }[] = [];
+  readonly #pacer = new Pacer(RELEASE_TEMPO);
+  readonly #drainBy: (atMs: number) => void;
+  #bytes = 0;
+
+  /** `nextOf` gives the first frame of a layer that may still be added. `deliver` returns how many packets it has handed on. */
+  constructor(base: Base, nextOf: (layer: number) => number, deliver: (layer: number, release: Release) => number) {
+    this.#base = base;
+    this.#nextOf = nextOf;
+    this.#deliver = deliver;
+    this.#drainBy = base.timers.alarm(() => this.drain());
+  }
+
+  add(layer: number, release: Release): void {
+    const waiting = { release, next: undefined };
+    this.#queues[layer] ??= { first: undefined, last: undefined };
+    const queue = this.#queues[layer];
+    if (queue.first && queue.last) queue.last.next = waiting;
+    else queue.first = waiting;
+    queue.last = waiting;
+    this.#bytes += bytesOf(release);
+  }
+
+  /** When too much is waiting, neither order across layers nor pace holds it back. */
+  drain(): void {
+    const { nowMs } = this.#base;
+    while (this.#bytes > 0) {
+      const isOver = this.#bytes > MAX_MERGER_BYTES;
+      const layer = this.#queues.findIndex(
+        (queue, index) => queue?.first && (isOver || this.#isDue(index, queue.first.release)),
+      );
+      const queue = this.#queues[layer];
+      if (!queue?.first) return;
+      const { release, next } = queue.first;
+      if ('content' in release && !isOver && !this.#pacer.allows(release.content.stamp.timeMs, nowMs))
+        return this.#drainBy(nowMs + 1);
+      queue.first = next;
+      if (!next) queue.last = undefined;
+      this.#bytes -= bytesOf(release);
+      this.#pacer.spend(this.#deliver(layer, release));
+    }
+  }
+
+  clear(): void {
+    this.#queues.length = 0;
+    this.#bytes = 0;
+  }
+
+  #isDue(own: number, release: Release): boolean {
+    if (!('content' in release)) return true;
+    return release.content.stamp.vector.every(
+      (needed, layer) =>
+        layer === own || (this.#queues[layer]?.first?.release.sequence ?? this.#nextOf(layer)) >= needed,
+    );
+  }
+}

@@ -1,0 +1,41 @@
+export interface Tempo {
+  /** How many times faster than the source's own pace a backlog may go. */
+  speed: number;
+  /** What may go whatever the source's pace was: in a millisecond, and at once. */
+  perMs: number;
+  burst: number;
+}
+
+/** The longest stall of our own that is made up for in one go. */
+const MAX_STEP_MS = 20;
+
+/** Plays a backlog at a multiple of the pace at which it was sent, so that it shrinks at any rate and floods no buffer. */
+export class Pacer {
+  readonly #tempo: Tempo;
+  #credit: number;
+  #atMs = Number.NEGATIVE_INFINITY;
+  /** The source's time up to which frames may go. */
+  #cursorMs = Number.NEGATIVE_INFINITY;
+  #isWaiting = false;
+
+  constructor(tempo: Tempo) {
+    this.#tempo = tempo;
+    this.#credit = tempo.burst;
+  }
+
+  /** Whether what was sent at `timeMs` may go now. If not, ask again in a millisecond. */
+  allows(timeMs: number, nowMs: number): boolean {
+    const { speed, perMs, burst } = this.#tempo;
+    const elapsedMs = nowMs - this.#atMs;
+    this.#atMs = nowMs;
+    this.#credit = Math.min(this.#credit + perMs * Math.min(elapsedMs, burst), burst);
+    if (this.#isWaiting) this.#cursorMs += speed * Math.min(elapsedMs, MAX_STEP_MS);
+    if (this.#credit >= 1) this.#cursorMs = Math.max(timeMs, Math.min(this.#cursorMs, timeMs + MAX_STEP_MS));
+    this.#isWaiting = timeMs > this.#cursorMs;
+    return !this.#isWaiting;
+  }
+
+  spend(count: number): void {
+    this.#credit = Math.max(this.#credit - count, 0);
+  }
+}

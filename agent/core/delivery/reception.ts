@@ -1,0 +1,90 @@
+import type { Context } from '../context.ts';
+import { Chunks, Unpacker } from '../stream/unpacker.ts';
+import type { Content } from './history.ts';
+import { Merger } from './merger.ts';
+import { type Anchor, type Release, Sequencer } from './sequencer.ts';
+import { ANY_ORDER, Order, type Terms } from './terms.ts';
+import type { Track } from './track.ts';
+
+export interface Audience {
+  readonly context: Context;
+  readonly group: number;
+  readonly terms: Terms;
+  /** The orders in which this node's receivers take packets. */
+  readonly orders: number;
+}
+
+/** Hands one source's packets to this node's receivers: as they arrive, in each layer's order, and in the source's. */
+export class Reception {
+  readonly #audience: Audience;
+  readonly #joinedAtMs: number;
+  readonly #sequencers: (Sequencer | undefined)[] = [];
+  readonly #unpackers = new Map<number, Unpacker>();
+  readonly #merger: Merger;
+
+  /** `joinedAtMs` is on the source's clock. */
+  constructor(audience: Audience, joinedAtMs: number) {
+    this.#audience = audience;
+    this.#joinedAtMs = joinedAtMs;
+    this.#merger = new Merger(
+      audience.context,
+      (layer) => this.#sequencers[layer]?.next ?? 0,
+      (layer, release) => this.#handOn(layer, release, Order.source, Chunks.all),
+    );
+  }
+
+  /** Call when a stream is first heard of. */
+  follow(track: Track, anchor: Anchor): void {
+    if (this.#audience.terms.delivery === 'BestEffort') return;
+    this.#sequencers[track.layer] ??= new Sequencer(track, anchor, this.#joinedAtMs, (release) =>
+      this.#handleRelease(track.layer, release),
+    );
+  }
+
+  /** Returns whether the content is still needed. A packet in pieces waits for its turn, so that few are incomplete at a time. */
+  handleArrival(layer: number, content: Content): boolean {
+    const isSequenced = this.#sequencers[layer] !== undefined;
+    if (!isSequenced) this.#handOn(layer, { sequence: 0, content }, ANY_ORDER, Chunks.all);
+    else if (content.stamp.timeMs >= this.#joinedAtMs)
+      this.#handOn(layer, { sequence: 0, content }, Order.arrival, Chunks.whole);
+    return isSequenced;
+  }
+
+  advance(): void {
+    for (const sequencer of this.#sequencers) sequencer?.advance();
+    this.#merger.drain();
+  }
+
+  /** No frame follows `next` for now, so a gap that ends there is complete. */
+  closeGap(layer: number, next: number | undefined, number: number | undefined): void {
+    const sequencer = this.#sequencers[layer];
+    if (sequencer?.next !== next) return;
+    sequencer?.closeGap(number);
+    this.#merger.drain();
+  }
+
+  close(): void {
+    this.#merger.clear();
+  }
+
+  #handleRelease(layer: number, release: Release): void {
+    const { context, group, orders } = this.#audience;
+    if ('missed' in release) context.host.notify({ type: 'gap', group, layer, missed: release.missed });
+    this.#handOn(layer, release, Order.arrival, Chunks.pieces);
+    this.#handOn(layer, release, Order.layer, Chunks.all);
+    if (orders & Order.source) this.#merger.add(layer, release);
+  }
+
+  #handOn(layer: number, release: Release, order: number, chunks: Chunks): number {
+    const { context, group, orders } = this.#audience;
+    if (!(orders & order)) return 0;
+    if ('missed' in release) {
+      context.host.deliverGap(group, layer, release.missed, order);
+      return 0;
+    }
+    const key = layer * 8 + order;
+    const unpacker = this.#unpackers.get(key) ?? Unpacker.toHost(context.host, group, layer, order);
+    this.#unpackers.set(key, unpacker);
+    return unpacker.unpack(release.content.chunks, chunks);
+  }
+}

@@ -1,0 +1,106 @@
+import { packetsEnding } from '../stream/chunk.ts';
+import type { Content } from './history.ts';
+import { NUMBERS } from './stamp.ts';
+import type { Track } from './track.ts';
+
+/** What comes next in a stream: a frame, or the news that some packets will never come, and if possible how many. */
+export type Release = { sequence: number } & ({ content: Content } | { missed: number | undefined });
+
+/** Frames below `sequence` exist. The last of them was sent at `previousMs`, if that is known. */
+export interface Anchor {
+  sequence: number;
+  previousMs: number | undefined;
+}
+
+const FIRST_STEP = 8;
+
+/**
+ * Releases one stream's frames in order. It begins with the first that was sent after this node joined, which it finds by asking
+ * for earlier frames until one is too old. So the loss of a stream's first frames is repaired, and a late joiner gets no backlog.
+ */
+export class Sequencer {
+  /** The first frame that has been neither released nor given up. Undefined while the beginning is being looked for. */
+  next: number | undefined;
+  readonly #track: Track;
+  readonly #joinedAtMs: number;
+  readonly #release: (release: Release) => void;
+  #anchor: Anchor;
+  #wanted = { from: Number.POSITIVE_INFINITY, step: FIRST_STEP };
+  /** The number of the next packet, or the frame from which it follows. Undefined: not known. */
+  #expected: number | Content | undefined;
+  #isBroken = false;
+  /** The packets below this are in a gap already, though pieces of the last may still come. */
+  #reported: number | undefined;
+
+  /** `joinedAtMs` is on the source's clock. */
+  constructor(track: Track, anchor: Anchor, joinedAtMs: number, release: (release: Release) => void) {
+    this.#track = track;
+    this.#anchor = anchor;
+    this.#joinedAtMs = joinedAtMs;
+    this.#release = release;
+    if (joinedAtMs <= 0) this.#begin(0);
+  }
+
+  advance(): void {
+    const track = this.#track;
+    if (this.next === undefined) this.#findBeginning();
+    while (this.next !== undefined && this.next < (track.next ?? 0)) {
+      const kept = track.history.from(this.next);
+      if (kept?.sequence !== this.next) {
+        if (this.next >= track.floor) return;
+        this.next = Math.min(kept?.sequence ?? track.floor, track.floor);
+        this.#isBroken ||= !track.isShed;
+        if (track.isShed) this.#expected = undefined;
+        continue;
+      }
+      const { sequence, content } = kept;
+      kept.content = undefined;
+      if (content) this.closeGap(content.stamp.number);
+      this.next++;
+      this.#expected = content;
+      if (content) this.#release({ sequence, content });
+    }
+  }
+
+  /** Reports all that has been given up since the last frame as one gap. `number` is that of the packet behind it. */
+  closeGap(number: number | undefined): void {
+    if (!this.#isBroken || this.next === undefined) return;
+    const last = this.#expected;
+    const least = typeof last === 'object' && last.stamp.number === this.#reported ? 0 : -1;
+    const expected = typeof last === 'object' ? last.stamp.number + Math.max(packetsEnding(last.chunks), least) : last;
+    const missed =
+      number === undefined || expected === undefined
+        ? undefined
+        : (((number - expected) % NUMBERS) + NUMBERS) % NUMBERS;
+    this.#isBroken = false;
+    this.#expected = this.#reported = number;
+    this.#release({ sequence: this.next, missed });
+  }
+
+  #begin(sequence: number): void {
+    this.next = sequence;
+    if (sequence === 0) this.#expected = 0;
+    this.#track.want(sequence, this.#anchor.sequence);
+  }
+
+  #findBeginning(): void {
+    const track = this.#track;
+    for (;;) {
+      const { sequence, previousMs } = this.#anchor;
+      const earlier = track.history.get(sequence - 1);
+      if (sequence === 0 || (earlier?.timeMs ?? previousMs ?? this.#joinedAtMs) < this.#joinedAtMs)
+        return this.#begin(sequence);
+      if (earlier?.content) {
+        this.#anchor = { sequence: sequence - 1, previousMs: earlier.timeMs - earlier.content.stamp.pauseMs };
+      } else if (sequence <= track.floor || earlier) {
+        this.#isBroken = previousMs !== undefined && !earlier && !track.isShed;
+        return this.#begin(sequence);
+      } else {
+        const { from, step } = this.#wanted;
+        if (sequence > from) return;
+        this.#wanted = { from: Math.max(sequence - step, 0), step: 4 * step };
+        return track.want(this.#wanted.from, sequence);
+      }
+    }
+  }
+}

@@ -1,0 +1,61 @@
+import { WHOLE_HEADER_BYTES } from '../stream/chunk.ts';
+import { list, record, u16, u32, unsigned, type ValueOf } from '../wire/codec.ts';
+import { ID_BYTES, LayerBits } from '../wire/frame.ts';
+
+/**
+ * A stamped frame's first chunk is no packet, but says where the frame stands:
+ *
+ *   time (4) | pause (2) | number (3) | for each other layer, how many frames it has had (6)
+ */
+export interface Stamp {
+  /** On the source's clock, which starts with its streams. */
+  timeMs: number;
+  /** Since the stream's previous frame, up to `LONG_PAUSE_MS`. */
+  pauseMs: number;
+  /** How many packets the stream has begun before this frame, modulo `NUMBERS`. */
+  number: number;
+  /** By layer, the next sequence number, which for the frame's own layer is its own. */
+  vector: number[];
+}
+
+export const LONG_PAUSE_MS = 0xffff;
+export const NUMBERS = 2 ** 24;
+const FIXED_BYTES = WHOLE_HEADER_BYTES + 9;
+
+export const stampBytes = (layers: number): number => FIXED_BYTES + (layers - 1) * ID_BYTES;
+
+export function writeStamp(
+  target: Buffer,
+  start: number,
+  layer: number,
+  { timeMs, pauseMs, number, vector }: Stamp,
+): void {
+  let end = target.writeUInt8(0, start);
+  end = target.writeUInt16BE(stampBytes(vector.length) - WHOLE_HEADER_BYTES, end);
+  end = target.writeUInt32BE(timeMs >>> 0, end);
+  end = target.writeUInt16BE(Math.min(pauseMs, LONG_PAUSE_MS), end);
+  end = target.writeUIntBE(number % NUMBERS, end, 3);
+  for (const [index, next] of vector.entries()) if (index !== layer) end = target.writeUIntBE(next, end, ID_BYTES);
+}
+
+/** Undefined if it is malformed. It ends at `stampBytes(vector.length)`. */
+export function readStamp(body: Buffer, layer: number, sequence: number): Stamp | undefined {
+  const end = body.length < FIXED_BYTES ? 0 : WHOLE_HEADER_BYTES + body.readUInt16BE(1);
+  const others = (end - FIXED_BYTES) / ID_BYTES;
+  if (!Number.isInteger(others) || layer > others || others >= LayerBits.layers || end > body.length) return undefined;
+  const vector: number[] = [];
+  for (let at = FIXED_BYTES; at < end; at += ID_BYTES) vector.push(body.readUIntBE(at, ID_BYTES));
+  vector.splice(layer, 0, sequence);
+  return { timeMs: body.readUInt32BE(3), pauseMs: body.readUInt16BE(7), number: body.readUIntBE(9, 3), vector };
+}
+
+/** The body of a beacon: for each layer, what the stamp of its next frame would say. It shows the loss of a last frame. */
+export const beacon = record({
+  timeMs: u32,
+  layers: list(record({ next: unsigned(ID_BYTES), pauseMs: u16, number: unsigned(3) })),
+});
+export type Beacon = ValueOf<typeof beacon>;
+
+/** The ids of one source's stamped streams differ only in their last byte, which is the layer. */
+export const feedOf = (streamId: number): number => Math.floor(streamId / 256);
+export const streamOf = (feed: number, layer: number): number => feed * 256 + layer;

@@ -1,0 +1,24 @@
+export type DeliveryMode = 'BestEffort' | 'Ordered' | 'Reliable';
+
+export interface LayerTerms {
+  /** It is never shed and goes first. In a `Reliable` group it is repaired for as long as its history lasts. */
+  guaranteed: boolean;
+  history: { ms: number; bytes: number };
+}
+
+/** What a group promises. It has at least one layer. */
+export interface Terms {
+  delivery: DeliveryMode;
+  layers: LayerTerms[];
+}
+
+/** The orders in which a node can hand on a group's packets, as bits. */
+export const Order = { arrival: 1, layer: 2, source: 4 } as const;
+export const ANY_ORDER = Order.arrival | Order.layer | Order.source;
+
+/** Only a best-effort group of one layer does without stamps, history and repair. */
+export const needsStamps = ({ delivery, layers }: Terms): boolean => delivery !== 'BestEffort' || layers.length > 1;
+
+export function isReliable({ delivery, layers }: Terms, layer: number): boolean {
+  return delivery === 'Reliable' && (layers[layer]?.guaranteed ?? false);
+}

@@ -1,0 +1,172 @@
+import {
+  MAX_NODE_HISTORY_BYTES,
+  MIN_NAK_RETRY_MS,
+  ORDERED_HISTORY,
+  ORDERED_WAIT_MS,
+  RELAY_REACH_FRAMES,
+  SHED_SIGN,
+} from '../constants.ts';
+import type { Peer } from '../contact.ts';
+import type { Context } from '../context.ts';
+import type { MessageOf } from '../wire/messages.ts';
+import { History, type Kept } from './history.ts';
+import { Holes } from './holes.ts';
+import { isReliable, type Terms } from './terms.ts';
+
+/** What a track needs of the source's other streams, and of its group. */
+export interface TrackOwner {
+  readonly context: Context;
+  readonly group: number;
+  readonly terms: Terms;
+  /** How many sources share the group's history. */
+  readonly rivals: number;
+  /** The neighbour toward the source. */
+  readonly upstream: Peer | undefined;
+  readonly isReceiving: boolean;
+  /** Frames have been given up, or are about to leave the history. */
+  onFloor(track: Track): void;
+}
+
+/**
+ * One stamped stream on one node: the frames that it has, and those that it asks for. Above the floor, a frame is new exactly if
+ * the history lacks it. Below, one that the history lacks is gone for good.
+ */
+export class Track {
+  readonly id: number;
+  readonly layer: number;
+  readonly history: History;
+  /** The number behind the newest frame that is known to exist. Undefined until anything is. */
+  next: number | undefined;
+  floor = 0;
+  /** An edge on the way here is dropping this layer, so nothing of it is waited for. */
+  isShed = false;
+  readonly #owner: TrackOwner;
+  readonly #holes = new Holes();
+  readonly #reviewBy: (atMs: number) => void;
+  #newest = { sequence: -1, atMs: 0 };
+  #grewAtMs = 0;
+
+  constructor(owner: TrackOwner, id: number, layer: number) {
+    this.#owner = owner;
+    this.id = id;
+    this.layer = layer;
+    this.history = new History(owner.context.history);
+    this.#reviewBy = owner.context.timers.alarm(() => this.#review());
+  }
+
+  get isReliable(): boolean {
+    return isReliable(this.#owner.terms, this.layer);
+  }
+
+  get limits(): { ms: number; bytes: number } {
+    const { ms, bytes } = this.#owner.terms.layers[this.layer]?.history ?? ORDERED_HISTORY;
+    return { ms, bytes: bytes / this.#owner.rivals };
+  }
+
+  isFresh(sequence: number): boolean {
+    return sequence >= this.floor && this.history.get(sequence) === undefined;
+  }
+
+  /** All frames below `next` exist. A node that only relays leaves it to those below to ask for a long run. */
+  learn(next: number): void {
+    const known = this.next;
+    if (known !== undefined && next <= known) return;
+    this.next = next;
+    this.#grewAtMs = this.#owner.context.nowMs;
+    if (known === undefined) this.#newest = { sequence: next - 1, atMs: this.#grewAtMs };
+    else if (this.isShed) this.#raiseFloor(next);
+    else this.want(this.#owner.isReceiving ? known : Math.max(known, next - RELAY_REACH_FRAMES), next);
+  }
+
+  add(kept: Kept): void {
+    const { sequence, atMs } = kept;
+    this.learn(sequence);
+    this.next = Math.max(this.next ?? 0, sequence + 1);
+    if (sequence > this.#newest.sequence) this.#newest = { sequence, atMs };
+    this.isShed = false;
+    this.history.add(kept);
+    if (this.#holes.size === 0) return;
+    this.#holes.fill(sequence, atMs, this.#retryMs);
+    this.#reviewBy(atMs);
+  }
+
+  /** Asks for those frames of the range that are lacking and not asked for yet. */
+  want(from: number, to: number): void {
+    const { nowMs } = this.#owner.context;
+    const end = Math.min(to, this.next ?? 0);
+    for (let start = Math.max(from, this.floor); start < end; ) {
+      const present = Math.min(this.history.from(start)?.sequence ?? end, end);
+      if (present > start) this.#holes.add(start, present, nowMs);
+      if (present > start) this.#reviewBy(nowMs);
+      start = present + 1;
+    }
+  }
+
+  handleGone({ upTo, isShed }: MessageOf<'gone'>): void {
+    this.isShed ||= isShed && !this.isReliable;
+    this.#raiseFloor(this.isShed ? (this.next ?? 0) : Math.min(upTo, this.next ?? 0));
+  }
+
+  askAgain(): void {
+    const { nowMs } = this.#owner.context;
+    this.#holes.askAgain(nowMs);
+    if (this.#holes.size > 0) this.#reviewBy(nowMs);
+  }
+
+  /** Keeps the history within its bounds, and the node's. */
+  trim(): void {
+    const { context } = this.#owner;
+    const { history, limits } = this;
+    for (let oldest = history.oldest; oldest; oldest = history.oldest) {
+      const isOverNode =
+        context.history.bytes > MAX_NODE_HISTORY_BYTES && history.bytes > MAX_NODE_HISTORY_BYTES / 1_024;
+      if (history.bytes <= limits.bytes && context.nowMs - oldest.atMs <= limits.ms && !isOverNode) break;
+      this.#raiseFloor(oldest.sequence + 1);
+      history.dropOldest();
+    }
+    this.isShed &&= context.nowMs - this.#grewAtMs < SHED_SIGN.lapseMs;
+  }
+
+  close(): void {
+    this.#holes.forgetBelow(Number.POSITIVE_INFINITY);
+    this.history.clear();
+  }
+
+  get #roundTripMs(): number {
+    const { context, upstream } = this.#owner;
+    return (upstream && context.paths.roundTripMs(upstream.id)) ?? 0;
+  }
+
+  get #retryMs(): number {
+    return 1.5 * this.#roundTripMs + MIN_NAK_RETRY_MS;
+  }
+
+  #raiseFloor(floor: number): void {
+    if (floor > this.floor) {
+      this.floor = floor;
+      this.#holes.forgetBelow(floor);
+    }
+    this.#owner.onFloor(this);
+  }
+
+  #review(): void {
+    const { context, group, upstream } = this.#owner;
+    const { nowMs, control, host } = context;
+    if (this.#holes.size === 0) return;
+    const waitMs = this.isReliable ? this.limits.ms : ORDERED_WAIT_MS + 2 * this.#roundTripMs;
+    const overdue = this.#holes.overdueUpTo(nowMs - waitMs);
+    if (overdue > 0) {
+      // A gateway or relay that sheds the layer answers no request, so there the silence has to show it.
+      const { sequence, atMs } = this.#newest;
+      this.isShed ||= !this.isReliable && overdue - sequence > SHED_SIGN.frames && nowMs - atMs > SHED_SIGN.silenceMs;
+      this.#raiseFloor(overdue);
+    }
+    const ranges = this.#holes.takeDue(nowMs, this.#retryMs);
+    if (ranges.length > 0 && upstream) {
+      control.send(upstream, { type: 'nak', group, stream: this.id, ranges });
+      host.countRepair('naksSent', 1);
+    }
+    if (this.#holes.size > 0)
+      this.#reviewBy(Math.max(Math.min(this.#holes.nextAskAtMs, this.#holes.oldestAtMs + waitMs), nowMs + 1));
+  }
+}

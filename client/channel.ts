@@ -1,0 +1,168 @@
+import { type Abortable, GrovecastError, unlessAborted } from './errors.ts';
+import type { Link } from './link.ts';
+import {
+  type AgentNote,
+  type ClientNote,
+  costOf,
+  encodeCredit,
+  encodeFrame,
+  encodeNote,
+  type GroupInfo,
+  Kind,
+  type Request,
+  WINDOW_BYTES,
+} from './wire.ts';
+
+export interface ChannelListener {
+  onNote?(note: AgentNote): void;
+  onMessage?(body: Buffer): void;
+  /** It has been opened again. `wasPending` says that messages were on their way to the agent when it broke. */
+  onResume?(wasPending: boolean): void;
+  /** With no error: it was closed on purpose. */
+  onClose?(error: Error | undefined): void;
+}
+
+const REOPEN_MS = 100;
+
+/** One publisher, subscription, port or stream. All but streams are opened again after an interruption. */
+export class Channel {
+  listener: ChannelListener = {};
+  group!: GroupInfo;
+  readonly #link: Link;
+  readonly #request: Request | undefined;
+  readonly #waiting: Buffer[] = [];
+  #id: number;
+  #state: 'opening' | 'open' | 'broken' | 'closed';
+  #error: Error | undefined;
+  #wasPending = false;
+  /** Bytes that the agent has not confirmed, and bytes that the application has taken and the agent has not been told of. */
+  #unconfirmed = 0;
+  #taken = 0;
+  #change = Promise.withResolvers<void>();
+
+  /** Given a number, it is a channel that the agent has opened. */
+  constructor(link: Link, origin: Request | number) {
+    this.#link = link;
+    this.#request = typeof origin === 'number' ? undefined : origin;
+    this.#id = typeof origin === 'number' ? origin : link.newChannelId();
+    this.#state = this.#request ? 'opening' : 'open';
+    link.channels.set(this.#id, this);
+    if (link.isClosed) this.close(new GrovecastError('Closed', 'the client has been closed'));
+    else if (link.isUp) this.handleLinkUp();
+  }
+
+  /** Changes when it is opened again, so that credit for the old one is not given to the new. */
+  get id(): number {
+    return this.#id;
+  }
+
+  get #isWritable(): boolean {
+    return this.#state === 'open' && this.#unconfirmed < WINDOW_BYTES;
+  }
+
+  opened({ signal }: Abortable): Promise<void> {
+    return unlessAborted(
+      this.#until(() => this.#state === 'open'),
+      signal,
+      () => this.close(),
+    );
+  }
+
+  /** Sends at once if it can, so that calls keep their order whether or not each is awaited. */
+  async send(...parts: Uint8Array[]): Promise<void> {
+    this.#waiting.push(Buffer.concat(parts));
+    this.#release();
+    if (this.#waiting.length > 0) await this.#until(() => this.#waiting.length === 0);
+  }
+
+  /** Resolves when the agent has dealt with all that was sent, or has been found again after losing some of it. */
+  confirmed(): Promise<void> {
+    return this.#until(() => this.#unconfirmed === 0 && !this.#wasPending && this.#waiting.length === 0);
+  }
+
+  tell(note: ClientNote): void {
+    this.#link.write(encodeNote(this.#id, note));
+  }
+
+  /** The application has taken a message that came while the channel had that id. */
+  take(bytes: number, id: number): void {
+    if (id !== this.#id || this.#state !== 'open') return;
+    this.#taken += bytes;
+    if (this.#taken < WINDOW_BYTES / 16) return;
+    this.#link.write(encodeCredit(id, this.#taken));
+    this.#taken = 0;
+  }
+
+  close(error?: Error): void {
+    if (this.#state === 'closed') return;
+    this.tell({ type: 'close' });
+    this.#link.channels.delete(this.#id);
+    this.#state = 'closed';
+    this.#error = error;
+    this.#announce();
+    this.listener.onClose?.(error);
+  }
+
+  handleLinkUp(): void {
+    if (this.#request && this.#state !== 'closed') this.tell({ type: 'open', ...this.#request });
+  }
+
+  interrupt(error: GrovecastError): void {
+    if (!this.#request || this.#request.op === 'connect') return this.close(error);
+    this.#link.channels.delete(this.#id);
+    this.#id = this.#link.newChannelId();
+    this.#link.channels.set(this.#id, this);
+    this.#wasPending ||= this.#unconfirmed > 0;
+    this.#unconfirmed = this.#taken = 0;
+    if (this.#state === 'open') this.#state = 'broken';
+  }
+
+  handleFrame(kind: number, body: Buffer): void {
+    if (kind === Kind.message) return this.listener.onMessage?.(body);
+    if (kind === Kind.credit) this.#unconfirmed -= body.readUInt32BE();
+    if (kind === Kind.note) this.#handleNote(JSON.parse(String(body)));
+    this.#release();
+    this.#announce();
+  }
+
+  #handleNote(note: AgentNote): void {
+    if (note.type === 'failed') return this.#fail(new GrovecastError(note.code, note.message));
+    if (note.type === 'opened') {
+      const wasBroken = this.#state === 'broken';
+      this.group = note.group;
+      this.#state = 'open';
+      if (wasBroken) this.listener.onResume?.(this.#wasPending);
+      this.#wasPending = false;
+    }
+    this.listener.onNote?.(note);
+  }
+
+  #fail(error: GrovecastError): void {
+    if (error.code !== 'Interrupted') return this.close(error);
+    this.interrupt(error);
+    const id = this.#id;
+    setTimeout(() => id === this.#id && this.handleLinkUp(), REOPEN_MS);
+  }
+
+  #release(): void {
+    let count = 0;
+    for (; count < this.#waiting.length && this.#isWritable; count++) {
+      const body = this.#waiting[count] as Buffer;
+      this.#unconfirmed += costOf(body);
+      this.#link.write(encodeFrame(Kind.message, this.#id, body));
+    }
+    this.#waiting.splice(0, count);
+  }
+
+  async #until(holds: () => boolean): Promise<void> {
+    while (!holds()) {
+      if (this.#state === 'closed') throw this.#error ?? new GrovecastError('Closed', 'it has been closed');
+      await this.#change.promise;
+    }
+  }
+
+  #announce(): void {
+    this.#change.resolve();
+    this.#change = Promise.withResolvers();
+  }
+}

@@ -1,0 +1,131 @@
+/** The library for applications: `import { connect } from 'grovecast/client'`. */
+import { Channel } from './channel.ts';
+import { agentAddress, type Identity } from './dial.ts';
+import { type Abortable, GrovecastError, unlessAborted } from './errors.ts';
+import { Link } from './link.ts';
+import { Publisher } from './publisher.ts';
+import { type SubscribeOptions, Subscription } from './subscription.ts';
+import { checkedAddress, DatagramPort, Listener, Stream } from './unicast.ts';
+import type { Request } from './wire.ts';
+
+export { type Abortable, GrovecastError } from './errors.ts';
+export type { Publisher, SendOptions } from './publisher.ts';
+export type { Gap, LayerChange, Message, SubscribeOptions, Subscription, SubscriptionEvent } from './subscription.ts';
+export type { Datagram, DatagramPort, Listener, Stream } from './unicast.ts';
+export type { ErrorCode } from './wire.ts';
+
+export interface ConnectOptions extends Abortable {
+  /** The node's address, as `HOST` or `HOST:PORT`. The default is `$GROVECAST_AGENT`, or else the pod's default gateway. */
+  agent?: string | undefined;
+  /** How long the first connection may take. The default is 30 s, since a new pod takes a while to become known. */
+  timeoutMs?: number | undefined;
+}
+
+/** One MulticastGroup of the pod's namespace. Its selectors say what the pod may do, and its routing policy binds all of it. */
+class Group {
+  readonly name: string;
+  readonly #link: Link;
+
+  constructor(link: Link, name: string) {
+    this.#link = link;
+    this.name = name;
+  }
+
+  publisher(options: Abortable = {}): Promise<Publisher> {
+    return this.#open({ op: 'publish', group: this.name }, options, (channel) => new Publisher(channel));
+  }
+
+  /** Resolves when the node has joined. Aborting the signal ends the iteration with its reason. */
+  subscribe(options: SubscribeOptions = {}): Promise<Subscription> {
+    const { order, layers } = options;
+    return this.#open(
+      { op: 'subscribe', group: this.name, order, layers },
+      options,
+      (channel) => new Subscription(channel, options),
+    );
+  }
+
+  /** Takes a port of this node for datagrams. Ports belong to their group. */
+  async bind(port: string | number, options: Abortable = {}): Promise<DatagramPort> {
+    const locate = (node: string): Promise<void> =>
+      this.#open({ op: 'locate', group: this.name, node }, {}, (channel) => channel).then((channel) => channel.close());
+    const request = { op: 'bind', group: this.name, port: String(port) } as const;
+    const address = this.#addressOf(port);
+    return this.#open(request, options, (channel) => new DatagramPort(channel, address, locate, options));
+  }
+
+  /** Takes a port of this node for connections. */
+  async listen(port: string | number, options: Abortable = {}): Promise<Listener> {
+    const request = { op: 'listen', group: this.name, port: String(port) } as const;
+    const address = this.#addressOf(port);
+    return this.#open(request, options, (channel) => new Listener(this.#link, channel, address, options));
+  }
+
+  /** `address` is `node:port`. The signal covers only the connecting. */
+  async connect(address: string, options: Abortable = {}): Promise<Stream> {
+    const request = { op: 'connect', group: this.name, ...checkedAddress(address) } as const;
+    const quiet = (): void => {};
+    const stream = await this.#open(request, options, (channel) => new Stream(channel, address).on('error', quiet));
+    return stream.off('error', quiet);
+  }
+
+  #addressOf(port: string | number): string {
+    const address = `${this.#link.identity?.node}:${port}`;
+    checkedAddress(address);
+    return address;
+  }
+
+  async #open<T>(request: Request, options: Abortable, wrap: (channel: Channel) => T): Promise<T> {
+    const channel = new Channel(this.#link, request);
+    const wrapped = wrap(channel);
+    await channel.opened(options);
+    return wrapped;
+  }
+}
+
+/** The pod's connection to its node's agent. It reconnects by itself until it is closed, and keeps the process alive till then. */
+class Client implements Identity, AsyncDisposable {
+  readonly node: string;
+  readonly namespace: string;
+  readonly pod: string;
+  readonly #link: Link;
+
+  constructor(link: Link, { node, namespace, pod }: Identity) {
+    this.#link = link;
+    this.node = node;
+    this.namespace = namespace;
+    this.pod = pod;
+  }
+
+  get isConnected(): boolean {
+    return this.#link.isUp;
+  }
+
+  group(name: string): Group {
+    return new Group(this.#link, name);
+  }
+
+  /** Ends everything at once. Close publishers and end streams first, or what they still hold is lost. */
+  close(): void {
+    this.#link.close();
+  }
+
+  async [Symbol.asyncDispose](): Promise<void> {
+    this.close();
+  }
+}
+
+export type { Client, Group };
+
+export async function connect({ agent, timeoutMs = 30_000, signal }: ConnectOptions = {}): Promise<Client> {
+  const link = new Link(agentAddress(agent));
+  const expired = Promise.withResolvers<never>();
+  const timer = setTimeout(() => {
+    expired.reject(link.failure ?? new GrovecastError('UnknownPod', 'the agent does not know this pod yet'));
+    link.close();
+  }, timeoutMs);
+  await unlessAborted(Promise.race([link.welcomed, expired.promise]), signal, () => link.close()).finally(() =>
+    clearTimeout(timer),
+  );
+  return new Client(link, link.identity as Identity);
+}

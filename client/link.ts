@@ -1,0 +1,85 @@
+import type { Socket } from 'node:net';
+import type { Channel } from './channel.ts';
+import { type AgentAddress, dial, type Identity } from './dial.ts';
+import { GrovecastError } from './errors.ts';
+
+const RETRY_MS = { first: 50, longest: 1_000 };
+
+/** The connection to the node's agent, which is made again whenever it breaks. It carries all of a client's channels. */
+export class Link {
+  identity: Identity | undefined;
+  /** Why the last attempt failed. */
+  failure: GrovecastError | undefined;
+  readonly welcomed: Promise<void>;
+  readonly channels = new Map<number, Channel>();
+  readonly #address: AgentAddress;
+  readonly #welcome: () => void;
+  #socket: Socket | undefined;
+  #state: 'down' | 'up' | 'closed' = 'down';
+  #retry: { timer?: NodeJS.Timeout; ms: number } = { ms: RETRY_MS.first };
+  #lastChannel = 0;
+
+  constructor(address: AgentAddress) {
+    const { promise, resolve } = Promise.withResolvers<void>();
+    this.#address = address;
+    this.welcomed = promise;
+    this.#welcome = resolve;
+    this.#dial();
+  }
+
+  get isUp(): boolean {
+    return this.#state === 'up';
+  }
+
+  get isClosed(): boolean {
+    return this.#state === 'closed';
+  }
+
+  newChannelId(): number {
+    this.#lastChannel = (this.#lastChannel % (2 ** 32 - 2)) + 2;
+    return this.#lastChannel;
+  }
+
+  /** What one turn of the event loop writes goes out together. */
+  write(frame: Buffer): void {
+    const socket = this.#socket;
+    if (!socket || !this.isUp) return;
+    if (!socket.writableCorked) {
+      socket.cork();
+      setImmediate(() => socket.uncork());
+    }
+    socket.write(frame);
+  }
+
+  close(): void {
+    for (const channel of [...this.channels.values()])
+      channel.close(new GrovecastError('Closed', 'the client has been closed'));
+    clearTimeout(this.#retry.timer);
+    if (this.isUp) this.#socket?.destroySoon();
+    else this.#socket?.destroy();
+    this.#state = 'closed';
+  }
+
+  #dial(): void {
+    this.#socket = dial(this.#address, {
+      onWelcome: (identity) => {
+        this.identity = identity;
+        this.#state = 'up';
+        this.#retry.ms = RETRY_MS.first;
+        for (const channel of [...this.channels.values()]) channel.handleLinkUp();
+        this.#welcome();
+      },
+      onFrame: (kind, id, body) => this.channels.get(id)?.handleFrame(kind, body),
+      onClose: (cause) => {
+        if (this.isClosed) return;
+        const wasUp = this.isUp;
+        this.failure = cause;
+        this.#state = 'down';
+        const interruption = new GrovecastError('Interrupted', 'the connection to the agent has broken', { cause });
+        for (const channel of wasUp ? [...this.channels.values()] : []) channel.interrupt(interruption);
+        const { ms } = this.#retry;
+        this.#retry = { timer: setTimeout(() => this.#dial(), ms), ms: Math.min(2 * ms, RETRY_MS.longest) };
+      },
+    });
+  }
+}

@@ -1,0 +1,209 @@
+import { describe, expect, test } from 'vitest';
+import { ANY_ORDER, Order } from '../../agent/core/delivery/terms.ts';
+import { promises } from '../support/promises.ts';
+import { SEED } from '../support/seed.ts';
+import { nodeNames, settled, VirtualNetwork } from '../support/virtual-network.ts';
+
+const names = nodeNames(1, 1, 4);
+const [A, B, C, D] = names;
+const sum = (network, what) =>
+  [...network.agents.values()].reduce((total, { repair }) => total + (repair[what] ?? 0), 0);
+
+/** A line of relays from A to D. */
+function chain(options = {}, members = names) {
+  const network = settled(names, members, { seed: SEED, maxFanout: 1, delivery: 'Reliable', ...options });
+  for (const member of members) network.receive(member, true, ANY_ORDER);
+  return network;
+}
+
+/** Drops the next few data frames on one link. */
+function dropNext(network, from, to, count = 1) {
+  let left = count;
+  network.underlay.blocked = (a, b, bytes) => a === from && b === to && bytes > 400 && left-- > 0;
+}
+
+const padded = (text) => text.padEnd(500);
+
+test.each(Array.from({ length: 16 }, (_, run) => (SEED % 1_000_000) + run))(
+  'the three promises hold under loss, reordering and churn (seed %i)',
+  (seed) => promises(seed),
+);
+
+describe('Reliable', () => {
+  test('at 5% loss on every link all arrives in order, and little more is sent again than was lost', () => {
+    const network = chain();
+    let lost = 0;
+    network.underlay.blocked = (_from, _to, bytes) => network.random.next() < 0.05 && Boolean(bytes < 400 || ++lost);
+    const sent = network.stream(A, 10_000, { everyMs: 1, bytes: 1_000 });
+    network.run(2_000);
+    for (const name of [B, C, D]) expect(network.received(name)).toEqual(sent);
+    expect(sum(network, 'framesResent') / lost).toBeLessThan(1.1);
+  });
+
+  test.each([
+    ['the first and only', 0],
+    ['the last', 20],
+  ])('the loss of %s message is noticed and repaired', (_which, before) => {
+    const network = chain();
+    const sent = network.stream(A, 5 * before);
+    network.run(2_000);
+    dropNext(network, B, C);
+    network.send(A, padded('lonely'));
+    network.run(150);
+    expect(network.received(D)).toEqual([...sent, padded('lonely')]);
+    expect(network.agents.get(A).repair).toEqual({});
+  });
+
+  test('a late joiner gets what was sent since it joined, though the first of it is lost, and nothing earlier', () => {
+    const network = chain({}, [A, B, C]);
+    network.stream(A, 1_000, { bytes: 500 });
+    network.run(20);
+    network.receive(D);
+    dropNext(network, C, D, 30);
+    const sent = network.stream(A, 1_000, { bytes: 500 });
+    network.run(100);
+    expect(network.received(D)).toEqual(sent);
+  });
+
+  test('a new parent that never had the frames fetches them', () => {
+    const network = chain({}, [A, B, D]);
+    const sent = network.stream(A, 500);
+    network.cut(D, names);
+    sent.push(...network.stream(A, 2_000));
+    network.crash(B);
+    network.receive(C);
+    sent.push(...network.stream(A, 2_000));
+    network.cut(D, names, 0);
+    sent.push(...network.stream(A, 3_000));
+    network.run(1_000);
+    expect([network.parents().get(D), network.received(D)]).toEqual([C, sent]);
+  });
+
+  test.each([
+    ['time', { historyMs: 2_000 }],
+    ['bytes', { historyBytes: 500_000 }],
+  ])(
+    'a partition beyond the history in %s gives one gap, which counts what is missing, and no stall',
+    (_bound, layer) => {
+      const network = chain({ layers: [layer] });
+      const stream = (durationMs) => network.stream(A, durationMs, { everyMs: 2, bytes: 300 });
+      const sent = stream(1_000);
+      network.cut([A, B], [C, D]);
+      sent.push(...stream(6_000));
+      expect(network.agents.get(A).overlay.historyBytes).toBeLessThan(layer.historyBytes ?? 600_000);
+      network.cut([A, B], [C, D], 0);
+      sent.push(...stream(4_000));
+      network.run(50);
+      for (const name of [C, D]) {
+        const items = network.received(name);
+        const at = items.findIndex(({ missed }) => missed);
+        expect(items).toEqual([
+          ...sent.slice(0, at),
+          { layer: 0, missed: items[at].missed },
+          ...sent.slice(at + items[at].missed),
+        ]);
+        expect(items[at].missed).toBeLessThan(3_000);
+      }
+      network.run(15_000);
+      expect(network.agents.get(C).overlay.historyBytes).toBe(0);
+    },
+  );
+
+  test('what piled up behind a hole is released at twice the pace at which it was sent', () => {
+    const network = chain({}, [A, B]);
+    const perMs = new Map();
+    network.observer.onDeliver = (_node, _packet, orders) => {
+      if (orders & Order.source) perMs.set(Math.floor(network.nowMs), (perMs.get(Math.floor(network.nowMs)) ?? 0) + 1);
+    };
+    const stream = (durationMs) => {
+      for (let ms = 0; ms < durationMs; ms++) {
+        for (let count = 0; count < 10; count++) network.send(A, padded(''));
+        network.run(1);
+      }
+    };
+    stream(100);
+    network.lose(B, A);
+    network.underlay.blocked = (
+      (dropped) => (from, _to, bytes) =>
+        from === B || (bytes > 400 && !dropped++)
+    )(0);
+    stream(300);
+    network.underlay.blocked = () => false;
+    stream(1_000);
+    network.run(10);
+    expect([...perMs.values()].reduce((a, b) => a + b)).toBe(14_000);
+    expect(Math.max(...perMs.values())).toBeLessThan(60);
+  });
+
+  test('with 1,000 receivers, the source sees no more NAKs for a loss than it has children', () => {
+    const all = nodeNames(1, 4, 250);
+    const network = new VirtualNetwork(all, { seed: SEED, delivery: 'Reliable', refinement: false, sealed: false });
+    for (const name of all) {
+      network.receive(name);
+      network.run(2);
+    }
+    network.run(1_500);
+    const sent = network.stream(all[0], 20, { bytes: 500 });
+    const atMs = network.nowMs + 5;
+    network.underlay.blocked = (from, _to, bytes) => from === all[0] && bytes > 400 && network.nowMs === atMs;
+    sent.push(...network.stream(all[0], 20, { bytes: 500 }));
+    network.expectDelivered(sent, all.slice(1));
+    const { naksReceived, framesResent } = network.agents.get(all[0]).repair;
+    expect([naksReceived, framesResent]).toEqual(Array(2).fill(network.childrenOf(all[0]).length));
+    expect(sum(network, 'framesResent')).toBeLessThan(10);
+  }, 120_000);
+});
+
+describe('order', () => {
+  test('an Ordered group waits a bounded time for a frame that cannot be had', () => {
+    const network = chain({ delivery: 'Ordered' }, [A, B]);
+    const before = network.stream(A, 50);
+    network.run(5);
+    network.underlay.blocked = (_from, _to, bytes) => bytes > 400;
+    network.send(A, padded('never'));
+    const after = network.stream(A, 80);
+    expect([network.received(B), network.received(B, Order.arrival)]).toEqual([
+      before,
+      [...before, ...after.slice(0, -1)],
+    ]);
+    network.run(40);
+    expect(network.received(B)).toEqual([...before, { layer: 0, missed: 1 }, ...after]);
+  });
+
+  test("a repaired frame holds up the other layers only in the source's order", () => {
+    const network = chain({ layers: [{}, {}] }, [A, B]);
+    dropNext(network, A, B);
+    for (const [text, layer] of [
+      ['quote 1', 1],
+      [padded('trade 1'), 0],
+      ['quote 2', 1],
+      ['trade 2', 0],
+    ])
+      network.send(A, text, layer);
+    network.run(200);
+    expect(
+      Object.values(Order).map((order) =>
+        network
+          .received(B, order)
+          .map((text) => text.trim())
+          .join(),
+      ),
+    ).toEqual([
+      'quote 1,quote 2,trade 2,trade 1',
+      'quote 1,quote 2,trade 1,trade 2',
+      'quote 1,trade 1,quote 2,trade 2',
+    ]);
+  });
+
+  test('a best-effort group of one layer asks for nothing and keeps nothing', () => {
+    const network = chain({ delivery: 'BestEffort' });
+    dropNext(network, A, B);
+    const sent = network.stream(A, 500, { bytes: 500 });
+    network.run(500);
+    expect([network.received(D), sum(network, 'naksSent'), network.agents.get(A).overlay.historyBytes]).toEqual([
+      sent.slice(1),
+      0,
+      0,
+    ]);
+  });
+});
