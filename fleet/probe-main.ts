@@ -14,11 +14,20 @@ export interface Sending {
   from?: { address?: string; port?: number };
 }
 
+export interface Joining {
+  group: string;
+  port: number;
+  source?: string | undefined;
+  bufferBytes?: number | undefined;
+}
+
 export interface Tally {
   /** Datagrams that were whole and new. */
   count: number;
   duplicates: number;
   corrupt: number;
+  /** Datagrams that came after one with a higher number. */
+  reordered: number;
   /** Numbers that were passed over between each sender's first and last. */
   missing: number;
   /** Each as `address:port`. */
@@ -28,11 +37,15 @@ export interface Tally {
   longestSilenceMs: number;
 }
 
+/** A datagram's number, and when it came by the machine's clock. */
+export type Arrival = [number: number, atMs: number];
+
 interface Listener {
   socket: Socket;
   tally: Tally;
   numbers: Map<string, { seen: Set<number>; lowest: number; highest: number }>;
   lastAtMs: number | undefined;
+  arrivals: Arrival[];
 }
 
 const listeners: Listener[] = [];
@@ -49,6 +62,8 @@ function count(listener: Listener, message: Buffer, sender: string, sinceJoinMs:
   if (number === undefined) return void tally.corrupt++;
   const range = numbers.get(sender) ?? { seen: new Set<number>(), lowest: number, highest: number };
   if (range.seen.has(number)) return void tally.duplicates++;
+  tally.reordered += Number(number < range.highest);
+  listener.arrivals.push([number, Number(process.hrtime.bigint()) / 1e6]);
   numbers.set(sender, {
     seen: range.seen.add(number),
     lowest: Math.min(range.lowest, number),
@@ -73,20 +88,21 @@ async function transmit(socket: Socket, order: Sending, isStopped: () => boolean
 }
 
 export const orders = {
-  async join({ group, port, source }: { group: string; port: number; source?: string | undefined }): Promise<number> {
-    const socket = createSocket({ type: 'udp4', reuseAddr: true, recvBufferSize: 4 * 2 ** 20 });
+  async join({ group, port, source, bufferBytes = 4 * 2 ** 20 }: Joining): Promise<number> {
+    const socket = createSocket({ type: 'udp4', reuseAddr: true, recvBufferSize: bufferBytes });
     await once(socket.bind(port, group), 'listening');
     const tally = {
       count: 0,
       duplicates: 0,
       corrupt: 0,
+      reordered: 0,
       missing: 0,
       senders: [],
       sizes: [],
       firstAfterMs: undefined,
       longestSilenceMs: 0,
     };
-    const listener: Listener = { socket, tally, numbers: new Map(), lastAtMs: undefined };
+    const listener: Listener = { socket, tally, numbers: new Map(), lastAtMs: undefined, arrivals: [] };
     const joinedAtMs = performance.now();
     socket.on('message', (message, from) =>
       count(listener, message, `${from.address}:${from.port}`, performance.now() - joinedAtMs),
@@ -102,6 +118,10 @@ export const orders = {
       ...tally,
       missing: numbers.values().reduce((sum, { seen, lowest, highest }) => sum + highest - lowest + 1 - seen.size, 0),
     };
+  },
+
+  async arrivals(id: number): Promise<Arrival[]> {
+    return (listeners[id] as Listener).arrivals;
   },
 
   async leave(id: number): Promise<void> {

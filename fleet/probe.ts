@@ -1,13 +1,14 @@
 import type { ChildProcess } from 'node:child_process';
 import { join } from 'node:path';
 import { PACKAGE_ROOT } from '../runtime/package.ts';
-import type { orders, Sending, Tally } from './probe-main.ts';
+import type { Arrival, orders, Sending, Tally } from './probe-main.ts';
 import type { Space } from './spaces.ts';
 
 type Orders = typeof orders;
 
 export interface Receiver {
   tally(): Promise<Tally>;
+  arrivals(): Promise<Arrival[]>;
   leave(): Promise<void>;
 }
 
@@ -36,9 +37,13 @@ export class Probe {
     });
   }
 
-  async join(group: string, port: number, source?: string): Promise<Receiver> {
-    const id = await this.#order('join', { group, port, source });
-    return { tally: () => this.#order('tally', id), leave: () => this.#order('leave', id) };
+  async join(group: string, port: number, source?: string, bufferBytes?: number): Promise<Receiver> {
+    const id = await this.#order('join', { group, port, source, bufferBytes });
+    return {
+      tally: () => this.#order('tally', id),
+      arrivals: () => this.#order('arrivals', id),
+      leave: () => this.#order('leave', id),
+    };
   }
 
   async start(order: Sending): Promise<Sender> {

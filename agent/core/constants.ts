@@ -53,8 +53,11 @@ export const CONGESTION = {
   /** A queue that makes loss count as congestion, and one that does by itself if there are layers to shed. */
   queueMs: 4,
   longQueueMs: 60,
-  /** Loss that counts by itself, until `blindCuts` cuts have not lessened it. */
-  heavyLoss: 0.15,
+  /** A receiver sends a tally on each tick by which so much has come. */
+  tallyBytes: 8_192,
+  /** What may fail to arrive before that counts by itself, until `blindCuts` cuts have not lessened it. */
+  shortfall: 0.15,
+  toleratedFrames: 3,
   blindCuts: 5,
   cut: 0.85,
   /** Of what the TCP equation gives. */
@@ -63,7 +66,7 @@ export const CONGESTION = {
   growth: 4,
   minBytesPerMs: 8,
   eagerBytesPerMs: 60,
-  lossMemoryMs: 1_000,
+  memoryMs: 1_000,
   floorMemoryMs: 30_000,
   /** A limit ends after so long without congestion or without data. */
   releaseMs: 8_000,
@@ -88,9 +91,11 @@ export const RELIABLE_HISTORY = { ms: 10_000, bytes: 64 * 2 ** 20 };
 export const ORDERED_HISTORY = { ms: 1_000, bytes: 8 * 2 ** 20 };
 export const MAX_NODE_HISTORY_BYTES = 256 * 2 ** 20;
 /** How long such another layer's frame is waited for, beyond two round trips. */
-export const ORDERED_WAIT_MS = 100;
+export const ORDERED_WAIT_MS = 150;
 export const MIN_NAK_RETRY_MS = 10;
 export const MAX_NAK_RETRY_MS = 250;
+/** When repairs find no room, and their receiver is this far behind, new frames wait their turn behind them. */
+export const REPAIR_PATIENCE_MS = 1_000;
 export const RELAY_REACH_FRAMES = 64;
 export const FIRST_BEACON_MS = 50;
 export const BEACON_INTERVAL_MS = 1_000;

@@ -10,7 +10,7 @@ import { type Datagram, trafficOf } from './router/pipeline.ts';
 import type { Envelope, Envelopes } from './transit/envelopes.ts';
 import type { Passage, Passages } from './transit/passages.ts';
 import type { Neighbor } from './tree/tree.ts';
-import { LAYER_OFFSET } from './wire/frame.ts';
+import { LAYER_OFFSET, layerOf } from './wire/frame.ts';
 import type { MessageOf } from './wire/messages.ts';
 
 export interface Transit {
@@ -27,6 +27,8 @@ interface Outlet {
 
 /** The ways by which one group's frames leave a member: directly, by a detour, through a gateway, or as copies that a gateway has made. */
 export class Outlets {
+  /** By neighbour, a bit for each layer of which it gets only repairs for now. */
+  readonly withheld = new Map<number, number>();
   readonly #context: Context;
   readonly #group: number;
   readonly #transit: Transit;
@@ -90,6 +92,8 @@ export class Outlets {
     this.#direct.length = 0;
     for (const outlet of this.#outlets) {
       if (outlet.contact.endpoint === from) continue;
+      if (this.withheld.size > 0 && (this.withheld.get(outlet.contact.id) ?? 0) & (1 << layerOf(frame, start)))
+        continue;
       if (covered?.has(outlet.contact.id)) this.#context.host.count('spared');
       else this.#route(outlet, frame, start, length);
     }
@@ -107,9 +111,10 @@ export class Outlets {
     return this.#outletTo(id) !== undefined;
   }
 
-  /** Whether the frame would not have to wait behind others of its kind. */
+  /** Whether the frame would neither wait long behind others of its kind, nor add to congestion that is just beginning. */
   hasRoom(id: number, frame: Buffer): boolean {
-    return this.#interfaceTo(id)?.queue.isClearFor(trafficOf(frame, 0, 0)) ?? true;
+    const neighbor = this.#interfaceTo(id);
+    return !neighbor || (!neighbor.controller.isWary && neighbor.queue.isClearFor(trafficOf(frame, 0, 0)));
   }
 
   sheds(id: number, layer: number): boolean {

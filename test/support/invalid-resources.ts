@@ -26,6 +26,12 @@ export const INVALID_RESOURCES = [
   [policyWith({ name: 'a' }, { name: 'a' }), 'spec.layers', 'layer names must differ'],
   [policyWith({ name: 'a', ports: [1], dscp: [1] }), 'spec.layers[0]', 'by ports or by dscp, not both'],
   [policyWith({ name: 'a', maxRate: '0M' }), 'spec.layers[0].maxRate', 'must be bits per second'],
+  [
+    policyWith({ name: 'a', history: { maxAge: '1m' } }),
+    'spec.layers[0].history.maxAge',
+    'must be a time from 100ms to 20s',
+  ],
+  [policyWith({ name: 'a', history: { maxBytes: '1Gi' } }), 'spec.layers[0].history.maxBytes', 'must be a size'],
   [rendezvousPoint('bad', { addressPools: ['10.0.0.0/8'] }), 'spec.addressPools[0]', 'must be an IPv4 multicast range'],
   [rendezvousPoint('bad', { addressPools: ['224.0.0.0/16'] }), 'spec.addressPools[0]', 'must not lie in 224.0.0.0/8'],
   [groupWith({ routing: { metric: 'latency' } }), 'spec.routing.metric', 'Latency'],

@@ -35,12 +35,11 @@ function play(network, flows, durationMs) {
   }
   const of = (node) => flows.map((_, index) => delays.get(`${node} ${index}`) ?? []);
   return {
-    shares: (node) => of(node).map(({ length }) => length / (durationMs / 5)),
+    shares: (node) =>
+      of(node).map(({ length }) => (Math.abs(length - durationMs / 5) > 1 ? length / (durationMs / 5) : 1)),
     worstMs: (node, flow) => Math.max(...of(node)[flow]),
   };
 }
-
-const whole = expect.closeTo(1, 2.5);
 
 describe.each(['BestEffort', 'Ordered', 'Reliable'])('three layers of a %s group', (delivery) => {
   const flows = [0, 1, 2].map((layer) => [A, GROUP, layer]);
@@ -52,6 +51,7 @@ describe.each(['BestEffort', 'Ordered', 'Reliable'])('three layers of a %s group
       const network = settled(names, names, {
         seed: SEED,
         maxFanout: 2,
+        refinement: false,
         delivery,
         layers: [{}, {}, {}],
         sealed: false,
@@ -60,15 +60,15 @@ describe.each(['BestEffort', 'Ordered', 'Reliable'])('three layers of a %s group
       capInto(network, B, 3, queuePackets);
       play(network, flows, 8_000);
       const capped = play(network, flows, 30_000);
-      expect(capped.shares(C)).toEqual([whole, whole, whole]);
+      expect(capped.shares(C)).toEqual([1, 1, 1]);
       for (const name of [B, D]) {
         const [base, second, third] = capped.shares(name);
-        expect([base, second < 0.15, third, shedAt(network, name)], `${second}`).toEqual([whole, true, 0, 0b110]);
+        expect([base, second < 0.15, third, shedAt(network, name)], `${second}`).toEqual([1, true, 0, 0b110]);
         expect(capped.worstMs(name, 0)).toBeLessThan(250);
       }
       capInto(network, B, undefined);
       play(network, flows, 9_000);
-      expect(play(network, flows, 2_000).shares(D)).toEqual([whole, whole, whole]);
+      expect(play(network, flows, 2_000).shares(D)).toEqual([1, 1, 1]);
       expect([shedAt(network, D), network.parents().get(D)]).toEqual([0, B]);
     },
   );

@@ -76,7 +76,8 @@ describe('Reliable', () => {
     network.cut(D, names, 0);
     sent.push(...network.stream(A, 3_000));
     network.run(1_000);
-    expect([network.parents().get(D), network.received(D)]).toEqual([C, sent]);
+    expect([network.childrenOf(A).includes(D), network.received(D)]).toEqual([false, sent]);
+    expect(network.agents.get(C).repair.framesRepaired).toBeGreaterThan(300);
   });
 
   test.each([
@@ -161,7 +162,7 @@ describe('order', () => {
     network.run(5);
     network.underlay.blocked = (_from, _to, bytes) => bytes > 400;
     network.send(A, padded('never'));
-    const after = network.stream(A, 80);
+    const after = network.stream(A, 130);
     expect([network.received(B), network.received(B, Order.arrival)]).toEqual([
       before,
       [...before, ...after.slice(0, -1)],

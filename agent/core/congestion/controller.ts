@@ -1,18 +1,13 @@
 import { CONGESTION } from '../constants.ts';
 import type { Base } from '../context.ts';
 import type { Samples } from '../paths/samples.ts';
+import type { Reading } from '../router/interfaces.ts';
+import type { MessageOf } from '../wire/messages.ts';
+import { Shortfall } from './shortfall.ts';
 
 interface Counts {
   sent: number;
   received: number;
-}
-
-interface Sample {
-  loss: number;
-  /** More was lost than the path loses by chance. */
-  isLossy: boolean;
-  queueMs: number;
-  isQueued: boolean;
 }
 
 const SEGMENT_BYTES = 1_448;
@@ -25,9 +20,13 @@ function tcpRate(roundTripMs: number, loss: number): number {
 }
 
 /**
- * Finds the rate that the path to one neighbour can carry, from the probes' counts and round trips. There is no limit until the
- * path shows congestion: loss beyond its usual, together with a queue or too much to be chance. Loss alone limits nothing, and
- * neither does delay alone unless there are layers to shed, so a lossy link and a busy processor keep their speed.
+ * Finds the rate that the path to one neighbour can carry. There is no limit until it shows congestion in one of three ways:
+ *
+ * - Much less arrives than is sent. The neighbour's tallies show that even while no probe gets through.
+ * - Probes show loss beyond the path's usual, together with a queue.
+ * - They show a long queue, and there are layers to shed.
+ *
+ * So neither a lossy link nor a busy processor is slowed down.
  */
 export class Controller {
   /** Infinite while there is no limit. */
@@ -37,71 +36,103 @@ export class Controller {
   /** Changes with each cut. */
   cuts = 0;
   readonly #base: Base;
-  #last: (Counts & { atMs: number; bytes: number }) | undefined;
-  /** The rates at which data has lately arrived. */
-  #delivered: { atMs: number; bytesPerMs: number }[] = [];
+  readonly #outbound: Reading;
+  readonly #shortfall = new Shortfall();
+  #last: (Counts & { atMs: number }) | undefined;
   #floor = { presentMs: Number.POSITIVE_INFINITY, formerMs: Number.POSITIVE_INFINITY, untilMs: 0 };
+  #roundTripMs = 0;
+  #isQueued = false;
   #usualLoss = 0;
+  #missing = 0;
+  #talliedAtMs = 0;
   #recentLoss = 0;
-  #strikes = 0;
-  #watchfulUntilMs = 0;
+  #strikes = { tallies: 0, probes: 0, atMs: Number.NEGATIVE_INFINITY };
   /** Loss among the frames up to `sent` is the old rate's doing. `blind` counts the cuts in a row that saw no queue. */
-  #cut = { atMs: Number.NEGATIVE_INFINITY, sent: 0, blind: 0, loss: 0 };
+  #cut = { atMs: Number.NEGATIVE_INFINITY, sent: 0, blind: 0, share: 0 };
 
-  constructor(base: Base) {
+  constructor(base: Base, outbound: Reading) {
     this.#base = base;
+    this.#outbound = outbound;
   }
 
   get isLimited(): boolean {
     return this.bytesPerMs !== Number.POSITIVE_INFINITY;
   }
 
-  /** Probes should come as often as they can, unless they would be a load themselves. */
-  get wantsFeedback(): boolean {
-    return this.isLimited ? this.bytesPerMs > CONGESTION.eagerBytesPerMs : this.#base.nowMs < this.#watchfulUntilMs;
+  /** There are first signs of congestion, and no limit yet that would hold repairs back. */
+  get isWary(): boolean {
+    return (
+      !this.isLimited && this.#strikes.tallies > 0 && this.#base.nowMs - this.#strikes.atMs < CONGESTION.memoryMs / 4
+    );
   }
 
-  /** `counts` are the neighbour's latest echo. `outbound` is what the meter has counted by now. */
-  handleFeedback(
-    counts: Counts,
-    outbound: { frames: number; bytes: number; dataAtMs: number },
-    roundTrips: Samples,
-  ): void {
+  /** Data is arriving, but too much of it is sent for probes to get through. */
+  get isCrowded(): boolean {
+    return (this.isLimited || this.isWary) && this.#base.nowMs - this.#talliedAtMs < CONGESTION.memoryMs / 3;
+  }
+
+  /** Probes should come as often as they can, unless they would be a load themselves. */
+  get wantsProbes(): boolean {
+    const rate = this.isLimited ? this.bytesPerMs : this.#strikes.probes > 0 ? this.demand.all : 0;
+    return rate > CONGESTION.eagerBytesPerMs;
+  }
+
+  handleTally(tally: MessageOf<'tally'>): void {
+    const { nowMs } = this.#base;
+    const sample = this.#shortfall.add(tally, this.#outbound, nowMs, this.#floorMs);
+    this.#talliedAtMs = nowMs;
+    if (!sample) return;
+    const { frames, share } = sample;
+    // Frames that are only a little late count against one sample and for the next, and so never add up.
+    const isShort = share > this.#usualLoss + CONGESTION.shortfall;
+    this.#missing = Math.max(this.#missing + frames * (share - this.#usualLoss - CONGESTION.shortfall), 0);
+    const tolerated = CONGESTION.toleratedFrames + 2 * Math.sqrt(frames * this.#usualLoss);
+    this.#missing = Math.min(this.#missing, 2 * tolerated);
+    this.#strikes.tallies = isShort && this.#missing > tolerated ? this.#strikes.tallies + 1 : 0;
+    if (this.#strikes.tallies === 0) return;
+    this.#strikes.atMs = nowMs;
+    const isNews = nowMs - this.#cut.atMs > this.#floorMs + 2 * CONGESTION.sampleMs;
+    if (isNews && this.#strikes.tallies >= (this.isLimited ? 1 : CONGESTION.strikes))
+      this.#reduce(share, this.#tcpShare(share));
+  }
+
+  /** Call when a probe has been completed. `counts` are the neighbour's latest echo. */
+  handleProbe(counts: Counts, roundTrips: Samples): void {
     const { nowMs } = this.#base;
     const last = this.#last;
-    const floorMs = this.#floorAfter(roundTrips.latest());
+    const queueMs = this.#noteRoundTrips(roundTrips);
     const frames = counts.sent - (last?.sent ?? 0);
-    const isIdle = nowMs - outbound.dataAtMs > CONGESTION.releaseMs;
+    const isIdle = nowMs - this.#outbound.dataAtMs > CONGESTION.releaseMs;
     if (last && frames >= 0 && !isIdle && (frames < CONGESTION.sampleFrames || nowMs - last.atMs < CONGESTION.sampleMs))
       return;
-    this.#last = { ...counts, atMs: nowMs, bytes: outbound.bytes };
+    this.#last = { ...counts, atMs: nowMs };
     if (isIdle) this.bytesPerMs = Number.POSITIVE_INFINITY;
-    if (!last || frames <= 0 || isIdle || roundTrips.size === 0) return;
+    if (!last || frames <= 0 || isIdle) return;
 
-    const elapsedMs = nowMs - last.atMs;
     const lost = Math.max(frames - (counts.received - last.received), 0);
-    const expected = frames * this.#usualLoss;
-    const queueMs = roundTrips.min(2) - floorMs;
-    const isQueued = queueMs > Math.max(CONGESTION.queueMs, floorMs / 10);
-    const sample = { loss: lost / frames, isLossy: lost > expected + 2 * Math.sqrt(expected), queueMs, isQueued };
-    this.#recentLoss += (sample.loss - this.#recentLoss) * Math.min(elapsedMs / CONGESTION.lossMemoryMs, 1);
-    this.#delivered = this.#delivered.filter(({ atMs }) => nowMs - atMs < CONGESTION.lossMemoryMs / 2);
-    this.#delivered.push({ atMs: nowMs, bytesPerMs: ((outbound.bytes - last.bytes) * (1 - sample.loss)) / elapsedMs });
-    if (last.sent < this.#cut.sent && nowMs - this.#cut.atMs < CONGESTION.lossMemoryMs) return;
-
-    const roundTripMs = roundTrips.latest();
-    const isHeavy = sample.isLossy && sample.loss > this.#usualLoss + CONGESTION.heavyLoss;
+    const [loss, elapsedMs] = [lost / frames, nowMs - last.atMs];
+    this.#recentLoss += (loss - this.#recentLoss) * Math.min(elapsedMs / CONGESTION.memoryMs, 1);
+    if (last.sent < this.#cut.sent && nowMs - this.#cut.atMs < 10 * CONGESTION.memoryMs) return;
+    const isOverflowing = this.#isQueued && this.#isBeyondChance(lost, frames);
     const isBloated =
-      this.demand.all > this.demand.fixed && queueMs > CONGESTION.longQueueMs && roundTripMs >= roundTrips.earliest(2);
-    const isCongested = (sample.isLossy && isQueued) || isHeavy || isBloated;
-    this.#strikes = isCongested ? this.#strikes + 1 : 0;
-    if (isCongested && !this.isLimited) this.#watchfulUntilMs = nowMs + CONGESTION.lossMemoryMs / 2;
-    if (this.#strikes >= (this.isLimited ? 1 : CONGESTION.strikes)) this.#reduce(sample, outbound.frames, roundTripMs);
-    else if (!isCongested) this.#relax(sample, frames, elapsedMs);
+      this.demand.all > this.demand.fixed &&
+      queueMs > CONGESTION.longQueueMs &&
+      roundTrips.latest() >= roundTrips.earliest(2);
+    this.#strikes.probes = isOverflowing || isBloated ? this.#strikes.probes + 1 : 0;
+    if (this.#strikes.probes === 0) this.#relax(loss, frames, elapsedMs);
+    else if (this.isLimited || this.#strikes.probes >= CONGESTION.strikes) {
+      this.#reduce(loss, isOverflowing ? this.#tcpShare(loss) : 1.1 * this.demand.fixed);
+    }
   }
 
-  /** The least round trip of the last minute or half, so that a longer route is not taken for a queue for good. */
-  #floorAfter(roundTripMs: number): number {
+  /** The least round trip of the last half minute or more, so that a longer route is not taken for a queue for good. */
+  get #floorMs(): number {
+    const floorMs = Math.min(this.#floor.presentMs, this.#floor.formerMs);
+    return Number.isFinite(floorMs) ? floorMs : 0;
+  }
+
+  /** Returns the time that the last two have spent in queues. */
+  #noteRoundTrips(roundTrips: Samples): number {
     const { nowMs } = this.#base;
     const { presentMs, untilMs } = this.#floor;
     if (nowMs >= untilMs)
@@ -110,40 +141,61 @@ export class Controller {
         formerMs: presentMs,
         untilMs: nowMs + CONGESTION.floorMemoryMs,
       };
-    if (roundTripMs < this.#floor.presentMs) this.#floor.presentMs = roundTripMs;
-    return Math.min(this.#floor.presentMs, this.#floor.formerMs);
+    this.#roundTripMs = roundTrips.latest();
+    this.#floor.presentMs = Math.min(this.#floor.presentMs, this.#roundTripMs);
+    const queueMs = roundTrips.min(2) - this.#floorMs;
+    this.#isQueued = queueMs > Math.max(CONGESTION.queueMs, this.#floorMs / 10);
+    return queueMs;
   }
 
-  /** Goes below what has been arriving, but no lower than keeps a fair share beside TCP flows, which fill any queue. */
-  #reduce({ loss, isLossy, isQueued }: Sample, sentFrames: number, roundTripMs: number): void {
+  #isBeyondChance(lost: number, frames: number): boolean {
+    const expected = frames * this.#usualLoss;
+    return lost > expected + 2 * Math.sqrt(expected);
+  }
+
+  /** TCP flows fill any queue, and would take the whole link from a rate that yields to every loss. */
+  #tcpShare(loss: number): number {
+    return (
+      CONGESTION.tcpShare * tcpRate(this.#roundTripMs, Math.max(this.#recentLoss - this.#usualLoss, loss / 4, 0.001))
+    );
+  }
+
+  /** Goes a little below what has been arriving, but not below `fair`. `share` is what has just failed to arrive. */
+  #reduce(share: number, fair: number): void {
     const { nowMs } = this.#base;
-    const old = this.#cut;
-    const blind = isQueued ? 0 : old.blind + 1;
-    // Loss that halving the rate has not lessened comes from no full link.
-    if (blind > CONGESTION.blindCuts && this.#recentLoss > 0.6 * old.loss) {
-      this.#usualLoss = this.#recentLoss;
-      this.#cut = { ...old, blind: 0 };
-      this.#strikes = 0;
+    const arriving = this.#shortfall.arrivingBytesPerMs(nowMs) ?? this.demand.all * (1 - share);
+    const blind = this.#isQueued || nowMs - this.#cut.atMs > 2 * CONGESTION.memoryMs ? 0 : this.#cut.blind + 1;
+    // Loss that several cuts have not lessened comes from no full link.
+    if (blind >= CONGESTION.blindCuts) {
+      this.#usualLoss = Math.max(this.#recentLoss, Math.min(share, this.#cut.share));
+      this.#cut.blind = this.#strikes.tallies = this.#strikes.probes = 0;
       this.bytesPerMs = Number.POSITIVE_INFINITY;
       return;
     }
-    const delivered = Math.max(...this.#delivered.map(({ bytesPerMs }) => bytesPerMs));
-    const share =
-      CONGESTION.tcpShare * tcpRate(roundTripMs, Math.max(this.#recentLoss - this.#usualLoss, loss / 4, 0.001));
-    const least = Math.min(isLossy ? share : 1.1 * this.demand.fixed, this.bytesPerMs, delivered * (isLossy ? 1 : 2));
-    this.bytesPerMs = Math.max(CONGESTION.cut * Math.min(this.bytesPerMs, delivered), least, CONGESTION.minBytesPerMs);
-    const draining = (roundTripMs * this.bytesPerMs) / SEGMENT_BYTES;
-    this.#cut = { atMs: nowMs, sent: (sentFrames >>> 0) + draining, blind, loss: blind <= 1 ? loss : old.loss };
+    const present = Math.min(this.bytesPerMs, arriving);
+    // Shedding may be all that it takes, so a first cut spares the layers that cannot be shed.
+    const fixed = 1.1 * this.demand.fixed;
+    const isSpared =
+      nowMs - this.#cut.atMs > CONGESTION.memoryMs / 2 &&
+      fixed < CONGESTION.cut * Math.min(this.bytesPerMs, 1.4 * arriving);
+    this.bytesPerMs = Math.max(
+      CONGESTION.cut * present,
+      Math.min(fair, present),
+      isSpared ? fixed : 0,
+      CONGESTION.minBytesPerMs,
+    );
+    this.#missing = 0;
+    const draining = (this.#roundTripMs * this.bytesPerMs) / SEGMENT_BYTES;
+    this.#cut = { atMs: nowMs, sent: (this.#outbound.frames >>> 0) + draining, blind, share };
     this.cuts++;
   }
 
   /** Growth by the square root lets a slow flow gain on a fast one, and it quickens for as long as nothing goes wrong. */
-  #relax({ loss, isQueued }: Sample, frames: number, elapsedMs: number): void {
+  #relax(loss: number, frames: number, elapsedMs: number): void {
     const calmMs = this.#base.nowMs - this.#cut.atMs;
-    if (!isQueued && calmMs > CONGESTION.lossMemoryMs)
-      this.#usualLoss += (loss - this.#usualLoss) * Math.min(frames / 400, 0.5);
+    const isCalm = !this.#isQueued && this.#strikes.tallies === 0 && calmMs > CONGESTION.memoryMs;
+    if (isCalm) this.#usualLoss += (loss - this.#usualLoss) * Math.min(frames / 400, 0.5);
     if (!this.isLimited) return;
-    if (calmMs > CONGESTION.lossMemoryMs) this.#cut.blind = 0;
     const perSecond = CONGESTION.growth * Math.sqrt(this.bytesPerMs) * (1 + calmMs / 1_000);
     this.bytesPerMs += (perSecond * Math.min(elapsedMs, 500)) / 1_000;
     if (calmMs > CONGESTION.releaseMs && this.bytesPerMs > 2 * this.demand.all)

@@ -3,6 +3,7 @@ import type { Base } from '../context.ts';
 import type { Datagram, Interceptor, Stage, Traffic } from '../router/pipeline.ts';
 import { LayerBits } from '../wire/frame.ts';
 import type { Controller } from './controller.ts';
+import type { Shedder } from './shedder.ts';
 
 /** The waiting frames of one group, guaranteed or not. */
 interface Lane {
@@ -36,9 +37,10 @@ export class Queue {
     this.#controller = controller;
   }
 
-  /** Whether such a frame would go before any other of its group and class. */
+  /** Whether little of such a frame's group and class is waiting. */
   isClearFor(traffic: Traffic): boolean {
-    return !this.#lanesOf(traffic).has(traffic.group);
+    const lanes = this.#lanesOf(traffic);
+    return (lanes.get(traffic.group)?.bytes ?? 0) < this.#roomIn(lanes) / 2;
   }
 
   /** Takes the credit for a frame that may go at once. */
@@ -70,11 +72,8 @@ export class Queue {
     const { frame, start, length, group } = datagram;
     const lanes = this.#lanesOf(datagram);
     const lane = lanes.get(group) ?? { waiting: [], bytes: 0, turn: this.#nextIn(lanes)?.turn ?? 0 };
-    const room = Math.max((this.#controller.bytesPerMs * QUEUE_TARGET_MS) / (lanes.size || 1), MIN_LANE_BYTES);
-    const classBytes = lanes.values().reduce((sum, { bytes }) => sum + bytes, 0);
-    if (lane.bytes + length > Math.min(room, MAX_QUEUE_BYTES / (lanes.size || 1)) || classBytes > 2 * MAX_QUEUE_BYTES) {
+    if (lane.bytes + length > this.#roomIn(lanes) || this.bytes > 4 * MAX_QUEUE_BYTES)
       return host.countDrop('queueFull');
-    }
     lane.waiting.push({
       ...datagram,
       frame: Buffer.from(frame.subarray(start, start + length)),
@@ -86,8 +85,8 @@ export class Queue {
     lanes.set(group, lane);
   }
 
-  /** The queue must not be empty. Undefined if the next frame has waited too long, and is dropped. */
-  take(): Datagram | undefined {
+  /** The queue must not be empty. Undefined if the next frame has waited too long or has been shed meanwhile, and is dropped. */
+  take(shedder: Shedder): Datagram | undefined {
     const lanes = this.#classes[0].size > 0 ? this.#classes[0] : this.#classes[1];
     const lane = this.#nextIn(lanes) as Lane;
     const datagram = lane.waiting.shift() as Lane['waiting'][number];
@@ -95,9 +94,18 @@ export class Queue {
     this.bytes -= datagram.length;
     if (lane.waiting.length === 0) lanes.delete(datagram.group);
     if (this.#base.nowMs - datagram.sinceMs > MAX_QUEUE_MS) return void this.#base.host.countDrop('queueFull');
+    if (shedder.sheds(datagram.group, datagram.layer & LayerBits.index)) return void this.#base.host.countDrop('shed');
     lane.turn += datagram.length;
     this.#credit.bytes -= datagram.length;
     return datagram;
+  }
+
+  /** For each of these lanes. */
+  #roomIn(lanes: Map<number, Lane>): number {
+    return Math.max(
+      Math.min(this.#controller.bytesPerMs * QUEUE_TARGET_MS, MAX_QUEUE_BYTES) / (lanes.size || 1),
+      MIN_LANE_BYTES,
+    );
   }
 
   #lanesOf(traffic: Traffic): Map<number, Lane> {
@@ -115,7 +123,7 @@ export const queue: Interceptor = ({ base, neighbor, whenRoom }, next): Stage =>
   const release = (): boolean => {
     const { waitMs } = neighbor.queue;
     if (waitMs > 0) resumeBy(base.nowMs + Math.max(waitMs, 0.5));
-    const datagram = waitMs > 0 ? undefined : neighbor.queue.take();
+    const datagram = waitMs > 0 ? undefined : neighbor.queue.take(neighbor.shedder);
     if (datagram) next(datagram);
     return waitMs === 0 && neighbor.queue.bytes > 0;
   };

@@ -1,10 +1,11 @@
-import { MAX_HOLES, MIN_NAK_RETRY_MS, REPAIR_TEMPO, SOFT_STATE_MS } from '../constants.ts';
+import { MAX_HOLES, MIN_NAK_RETRY_MS, REPAIR_PATIENCE_MS, REPAIR_TEMPO, SOFT_STATE_MS } from '../constants.ts';
 import type { Peer } from '../contact.ts';
 import type { Context } from '../context.ts';
 import type { Outlets } from '../outlets.ts';
 import type { MessageOf, Range } from '../wire/messages.ts';
 import type { Kept } from './history.ts';
 import { Pacer } from './pacer.ts';
+import { Throttle } from './throttle.ts';
 import type { Track } from './track.ts';
 
 /** What one neighbour has asked of one stream, and has not been sent yet. */
@@ -13,7 +14,10 @@ interface Job {
   track: Track;
   ranges: Range[];
   pacer: Pacer;
+  throttle: Throttle;
   askedAtMs: number;
+  /** When the frame came that last found the link full. */
+  crowdedAtMs?: number | undefined;
 }
 
 /** A requester that is behind the history is sent past this much of it, or the frames would expire as it catches up. */
@@ -31,7 +35,7 @@ function union(ranges: Range[]): Range[] {
 
 /**
  * Answers the neighbours' NAKs from the history. What this node lacks too it asks for once, and passes on to all when it comes.
- * Repairs are paced, and wait while the neighbour's queue holds the group's frames, so they add nothing to a congested link.
+ * Repairs are paced, and wait while the neighbour's queue is half full, so they add nothing to a congested link.
  */
 export class Repairs {
   readonly #context: Context;
@@ -45,7 +49,7 @@ export class Repairs {
     this.#serveBy = context.timers.alarm(() => this.#serve());
   }
 
-  handleNak(from: Peer, { group, stream, ranges }: MessageOf<'nak'>, track: Track): void {
+  handleNak(from: Peer, { group, stream, floor, ranges }: MessageOf<'nak'>, track: Track): void {
     const { control, host, nowMs } = this.#context;
     const [first] = ranges;
     if (!first || !this.#outlets.has(from.id)) return;
@@ -53,31 +57,21 @@ export class Repairs {
     if (track.isShed || this.#outlets.sheds(from.id, track.layer)) {
       return control.send(from, { type: 'gone', group, stream, upTo: 0, isShed: true });
     }
-    let upTo = 0;
-    if (first.from < track.floor && !track.history.get(first.from)) {
-      const { bytes, ms } = track.limits;
-      const safe = track.isReliable
-        ? track.history.within((1 - MARGIN) * bytes, nowMs - (1 - MARGIN) * ms)
-        : track.history.from(first.from);
-      const resumed = Math.min(track.history.from(first.from)?.sequence ?? track.floor, track.floor);
-      upTo = Math.max(
-        resumed,
-        safe?.sequence !== undefined && safe !== track.history.oldest ? safe.sequence : 0,
-        safe ? 0 : track.floor,
-      );
-      control.send(from, { type: 'gone', group, stream, upTo, isShed: false });
-    }
-    const wanted = ranges.map((range) => ({ from: Math.max(range.from, upTo), to: range.to }));
-    for (const range of wanted) track.want(range.from, range.to);
+    const upTo = first.from < track.floor && !track.history.get(first.from) ? this.#resumptionOf(track, first.from) : 0;
+    if (upTo > 0) control.send(from, { type: 'gone', group, stream, upTo, isShed: false });
+    const clipped = (all: Range[]): Range[] =>
+      all.map((range) => ({ from: Math.max(range.from, upTo, floor), to: range.to }));
+    for (const range of clipped(ranges)) track.want(range.from, range.to);
     const key = `${from.id}/${stream}`;
     const job = this.#jobs.get(key) ?? {
       neighbor: from.id,
       track,
       ranges: [],
       pacer: new Pacer(REPAIR_TEMPO),
+      throttle: new Throttle(),
       askedAtMs: 0,
     };
-    this.#jobs.set(key, Object.assign(job, { ranges: union([...job.ranges, ...wanted]), askedAtMs: nowMs }));
+    this.#jobs.set(key, Object.assign(job, { ranges: union(clipped([...job.ranges, ...ranges])), askedAtMs: nowMs }));
     this.#serveBy(nowMs);
   }
 
@@ -87,7 +81,19 @@ export class Repairs {
       if (job.ranges.length === 0 && nowMs - job.askedAtMs > SOFT_STATE_MS) this.#jobs.delete(key);
   }
 
+  /** Where a neighbour should go on that lacks a frame which is gone. */
+  #resumptionOf({ history, floor, limits, isReliable }: Track, lacking: number): number {
+    const next = Math.min(history.from(lacking)?.sequence ?? floor, floor);
+    const safe =
+      isReliable && history.within((1 - MARGIN) * limits.bytes, this.#context.nowMs - (1 - MARGIN) * limits.ms);
+    return safe && safe !== history.oldest ? Math.max(safe.sequence, next) : next;
+  }
+
+  /** On a link too narrow for both, a receiver is better served by the frames that it is waiting for than by new ones. */
   #serve(): void {
+    const { nowMs } = this.#context;
+    const { withheld } = this.#outlets;
+    withheld.clear();
     for (const job of this.#jobs.values()) {
       if (!this.#outlets.has(job.neighbor)) job.ranges = [];
       for (let range = job.ranges[0]; range; range = job.ranges[0]) {
@@ -96,17 +102,25 @@ export class Repairs {
         else if (this.#resend(job, kept)) range.from = kept.sequence + 1;
         else break;
       }
-      if (job.ranges.length > 0) this.#serveBy(this.#context.nowMs + 1);
+      if (job.ranges.length > 0) this.#serveBy(nowMs + 1);
+      else job.crowdedAtMs = undefined;
+      const { neighbor, track, crowdedAtMs = nowMs } = job;
+      if (track.isReliable && nowMs - crowdedAtMs > REPAIR_PATIENCE_MS)
+        withheld.set(neighbor, (withheld.get(neighbor) ?? 0) | (1 << track.layer));
     }
   }
 
   /** Returns false if it is too early. A frame that is still on its way is passed over. */
-  #resend({ neighbor, pacer }: Job, kept: Kept): boolean {
+  #resend(job: Job, kept: Kept): boolean {
+    const { neighbor, pacer, throttle } = job;
     const { host, paths, nowMs } = this.#context;
     const sentAtMs = kept.resentAtMs?.get(neighbor) ?? (kept.isLate ? kept.atMs : Number.NEGATIVE_INFINITY);
     if (nowMs - sentAtMs < (paths.roundTripMs(neighbor) ?? 0) + MIN_NAK_RETRY_MS / 2) return true;
-    if (!this.#outlets.hasRoom(neighbor, kept.frame) || !pacer.allows(kept.timeMs, nowMs)) return false;
+    const hasRoom = throttle.allows(nowMs) && this.#outlets.hasRoom(neighbor, kept.frame);
+    if (!hasRoom) job.crowdedAtMs = kept.atMs;
+    if (!hasRoom || !pacer.allows(kept.timeMs, nowMs)) return false;
     pacer.spend(1);
+    throttle.note(kept.resentAtMs?.has(neighbor) ?? false, nowMs);
     kept.resentAtMs = (kept.resentAtMs ?? new Map()).set(neighbor, nowMs);
     this.#outlets.sendTo(neighbor, kept.frame);
     host.countRepair('framesResent', 1);

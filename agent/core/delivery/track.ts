@@ -163,7 +163,7 @@ export class Track {
     }
     const ranges = this.#holes.takeDue(nowMs, this.#retryMs);
     if (ranges.length > 0 && upstream) {
-      control.send(upstream, { type: 'nak', group, stream: this.id, ranges });
+      control.send(upstream, { type: 'nak', group, stream: this.id, floor: this.floor, ranges });
       host.countRepair('naksSent', 1);
     }
     if (this.#holes.size > 0)

@@ -185,7 +185,9 @@ export class Choice {
     const directCost = this.#directCost();
     const presentCost = this.detour ? this.#costOf(this.detour) : directCost;
     const bar = margin * Math.min(directCost, presentCost);
-    const mayImprove = this.isInUse && this.isOpen && cost(PERFECT, true) < bar && Number.isFinite(bar);
+    // The delay and loss of a full path are the data's own doing, and would most likely follow it.
+    const isFull = !this.detour && this.reach.link.neighbor.controller.isLimited;
+    const mayImprove = !isFull && this.isInUse && this.isOpen && cost(PERFECT, true) < bar && Number.isFinite(bar);
     // An edge that is about to be replaced is not worth a search for a few milliseconds.
     if (mayImprove && (weighsLoss || nowMs - this.#bornAtMs >= SCOUT_DELAY_MS)) this.#scout.explore(presentCost);
 

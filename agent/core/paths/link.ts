@@ -1,4 +1,5 @@
 import {
+  CONGESTION,
   IDLE_PROBE_INTERVAL_MS,
   MESH_PROBE_INTERVAL_MS,
   PROBE_INTERVAL_MS,
@@ -7,7 +8,7 @@ import {
 } from '../constants.ts';
 import type { Base } from '../context.ts';
 import type { Interface } from '../router/interfaces.ts';
-import type { Card, Gauge } from '../wire/messages.ts';
+import type { Card, Gauge, MessageOf } from '../wire/messages.ts';
 import { LossWindow } from './loss-window.ts';
 import type { Quality } from './metrics.ts';
 import { Prober } from './prober.ts';
@@ -34,6 +35,7 @@ export class Link {
   readonly #base: Base;
   readonly #untilMs = INTERVALS_MS.map(() => Number.NEGATIVE_INFINITY);
   #isHeard = false;
+  #talliedBytes = 0;
 
   constructor(base: Base, neighbor: Interface, expectedMs: number) {
     this.#base = base;
@@ -49,7 +51,9 @@ export class Link {
 
   /** Probes fail also when only the way back is cut, or by chance on a lossy path. The neighbour then says, by a detour, that it still hears this node. */
   get carriesOutward(): boolean {
-    return !this.prober.isOut || (this.#isHeard && this.outbound.loss.share < 0.5);
+    return (
+      !this.prober.isOut || this.neighbor.controller.isCrowded || (this.#isHeard && this.outbound.loss.share < 0.5)
+    );
   }
 
   /** Toward the neighbour. Undefined before its first answer. */
@@ -83,9 +87,19 @@ export class Link {
 
   /** Call when a probe has been completed. */
   judgeRate(): void {
-    const { controller, outbound } = this.neighbor;
-    controller.handleFeedback(this.outbound.latest, outbound, this.prober.roundTrips);
-    if (controller.wantsFeedback) this.keepAt(Pace.eager, REFRESH_MS / 2);
+    const { controller } = this.neighbor;
+    controller.handleProbe(this.outbound.latest, this.prober.roundTrips);
+    if (controller.wantsProbes) this.keepAt(Pace.eager, REFRESH_MS / 2);
+  }
+
+  /** Call on each tick. Returns a tally if enough data has come for one. */
+  takeTally(): MessageOf<'tally'> | undefined {
+    const { bytes, dataAtMs } = this.neighbor.inbound;
+    const { nowMs } = this.#base;
+    if (!this.card || bytes - this.#talliedBytes < CONGESTION.tallyBytes || nowMs - dataAtMs > TICK_MS)
+      return undefined;
+    this.#talliedBytes = bytes;
+    return { type: 'tally', bytes: bytes >>> 0, timeMs: nowMs >>> 0 };
   }
 
   handleGauge({ sent, echo, promisedTicks, isOut, hears }: Gauge, cameDirectly: boolean): void {

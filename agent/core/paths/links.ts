@@ -114,6 +114,8 @@ export class Links {
     }
     for (const [id, link] of this.#links) {
       const { intervalMs, prober, neighbor } = link;
+      const tally = link.takeTally();
+      if (tally) this.#control.send(neighbor, tally);
       if (intervalMs === undefined) {
         if (nowMs - link.usedAtMs < Math.min(PEER_MEMORY_MS + link.promisedMs, INTERFACE_IDLE_MS)) continue;
         neighbor.standings = undefined;

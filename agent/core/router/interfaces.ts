@@ -38,7 +38,7 @@ export class Interface implements Peer {
     this.#base = base;
     this.id = id;
     this.endpoint = endpoint;
-    this.controller = new Controller(base);
+    this.controller = new Controller(base, this.outbound);
     this.shedder = new Shedder(base, this.controller);
     this.queue = new Queue(base, this.controller);
     [this.receive, this.send] = stagesFor(this);

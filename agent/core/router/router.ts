@@ -167,6 +167,7 @@ export class Router {
     for (const message of messages) {
       if (!isAboutPath(message)) this.#listener.onMessage(from, message);
       else if (message.type === 'vectors' || message.type === 'vectorsHeld') this.routing.handleMessage(from, message);
+      else if (message.type === 'tally') this.links.get(from.id)?.neighbor.controller.handleTally(message);
       else if (message.type === 'interest') this.#services.tables.handleInterest(from, message);
       else if (message.type === 'linkTable') this.paths.handleLinkTable(from, message);
       else this.paths.handleProbe(from, message, detour);

@@ -200,13 +200,15 @@ const MESSAGES = {
   interest: { code: 26, fields: record({ peers: list(record({ id, endpoint: text, weighsLoss: flag })) }) },
   linkTable: { code: 27, fields: record({ rows: list(record({ id, roundTripMs: duration, share, frames: u32 })) }) },
 
-  /** Asks the neighbour toward a stream's source for frames. */
-  nak: { code: 28, fields: record({ group: id, stream: id, ranges: list(range) }) },
+  /** Asks the neighbour toward a stream's source for frames. Those below `floor` are no longer of use. */
+  nak: { code: 28, fields: record({ group: id, stream: id, floor: id, ranges: list(range) }) },
   /** The frames below `upTo` cannot be had any more, or all are being shed. */
   gone: { code: 29, fields: record({ group: id, stream: id, upTo: id, isShed: flag }) },
+  /** How many bytes have come directly from the addressee by that time on the sender's clock. */
+  tally: { code: 30, fields: record({ bytes: u32, timeMs: u32 }) },
 };
 
-const ABOUT_PATH = ['ping', 'pong', 'ack', 'card', 'vectors', 'vectorsHeld', 'interest', 'linkTable'] as const;
+const ABOUT_PATH = ['ping', 'pong', 'ack', 'card', 'vectors', 'vectorsHeld', 'interest', 'linkTable', 'tally'] as const;
 
 type MessageType = keyof typeof MESSAGES;
 export type Message = { [T in MessageType]: { type: T } & ValueOf<(typeof MESSAGES)[T]['fields']> }[MessageType];

@@ -105,6 +105,27 @@ spec:
                         x-kubernetes-validations:
                           - rule: self.matches(r'^([1-9][0-9]*|[0-9]+[.][0-9]*[1-9][0-9]*)(k|M|G)(bit|bit/s|bps)?$')
                             message: must be bits per second, such as 500k, 2M or 1.5G
+                      guaranteed:
+                        description: "It is never shed and goes first, and in a `Reliable` group it arrives complete. Omitted: true only for the first layer of such a group."
+                        type: boolean
+                      history:
+                        description: How much each node keeps for repairs.
+                        type: object
+                        properties:
+                          maxAge:
+                            description: "From `100ms` to `20s`. Omitted: `10s` for a guaranteed layer of a `Reliable` group, and otherwise `1s`."
+                            type: string
+                            maxLength: 8
+                            x-kubernetes-validations:
+                              - rule: self.matches(r'^([1-9][0-9]{2,3}ms|([1-9]|1[0-9]|20)s)$')
+                                message: must be a time from 100ms to 20s, such as 500ms or 5s
+                          maxBytes:
+                            description: "On each node, for all sources together. Omitted: `64Mi`, or `8Mi`, likewise."
+                            type: string
+                            maxLength: 8
+                            x-kubernetes-validations:
+                              - rule: self.matches(r'^([1-9][0-9]{1,5}Ki|[1-9][0-9]{0,2}Mi)$')
+                                message: must be a size from 10Ki to 999Mi, such as 512Ki or 64Mi
             status:
               description: What the operator has seen.
               default:

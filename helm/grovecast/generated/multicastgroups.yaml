@@ -176,10 +176,12 @@ spec:
                                   maxLength: 63
                 delivery:
                   default: BestEffort
-                  description: The promise to receivers. `BestEffort` delivers each datagram at most once.
+                  description: "The promise to receivers: at most once; also in each source's order; or guaranteed layers complete, unless a gap is reported."
                   type: string
                   enum:
                     - BestEffort
+                    - Ordered
+                    - Reliable
                 layeringPolicy:
                   description: The name of a LayeringPolicy in this namespace.
                   type: string
@@ -286,6 +288,9 @@ spec:
                   type: integer
                 senders:
                   description: Pods that have sent within the last 30 seconds.
+                  type: integer
+                gaps:
+                  description: "Gaps in guaranteed layers, over the nodes now on the tree. Absent: none."
                   type: integer
                 selectedSources:
                   description: Running pods that `sources` selects.

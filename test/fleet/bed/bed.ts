@@ -33,8 +33,8 @@ export class Pod {
     return this.#probe;
   }
 
-  join(address = ADDRESS, port = PORT, source = undefined) {
-    return this.probe.join(address, port, source);
+  join(address = ADDRESS, port = PORT, source = undefined, bufferBytes = undefined) {
+    return this.probe.join(address, port, source, bufferBytes);
   }
 
   /** Sends until stopped, for a minute at most. */

@@ -88,3 +88,28 @@ export async function trafficDuring(nodes, action): Promise<{ from: string; to: 
     )
     .filter(({ bytes }) => bytes > 0);
 }
+
+/** Caps what the switch passes on to a node. Without a rate, it lifts the cap. */
+export async function capDownlink({ core }, node, megabitsPerSecond?: number, queue = 'latency 50ms') {
+  const [{ link_index: index }] = JSON.parse(await node.space.run('ip', ['-json', 'link', 'show', 'eth0']));
+  const { ifname } = JSON.parse(await core.run('ip', ['-json', 'link', 'show'])).find(
+    ({ ifindex }) => ifindex === index,
+  );
+  const discipline = megabitsPerSecond ? `tbf rate ${megabitsPerSecond}mbit burst 16k ${queue}` : 'pfifo';
+  await core.run('tc', `qdisc replace dev ${ifname} root ${discipline}`.split(' '));
+}
+
+/** Drops that share of all frames between agents. Returns a function that gives the bytes of data that have been dropped. */
+export async function loseEverywhere(nodes, percent: number) {
+  const rules = `udp dport ${OVERLAY_PORT} numgen random mod 100 < ${percent} jump lost; }; chain lost { udp length > 600 counter; drop; }`;
+  for (const { space } of nodes) {
+    await space.ip('link set eth0 gso_max_segs 1');
+    await space.run('nft', ['-f', '-'], {
+      input: `table ip noise { chain input { type filter hook input priority -1; ${rules}; }`,
+    });
+  }
+  return async () => {
+    const listings = await Promise.all(nodes.map(({ space }) => space.run('nft', ['list', 'table', 'ip', 'noise'])));
+    return listings.reduce((sum, listing) => sum + Number(/bytes (\d+)/.exec(listing)[1]), 0);
+  };
+}

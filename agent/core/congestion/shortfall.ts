@@ -1,0 +1,56 @@
+import { CONGESTION } from '../constants.ts';
+import type { Reading } from '../router/interfaces.ts';
+import type { MessageOf } from '../wire/messages.ts';
+
+/** Of the frames that should have arrived between two tallies, the share that were lost or are still in a queue. */
+export interface Sample {
+  frames: number;
+  share: number;
+}
+
+interface Point {
+  atMs: number;
+  /** What had been sent by then. */
+  frames: number;
+  bytes: number;
+}
+
+const REMEMBERED_POINTS = 32;
+
+/** Compares what a neighbour says has arrived with what was sent to it one round trip before. */
+export class Shortfall {
+  #points: Point[] = [];
+  #last: { tally: MessageOf<'tally'>; sent: Point } | undefined;
+  #arrivals: { atMs: number; bytes: number; ms: number }[] = [];
+
+  /** Over the last few tallies. Undefined if there has been none lately. */
+  arrivingBytesPerMs(nowMs: number): number | undefined {
+    const recent = this.#arrivals.filter(({ atMs }) => nowMs - atMs < CONGESTION.memoryMs);
+    const total = (field: 'bytes' | 'ms'): number => recent.reduce((sum, arrival) => sum + arrival[field], 0);
+    const latest = recent.at(-1);
+    return latest && Math.max(total('bytes') / total('ms'), latest.bytes / latest.ms);
+  }
+
+  add(tally: MessageOf<'tally'>, { frames, bytes }: Reading, nowMs: number, roundTripMs: number): Sample | undefined {
+    this.#points = [...this.#points, { atMs: nowMs, frames, bytes }].slice(-REMEMBERED_POINTS);
+    const [last, sent] = [this.#last, this.#sentBy(nowMs - roundTripMs)];
+    const [arrived, ms] = [
+      (tally.bytes - (last?.tally.bytes ?? 0)) | 0,
+      (tally.timeMs - (last?.tally.timeMs ?? 0)) | 0,
+    ];
+    if (last && ms >= 0 && ms < CONGESTION.sampleMs) return undefined;
+    this.#last = sent && { tally, sent };
+    if (!last || !sent || arrived <= 0 || ms <= 0 || sent.bytes <= last.sent.bytes) return undefined;
+    this.#arrivals = [...this.#arrivals, { atMs: nowMs, bytes: arrived, ms }].slice(-CONGESTION.strikes);
+    return { frames: sent.frames - last.sent.frames, share: 1 - arrived / (sent.bytes - last.sent.bytes) };
+  }
+
+  #sentBy(atMs: number): Point | undefined {
+    const index = this.#points.findLastIndex((point) => point.atMs <= atMs);
+    const [before, after] = [this.#points[index], this.#points[index + 1]];
+    if (!before || !after) return before;
+    const between = (field: 'frames' | 'bytes'): number =>
+      before[field] + ((after[field] - before[field]) * (atMs - before.atMs)) / (after.atMs - before.atMs);
+    return { atMs, frames: between('frames'), bytes: between('bytes') };
+  }
+}

@@ -1,0 +1,30 @@
+const ROUND_FRAMES = 32;
+const HIGH_REPEATS = 0.4;
+const MAX_SPACING_MS = 25;
+
+/**
+ * Slows the repairs for one neighbour while many of them are lost in turn. That is the only sign of a full link beyond the first
+ * hop, as behind a gateway or a relay.
+ */
+export class Throttle {
+  #spacingMs = 0;
+  #nextAtMs = 0;
+  #round = { frames: 0, repeats: 0, startedAtMs: 0 };
+
+  allows(nowMs: number): boolean {
+    return nowMs >= this.#nextAtMs;
+  }
+
+  /** `isRepeat`: the frame has been sent again before. */
+  note(isRepeat: boolean, nowMs: number): void {
+    const round = this.#round;
+    if (round.frames++ === 0) round.startedAtMs = nowMs;
+    round.repeats += Number(isRepeat);
+    this.#nextAtMs = Math.max(this.#nextAtMs, nowMs - 2) + this.#spacingMs;
+    if (round.frames < ROUND_FRAMES) return;
+    const slower = 1.5 * Math.max(this.#spacingMs, (nowMs - round.startedAtMs) / ROUND_FRAMES, 0.05);
+    this.#spacingMs =
+      round.repeats > HIGH_REPEATS * ROUND_FRAMES ? Math.min(slower, MAX_SPACING_MS) : 0.6 * this.#spacingMs;
+    this.#round = { frames: 0, repeats: 0, startedAtMs: 0 };
+  }
+}

@@ -1,0 +1,21 @@
+/** A program that has the client library, and runs the functions that a test sends it. They share `state`. */
+import * as crypto from 'node:crypto';
+import { once } from 'node:events';
+import { pipeline } from 'node:stream/promises';
+import * as library from 'grovecast/client';
+
+const state = {};
+let client: library.Client | undefined;
+
+process.on('message', async ({ serial, source, args }) => {
+  try {
+    client ??= await library.connect();
+    const result = await new Function(`return ${source}`)()(
+      { client, library, state, crypto, once, pipeline },
+      ...args,
+    );
+    process.send({ serial, result });
+  } catch (error) {
+    process.send({ serial, error: `${error.code}: ${error.message}` });
+  }
+});

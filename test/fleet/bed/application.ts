@@ -1,0 +1,39 @@
+import { onTestFinished } from 'vitest';
+
+/** Starts a program with the client library in a pod. `run` executes a function there, which can use nothing from around it. */
+export function startApplication(pod) {
+  const program = new URL('application-main.ts', import.meta.url).pathname;
+  const child = pod.space.spawn(process.execPath, [program], { stdio: ['ignore', 'inherit', 'inherit', 'ipc'] });
+  onTestFinished(() => void child.kill('SIGKILL'));
+  const answers = [];
+  child.on('message', ({ serial, result, error }) =>
+    error ? answers[serial].reject(new Error(error)) : answers[serial].resolve(result),
+  );
+  child.on('exit', () => {
+    for (const { reject } of answers) reject(new Error('the application has ended'));
+  });
+  const run = (action, ...args) => {
+    const serial = answers.push(Promise.withResolvers()) - 1;
+    child.send({ serial, source: String(action), args });
+    return answers[serial].promise;
+  };
+  /** Collects a subscription's events, with each message as `layer text`. Returns a function that gives them. */
+  const subscribe = async (group: string, options = {}) => {
+    const key = answers.length;
+    await run(
+      async ({ client, state }, name, settings, slot) => {
+        const subscription = await client.group(name).subscribe(settings);
+        state[slot] = [];
+        void (async () => {
+          for await (const event of subscription)
+            state[slot].push(event.type === 'message' ? `${event.layer} ${String(event.data).trim()}` : event);
+        })().catch(({ code }) => state[slot].push({ code }));
+      },
+      group,
+      options,
+      key,
+    );
+    return () => run(({ state }, slot) => state[slot], key);
+  };
+  return { run, subscribe, child };
+}
