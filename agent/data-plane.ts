@@ -63,6 +63,7 @@ export class DataPlane implements ClientHost {
   #assignment: Assignment | null = null;
   #identity = '';
   #retiring = false;
+  #isClosed = false;
   #reopenAtMs = 0;
 
   constructor(node: string, dataPath: DataPath, log: Logger, listener: DataPlaneListener) {
@@ -73,7 +74,8 @@ export class DataPlane implements ClientHost {
     this.dataPath = dataPath === 'batched' && kernelSegmentsUdp() ? 'batched' : 'portable';
     this.edge = new PodEdge(this, dataPath === 'batched' && kernelInjectsRuns());
     this.interfaces.onChange(() => this.turn(() => this.#handleLinkChange()));
-    this.#ticker = setInterval(() => this.turn(this.#tick), TICK_MS);
+    // After a stall, the sockets are read first: answers that wait there must not count as missing.
+    this.#ticker = setInterval(() => setImmediate(() => this.#isClosed || this.turn(this.#tick)), TICK_MS);
   }
 
   get assignment(): Assignment | null {
@@ -111,6 +113,7 @@ export class DataPlane implements ClientHost {
 
   close(): void {
     clearInterval(this.#ticker);
+    this.#isClosed = true;
     this.clients.close();
     this.#closeOverlay();
     this.edge.close();

@@ -42,6 +42,8 @@ export class Network {
   /** Whether an agent's socket takes more. A link's own queue is the underlay's. */
   hasRoom: (name: string) => boolean = () => true;
   readonly #cipher: Cipher;
+  /** By agent, the turns that wait for its stall to end. */
+  readonly #stalled = new Map<string, (() => void)[]>();
 
   constructor(paths: Paths, random: Random, cipher = CLEAR) {
     this.underlay = new Underlay(this.clock, random, paths);
@@ -99,8 +101,7 @@ export class Network {
     this.agents.set(name, agent);
     this.clock.every(this.random.next() * TICK_MS, TICK_MS, () => {
       if (this.agents.get(name) !== agent) return false;
-      overlay.handleTick(this.clock.nowMs);
-      overlay.flush();
+      this.act(name, (_, nowMs) => overlay.handleTick(nowMs));
       return true;
     });
   }
@@ -109,8 +110,21 @@ export class Network {
     this.agents.delete(name);
   }
 
+  /** Keeps an agent from running for a while, as a busy processor does. */
+  stall(name: string, durationMs: number): void {
+    if (this.#stalled.has(name)) return;
+    const turns: (() => void)[] = [];
+    this.#stalled.set(name, turns);
+    this.clock.at(this.clock.nowMs + durationMs, () => {
+      this.#stalled.delete(name);
+      for (const turn of turns) turn();
+    });
+  }
+
   /** One turn of an agent, if it is running. */
   act(name: string, action: (overlay: Overlay, nowMs: number) => void): void {
+    const waiting = this.#stalled.get(name);
+    if (waiting) return void waiting.push(() => this.act(name, action));
     const overlay = this.agents.get(name)?.overlay;
     if (!overlay) return;
     overlay.handleTime(this.clock.nowMs);

@@ -53,13 +53,22 @@ export const CONGESTION = {
   /** A queue that makes loss count as congestion, and one that does by itself if there are layers to shed. */
   queueMs: 4,
   longQueueMs: 60,
+  /** For how long, and for how many probes in a row, the former must stand before a first cut and before another. */
+  standing: { first: { ms: 600, least: 8 }, again: { ms: 150, least: 4 } },
   /** A receiver sends a tally on each tick by which so much has come. */
   tallyBytes: 8_192,
   /** What may fail to arrive before that counts by itself, until `blindCuts` cuts have not lessened it. */
   shortfall: 0.15,
   toleratedFrames: 3,
+  /** The neighbour may only be slow to read, so this much of the traffic must be overdue: more where a cut sheds nothing. */
+  behindMs: { sheddable: { first: 100, again: 0 }, fixed: { first: 250, again: 120 } },
   blindCuts: 5,
   cut: 0.85,
+  trialCut: 0.95,
+  /** For slight loss behind a standing queue, which is what TCP causes. It is near TCP's own cut. */
+  contendedCut: 0.75,
+  /** Others on the link may not have cut their rates yet, and a flow that cut twice for it would lose its share. */
+  cutPauseMs: 700,
   /** Of what the TCP equation gives. */
   tcpShare: 0.4,
   /** Bytes a millisecond that the rate gains in a second, for each of its square root. */

@@ -117,6 +117,18 @@ export class Outlets {
     return !neighbor || (!neighbor.controller.isWary && neighbor.queue.isClearFor(trafficOf(frame, 0, 0)));
   }
 
+  /** How long a frame for the neighbour would wait here. */
+  queueMs(id: number): number {
+    const neighbor = this.#interfaceTo(id);
+    return neighbor ? neighbor.queue.bytes / neighbor.controller.bytesPerMs : 0;
+  }
+
+  /** Whether the way to the neighbour has links that this node's congestion control does not see. */
+  hasFarLinks(id: number): boolean {
+    const { passage, path } = this.#outletTo(id) ?? {};
+    return passage?.gateway !== undefined || !path?.direct;
+  }
+
   sheds(id: number, layer: number): boolean {
     return this.#interfaceTo(id)?.shedder.sheds(this.#group, layer) ?? false;
   }

@@ -95,22 +95,10 @@ describeFleet('congestion', () => {
 
     const server = bed.nodes.a3.space.spawn('iperf', ['-s', '-t', '60'], { stdio: 'ignore' });
     onTestFinished(() => void server.kill());
+    await until(async () => expect(await bed.nodes.a3.space.run('ss', ['-ltn'])).toContain(':5001'));
     let report = '';
     const beside = await gains(receivers, async () => {
-      report = await until(async () => {
-        const output = await bed.nodes.a1.space.run('iperf', [
-          '-c',
-          bed.nodes.a3.address,
-          '-t',
-          '15',
-          '-y',
-          'C',
-          '-w',
-          '128k',
-        ]);
-        expect(output).toContain(',');
-        return output;
-      });
+      report = await bed.nodes.a1.space.run('iperf', ['-c', bed.nodes.a3.address, ...'-t 15 -y C -w 128k'.split(' ')]);
     });
     const tcpShare = Number(report.trim().split(',').at(-1)) / (CAP * 1e6);
     const shares = [alone, beside].map(([a, b]) => a / (a + b));

@@ -136,3 +136,17 @@ test.each([0.02, 0.1, 0.3])('a link that loses %d by chance keeps its speed', (l
   expect(play(network, [[A, GROUP, 0]], 20_000).shares(B)[0]).toBeGreaterThan(0.93 * (1 - loss));
   expect(network.routerOf(A).interfaces.get(nodeId(B)).controller.isLimited).toBe(false);
 });
+
+test.each([0, 0.05])('busy processors at the ends of a link that loses %d are not taken for congestion', (loss) => {
+  const network = settled([A, B], [A, B], { seed: SEED, delivery: 'Reliable', sealed: false });
+  network.lose(A, B, loss);
+  const stallOften = (name) => {
+    const stallMs = 60 * network.random.next();
+    network.stall(name, stallMs);
+    network.clock.at(network.nowMs + stallMs + 80 * network.random.next(), () => stallOften(name));
+  };
+  for (const name of [A, B]) stallOften(name);
+  const stream = play(network, Array(8).fill([A, GROUP, 0]), 10_000);
+  expect(Math.min(...stream.shares(B))).toBeGreaterThan(0.97);
+  expect(network.routerOf(A).interfaces.get(nodeId(B)).controller.cuts).toBe(0);
+});

@@ -42,8 +42,12 @@ export class Controller {
   #floor = { presentMs: Number.POSITIVE_INFINITY, formerMs: Number.POSITIVE_INFINITY, untilMs: 0 };
   #roundTripMs = 0;
   #isQueued = false;
+  /** When a probe last met no queue, and how many have met one since. */
+  #unqueued = { atMs: Number.NEGATIVE_INFINITY, probes: 0 };
   #usualLoss = 0;
+  /** What has failed to arrive beyond the tolerated share, in frames and as a stretch of the traffic. */
   #missing = 0;
+  #behindMs = 0;
   #talliedAtMs = 0;
   #recentLoss = 0;
   #strikes = { tallies: 0, probes: 0, atMs: Number.NEGATIVE_INFINITY };
@@ -82,18 +86,23 @@ export class Controller {
     const sample = this.#shortfall.add(tally, this.#outbound, nowMs, this.#floorMs);
     this.#talliedAtMs = nowMs;
     if (!sample) return;
-    const { frames, share } = sample;
+    const { frames, ms, share } = sample;
+    const excess = share - this.#usualLoss - CONGESTION.shortfall;
+    this.#behindMs = Math.min(Math.max(this.#behindMs + ms * excess, 0), 2 * CONGESTION.behindMs.fixed.first);
     // Frames that are only a little late count against one sample and for the next, and so never add up.
-    const isShort = share > this.#usualLoss + CONGESTION.shortfall;
-    this.#missing = Math.max(this.#missing + frames * (share - this.#usualLoss - CONGESTION.shortfall), 0);
+    this.#missing = Math.max(this.#missing + frames * excess, 0);
     const tolerated = CONGESTION.toleratedFrames + 2 * Math.sqrt(frames * this.#usualLoss);
     this.#missing = Math.min(this.#missing, 2 * tolerated);
-    this.#strikes.tallies = isShort && this.#missing > tolerated ? this.#strikes.tallies + 1 : 0;
+    this.#strikes.tallies = excess > 0 && this.#missing > tolerated ? this.#strikes.tallies + 1 : 0;
     if (this.#strikes.tallies === 0) return;
     this.#strikes.atMs = nowMs;
     const isNews = nowMs - this.#cut.atMs > this.#floorMs + 2 * CONGESTION.sampleMs;
-    if (isNews && this.#strikes.tallies >= (this.isLimited ? 1 : CONGESTION.strikes))
-      this.#reduce(share, this.#tcpShare(share));
+    const behindMs = CONGESTION.behindMs[this.#canShed ? 'sheddable' : 'fixed'][this.#stage];
+    // A layer that is being tried again harms the others until it is shed, which is all that it takes.
+    const isTrial = this.isLimited && this.#canShed;
+    const strikes = isTrial ? 1 : this.isLimited ? 2 : CONGESTION.strikes;
+    if (isNews && this.#behindMs >= behindMs && this.#strikes.tallies >= strikes)
+      this.#reduce(share, this.#tcpShare(share), isTrial ? CONGESTION.trialCut : CONGESTION.cut);
   }
 
   /** Call when a probe has been completed. `counts` are the neighbour's latest echo. */
@@ -115,14 +124,23 @@ export class Controller {
     if (last.sent < this.#cut.sent && nowMs - this.#cut.atMs < 10 * CONGESTION.memoryMs) return;
     const isOverflowing = this.#isQueued && this.#isBeyondChance(lost, frames);
     const isBloated =
-      this.demand.all > this.demand.fixed &&
-      queueMs > CONGESTION.longQueueMs &&
-      roundTrips.latest() >= roundTrips.earliest(2);
+      this.#canShed && queueMs > CONGESTION.longQueueMs && roundTrips.latest() >= roundTrips.earliest(2);
     this.#strikes.probes = isOverflowing || isBloated ? this.#strikes.probes + 1 : 0;
-    if (this.#strikes.probes === 0) this.#relax(loss, frames, elapsedMs);
-    else if (this.isLimited || this.#strikes.probes >= CONGESTION.strikes) {
-      this.#reduce(loss, isOverflowing ? this.#tcpShare(loss) : 1.1 * this.demand.fixed);
+    this.#learnUsualLoss(loss, frames);
+    if (this.#strikes.probes === 0) this.#relax(elapsedMs);
+    else if (isBloated ? this.isLimited || this.#strikes.probes >= CONGESTION.strikes : this.#isStanding) {
+      if (isBloated) this.#reduce(loss, isOverflowing ? this.#tcpShare(loss) : 1.1 * this.demand.fixed);
+      else this.#reduce(loss, this.#tcpShare(loss), CONGESTION.contendedCut);
     }
+  }
+
+  get #canShed(): boolean {
+    return this.demand.all > this.demand.fixed;
+  }
+
+  /** It takes less to believe in congestion that has been seen lately. */
+  get #stage(): 'first' | 'again' {
+    return this.#base.nowMs - this.#cut.atMs < CONGESTION.releaseMs ? 'again' : 'first';
   }
 
   /** The least round trip of the last half minute or more, so that a longer route is not taken for a queue for good. */
@@ -144,8 +162,27 @@ export class Controller {
     this.#roundTripMs = roundTrips.latest();
     this.#floor.presentMs = Math.min(this.#floor.presentMs, this.#roundTripMs);
     const queueMs = roundTrips.min(2) - this.#floorMs;
-    this.#isQueued = queueMs > Math.max(CONGESTION.queueMs, this.#floorMs / 10);
+    const leastMs = Math.max(CONGESTION.queueMs, this.#floorMs / 10);
+    this.#isQueued = queueMs > leastMs;
+    if (this.#roundTripMs - this.#floorMs <= leastMs) this.#unqueued = { atMs: nowMs, probes: 0 };
+    else this.#unqueued.probes++;
     return queueMs;
+  }
+
+  /** A busy processor delays some probes. A full link delays every one. */
+  get #isStanding(): boolean {
+    const { atMs, probes } = this.#unqueued;
+    const { ms, least } = CONGESTION.standing[this.#stage];
+    const { nowMs } = this.#base;
+    return probes >= least && nowMs - atMs >= ms && nowMs - this.#cut.atMs >= CONGESTION.cutPauseMs;
+  }
+
+  /** An empty queue cannot overflow. Heavy loss without one may be a policer's, so it is believed only after a calm. */
+  #learnUsualLoss(loss: number, frames: number): void {
+    const isCalm = this.#base.nowMs - this.#cut.atMs > CONGESTION.memoryMs;
+    const isTelling = this.#unqueued.probes === 0 && this.#strikes.tallies === 0;
+    if (isTelling && (isCalm || loss < CONGESTION.shortfall))
+      this.#usualLoss += (loss - this.#usualLoss) * Math.min(frames / 400, 0.5);
   }
 
   #isBeyondChance(lost: number, frames: number): boolean {
@@ -161,7 +198,7 @@ export class Controller {
   }
 
   /** Goes a little below what has been arriving, but not below `fair`. `share` is what has just failed to arrive. */
-  #reduce(share: number, fair: number): void {
+  #reduce(share: number, fair: number, cut: number = CONGESTION.cut): void {
     const { nowMs } = this.#base;
     const arriving = this.#shortfall.arrivingBytesPerMs(nowMs) ?? this.demand.all * (1 - share);
     const blind = this.#isQueued || nowMs - this.#cut.atMs > 2 * CONGESTION.memoryMs ? 0 : this.#cut.blind + 1;
@@ -172,30 +209,27 @@ export class Controller {
       this.bytesPerMs = Number.POSITIVE_INFINITY;
       return;
     }
-    const present = Math.min(this.bytesPerMs, arriving);
+    // A full queue can drop far more of one flow than of another, which should not cost it more than two cuts do.
+    const gentle =
+      this.isLimited && !this.#canShed && share < 0.5 ? CONGESTION.cut * Math.min(this.bytesPerMs, this.demand.all) : 0;
+    const present = Math.min(this.bytesPerMs, Math.max(arriving / (1 - Math.min(this.#usualLoss, 0.5)), gentle));
     // Shedding may be all that it takes, so a first cut spares the layers that cannot be shed.
     const fixed = 1.1 * this.demand.fixed;
     const isSpared =
       nowMs - this.#cut.atMs > CONGESTION.memoryMs / 2 &&
       fixed < CONGESTION.cut * Math.min(this.bytesPerMs, 1.4 * arriving);
-    this.bytesPerMs = Math.max(
-      CONGESTION.cut * present,
-      Math.min(fair, present),
-      isSpared ? fixed : 0,
-      CONGESTION.minBytesPerMs,
-    );
-    this.#missing = 0;
+    this.bytesPerMs = Math.max(cut * present, Math.min(fair, present), isSpared ? fixed : 0, CONGESTION.minBytesPerMs);
+    this.#missing = this.#behindMs = 0;
     const draining = (this.#roundTripMs * this.bytesPerMs) / SEGMENT_BYTES;
     this.#cut = { atMs: nowMs, sent: (this.#outbound.frames >>> 0) + draining, blind, share };
     this.cuts++;
   }
 
   /** Growth by the square root lets a slow flow gain on a fast one, and it quickens for as long as nothing goes wrong. */
-  #relax(loss: number, frames: number, elapsedMs: number): void {
+  #relax(elapsedMs: number): void {
     const calmMs = this.#base.nowMs - this.#cut.atMs;
-    const isCalm = !this.#isQueued && this.#strikes.tallies === 0 && calmMs > CONGESTION.memoryMs;
-    if (isCalm) this.#usualLoss += (loss - this.#usualLoss) * Math.min(frames / 400, 0.5);
-    if (!this.isLimited) return;
+    // While the link is full, whatever this flow gains another loses.
+    if (!this.isLimited || (this.#isQueued && this.bytesPerMs > this.#tcpShare(0))) return;
     const perSecond = CONGESTION.growth * Math.sqrt(this.bytesPerMs) * (1 + calmMs / 1_000);
     this.bytesPerMs += (perSecond * Math.min(elapsedMs, 500)) / 1_000;
     if (calmMs > CONGESTION.releaseMs && this.bytesPerMs > 2 * this.demand.all)

@@ -5,6 +5,7 @@ import type { MessageOf } from '../wire/messages.ts';
 /** Of the frames that should have arrived between two tallies, the share that were lost or are still in a queue. */
 export interface Sample {
   frames: number;
+  ms: number;
   share: number;
 }
 
@@ -15,11 +16,14 @@ interface Point {
   bytes: number;
 }
 
+/** `lagMs` is this node's clock when a tally came, less the neighbour's in it. */
+type Moment = Point & { lagMs: number };
+
 const REMEMBERED_POINTS = 32;
 
 /** Compares what a neighbour says has arrived with what was sent to it one round trip before. */
 export class Shortfall {
-  #points: Point[] = [];
+  #points: Moment[] = [];
   #last: { tally: MessageOf<'tally'>; sent: Point } | undefined;
   #arrivals: { atMs: number; bytes: number; ms: number }[] = [];
 
@@ -32,8 +36,11 @@ export class Shortfall {
   }
 
   add(tally: MessageOf<'tally'>, { frames, bytes }: Reading, nowMs: number, roundTripMs: number): Sample | undefined {
-    this.#points = [...this.#points, { atMs: nowMs, frames, bytes }].slice(-REMEMBERED_POINTS);
-    const [last, sent] = [this.#last, this.#sentBy(nowMs - roundTripMs)];
+    const lagMs = (nowMs - tally.timeMs) | 0;
+    this.#points = [...this.#points, { atMs: nowMs, frames, bytes, lagMs }].slice(-REMEMBERED_POINTS);
+    // A tally that was held up on its way, or in a busy processor, tells of an earlier time.
+    const heldUpMs = Math.max(...this.#points.map((point) => (lagMs - point.lagMs) | 0));
+    const [last, sent] = [this.#last, this.#sentBy(nowMs - heldUpMs - roundTripMs)];
     const [arrived, ms] = [
       (tally.bytes - (last?.tally.bytes ?? 0)) | 0,
       (tally.timeMs - (last?.tally.timeMs ?? 0)) | 0,
@@ -42,7 +49,7 @@ export class Shortfall {
     this.#last = sent && { tally, sent };
     if (!last || !sent || arrived <= 0 || ms <= 0 || sent.bytes <= last.sent.bytes) return undefined;
     this.#arrivals = [...this.#arrivals, { atMs: nowMs, bytes: arrived, ms }].slice(-CONGESTION.strikes);
-    return { frames: sent.frames - last.sent.frames, share: 1 - arrived / (sent.bytes - last.sent.bytes) };
+    return { frames: sent.frames - last.sent.frames, ms, share: 1 - arrived / (sent.bytes - last.sent.bytes) };
   }
 
   #sentBy(atMs: number): Point | undefined {

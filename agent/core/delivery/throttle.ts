@@ -1,4 +1,5 @@
 const ROUND_FRAMES = 32;
+const ROUND_MS = 200;
 const HIGH_REPEATS = 0.4;
 const MAX_SPACING_MS = 25;
 
@@ -21,10 +22,10 @@ export class Throttle {
     if (round.frames++ === 0) round.startedAtMs = nowMs;
     round.repeats += Number(isRepeat);
     this.#nextAtMs = Math.max(this.#nextAtMs, nowMs - 2) + this.#spacingMs;
-    if (round.frames < ROUND_FRAMES) return;
-    const slower = 1.5 * Math.max(this.#spacingMs, (nowMs - round.startedAtMs) / ROUND_FRAMES, 0.05);
+    if (round.frames < (nowMs - round.startedAtMs < ROUND_MS ? ROUND_FRAMES : ROUND_FRAMES / 4)) return;
+    const slower = 1.5 * Math.max(this.#spacingMs, (nowMs - round.startedAtMs) / round.frames, 0.05);
     this.#spacingMs =
-      round.repeats > HIGH_REPEATS * ROUND_FRAMES ? Math.min(slower, MAX_SPACING_MS) : 0.6 * this.#spacingMs;
+      round.repeats > HIGH_REPEATS * round.frames ? Math.min(slower, MAX_SPACING_MS) : 0.6 * this.#spacingMs;
     this.#round = { frames: 0, repeats: 0, startedAtMs: 0 };
   }
 }

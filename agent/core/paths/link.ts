@@ -94,12 +94,13 @@ export class Link {
 
   /** Call on each tick. Returns a tally if enough data has come for one. */
   takeTally(): MessageOf<'tally'> | undefined {
-    const { bytes, dataAtMs } = this.neighbor.inbound;
+    const { bytes, atMs, dataAtMs } = this.neighbor.inbound;
     const { nowMs } = this.#base;
     if (!this.card || bytes - this.#talliedBytes < CONGESTION.tallyBytes || nowMs - dataAtMs > TICK_MS)
       return undefined;
     this.#talliedBytes = bytes;
-    return { type: 'tally', bytes: bytes >>> 0, timeMs: nowMs >>> 0 };
+    // Not the present time: after a stall, frames that have arrived since may still be unread.
+    return { type: 'tally', bytes: bytes >>> 0, timeMs: atMs >>> 0 };
   }
 
   handleGauge({ sent, echo, promisedTicks, isOut, hears }: Gauge, cameDirectly: boolean): void {

@@ -63,7 +63,14 @@ export async function expectExactly(count: number, ...receivers) {
 export async function expectMore(more: number, ...receivers) {
   const before = await Promise.all(receivers.map((receiver) => receiver.tally()));
   for (const [index, receiver] of receivers.entries()) {
-    await until(async () => expect((await receiver.tally()).count).toBeGreaterThanOrEqual(before[index].count + more));
+    // A long stream may take its time, as long as it goes on.
+    for (let { count } = before[index]; count < before[index].count + more; ) {
+      count = await until(async () => {
+        const tally = await receiver.tally();
+        expect(tally.count).toBeGreaterThanOrEqual(Math.min(count + 100, before[index].count + more));
+        return tally.count;
+      });
+    }
   }
 }
 
