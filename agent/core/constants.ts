@@ -5,7 +5,9 @@ export const TICK_MS = 50;
 export const PROBE_INTERVAL_MS = 170;
 export const IDLE_PROBE_INTERVAL_MS = 1_200;
 export const MESH_PROBE_INTERVAL_MS = 3_000;
+/** A path that is down is probed at a fifth of the time that it has been down, within these bounds. */
 export const DOWN_PROBE_INTERVAL_MS = 500;
+export const MAX_DOWN_PROBE_INTERVAL_MS = 4_000;
 /** This many probes lost in a row are an outage of the path. A peer is down when no path has answered for `DOWN_MS`. */
 export const OUTAGE_PROBES = 4;
 export const DOWN_MS = 550;

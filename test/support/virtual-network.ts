@@ -38,6 +38,7 @@ export class VirtualNetwork extends Network {
   #received = new Map();
   #trees = new Map();
   #losses = new Map();
+  #routers = new Map();
 
   constructor(
     names: string[],
@@ -129,11 +130,13 @@ export class VirtualNetwork extends Network {
 
   /** The last nodes of each domain are its routers, taking turns among its zones. */
   routers(prefix: string) {
-    const byNumber = (a, b) => a.split('.')[2].localeCompare(b.split('.')[2], 'en', { numeric: true });
-    return this.names
-      .filter((name) => name.startsWith(prefix))
-      .sort(byNumber)
-      .slice(-3);
+    const numberOf = (name) => Number(name.split('.n')[1]);
+    const last = () =>
+      this.names
+        .filter((name) => name.startsWith(prefix))
+        .sort((a, b) => numberOf(a) - numberOf(b))
+        .slice(-3);
+    return [...this.#routers.set(prefix, this.#routers.get(prefix) ?? last()).get(prefix)];
   }
 
   configure(name: string, secret = Buffer.alloc(32, 2), rendezvous = this.routers('')) {

@@ -1,6 +1,7 @@
 import {
   CONGESTION,
   IDLE_PROBE_INTERVAL_MS,
+  INTERFACE_IDLE_MS,
   MESH_PROBE_INTERVAL_MS,
   PROBE_INTERVAL_MS,
   REFRESH_MS,
@@ -36,6 +37,7 @@ export class Link {
   readonly #untilMs = INTERVALS_MS.map(() => Number.NEGATIVE_INFINITY);
   #isHeard = false;
   #talliedBytes = 0;
+  #cardSent = { atMs: Number.NEGATIVE_INFINITY, times: 0 };
 
   constructor(base: Base, neighbor: Interface, expectedMs: number) {
     this.#base = base;
@@ -83,6 +85,15 @@ export class Link {
       isOut: prober.isOut,
       hears: nowMs - neighbor.inbound.atMs < 2 * prober.timeoutMs,
     };
+  }
+
+  /** Whether to send the neighbour a card that it lacks. Behind a long queue, it asks again while many are on their way. */
+  takesCard(): boolean {
+    const { nowMs } = this.#base;
+    const { atMs, times } = this.#cardSent;
+    if (times >= 2 && nowMs - atMs < Math.min(PROBE_INTERVAL_MS * 2 ** times, MESH_PROBE_INTERVAL_MS)) return false;
+    this.#cardSent = { atMs: nowMs, times: nowMs - atMs < INTERFACE_IDLE_MS ? times + 1 : 1 };
+    return true;
   }
 
   /** Call when a probe has been completed. */

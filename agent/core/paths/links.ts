@@ -93,7 +93,7 @@ export class Links {
     }
     const { serial, gauge } = message;
     if (gauge) link.handleGauge(gauge, !detour);
-    if (gauge && gauge.card !== this.#card.digest) send({ type: 'card', ...this.#card });
+    if (gauge && gauge.card !== this.#card.digest && link.takesCard()) send({ type: 'card', ...this.#card });
     if (message.type === 'pong') {
       const isAnswer = complete(prober.handlePong(serial));
       if (isAnswer && gauge) send({ type: 'ack', serial });

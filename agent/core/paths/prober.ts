@@ -2,6 +2,7 @@ import {
   DOWN_MS,
   DOWN_PROBE_INTERVAL_MS,
   LATENCY_ALPHA,
+  MAX_DOWN_PROBE_INTERVAL_MS,
   OUTAGE_PROBES,
   PROBE_INTERVAL_MS,
   REFRESH_MS,
@@ -33,6 +34,7 @@ export class Prober {
   #pongs: { serial: number; atMs: number }[] = [];
   #serial: number;
   #startedAtMs = Number.NEGATIVE_INFINITY;
+  #failedAtMs = 0;
   #isAwaiting = false;
   #jitter = 1;
 
@@ -84,9 +86,9 @@ export class Prober {
     // Half a tick early, so that a tick that comes a little soon does not put the ping off to the next.
     const sinceMs = this.#base.nowMs + TICK_MS / 2 - this.#startedAtMs;
     if (this.#isAwaiting && sinceMs < this.timeoutMs) return false;
-    if (this.#isAwaiting) this.lost++;
+    if (this.#isAwaiting && this.lost++ === 0) this.#failedAtMs = this.#base.nowMs;
     this.#isAwaiting = false;
-    if (this.lost > 0) return !this.isDown || sinceMs >= Math.max(intervalMs, DOWN_PROBE_INTERVAL_MS);
+    if (this.lost > 0) return sinceMs >= this.#retryMs(intervalMs);
     const spacingMs = this.#jitter * this.spacingFor(intervalMs);
     // Traffic stands in for every other ping, and one is due as soon as it stops.
     const isFlowing = this.#base.nowMs - heardAtMs < spacingMs / 2;
@@ -127,8 +129,16 @@ export class Prober {
 
   /** The other end has lost its probes, and a round trip that fails for the one fails for both. */
   presumeOut(): void {
-    if (this.#base.nowMs - this.answeredAtMs > this.timeoutMs)
-      this.lost = Math.max(this.lost, OUTAGE_PROBES + this.#inFlight);
+    if (this.#base.nowMs - this.answeredAtMs <= this.timeoutMs) return;
+    if (this.lost === 0) this.#failedAtMs = this.#base.nowMs;
+    this.lost = Math.max(this.lost, OUTAGE_PROBES + this.#inFlight);
+  }
+
+  /** The peer may be silent because the probes of all who miss it fill its link, so they become ever rarer. */
+  #retryMs(intervalMs: number): number {
+    const queuedMs = this.#inFlight > 0 ? (this.recentMs as number) / 2 : 0;
+    const downMs = Math.max(intervalMs, DOWN_PROBE_INTERVAL_MS, (this.#base.nowMs - this.#failedAtMs) / 5);
+    return Math.min(Math.max(queuedMs, this.isDown ? downMs : 0), Math.max(MAX_DOWN_PROBE_INTERVAL_MS, intervalMs));
   }
 
   #restart(): void {
