@@ -99,7 +99,7 @@ class Agent {
     const replaced = (await farewell)?.replaced ?? false;
     this.plane.close();
     // While a successor starts, the guard keeps namespaces apart. Otherwise nothing is left behind.
-    if (!replaced) this.plane.edge.roster.guard.apply([]);
+    if (!replaced) this.plane.edge.roster.uninstall();
     this.#report();
     clearInterval(this.#heartbeat);
     await Promise.all([this.bus.close(), this.#saved.settled()]);
@@ -113,10 +113,7 @@ class Agent {
     const { revision, assignment } = config;
     if (assignment)
       this.#log.info({ revision, groups: assignment.groups.length, pods: assignment.pods.length }, 'configured');
-    else
-      this.#log.warn(
-        'idle: the operator knows no node of this name that has an IPv4 InternalIP and should run an agent',
-      );
+    else this.#log.warn('idle: the operator knows no node of this name that has an InternalIP and should run an agent');
     this.plane.configure(assignment);
     return true;
   }

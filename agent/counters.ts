@@ -21,7 +21,8 @@ export type DropReason = OverlayDrop | EdgeDrop;
 
 /** Plain numbers, which the packet path increments and metrics and reports read. */
 export class Counters {
-  readonly packets = { captured: 0, delivered: 0 };
+  readonly packets = { captured: 0, delivered: 0, unwanted: 0, leaked: 0 };
+  readonly external = { sent: 0, received: 0 };
   readonly frames = { sent: 0, received: 0 };
   readonly frameBytes = { sent: 0, received: 0 };
   /** Messages handed to the kernel. With segmentation offload, one holds many frames or packets. */

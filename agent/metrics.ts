@@ -9,9 +9,16 @@ export const AGENT_METRICS: Metric<{ plane: DataPlane; bus: Bus }>[] = [
   {
     name: 'grovecast_agent_packets_total',
     type: 'counter',
-    help: 'IP packets captured from pods, and copies delivered to pods.',
+    help: 'IP packets `captured` from pods, copies `delivered` to pods and LANs, packets that stayed on the node as `unwanted` elsewhere, and packets of a range that came though no pod here has joined them, as `leaked` or for others.',
     label: 'direction',
     read: ({ plane }) => plane.counters.packets,
+  },
+  {
+    name: 'grovecast_agent_external_packets_total',
+    type: 'counter',
+    help: 'Packets `sent` to and `received` from external networks.',
+    label: 'direction',
+    read: ({ plane }) => plane.counters.external,
   },
   {
     name: 'grovecast_agent_frames_total',
@@ -142,6 +149,18 @@ export const AGENT_METRICS: Metric<{ plane: DataPlane; bus: Bus }>[] = [
     type: 'gauge',
     help: "Joins of this node's pods that are being served.",
     read: ({ plane }) => groupsOf(plane).reduce((total, { receivers }) => total + receivers.size, 0),
+  },
+  {
+    name: 'grovecast_agent_wished_prefixes',
+    type: 'gauge',
+    help: 'Entries with which this node asks its neighbours for the channels of ranges.',
+    read: ({ plane }) => plane.overlay?.wishedPrefixes ?? 0,
+  },
+  {
+    name: 'grovecast_agent_external_joins',
+    type: 'gauge',
+    help: 'Joins that this node holds on external networks.',
+    read: ({ plane }) => plane.edge.roster.gateways.all.reduce((total, { joins }) => total + joins, 0),
   },
   {
     name: 'grovecast_agent_unbound_pods',

@@ -33,7 +33,7 @@ export class Reporter {
 
   report(config: NodeConfig | undefined): NodeReport {
     const { edge, counters, failure, overlay } = this.#plane;
-    const { policy, guard, unboundPods } = edge.roster;
+    const { policy, guard, unboundPods, gateways, hostPort } = edge.roster;
     const previous = this.#samples;
     this.#samples = new Map();
     return {
@@ -47,6 +47,10 @@ export class Reporter {
         .map((group) => this.#describe(group, previous.get(group.config.id)))
         .filter(({ place, receivers }) => place ?? receivers),
       unboundPods: unboundPods.map(({ key }) => key),
+      externals:
+        config?.assignment?.externals &&
+        gateways.all.map(({ config: { name }, isActive, problem }) => ({ name, isActive, problem })),
+      hostProblem: hostPort.problem,
       posts: config?.assignment?.posts,
       roundTripsMs: config?.assignment?.survey && overlay?.roundTripsMs,
       drops: Object.fromEntries(Object.entries(counters.drops).filter(([, count]) => count > 0)),

@@ -1,7 +1,9 @@
 import { z } from 'zod';
 
+const ipAddress = z.union([z.ipv4(), z.ipv6()]);
+export const groupAddress = z.union([ipAddress, z.cidrv4(), z.cidrv6()]);
 const secret = z.base64().length(44);
-export const router = z.object({ name: z.string(), address: z.ipv4(), location: z.array(z.string()).optional() });
+export const router = z.object({ name: z.string(), address: ipAddress, location: z.array(z.string()).optional() });
 
 const tag = z
   .int()
@@ -30,7 +32,11 @@ const group = z.object({
     .max(2 ** 48 - 1),
   namespace: z.string(),
   name: z.string(),
-  address: z.ipv4(),
+  /** The groups of this node's other namespaces that stand for it. */
+  imports: z.array(z.object({ namespace: z.string(), name: z.string() })).optional(),
+  address: groupAddress,
+  /** The external network to which it is joined. Only that network's gateways act on it. */
+  attachment: z.object({ network: z.string(), takesIn: z.boolean(), sendsOut: z.boolean() }).optional(),
   secret,
   ports: z.array(z.int()).optional(),
   layers: z.array(layer).max(255),
@@ -52,6 +58,7 @@ const pod = z.object({
   name: z.string(),
   /** Empty while the kubelet has reported none. */
   addresses: z.array(z.ipv4()),
+  ipv6Addresses: z.array(z.ipv6()).optional(),
   /** Changes when the pod's containers are started anew, as they are when its network is. Absent until one has started. */
   instance: z.string().optional(),
   /** A pod can send and end before its address is reported, so the latest to have ended are listed too. */
@@ -61,8 +68,10 @@ const pod = z.object({
   receives: z.array(z.string()),
 });
 
+const external = z.object({ name: z.string(), interface: z.string(), rewriteSource: z.boolean().optional() });
+
 const assignment = z.object({
-  address: z.ipv4(),
+  address: ipAddress,
   port: z.int().min(1).max(65535),
   mtu: z.int().min(576).max(65535).optional(),
   /** Region, then zone. */
@@ -92,10 +101,14 @@ const assignment = z.object({
   outsiders: z.array(router).optional(),
   /** All of the fleet's routing policies, with the candidates for detours under each. */
   policies: z.array(z.object({ name: z.string(), standing, relays: z.array(router.extend({ standing })) })).optional(),
-  /** The groups of the namespaces that have pods on this node. */
+  /** The external networks of which it is a gateway. */
+  externals: z.array(external).optional(),
+  /** The groups of the namespaces that have pods on this node, and those of its external networks. */
   groups: z.array(group),
   /** Every pod on this node that has a network of its own, whether or not it takes part in a group. */
   pods: z.array(pod),
+  /** The hostNetwork pods that may take part. */
+  hostPods: z.array(pod).optional(),
 });
 
 /** All that one agent may do. Each config replaces the last. */
@@ -112,6 +125,7 @@ export type NodeConfig = z.infer<typeof nodeConfig>;
 export type Assignment = z.infer<typeof assignment>;
 export type GroupConfig = z.infer<typeof group>;
 export type LayerConfig = z.infer<typeof layer>;
+export type ExternalConfig = z.infer<typeof external>;
 export type PodConfig = z.infer<typeof pod>;
 export type Standing = z.infer<typeof standing>;
 export type RouterConfig = z.infer<typeof router>;

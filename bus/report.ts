@@ -26,7 +26,7 @@ const groupReport = z.object({
   id: z.int(),
   /** Absent unless the node is on the group's tree. */
   place: treePlace.optional(),
-  /** Names of pods that have joined, and of pods that have sent lately. */
+  /** Pods that have joined, and that have sent lately. One of another namespace is `namespace/name`, and a LAN `external:name`. */
   receivers: z.array(z.string()).optional(),
   senders: z.array(z.string()).optional(),
 });
@@ -46,6 +46,9 @@ export const nodeReport = z.object({
   groups: z.array(groupReport),
   /** `namespace/name` of selected pods for which no veth was found. */
   unboundPods: z.array(z.string()),
+  externals: z.array(z.object({ name: z.string(), isActive: z.boolean(), problem: z.string().optional() })).optional(),
+  /** Why hostNetwork pods cannot be served. */
+  hostProblem: z.string().optional(),
   /** As in its config. */
   posts: z.array(z.string()).optional(),
   /** To the nodes of its config's survey that have answered. */

@@ -1,7 +1,7 @@
 import { randomUUID } from 'node:crypto';
 import { createSocket } from 'node:dgram';
 import { once } from 'node:events';
-import { groupAddress } from '../crds/multicast-group.ts';
+import { groupAddress } from '../crds/group-address.ts';
 import { codeOf, messageOf, UserError } from '../runtime/errors.ts';
 
 const PORT = 7472;
@@ -14,7 +14,8 @@ const LINGER_MS = 3_000;
 export async function check(address: string, timeoutSeconds: number): Promise<void> {
   const [flaw] = groupAddress.safeParse(address).error?.issues ?? [];
   if (flaw) throw new UserError(`the address ${flaw.message}`);
-  const socket = createSocket({ type: 'udp4', reuseAddr: true });
+  if (address.includes('/')) throw new UserError('the address must not be a range');
+  const socket = createSocket({ type: address.includes(':') ? 'udp6' : 'udp4', reuseAddr: true });
   try {
     await once(socket.bind(PORT), 'listening');
     socket.addMembership(address);

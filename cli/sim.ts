@@ -1,5 +1,5 @@
 import { readFileSync, statSync } from 'node:fs';
-import { formatIpv4, parseIpv4 } from '../crds/ipv4.ts';
+import { formatIpv4, parseIpv4 } from '../crds/ip.ts';
 import { groupSpec } from '../crds/multicast-group.ts';
 import { decodeManifest } from '../operator/manifests/decode.ts';
 import { ManifestFolder } from '../operator/manifests/folder.ts';

@@ -62,7 +62,7 @@ export class Channel {
 
   opened({ signal }: Abortable): Promise<void> {
     return unlessAborted(
-      this.#until(() => this.#state === 'open'),
+      this.#until(() => this.group !== undefined),
       signal,
       () => this.close(),
     );
@@ -138,7 +138,9 @@ export class Channel {
   }
 
   #fail(error: GrovecastError): void {
-    if (error.code !== 'Interrupted') return this.close(error);
+    // The agent may not have noticed yet that the connection which held the port is gone.
+    const mayPass = error.code === 'Interrupted' || (error.code === 'PortInUse' && this.#state === 'broken');
+    if (!mayPass) return this.close(error);
     this.interrupt(error);
     const id = this.#id;
     setTimeout(() => id === this.#id && this.handleLinkUp(), REOPEN_MS);

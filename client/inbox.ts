@@ -8,6 +8,11 @@ interface Entry<T> {
   next: Entry<T> | undefined;
 }
 
+const MAX_VIEWS = 128;
+
+/** A body is a view that keeps all that was read with it alive, so one that may wait long is copied. */
+export const detached = (body: Buffer): Buffer => Buffer.from(new Uint8Array(body).buffer);
+
 /**
  * What has come on a channel and has not been read, as an async iterator. The agent sends no more than a window beyond what has
  * been taken. Leaving a loop over it, or aborting the signal, closes the channel.
@@ -18,6 +23,7 @@ export class Inbox<T> implements AsyncIterableIterator<T>, AsyncDisposable {
   readonly #readers: PromiseWithResolvers<IteratorResult<T>>[] = [];
   #first: Entry<T> | undefined;
   #last: Entry<T> | undefined;
+  #length = 0;
   #ending: { error: unknown } | undefined;
 
   constructor(channel: Channel, signal: AbortSignal | undefined) {
@@ -53,7 +59,12 @@ export class Inbox<T> implements AsyncIterableIterator<T>, AsyncDisposable {
     this.close();
   }
 
+  protected kept(body: Buffer): Buffer {
+    return this.#length < MAX_VIEWS ? body : detached(body);
+  }
+
   protected put(item: T, bytes = 0): void {
+    this.#length++;
     const entry = { item, bytes, id: this.#channel.id, next: undefined };
     if (this.#first && this.#last) this.#last.next = entry;
     else this.#first = entry;
@@ -78,6 +89,7 @@ export class Inbox<T> implements AsyncIterableIterator<T>, AsyncDisposable {
     while (this.#readers.length > 0 && (this.#first || this.#ending)) {
       const [reader, entry, ending] = [this.#readers.shift(), this.#first, this.#ending];
       this.#first = entry?.next;
+      if (entry) this.#length--;
       if (entry) this.#channel.take(entry.bytes, entry.id);
       if (entry || ending?.error === undefined)
         reader?.resolve(entry ? { done: false, value: entry.item } : { done: true, value: undefined });

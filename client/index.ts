@@ -31,8 +31,9 @@ class Group {
     this.name = name;
   }
 
+  /** Aborting the signal closes it, and rejects what is waiting. */
   publisher(options: Abortable = {}): Promise<Publisher> {
-    return this.#open({ op: 'publish', group: this.name }, options, (channel) => new Publisher(channel));
+    return this.#open({ op: 'publish', group: this.name }, options, (channel) => new Publisher(channel, options));
   }
 
   /** Resolves when the node has joined. Aborting the signal ends the iteration with its reason. */
@@ -47,8 +48,10 @@ class Group {
 
   /** Takes a port of this node for datagrams. Ports belong to their group. */
   async bind(port: string | number, options: Abortable = {}): Promise<DatagramPort> {
-    const locate = (node: string): Promise<void> =>
-      this.#open({ op: 'locate', group: this.name, node }, {}, (channel) => channel).then((channel) => channel.close());
+    const locate = (node: string, signal: AbortSignal): Promise<void> =>
+      this.#open({ op: 'locate', group: this.name, node }, { signal }, (channel) => channel).then((channel) =>
+        channel.close(),
+      );
     const request = { op: 'bind', group: this.name, port: String(port) } as const;
     const address = this.#addressOf(port);
     return this.#open(request, options, (channel) => new DatagramPort(channel, address, locate, options));
@@ -120,10 +123,13 @@ export type { Client, Group };
 export async function connect({ agent, timeoutMs = 30_000, signal }: ConnectOptions = {}): Promise<Client> {
   const link = new Link(agentAddress(agent));
   const expired = Promise.withResolvers<never>();
-  const timer = setTimeout(() => {
-    expired.reject(link.failure ?? new GrovecastError('UnknownPod', 'the agent does not know this pod yet'));
-    link.close();
-  }, timeoutMs);
+  const timer = setTimeout(
+    () => {
+      expired.reject(link.failure ?? new GrovecastError('UnknownPod', 'the agent does not know this pod yet'));
+      link.close();
+    },
+    Math.min(timeoutMs, 2 ** 31 - 1),
+  );
   await unlessAborted(Promise.race([link.welcomed, expired.promise]), signal, () => link.close()).finally(() =>
     clearTimeout(timer),
   );

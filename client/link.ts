@@ -2,6 +2,7 @@ import type { Socket } from 'node:net';
 import type { Channel } from './channel.ts';
 import { type AgentAddress, dial, type Identity } from './dial.ts';
 import { GrovecastError } from './errors.ts';
+import { type AgentNote, encodeNote, Kind } from './wire.ts';
 
 const RETRY_MS = { first: 50, longest: 1_000 };
 
@@ -60,6 +61,14 @@ export class Link {
     this.#state = 'closed';
   }
 
+  /** A connection may be on its way when its listener is closed. */
+  readonly #closedChannel = {
+    handleFrame: (kind: number, body: Buffer): void => {
+      const note: AgentNote | undefined = kind === Kind.note ? JSON.parse(String(body)) : undefined;
+      if (note?.type === 'accepted') this.write(encodeNote(note.channel, { type: 'close' }));
+    },
+  };
+
   #dial(): void {
     this.#socket = dial(this.#address, {
       onWelcome: (identity) => {
@@ -69,7 +78,7 @@ export class Link {
         for (const channel of [...this.channels.values()]) channel.handleLinkUp();
         this.#welcome();
       },
-      onFrame: (kind, id, body) => this.channels.get(id)?.handleFrame(kind, body),
+      onFrame: (kind, id, body) => (this.channels.get(id) ?? this.#closedChannel).handleFrame(kind, body),
       onClose: (cause) => {
         if (this.isClosed) return;
         const wasUp = this.isUp;

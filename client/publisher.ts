@@ -1,5 +1,5 @@
 import type { Channel } from './channel.ts';
-import { GrovecastError } from './errors.ts';
+import { type Abortable, GrovecastError } from './errors.ts';
 import { type GroupInfo, MAX_MESSAGE_BYTES, PUBLISH_HEADER_BYTES } from './wire.ts';
 
 export interface SendOptions {
@@ -49,9 +49,12 @@ export class Publisher implements AsyncDisposable {
   readonly #headers = new Map<string, Buffer>();
   #isInDoubt = false;
 
-  constructor(channel: Channel) {
+  constructor(channel: Channel, { signal }: Abortable) {
+    const abort = (): void => channel.close(signal?.reason);
+    signal?.addEventListener('abort', abort);
     this.#channel = channel;
     channel.listener = {
+      onClose: () => signal?.removeEventListener('abort', abort),
       onNote: () => this.#headers.clear(),
       onResume: (wasPending) => {
         this.#isInDoubt ||= wasPending;

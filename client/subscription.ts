@@ -64,7 +64,7 @@ export class Subscription extends Inbox<SubscriptionEvent> {
 
   #handleMessage(body: Buffer): void {
     const from = { address: `${body[0]}.${body[1]}.${body[2]}.${body[3]}`, port: body.readUInt16BE(4) };
-    const data = body.subarray(RECEIVED_HEADER_BYTES);
+    const data = this.kept(body.subarray(RECEIVED_HEADER_BYTES));
     this.put(
       { type: 'message', data, layer: this.#nameOf(body.readUInt8(8)), port: body.readUInt16BE(6), from },
       costOf(body),

@@ -1,7 +1,7 @@
 import { Duplex } from 'node:stream';
 import { Channel } from './channel.ts';
 import { type Abortable, GrovecastError } from './errors.ts';
-import { Inbox } from './inbox.ts';
+import { detached, Inbox } from './inbox.ts';
 import type { Link } from './link.ts';
 import { bytesOf } from './publisher.ts';
 import { costOf, encodeAddress, MAX_DATAGRAM_BYTES, parseAddress, splitDatagram } from './wire.ts';
@@ -11,6 +11,8 @@ export interface Datagram {
   /** As `node:port`. */
   from: string;
 }
+
+type Locate = (node: string, signal: AbortSignal) => Promise<void>;
 
 const LOCATED_MS = 30_000;
 const WRITE_BYTES = 64 * 1_024;
@@ -30,10 +32,11 @@ export class DatagramPort extends Inbox<Datagram> {
   /** As `node:port`. */
   readonly address: string;
   readonly #channel: Channel;
-  readonly #locate: (node: string) => Promise<void>;
+  readonly #locate: Locate;
+  readonly #closing = new AbortController();
   readonly #located = new Map<string, { done: Promise<void>; untilMs: number }>();
 
-  constructor(channel: Channel, address: string, locate: (node: string) => Promise<void>, { signal }: Abortable) {
+  constructor(channel: Channel, address: string, locate: Locate, { signal }: Abortable) {
     super(channel, signal);
     this.address = address;
     this.#channel = channel;
@@ -41,10 +44,13 @@ export class DatagramPort extends Inbox<Datagram> {
     channel.listener = {
       onMessage: (body) => {
         const { address: from, payload: data } = splitDatagram(body);
-        this.put({ data, from }, costOf(body));
+        this.put({ data: this.kept(data), from }, costOf(body));
       },
       onResume: () => this.#located.clear(),
-      onClose: (error) => this.end(error),
+      onClose: (error) => {
+        this.#closing.abort(error ?? new GrovecastError('Closed', 'the port has been closed'));
+        this.end(error);
+      },
     };
   }
 
@@ -54,7 +60,7 @@ export class DatagramPort extends Inbox<Datagram> {
     const bytes = Buffer.from(bytesOf(data, MAX_DATAGRAM_BYTES));
     let located = this.#located.get(node);
     if (!located || Date.now() > located.untilMs) {
-      located = { done: this.#locate(node), untilMs: Date.now() + LOCATED_MS };
+      located = { done: this.#locate(node, this.#closing.signal), untilMs: Date.now() + LOCATED_MS };
       located.done.catch(() => this.#located.delete(node));
       this.#located.set(node, located);
     }
@@ -79,14 +85,24 @@ export class Stream extends Duplex {
     channel.listener = {
       onMessage: (body) => {
         this.#owed += body.length;
-        if (this.push(body)) this._read();
+        try {
+          if (this.push(this.readableLength < this.readableHighWaterMark ? body : detached(body))) this._read();
+        } catch (error) {
+          // It is that of a `data` listener, and must not pass for one of the connection to the agent.
+          process.nextTick(() => {
+            throw error;
+          });
+        }
       },
       onNote: ({ type }) => {
         this.#hasHeardEnd ||= type === 'end';
         if (type === 'end') this.push(null);
       },
       // What has come whole can still be read. A write would fail by itself.
-      onClose: (error) => void (error && !this.#hasHeardEnd && this.destroy(error)),
+      onClose: (error) => {
+        const isDeliberate = error instanceof GrovecastError && error.code === 'Closed' && this.writableLength === 0;
+        if (error && !this.#hasHeardEnd) this.destroy(isDeliberate ? undefined : error);
+      },
     };
   }
 

@@ -1,25 +1,26 @@
 import { z } from 'zod';
 import { baseStatus, DEFAULT_NAME, labelSelector, objectName, type Resource, shortName, udpPorts } from './common.ts';
-import { MULTICAST_PATTERN } from './ipv4.ts';
-import { matching, notStartingWith, withRules } from './rules.ts';
+import { groupAddress } from './group-address.ts';
+import { withRules } from './rules.ts';
 
 /** Status lists no more of the tree than this, so that its size does not depend on the cluster's. */
 export const STATUS_TREE_NODES = 16;
 
-export const groupAddress = withRules(
-  z.string().max(64),
-  matching(`^${MULTICAST_PATTERN}$`, 'must be one IPv4 multicast address (224.0.1.0 to 239.255.255.255)'),
-  notStartingWith('224.0.0.', 'must not be link-local (224.0.0.0/24)'),
-);
-
 const participants = z.strictObject({
-  podSelector: labelSelector(32).optional().describe('Selects pods of this namespace by label. Omitted: all of them.'),
+  podSelector: labelSelector(32)
+    .optional()
+    .describe('Selects pods by label, in every namespace that takes part. Omitted: all of them.'),
+  namespaceSelector: labelSelector(32)
+    .optional()
+    .describe('The other namespaces that may `import` the group for this. Omitted: none.'),
 });
 
-export const groupSpec = z.strictObject({
+const fields = z.strictObject({
   address: groupAddress
     .optional()
-    .describe("The IPv4 multicast address. Omitted: one is allocated from the rendezvous point's pools."),
+    .describe(
+      "An IPv4 or IPv6 multicast address, or a range of them as CIDR. Omitted: an IPv4 address is allocated from the rendezvous point's pools.",
+    ),
   ports: udpPorts.optional().describe('Carry only UDP to these ports. Omitted: everything sent to the address.'),
   sources: participants.optional().describe('The pods that may send. Omitted: all pods of this namespace.'),
   receivers: participants.optional().describe('The pods that may join. Omitted: all pods of this namespace.'),
@@ -55,7 +56,43 @@ export const groupSpec = z.strictObject({
     })
     .optional()
     .describe('How data gets from one node of the tree to the next.'),
+  import: z
+    .strictObject({
+      namespace: shortName.describe("That group's namespace."),
+      name: objectName.describe('Its name.'),
+    })
+    .optional()
+    .describe(
+      "Makes this group stand for one of another namespace. All settings but `podSelector`s are then that group's.",
+    ),
+  external: z
+    .strictObject({
+      network: shortName.describe("The name of one of the OverlayFleet's `externalNetworks`."),
+      direction: z
+        .enum(['In', 'Out', 'Both'])
+        .optional()
+        .describe("Whether the LAN's traffic comes in, or the pods' goes out. Omitted: `Both`."),
+    })
+    .optional()
+    .describe('Joins the group to a LAN.'),
 });
+
+const OWNERS_FIELDS = ['address', 'ports', 'layeringPolicy', 'routing', 'external'] as const;
+
+export const groupSpec = withRules(
+  fields,
+  {
+    // `import` is a reserved word in CEL.
+    cel: `!has(self.__import__) || !(${OWNERS_FIELDS.map((field) => `has(self.${field})`).join(' || ')})`,
+    holds: (spec) => !spec.import || OWNERS_FIELDS.every((field) => spec[field] === undefined),
+    message: `a group with import must not set ${OWNERS_FIELDS.join(', ')}`,
+  },
+  {
+    cel: '!has(self.__import__) || !((has(self.sources) && has(self.sources.namespaceSelector)) || (has(self.receivers) && has(self.receivers.namespaceSelector)))',
+    holds: (spec) => !spec.import || !(spec.sources?.namespaceSelector ?? spec.receivers?.namespaceSelector),
+    message: 'a group with import cannot be offered to further namespaces',
+  },
+);
 
 const count = (description: string): z.ZodOptional<z.ZodInt> => z.int().optional().describe(description);
 

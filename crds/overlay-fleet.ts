@@ -1,5 +1,6 @@
 import { z } from 'zod';
 import { baseStatus, labelKey, objectName, type Resource, stringMap } from './common.ts';
+import { externalNetworks, namespaceList } from './external-network.ts';
 import { routingPolicies } from './routing-policy.ts';
 
 const quantities = z.record(
@@ -60,6 +61,10 @@ export const fleetSpec = z.strictObject({
     .optional()
     .describe('The nodes through which the members of a region or zone find each other, and reach those outside.'),
   routingPolicies: routingPolicies.optional().describe('Limits on where data may go, which groups choose by name.'),
+  externalNetworks: externalNetworks.optional().describe('The LANs to which groups may be joined.'),
+  hostNetworkNamespaces: namespaceList
+    .optional()
+    .describe("The namespaces whose hostNetwork pods may take part. All programs on such a pod's node then can."),
   port: z.int().min(1024).max(65535).default(7471).describe('The UDP port on which agents reach each other.'),
   mtu: z
     .int()

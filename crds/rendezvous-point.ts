@@ -1,6 +1,6 @@
 import { z } from 'zod';
 import { baseStatus, type Resource, stringMap } from './common.ts';
-import { MULTICAST_PATTERN } from './ipv4.ts';
+import { MULTICAST_PATTERN } from './ip.ts';
 import { matching, notStartingWith, withRules } from './rules.ts';
 
 const pool = withRules(

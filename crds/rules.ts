@@ -18,6 +18,11 @@ export function matching(pattern: string, message: string): Rule<string> {
   return { cel: `self.matches(r'${pattern}')`, holds: (text) => expression.test(text), message };
 }
 
+export function notMatching(pattern: string, message: string): Rule<string> {
+  const { cel, holds } = matching(pattern, message);
+  return { cel: `!${cel}`, holds: (text) => !holds(text), message };
+}
+
 export function notStartingWith(prefix: string, message: string): Rule<string> {
   return { cel: `!self.startsWith('${prefix}')`, holds: (text) => !text.startsWith(prefix), message };
 }

@@ -5,7 +5,9 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { datagram, numberOf } from './datagram.ts';
 
 export interface Sending {
-  group: string;
+  /** Several get a datagram each in turn. */
+  group: string | string[];
+  ttl?: number;
   port: number;
   /** It stops after this many, or when told to. */
   count: number;
@@ -15,7 +17,8 @@ export interface Sending {
 }
 
 export interface Joining {
-  group: string;
+  /** Several are counted together. */
+  group: string | string[];
   port: number;
   source?: string | undefined;
   bufferBytes?: number | undefined;
@@ -41,12 +44,17 @@ export interface Tally {
 export type Arrival = [number: number, atMs: number];
 
 interface Listener {
-  socket: Socket;
+  sockets: Socket[];
   tally: Tally;
   numbers: Map<string, { seen: Set<number>; lowest: number; highest: number }>;
   lastAtMs: number | undefined;
   arrivals: Arrival[];
 }
+
+/** The kernel's default limit. */
+const GROUPS_PER_SOCKET = 20;
+
+const typeFor = (group: string | undefined): 'udp4' | 'udp6' => (group?.includes(':') ? 'udp6' : 'udp4');
 
 const listeners: Listener[] = [];
 const senders: { stopped: boolean; sent: Promise<number> }[] = [];
@@ -73,14 +81,17 @@ function count(listener: Listener, message: Buffer, sender: string, sinceJoinMs:
 }
 
 async function transmit(socket: Socket, order: Sending, isStopped: () => boolean): Promise<number> {
-  const { group, port, size = 200, perSecond = 1_000 } = order;
+  const { port, size = 200, perSecond = 1_000 } = order;
+  const groups = [order.group].flat();
   const startedAtMs = performance.now();
   let sent = 0;
   for (; sent < order.count && !isStopped(); sent++) {
     const earlyMs = startedAtMs + (sent * 1000) / perSecond - performance.now();
     if (earlyMs > 0) await sleep(earlyMs);
     await new Promise<void>((resolve, reject) =>
-      socket.send(datagram(sent, size), port, group, (error) => (error ? reject(error) : resolve())),
+      socket.send(datagram(sent, size), port, groups[sent % groups.length], (error) =>
+        error ? reject(error) : resolve(),
+      ),
     );
   }
   socket.close();
@@ -89,8 +100,10 @@ async function transmit(socket: Socket, order: Sending, isStopped: () => boolean
 
 export const orders = {
   async join({ group, port, source, bufferBytes = 4 * 2 ** 20 }: Joining): Promise<number> {
-    const socket = createSocket({ type: 'udp4', reuseAddr: true, recvBufferSize: bufferBytes });
-    await once(socket.bind(port, group), 'listening');
+    const [groups, type] = [[group].flat(), typeFor([group].flat()[0])];
+    const socket = createSocket({ type, reuseAddr: true, recvBufferSize: bufferBytes });
+    // A socket that is bound to no address gets all that any socket of its host has joined.
+    await once(socket.bind(port, typeof group === 'string' && type === 'udp4' ? group : undefined), 'listening');
     const tally = {
       count: 0,
       duplicates: 0,
@@ -102,13 +115,16 @@ export const orders = {
       firstAfterMs: undefined,
       longestSilenceMs: 0,
     };
-    const listener: Listener = { socket, tally, numbers: new Map(), lastAtMs: undefined, arrivals: [] };
+    const listener: Listener = { sockets: [socket], tally, numbers: new Map(), lastAtMs: undefined, arrivals: [] };
     const joinedAtMs = performance.now();
     socket.on('message', (message, from) =>
       count(listener, message, `${from.address}:${from.port}`, performance.now() - joinedAtMs),
     );
-    if (source) socket.addSourceSpecificMembership(source, group);
-    else socket.addMembership(group);
+    for (const [index, address] of groups.entries()) {
+      if (index > 0 && index % GROUPS_PER_SOCKET === 0) listener.sockets.unshift(createSocket(type));
+      if (source) listener.sockets[0]?.addSourceSpecificMembership(source, address);
+      else listener.sockets[0]?.addMembership(address);
+    }
     return listeners.push(listener) - 1;
   },
 
@@ -125,13 +141,14 @@ export const orders = {
   },
 
   async leave(id: number): Promise<void> {
-    listeners[id]?.socket.close();
+    for (const socket of listeners[id]?.sockets ?? []) socket.close();
   },
 
-  /** The TTL is the system's default for multicast, which is 1. */
+  /** The default TTL for multicast is 1. */
   async start(order: Sending): Promise<number> {
-    const socket = createSocket({ type: 'udp4', sendBufferSize: 2 ** 20 });
+    const socket = createSocket({ type: typeFor([order.group].flat()[0]), sendBufferSize: 2 ** 20 });
     await once(socket.bind(order.from?.port ?? 0, order.from?.address), 'listening');
+    if (order.ttl) socket.setMulticastTTL(order.ttl);
     const id = senders.length;
     return senders.push({ stopped: false, sent: transmit(socket, order, () => senders[id]?.stopped ?? false) }) - 1;
   },

@@ -37,7 +37,7 @@ export class Probe {
     });
   }
 
-  async join(group: string, port: number, source?: string, bufferBytes?: number): Promise<Receiver> {
+  async join(group: string | string[], port: number, source?: string, bufferBytes?: number): Promise<Receiver> {
     const id = await this.#order('join', { group, port, source, bufferBytes });
     return {
       tally: () => this.#order('tally', id),

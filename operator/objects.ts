@@ -1,9 +1,10 @@
 import { isIP, isIPv4 } from 'node:net';
 import { z } from 'zod';
 import { DEFAULT_NAME, objectMeta } from '../crds/common.ts';
+import { formatIp, parseIp } from '../crds/ip.ts';
 import { definitionOf, isKind, type Kind, SINGLETON_MESSAGE } from '../crds/kinds.ts';
 import { digestOf } from './plan/derive.ts';
-import type { Node, ObjectKind, ObjectsByKind, Pod } from './plan/objects.ts';
+import type { Namespace, Node, ObjectKind, ObjectsByKind, Pod } from './plan/objects.ts';
 
 /** What is wrong with one field of an object. */
 export interface Flaw {
@@ -14,7 +15,18 @@ export interface Flaw {
 /** The object is undefined if it is of no concern: a pod that has no node. */
 export type Reading<K extends ObjectKind> = { object: ObjectsByKind[K] | undefined } | { flaws: Flaw[] };
 
-const ipAddress = z.string().refine((text) => isIP(text) !== 0, 'must be an IP address');
+const isAddress = (text: string): boolean => isIP(text) !== 0 && !text.includes('%');
+const ipAddress = z.string().refine(isAddress, 'must be an IP address');
+
+/** Each once and in its usual form, IPv4 first. */
+function sorted(addresses: string[]): string[] {
+  const distinct = new Set(addresses.map((text) => formatIp(parseIp(text))));
+  return [...distinct].sort((a, b) => Number(isIPv4(b)) - Number(isIPv4(a)));
+}
+
+const namespace = z
+  .object({ metadata: objectMeta })
+  .transform(({ metadata: { name, labels } }): Namespace => ({ name, labels: labels ?? {} }));
 
 const node = z
   .object({
@@ -25,7 +37,7 @@ const node = z
           .array(
             z
               .object({ type: z.string(), address: z.string() })
-              .refine(({ type, address }) => type !== 'InternalIP' || isIP(address), {
+              .refine(({ type, address }) => type !== 'InternalIP' || isAddress(address), {
                 path: ['address'],
                 message: 'must be an IP address',
               }),
@@ -38,7 +50,7 @@ const node = z
     ({ metadata: { name, labels }, status }): Node => ({
       name,
       labels: labels ?? {},
-      address: status.addresses.find(({ type, address }) => type === 'InternalIP' && isIPv4(address))?.address,
+      address: sorted(status.addresses.filter(({ type }) => type === 'InternalIP').map(({ address }) => address))[0],
     }),
   );
 
@@ -68,7 +80,7 @@ const pod = z
       name: metadata.name,
       labels: metadata.labels ?? {},
       node: spec.nodeName,
-      addresses: [...new Set([status.podIP ?? '', ...status.podIPs.map(({ ip }) => ip)])].filter(isIPv4),
+      addresses: sorted([status.podIP ?? [], status.podIPs.map(({ ip }) => ip)].flat()),
       hostNetwork: spec.hostNetwork,
       finished: status.phase === 'Succeeded' || status.phase === 'Failed',
       instance: containerIds.length > 0 ? digestOf(containerIds) : undefined,
@@ -95,6 +107,7 @@ const SCHEMAS: Record<ObjectKind, z.ZodType> = {
   LayeringPolicy: resource('LayeringPolicy'),
   RendezvousPoint: resource('RendezvousPoint'),
   OverlayFleet: resource('OverlayFleet'),
+  Namespace: namespace,
   Node: node,
   Pod: pod,
 };

@@ -5,6 +5,7 @@ import { join } from 'node:path';
 import { isDeepStrictEqual } from 'node:util';
 import { z } from 'zod';
 import { Bus } from '../bus/bus.ts';
+import { groupAddress } from '../bus/config.ts';
 import { UserError } from '../runtime/errors.ts';
 import type { ListenAddress } from '../runtime/http.ts';
 import type { Logger } from '../runtime/log.ts';
@@ -28,7 +29,7 @@ export interface ManifestOptions {
 const savedState = z.object({
   version: z.literal(1),
   rootSecret: z.base64().length(44),
-  addresses: z.record(z.string(), z.ipv4()),
+  addresses: z.record(z.string(), groupAddress),
 });
 
 function defaultStateDir(manifests: string): string {

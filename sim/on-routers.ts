@@ -88,6 +88,8 @@ export function deployOnRouters(edges: Edge[], options: RouterOptions, random: R
               maxFanout,
               refinement,
               terms: termsOf({}),
+              rangeBits: 0,
+              mayLeak: false,
               preference: DEFAULT_PREFERENCE,
               rendezvous: [peerOf(rendezvous)],
             },

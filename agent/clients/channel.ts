@@ -15,7 +15,6 @@ import type { Veth } from '../edge/veths.ts';
 import type { Directory } from './directory.ts';
 
 export interface ClientHost extends EdgeHost {
-  readonly node: string;
   readonly edge: PodEdge;
   readonly directory: Directory;
 }
@@ -34,7 +33,8 @@ export class Refusal extends Error {
 export interface Line {
   readonly host: ClientHost;
   readonly veth: Veth;
-  /** Stands for the source port of what is published. */
+  /** The pod's end of the connection, which is the source of what it publishes. */
+  readonly address: number;
   readonly port: number;
   /** Whether the socket holds as much as it may for a client that does not read. */
   readonly isBackedUp: boolean;
@@ -66,6 +66,8 @@ export class Channel {
   role: Role | undefined;
   group: EdgeGroup;
   readonly id: number;
+  /** The group's, in the pod's namespace. */
+  readonly name: string;
   readonly line: Line;
   /** Message bytes that the library has not credited, and that it has not been credited with. */
   sentBytes = 0;
@@ -77,6 +79,7 @@ export class Channel {
   constructor(line: Line, id: number, name: string, right: Right) {
     this.line = line;
     this.id = id;
+    this.name = name;
     this.#right = right;
     this.#overlay = line.host.overlay;
     this.group = this.#permitted(name);
@@ -109,7 +112,7 @@ export class Channel {
 
   /** Throws a Refusal if it must end. */
   review(): void {
-    const group = this.#permitted(this.group.config.name);
+    const group = this.#permitted(this.name);
     if (group.config.id !== this.group.config.id || this.line.host.overlay !== this.#overlay) {
       throw new Refusal('Interrupted', 'the group or the node has changed');
     }
@@ -131,13 +134,18 @@ export class Channel {
     const { veth, host } = this.line;
     const { pod } = veth;
     if (!pod || !host.overlay) throw new Refusal('Interrupted', 'the agent is not carrying traffic just now');
-    const group = pod.groups.values().find(({ config }) => config.name === name);
+    const group = pod.named.get(name);
     if (!group)
       throw new Refusal(
         'GroupNotFound',
         `namespace ${pod.config.namespace} has no MulticastGroup ${name} with an address`,
       );
-    const rights = { sends: pod.sends.has(name), receives: pod.receives.has(name) };
+    if (this.#right !== 'either' && (group.span.isIpv6 || group.span.size > 1))
+      throw new Refusal(
+        'Invalid',
+        `the library's multicast needs one IPv4 address, and the group ${name} has ${group.config.address}; use a socket`,
+      );
+    const rights = { sends: pod.sends.has(group), receives: pod.receives.has(group) };
     if (this.#right === 'either' ? rights.sends || rights.receives : rights[this.#right]) return group;
     const selector = { sends: 'spec.sources', receives: 'spec.receivers', either: 'spec.sources or spec.receivers' }[
       this.#right

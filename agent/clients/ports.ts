@@ -94,6 +94,7 @@ export function connect(channel: Channel, to: Address): void {
 function attach(channel: Channel, connection: Connection): void {
   connection.listener = {
     onOpen: () => channel.announceOpen(),
+    hasRoom: () => !channel.line.isBackedUp,
     onData: (data) => channel.send(data),
     onEnd: () => channel.tell({ type: 'end' }),
     onConfirmed: (bytes) => channel.credit(bytes),

@@ -30,8 +30,8 @@ export class Publication implements Role {
     packet.writeUInt16BE(lastId, Field.id);
     packet[Field.ttl] = 1;
     packet[Field.protocol] = Protocol.udp;
-    packet.writeInt32BE(line.veth.pod?.addresses[0] ?? 0, Field.source);
-    packet.writeInt32BE(group.address, Field.destination);
+    packet.writeInt32BE(line.address, Field.source);
+    packet.writeInt32BE(group.span.first as number, Field.destination);
     packet.writeUInt16BE(line.port, IP_HEADER_BYTES);
     packet.writeUInt16BE(body.readUInt16BE(), IP_HEADER_BYTES + UdpField.destinationPort);
     body.copy(packet, HEADERS_BYTES, PUBLISH_HEADER_BYTES);
@@ -43,7 +43,7 @@ export class Publication implements Role {
   /** Nothing is credited while packets wait for the tree, so the library is held up before any is dropped. */
   review(): void {
     const { line, group } = this.#channel;
-    if (!line.host.edge.isHolding(line.veth, group.address)) this.#channel.credit();
+    if (!line.host.edge.isHolding(line.veth, group.span.first)) this.#channel.credit();
   }
 
   close(): void {}

@@ -1,7 +1,7 @@
 import { randomBytes } from 'node:crypto';
 import { createServer, type Server, type Socket } from 'node:net';
 import { encodeNote, PROTOCOL_VERSION } from '../../client/wire.ts';
-import { parseIpv4 } from '../../crds/ipv4.ts';
+import { parseIpv4 } from '../../crds/ip.ts';
 import { messageOf } from '../../runtime/errors.ts';
 import type { ListenAddress } from '../../runtime/http.ts';
 import type { Logger } from '../../runtime/log.ts';
@@ -53,9 +53,9 @@ export class ClientServer {
 
   handleProof(veth: Veth, nonce: string): void {
     const caller = this.#callers.get(nonce);
-    if (!caller || !veth.pod?.addresses.includes(caller.address)) return;
+    if (!caller || !veth.link.peer || !veth.pod?.addresses.includes(caller.address)) return;
     this.#callers.delete(nonce);
-    const session = new Session(this.#host, caller.socket, veth);
+    const session = new Session(this.#host, caller.socket, veth, caller.address);
     this.sessions.add(session);
     caller.socket.on('close', () =>
       this.#host.turn(() => {

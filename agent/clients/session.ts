@@ -49,6 +49,7 @@ export class Session implements Line {
   readonly host: ClientHost;
   readonly socket: Socket;
   readonly veth: Veth;
+  readonly address: number;
   readonly port: number;
   readonly #podKey: string | undefined;
   readonly #channels = new Map<number, Channel>();
@@ -56,7 +57,8 @@ export class Session implements Line {
   #outboxBytes = 0;
   #lastSpawned = -1;
 
-  constructor(host: ClientHost, socket: Socket, veth: Veth) {
+  constructor(host: ClientHost, socket: Socket, veth: Veth, address: number) {
+    this.address = address;
     this.host = host;
     this.socket = socket;
     this.veth = veth;
@@ -94,7 +96,7 @@ export class Session implements Line {
   spawn(parent: Channel): Channel | undefined {
     if (this.#channels.size >= MAX_CHANNELS || this.isBackedUp) return undefined;
     this.#lastSpawned = (this.#lastSpawned + 2) % 2 ** 32;
-    return this.#add(new Channel(this, this.#lastSpawned, parent.group.config.name, 'either'));
+    return this.#add(new Channel(this, this.#lastSpawned, parent.name, 'either'));
   }
 
   forget(channel: Channel): void {

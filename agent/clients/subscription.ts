@@ -1,6 +1,7 @@
 import { type OrderName, RECEIVED_HEADER_BYTES, WINDOW_BYTES } from '../../client/wire.ts';
 import { Order } from '../core/delivery/terms.ts';
-import { Field, hasUdpHeader, headerLength, isFragment, UDP_HEADER_BYTES } from '../edge/ipv4.ts';
+import { hasUdpHeader } from '../edge/ip.ts';
+import { Field, headerLength, isFragment, UDP_HEADER_BYTES } from '../edge/ipv4.ts';
 import type { Subscriber } from '../edge/policy.ts';
 import { type Channel, Refusal, type Role } from './channel.ts';
 import { Reassembly } from './reassembly.ts';
@@ -21,12 +22,12 @@ export class Subscription implements Role, Subscriber {
 
   constructor(channel: Channel, { order, layers }: { order?: OrderName | undefined; layers?: number | undefined }) {
     const { line, group } = channel;
-    const { delivery = 'BestEffort', name } = group.config;
+    const [{ delivery = 'BestEffort' }, { name }] = [group.config, channel];
     if (delivery === 'BestEffort' && (order ?? 'none') !== 'none') {
       throw new Refusal('Invalid', `the group ${name} keeps no order; set its spec.delivery to Ordered or Reliable`);
     }
     this.#channel = channel;
-    this.pod = line.veth.pod?.config.name ?? '';
+    this.pod = line.veth.pod?.receives.get(group) ?? '';
     this.order = ORDERS[order ?? 'source'];
     this.#layers = layers ?? Number.POSITIVE_INFINITY;
     group.subscribers.add(this);

@@ -100,6 +100,8 @@ export const SHED_SIGN = { frames: 8, silenceMs: 400, lapseMs: 5_000, steadyMs: 
 /** The histories of a layer that is repaired for as long as it can be, unless its policy says otherwise, and of any other. */
 export const RELIABLE_HISTORY = { ms: 10_000, bytes: 64 * 2 ** 20 };
 export const ORDERED_HISTORY = { ms: 1_000, bytes: 8 * 2 ** 20 };
+/** A receiver remembers its place in a silent source's streams for this long, to count the gap if it was only cut off. */
+export const RELIABLE_MEMORY_MS = 30 * 60_000;
 export const MAX_NODE_HISTORY_BYTES = 256 * 2 ** 20;
 /** How long such another layer's frame is waited for, beyond two round trips. */
 export const ORDERED_WAIT_MS = 150;
@@ -123,7 +125,22 @@ export const CONNECTION = {
   minTimeoutMs: 15,
   openMs: 10_000,
   silenceMs: 30_000,
+  /** How long a connection that nobody holds may take to deliver what was written. */
+  lingerMs: 120_000,
   maxPerGroup: 4_096,
+} as const;
+
+/** Wishes for ranges are worked out no more often than this. */
+export const WISH_PAUSE_MS = 25;
+export const AGGREGATION = {
+  /** What may leak on an edge, as a share of its wanted traffic. The budget is 5%, and the rest of it covers errors of measurement. */
+  spentBudget: 0.04,
+  /** So few runs of channels are asked for exactly. */
+  exactRuns: 64,
+  /** What is left of an estimate after a second: of a channel that is let through, and of one that is not. */
+  memory: 0.7,
+  shutOutMemory: 0.995,
+  maxRates: 65_536,
 } as const;
 
 export const RETRY_MS = 100;
@@ -212,6 +229,9 @@ export const MAX_COLORS_PER_ENTRY = 16;
 export const MAX_PAINT_ENTRIES = 100_000;
 export const MAX_STREAMS_PER_GROUP = 8_192;
 export const MAX_CONTROL_ORIGINS = 16_384;
+export const MAX_WISHED_SOURCES = 64;
+export const MAX_WISHED_PREFIXES = 16_384;
+export const PREFIXES_PER_MESSAGE = 180;
 export const MAX_HOLES = 8_192;
 export const MAX_NAK_RANGES = 96;
 export const MAX_MERGER_BYTES = 64 * 2 ** 20;

@@ -4,6 +4,9 @@ import type { Context } from './context.ts';
 import { Delivery } from './delivery/delivery.ts';
 import { ANY_ORDER, Order } from './delivery/terms.ts';
 import type { Endpoint } from './host.ts';
+import { Interest, type InterestSettings, isSelective } from './interest/interest.ts';
+import { isLabelled, LABEL_BYTES, readLabel } from './interest/label.ts';
+import { NOTHING, type Wish } from './interest/wish.ts';
 import { Outlets, type Transit } from './outlets.ts';
 import type { Preference } from './paths/choice.ts';
 import type { EdgeQuality } from './paths/paths.ts';
@@ -17,7 +20,7 @@ import { Unicast } from './unicast/unicast.ts';
 import { FrameType, LAYER_OFFSET, LayerBits, sequenceOf, streamIdOf, TYPE_OFFSET } from './wire/frame.ts';
 import type { MessageOf } from './wire/messages.ts';
 
-export interface GroupSettings extends TreeSettings, SenderSettings {
+export interface GroupSettings extends TreeSettings, SenderSettings, InterestSettings {
   refinement: boolean;
 }
 
@@ -35,18 +38,20 @@ export interface TreeState {
   edgeBytes: number;
 }
 
-export type GroupMessage = TreeMessage | RefinementMessage | MessageOf<'offer' | 'nak' | 'gone'>;
+export type GroupMessage = TreeMessage | RefinementMessage | MessageOf<'offer' | 'nak' | 'gone' | 'wish' | 'wishHeld'>;
 
 /** One group on one node: whether the node is a member, and the way of packets into, along and out of the tree. */
 export class Group {
   readonly id: number;
   readonly unicast: Unicast;
+  readonly interest: Interest;
   tree: Tree | undefined;
   readonly #context: Context;
   readonly #streams: Streams;
   readonly #outlets: Outlets;
   readonly #delivery: Delivery;
   readonly #sender: Sender;
+  readonly #neighborAt: (endpoint: Endpoint | undefined) => Peer | undefined;
   #refinement: Refinement | undefined;
   #settings: GroupSettings;
   #receiving = false;
@@ -61,13 +66,15 @@ export class Group {
     this.#settings = settings;
     this.#streams = new Streams(context, (layer) => Unpacker.toHost(context.host, id, layer, ANY_ORDER));
     this.#outlets = new Outlets(context, id, transit, settings.preference);
-    const neighborAt = (endpoint: Endpoint | undefined): Peer | undefined =>
+    this.interest = new Interest(context, id, settings, () => this.tree);
+    this.#outlets.selector = isSelective(settings) ? this.interest : undefined;
+    this.#neighborAt = (endpoint) =>
       [...(this.tree?.uplink.edges ?? []), ...(this.tree?.children.all() ?? [])].find(
         ({ contact }) => contact.endpoint === endpoint,
       )?.contact;
-    this.#delivery = new Delivery(context, id, settings.terms, this.#outlets, neighborAt);
+    this.#delivery = new Delivery(context, id, settings.terms, this.#outlets, this.#neighborAt);
     this.#sender = new Sender(this.#streams, this.#delivery, settings, (frame, length) =>
-      this.#forward(frame, 0, length),
+      this.#forward(frame, 0, length, this.#sender.channel),
     );
     this.unicast = new Unicast(context, id, settings);
   }
@@ -75,7 +82,7 @@ export class Group {
   get size(): number {
     const { children, rootpath, candidates } = this.tree ?? {};
     const ofTree = (children?.size ?? 0) + (rootpath?.entries.length ?? 0) + (candidates?.size ?? 0);
-    return 1 + this.#streams.size + this.#delivery.size + ofTree + (this.#refinement?.size ?? 0);
+    return 1 + this.#streams.size + this.#delivery.size + this.interest.size + ofTree + (this.#refinement?.size ?? 0);
   }
 
   get preference(): Preference {
@@ -110,8 +117,10 @@ export class Group {
     this.#settings = settings;
     this.#outlets.configure(settings.preference);
     this.#retired = false;
+    this.#delivery.setTerms(settings.terms);
     this.#sender.configure(settings);
-    this.#delivery.terms = settings.terms;
+    this.interest.configure(settings);
+    this.#outlets.selector = isSelective(settings) ? this.interest : undefined;
     this.unicast.settings = settings;
     if (
       JSON.stringify([maxFanout, levels, preference]) !==
@@ -128,12 +137,14 @@ export class Group {
     this.#sending = undefined;
     this.unicast.close();
     this.#delivery.setOrders(0);
+    this.interest.setOwn(NOTHING);
     this.#updateMembership();
   }
 
   /** Packets are handed on in the source's order, and in any others of `orders`, as far as the group keeps order at all. */
-  setReceiving(receiving: boolean, orders: number): void {
+  setReceiving(receiving: boolean, orders: number, wish: Wish): void {
     if (this.#retired) return;
+    this.interest.setOwn(receiving ? wish : NOTHING);
     this.#delivery.setOrders(receiving ? orders | Order.source : 0);
     if (receiving === this.#receiving) return;
     this.#receiving = receiving;
@@ -152,16 +163,17 @@ export class Group {
     sending.untilMs = nowMs + SENDER_LINGER_MS;
     if (!sending.ready && this.tree?.rootpath.rooted) {
       sending.attachedAtMs ??= nowMs;
-      sending.ready = this.tree.targets.length > 0 || nowMs - sending.attachedAtMs >= RECEIVER_GRACE_MS;
+      sending.ready =
+        this.tree.targets.length > 0 ? this.interest.isKnown : nowMs - sending.attachedAtMs >= RECEIVER_GRACE_MS;
     }
     sending.ready ||= nowMs - sending.sinceMs >= ATTACH_TIMEOUT_MS;
     return sending.ready;
   }
 
-  send(layer: number, packet: Buffer, start: number, length: number, flags: number): void {
+  send(layer: number, packet: Buffer, start: number, length: number, flags: number, channel: number): void {
     // A receiver that is cut off just now will ask for it.
     if (this.tree?.targets.length || (this.tree && this.#settings.terms.delivery === 'Reliable')) {
-      this.#sender.send(layer, packet, start, length, flags);
+      this.#sender.send(layer, packet, start, length, flags, channel);
     }
   }
 
@@ -180,9 +192,12 @@ export class Group {
     const isFresh = isStamped ? this.#delivery.isFresh(frame, start) : undefined;
     const body = this.#streams.open(this.#settings.secret, frame, start, length, from, isFresh);
     if (!body) return;
-    this.#forward(frame, start, length, from, covered);
+    const channel = isLabelled(frame, start) ? readLabel(body) : undefined;
+    if (channel !== undefined) this.interest.countArrival(this.#neighborAt(from)?.id ?? 0, channel, length);
+    this.#forward(frame, start, length, channel, from, covered);
     if (isStamped) this.#delivery.handleFrame(frame.subarray(start, start + length), body, from);
-    else if (this.#receiving) this.#streams.unpack(streamIdOf(frame, start), body);
+    else if (this.#receiving)
+      this.#streams.unpack(streamIdOf(frame, start), channel === undefined ? body : body.subarray(LABEL_BYTES));
   }
 
   handleEnvelope(envelope: Envelope): void {
@@ -205,6 +220,9 @@ export class Group {
       case 'nak':
       case 'gone':
         return this.#delivery.handleMessage(from, message);
+      case 'wish':
+      case 'wishHeld':
+        return this.interest.handleMessage(from, message);
       case 'gossip':
       case 'probe':
       case 'prospect':
@@ -213,6 +231,7 @@ export class Group {
         return this.#refinement?.handleMessage(from, message);
       default:
         this.tree?.handleMessage(from, message);
+        this.interest.handleTree();
     }
   }
 
@@ -229,6 +248,7 @@ export class Group {
       this.#sender.stop();
       this.#delivery.close();
       this.#outlets.close();
+      this.interest.handleTree();
       host.notify({ type: 'left', group: this.id });
     }
     if (refresh) for (const table of [this.#streams, this.unicast]) table.expire();
@@ -237,16 +257,30 @@ export class Group {
     this.#delivery.handleTick(refresh);
     this.tree.handleTick(refresh);
     if (this.tree.parent && nowMs - this.#frameAtMs < SENDER_LINGER_MS) paths.watch(this.tree.parent, true);
-    this.#refinement?.handleTick(refresh, this.#settings.refinement);
+    this.interest.handleTick(refresh);
+    // Refinement compares what has come of a stream with what was sent.
+    this.#refinement?.handleTick(refresh, this.#settings.refinement && !this.#outlets.selector);
     this.#outlets.handleTick(this.tree.targets, refresh);
   }
 
-  #forward(frame: Buffer, start: number, length: number, from?: Endpoint, covered?: ReadonlySet<number>): void {
+  #forward(
+    frame: Buffer,
+    start: number,
+    length: number,
+    channel: number | undefined,
+    from?: Endpoint,
+    covered?: ReadonlySet<number>,
+  ): void {
     if (!this.tree) return;
     const { parent } = this.tree.uplink;
     this.#frameAtMs = this.#context.nowMs;
-    if (parent && (parent.wants || parent.contact.endpoint === from)) this.#edgeBytes += length;
-    this.#outlets.send(this.tree.targets, frame, start, length, from, covered);
+    if (
+      parent &&
+      (parent.contact.endpoint === from ||
+        (parent.wants && (channel === undefined || this.interest.isWantedBy(parent.contact.id, channel))))
+    )
+      this.#edgeBytes += length;
+    this.#outlets.send(this.tree.targets, frame, start, length, from, covered, channel);
     this.#refinement?.handleFrame(streamIdOf(frame, start), sequenceOf(frame, start), from, covered !== undefined);
   }
 

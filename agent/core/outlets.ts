@@ -29,6 +29,8 @@ interface Outlet {
 export class Outlets {
   /** By neighbour, a bit for each layer of which it gets only repairs for now. */
   readonly withheld = new Map<number, number>();
+  /** Set if neighbours get only some frames, so that no gateway may copy for them. */
+  selector: { isWantedBy(neighbor: number, channel: number): boolean } | undefined;
   readonly #context: Context;
   readonly #group: number;
   readonly #transit: Transit;
@@ -87,11 +89,13 @@ export class Outlets {
     length: number,
     from?: Endpoint,
     covered?: ReadonlySet<number>,
+    channel?: number,
   ): void {
     if (neighbors !== this.#neighbors) this.#connect(neighbors);
     this.#direct.length = 0;
     for (const outlet of this.#outlets) {
       if (outlet.contact.endpoint === from) continue;
+      if (channel !== undefined && this.selector?.isWantedBy(outlet.contact.id, channel) === false) continue;
       if (this.withheld.size > 0 && (this.withheld.get(outlet.contact.id) ?? 0) & (1 << layerOf(frame, start)))
         continue;
       if (covered?.has(outlet.contact.id)) this.#context.host.count('spared');
@@ -141,7 +145,7 @@ export class Outlets {
       const copies = neighbors
         .filter(
           ({ contact, takesEnvelopes }) =>
-            takesEnvelopes && contact.id !== source && !this.#bypassedUntilMs.has(contact.id),
+            takesEnvelopes && !this.selector && contact.id !== source && !this.#bypassedUntilMs.has(contact.id),
         )
         .map(({ contact }) => ({ source: this.#context.self.id, destination: contact, tag: 0 }));
       request.pursue(copies, copies, 0, refresh);

@@ -3,6 +3,7 @@ import { type Contact, nodeId, type Peer, rankFor } from './contact.ts';
 import type { Base, Context } from './context.ts';
 import { Group, type GroupMessage, type TreeState } from './group.ts';
 import type { Endpoint, Host } from './host.ts';
+import { EVERYTHING, NOTHING, type Wish } from './interest/wish.ts';
 import { type Choice, DEFAULT_PREFERENCE } from './paths/choice.ts';
 import { Reflector } from './reflection/reflector.ts';
 import { PIPELINES } from './router/interceptors.ts';
@@ -149,14 +150,34 @@ export class Overlay {
     return [...tables, ...this.#groups.values()].reduce((sum, { size }) => sum + size, 0);
   }
 
+  get wishedPrefixes(): number {
+    return this.#groups.values().reduce((sum, { interest }) => sum + interest.prefixes, 0);
+  }
+
   get historyBytes(): number {
     return this.#context.history.bytes;
   }
 
   /** `orders` are those in which some receivers take packets, beside the source's. */
-  setReceiving(group: number, receiving: boolean, nowMs: number, orders = 0): void {
+  setReceiving(group: number, receiving: boolean, nowMs: number, orders = 0, wish = EVERYTHING): void {
     this.#context.nowMs = nowMs;
-    this.#groups.get(group)?.setReceiving(receiving, orders);
+    this.#groups.get(group)?.setReceiving(receiving, orders, wish);
+  }
+
+  /** What the other nodes want of the group now. */
+  demand(group: number): Wish {
+    return this.#groups.get(group)?.interest.demand ?? NOTHING;
+  }
+
+  /** Packets that this does not cover need not be sent. */
+  worthSending(group: number): Wish {
+    return this.#groups.get(group)?.interest.worthSending ?? NOTHING;
+  }
+
+  /** No neighbour answers, though some are probed. */
+  get isCutOff(): boolean {
+    const probed = [...this.router.links.all()].filter(({ intervalMs }) => intervalMs !== undefined);
+    return probed.length > 0 && probed.every(({ prober }) => prober.isDown);
   }
 
   /** A bit for each layer that does not reach this node now. */
@@ -177,10 +198,18 @@ export class Overlay {
   }
 
   /** `flags` may use the lower seven bits. */
-  send(groupId: number, layer: number, packet: Buffer, start: number, length: number, flags: number): void {
+  send(
+    groupId: number,
+    layer: number,
+    packet: Buffer,
+    start: number,
+    length: number,
+    flags: number,
+    channel = 0,
+  ): void {
     const group = this.#groups.get(groupId);
     if (!group) return;
-    group.send(layer, packet, start, length, flags);
+    group.send(layer, packet, start, length, flags, channel);
     this.#unflushed.add(group);
   }
 

@@ -28,6 +28,8 @@ export interface OverlaySettings {
     maxFanout: number;
     refinement: boolean;
     terms: Terms;
+    rangeBits: number;
+    mayLeak: boolean;
     preference: Preference;
     rendezvous: Contact[];
   }[];
@@ -50,6 +52,8 @@ export interface Assigned {
   policies?: { standing: Standing; relays: (Router & { standing: Standing })[] }[] | undefined;
   groups: {
     id: number;
+    address?: string | undefined;
+    attachment?: { takesIn: boolean } | undefined;
     secret: string;
     maxFanout: number;
     refinement?: boolean | undefined;
@@ -77,6 +81,11 @@ export function termsOf({
       return { guaranteed, history: { ms: historyMs ?? usual.ms, bytes: historyBytes ?? usual.bytes } };
     }),
   };
+}
+
+function rangeBitsOf(address: string): number {
+  const [, prefixLength] = address.split('/');
+  return prefixLength === undefined ? 0 : (address.includes(':') ? 128 : 32) - Number(prefixLength);
 }
 
 export function settingsFrom(
@@ -107,6 +116,8 @@ export function settingsFrom(
     groups: groups.map(
       ({
         id,
+        address = '',
+        attachment,
         secret,
         maxFanout,
         refinement = true,
@@ -122,6 +133,9 @@ export function settingsFrom(
         refinement,
         preference: { metric, policy },
         terms: termsOf({ delivery, layers }),
+        rangeBits: rangeBitsOf(address),
+        // A gateway joins on its LAN each channel that it is asked for.
+        mayLeak: !attachment?.takesIn,
         rendezvous: peersOf(rendezvous[rendezvousPoint]),
       }),
     ),

@@ -14,21 +14,37 @@ import {
   type Rule,
   Verdict,
 } from '../linux/nftables.ts';
+import { bytesOf, type Span } from './address.ts';
 import { Field } from './ipv4.ts';
+import { Field6 } from './ipv6.ts';
 
 /** Multicast to these addresses must not be bridged to or from these interfaces. */
 export interface Fence {
   interfaces: number[];
-  addresses: number[];
+  spans: Span[];
 }
 
 const TABLE_NAME = 'grovecast';
-const isIpv4 = [loadMeta(Meta.protocol), compare(Comparison.equal, Buffer.of(0x08, 0x00))];
-const loadDestination = loadFromNetworkHeader(Field.destination, 4);
+const hasType = (...type: number[]): Rule => [loadMeta(Meta.protocol), compare(Comparison.equal, Buffer.from(type))];
+/** Each rule leaves the destination in the register. */
+const VERSIONS = [
+  {
+    isIpv6: false,
+    keyType: KeyType.ipv4,
+    load: [...hasType(0x08, 0x00), loadFromNetworkHeader(Field.destination, 4)],
+    lowest: 224,
+  },
+  {
+    isIpv6: true,
+    keyType: KeyType.ipv6,
+    load: [...hasType(0x86, 0xdd), loadFromNetworkHeader(Field6.destination, 16)],
+    lowest: 255,
+  },
+];
 
 /**
  * A bridge floods multicast among all pods of a node, whatever their namespace. That would leak, deliver twice, and let
- * IGMPv2 hosts suppress each other's reports. The guard stops it for declared groups, so that the agent alone delivers.
+ * IGMPv2 and MLDv1 hosts suppress each other's reports. The guard stops it for declared groups, so that the agent alone delivers.
  */
 export class BridgeGuard {
   /** Why the fences are not in force. */
@@ -52,17 +68,31 @@ export class BridgeGuard {
 
   #install(fences: Fence[]): void {
     const sets: NamedSet[] = [];
-    const rules: Rule[] = [
-      [loadMeta(Meta.protocol), compare(Comparison.different, Buffer.of(0x08, 0x00)), decide(Verdict.accept)],
-      [...isIpv4, loadDestination, compare(Comparison.below, Buffer.of(224, 0, 0, 0)), decide(Verdict.accept)],
-    ];
-    for (const [index, { interfaces, addresses }] of fences.entries()) {
+    const rules = VERSIONS.map(
+      ({ load, lowest }): Rule => [...load, compare(Comparison.below, Buffer.of(lowest)), decide(Verdict.accept)],
+    );
+    for (const [index, { interfaces, spans }] of fences.entries()) {
       const keys = interfaces.map((each) => bigEndian(each).reverse());
       const pods = { name: `pods${index}`, keyType: KeyType.interfaceIndex, keys };
-      const groups = { name: `groups${index}`, keyType: KeyType.ipv4, keys: addresses.map(bigEndian) };
-      sets.push(pods, groups);
-      for (const side of [Meta.inputInterface, Meta.outputInterface]) {
-        rules.push([...isIpv4, loadDestination, isIn(groups), loadMeta(side), isIn(pods), decide(Verdict.drop)]);
+      sets.push(pods);
+      for (const { isIpv6, keyType, load } of VERSIONS) {
+        const { single = [], ranges = [] } = Object.groupBy(
+          spans.filter((span) => span.isIpv6 === isIpv6),
+          ({ size }) => (size > 1 ? 'ranges' : 'single'),
+        );
+        const groups = {
+          name: `${isIpv6 ? 'ipv6' : ''}groups${index}`,
+          keyType,
+          keys: [...new Set(single.map(({ first }) => first))].map(bytesOf),
+        };
+        const tests = ranges.map(({ first, last }) => [
+          compare(Comparison.atLeast, bytesOf(first)),
+          compare(Comparison.atMost, bytesOf(last)),
+        ]);
+        if (single.length > 0) sets.push(groups);
+        if (single.length > 0) tests.push([isIn(groups)]);
+        for (const side of [Meta.inputInterface, Meta.outputInterface])
+          for (const test of tests) rules.push([...load, ...test, loadMeta(side), isIn(pods), decide(Verdict.drop)]);
       }
     }
     this.#table.replace(sets, rules);

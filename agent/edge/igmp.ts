@@ -1,3 +1,4 @@
+import { type Address, addressAt } from './address.ts';
 import { Field, IP_HEADER_BYTES, Protocol, setLength, sum } from './ipv4.ts';
 
 export const QUERY_INTERVAL_MS = 30_000;
@@ -9,8 +10,8 @@ export const RecordType = { isInclude: 1, isExclude: 2, toInclude: 3, toExclude:
 
 export interface GroupRecord {
   type: number;
-  group: number;
-  sources: number[];
+  group: Address;
+  sources: Address[];
 }
 
 const MessageType = { query: 0x11, v1Report: 0x12, v2Report: 0x16, v2Leave: 0x17, v3Report: 0x22 };
@@ -23,16 +24,21 @@ export function parseReport(message: Buffer): GroupRecord[] | undefined {
   const single = (type: number): GroupRecord[] => [{ type, group: message.readInt32BE(4), sources: [] }];
   if (message[0] === MessageType.v1Report || message[0] === MessageType.v2Report) return single(RecordType.isExclude);
   if (message[0] === MessageType.v2Leave) return single(RecordType.toInclude);
-  if (message[0] !== MessageType.v3Report) return [];
+  return message[0] === MessageType.v3Report ? parseRecords(message, 4) : [];
+}
 
+/** The reports of IGMPv3 and MLDv2 differ only in the bytes of an address. */
+export function parseRecords(message: Buffer, bytes: number): GroupRecord[] | undefined {
   const records: GroupRecord[] = [];
   for (let at = 8; records.length < message.readUInt16BE(6); ) {
-    if (at + 8 > message.length) return undefined;
+    if (at + 4 + bytes > message.length) return undefined;
     const sourceCount = message.readUInt16BE(at + 2);
-    const end = at + 8 + 4 * (sourceCount + message.readUInt8(at + 1));
+    const end = at + 4 + bytes * (1 + sourceCount) + 4 * message.readUInt8(at + 1);
     if (end > message.length) return undefined;
-    const sources = Array.from({ length: sourceCount }, (_, index) => message.readInt32BE(at + 8 + 4 * index));
-    records.push({ type: message.readUInt8(at), group: message.readInt32BE(at + 4), sources });
+    const sources = Array.from({ length: sourceCount }, (_, index) =>
+      addressAt(message, at + 4 + bytes * (1 + index), bytes),
+    );
+    records.push({ type: message.readUInt8(at), group: addressAt(message, at + 4, bytes), sources });
     at = end;
   }
   return records;

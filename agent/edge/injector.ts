@@ -1,18 +1,12 @@
 import type { Counters } from '../counters.ts';
 import { SendBatch } from '../linux/batches.ts';
 import type { Socket } from '../linux/libc.ts';
-import {
-  CHECKSUM_UNFINISHED,
-  Field,
-  fragment,
-  headerLength,
-  IP_HEADER_BYTES,
-  setDatagramLength,
-  UDP_HEADER_BYTES,
-  UdpField,
-} from './ipv4.ts';
+import { fragment, headerLength, isIpv6, setDatagramLength } from './ip.ts';
+import { CHECKSUM_UNFINISHED, Field, IP_HEADER_BYTES, UDP_HEADER_BYTES, UdpField } from './ipv4.ts';
+import { Field6, IPV6_HEADER_BYTES } from './ipv6.ts';
 import {
   ETH_P_IP,
+  ETH_P_IPV6,
   ETHERNET_BYTES,
   PREFIX_BYTES,
   VNET_BYTES,
@@ -30,9 +24,10 @@ export interface Audience {
   readonly outlets: readonly Outlet[];
   /** The smallest MTU among them. */
   readonly mtu: number;
+  /** Needed only where a switch will see the frame. */
+  readonly sourceMac?: Buffer;
 }
 
-const DATAGRAM_HEADERS = IP_HEADER_BYTES + UDP_HEADER_BYTES;
 const MAX_RUN_PACKETS = 32;
 const MAX_RUN_BYTES = 65_000;
 /** A locally administered address. Frames go straight into a veth, so nothing learns it. */
@@ -55,6 +50,8 @@ export class Injector {
   #packets = 0;
   /** The length of each packet of the run, or 0 if no other may join. */
   #runPacketLength = 0;
+  /** Of IP and UDP, in each of them. */
+  #runHeaders = 0;
 
   constructor(socket: Socket, counters: Counters, joinsRuns: boolean) {
     this.#socket = socket;
@@ -87,7 +84,7 @@ export class Injector {
       except === this.#except &&
       this.#continuesRun(packet, start, length)
     ) {
-      this.#end += packet.copy(data, this.#end, start + DATAGRAM_HEADERS, start + length);
+      this.#end += packet.copy(data, this.#end, start + this.#runHeaders, start + length);
       this.#packets++;
       return;
     }
@@ -96,9 +93,11 @@ export class Injector {
     this.#except = except;
     this.#frameStart = this.#end;
     this.#packets = 1;
-    const plain = headerLength(packet, start) === IP_HEADER_BYTES && length > DATAGRAM_HEADERS;
+    const plainHeader = isIpv6(packet, start) ? IPV6_HEADER_BYTES : IP_HEADER_BYTES;
+    this.#runHeaders = plainHeader + UDP_HEADER_BYTES;
+    const plain = headerLength(packet, start) === plainHeader && length > this.#runHeaders;
     this.#runPacketLength = this.#joinsRuns && unfinished && plain ? length : 0;
-    this.#writePrefix(packet, start, unfinished);
+    this.#writePrefix(packet, start, unfinished, audience.sourceMac ?? SOURCE_MAC);
     this.#end += PREFIX_BYTES + packet.copy(data, this.#end + PREFIX_BYTES, start, start + length);
   }
 
@@ -108,14 +107,15 @@ export class Injector {
     if (this.#end - this.#frameStart + length > MAX_RUN_BYTES) return false;
     const { data } = this.#batch;
     const first = this.#frameStart + PREFIX_BYTES;
-    for (let at = 0; at < IP_HEADER_BYTES + UdpField.checksum; at += 2) {
-      if (at === Field.id || at === Field.checksum) continue;
+    const isIpv4 = !isIpv6(packet, start);
+    for (let at = 0; at < this.#runHeaders - UDP_HEADER_BYTES + UdpField.checksum; at += 2) {
+      if (isIpv4 && (at === Field.id || at === Field.checksum)) continue;
       if (packet[start + at] !== data[first + at] || packet[start + at + 1] !== data[first + at + 1]) return false;
     }
     return true;
   }
 
-  #writePrefix(packet: Buffer, start: number, unfinished: boolean): void {
+  #writePrefix(packet: Buffer, start: number, unfinished: boolean, sourceMac: Buffer): void {
     const { data } = this.#batch;
     const vnet = this.#frameStart;
     const ethernet = vnet + VNET_BYTES;
@@ -125,11 +125,13 @@ export class Injector {
       data.writeUInt16LE(ETHERNET_BYTES + headerLength(packet, start), vnet + Vnet.checksumStart);
       data.writeUInt16LE(UdpField.checksum, vnet + Vnet.checksumOffset);
     }
-    // RFC 1112, 6.4: 01:00:5e, then the low 23 bits of the group.
-    data.writeUInt16BE(0x0100, ethernet);
-    data.writeInt32BE(0x5e000000 | (packet.readInt32BE(start + Field.destination) & 0x7fffff), ethernet + 2);
-    data.set(SOURCE_MAC, ethernet + 6);
-    data.writeUInt16BE(ETH_P_IP, ethernet + 12);
+    // 01:00:5e and the low 23 bits of the group (RFC 1112, 6.4), or 33:33 and its low 32 (RFC 2464, 7).
+    const isIpv4 = !isIpv6(packet, start);
+    const low = packet.readInt32BE(start + (isIpv4 ? Field.destination : Field6.destination + 12));
+    data.writeUInt16BE(isIpv4 ? 0x0100 : 0x3333, ethernet);
+    data.writeInt32BE(isIpv4 ? 0x5e000000 | (low & 0x7fffff) : low, ethernet + 2);
+    data.set(sourceMac, ethernet + 6);
+    data.writeUInt16BE(isIpv4 ? ETH_P_IP : ETH_P_IPV6, ethernet + 12);
   }
 
   #finishFrame(): void {
@@ -138,8 +140,8 @@ export class Injector {
     const frameLength = this.#end - this.#frameStart;
     if (this.#packets > 1) {
       data[this.#frameStart + Vnet.gsoType] = VNET_GSO_UDP;
-      data.writeUInt16LE(ETHERNET_BYTES + DATAGRAM_HEADERS, this.#frameStart + Vnet.headerLength);
-      data.writeUInt16LE(this.#runPacketLength - DATAGRAM_HEADERS, this.#frameStart + Vnet.gsoSize);
+      data.writeUInt16LE(ETHERNET_BYTES + this.#runHeaders, this.#frameStart + Vnet.headerLength);
+      data.writeUInt16LE(this.#runPacketLength - this.#runHeaders, this.#frameStart + Vnet.gsoSize);
       setDatagramLength(data, this.#frameStart + PREFIX_BYTES, frameLength - PREFIX_BYTES);
     }
     for (const outlet of this.#audience.outlets) {

@@ -49,15 +49,6 @@ export function checkedLength(packet: Buffer, start: number, available: number):
   return fits && sum(packet, start, start + header) === 0xffff ? length : 0;
 }
 
-/** Whether the packet begins with a UDP header: it is a whole datagram, or the first fragment of one. */
-export function hasUdpHeader(packet: Buffer, start: number, length: number): boolean {
-  return (
-    packet[start + Field.protocol] === Protocol.udp &&
-    fragmentOffset(packet, start) === 0 &&
-    length >= headerLength(packet, start) + UDP_HEADER_BYTES
-  );
-}
-
 /** The ones' complement sum of RFC 1071. */
 export function sum(bytes: Buffer, start: number, end: number, initial = 0): number {
   let total = initial;
@@ -83,19 +74,6 @@ export function setDatagramLength(packet: Buffer, start: number, length: number)
   packet.writeUInt16BE(udpLength, udp + UdpField.length);
   const pseudoHeader = sum(packet, start + Field.source, start + IP_HEADER_BYTES, Protocol.udp + udpLength);
   packet.writeUInt16BE(pseudoHeader, udp + UdpField.checksum);
-}
-
-/** Cuts a run that a pod sent with UDP_SEGMENT into its datagrams. `scratch` holds each in turn. */
-export function splitRun(run: Buffer, payloadBytes: number, scratch: Buffer, emit: (length: number) => void): void {
-  const headers = headerLength(run, 0) + UDP_HEADER_BYTES;
-  let id = run.readUInt16BE(Field.id);
-  for (let offset = headers; offset < run.length; offset += payloadBytes) {
-    run.copy(scratch, 0, 0, headers);
-    const length = headers + run.copy(scratch, headers, offset, Math.min(offset + payloadBytes, run.length));
-    scratch.writeUInt16BE(id++ & 0xffff, Field.id);
-    setDatagramLength(scratch, 0, length);
-    emit(length);
-  }
 }
 
 /** Cuts a packet, or a fragment, into fragments of at most `mtu` bytes. Multicast has no way to ask the sender to. */

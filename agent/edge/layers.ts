@@ -1,5 +1,6 @@
 import type { GroupConfig } from '../../bus/config.ts';
-import { Field, fragmentOffset, hasUdpHeader, headerLength, isFragment, sourceOf, UdpField } from './ipv4.ts';
+import { datagramOf, dscpOf, fragmentOffset, hasUdpHeader, headerLength, isFragment } from './ip.ts';
+import { UdpField } from './ipv4.ts';
 
 export const PORT_NOT_LISTED = -1;
 export const OVER_RATE = -2;
@@ -23,7 +24,7 @@ export class Layers {
   readonly #ports: Set<number> | undefined;
   readonly #layers: Layer[];
   /** Only a datagram's first fragment has the port, so the others share its verdict. By source and identification. */
-  readonly #verdicts = new Map<number, number>();
+  readonly #verdicts = new Map<number | string, number>();
 
   constructor({ ports, layers }: Pick<GroupConfig, 'ports' | 'layers'>) {
     this.#ports = ports && new Set(ports);
@@ -40,7 +41,7 @@ export class Layers {
   admit(packet: Buffer, start: number, length: number, nowMs: number): number {
     if (!this.#ports && this.#layers.length === 0) return 0;
     if (!isFragment(packet, start)) return this.#judge(packet, start, length, nowMs);
-    const datagram = sourceOf(packet, start) * 2 ** 16 + packet.readUInt16BE(start + Field.id);
+    const datagram = datagramOf(packet, start);
     const earlier = fragmentOffset(packet, start) > 0 ? this.#verdicts.get(datagram) : undefined;
     if (earlier !== undefined) {
       const layer = this.#layers[earlier];
@@ -58,7 +59,7 @@ export class Layers {
     const udp = start + headerLength(packet, start);
     const port = hasUdpHeader(packet, start, length) ? packet.readUInt16BE(udp + UdpField.destinationPort) : -1;
     if (this.#ports && !this.#ports.has(port)) return PORT_NOT_LISTED;
-    const index = this.#match(port, (packet[start + Field.tos] as number) >> 2);
+    const index = this.#match(port, dscpOf(packet, start));
     const layer = this.#layers[index];
     if (!layer?.bytesPerMs) return index;
     layer.credit = Math.min(

@@ -11,6 +11,7 @@ const PACKET_IGNORE_OUTGOING = 23;
 /** A socket for IP alone never sees a frame on a veth that is a bridge's port. */
 const ETH_P_ALL = 0x0003;
 export const ETH_P_IP = 0x0800;
+export const ETH_P_IPV6 = 0x86dd;
 
 /** `struct virtio_net_hdr`, which stands before every frame in both directions and describes its offloads. */
 export const Vnet = { flags: 0, gsoType: 1, headerLength: 2, gsoSize: 4, checksumStart: 6, checksumOffset: 8 };
@@ -24,7 +25,8 @@ export const PREFIX_BYTES = VNET_BYTES + ETHERNET_BYTES;
 const BUFFER_BYTES = 16 * 2 ** 20;
 const MAX_IGNORED_INTERFACES = 64;
 
-export function linkAddress(interfaceIndex: number, protocol = ETH_P_IP): Buffer {
+/** With no protocol, the kernel takes that of the frame. */
+export function linkAddress(interfaceIndex: number, protocol = 0): Buffer {
   const address = Buffer.alloc(20);
   address.writeUInt16LE(AF_PACKET, 0);
   address.writeUInt16BE(protocol, 2);
@@ -34,18 +36,27 @@ export function linkAddress(interfaceIndex: number, protocol = ETH_P_IP): Buffer
 
 type Instruction = [code: number, jumpIfTrue: number, jumpIfFalse: number, operand: number];
 
-/** Classic BPF that passes IPv4 multicast, so that pods' other traffic costs the agent nothing. */
+/** Classic BPF that passes untagged IP multicast, so that pods' other traffic costs the agent nothing. */
 function multicastFilter(ignoredInterfaces: number[]): Instruction[] {
-  const [loadWord, loadHalf, loadByte, and, jumpIfEqual, finish] = [0x20, 0x28, 0x30, 0x54, 0x15, 0x06];
-  const interfaceIndex = 0xfffff008;
+  const [loadWord, loadHalf, loadByte, and, jump, jumpIfEqual, finish] = [0x20, 0x28, 0x30, 0x54, 0x05, 0x15, 0x06];
+  const [interfaceIndex, hasVlanTag] = [0xfffff008, 0xfffff030];
   const reject: Instruction = [finish, 0, 0, 0];
   const rejectUnless = (value: number): Instruction[] => [[jumpIfEqual, 1, 0, value], reject];
-  return [
-    [loadHalf, 0, 0, 12],
+  const isIpv6Multicast: Instruction[] = [[loadByte, 0, 0, ETHERNET_BYTES + 24], ...rejectUnless(0xff)];
+  const isIpv4Multicast: Instruction[] = [
     ...rejectUnless(ETH_P_IP),
     [loadByte, 0, 0, ETHERNET_BYTES + 16],
     [and, 0, 0, 0xf0],
     ...rejectUnless(0xe0),
+  ];
+  return [
+    [loadHalf, 0, 0, 12],
+    [jumpIfEqual, 0, isIpv6Multicast.length + 1, ETH_P_IPV6],
+    ...isIpv6Multicast,
+    [jump, 0, 0, isIpv4Multicast.length],
+    ...isIpv4Multicast,
+    [loadWord, 0, 0, hasVlanTag],
+    ...rejectUnless(0),
     [loadWord, 0, 0, interfaceIndex],
     ...ignoredInterfaces.flatMap((index): Instruction[] => [[jumpIfEqual, 0, 1, index], reject]),
     [finish, 0, 0, 0x20000],
@@ -65,7 +76,7 @@ export class PacketSocket {
     this.socket.bind(linkAddress(0, ETH_P_ALL));
   }
 
-  /** Spares the agent a second copy of each packet from the bridge itself, and the LAN's multicast. */
+  /** Spares the agent a second copy of each packet from the bridge itself, and the multicast of other LANs. */
   ignore(interfaces: number[]): void {
     const instructions = multicastFilter(interfaces.slice(0, MAX_IGNORED_INTERFACES));
     const program = Buffer.alloc(16 + instructions.length * 8);

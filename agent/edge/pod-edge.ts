@@ -1,38 +1,46 @@
 import type { EventBody } from '../../bus/events.ts';
 import { PROOF } from '../../client/wire.ts';
-import { parseIpv4 } from '../../crds/ipv4.ts';
 import { MAX_PACKET_BYTES } from '../core/constants.ts';
 import { Order } from '../core/delivery/terms.ts';
+import { covers, EVERYTHING } from '../core/interest/wish.ts';
 import type { Overlay } from '../core/overlay.ts';
 import type { Counters, DropReason } from '../counters.ts';
+import type { Gateway } from '../lan/gateway.ts';
+import { Gateways } from '../lan/gateways.ts';
 import type { Interfaces } from '../linux/interfaces.ts';
+import { type Address, isLinkLocalUnicast, lowBitsOf, parseAddress } from './address.ts';
 import { Backlog } from './backlog.ts';
 import { generalQuery, parseReport } from './igmp.ts';
 import { Injector } from './injector.ts';
 import {
-  CHECKSUM_UNFINISHED,
   checkedLength,
   destinationOf,
-  Field,
-  hasUdpHeader,
+  FROM_LAN,
   headerLength,
+  isDatagram,
   isFragment,
-  Protocol,
+  isIpv6,
+  protocolOf,
   sourceOf,
   splitRun,
-  UDP_HEADER_BYTES,
-} from './ipv4.ts';
+  udpPayloadOf,
+} from './ip.ts';
+import { CHECKSUM_UNFINISHED, Protocol } from './ipv4.ts';
 import { LayerNews } from './layer-news.ts';
 import { OVER_RATE, PORT_NOT_LISTED } from './layers.ts';
-import { PacketSocket, PREFIX_BYTES, VNET_GSO_UDP, VNET_NEEDS_CHECKSUM, Vnet } from './packet-socket.ts';
+import { isAboutLink, listenerQuery, parseListenerReport } from './mld.ts';
+import { PacketSocket, PREFIX_BYTES, VNET_BYTES, VNET_GSO_UDP, VNET_NEEDS_CHECKSUM, Vnet } from './packet-socket.ts';
+import type { EdgeGroup } from './policy.ts';
 import { Roster } from './roster.ts';
 import type { Veth } from './veths.ts';
 
-const PROOF_ADDRESS = parseIpv4(PROOF.address) | 0;
+const PROOF_ADDRESS = parseAddress(PROOF.address);
+const REINSPECT_MS = 250;
 
-const flowOf = (veth: Veth, group: number): number => veth.link.index * 2 ** 28 + (group & 0x0fffffff);
+const flowOf = (veth: Veth, group: Address): number => veth.link.index * 2 ** 28 + (lowBitsOf(group) & 0x0fffffff);
 
 export interface EdgeHost {
+  readonly node: string;
   readonly counters: Counters;
   readonly interfaces: Interfaces;
   readonly overlay: Overlay | undefined;
@@ -54,17 +62,22 @@ export class PodEdge {
   readonly #injector: Injector;
   readonly #backlog = new Backlog<Veth>();
   readonly #scratch = Buffer.alloc(MAX_PACKET_BYTES);
+  readonly #inspectAtMs = new WeakMap<Veth, number>();
   #releaseTimer: NodeJS.Timeout | undefined;
 
   constructor(host: EdgeHost, joinsRuns: boolean) {
     this.#host = host;
     this.news = new LayerNews(host);
     this.#injector = new Injector(this.#socket.socket, host.counters, joinsRuns);
-    const query = generalQuery();
-    this.roster = new Roster(host.interfaces, host.counters, {
-      sendQuery: (veth) => this.#injector.inject(query, 0, query.length, 0, { outlets: [veth], mtu: query.length }),
+    const [igmp, mld] = [generalQuery(), listenerQuery()];
+    this.roster = new Roster(host.interfaces, host.counters, new Gateways(host, this.#injector), {
+      sendQuery: (veth) => {
+        for (const query of new Set(veth.pod?.groups.entries.map(({ span }) => (span.isIpv6 ? mld : igmp))))
+          this.#injector.inject(query, 0, query.length, 0, { outlets: [veth], mtu: query.length });
+      },
       ignoreInterfaces: (indexes) => this.#socket.ignore(indexes),
-      setReceiving: (group, receiving, orders) => host.overlay?.setReceiving(group, receiving, host.nowMs, orders),
+      setReceiving: (group, receiving, orders, wish) =>
+        host.overlay?.setReceiving(group, receiving, host.nowMs, orders, wish),
       announce: (event) => host.announce(event),
       onChange: () => host.onChange(),
     });
@@ -73,28 +86,37 @@ export class PodEdge {
   }
 
   readonly #handleFrame = (interfaceIndex: number, frame: Buffer, frameStart: number, frameLength: number): void => {
-    const veth = this.roster.veths.get(interfaceIndex) ?? this.#findNewVeth(interfaceIndex);
-    if (!veth) return;
+    const { veths, gateways } = this.roster;
+    const isFromLan = gateways.all.length > 0 && gateways.has(interfaceIndex);
+    const veth = isFromLan ? undefined : (veths.get(interfaceIndex) ?? this.#findNewVeth(interfaceIndex));
+    if (!veth && !isFromLan) return;
     const start = frameStart + PREFIX_BYTES;
     const length = checkedLength(frame, start, frameLength - PREFIX_BYTES);
-    if (length === 0) return void this.#drop('malformedPacket');
-    if (frame[start + Field.protocol] === Protocol.igmp)
-      return this.#handleIgmp(veth, frame.subarray(start, start + length));
+    const flags = (frame[frameStart + Vnet.flags] as number) & VNET_NEEDS_CHECKSUM ? CHECKSUM_UNFINISHED : 0;
+    if (length === 0 || length > MAX_PACKET_BYTES) return void this.#drop('malformedPacket');
+    if (isLinkControl(frame, start, length))
+      return veth && this.#handleReport(veth, frame.subarray(start, start + length));
+    if (flags && !isDatagram(frame, start, length)) return void this.#drop('malformedPacket');
+    const runPayloadBytes =
+      flags && frame[frameStart + Vnet.gsoType] === VNET_GSO_UDP ? frame.readUInt16LE(frameStart + Vnet.gsoSize) : 0;
 
-    if (destinationOf(frame, start) === PROOF_ADDRESS && isDatagram(frame, start, length)) {
-      return this.#host.handleProof(
-        veth,
-        frame.toString('latin1', start + headerLength(frame, start) + UDP_HEADER_BYTES, start + length),
+    if (!veth) {
+      const mac = frame.readUIntBE(frameStart + VNET_BYTES + 6, 6);
+      for (const gateway of gateways.all) {
+        if (gateway.link?.index !== interfaceIndex || !gateway.admits(frame, start, length, mac)) continue;
+        if (runPayloadBytes === 0) this.#handleFromLan(gateway, frame, start, length, flags);
+        else
+          this.#split(frame.subarray(start, start + length), runPayloadBytes, (packet) =>
+            this.#handleFromLan(gateway, packet, 0, packet.length, flags),
+          );
+      }
+    } else if (runPayloadBytes > 0) {
+      this.#split(frame.subarray(start, start + length), runPayloadBytes, (packet) =>
+        this.#handlePacket(veth, packet, 0, packet.length, flags),
       );
-    }
-
-    const unfinished = ((frame[frameStart + Vnet.flags] as number) & VNET_NEEDS_CHECKSUM) !== 0;
-    if (unfinished && !isDatagram(frame, start, length)) return void this.#drop('malformedPacket');
-    const runPayloadBytes = frame.readUInt16LE(frameStart + Vnet.gsoSize);
-    if (unfinished && frame[frameStart + Vnet.gsoType] === VNET_GSO_UDP && runPayloadBytes > 0) {
-      return this.#handleRun(veth, frame.subarray(start, start + length), runPayloadBytes);
-    }
-    this.#handlePacket(veth, frame, start, length, unfinished ? CHECKSUM_UNFINISHED : 0);
+    } else if (destinationOf(frame, start) === PROOF_ADDRESS && isDatagram(frame, start, length)) {
+      this.#host.handleProof(veth, udpPayloadOf(frame, start, length).toString('latin1'));
+    } else this.#handlePacket(veth, frame, start, length, flags);
   };
 
   /** A pod's first packet can overtake the news of its veth. */
@@ -105,15 +127,26 @@ export class PodEdge {
     return this.roster.veths.get(interfaceIndex);
   }
 
-  #handleIgmp(veth: Veth, packet: Buffer): void {
-    const records = isFragment(packet, 0) ? undefined : parseReport(packet.subarray(headerLength(packet, 0)));
+  #handleReport(veth: Veth, packet: Buffer): void {
+    const records = isIpv6(packet, 0)
+      ? parseListenerReport(packet)
+      : isFragment(packet, 0)
+        ? undefined
+        : parseReport(packet.subarray(headerLength(packet, 0)));
     if (!records) return void this.#drop('malformedPacket');
     this.roster.handleReport(veth, records, this.#host.nowMs);
   }
 
-  #handleRun(veth: Veth, run: Buffer, payloadBytes: number): void {
-    const scratch = this.#scratch;
-    splitRun(run, payloadBytes, scratch, (length) => this.#handlePacket(veth, scratch, 0, length, CHECKSUM_UNFINISHED));
+  #split(run: Buffer, payloadBytes: number, take: (datagram: Buffer) => void): void {
+    splitRun(run, payloadBytes, this.#scratch, (length) => take(this.#scratch.subarray(0, length)));
+  }
+
+  #handleFromLan(gateway: Gateway, packet: Buffer, start: number, length: number, flags: number): void {
+    for (const group of gateway.groupsFor(destinationOf(packet, start))) {
+      this.#host.counters.external.received++;
+      this.#host.overlay?.prepareToSend(group.config.id, this.#host.nowMs);
+      this.#distribute(group, gateway.member, undefined, packet, start, length, flags | FROM_LAN);
+    }
   }
 
   /** Takes a datagram from the client library as if the pod had sent it. */
@@ -122,7 +155,7 @@ export class PodEdge {
   }
 
   /** Whether packets from the pod to that address are waiting. */
-  isHolding(veth: Veth, group: number): boolean {
+  isHolding(veth: Veth, group: Address): boolean {
     return this.#backlog.has(flowOf(veth, group));
   }
 
@@ -142,26 +175,68 @@ export class PodEdge {
     const { overlay, nowMs } = this.#host;
     const { pod } = veth;
     if (!pod) return false;
-    if (!pod.addresses.includes(sourceOf(packet, start))) return this.#drop('forgedSource');
     const group = pod.groups.get(destinationOf(packet, start));
     if (!group) return this.#drop('undeclaredGroup');
-    const { id, name } = group.config;
-    if (!pod.sends.has(name)) return this.#drop('notASource');
-    if (overlay?.prepareToSend(id, nowMs) === false) return false;
+    const source = sourceOf(packet, start);
+    if (!pod.addresses.includes(source) && !this.#isOwnLinkLocal(veth, source)) return this.#drop('forgedSource');
+    const member = pod.sends.get(group);
+    if (member === undefined) return this.#drop('notASource');
+    if (overlay?.prepareToSend(group.config.id, nowMs) === false) return false;
+    return this.#distribute(group, member, veth, packet, start, length, flags);
+  }
 
+  /** Kubernetes does not know these addresses, and a pod may get its own some time after it has started. */
+  #isOwnLinkLocal(veth: Veth, source: Address): boolean {
+    if (!isLinkLocalUnicast(source)) return false;
+    const { nowMs } = this.#host;
+    if (!veth.addresses.includes(source) && nowMs >= (this.#inspectAtMs.get(veth) ?? 0)) {
+      this.#inspectAtMs.set(veth, nowMs + REINSPECT_MS);
+      this.roster.veths.inspect(veth);
+    }
+    return veth.addresses.includes(source);
+  }
+
+  #distribute(
+    group: EdgeGroup,
+    member: string,
+    from: Veth | undefined,
+    packet: Buffer,
+    start: number,
+    length: number,
+    flags: number,
+  ): true {
+    const { overlay, nowMs } = this.#host;
     const layer = group.layers.admit(packet, start, length, nowMs);
     if (layer === PORT_NOT_LISTED) return this.#drop('portNotListed');
     if (layer === OVER_RATE) {
       this.news.announceShed(group, group.layers.lastOverRate, 'maxRate');
       return this.#drop('overRate');
     }
-    if (!group.sentAtMs.has(pod.config.name)) this.#host.onChange();
-    group.sentAtMs.set(pod.config.name, nowMs);
-    overlay?.send(id, layer, packet, start, length, flags);
+    if (!group.sentAtMs.has(member)) this.#host.onChange();
+    group.sentAtMs.set(member, nowMs);
+    const address = destinationOf(packet, start);
+    const [wish, channel] = [overlay?.worthSending(group.config.id) ?? EVERYTHING, group.span.channelOf(address)];
+    if (wish === EVERYTHING || covers(wish, sourceOf(packet, start), channel))
+      overlay?.send(group.config.id, layer, packet, start, length, flags, channel);
+    else this.#host.counters.packets.unwanted++;
     // The sender's own kernel has already looped the packet back, if its socket asked for that.
-    this.#injector.inject(packet, start, length, flags, group.audience, veth);
+    this.#handToSockets(group, address, from, packet, start, length, flags);
     for (const subscriber of group.subscribers) subscriber.take(packet, start, length, layer);
     return true;
+  }
+
+  #handToSockets(
+    group: EdgeGroup,
+    address: Address,
+    except: Veth | undefined,
+    packet: Buffer,
+    start: number,
+    length: number,
+    flags: number,
+  ): void {
+    const audience = group.audiences.get(address);
+    if (audience) this.#injector.inject(packet, start, length, flags, audience, except);
+    if (group.config.attachment) this.roster.gateways.outletOf(group)?.send(packet, start, length, flags);
   }
 
   /** Hands a packet from another node to those who take one of these orders. Sockets take the source's. */
@@ -176,12 +251,16 @@ export class PodEdge {
   ): void {
     const group = this.roster.policy?.groups.get(groupId);
     if (!group) return void this.#drop('undeclaredGroup');
-    const wellFormed = checkedLength(packet, start, length) === length && length > 0;
+    const wellFormed =
+      checkedLength(packet, start, length) === length && length > 0 && !isLinkControl(packet, start, length);
     if (!wellFormed || (flags & CHECKSUM_UNFINISHED && !isDatagram(packet, start, length))) {
       return void this.#drop('malformedPacket');
     }
-    if (destinationOf(packet, start) !== group.address) return void this.#drop('undeclaredGroup');
-    if (orders & Order.source) this.#injector.inject(packet, start, length, flags, group.audience);
+    const address = destinationOf(packet, start);
+    if (!group.span.has(address)) return void this.#drop('undeclaredGroup');
+    if (group.span.size > 1 && orders & Order.source && !group.audiences.has(address))
+      this.#host.counters.packets.leaked++;
+    if (orders & Order.source) this.#handToSockets(group, address, undefined, packet, start, length, flags);
     for (const subscriber of group.subscribers)
       if (orders & subscriber.order) subscriber.take(packet, start, length, layer);
   }
@@ -209,6 +288,7 @@ export class PodEdge {
 
   close(): void {
     clearTimeout(this.#releaseTimer);
+    this.roster.gateways.close();
     this.#socket.socket.close();
   }
 
@@ -228,6 +308,7 @@ export class PodEdge {
   }
 }
 
-function isDatagram(packet: Buffer, start: number, length: number): boolean {
-  return hasUdpHeader(packet, start, length) && !isFragment(packet, start);
+/** IGMP, MLD and neighbour discovery. */
+function isLinkControl(packet: Buffer, start: number, length: number): boolean {
+  return isIpv6(packet, start) ? isAboutLink(packet, start, length) : protocolOf(packet, start) === Protocol.igmp;
 }

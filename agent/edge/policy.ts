@@ -1,12 +1,13 @@
 import { isDeepStrictEqual } from 'node:util';
 import type { Assignment, GroupConfig, PodConfig } from '../../bus/config.ts';
-import { parseIpv4 } from '../../crds/ipv4.ts';
+import { NOTHING, type Wish } from '../core/interest/wish.ts';
+import { type Address, AddressBook, parseAddress, Span } from './address.ts';
 import type { Audience } from './injector.ts';
 import { Layers } from './layers.ts';
 
 /** A receiver that uses the client library. */
 export interface Subscriber {
-  /** Its pod's name, and the order in which it takes packets. */
+  /** Its pod's name in the group, and the order in which it takes packets. */
   readonly pod: string;
   readonly order: number;
   take(packet: Buffer, start: number, length: number, layer: number): void;
@@ -15,67 +16,115 @@ export interface Subscriber {
 
 export interface EdgeGroup {
   config: GroupConfig;
-  address: number;
+  span: Span;
   layers: Layers;
-  audience: Audience;
+  /** By address, the veths that have joined it. */
+  audiences: ReadonlyMap<Address, Audience>;
   subscribers: Set<Subscriber>;
+  /** What those two want. */
+  wish: Wish;
   /** Gaps in its guaranteed layers. */
   gaps: number;
-  /** The pods that are in the audience or subscribe, and when each sending pod last sent, by name. */
+  /** The pods that are in an audience or subscribe, and when each sending pod last sent, by their names in the group. */
   receivers: Set<string>;
   sentAtMs: Map<string, number>;
 }
 
+/** What may be done through one veth. */
 export interface EdgePod {
   /** `namespace/name` */
   key: string;
   config: PodConfig;
-  addresses: number[];
+  /** IPv4 first. */
+  addresses: Address[];
   /** This config is the first to give the pod's address. For a finished pod, the one before listed it without. */
   isNews: boolean;
-  /** Its namespace's groups, by address. */
-  groups: ReadonlyMap<number, EdgeGroup>;
-  sends: Set<string>;
-  receives: Set<string>;
+  /** Its namespace's groups, by address and by name. */
+  groups: AddressBook<EdgeGroup>;
+  named: ReadonlyMap<string, EdgeGroup>;
+  /** Each with the pod's name in that group, which is its key unless the group is of its own namespace. */
+  sends: Map<EdgeGroup, string>;
+  receives: Map<EdgeGroup, string>;
 }
 
-export const NOBODY: Audience = { outlets: [], mtu: 0 };
+export type EdgeAssignment = Pick<Assignment, 'groups' | 'pods' | 'hostPods' | 'externals'> &
+  Partial<Pick<Assignment, 'address' | 'controlSecret'>>;
 
 export const podKey = ({ namespace, name }: PodConfig): string => `${namespace}/${name}`;
 
-const signedAddress = (text: string): number => parseIpv4(text) | 0;
+/** Where events place a member: in the group of the pod's own namespace. */
+export function aboutMember({ config }: EdgeGroup, member: string): { namespace: string; group: string; pod: string } {
+  const [pod = member, foreign] = member.split('/').reverse();
+  const { namespace, name } = config.imports?.find((each) => each.namespace === foreign) ?? config;
+  return { namespace, group: name, pod };
+}
 
 /** A config, indexed for the packet path. Groups that were in the previous one keep their state. */
 export class Policy {
   readonly groups = new Map<number, EdgeGroup>();
   readonly pods: EdgePod[];
+  /** All hostNetwork pods together, since nothing tells their packets apart. They have only IPv4 groups beyond the link. */
+  readonly host: EdgePod | undefined;
 
-  constructor({ groups, pods }: Pick<Assignment, 'groups' | 'pods'>, previous?: Policy) {
-    const byNamespace = new Map<string, Map<number, EdgeGroup>>();
+  constructor({ groups, pods, hostPods = [], address }: EdgeAssignment, previous?: Policy) {
+    const byNamespace = new Map<string, Map<string, EdgeGroup>>();
     for (const config of groups) {
       const old = previous?.groups.get(config.id);
+      const isSame = old && isDeepStrictEqual(old.config, config);
       const group: EdgeGroup = {
         config,
-        address: signedAddress(config.address),
-        layers: old && isDeepStrictEqual(old.config, config) ? old.layers : new Layers(config),
-        audience: NOBODY,
+        span: isSame ? old.span : new Span(config.address),
+        layers: isSame ? old.layers : new Layers(config),
+        audiences: new Map(),
         subscribers: old?.subscribers ?? new Set(),
+        wish: old?.wish ?? NOTHING,
         gaps: old?.gaps ?? 0,
         receivers: old?.receivers ?? new Set(),
         sentAtMs: old?.sentAtMs ?? new Map(),
       };
       this.groups.set(config.id, group);
-      byNamespace.set(config.namespace, (byNamespace.get(config.namespace) ?? new Map()).set(group.address, group));
+      for (const { namespace, name } of [config, ...(config.imports ?? [])])
+        byNamespace.set(namespace, (byNamespace.get(namespace) ?? new Map()).set(name, group));
     }
+    const books = new Map(
+      byNamespace.entries().map(([namespace, named]) => [namespace, new AddressBook(named.values())]),
+    );
     const hadAddress = new Map(previous?.pods.map(({ key, addresses }) => [key, addresses.length > 0]));
-    this.pods = pods.map((config) => ({
-      key: podKey(config),
-      config,
-      addresses: config.addresses.map(signedAddress),
-      isNews: !(hadAddress.get(podKey(config)) ?? config.finished),
-      groups: byNamespace.get(config.namespace) ?? new Map(),
-      sends: new Set(config.sends),
-      receives: new Set(config.receives),
-    }));
+    const podOf = (config: PodConfig): EdgePod => {
+      const [key, named] = [podKey(config), byNamespace.get(config.namespace) ?? new Map<string, EdgeGroup>()];
+      const rights = (names: string[]): Map<EdgeGroup, string> =>
+        new Map(
+          names
+            .flatMap((name) => named.get(name) ?? [])
+            .map((group) => [group, group.config.namespace === config.namespace ? config.name : key]),
+        );
+      return {
+        key,
+        config,
+        addresses: [...config.addresses, ...(config.ipv6Addresses ?? [])].map(parseAddress),
+        isNews: !(hadAddress.get(key) ?? config.finished),
+        groups: books.get(config.namespace) ?? new AddressBook(),
+        named,
+        sends: rights(config.sends),
+        receives: rights(config.receives),
+      };
+    };
+    this.pods = pods.map(podOf);
+    this.host = address && !address.includes(':') ? together(hostPods.map(podOf), parseAddress(address)) : undefined;
   }
+}
+
+function together(pods: EdgePod[], address: Address): EdgePod | undefined {
+  const [sends, receives] = (['sends', 'receives'] as const).map(
+    (right) =>
+      new Map(
+        pods
+          .flatMap((pod) => [...pod[right]])
+          .filter(([{ span, config }]) => !span.isIpv6 && (span.size > 1 || !config.address.startsWith('224.0.0.'))),
+      ),
+  ) as [EdgePod['sends'], EdgePod['receives']];
+  const groups = new AddressBook(new Set([...sends.keys(), ...receives.keys()]));
+  return pods[0] && groups.entries.length > 0
+    ? { ...pods[0], addresses: [address], groups, sends, receives }
+    : undefined;
 }

@@ -1,12 +1,15 @@
-import type { Assignment } from '../../bus/config.ts';
 import type { EventBody } from '../../bus/events.ts';
 import { SENDER_LINGER_MS } from '../core/constants.ts';
+import { EVERYTHING, type Wish } from '../core/interest/wish.ts';
 import type { Counters } from '../counters.ts';
+import type { Gateways } from '../lan/gateways.ts';
 import type { Interfaces } from '../linux/interfaces.ts';
+import { audiencesOf, gatherJoins, type Joins, noJoins, wishOf } from './audiences.ts';
 import { HOLD_MS } from './backlog.ts';
 import { BridgeGuard, type Fence } from './bridge-guard.ts';
+import { HostPort } from './host-port.ts';
 import { type GroupRecord, QUERY_INTERVAL_MS } from './igmp.ts';
-import { type EdgeGroup, type EdgePod, NOBODY, Policy } from './policy.ts';
+import { aboutMember, type EdgeAssignment, type EdgeGroup, type EdgePod, Policy } from './policy.ts';
 import { type Veth, Veths } from './veths.ts';
 
 const UPKEEP_MS = 1_000;
@@ -16,16 +19,18 @@ const REBIND_MS = 100;
 export interface RosterListener {
   sendQuery(veth: Veth): void;
   ignoreInterfaces(indexes: number[]): void;
-  setReceiving(group: number, receiving: boolean, orders: number): void;
+  setReceiving(group: number, receiving: boolean, orders: number, wish: Wish): void;
   announce(event: EventBody): void;
   /** Something that reports show has changed. */
   onChange(): void;
 }
 
-/** Who is on this node: which pod is behind which veth, and who has joined what. It is the IGMP querier. */
+/** Who is on this node: which pod is behind which veth, and who has joined what. It is the querier of IGMP and MLD. */
 export class Roster {
   readonly veths: Veths;
   readonly guard = new BridgeGuard();
+  readonly hostPort: HostPort;
+  readonly gateways: Gateways;
   policy: Policy | undefined;
   unboundPods: EdgePod[] = [];
   readonly #counters: Counters;
@@ -33,24 +38,36 @@ export class Roster {
   /** For each veth: when its next query is due, and for which pod and groups it was last asked. */
   readonly #queries = new WeakMap<Veth, { dueAtMs: number; subject: string }>();
   #stale = { links: true, bindings: true, audiences: true };
+  /** Otherwise the agent is idle or stopping, and leaves the host's port as it is. */
+  #isConfigured = false;
   #upkeepAtMs = 0;
   #rebindAtMs = 0;
 
-  constructor(interfaces: Interfaces, counters: Counters, listener: RosterListener) {
+  constructor(interfaces: Interfaces, counters: Counters, gateways: Gateways, listener: RosterListener) {
+    this.hostPort = new HostPort(interfaces);
+    this.gateways = gateways;
     this.veths = new Veths(interfaces);
     this.#counters = counters;
     this.#listener = listener;
   }
 
-  configure(assignment: Pick<Assignment, 'groups' | 'pods'>): void {
+  configure(assignment: EdgeAssignment): void {
     const previous = this.policy;
+    this.#isConfigured = assignment.address !== undefined;
     this.policy = new Policy(assignment, previous);
+    this.gateways.configure(assignment, [...this.policy.groups.values()]);
     for (const [id, group] of previous?.groups ?? []) {
       if (this.policy.groups.has(id)) continue;
       group.subscribers.clear();
-      this.#setAudience(group, []);
+      this.#setAudience(group, noJoins());
     }
     this.#stale.bindings = true;
+  }
+
+  /** Removes all that the agent has set up on the node. */
+  uninstall(): void {
+    this.guard.apply([]);
+    this.#serveHost(undefined);
   }
 
   handleLinkChange(): void {
@@ -64,16 +81,20 @@ export class Roster {
 
   handleReport(veth: Veth, records: GroupRecord[], nowMs: number): void {
     for (const record of records) {
-      const wasMember = veth.memberships.has(record.group);
-      if (!veth.memberships.apply(record, nowMs)) this.#counters.drops.overLimit++;
-      const isMember = veth.memberships.has(record.group);
-      this.#stale.audiences ||= isMember !== wasMember;
+      const outcome = veth.memberships.apply(record, nowMs);
+      if (outcome === 'overLimit') this.#counters.drops.overLimit++;
       const group = veth.pod?.groups.get(record.group);
-      if (isMember && group && !veth.pod?.receives.has(group.config.name)) this.#counters.drops.notAReceiver++;
+      this.#stale.audiences ||= outcome === 'changed' && group !== undefined;
+      if (group && veth.memberships.has(record.group) && !veth.pod?.receives.has(group))
+        this.#counters.drops.notAReceiver++;
     }
   }
 
   handleTick(nowMs: number): void {
+    if (this.gateways.handleTick()) {
+      this.#stale.audiences = true;
+      this.#listener.onChange();
+    }
     const expectsPod = this.unboundPods.length > 0 && this.veths.all().some((veth) => isNewcomer(veth, nowMs));
     if (expectsPod && nowMs >= this.#rebindAtMs) this.#stale.bindings = true;
     if (nowMs < this.#upkeepAtMs) return;
@@ -81,10 +102,10 @@ export class Roster {
     for (const veth of this.veths.all()) {
       this.#stale.audiences = veth.memberships.expire(nowMs) || this.#stale.audiences;
       this.#stale.bindings ||= !veth.pod && (this.unboundPods.length > 0 || nowMs - veth.seenAtMs < 2 * HOLD_MS);
-      if (veth.pod?.groups.size && nowMs >= (this.#queries.get(veth)?.dueAtMs ?? 0))
+      if (veth.pod?.groups.entries.length && nowMs >= (this.#queries.get(veth)?.dueAtMs ?? 0))
         this.#query(veth, nowMs + QUERY_INTERVAL_MS);
     }
-    this.#stale.bindings ||= this.guard.problem !== undefined;
+    this.#stale.bindings ||= (this.guard.problem ?? this.hostPort.problem) !== undefined;
     for (const { sentAtMs } of this.policy?.groups.values() ?? []) {
       for (const [pod, atMs] of sentAtMs) if (nowMs - atMs > SENDER_LINGER_MS) sentAtMs.delete(pod);
     }
@@ -95,7 +116,12 @@ export class Roster {
     const stale = this.#stale;
     if (stale.links) {
       this.veths.rescan(nowMs);
-      this.#listener.ignoreInterfaces(this.veths.others);
+      this.gateways.setLinks(this.veths.links);
+    }
+    if (stale.links || stale.bindings) {
+      // A veth that has no far end yet is about to be moved into a pod.
+      const others = this.veths.links.filter(({ isVeth, index }) => !isVeth && !this.gateways.has(index));
+      this.#listener.ignoreInterfaces(others.map(({ index }) => index));
     }
     if (stale.links || stale.bindings) this.#bind(nowMs);
     if (stale.links || stale.bindings || stale.audiences) this.#updateAudiences();
@@ -107,19 +133,24 @@ export class Roster {
     this.#rebindAtMs = nowMs + REBIND_MS;
     const before = this.unboundPods.map(({ key }) => key).join();
     this.unboundPods = this.veths
-      .bind(this.policy.pods)
+      .bind(this.policy.pods, this.policy.host)
       .filter(({ sends, receives }) => sends.size + receives.size > 0);
     if (before !== this.unboundPods.map(({ key }) => key).join()) this.#listener.onChange();
     this.guard.apply(this.#fences(this.policy, nowMs));
+    if (this.#isConfigured) this.#serveHost(this.policy.host);
     for (const veth of this.veths.all()) {
-      const subject = veth.pod?.groups.size
-        ? `${veth.pod.key} ${[...veth.pod.groups.keys()]} ${[...veth.pod.receives]}`
-        : '';
+      const { key, groups, receives } = veth.pod ?? {};
+      const addresses = groups?.entries.map((group) => `${group.config.address} ${receives?.has(group)}`) ?? [];
+      const subject = addresses.length > 0 ? `${key} ${addresses}` : '';
       if (subject === (this.#queries.get(veth)?.subject ?? '')) continue;
       this.#queries.set(veth, { subject, dueAtMs: nowMs });
       // The query is repeated a second later, in case the pod's interface was not yet up.
       if (subject) this.#query(veth, nowMs + UPKEEP_MS);
     }
+  }
+
+  #serveHost(host: EdgePod | undefined): void {
+    this.hostPort.apply(host, this.veths.links.some(HostPort.isFarEnd));
   }
 
   #query(veth: Veth, nextAtMs: number): void {
@@ -136,44 +167,37 @@ export class Roster {
     const undecided = ports.filter(
       (veth) => !veth.pod && (podBridges.has(veth.link.bridge) || awaitsAddress || isNewcomer(veth, nowMs)),
     );
-    const declared = [...new Set(policy.groups.values().map(({ address }) => address))];
-    const fences = [{ veths: undecided, addresses: declared }];
+    const fences = [{ veths: undecided, groups: [...policy.groups.values()] }];
     for (const [groups, veths] of Map.groupBy(ports, ({ pod }) => pod?.groups)) {
-      fences.push({ veths, addresses: [...(groups?.keys() ?? [])] });
+      fences.push({ veths, groups: groups?.entries ?? [] });
     }
     return fences
-      .filter(({ veths, addresses }) => veths.length > 0 && addresses.length > 0)
-      .map(({ veths, addresses }) => ({ interfaces: veths.map(({ link }) => link.index), addresses }));
+      .filter(({ veths, groups }) => veths.length > 0 && groups.length > 0)
+      .map(({ veths, groups }) => ({
+        interfaces: veths.map(({ link }) => link.index),
+        spans: groups.map(({ span }) => span),
+      }));
   }
 
   #updateAudiences(): void {
-    const members = new Map<EdgeGroup, Veth[]>(this.policy?.groups.values().map((group) => [group, []]));
-    for (const veth of this.veths.all()) {
-      for (const address of veth.memberships.groups()) {
-        const group = veth.pod?.groups.get(address);
-        if (group && veth.pod?.receives.has(group.config.name)) members.get(group)?.push(veth);
-      }
-    }
-    for (const [group, veths] of members) this.#setAudience(group, veths);
+    const joins = gatherJoins(this.veths.all());
+    for (const group of this.policy?.groups.values() ?? []) this.#setAudience(group, joins.get(group) ?? noJoins());
   }
 
-  #setAudience(group: EdgeGroup, veths: Veth[]): void {
-    const { id, namespace, name } = group.config;
-    const receivers = new Set([
-      ...veths.map(({ pod }) => (pod as EdgePod).config.name),
-      ...group.subscribers.values().map(({ pod }) => pod),
-    ]);
+  #setAudience(group: EdgeGroup, joins: Joins): void {
+    const receivers = joins.members.union(new Set(group.subscribers.values().map(({ pod }) => pod)));
     const changes = { joined: receivers.difference(group.receivers), left: group.receivers.difference(receivers) };
-    group.audience = veths.length ? { outlets: veths, mtu: Math.min(...veths.map(({ link }) => link.mtu)) } : NOBODY;
-    group.receivers = receivers;
+    const feedsLan = this.policy?.groups.get(group.config.id) === group && this.gateways.outletOf(group) !== undefined;
+    Object.assign(group, { receivers, audiences: audiencesOf(joins), wish: wishOf(group, joins) });
+    const orders = group.subscribers.values().reduce((all, { order }) => all | order, 0);
     this.#listener.setReceiving(
-      id,
-      receivers.size > 0,
-      group.subscribers.values().reduce((orders, { order }) => orders | order, 0),
+      group.config.id,
+      feedsLan || receivers.size > 0,
+      orders,
+      feedsLan ? EVERYTHING : group.wish,
     );
-    for (const type of ['joined', 'left'] as const) {
-      for (const pod of changes[type]) this.#listener.announce({ type, namespace, group: name, pod });
-    }
+    for (const type of ['joined', 'left'] as const)
+      for (const member of changes[type]) this.#listener.announce({ type, ...aboutMember(group, member) });
   }
 }
 

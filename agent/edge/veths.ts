@@ -1,32 +1,34 @@
 import type { PodConfig } from '../../bus/config.ts';
 import { codeOf } from '../../runtime/errors.ts';
 import type { Interface, Interfaces } from '../linux/interfaces.ts';
+import type { Address } from './address.ts';
 import { HOLD_MS } from './backlog.ts';
+import { HostPort } from './host-port.ts';
 import type { Outlet } from './injector.ts';
 import { Memberships } from './memberships.ts';
 import { linkAddress } from './packet-socket.ts';
 import { type EdgePod, podKey } from './policy.ts';
 
-/** The host side of a veth that leads into another network namespace. */
+/** The host side of a veth that leads into another network namespace, or to the node's hostNetwork pods. */
 export interface Veth extends Outlet {
   link: Interface;
   readonly seenAtMs: number;
   readonly memberships: Memberships;
   /** The addresses that were last seen at its far end. */
-  addresses: number[];
+  addresses: Address[];
   /** Undefined while no pod is known to be behind it. */
   pod: EdgePod | undefined;
 }
 
-const shares = (a: number[], b: number[]): boolean => a.some((address) => b.includes(address));
+const shares = (a: Address[], b: Address[]): boolean => a.some((address) => b.includes(address));
 
 /**
  * Binds veths to pods by the addresses that the kernel shows at their far ends. That needs no knowledge of the CNI and no
  * trust in a packet's source. A binding holds while its pod does, so a pod that gives itself another's address gains nothing.
  */
 export class Veths {
-  /** The node's other interfaces. */
-  others: number[] = [];
+  /** All of the node's interfaces. */
+  links: Interface[] = [];
   readonly #interfaces: Pick<Interfaces, 'list' | 'addresses'>;
   readonly #byIndex = new Map<number, Veth>();
   /** Veths that went before their pod was known, and when. Their packets may still be waiting. */
@@ -52,16 +54,18 @@ export class Veths {
 
   rescan(nowMs: number): void {
     const links = this.#interfaces.list();
-    const present = new Map(links.filter(({ peer }) => peer).map((link) => [link.index, link]));
+    const present = new Map(
+      links.filter((link) => link.peer || HostPort.isFarEnd(link)).map((link) => [link.index, link]),
+    );
     for (const [index, veth] of this.#byIndex) {
       if (present.has(index)) continue;
       this.#byIndex.delete(index);
+      if (!veth.link.peer) continue;
       if (veth.pod) this.vacate(veth.pod.config);
       else this.#departed.set(veth, nowMs);
     }
     for (const [veth, atMs] of this.#departed) if (nowMs - atMs > HOLD_MS) this.#departed.delete(veth);
-    // A veth that has no far end yet is about to be moved into a pod, so it is not among the others.
-    this.others = links.filter(({ isVeth }) => !isVeth).map(({ index }) => index);
+    this.links = links;
     for (const [index, link] of present) {
       const fresh = {
         linkAddress: linkAddress(index),
@@ -75,10 +79,14 @@ export class Veths {
   }
 
   /** Returns the running pods that have an address but no veth. */
-  bind(pods: EdgePod[]): EdgePod[] {
+  bind(pods: EdgePod[], host: EdgePod | undefined): EdgePod[] {
     const free = new Map(pods.filter(({ addresses }) => addresses.length > 0).map((pod) => [pod.key, pod]));
     for (const key of this.#vacated.keys()) if (!free.has(key)) this.#vacated.delete(key);
     for (const veth of [...this.#byIndex.values(), ...this.#departed.keys()]) {
+      if (!veth.link.peer) {
+        veth.pod = host;
+        continue;
+      }
       const successor = veth.pod && free.get(veth.pod.key);
       veth.pod = successor && veth.pod && shares(successor.addresses, veth.pod.addresses) ? successor : undefined;
       if (veth.pod && !this.#departed.has(veth)) free.delete(veth.pod.key);
@@ -86,7 +94,7 @@ export class Veths {
 
     const someAwaitAddress = pods.some(({ addresses, config }) => addresses.length === 0 && !config.finished);
     const candidates = [...free.values()].filter((pod) => this.#mayBind(pod, someAwaitAddress));
-    const unbound = candidates.length > 0 ? this.all().filter(({ pod }) => !pod) : [];
+    const unbound = candidates.length > 0 ? this.all().filter(({ pod, link }) => !pod && link.peer) : [];
     for (const veth of unbound) this.inspect(veth);
     for (const pod of candidates) {
       // Of two veths that show one pod's address, or one that shows two pods', none can be trusted.
@@ -106,7 +114,7 @@ export class Veths {
     const { peer } = veth.link;
     try {
       const entries = this.#interfaces.addresses(peer?.namespace).filter(({ index }) => index === peer?.index);
-      if (entries.length > 0) veth.addresses = entries.map(({ address }) => address | 0);
+      if (entries.length > 0) veth.addresses = entries.map(({ address }) => address);
     } catch (error) {
       // The namespace has just gone, or it is not ours to look into, like the one behind a nested node's uplink.
       if (!['EINVAL', 'EACCES'].includes(codeOf(error) ?? '')) throw error;

@@ -1,10 +1,11 @@
-import { formatIpv4, parseIpv4 } from '../../crds/ipv4.ts';
+import { formatIp, isIpv6, parseIp } from '../../crds/ip.ts';
 import type { Endpoint } from '../core/host.ts';
+import { type Address, addressAt, bytesOf } from '../edge/address.ts';
 import { ReceiveBatch, SendBatch } from '../linux/batches.ts';
 import { ERRNO, Socket } from '../linux/libc.ts';
+import { AF_INET, AF_INET6, socketAddress } from '../linux/socket-address.ts';
 import { endpointOf, parseEndpoint, SOCKET_BUFFER_BYTES, type Transport, type TransportOptions } from './transport.ts';
 
-const AF_INET = 2;
 const SOCK_DGRAM = 2;
 const IPPROTO_IP = 0;
 const IP_MTU_DISCOVER = 10;
@@ -30,14 +31,6 @@ interface Peer {
   last: number;
 }
 
-function socketAddressOf(address: string, port: number): Buffer {
-  const encoded = Buffer.alloc(16);
-  encoded.writeUInt16LE(AF_INET, 0);
-  encoded.writeUInt16BE(port, 2);
-  encoded.writeUInt32BE(parseIpv4(address) >>> 0, 4);
-  return encoded;
-}
-
 export function kernelSegmentsUdp(): boolean {
   const socket = new Socket('UDP', AF_INET, SOCK_DGRAM, 0);
   const supported = socket.tryOption(SOL_UDP, UDP_SEGMENT, 0) && socket.tryOption(SOL_UDP, UDP_GRO, 1);
@@ -51,11 +44,12 @@ export function kernelSegmentsUdp(): boolean {
  */
 export class BatchedTransport implements Transport {
   readonly #options: TransportOptions;
-  readonly #socket = new Socket('overlay', AF_INET, SOCK_DGRAM, 0);
+  readonly #socket: Socket;
+  readonly #isIpv6: boolean;
   readonly #incoming: ReceiveBatch;
   readonly #outgoing: SendBatch;
   readonly #peers = new Map<Endpoint, Peer>();
-  readonly #senders = new Map<number, { port: number; endpoint: Endpoint }>();
+  readonly #senders = new Map<Address, { port: number; endpoint: Endpoint }>();
   readonly #waiting: Peer[] = [];
   /** Queued copies, as lists linked through `next`. */
   readonly #copies = {
@@ -77,8 +71,10 @@ export class BatchedTransport implements Transport {
 
   constructor(options: TransportOptions) {
     this.#options = options;
+    this.#isIpv6 = isIpv6(options.address);
+    this.#socket = new Socket('overlay', this.#isIpv6 ? AF_INET6 : AF_INET, SOCK_DGRAM, 0);
     try {
-      this.#socket.bind(socketAddressOf(options.address, options.port));
+      this.#socket.bind(socketAddress(parseIp(options.address), options.port));
     } catch (error) {
       this.#socket.close();
       throw error;
@@ -88,7 +84,7 @@ export class BatchedTransport implements Transport {
     this.#socket.growBuffers(SOCKET_BUFFER_BYTES);
     this.#socket.setOption(SOL_UDP, UDP_GRO, 1);
     // A narrower link on the way then costs fragments, where it would otherwise cost the frames.
-    this.#socket.setOption(IPPROTO_IP, IP_MTU_DISCOVER, IP_PMTUDISC_DONT);
+    if (!this.#isIpv6) this.#socket.setOption(IPPROTO_IP, IP_MTU_DISCOVER, IP_PMTUDISC_DONT);
     this.#socket.onReadable(() => options.turn(this.#receive));
   }
 
@@ -213,7 +209,12 @@ export class BatchedTransport implements Transport {
     let peer = this.#peers.get(endpoint);
     if (!peer) {
       const { address, port } = parseEndpoint(endpoint);
-      peer = { socketAddress: socketAddressOf(address, port), unsegmentedFrom: MAX_RUN_BYTES, first: -1, last: -1 };
+      peer = {
+        socketAddress: socketAddress(parseIp(address), port),
+        unsegmentedFrom: MAX_RUN_BYTES,
+        first: -1,
+        last: -1,
+      };
       this.#peers.set(endpoint, peer);
     }
     return peer;
@@ -222,11 +223,11 @@ export class BatchedTransport implements Transport {
   #senderOf(index: number): Endpoint {
     const { names } = this.#incoming;
     const port = names.readUInt16BE(this.#incoming.nameOffset(index) + 2);
-    const address = names.readInt32BE(this.#incoming.nameOffset(index) + 4);
+    const address = addressAt(names, this.#incoming.nameOffset(index) + (this.#isIpv6 ? 8 : 4), this.#isIpv6 ? 16 : 4);
     const known = this.#senders.get(address);
     if (known?.port === port) return known.endpoint;
     if (this.#senders.size >= MAX_CACHED_PEERS) this.#senders.clear();
-    const endpoint = endpointOf(formatIpv4(address), port);
+    const endpoint = endpointOf(formatIp(bytesOf(address)), port);
     this.#senders.set(address, { port, endpoint });
     return endpoint;
   }

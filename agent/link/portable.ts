@@ -1,4 +1,5 @@
 import { createSocket, type Socket } from 'node:dgram';
+import { isIpv6 } from '../../crds/ip.ts';
 import type { Endpoint } from '../core/host.ts';
 import type { Counters } from '../counters.ts';
 import { endpointOf, parseEndpoint, SOCKET_BUFFER_BYTES, type Transport, type TransportOptions } from './transport.ts';
@@ -11,11 +12,11 @@ export class PortableTransport implements Transport {
   constructor({ address, port, counters, turn, onFrame, onFailure }: TransportOptions) {
     this.#counters = counters;
     this.#socket = createSocket({
-      type: 'udp4',
+      type: isIpv6(address) ? 'udp6' : 'udp4',
       recvBufferSize: SOCKET_BUFFER_BYTES,
       sendBufferSize: SOCKET_BUFFER_BYTES,
       // Endpoints are addresses already. The default look-up would put off every send to the next tick.
-      lookup: (host, _options, done) => done(null, host, 4),
+      lookup: (host, _options, done) => done(null, host, isIpv6(host) ? 6 : 4),
     });
     this.#socket.on('error', (error) => setImmediate(onFailure, error));
     this.#socket.on('message', (frame, from) => {

@@ -1,17 +1,23 @@
+import { type Address, addressIn } from '../edge/address.ts';
 import { attribute, Family, Flag, message, Netlink, parseAttributes } from './netlink.ts';
 
 const RTM_GETLINK = 18;
 const RTM_GETADDR = 22;
 const RTMGRP_LINK = 1;
-const AF_INET = 2;
+const ARPHRD_ETHER = 1;
+const IFF_RUNNING = 0x40;
 const IFINFOMSG_BYTES = 16;
 const IFADDRMSG_BYTES = 8;
-const LinkAttribute = { mtu: 4, peer: 5, master: 10, info: 18, peerNamespace: 37 };
+const LinkAttribute = { address: 1, name: 3, mtu: 4, peer: 5, master: 10, info: 18, peerNamespace: 37 };
 const InfoAttribute = { kind: 1, masterKind: 4 };
-const AddressAttribute = { local: 2, targetNamespace: 10 };
+const AddressAttribute = { address: 1, local: 2, targetNamespace: 10 };
 
 export interface Interface {
   index: number;
+  name: string;
+  /** Undefined unless it is Ethernet. */
+  mac: Buffer | undefined;
+  isRunning: boolean;
   mtu: number;
   isVeth: boolean;
   /** The index of the bridge whose port it is. */
@@ -22,7 +28,7 @@ export interface Interface {
 
 export interface InterfaceAddress {
   index: number;
-  address: number;
+  address: Address;
 }
 
 function parseInterface(body: Buffer): Interface {
@@ -34,6 +40,9 @@ function parseInterface(body: Buffer): Interface {
   const isBridgePort = info.get(InfoAttribute.masterKind)?.toString() === 'bridge\0';
   return {
     index: body.readInt32LE(4),
+    name: String(attributes.get(LinkAttribute.name)?.subarray(0, -1) ?? ''),
+    mac: body.readUInt16LE(2) === ARPHRD_ETHER ? attributes.get(LinkAttribute.address) : undefined,
+    isRunning: (body.readUInt32LE(8) & IFF_RUNNING) !== 0,
     mtu: attributes.get(LinkAttribute.mtu)?.readUInt32LE(0) ?? 0,
     isVeth,
     bridge: isBridgePort ? attributes.get(LinkAttribute.master)?.readUInt32LE(0) : undefined,
@@ -51,20 +60,23 @@ export class Interfaces {
     return this.#requests.request('list network interfaces', [request]).map(parseInterface);
   }
 
-  /** The IPv4 addresses of this node or, with NET_ADMIN, of the namespace behind one of its veths. */
+  /** The IP addresses of this node or, with NET_ADMIN, of the namespace behind one of its veths. */
   addresses(namespace?: number): InterfaceAddress[] {
-    const parts: Buffer[] = [Buffer.alloc(IFADDRMSG_BYTES).fill(AF_INET, 0, 1)];
+    const parts: Buffer[] = [Buffer.alloc(IFADDRMSG_BYTES)];
     if (namespace !== undefined) {
       parts.push(attribute(AddressAttribute.targetNamespace, Buffer.from(Int32Array.of(namespace).buffer)));
     }
     return this.#requests.request('read addresses', [message(RTM_GETADDR, Flag.dump, parts)]).flatMap((body) => {
-      const local = parseAttributes(body.subarray(IFADDRMSG_BYTES)).get(AddressAttribute.local);
-      return local ? [{ index: body.readUInt32LE(4), address: local.readUInt32BE(0) }] : [];
+      const attributes = parseAttributes(body.subarray(IFADDRMSG_BYTES));
+      const local = attributes.get(AddressAttribute.local) ?? attributes.get(AddressAttribute.address);
+      return local?.length === 4 || local?.length === 16
+        ? [{ index: body.readUInt32LE(4), address: addressIn(local) }]
+        : [];
     });
   }
 
   /** The MTU of the interface that has this address. */
-  mtuAt(address: number): number | undefined {
+  mtuAt(address: Address): number | undefined {
     const holder = this.addresses().find((entry) => entry.address === address);
     return this.list().find(({ index }) => index === holder?.index)?.mtu;
   }

@@ -8,18 +8,18 @@ const Batch = { begin: 16, end: 17 };
 const Command = { newTable: 0, deleteTable: 2, newChain: 3, newRule: 6, newSet: 9, newElements: 12 };
 const LIST_ELEMENT = 1;
 const Register = { verdict: 0, value: 1 };
-const ELEMENTS_PER_MESSAGE = 2_048;
+const ELEMENTS_PER_MESSAGE = 1_024;
 const CHAIN = 'forward';
 
 export const Meta = { protocol: 1, inputInterface: 4, outputInterface: 5 };
 export const Verdict = { drop: 0, accept: 1 };
 /** Only `nft list` uses these. */
-export const KeyType = { ipv4: 7, interfaceIndex: 20 };
+export const KeyType = { ipv4: 7, ipv6: 8, interfaceIndex: 20 };
 
 export interface NamedSet {
   name: string;
   keyType: number;
-  /** Four bytes each. */
+  /** Sixteen bytes each for IPv6, and otherwise four. */
   keys: Buffer[];
 }
 
@@ -42,7 +42,7 @@ export const loadMeta = (key: number): Buffer => expression('meta', number(1, Re
 export const loadFromNetworkHeader = (offset: number, length: number): Buffer =>
   expression('payload', number(1, Register.value), number(2, 1), number(3, offset), number(4, length));
 
-export const Comparison = { equal: 0, different: 1, below: 2 };
+export const Comparison = { equal: 0, different: 1, below: 2, atMost: 3, atLeast: 5 };
 
 export const compare = (comparison: number, value: Buffer): Buffer =>
   expression('cmp', number(1, Register.value), number(2, comparison), nested(3, [attribute(1, value)]));
@@ -81,7 +81,12 @@ export class BridgeTable {
   }
 
   #setCommands({ name: setName, keyType, keys }: NamedSet, index: number): Buffer[] {
-    const fields = [name(2, setName), number(4, keyType), number(5, 4), number(10, index + 1)];
+    const fields = [
+      name(2, setName),
+      number(4, keyType),
+      number(5, keyType === KeyType.ipv6 ? 16 : 4),
+      number(10, index + 1),
+    ];
     // This user data tells `nft list` that the keys are in the host's byte order.
     if (keyType === KeyType.interfaceIndex) fields.push(attribute(13, Buffer.of(0, 4, 1, 0, 0, 0)));
     const commands = [this.#command(Command.newSet, ...fields)];

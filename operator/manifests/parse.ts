@@ -31,7 +31,7 @@ const METADATA_FIELDS = new Set(
 
 /** Known by name, so that a misspelt Node or Pod is not passed over as one of them. */
 const OTHER_CORE_KINDS = new Set(
-  `Namespace ConfigMap Secret Service ServiceAccount Endpoints Event LimitRange ResourceQuota PersistentVolume
+  `ConfigMap Secret Service ServiceAccount Endpoints Event LimitRange ResourceQuota PersistentVolume
    PersistentVolumeClaim PodTemplate ReplicationController Binding ComponentStatus`.split(/\s+/),
 );
 
@@ -55,7 +55,7 @@ function classify({ apiVersion, kind }: Fields): ObjectKind | Flaw | undefined {
     return { path: ['apiVersion'], reason: `must be v1, or a group and a version such as ${API_VERSION}` };
   }
   if (apiVersion === 'v1' && !isKind(kind)) {
-    if (kind === 'Node' || kind === 'Pod') return kind;
+    if (kind === 'Node' || kind === 'Pod' || kind === 'Namespace') return kind;
     return OTHER_CORE_KINDS.has(kind) ? undefined : { path: ['kind'], reason: 'is not a kind of apiVersion v1' };
   }
   if (isKind(kind))

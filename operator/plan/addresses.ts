@@ -1,8 +1,8 @@
-import { formatIpv4, parseCidr } from '../../crds/ipv4.ts';
+import { canonicalGroupAddress, formatIpv4, parseCidr } from '../../crds/ip.ts';
 import type { MulticastGroup } from '../../crds/multicast-group.ts';
 import type { RendezvousSpec } from '../../crds/rendezvous-point.ts';
 import { lotOf } from './derive.ts';
-import { compareText, identityOf, keyOf, type Problem } from './objects.ts';
+import { byAge, identityOf, keyOf, type Problem } from './objects.ts';
 
 /** Addresses by the identity of their group. */
 export interface Holdings {
@@ -11,6 +11,8 @@ export interface Holdings {
   /** Given out by the previous plan, and perhaps on their way to being recorded. */
   reserved: ReadonlyMap<string, string>;
 }
+
+const givenIn = ({ address }: MulticastGroup['spec']): string | undefined => address && canonicalGroupAddress(address);
 
 /** Starts at a place that follows from the name, so that a group that is made again usually gets its old address. */
 function allocate(name: string, pools: string[], used: ReadonlySet<string>): string | undefined {
@@ -33,10 +35,7 @@ export function assignAddresses(
   points: ReadonlyMap<string, RendezvousSpec>,
   { recorded, reserved }: Holdings,
 ): Map<MulticastGroup, string | Problem> {
-  const waiting = [...groups].sort(
-    ({ metadata: a }, { metadata: b }) =>
-      compareText(a.creationTimestamp ?? '', b.creationTimestamp ?? '') || compareText(keyOf(a), keyOf(b)),
-  );
+  const waiting = [...groups].sort(byAge);
   const outcomes = new Map<MulticastGroup, string | Problem>();
   const owners = new Map<string, string>();
   const used = new Set<string>();
@@ -59,7 +58,7 @@ export function assignAddresses(
   };
   const heldIn = (holdings: ReadonlyMap<string, string>, { metadata, spec }: MulticastGroup): string | undefined => {
     const address = holdings.get(identityOf(metadata));
-    return (spec.address ?? address) === address ? address : undefined;
+    return (givenIn(spec) ?? address) === address ? address : undefined;
   };
   const poolsOf = ({ spec }: MulticastGroup): string[] | undefined => points.get(spec.rendezvousPoint)?.addressPools;
 
@@ -68,7 +67,7 @@ export function assignAddresses(
     const address = heldIn(reserved, group);
     return address && (group.spec.address || !used.has(address)) ? address : undefined;
   });
-  grantEach(({ spec }) => spec.address);
+  grantEach(({ spec }) => givenIn(spec));
   grantEach((group) => allocate(keyOf(group.metadata), poolsOf(group) ?? [], used));
 
   for (const group of waiting.filter((each) => !outcomes.has(each) && poolsOf(each))) {

@@ -1,6 +1,8 @@
 import type { NodeReport, TreePlace } from '../../bus/report.ts';
 import type { GroupPlan } from './catalog.ts';
 import { confinementOf, cutOffMembers } from './confinement.ts';
+import { externalOutage } from './externals.ts';
+import { SIDES } from './imports.ts';
 import type { Selection } from './node.ts';
 import { compareText, keyOf, type Objects, type Problem } from './objects.ts';
 import type { Plan } from './planner.ts';
@@ -93,9 +95,18 @@ function inTreeOrder(members: TreeMember[]): TreeMember[] {
   return [...ordered];
 }
 
-function emptySelection({ object: { metadata, spec } }: GroupPlan, selected: Selection): Problem | undefined {
-  const sides = (['sources', 'receivers'] as const).filter((side) => selected[side] === 0);
-  if (sides.length === 0) return undefined;
+/** An import needs pods on one side only, and a LAN stands in for them. */
+function emptySelection(
+  { object: { metadata, spec }, grant, attachment }: GroupPlan,
+  selected: Selection,
+): Problem | undefined {
+  const outside = { sources: attachment?.takesIn, receivers: attachment?.sendsOut };
+  const sides = SIDES.filter((side) => selected[side] === 0 && !outside[side]);
+  if (sides.length < (grant ? 2 : 1)) return undefined;
+  if (grant) {
+    const message = `no running pod in ${metadata.namespace} matches the podSelectors of both this group and ${grant.origin.key}`;
+    return { reason: 'NoMatchingPods', message };
+  }
   const selectors = sides.filter((side) => spec[side]?.podSelector).map((side) => `spec.${side}.podSelector`);
   const message =
     selectors.length > 0
@@ -104,22 +115,30 @@ function emptySelection({ object: { metadata, spec } }: GroupPlan, selected: Sel
   return { reason: 'NoMatchingPods', message };
 }
 
-function degradation(
-  { object, config }: GroupPlan,
-  nodes: string[],
-  { plan, reports }: Situation,
-): Problem | undefined {
+function degradation({ object }: GroupPlan, nodes: string[], { plan, reports }: Situation): Problem | undefined {
   const flooding = nodes.filter((node) => reports.get(node)?.bridgeProblem);
   if (flooding.length > 0) {
     const cause = reports.get(flooding[0] as string)?.bridgeProblem;
     const message = `the bridge on ${someOf(flooding)} floods this address to all its pods, whatever their namespace (${cause}); load the kernel's nftables bridge family`;
     return { reason: 'BridgeNotFiltered', message };
   }
+  const [hostless] = nodes.filter(
+    (node) =>
+      reports.get(node)?.hostProblem &&
+      plan.nodes
+        .get(node)
+        ?.config.assignment?.hostPods?.some(({ namespace }) => namespace === object.metadata.namespace),
+  );
+  if (hostless)
+    return {
+      reason: 'PodNotBound',
+      message: `hostNetwork pods on ${hostless} cannot take part: ${reports.get(hostless)?.hostProblem}`,
+    };
   const unbound = nodes.flatMap((node) => {
     const keys = reports.get(node)?.unboundPods ?? [];
     const pods = keys.length > 0 ? (plan.nodes.get(node)?.config.assignment?.pods ?? []) : [];
     return pods
-      .filter((pod) => pod.namespace === config?.namespace && keys.includes(keyOf(pod)))
+      .filter((pod) => pod.namespace === object.metadata.namespace && keys.includes(keyOf(pod)))
       .filter(({ sends, receives }) => [...sends, ...receives].includes(object.metadata.name))
       .map(({ name }) => name);
   });
@@ -149,7 +168,7 @@ function judge(
 ): Verdict {
   if (group.problem) return { state: 'stalled', ...group.problem };
   if (!group.config)
-    return { state: 'reconciling', reason: 'AllocatingAddress', message: `recording ${group.address}` };
+    return { state: 'reconciling', reason: 'AllocatingAddress', message: `recording ${group.address ?? 'an address'}` };
   const rendezvous = assessRendezvous(group.config.rendezvousPoint, situation);
   if (rendezvous.state === 'stalled' || rendezvous.state === 'unknown') return rendezvous;
 
@@ -171,7 +190,7 @@ function judge(
   return {
     state: 'ready',
     ...(emptySelection(group, selected) ?? serving),
-    degraded: degradation(group, nodes, situation),
+    degraded: degradation(group, nodes, situation) ?? externalOutage(group, situation),
   };
 }
 
@@ -180,16 +199,16 @@ export function assessGroups(situation: Situation): Map<string, GroupAssessment>
   const { plan, reports } = situation;
   const evidence = new Map<string, Evidence>();
   const byId = new Map<number, Evidence>();
-  for (const { key, config } of plan.catalog.groups.values()) {
+  for (const { key, config, grant } of plan.catalog.groups.values()) {
     const gathered: Evidence = { selected: { sources: 0, receivers: 0 }, nodes: [], members: [] };
     evidence.set(key, gathered);
-    if (config) byId.set(config.id, gathered);
+    if (config && !grant) byId.set(config.id, gathered);
   }
   const verdicts = new Map<string, Verdict>();
   for (const [node, { selections, ownIds }] of plan.nodes) {
     const verdict = assessNode(node, situation);
     const report = reports.get(node);
-    const isAmiss = verdict.state !== 'ready' || verdict.degraded || report?.unboundPods.length;
+    const isAmiss = verdict.state !== 'ready' || verdict.degraded || report?.unboundPods.length || report?.hostProblem;
     verdicts.set(node, verdict);
     for (const [key, { sources, receivers }] of selections) {
       const gathered = evidence.get(key) as Evidence;
@@ -207,7 +226,7 @@ export function assessGroups(situation: Situation): Map<string, GroupAssessment>
   const assessments = new Map<string, GroupAssessment>();
   for (const [key, group] of plan.catalog.groups) {
     const gathered = evidence.get(key) as Evidence;
-    const tree = inTreeOrder(gathered.members);
+    const tree = inTreeOrder((evidence.get(group.grant?.origin.key ?? key) as Evidence).members);
     const total = (field: 'receivers' | 'senders'): number => tree.reduce((sum, node) => sum + node[field], 0);
     const verdict = judge(group, gathered, situation, (node) => verdicts.get(node) as Verdict);
     const cutOff = cutOffMembers(group, tree, situation);

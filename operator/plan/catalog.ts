@@ -4,6 +4,8 @@ import type { MulticastGroup } from '../../crds/multicast-group.ts';
 import type { RoutingPolicy } from '../../crds/routing-policy.ts';
 import { assignAddresses, type Holdings } from './addresses.ts';
 import { controlSecret, groupId, groupSecret } from './derive.ts';
+import { type Attachment, attachmentOf } from './externals.ts';
+import { type Grant, planImports } from './imports.ts';
 import { compareText, identityOf, keyOf, type Objects, type Problem } from './objects.ts';
 import { tagOf, UNKNOWN_POLICY } from './policies.ts';
 import { fleetOf, rendezvousPointsOf } from './settings.ts';
@@ -17,13 +19,19 @@ export interface GroupPlan {
   routingPolicy: RoutingPolicy | undefined;
   /** What only a person can put right. */
   problem: Problem | undefined;
+  attachment?: Attachment | undefined;
+  /** Set if it imports another group, whose config it then has. */
+  grant?: Grant;
 }
 
 export type ServedGroup = GroupPlan & { config: GroupConfig };
 
 export interface Catalog {
   groups: Map<string, GroupPlan>;
+  /** By namespace, and by external network. */
   served: Map<string, ServedGroup[]>;
+  attached: Map<string | undefined, ServedGroup[]>;
+  hostNetworkNamespaces: Set<string>;
   controlSecret: string;
   /**
    * A group's config for a node of that clique, from one up. Each clique has its own id and key, and so its own tree. So has
@@ -44,11 +52,15 @@ function layersOf(policy: LayeringPolicy | undefined): LayerConfig[] {
 /** Resolves each group's address and references. A missing reference is reported, but stops no running stream. */
 export function planCatalog(objects: Objects, rootSecret: Buffer, holdings: Holdings): Catalog {
   const points = rendezvousPointsOf(objects);
-  const { routingPolicies = [] } = fleetOf(objects);
-  const addresses = assignAddresses(objects.MulticastGroup.values(), points, holdings);
+  const { routingPolicies = [], externalNetworks = [], hostNetworkNamespaces } = fleetOf(objects);
+  const { owners = [], importers = [] } = Object.groupBy(objects.MulticastGroup.values(), ({ spec }) =>
+    spec.import ? 'importers' : 'owners',
+  );
+  const addresses = assignAddresses(owners, points, holdings);
 
-  const planGroup = ([key, object]: [string, MulticastGroup]): GroupPlan => {
+  const planGroup = (object: MulticastGroup): GroupPlan => {
     const { metadata, spec } = object;
+    const key = keyOf(metadata);
     const { name, namespace = '' } = metadata;
     const identity = identityOf(metadata);
     const outcome = addresses.get(object);
@@ -70,6 +82,9 @@ export function planCatalog(objects: Objects, rootSecret: Buffer, holdings: Hold
       const message = `there is no LayeringPolicy ${spec.layeringPolicy} in this namespace, so traffic has no layers and no rate limit; create it, or remove spec.layeringPolicy`;
       problem ??= { reason: 'PolicyNotFound', message };
     }
+    const external = attachmentOf(object, externalNetworks);
+    const attachment = external && 'network' in external ? external : undefined;
+    if (external && 'reason' in external) problem ??= external;
     if (!address || (!spec.address && holdings.recorded.get(identity) !== address)) {
       return { key, object, address, config: undefined, routingPolicy, problem };
     }
@@ -78,6 +93,7 @@ export function planCatalog(objects: Objects, rootSecret: Buffer, holdings: Hold
       namespace,
       name,
       address,
+      attachment,
       secret: groupSecret(rootSecret, identity),
       ports: spec.ports,
       layers: layersOf(policy),
@@ -88,14 +104,20 @@ export function planCatalog(objects: Objects, rootSecret: Buffer, holdings: Hold
       metric: spec.routing?.metric,
       policy: routingPolicy ? tagOf(routingPolicy) : wanted ? UNKNOWN_POLICY : undefined,
     };
-    return { key, object, address, config, routingPolicy, problem };
+    return { key, object, address, config, routingPolicy, problem, attachment };
   };
 
-  const plans = [...objects.MulticastGroup].sort(([a], [b]) => compareText(a, b)).map(planGroup);
+  const own = owners.map(planGroup);
+  const plans = [...own, ...planImports(importers, own, objects)].sort((a, b) => compareText(a.key, b.key));
   const served = plans.filter((plan): plan is ServedGroup => plan.config !== undefined);
   return {
     groups: new Map(plans.map((plan) => [plan.key, plan])),
-    served: Map.groupBy(served, ({ config }) => config.namespace),
+    served: Map.groupBy(served, ({ object }) => object.metadata.namespace ?? ''),
+    attached: Map.groupBy(
+      served.filter(({ attachment }) => attachment),
+      ({ attachment }) => attachment?.network,
+    ),
+    hostNetworkNamespaces: new Set(hostNetworkNamespaces),
     controlSecret: controlSecret(rootSecret),
     configAt({ object, config, routingPolicy }, node, clique): GroupConfig {
       if (config.policy === undefined || (routingPolicy && !routingPolicy.cliques)) return config;

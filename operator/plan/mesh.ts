@@ -1,4 +1,5 @@
 import type { Assignment, RouterConfig } from '../../bus/config.ts';
+import { type ExternalNetwork, MAX_EXTERNAL_GATEWAYS } from '../../crds/external-network.ts';
 import { gatewaySettings } from '../../crds/overlay-fleet.ts';
 import { lotOf } from './derive.ts';
 import { domainKey, linkNeighbors, outsidersAmong, type Station } from './neighbors.ts';
@@ -13,7 +14,10 @@ const RESERVED_DEPTH = { None: 0, Regions: 1, Zones: 2 };
 
 export interface MeshNode
   extends RouterConfig,
-    Pick<Assignment, 'gateways' | 'transit' | 'posts' | 'survey' | 'neighbors' | 'outsiders' | 'policies'> {
+    Pick<
+      Assignment,
+      'gateways' | 'transit' | 'posts' | 'survey' | 'neighbors' | 'outsiders' | 'policies' | 'externals'
+    > {
   /** Region, then zone. A label that is missing counts as the empty name. */
   location: string[];
 }
@@ -23,6 +27,8 @@ export interface Mesh {
   /** The nodes that are to run no agent. */
   excluded: Map<string, Problem>;
   rendezvous: Map<string, RouterConfig[]>;
+  /** By external network. */
+  externalGateways: Map<string, string[]>;
   port: number;
   mtu: number | undefined;
 }
@@ -88,16 +94,30 @@ function connect(members: Member[], objects: Objects): void {
   }
 }
 
+/** Returns the names of the network's gateways. */
+function attach(
+  { name, nodeSelector, interface: device, rewriteSource }: ExternalNetwork,
+  members: Member[],
+): string[] {
+  const gateways = members
+    .filter(({ labels }) => hasLabels(labels, nodeSelector))
+    .sort((a, b) => compareText(a.name, b.name))
+    .slice(0, MAX_EXTERNAL_GATEWAYS);
+  for (const { node } of gateways)
+    node.externals = [...(node.externals ?? []), { name, interface: device, rewriteSource }];
+  return gateways.map((gateway) => gateway.name);
+}
+
 /** Places the nodes in their domains, links them, and chooses gateways and rendezvous nodes. `agentSelector` is the chart's. */
 export function planMesh(objects: Objects, agentSelector: Labels, live: Live): Mesh {
-  const { agent, topology, port, mtu } = fleetOf(objects);
+  const { agent, topology, port, mtu, externalNetworks = [] } = fleetOf(objects);
   const excluded = new Map<string, Problem>();
   const members: Member[] = [];
   for (const { name, labels, address } of objects.Node.values()) {
     if (!hasLabels(labels, { ...agentSelector, ...agent?.nodeSelector })) {
       excluded.set(name, { reason: 'NotSelected', message: "the agents' nodeSelector leaves it out" });
     } else if (!address) {
-      excluded.set(name, { reason: 'NoAddress', message: 'it has no IPv4 InternalIP' });
+      excluded.set(name, { reason: 'NoAddress', message: 'it has no InternalIP' });
     } else {
       const location = [labels[topology.regionLabel] ?? '', labels[topology.zoneLabel] ?? ''];
       const node = { name, address, location, gateways: [] };
@@ -117,5 +137,13 @@ export function planMesh(objects: Objects, agentSelector: Labels, live: Live): M
     const eligible = members.filter(({ labels }) => hasLabels(labels, nodeSelector));
     rendezvous.set(name, routersOf(appoint(`rendezvous/${name}`, replicas, eligible, members, live)));
   }
-  return { nodes: new Map(members.map(({ name, node }) => [name, node])), excluded, rendezvous, port, mtu };
+  const externalGateways = new Map(externalNetworks.map((network) => [network.name, attach(network, members)]));
+  return {
+    nodes: new Map(members.map(({ name, node }) => [name, node])),
+    excluded,
+    rendezvous,
+    externalGateways,
+    port,
+    mtu,
+  };
 }

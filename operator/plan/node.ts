@@ -1,9 +1,10 @@
 import type { Assignment, NodeConfig, PodConfig } from '../../bus/config.ts';
-import type { Catalog } from './catalog.ts';
+import { isIpv6 } from '../../crds/ip.ts';
+import type { Catalog, ServedGroup } from './catalog.ts';
 import { digestOf } from './derive.ts';
+import { admits } from './imports.ts';
 import type { Mesh } from './mesh.ts';
 import { compareText, keyOf, type Pod } from './objects.ts';
-import { selects } from './selector.ts';
 
 export interface Selection {
   sources: number;
@@ -22,58 +23,83 @@ export interface NodePlan {
 
 const LISTED_FINISHED_PODS = 8;
 
+const olderFirst = (a: Pod, b: Pod): number => compareText(a.createdAt, b.createdAt) || compareText(keyOf(a), keyOf(b));
+
 /** Weakest claim to an address first: a pod that has finished, or is being deleted, may list one that a newer pod has now. */
 function podsToList(podsOnNode: Iterable<Pod>): Pod[] {
-  const oldestFirst = [...podsOnNode]
-    .filter(({ hostNetwork }) => !hostNetwork)
-    .sort((a, b) => compareText(a.createdAt, b.createdAt) || compareText(keyOf(a), keyOf(b)));
+  const oldestFirst = [...podsOnNode].filter(({ hostNetwork }) => !hostNetwork).sort(olderFirst);
   return [
     ...oldestFirst.filter(({ finished }) => finished).slice(-LISTED_FINISHED_PODS),
     ...oldestFirst.filter(({ finished }) => !finished),
   ];
 }
 
-/** One node's config. It depends on no pod of another node, so a pod's change concerns one agent. */
-export function planNode(name: string, podsOnNode: Iterable<Pod>, catalog: Catalog, mesh: Mesh): NodePlan {
-  const pods = podsToList(podsOnNode);
-  const owners = new Map(pods.flatMap((pod) => pod.addresses.map((address) => [address, pod] as const)));
-  const namespaces = new Set(pods.map(({ namespace }) => namespace));
-  const selections = new Map<string, Selection>();
-
-  const podConfigs = pods.map((pod): PodConfig => {
-    const addresses = pod.addresses.filter((address) => owners.get(address) === pod);
-    const { namespace, instance, finished } = pod;
-    const config: PodConfig = {
-      namespace,
-      name: pod.name,
-      addresses,
-      instance,
-      finished: finished || undefined,
-      sends: [],
-      receives: [],
-    };
-    for (const { key, object } of catalog.served.get(namespace) ?? []) {
-      const sends = selects(object.spec.sources?.podSelector, pod.labels);
-      const receives = selects(object.spec.receivers?.podSelector, pod.labels);
-      if (sends) config.sends.push(object.metadata.name);
-      if (receives) config.receives.push(object.metadata.name);
-      if (finished || addresses.length === 0 || !(sends || receives)) continue;
+/** `addresses` are those that no newer pod has. Each group that selects it is counted in `selections`. */
+function planPod(pod: Pod, addresses: string[], catalog: Catalog, selections: Map<string, Selection>): PodConfig {
+  const { namespace, name, instance, finished, labels } = pod;
+  const ipv6Addresses = addresses.filter(isIpv6);
+  const config: PodConfig = {
+    namespace,
+    name,
+    addresses: addresses.filter((address) => !isIpv6(address)),
+    ipv6Addresses: ipv6Addresses.length > 0 ? ipv6Addresses : undefined,
+    instance,
+    finished: finished || undefined,
+    sends: [],
+    receives: [],
+  };
+  for (const group of catalog.served.get(namespace) ?? []) {
+    const [sends, receives] = [admits(group, 'sources', labels), admits(group, 'receivers', labels)];
+    if (sends) config.sends.push(group.object.metadata.name);
+    if (receives) config.receives.push(group.object.metadata.name);
+    if (finished || addresses.length === 0 || !(sends || receives)) continue;
+    for (const { key } of group.grant ? [group, group.grant.origin] : [group]) {
       const { sources = 0, receivers = 0 } = selections.get(key) ?? {};
       selections.set(key, { sources: sources + Number(sends), receivers: receivers + Number(receives) });
     }
-    return config;
-  });
+  }
+  return config;
+}
+
+/** One node's config. It depends on no pod of another node, so a pod's change concerns one agent. */
+export function planNode(name: string, podsOnNode: Iterable<Pod>, catalog: Catalog, mesh: Mesh): NodePlan {
+  const all = [...podsOnNode];
+  const pods = podsToList(all);
+  const onHost = all
+    .filter(
+      ({ hostNetwork, finished, namespace }) =>
+        hostNetwork && !finished && catalog.hostNetworkNamespaces.has(namespace),
+    )
+    .sort(olderFirst);
+  const owners = new Map(pods.flatMap((pod) => pod.addresses.map((address) => [address, pod] as const)));
+  const namespaces = new Set([...pods, ...onHost].map(({ namespace }) => namespace));
+  const selections = new Map<string, Selection>();
+  const podConfigs = pods.map((pod) =>
+    planPod(
+      pod,
+      pod.addresses.filter((address) => owners.get(address) === pod),
+      catalog,
+      selections,
+    ),
+  );
+  const hostPods = onHost.map((pod) => planPod(pod, pod.addresses, catalog, selections));
 
   const node = mesh.nodes.get(name);
   const ownIds = new Map<string, number>();
-  const groups = [...namespaces]
-    .flatMap((namespace) => catalog.served.get(namespace) ?? [])
-    .map((group) => {
-      const { standing } = node?.policies?.find((policy) => policy.name === group.routingPolicy?.name) ?? {};
-      const config = catalog.configAt(group, name, standing?.clique ?? 0);
-      if (config.id !== group.config.id) ownIds.set(group.key, config.id);
-      return config;
-    });
+  const needed = [
+    ...namespaces.values().flatMap((namespace) => catalog.served.get(namespace) ?? []),
+    ...(node?.externals ?? []).flatMap((network) => catalog.attached.get(network.name) ?? []),
+  ];
+  const byOrigin = Map.groupBy(needed, (group) => (group.grant?.origin ?? group) as ServedGroup);
+  const groups = [...byOrigin].map(([group, users]) => {
+    const { standing } = node?.policies?.find((policy) => policy.name === group.routingPolicy?.name) ?? {};
+    const config = catalog.configAt(group, name, standing?.clique ?? 0);
+    if (config.id !== group.config.id) ownIds.set(group.key, config.id);
+    const imports = users
+      .filter(({ grant }) => grant)
+      .map(({ object: { metadata } }) => ({ namespace: metadata.namespace ?? '', name: metadata.name }));
+    return imports.length > 0 ? { ...config, imports } : config;
+  });
   const assignment: Assignment | null = !node
     ? null
     : {
@@ -92,8 +118,10 @@ export function planNode(name: string, podsOnNode: Iterable<Pod>, catalog: Catal
         neighbors: node.neighbors,
         outsiders: node.outsiders,
         policies: node.policies,
+        externals: node.externals,
         groups,
         pods: podConfigs,
+        hostPods: hostPods.length > 0 ? hostPods : undefined,
       };
   return {
     config: { version: 1, node: name, revision: digestOf(assignment), assignment },

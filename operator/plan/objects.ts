@@ -6,11 +6,16 @@ import type { RendezvousPoint } from '../../crds/rendezvous-point.ts';
 
 export type Labels = Readonly<Record<string, string>>;
 
+export interface Namespace {
+  name: string;
+  labels: Labels;
+}
+
 /** What the planner needs of a Node. */
 export interface Node {
   name: string;
   labels: Labels;
-  /** Its first IPv4 InternalIP. */
+  /** Its first InternalIP, of IPv4 if it has one. */
   address: string | undefined;
 }
 
@@ -20,7 +25,7 @@ export interface Pod {
   name: string;
   labels: Labels;
   node: string;
-  /** Its IPv4 addresses. */
+  /** IPv4 first. */
   addresses: string[];
   hostNetwork: boolean;
   finished: boolean;
@@ -34,6 +39,7 @@ export interface ObjectsByKind {
   LayeringPolicy: LayeringPolicy;
   RendezvousPoint: RendezvousPoint;
   OverlayFleet: OverlayFleet;
+  Namespace: Namespace;
   Node: Node;
   Pod: Pod;
 }
@@ -55,6 +61,10 @@ export function identityOf(metadata: ObjectMeta): string {
 /** Unlike `localeCompare`, the same on every machine. */
 export function compareText(a: string, b: string): number {
   return Number(a > b) - Number(a < b);
+}
+
+export function byAge({ metadata: a }: { metadata: ObjectMeta }, { metadata: b }: { metadata: ObjectMeta }): number {
+  return compareText(a.creationTimestamp ?? '', b.creationTimestamp ?? '') || compareText(keyOf(a), keyOf(b));
 }
 
 /** Why something does not work, and what to do about it. */

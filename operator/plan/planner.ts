@@ -30,6 +30,7 @@ export class Planner {
     LayeringPolicy: new Map(),
     RendezvousPoint: new Map(),
     OverlayFleet: new Map(),
+    Namespace: new Map(),
     Node: new Map(),
     Pod: new Map(),
   };
@@ -132,11 +133,21 @@ export class Planner {
 
     const essence = ({ served }: Catalog, namespace: string): string | undefined =>
       JSON.stringify(
-        served.get(namespace)?.map(({ object, config, routingPolicy }) => [object.spec, config, routingPolicy]),
+        served
+          .get(namespace)
+          ?.map(({ object, config, routingPolicy, grant }) => [
+            object.metadata.name,
+            object.spec,
+            config,
+            routingPolicy,
+            grant && [grant.sources, grant.receivers, grant.origin.object.spec],
+          ]),
       );
     const namespaces = new Set([...old.served.keys(), ...this.#catalog.served.keys()]);
     const changed = new Set(namespaces.values().filter((name) => essence(old, name) !== essence(this.#catalog, name)));
-    for (const [name, plan] of this.#nodes) if (!plan.namespaces.isDisjointFrom(changed)) this.#stale.nodes.add(name);
+    const concernsAll = old.hostNetworkNamespaces.symmetricDifference(this.#catalog.hostNetworkNamespaces).size > 0;
+    for (const [name, { namespaces: present, config }] of this.#nodes)
+      if (concernsAll || config.assignment?.externals || !present.isDisjointFrom(changed)) this.#stale.nodes.add(name);
   }
 
   #replanMesh(): void {

@@ -2,6 +2,7 @@ import type { Explanation, Question } from '../../bus/view.ts';
 import type { MulticastGroup } from '../../crds/multicast-group.ts';
 import { assessNode, type GroupAssessment, hasWorkingAgent, type Situation } from './assessment.ts';
 import { rootsOf } from './confinement.ts';
+import { admits } from './imports.ts';
 import { keyOf, type Pod } from './objects.ts';
 import { selects } from './selector.ts';
 
@@ -16,21 +17,25 @@ export function explainFromObjects(
   subject: Subject,
   pod: Pod | undefined,
   group: MulticastGroup | undefined,
+  mayUseHost = true,
 ): Explanation | undefined {
   const no = (reason: string, because: string): Explanation => refusal(subject, reason, because);
   const { namespace } = subject;
   if (!group)
     return no(
       'GroupNotFound',
-      `namespace ${namespace} has no such MulticastGroup, and a group serves only its own namespace`,
+      `namespace ${namespace} has no such MulticastGroup, and one of another namespace must be imported`,
     );
   if (!pod || pod.finished) return no('PodNotRunning', `no such pod is running in namespace ${namespace}`);
-  if (pod.hostNetwork)
-    return no('HostNetwork', "it uses the host's network, and only pods with a network of their own take part");
+  if (pod.hostNetwork && !mayUseHost)
+    return no(
+      'HostNetwork',
+      "it uses the host's network, and the OverlayFleet's hostNetworkNamespaces does not list its namespace",
+    );
   if (!selects(group.spec.receivers?.podSelector, pod.labels)) {
     return no('NotSelected', "its labels do not match the group's spec.receivers.podSelector");
   }
-  if (pod.addresses.length === 0) return no('NoAddress', 'it has no IPv4 address yet');
+  if (pod.addresses.length === 0) return no('NoAddress', 'it has no address yet');
   return undefined;
 }
 
@@ -40,19 +45,27 @@ export function explain(subject: Subject, situation: Situation, groups: Map<stri
   const no = (reason: string, because: string): Explanation => refusal(subject, reason, because);
   const podKey = keyOf({ namespace, name: subject.pod });
   const pod = situation.objects.Pod.get(podKey);
-  const group = groups.get(keyOf({ namespace, name: subject.group }));
-  const evident = explainFromObjects(subject, pod, group?.plan.object);
-  if (evident || !pod || !group) return evident as Explanation;
+  const named = groups.get(keyOf({ namespace, name: subject.group }));
+  const evident = explainFromObjects(
+    subject,
+    pod,
+    named?.plan.object,
+    situation.plan.catalog.hostNetworkNamespaces.has(namespace),
+  );
+  if (evident || !pod || !named) return evident as Explanation;
 
-  const { config } = group.plan;
-  if (!config) return no(group.verdict.reason, `the group has no address: ${group.verdict.message}`);
+  const { config, grant } = named.plan;
+  if (!config) return no(named.verdict.reason, `the group has no address: ${named.verdict.message}`);
+  if (!admits(named.plan, 'receivers', pod.labels))
+    return no('NotSelected', `it or its namespace does not match the spec.receivers of ${grant?.origin.key}`);
+  const group = (grant && groups.get(grant.origin.key)) ?? named;
   const node = assessNode(pod.node, situation);
   if (node.state === 'unknown') {
     return {
       version: 1,
       receives: null,
       reason: node.reason,
-      sentence: `${pod.name} may get ${config.name}, but nobody can tell whether it does: ${node.message}.`,
+      sentence: `${pod.name} may get ${subject.group}, but nobody can tell whether it does: ${node.message}.`,
     };
   }
   if (!hasWorkingAgent(node)) return no('NoAgent', `no agent works on its node ${pod.node}: ${node.message}`);
@@ -61,9 +74,10 @@ export function explain(subject: Subject, situation: Situation, groups: Map<stri
     return no('PodNotBound', `the agent on ${pod.node} finds no veth that leads to it`);
   const ownId = situation.plan.nodes.get(pod.node)?.ownIds.get(group.plan.key) ?? config.id;
   const { place, receivers } = report?.groups.find(({ id }) => id === ownId) ?? {};
-  if (!receivers?.includes(pod.name)) return no('NotJoined', `no program in it has joined ${config.address}`);
+  if (!receivers?.includes(grant ? podKey : pod.name))
+    return no('NotJoined', `no program in it has joined ${config.address}`);
   if (!place?.attached) return no('NotAttached', `its node ${pod.node} is still looking for a parent in the tree`);
-  if (group.selected.sources === 0)
+  if (group.selected.sources === 0 && !group.plan.attachment?.takesIn)
     return no('NoSource', "no running pod matches the group's spec.sources.podSelector");
   if (group.senders === 0) {
     const { sources, ports } = group.plan.object.spec;
@@ -92,6 +106,6 @@ export function explain(subject: Subject, situation: Situation, groups: Map<stri
     );
   }
   const from = senders.length === 1 ? senders[0].node : `${senders.length} nodes`;
-  const sentence = `${pod.name} gets ${config.name} because it has joined ${config.address} and its node ${pod.node} is on the tree with ${from}, where pods have sent in the last 30 seconds.`;
+  const sentence = `${pod.name} gets ${subject.group} because it has joined ${config.address} and its node ${pod.node} is on the tree with ${from}, where pods have sent in the last 30 seconds.`;
   return { version: 1, receives: true, reason: 'Receiving', sentence };
 }

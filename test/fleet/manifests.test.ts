@@ -21,9 +21,9 @@ describeFleet('the operator with --manifests', () => {
     const mixed = [group('feeds/bad', { address: '10.0.0.1' }), group('feeds/good', { address: '239.5.5.5' })];
     const asWindowsSavesIt = `\ufeff${mixed.map((each) => stringify(each)).join('---\n')}`.replaceAll('\n', '\r\n');
     writeFileSync(join(bed.fleet.manifests, 'mixed.yaml'), asWindowsSavesIt, 'utf16le');
-    await expectProblem('mixed.yaml:7: MulticastGroup feeds/bad: spec.address: must be one IPv4 multicast address');
+    await expectProblem('mixed.yaml:7: MulticastGroup feeds/bad: spec.address: must be a multicast address or range');
     await expectGroup(bed, 'feeds/good', { ready: true });
-    expect(bed.fleet.log('operator')).toContain('spec.address: must be one IPv4 multicast address');
+    expect(bed.fleet.log('operator')).toContain('spec.address: must be a multicast address or range');
 
     bed.apply({ ...TICKS, spec: { ...TICKS.spec, tree: { maxFanout: 0 } } });
     await expectProblem('spec.tree.maxFanout: Too small');

@@ -8,12 +8,43 @@ const matching = (expression) => groupWith({ sources: { podSelector: { matchExpr
 
 /** The object, the field that must be named, and the reason where the API server and `validate` share its words. */
 export const INVALID_RESOURCES = [
-  [groupWith({ address: '10.0.0.1' }), 'spec.address', 'must be one IPv4 multicast address'],
-  [groupWith({ address: '239.1.1.256' }), 'spec.address', 'must be one IPv4 multicast address'],
-  [groupWith({ address: '239.01.1.1' }), 'spec.address', 'must be one IPv4 multicast address'],
-  [groupWith({ address: '239.1.0.0/16' }), 'spec.address', 'must be one IPv4 multicast address'],
-  [groupWith({ address: 'ff3e::1' }), 'spec.address', 'must be one IPv4 multicast address'],
-  [groupWith({ address: '224.0.0.251' }), 'spec.address', 'must not be link-local'],
+  [groupWith({ address: '10.0.0.1' }), 'spec.address', 'must be a multicast address or range'],
+  [groupWith({ address: '239.1.1.256' }), 'spec.address', 'must be a multicast address or range'],
+  [groupWith({ address: '239.01.1.1' }), 'spec.address', 'must be a multicast address or range'],
+  ...['224.0.0.0/4', 'fd00::1', 'ff3e::/64', 'ff3e::1::2', 'ff3e:1'].map((address) => [
+    groupWith({ address }),
+    'spec.address',
+    'must be a multicast address or range',
+  ]),
+  [groupWith({ address: 'ff3e:1:2:3::5:6:7:8' }), 'spec.address', 'no more than eight groups'],
+  [groupWith({ address: 'ff01::5' }), 'spec.address', 'a scope below link-local'],
+  ...['224.0.0.128/25', 'ff02::/112'].map((address) => [
+    groupWith({ address }),
+    'spec.address',
+    'must be one address if it is link-local',
+  ]),
+  ...['224.0.0.22', 'ff02::1', 'FF02:0::0016', 'ff02::1:ff00:5'].map((address) => [
+    groupWith({ address }),
+    'spec.address',
+    'must not be an address of IGMP',
+  ]),
+  [
+    groupWith({ address: '239.1.1.1', import: { namespace: 'a', name: 'b' } }),
+    'spec',
+    'a group with import must not set address',
+  ],
+  [
+    groupWith({ import: { namespace: 'a', name: 'b' }, receivers: { namespaceSelector: {} } }),
+    'spec',
+    'cannot be offered to further namespaces',
+  ],
+  [
+    overlayFleet('default', {
+      externalNetworks: [{ name: 'lan', nodeSelector: {}, interface: 'a b', namespaces: [] }],
+    }),
+    'spec.externalNetworks[0].interface',
+    'must be the name of a network interface',
+  ],
   [groupWith({ adress: '239.1.1.1' }), 'spec.adress', 'unknown field'],
   [groupWith({ ports: [0] }), 'spec.ports[0]', '1'],
   [groupWith({ ports: ['http'] }), 'spec.ports[0]', 'string'],

@@ -32,3 +32,9 @@ export function podObject(id: string, nodeName: string, podIP: string | undefine
     status: { podIP },
   };
 }
+
+export const namespaceObject = (name: string, labels = {}) => ({
+  apiVersion: 'v1',
+  kind: 'Namespace',
+  metadata: { name, labels },
+});

@@ -2,7 +2,7 @@
 
 import { domainsOf, nodeId } from '../../agent/core/contact.ts';
 import { UNITS_PER_MS } from '../../agent/core/routing/routing.ts';
-import { formatIpv4, parseIpv4 } from '../../crds/ipv4.ts';
+import { formatIpv4, parseIpv4 } from '../../crds/ip.ts';
 import { groupSpec } from '../../crds/multicast-group.ts';
 import { Planner } from '../../operator/plan/planner.ts';
 import { Graph } from '../../sim/graph.ts';

@@ -52,7 +52,7 @@ describe('grovecast', () => {
     ['agent --nats 127.0.0.1:1 --state-dir unused --node *', '--node must be lower-case'],
     ['status --nats 127.0.0.1:1', 'cannot connect to NATS'],
     ['-n feeds --kubeconfig=missing tree ticks', 'cannot read the kubeconfig'],
-    ['check 10.0.0.1', 'must be one IPv4 multicast address'],
+    ['check 10.0.0.1', 'must be a multicast address or range'],
   ])('%s fails with its cause, and no stack trace', (line, cause) => {
     const { status, stderr } = run(line);
     expect({ status, stderr }).toEqual({ status: 1, stderr: expect.stringContaining(cause) });

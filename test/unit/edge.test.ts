@@ -2,7 +2,8 @@ import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
 import { Backlog, HOLD_MS } from '../../agent/edge/backlog.ts';
 import { MEMBERSHIP_TIMEOUT_MS, parseReport, RecordType } from '../../agent/edge/igmp.ts';
-import { checkedLength, fragment, setDatagramLength, sum } from '../../agent/edge/ipv4.ts';
+import { checkedLength, fragment, setDatagramLength } from '../../agent/edge/ip.ts';
+import { sum } from '../../agent/edge/ipv4.ts';
 import { Layers, OVER_RATE, PORT_NOT_LISTED } from '../../agent/edge/layers.ts';
 import { Memberships } from '../../agent/edge/memberships.ts';
 import { forAll, someBytes } from '../support/property.ts';
@@ -102,7 +103,7 @@ describe('IGMP', () => {
     ])
       memberships.apply({ type: RecordType.isExclude, group, sources: [] }, atMs);
     expect(memberships.expire(MEMBERSHIP_TIMEOUT_MS)).toBe(true);
-    expect([...memberships.groups()]).toEqual([2]);
+    expect([...memberships.all()].map(([group]) => group)).toEqual([2]);
   });
 });
 

@@ -1,4 +1,4 @@
-import { SHED_SIGN, STREAM_IDLE_MS } from '../constants.ts';
+import { RELIABLE_MEMORY_MS, SHED_SIGN, STREAM_IDLE_MS } from '../constants.ts';
 import type { Peer } from '../contact.ts';
 import type { Context } from '../context.ts';
 import type { Endpoint } from '../host.ts';
@@ -36,6 +36,15 @@ export class Delivery implements FeedOwner {
 
   get size(): number {
     return this.#feeds.size;
+  }
+
+  /** Order that was not kept before begins with the next frame. */
+  setTerms(terms: Terms): void {
+    const beginsOrder = this.terms.delivery === 'BestEffort' && terms.delivery !== 'BestEffort';
+    this.terms = terms;
+    if (!beginsOrder || this.joinedAtMs === undefined) return;
+    this.joinedAtMs = this.context.nowMs;
+    for (const feed of this.#feeds.values()) feed.stopReceiving();
   }
 
   setOrders(orders: number): void {
@@ -85,7 +94,8 @@ export class Delivery implements FeedOwner {
       feed.handleTick();
       for (const track of feed.tracks) if (track?.isShed) shed |= 1 << track.layer;
       rivals += Number(feed.tracks.some((track) => track?.history.oldest));
-      if (!refresh || nowMs - feed.heardAtMs < STREAM_IDLE_MS) continue;
+      const memoryMs = feed.isReceiving && this.terms.delivery === 'Reliable' ? RELIABLE_MEMORY_MS : STREAM_IDLE_MS;
+      if (!refresh || nowMs - feed.heardAtMs < memoryMs) continue;
       feed.close();
       this.#feeds.delete(feed.id);
     }

@@ -19,7 +19,7 @@ export class Emitter {
   readonly #feed: Feed;
   readonly #secret: Buffer;
   readonly #emit: (frame: Buffer, length: number) => void;
-  readonly #streams: Stream[];
+  readonly #streams: Stream[] = [];
   readonly #beacons: Sealer;
   readonly #startedAtMs: number;
   #beacon = { atMs: 0, pauseMs: FIRST_BEACON_MS, sentAtMs: 0 };
@@ -31,8 +31,17 @@ export class Emitter {
     this.frameBytes = frameBytes;
     this.#emit = emit;
     this.#startedAtMs = this.#beacon.sentAtMs = feed.context.nowMs;
-    this.#streams = feed.terms.layers.map(() => ({ packer: undefined, next: 0, lastMs: Number.NEGATIVE_INFINITY }));
-    this.#beacons = this.#sealerFor(LayerBits.beacon, true, BEACON_BYTES);
+    this.followTerms();
+    this.#beacons = this.#sealerFor(LayerBits.beacon, BEACON_BYTES);
+  }
+
+  /** The streams outlast an edit of the layers, so that what was sent before it is still repaired and comes first. */
+  followTerms(): void {
+    this.flush();
+    while (this.#streams.length < this.#feed.terms.layers.length)
+      this.#streams.push({ packer: undefined, next: 0, lastMs: Number.NEGATIVE_INFINITY });
+    for (const [layer, { packer }] of this.#streams.entries())
+      packer?.reshape(this.#bitsOf(layer), stampBytes(this.#streams.length));
   }
 
   /** In a group that keeps order, a frame ends where another layer's packet comes between, so frames have the packets' order. */
@@ -74,9 +83,14 @@ export class Emitter {
     return Math.floor(this.#feed.context.nowMs - this.#startedAtMs);
   }
 
-  #sealerFor(index: number, guaranteed: boolean, frameBytes: number): Sealer {
+  #bitsOf(index: number): number {
+    const isGuaranteed = index === LayerBits.beacon || this.#feed.terms.layers[index]?.guaranteed;
+    return index | LayerBits.stamped | (isGuaranteed ? LayerBits.guaranteed : 0);
+  }
+
+  #sealerFor(index: number, frameBytes: number): Sealer {
     const { context, group, id } = this.#feed;
-    const layer = index | LayerBits.stamped | (guaranteed ? LayerBits.guaranteed : 0);
+    const layer = this.#bitsOf(index);
     return new Sealer(
       context.host,
       this.#secret,
@@ -86,7 +100,7 @@ export class Emitter {
   }
 
   #open(layer: number, stream: Stream): Packer {
-    const { context, terms } = this.#feed;
+    const { context } = this.#feed;
     const track = this.#feed.track(layer);
     const write = (frame: Buffer, number: number): void => {
       const [timeMs, vector] = [this.#timeMs, this.#streams.map(({ next }) => next)];
@@ -109,7 +123,7 @@ export class Emitter {
       this.#beacon.pauseMs = FIRST_BEACON_MS;
       this.#emit(frame, length);
     };
-    const sealer = this.#sealerFor(layer, terms.layers[layer]?.guaranteed ?? false, this.frameBytes);
+    const sealer = this.#sealerFor(layer, this.frameBytes);
     return new Packer(sealer, emit, { bytes: stampBytes(this.#streams.length), write });
   }
 }

@@ -33,12 +33,13 @@ export class Reception {
     );
   }
 
-  /** Call when a stream is first heard of. */
+  /** Call whenever a stream is heard of. */
   follow(track: Track, anchor: Anchor): void {
     if (this.#audience.terms.delivery === 'BestEffort') return;
     this.#sequencers[track.layer] ??= new Sequencer(track, anchor, this.#joinedAtMs, (release) =>
       this.#handleRelease(track.layer, release),
     );
+    this.#sequencers[track.layer]?.handleAnchor(anchor);
   }
 
   /** Returns whether the content is still needed. A packet in pieces waits for its turn, so that few are incomplete at a time. */

@@ -29,6 +29,8 @@ export class Sequencer {
   /** The number of the next packet, or the frame from which it follows. Undefined: not known. */
   #expected: number | Content | undefined;
   #isBroken = false;
+  /** The frame with which it has begun, while it is not known whether the one before was sent after the join. */
+  #doubted: number | undefined;
   /** The packets below this are in a gap already, though pieces of the last may still come. */
   #reported: number | undefined;
 
@@ -39,6 +41,14 @@ export class Sequencer {
     this.#joinedAtMs = joinedAtMs;
     this.#release = release;
     if (joinedAtMs <= 0) this.#begin(0);
+  }
+
+  handleAnchor({ sequence, previousMs }: Anchor): void {
+    if (previousMs === undefined) return;
+    if (sequence === this.#anchor.sequence) this.#anchor.previousMs ??= previousMs;
+    if (sequence !== this.#doubted) return;
+    this.#doubted = undefined;
+    this.#isBroken ||= previousMs >= this.#joinedAtMs && this.next === sequence;
   }
 
   advance(): void {
@@ -93,6 +103,7 @@ export class Sequencer {
       if (earlier?.content) {
         this.#anchor = { sequence: sequence - 1, previousMs: earlier.timeMs - earlier.content.stamp.pauseMs };
       } else if (sequence <= track.floor || earlier) {
+        if (previousMs === undefined && !earlier && !track.isShed) this.#doubted = sequence;
         this.#isBroken = previousMs !== undefined && !earlier && !track.isShed;
         return this.#begin(sequence);
       } else {

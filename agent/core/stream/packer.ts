@@ -17,7 +17,7 @@ export class Packer {
   readonly #sealer: Sealer;
   readonly #emit: (frame: Buffer, length: number) => void;
   readonly #stamper: Stamper | undefined;
-  readonly #first: number;
+  #first: number;
   #limit: number;
   #end: number;
   #begunBefore = 0;
@@ -40,6 +40,13 @@ export class Packer {
     this.flush();
     this.#sealer.resize(frameBytes);
     this.#limit = frameBytes - TAG_BYTES;
+  }
+
+  /** The stream goes on with these bits in its layer's byte, and a stamp of that many bytes. */
+  reshape(layer: number, stampBytes: number): void {
+    this.flush();
+    this.#sealer.relayer(layer);
+    this.#end = this.#first = HEADER_BYTES + stampBytes;
   }
 
   add(packet: Buffer, start: number, length: number, flags: number): void {

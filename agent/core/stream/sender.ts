@@ -3,7 +3,9 @@ import type { Delivery } from '../delivery/delivery.ts';
 import { Emitter } from '../delivery/emitter.ts';
 import { streamOf } from '../delivery/stamp.ts';
 import { needsStamps, type Terms } from '../delivery/terms.ts';
-import { FrameType, LayerBits } from '../wire/frame.ts';
+import { isSelective } from '../interest/interest.ts';
+import { LABEL_BYTES, writeLabel } from '../interest/label.ts';
+import { FrameType, HEADER_BYTES, LayerBits } from '../wire/frame.ts';
 import { Sealer } from '../wire/sealer.ts';
 import { Packer } from './packer.ts';
 import type { Streams } from './streams.ts';
@@ -12,11 +14,12 @@ export interface SenderSettings {
   secret: Buffer;
   frameBytes: number;
   terms: Terms;
+  rangeBits: number;
 }
 
-/** All of the terms that shows in a stream's frames. */
-const shapeOf = ({ terms }: SenderSettings): string =>
-  String([needsStamps(terms), terms.layers.map(({ guaranteed }) => guaranteed)]);
+/** All of the settings that a stream cannot outlast. */
+const shapeOf = ({ terms, rangeBits }: SenderSettings): string =>
+  needsStamps(terms) ? 'stamped' : String([rangeBits, terms.layers[0]?.guaranteed]);
 
 /** Turns the packets of this node's pods into frames of its own streams, which begin with the first packet. */
 export class Sender {
@@ -25,6 +28,9 @@ export class Sender {
   readonly #delivery: Delivery;
   readonly #emit: (frame: Buffer, length: number) => void;
   #settings: SenderSettings;
+  /** The channel of the frame that is being filled, and whether frames name theirs. */
+  #channel = 0;
+  #isLabelled = false;
   #plain: Packer | undefined;
   #stamped: Emitter | undefined;
 
@@ -41,15 +47,22 @@ export class Sender {
     this.#emit = emit;
   }
 
+  get channel(): number | undefined {
+    return this.#isLabelled ? this.#channel : undefined;
+  }
+
   configure(settings: SenderSettings): void {
     if (shapeOf(settings) !== shapeOf(this.#settings)) this.stop();
     this.#settings = settings;
     this.#plain?.resize(settings.frameBytes);
     if (this.#stamped) this.#stamped.frameBytes = settings.frameBytes;
+    this.#stamped?.followTerms();
   }
 
-  send(layer: number, packet: Buffer, start: number, length: number, flags: number): void {
+  send(layer: number, packet: Buffer, start: number, length: number, flags: number, channel: number): void {
     if (!this.#plain && !this.#stamped) this.#open();
+    if (this.#isLabelled && channel !== this.#channel) this.flush();
+    this.#channel = channel;
     if (this.#plain) this.#plain.add(packet, start, length, flags);
     else this.#stamped?.send(layer, packet, start, length, flags);
   }
@@ -70,17 +83,21 @@ export class Sender {
 
   #open(): void {
     const { secret, frameBytes, terms } = this.#settings;
+    this.#isLabelled = isSelective(this.#settings);
     if (needsStamps(terms)) {
       const feed = this.#delivery.openOwn();
       this.#stamped = new Emitter(feed, secret, frameBytes, this.#emit);
-      for (const layer of [...terms.layers.keys(), LayerBits.beacon]) this.#streams.addOwn(streamOf(feed.id, layer));
+      for (const layer of [...Array(LayerBits.layers).keys(), LayerBits.beacon])
+        this.#streams.addOwn(streamOf(feed.id, layer));
     } else {
       const name = {
         type: FrameType.data,
         group: this.#delivery.group,
-        layer: terms.layers[0]?.guaranteed ? LayerBits.guaranteed : 0,
+        layer: (terms.layers[0]?.guaranteed ? LayerBits.guaranteed : 0) | (this.#isLabelled ? LayerBits.labelled : 0),
       };
-      this.#plain = new Packer(new Sealer(this.#context.host, secret, name, frameBytes), this.#emit);
+      const label = { bytes: LABEL_BYTES, write: (frame: Buffer) => writeLabel(frame, HEADER_BYTES, this.#channel) };
+      const sealer = new Sealer(this.#context.host, secret, name, frameBytes);
+      this.#plain = new Packer(sealer, this.#emit, this.#isLabelled ? label : undefined);
       this.#streams.addOwn(this.#plain.streamId);
     }
   }

@@ -16,8 +16,8 @@ export interface Comparison {
 }
 
 interface Inbound {
-  /** Its frames may be missing on purpose, so they say nothing of an edge. */
-  isSheddable: boolean;
+  /** The key depends on the layer's byte, whose flags change when the policy does. */
+  bits: number;
   key: Buffer;
   window: ReplayWindow;
   unpacker: Unpacker;
@@ -28,6 +28,10 @@ interface Inbound {
   /** The first frame that no lossprint has covered. */
   unprinted: number;
 }
+
+/** Its frames may be missing on purpose, so they say nothing of an edge. */
+const isSheddable = ({ bits }: Inbound): boolean =>
+  (bits & (LayerBits.stamped | LayerBits.guaranteed)) === LayerBits.stamped && (bits & LayerBits.index) > 0;
 
 /** The streams of one group that this node has seen: their keys, and which of their frames have come. */
 export class Streams {
@@ -69,17 +73,15 @@ export class Streams {
     const isInWindow = stream ? stream.window.isFresh(sequence) : !this.#own.has(streamId);
     if (!(isFresh ?? isInWindow)) return this.#drop('duplicate');
 
-    const key = stream?.key ?? host.cipher.deriveKey(secret, keyContextOf(frame, start));
+    const bits = frame[start + LAYER_OFFSET] as number;
+    const key = stream?.bits === bits ? stream.key : host.cipher.deriveKey(secret, keyContextOf(frame, start));
     const body = host.cipher.open(key, frame, start, length);
     if (!body) return this.#drop('badSeal');
     if (!stream) {
       if (this.#inbound.size >= MAX_STREAMS_PER_GROUP) return this.#drop('overLimit');
       const [window, unpacker] = [new ReplayWindow(), this.#unpackerFor(layerOf(frame, start))];
-      const bits = frame[start + LAYER_OFFSET] as number;
-      const isSheddable =
-        (bits & (LayerBits.stamped | LayerBits.guaranteed)) === LayerBits.stamped && layerOf(frame, start) > 0;
       stream = {
-        isSheddable,
+        bits,
         key,
         window,
         unpacker,
@@ -92,6 +94,8 @@ export class Streams {
     }
     if (isInWindow) stream.window.mark(sequence);
     stream.heardAtMs = nowMs;
+    stream.bits = bits;
+    stream.key = key;
     if (sequence > stream.newest) {
       // What was lost before this frame is not a new neighbour's doing.
       if (from !== stream.upstream) stream.unprinted = sequence;
@@ -110,7 +114,7 @@ export class Streams {
     const prints = new Map<Endpoint | undefined, Lossprint>();
     for (const [id, stream] of this.#inbound) {
       const { upstream, newest, unprinted, window } = stream;
-      if (unprinted > newest || stream.isSheddable) continue;
+      if (unprinted > newest || isSheddable(stream)) continue;
       const span = Math.min(newest + 1 - unprinted, REPLAY_WINDOW_FRAMES / 2);
       const first = newest + 1 - span;
       stream.unprinted = newest + 1;

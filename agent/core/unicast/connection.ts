@@ -6,6 +6,8 @@ import { Outflow } from './outflow.ts';
 
 export interface ConnectionListener {
   onOpen(): void;
+  /** While this is false, data that comes is dropped, and so sent again. */
+  hasRoom?(): boolean;
   /** The buffer is reused on return. Call `consume` when the application has taken it. */
   onData(data: Buffer): void;
   onEnd(): void;
@@ -41,7 +43,7 @@ export class Connection {
   #inflow = { next: 0, bytes: 0, consumedBytes: 0, toldLimit: 0, hasEnded: false };
   #isReceiptDue = true;
   #wasReset = false;
-  #isAbandoned = false;
+  #abandonedAtMs = Number.POSITIVE_INFINITY;
   #heardAtMs: number;
   #spokeAtMs = Number.NEGATIVE_INFINITY;
 
@@ -74,10 +76,11 @@ export class Connection {
     this.#workBy(this.#base.nowMs);
   }
 
-  /** Nobody reads or writes any more. If the writing has been ended, the other end still gets all of it. */
+  /** Nobody reads or writes any more. If the writing has been ended, the other end still gets all of it, and what that sends is dropped. */
   abandon(): void {
     this.listener = undefined;
-    this.#isAbandoned = true;
+    this.#abandonedAtMs = this.#base.nowMs;
+    this.consume(this.#inflow.bytes);
     if (this.#outflow.isOpen) this.reset();
     this.#workBy(this.#base.nowMs);
   }
@@ -104,10 +107,14 @@ export class Connection {
     this.#workBy(nowMs);
   }
 
+  get #isAbandoned(): boolean {
+    return Number.isFinite(this.#abandonedAtMs);
+  }
+
   #handleSegment({ number, isLast }: UnicastOf<'segment'>, payload: Buffer): void {
     const inflow = this.#inflow;
     const isInWindow = number < inflow.next + CONNECTION.maxSpan && inflow.bytes + payload.length <= inflow.toldLimit;
-    if (number < inflow.next || !isInWindow || inflow.hasEnded) return;
+    if (number < inflow.next || !isInWindow || inflow.hasEnded || this.listener?.hasRoom?.() === false) return;
     if (number > inflow.next) return void this.#early.set(number, { payload: Buffer.from(payload), isLast });
     for (
       let segment: { payload: Buffer; isLast: boolean } | undefined = { payload, isLast };
@@ -118,6 +125,7 @@ export class Connection {
       inflow.bytes += segment.payload.length;
       inflow.hasEnded = segment.isLast;
       if (segment.payload.length > 0) this.listener?.onData(segment.payload);
+      if (this.#isAbandoned) this.consume(segment.payload.length);
       if (segment.isLast) return this.listener?.onEnd();
     }
   }
@@ -127,7 +135,10 @@ export class Connection {
     const { nowMs } = this.#base;
     if (this.#wasReset) return;
     if (this.closedAtMs !== undefined) return this.#isReceiptDue ? this.#sendReceipt() : undefined;
-    if (nowMs - this.#heardAtMs > (this.#opening ? CONNECTION.openMs : CONNECTION.silenceMs))
+    if (
+      nowMs - this.#heardAtMs > (this.#opening ? CONNECTION.openMs : CONNECTION.silenceMs) ||
+      nowMs - this.#abandonedAtMs > CONNECTION.lingerMs
+    )
       return this.reset('timedOut');
     const pauseMs = this.#opening ? 2 * RETRY_MS : REFRESH_MS / 2;
     if (nowMs - this.#spokeAtMs >= pauseMs && this.#opening) {

@@ -43,7 +43,9 @@ export class Unicast {
   readonly #group: number;
   readonly #streams: Streams;
   readonly #ports = new Map<string, PortHolder>();
-  readonly #connections = new Map<number, { connection: Connection; peer: Contact }>();
+  readonly #connections = new Map<number, Connection>();
+  /** Those that have been closed and moved out of the way of new ones, oldest first. */
+  readonly #closed = new Map<number, Connection>();
   readonly #peers = new Map<number, { packer: Packer; path: Choice | undefined; usedAtMs: number }>();
   readonly #flushBy: (atMs: number) => void;
   #looped: Buffer[] = [];
@@ -87,14 +89,18 @@ export class Unicast {
     const { nowMs } = this.#context;
     this.#streams.expire();
     for (const [id, { usedAtMs }] of this.#peers) if (nowMs - usedAtMs > STREAM_IDLE_MS / 2) this.#peers.delete(id);
-    for (const [id, { connection }] of this.#connections) {
-      if (nowMs - (connection.closedAtMs ?? nowMs) > CONNECTION.silenceMs) this.#connections.delete(id);
+    for (const [id, connection] of this.#connections) {
+      if (connection.closedAtMs !== undefined && this.#connections.delete(id)) this.#closed.set(id, connection);
+    }
+    for (const [id, { closedAtMs = nowMs }] of this.#closed) {
+      if (nowMs - closedAtMs > CONNECTION.silenceMs || this.#closed.size > 4 * CONNECTION.maxPerGroup)
+        this.#closed.delete(id);
     }
   }
 
   close(): void {
     this.#ports.clear();
-    for (const { connection } of this.#connections.values()) connection.reset();
+    for (const connection of this.#connections.values()) connection.reset();
   }
 
   #open(id: number, peer: Contact, opening: ConstructorParameters<typeof Connection>[3]): Connection {
@@ -103,7 +109,7 @@ export class Unicast {
       send: (message, payload) => this.#send(peer, message, payload),
     };
     const connection = new Connection(this.#context, wire, id, opening);
-    this.#connections.set(id, { connection, peer });
+    this.#connections.set(id, connection);
     return connection;
   }
 
@@ -113,8 +119,11 @@ export class Unicast {
     const message = decoded(() => readUnicast(cursor));
     if (!message) return host.countDrop('malformedFrame');
     const payload = packet.subarray(cursor.offset);
-    const known = message.kind === 'datagram' ? undefined : this.#connections.get(message.connection);
-    if (known && message.kind !== 'datagram') return known.connection.handleMessage(message, payload);
+    const known =
+      message.kind === 'datagram'
+        ? undefined
+        : (this.#connections.get(message.connection) ?? this.#closed.get(message.connection));
+    if (known && message.kind !== 'datagram') return known.handleMessage(message, payload);
     if (message.kind !== 'datagram' && message.kind !== 'open') return;
     const [holder, from] = [this.#ports.get(message.port), { node: message.from, port: message.sourcePort }];
     if (message.kind === 'datagram')

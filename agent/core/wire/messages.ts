@@ -108,6 +108,15 @@ const preference = record({
  * A message is its code, a length and its fields. Readers pass over codes that they do not know and over bytes behind
  * the fields that they know, so a release may add messages and append fields without a new wire version.
  */
+const source: Codec<number | string> = mapped(
+  bytes,
+  (value: number | string) =>
+    typeof value === 'string' ? Buffer.from(value, 'latin1') : Buffer.from(Int32Array.of(value).buffer).reverse(),
+  (wire) => (wire.length === 4 ? wire.readInt32BE() : wire.toString('latin1')),
+);
+/** The channels that differ from `first` only in their last `bits`. */
+const prefix = record({ first: u32, bits: u8, isWanted: flag });
+
 const MESSAGES = {
   /** A pong has a gauge if its ping had one, and is then answered with an `ack`. */
   ping: { code: 1, fields: record({ serial: u16, gauge: appended(gauge) }) },
@@ -206,6 +215,21 @@ const MESSAGES = {
   gone: { code: 29, fields: record({ group: id, stream: id, upTo: id, isShed: flag }) },
   /** How many bytes have come directly from the addressee by that time on the sender's clock. */
   tally: { code: 30, fields: record({ bytes: u32, timeMs: u32 }) },
+
+  /** One part of what the members on the sender's side of an edge want. */
+  wish: {
+    code: 31,
+    fields: record({
+      group: id,
+      digest: u32,
+      index: u16,
+      count: u16,
+      isExclude: flag,
+      sources: list(source),
+      prefixes: list(prefix),
+    }),
+  },
+  wishHeld: { code: 32, fields: record({ group: id, digest: u32 }) },
 };
 
 const ABOUT_PATH = ['ping', 'pong', 'ack', 'card', 'vectors', 'vectorsHeld', 'interest', 'linkTable', 'tally'] as const;
@@ -221,6 +245,7 @@ export type Copy = ValueOf<typeof copy>;
 export type Range = ValueOf<typeof range>;
 export type Gauge = ValueOf<typeof gauge>;
 export type Card = ValueOf<typeof card>;
+export type Prefix = ValueOf<typeof prefix>;
 export type Vector = ValueOf<typeof vector>;
 
 /** The router's own messages. They concern the path that they take, and their order does not matter. */

@@ -25,11 +25,13 @@ export class Sealer {
   frame: Buffer;
   readonly streamId: number;
   readonly #host: Host;
-  readonly #key: Buffer;
+  readonly #secret: Buffer;
+  #key: Buffer;
   #sequence = 0;
 
   constructor(host: Host, secret: Buffer, name: StreamName, frameBytes: number) {
     this.#host = host;
+    this.#secret = secret;
     this.frame = Buffer.alloc(frameBytes);
     this.frame[0] = WIRE_VERSION;
     this.frame[TYPE_OFFSET] = name.type;
@@ -43,6 +45,11 @@ export class Sealer {
 
   resize(frameBytes: number): void {
     this.frame = Buffer.concat([this.frame.subarray(0, SEQUENCE_OFFSET)], frameBytes);
+  }
+
+  relayer(layer: number): void {
+    this.frame[LAYER_OFFSET] = layer;
+    this.#key = this.#host.cipher.deriveKey(this.#secret, keyContextOf(this.frame, 0));
   }
 
   /** Uses up a number, for something that goes another way but is ordered with the frames. */

@@ -59,16 +59,27 @@ spec:
               description: What is wanted.
               default: {}
               type: object
+              x-kubernetes-validations:
+                - rule: "!has(self.__import__) || !(has(self.address) || has(self.ports) || has(self.layeringPolicy) || has(self.routing) || has(self.external))"
+                  message: a group with import must not set address, ports, layeringPolicy, routing, external
+                - rule: "!has(self.__import__) || !((has(self.sources) && has(self.sources.namespaceSelector)) || (has(self.receivers) && has(self.receivers.namespaceSelector)))"
+                  message: a group with import cannot be offered to further namespaces
               properties:
                 address:
-                  description: "The IPv4 multicast address. Omitted: one is allocated from the rendezvous point's pools."
+                  description: "An IPv4 or IPv6 multicast address, or a range of them as CIDR. Omitted: an IPv4 address is allocated from the rendezvous point's pools."
                   type: string
                   maxLength: 64
                   x-kubernetes-validations:
-                    - rule: self.matches(r'^2(2[4-9]|3[0-9])([.](25[0-5]|2[0-4][0-9]|1[0-9][0-9]|[1-9]?[0-9])){3}$')
-                      message: must be one IPv4 multicast address (224.0.1.0 to 239.255.255.255)
-                    - rule: "!self.startsWith('224.0.0.')"
-                      message: must not be link-local (224.0.0.0/24)
+                    - rule: self.matches(r'^(2(2[4-9]|3[0-9])([.](25[0-5]|2[0-4][0-9]|1[0-9][0-9]|[1-9]?[0-9])){3}(/([89]|[12][0-9]|3[0-2]))?|[fF]{2}[0-9a-fA-F]{2}((:[0-9a-fA-F]{1,4}){7}|(:[0-9a-fA-F]{1,4}){0,6}::([0-9a-fA-F]{1,4}(:[0-9a-fA-F]{1,4}){0,5})?)(/(9[6-9]|1[01][0-9]|12[0-8]))?)$')
+                      message: must be a multicast address or range, such as 239.1.1.1, 239.1.0.0/16, ff3e::1 or ff3e::/112; a range is at most a /8 or a /96
+                    - rule: "!self.matches(r'^([^:]*:){8}')"
+                      message: must have no more than eight groups of digits, or seven beside "::"
+                    - rule: "!self.matches(r'^[fF]{2}.[01]:')"
+                      message: must not have a scope below link-local (ff02::)
+                    - rule: "!self.matches(r'^(224[.]0[.]0[.].*/(2[4-9]|3.)|[fF]{2}.2:.*/.*)$')"
+                      message: must be one address if it is link-local
+                    - rule: "!self.matches(r'^(224[.]0[.]0[.](0|1|2|22|254)|[fF]{2}.2(:0*)*:0*(1|2|16|1:[fF]{2}..:[0-9a-fA-F]{1,4})?)$')"
+                      message: must not be an address of IGMP, MLD, neighbour discovery or Grovecast itself
                 ports:
                   description: "Carry only UDP to these ports. Omitted: everything sent to the address."
                   minItems: 1
@@ -83,7 +94,51 @@ spec:
                   type: object
                   properties:
                     podSelector:
-                      description: "Selects pods of this namespace by label. Omitted: all of them."
+                      description: "Selects pods by label, in every namespace that takes part. Omitted: all of them."
+                      type: object
+                      properties:
+                        matchLabels:
+                          description: Labels that must all be present with these values.
+                          type: object
+                          additionalProperties:
+                            type: string
+                        matchExpressions:
+                          description: Requirements that must all hold.
+                          maxItems: 32
+                          type: array
+                          items:
+                            type: object
+                            required:
+                              - key
+                              - operator
+                            x-kubernetes-validations:
+                              - rule: (self.operator in ['In', 'NotIn']) == (has(self.values) && size(self.values) > 0)
+                                message: In and NotIn need values; Exists and DoesNotExist take none
+                            properties:
+                              key:
+                                type: string
+                                maxLength: 317
+                                x-kubernetes-validations:
+                                  - rule: self.matches(r'^([a-z0-9]([-a-z0-9]*[a-z0-9])?([.][a-z0-9]([-a-z0-9]*[a-z0-9])?)*/)?[A-Za-z0-9]([-A-Za-z0-9_.]*[A-Za-z0-9])?$')
+                                    message: must be a label key, such as app or example.com/tier
+                                description: The label to look at.
+                              operator:
+                                type: string
+                                enum:
+                                  - In
+                                  - NotIn
+                                  - Exists
+                                  - DoesNotExist
+                                description: How the label relates to `values`.
+                              values:
+                                description: The values for `In` and `NotIn`.
+                                maxItems: 256
+                                type: array
+                                items:
+                                  type: string
+                                  maxLength: 63
+                    namespaceSelector:
+                      description: "The other namespaces that may `import` the group for this. Omitted: none."
                       type: object
                       properties:
                         matchLabels:
@@ -131,7 +186,51 @@ spec:
                   type: object
                   properties:
                     podSelector:
-                      description: "Selects pods of this namespace by label. Omitted: all of them."
+                      description: "Selects pods by label, in every namespace that takes part. Omitted: all of them."
+                      type: object
+                      properties:
+                        matchLabels:
+                          description: Labels that must all be present with these values.
+                          type: object
+                          additionalProperties:
+                            type: string
+                        matchExpressions:
+                          description: Requirements that must all hold.
+                          maxItems: 32
+                          type: array
+                          items:
+                            type: object
+                            required:
+                              - key
+                              - operator
+                            x-kubernetes-validations:
+                              - rule: (self.operator in ['In', 'NotIn']) == (has(self.values) && size(self.values) > 0)
+                                message: In and NotIn need values; Exists and DoesNotExist take none
+                            properties:
+                              key:
+                                type: string
+                                maxLength: 317
+                                x-kubernetes-validations:
+                                  - rule: self.matches(r'^([a-z0-9]([-a-z0-9]*[a-z0-9])?([.][a-z0-9]([-a-z0-9]*[a-z0-9])?)*/)?[A-Za-z0-9]([-A-Za-z0-9_.]*[A-Za-z0-9])?$')
+                                    message: must be a label key, such as app or example.com/tier
+                                description: The label to look at.
+                              operator:
+                                type: string
+                                enum:
+                                  - In
+                                  - NotIn
+                                  - Exists
+                                  - DoesNotExist
+                                description: How the label relates to `values`.
+                              values:
+                                description: The values for `In` and `NotIn`.
+                                maxItems: 256
+                                type: array
+                                items:
+                                  type: string
+                                  maxLength: 63
+                    namespaceSelector:
+                      description: "The other namespaces that may `import` the group for this. Omitted: none."
                       type: object
                       properties:
                         matchLabels:
@@ -229,6 +328,47 @@ spec:
                       x-kubernetes-validations:
                         - rule: self.matches(r'^[a-z0-9]([-a-z0-9]*[a-z0-9])?$')
                           message: must be lower-case letters, digits and "-", with a letter or digit at each end
+                import:
+                  description: Makes this group stand for one of another namespace. All settings but `podSelector`s are then that group's.
+                  type: object
+                  required:
+                    - namespace
+                    - name
+                  properties:
+                    namespace:
+                      type: string
+                      maxLength: 63
+                      x-kubernetes-validations:
+                        - rule: self.matches(r'^[a-z0-9]([-a-z0-9]*[a-z0-9])?$')
+                          message: must be lower-case letters, digits and "-", with a letter or digit at each end
+                      description: That group's namespace.
+                    name:
+                      type: string
+                      maxLength: 253
+                      x-kubernetes-validations:
+                        - rule: self.matches(r'^[a-z0-9]([-a-z0-9]*[a-z0-9])?([.][a-z0-9]([-a-z0-9]*[a-z0-9])?)*$')
+                          message: must be lower-case letters, digits, "-" and ".", with a letter or digit at each end
+                      description: Its name.
+                external:
+                  description: Joins the group to a LAN.
+                  type: object
+                  required:
+                    - network
+                  properties:
+                    network:
+                      type: string
+                      maxLength: 63
+                      x-kubernetes-validations:
+                        - rule: self.matches(r'^[a-z0-9]([-a-z0-9]*[a-z0-9])?$')
+                          message: must be lower-case letters, digits and "-", with a letter or digit at each end
+                      description: The name of one of the OverlayFleet's `externalNetworks`.
+                    direction:
+                      description: "Whether the LAN's traffic comes in, or the pods' goes out. Omitted: `Both`."
+                      type: string
+                      enum:
+                        - In
+                        - Out
+                        - Both
             status:
               description: What the operator has seen.
               default:

@@ -364,6 +364,59 @@ spec:
                                         items:
                                           type: string
                                           maxLength: 63
+                externalNetworks:
+                  description: The LANs to which groups may be joined.
+                  maxItems: 16
+                  type: array
+                  x-kubernetes-validations:
+                    - rule: self.all(a, self.exists_one(b, a.name == b.name))
+                      message: names must differ
+                  items:
+                    type: object
+                    required:
+                      - name
+                      - nodeSelector
+                      - interface
+                      - namespaces
+                    properties:
+                      name:
+                        type: string
+                        maxLength: 63
+                        x-kubernetes-validations:
+                          - rule: self.matches(r'^[a-z0-9]([-a-z0-9]*[a-z0-9])?$')
+                            message: must be lower-case letters, digits and "-", with a letter or digit at each end
+                        description: What groups name in `spec.external.network`.
+                      nodeSelector:
+                        type: object
+                        description: The labels of the nodes that are attached to it. The first 4 by name serve, one at a time.
+                        additionalProperties:
+                          type: string
+                      interface:
+                        type: string
+                        maxLength: 15
+                        x-kubernetes-validations:
+                          - rule: "self.matches(r'^[^/: ]+$')"
+                            message: must be the name of a network interface, such as eth1
+                        description: The Ethernet interface that leads to it on those nodes.
+                      namespaces:
+                        maxItems: 256
+                        type: array
+                        description: The namespaces whose groups may use it.
+                        items:
+                          type: string
+                          minLength: 1
+                          maxLength: 63
+                      rewriteSource:
+                        description: "Whether UDP leaves with the interface's address in place of the pod's. Omitted: false."
+                        type: boolean
+                hostNetworkNamespaces:
+                  description: The namespaces whose hostNetwork pods may take part. All programs on such a pod's node then can.
+                  maxItems: 256
+                  type: array
+                  items:
+                    type: string
+                    minLength: 1
+                    maxLength: 63
                 port:
                   default: 7471
                   description: The UDP port on which agents reach each other.

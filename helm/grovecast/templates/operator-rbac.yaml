@@ -13,7 +13,7 @@ metadata:
     {{- include "grovecast.labels" $operator | nindent 4 }}
 rules:
   - apiGroups: [""]
-    resources: [pods, nodes]
+    resources: [pods, nodes, namespaces]
     verbs: [list, watch]
   - apiGroups: [""]
     resources: [events]

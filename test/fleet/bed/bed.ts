@@ -23,6 +23,7 @@ export async function fetchTools() {
 
 export class Pod {
   #probe;
+  #counters = 0;
 
   constructor(id, host) {
     Object.assign(this, host, { id });
@@ -44,6 +45,14 @@ export class Pod {
 
   async send(count, order = {}) {
     return (await this.stream({ count, ...order })).finished();
+  }
+
+  /** Counts from now on the packets that come in and match an nftables expression, whether or not a socket takes them. */
+  async counter(match: string) {
+    const name = `tap${++this.#counters}`;
+    const chain = `chain c { type filter hook ingress device eth0 priority 0; ${match} counter; }`;
+    await this.space.run('nft', ['-f', '-'], { input: `table netdev ${name} { ${chain}; }` });
+    return async () => Number(/packets (\d+)/.exec(await this.space.run('nft', ['list', 'table', 'netdev', name]))[1]);
   }
 
   sysctl(name, value) {
@@ -86,6 +95,20 @@ export class Bed {
     const pod = new Pod(id, host);
     pod.object = podObject(id, node, pod.address, labels);
     if (declared) this.apply(pod.object);
+    return pod;
+  }
+
+  /** Gives a pod an IPv6 address too, or in place of its other. Its link-local one is usable at once. */
+  async addIpv6(pod: Pod, { only = false } = {}) {
+    const number = pod.address.split('.').at(-1);
+    pod.ipv6 = `fd00:244::${number}`;
+    await pod.space.ip(
+      'address flush dev eth0 scope link',
+      ...[pod.ipv6, `fe80::${number}`].map((address) => `address add ${address}/64 dev eth0 nodad`),
+      ...(only ? [`address flush dev eth0 to ${pod.address}`] : []),
+    );
+    pod.object.status = { podIPs: [...(only ? [] : [pod.address]), pod.ipv6].map((ip) => ({ ip })) };
+    this.apply(pod.object);
     return pod;
   }
 

@@ -3,7 +3,7 @@
  * drops them, and hands them to the switch later. Arguments: the two interface indexes, the sender's address, milliseconds.
  */
 import { Socket } from '../../../agent/linux/libc.ts';
-import { parseIpv4 } from '../../../crds/ipv4.ts';
+import { parseIpv4 } from '../../../crds/ip.ts';
 
 const [AF_PACKET, SOCK_RAW, EVERY_PROTOCOL] = [17, 3, 0x0300];
 const [SOURCE, PROTOCOL, PORT, CHECKSUM] = [26, 23, 36, 40];

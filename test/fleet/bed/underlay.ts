@@ -2,6 +2,7 @@
 import { once } from 'node:events';
 import { readFileSync } from 'node:fs';
 import { onTestFinished } from 'vitest';
+import { nodeObject } from '../../support/manifests.ts';
 
 const OVERLAY_PORT = 7471;
 
@@ -112,4 +113,26 @@ export async function loseEverywhere(nodes, percent: number) {
     const listings = await Promise.all(nodes.map(({ space }) => space.run('nft', ['list', 'table', 'ip', 'noise'])));
     return listings.reduce((sum, listing) => sum + Number(/bytes (\d+)/.exec(listing)[1]), 0);
   };
+}
+
+/** Gives the nodes IPv6 InternalIPs, and drops the overlay's frames over IPv4. The switch floods no neighbour discovery. */
+export async function moveToIpv6(bed) {
+  const nodes = Object.values(bed.nodes);
+  const addressOf = (node) => `fd00:99::${node.address.split('.').at(-1)}`;
+  for (const node of nodes) {
+    const [{ address: mac }] = JSON.parse(await node.space.run('ip', ['-json', 'link', 'show', 'eth0']));
+    await node.space.ip(`address add ${addressOf(node)}/64 dev eth0 nodad`);
+    await addInputRule(node, `udp dport ${OVERLAY_PORT} drop`);
+    for (const other of nodes) await other.space.ip(`neighbour replace ${addressOf(node)} lladdr ${mac} dev eth0`);
+    bed.apply(nodeObject(node.name, addressOf(node), 'a'));
+  }
+}
+
+/** Routes unicast between routed pods, as a CNI does. */
+export async function connectPods(...pods) {
+  for (const { node } of pods) {
+    await node.space.run('sh', ['-c', 'echo 1 >/proc/sys/net/ipv4/ip_forward']);
+    for (const other of pods)
+      if (other.node !== node) await node.space.ip(`route replace ${other.address}/32 via ${other.node.address}`);
+  }
 }

@@ -1,0 +1,76 @@
+import { createHmac, timingSafeEqual } from 'node:crypto';
+
+const HELLO_MS = 200;
+/** A gateway that has been silent for so long is gone, and one that begins listens for as long. */
+const SILENCE_MS = 800;
+const HELLO_VERSION = 1;
+const [FIELD_BYTES, TAG_BYTES] = [15, 16];
+const State = { active: 1, fit: 2 };
+
+interface Candidate {
+  id: number;
+  state: number;
+}
+
+/** One that reaches other nodes goes first, then one that is active already. */
+const outranks = (a: Candidate, b: Candidate): boolean => a.state > b.state || (a.state === b.state && a.id < b.id);
+
+/**
+ * Chooses the one active gateway of a LAN. They greet each other on the LAN itself, so this needs neither the operator nor the overlay.
+ *
+ *   version (1) | state (1) | node id (6) | time in ms (6) | zero (1) | HMAC-SHA-256 of those and the network's name (16)
+ */
+export class Election {
+  isActive = false;
+  readonly #id: number;
+  readonly #key: Buffer;
+  readonly #rivals = new Map<number, Candidate & { mac: number; atMs: number; sentAt: number }>();
+  #sinceMs: number | undefined;
+  #helloAtMs = 0;
+
+  constructor(id: number, secret: Buffer, network: string) {
+    this.#id = id;
+    this.#key = createHmac('sha256', secret).update(`external/${network}`).digest();
+  }
+
+  /** Whether frames from this Ethernet address are another gateway's. */
+  isRival(mac: number): boolean {
+    for (const rival of this.#rivals.values()) if (rival.mac === mac) return true;
+    return false;
+  }
+
+  /** A hello that is no newer than the last of its sender may be a recording. */
+  handleHello(hello: Buffer, mac: number, nowMs: number): void {
+    if (hello.length !== FIELD_BYTES + TAG_BYTES || hello[0] !== HELLO_VERSION) return;
+    if (!timingSafeEqual(hello.subarray(FIELD_BYTES), this.#tagOf(hello))) return;
+    const [id, sentAt] = [hello.readUIntBE(2, 6), hello.readUIntBE(8, 6)];
+    if (id === this.#id || sentAt <= (this.#rivals.get(id)?.sentAt ?? 0)) return;
+    this.#rivals.set(id, { id, state: hello.readUInt8(1), mac, atMs: nowMs, sentAt });
+  }
+
+  /** Call on each tick while the interface works. Returns a hello when one is due. */
+  review(isFit: boolean, nowMs: number): Buffer | undefined {
+    this.#sinceMs ??= nowMs;
+    const wasActive = this.isActive;
+    const stateOf = (): number => (isFit ? State.fit : 0) | (this.isActive ? State.active : 0);
+    const self = { id: this.#id, state: stateOf() };
+    const isBeaten = this.#rivals.values().some((rival) => nowMs - rival.atMs < SILENCE_MS && outranks(rival, self));
+    this.isActive = !isBeaten && nowMs - this.#sinceMs >= SILENCE_MS;
+    if (nowMs < this.#helloAtMs && wasActive === this.isActive) return undefined;
+    this.#helloAtMs = nowMs + HELLO_MS;
+    const hello = Buffer.alloc(FIELD_BYTES + TAG_BYTES);
+    hello.set([HELLO_VERSION, stateOf()]);
+    hello.writeUIntBE(Math.floor(performance.timeOrigin + nowMs), hello.writeUIntBE(this.#id, 2, 6), 6);
+    hello.set(this.#tagOf(hello), FIELD_BYTES);
+    return hello;
+  }
+
+  withdraw(): void {
+    this.isActive = false;
+    this.#sinceMs = undefined;
+  }
+
+  #tagOf(hello: Buffer): Buffer {
+    return createHmac('sha256', this.#key).update(hello.subarray(0, FIELD_BYTES)).digest().subarray(0, TAG_BYTES);
+  }
+}

@@ -1,0 +1,174 @@
+import type { ExternalConfig } from '../../bus/config.ts';
+import { nodeId } from '../core/contact.ts';
+import { runsOf } from '../core/interest/channels.ts';
+import { mergeWishes, type Wish } from '../core/interest/wish.ts';
+import { type Address, isLinkLocalUnicast, parseAddress } from '../edge/address.ts';
+import type { Audience, Injector } from '../edge/injector.ts';
+import {
+  destinationOf,
+  FROM_LAN,
+  isDatagram,
+  isIpv6,
+  protocolOf,
+  rewriteSource,
+  setDatagramLength,
+  udpPayloadOf,
+} from '../edge/ip.ts';
+import { CHECKSUM_UNFINISHED, Field, IP_HEADER_BYTES, Protocol, UDP_HEADER_BYTES, UdpField } from '../edge/ipv4.ts';
+import { linkAddress } from '../edge/packet-socket.ts';
+import type { EdgeHost } from '../edge/pod-edge.ts';
+import type { EdgeGroup } from '../edge/policy.ts';
+import type { Interface } from '../linux/interfaces.ts';
+import { Election } from './election.ts';
+import { type Join, MAX_UPSTREAM_JOINS, Upstream } from './upstream.ts';
+
+/** Switches flood 224.0.0.0/24, whoever has joined. */
+const HELLO = { address: parseAddress('224.0.0.254') as number, port: 7474 };
+const REVIEW_MS = 1_000;
+
+function* joinsFor({ span }: EdgeGroup, { channels, sources: { isExclude, sources } }: Wish): Generator<Join> {
+  for (const [first, end] of runsOf(channels)) {
+    for (let channel = first; channel < Math.min(end, span.size); channel++) {
+      const address = span.addressOf(channel);
+      if (isExclude) yield [address];
+      else for (const source of sources) if (typeof source === typeof address) yield [address, source];
+    }
+  }
+}
+
+/** This node's end of one external network. Only the active gateway joins on the LAN, takes from it and sends to it. */
+export class Gateway {
+  readonly config: ExternalConfig;
+  /** The sender's name in a group, for what comes from the LAN. */
+  readonly member: string;
+  link: Interface | undefined;
+  readonly #host: EdgeHost;
+  readonly #injector: Injector;
+  readonly #election: Election;
+  #takingIn: EdgeGroup[] = [];
+  #byAddress = new Map<Address, EdgeGroup[]>();
+  #ranges: EdgeGroup[] = [];
+  #lan: Audience | undefined;
+  #addresses: Address[] = [];
+  #upstream: Upstream | undefined;
+  /** The wishes from which the joins were last worked out. */
+  #basis: Wish[] = [];
+  #reviewAtMs = 0;
+
+  constructor(host: EdgeHost, injector: Injector, config: ExternalConfig, secret: Buffer) {
+    this.#host = host;
+    this.#injector = injector;
+    this.config = config;
+    this.member = `external:${config.name}`;
+    this.#election = new Election(nodeId(host.node), secret, config.name);
+  }
+
+  get isActive(): boolean {
+    return this.#election.isActive;
+  }
+
+  get joins(): number {
+    return this.#upstream?.size ?? 0;
+  }
+
+  get problem(): string | undefined {
+    const { interface: name } = this.config;
+    if (!this.link) return `there is no interface ${name}`;
+    if (!this.link.mac) return `${name} is no Ethernet interface`;
+    return this.link.isRunning ? this.#upstream?.problem : `${name} is down`;
+  }
+
+  setGroups(groups: EdgeGroup[]): void {
+    this.#takingIn = groups.filter(
+      ({ config: { attachment } }) => attachment?.network === this.config.name && attachment.takesIn,
+    );
+    this.#byAddress = Map.groupBy(
+      this.#takingIn.filter(({ span }) => span.size === 1),
+      ({ span }) => span.first,
+    );
+    this.#ranges = this.#takingIn.filter(({ span }) => span.size > 1);
+    this.#basis = [];
+    this.#reviewAtMs = 0;
+  }
+
+  setLink(link: Interface | undefined): void {
+    this.link = link;
+    this.#lan =
+      link?.isRunning && link.mac
+        ? { outlets: [{ linkAddress: linkAddress(link.index) }], mtu: link.mtu, sourceMac: link.mac }
+        : undefined;
+    if (this.#upstream?.interfaceIndex === link?.index) return;
+    this.#upstream?.close();
+    this.#upstream = link && new Upstream(link.index);
+    this.#basis = [];
+  }
+
+  /** Whether a frame from the LAN is to be passed on. `mac` is its Ethernet source. */
+  admits(packet: Buffer, start: number, length: number, mac: number): boolean {
+    if (destinationOf(packet, start) !== HELLO.address) return this.isActive && !this.#election.isRival(mac);
+    if (isDatagram(packet, start, length))
+      this.#election.handleHello(udpPayloadOf(packet, start, length), mac, this.#host.nowMs);
+    return false;
+  }
+
+  /** Groups of several namespaces may take in one address. */
+  groupsFor(address: Address): EdgeGroup[] {
+    const single = this.#byAddress.get(address) ?? [];
+    return this.#ranges.length === 0 ? single : [...single, ...this.#ranges.filter(({ span }) => span.has(address))];
+  }
+
+  send(packet: Buffer, start: number, length: number, flags: number): void {
+    if (!this.isActive || !this.#lan || flags & FROM_LAN) return;
+    this.#host.counters.external.sent++;
+    const type = isIpv6(packet, start) ? 'string' : 'number';
+    const source =
+      protocolOf(packet, start) === Protocol.udp
+        ? this.#addresses.find((address) => typeof address === type)
+        : undefined;
+    if (source === undefined) return this.#injector.inject(packet, start, length, flags, this.#lan);
+    const copy = Buffer.from(packet.subarray(start, start + length));
+    rewriteSource(copy, flags, source);
+    this.#injector.inject(copy, 0, length, flags, this.#lan);
+  }
+
+  /** A standby is on the trees too, so that it knows what is wanted when it takes over. */
+  handleTick(): void {
+    const { overlay, nowMs, interfaces } = this.#host;
+    const hello = this.#lan && overlay ? this.#election.review(!overlay.isCutOff, nowMs) : this.#election.withdraw();
+    const isDue = nowMs >= this.#reviewAtMs;
+    if (isDue) {
+      this.#reviewAtMs = nowMs + REVIEW_MS;
+      const own = this.config.rewriteSource
+        ? interfaces.addresses().filter(({ index }) => index === this.link?.index)
+        : [];
+      this.#addresses = own
+        .map(({ address }) => address)
+        .sort((a, b) => Number(isLinkLocalUnicast(a)) - Number(isLinkLocalUnicast(b)));
+      for (const { config } of this.#takingIn) overlay?.prepareToSend(config.id, nowMs);
+    }
+    if (hello) this.#greet(hello);
+    const groups = this.isActive && overlay ? this.#takingIn : [];
+    const basis = groups.flatMap(({ config, wish }) => [wish, overlay?.demand(config.id) ?? wish]);
+    const isSame = basis.length === this.#basis.length && basis.every((wish, index) => wish === this.#basis[index]);
+    if (isSame && !isDue) return;
+    this.#basis = basis;
+    const joins = groups
+      .values()
+      .flatMap((group, index) => joinsFor(group, mergeWishes(group.wish, basis[2 * index + 1] as Wish)));
+    this.#upstream?.set([...joins.take(MAX_UPSTREAM_JOINS + 1)]);
+  }
+
+  close(): void {
+    this.#upstream?.close();
+  }
+
+  #greet(hello: Buffer): void {
+    const packet = Buffer.concat([Buffer.alloc(IP_HEADER_BYTES + UDP_HEADER_BYTES), hello]);
+    packet[0] = 0x45;
+    packet.set([1, Protocol.udp], Field.ttl);
+    packet.writeInt32BE(HELLO.address, Field.destination);
+    for (const field of [0, UdpField.destinationPort]) packet.writeUInt16BE(HELLO.port, IP_HEADER_BYTES + field);
+    setDatagramLength(packet, 0, packet.length);
+    if (this.#lan) this.#injector.inject(packet, 0, packet.length, CHECKSUM_UNFINISHED, this.#lan);
+  }
+}

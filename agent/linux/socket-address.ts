@@ -1,0 +1,13 @@
+export const AF_INET = 2;
+export const AF_INET6 = 10;
+
+export const familyOf = (address: Buffer): number => (address.length === 4 ? AF_INET : AF_INET6);
+
+/** A `sockaddr_in` or `sockaddr_in6`. */
+export function socketAddress(address: Buffer, port: number): Buffer {
+  const encoded = Buffer.alloc(address.length === 4 ? 16 : 28);
+  encoded.writeUInt16LE(familyOf(address), 0);
+  encoded.writeUInt16BE(port, 2);
+  encoded.set(address, address.length === 4 ? 4 : 8);
+  return encoded;
+}

@@ -1,0 +1,138 @@
+import type { Interface } from './interfaces.ts';
+import { attribute, Family, Flag, message, Netlink, nested, parseAttributes } from './netlink.ts';
+
+const Command = {
+  newLink: 16,
+  deleteLink: 17,
+  setLink: 19,
+  newAddress: 20,
+  newRoute: 24,
+  deleteRoute: 25,
+  getRoute: 26,
+};
+const LinkAttribute = { name: 3, info: 18, perFamily: 26 };
+const RouteAttribute = { destination: 1, outputInterface: 4, preferredSource: 7 };
+const AF_INET = 2;
+const IFF_UP = 1;
+const NLM_F_REPLACE = 0x100;
+const RT_TABLE_MAIN = 254;
+const RTPROT_STATIC = 4;
+const RT_SCOPE_LINK = 253;
+const RTN_UNICAST = 1;
+const RTMSG_BYTES = 12;
+const [IPV4_DEVCONF_RP_FILTER, LOOSE] = [8, 2];
+
+export interface Route {
+  first: Buffer;
+  prefixLength: number;
+}
+
+const number = (type: number, value: number): Buffer => attribute(type, Buffer.from(Uint32Array.of(value).buffer));
+const text = (type: number, value: string): Buffer => attribute(type, Buffer.from(`${value}\0`));
+
+function linkNamed(name: string, flags = 0): Buffer[] {
+  const header = Buffer.alloc(16);
+  header.writeUInt32LE(flags, 8);
+  header.writeUInt32LE(flags, 12);
+  return [header, text(LinkAttribute.name, name)];
+}
+
+function route(
+  command: number,
+  flags: number,
+  index: number,
+  { first, prefixLength }: Route,
+  ...more: Buffer[]
+): Buffer {
+  const header = Buffer.of(
+    AF_INET,
+    prefixLength,
+    0,
+    0,
+    RT_TABLE_MAIN,
+    RTPROT_STATIC,
+    RT_SCOPE_LINK,
+    RTN_UNICAST,
+    0,
+    0,
+    0,
+    0,
+  );
+  return message(command, flags, [
+    header,
+    attribute(RouteAttribute.destination, first),
+    number(RouteAttribute.outputInterface, index),
+    ...more,
+  ]);
+}
+
+/** Two joined interfaces in this network namespace, and IPv4 routes into the near one. Removing the pair removes its routes. */
+export class VethPair {
+  readonly #near: string;
+  readonly #far: string;
+
+  constructor(near: string, far: string) {
+    this.#near = near;
+    this.#far = far;
+  }
+
+  /** Makes what is missing, and removes other routes into it. What is sent by the routes comes from `source`. */
+  install(list: () => Interface[], address: Buffer, source: Buffer, routes: Route[]): void {
+    const find = (): number | undefined => list().find(({ name }) => name === this.#near)?.index;
+    if (find() === undefined) {
+      const peer = nested(2, [attribute(1, Buffer.concat(linkNamed(this.#far)))]);
+      const info = nested(LinkAttribute.info, [text(1, 'veth'), peer]);
+      this.#request('create', [message(Command.newLink, Flag.create, [...linkNamed(this.#near), info])]);
+    }
+    const index = find() ?? 0;
+    // The sources of what comes in are reached by other interfaces.
+    const loose = nested(LinkAttribute.perFamily, [
+      nested(AF_INET, [nested(1, [number(IPV4_DEVCONF_RP_FILTER, LOOSE)])]),
+    ]);
+    const addressHeader = Buffer.concat([
+      Buffer.of(AF_INET, 32, 0, RT_SCOPE_LINK),
+      Buffer.from(Uint32Array.of(index).buffer),
+    ]);
+    const isWanted = (old: Route): boolean =>
+      routes.some(({ first, prefixLength }) => first.equals(old.first) && prefixLength === old.prefixLength);
+    this.#request('configure', [
+      message(Command.setLink, 0, linkNamed(this.#far, IFF_UP)),
+      message(Command.setLink, 0, [...linkNamed(this.#near, IFF_UP), loose]),
+      message(Command.newAddress, Flag.create | NLM_F_REPLACE, [addressHeader, attribute(2, address)]),
+      ...this.#routesInto(index)
+        .filter((old) => !isWanted(old))
+        .map((old) => route(Command.deleteRoute, 0, index, old)),
+      ...routes.map((each) =>
+        route(
+          Command.newRoute,
+          Flag.create | NLM_F_REPLACE,
+          index,
+          each,
+          attribute(RouteAttribute.preferredSource, source),
+        ),
+      ),
+    ]);
+  }
+
+  remove(): void {
+    this.#request('remove', [message(Command.deleteLink, 0, linkNamed(this.#near))]);
+  }
+
+  #routesInto(index: number): Route[] {
+    const header = Buffer.alloc(RTMSG_BYTES).fill(AF_INET, 0, 1).fill(RT_TABLE_MAIN, 4, 5);
+    const query = message(Command.getRoute, Flag.dump, [header, number(RouteAttribute.outputInterface, index)]);
+    return this.#request('read the routes of', [query]).flatMap((body) => {
+      const first = parseAttributes(body.subarray(RTMSG_BYTES)).get(RouteAttribute.destination);
+      return first ? [{ first, prefixLength: body.readUInt8(1) }] : [];
+    });
+  }
+
+  #request(action: string, messages: Buffer[]): Buffer[] {
+    const netlink = new Netlink(Family.route);
+    try {
+      return netlink.request(`${action} the interface ${this.#near}`, messages);
+    } finally {
+      netlink.close();
+    }
+  }
+}

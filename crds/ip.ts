@@ -1,0 +1,59 @@
+const OCTET = '(25[0-5]|2[0-4][0-9]|1[0-9][0-9]|[1-9]?[0-9])';
+
+/** Matches an address in 224.0.0.0/4. Not anchored. */
+export const MULTICAST_PATTERN = `2(2[4-9]|3[0-9])([.]${OCTET}){3}`;
+
+export interface AddressRange {
+  first: number;
+  size: number;
+}
+
+/** The text must be a valid dotted quad. */
+export function parseIpv4(text: string): number {
+  return text.split('.').reduce((address, octet) => address * 256 + Number(octet), 0);
+}
+
+export function formatIpv4(address: number): string {
+  return [24, 16, 8, 0].map((shift) => (address >>> shift) & 0xff).join('.');
+}
+
+/** Host bits in the address are ignored. */
+export function parseCidr(text: string): AddressRange {
+  const [address = '', prefixLength] = text.split('/');
+  const size = 2 ** (32 - Number(prefixLength));
+  return { first: Math.floor(parseIpv4(address) / size) * size, size };
+}
+
+export const isIpv6 = (text: string): boolean => text.includes(':');
+
+/** The 4 or 16 bytes of a valid address. */
+export function parseIp(text: string): Buffer {
+  if (!isIpv6(text)) return Buffer.from(text.split('.').map(Number));
+  const bytesOf = (word: string): number[] =>
+    word.includes('.') ? [...parseIp(word)] : [...Buffer.from(word.padStart(4, '0'), 'hex')];
+  const [head = [], tail = []] = text.split('::').map((half) => (half ? half.split(':').flatMap(bytesOf) : []));
+  return Buffer.from([...head, ...Array(16 - head.length - tail.length).fill(0), ...tail]);
+}
+
+/** IPv6 addresses come in the one form of RFC 5952. */
+export function formatIp(bytes: Buffer): string {
+  if (bytes.length === 4) return bytes.join('.');
+  const words = Array.from({ length: 8 }, (_, index) => bytes.readUInt16BE(2 * index).toString(16));
+  return new URL(`http://[${words.join(':')}]`).hostname.slice(1, -1);
+}
+
+/** A group's address or range. `hostBits` is zero for one address, and at most 32. */
+export function parseGroupAddress(text: string): { first: Buffer; hostBits: number } {
+  const [address = '', prefixLength] = text.split('/');
+  const first = parseIp(address);
+  const hostBits = prefixLength === undefined ? 0 : 8 * first.length - Number(prefixLength);
+  const low = first.readUInt32BE(first.length - 4);
+  first.writeUInt32BE(low - (low % 2 ** hostBits), first.length - 4);
+  return { first, hostBits };
+}
+
+/** Two texts name the same addresses exactly if this is the same. */
+export function canonicalGroupAddress(text: string): string {
+  const { first, hostBits } = parseGroupAddress(text);
+  return hostBits === 0 ? formatIp(first) : `${formatIp(first)}/${8 * first.length - hostBits}`;
+}

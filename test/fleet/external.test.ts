@@ -1,0 +1,161 @@
+import { expect, test } from 'vitest';
+import { group, overlayFleet, podObject } from '../support/manifests.ts';
+import { until } from '../support/until.ts';
+import { Pod } from './bed/bed.ts';
+import {
+  ADDRESS,
+  describeFleet,
+  expectExactly,
+  expectGroup,
+  expectKnown,
+  expectMore,
+  PORT,
+  startBed,
+  TICKS,
+} from './bed/index.ts';
+import { startLan } from './bed/lan.ts';
+
+const fleetWith = (network = {}) =>
+  overlayFleet('default', {
+    externalNetworks: [
+      { name: 'floor', nodeSelector: { lan: 'yes' }, interface: 'lan0', namespaces: ['feeds'], ...network },
+    ],
+  });
+const attached = (id, spec = {}, direction = undefined) =>
+  group(id, { address: ADDRESS, external: { network: 'floor', direction }, ...spec });
+const joinsOn = async ({ space }) =>
+  (await space.run('ip', ['maddress', 'show', 'dev', 'lan0'])).match(/(23[29]\.|ff3e:)\S+/g)?.sort() ?? [];
+
+describeFleet('an external network', () => {
+  test('is joined only while a pod listens, for what it listens to, and only for the listed namespaces', async () => {
+    const bed = await startBed(['a1', 'a2']);
+    const { host } = await startLan(bed, ['a1']);
+    bed.apply(
+      fleetWith({ interface: 'lan9' }),
+      attached('feeds/ticks', { address: '232.1.0.0/16' }, 'In'),
+      attached('other/ticks', { address: '232.1.0.5' }),
+    );
+    const [reader, stranger] = [await bed.pod('feeds/reader', 'a2'), await bed.pod('other/stranger', 'a2')];
+    await expectGroup(bed, 'feeds/ticks', {
+      reason: 'NoExternalGateway',
+      message: expect.stringContaining('there is no interface lan9'),
+    });
+    bed.apply(fleetWith());
+    await expectGroup(bed, 'feeds/ticks', { reason: 'Serving' });
+    await expectGroup(bed, 'other/ticks', { reason: 'ExternalNotAllowed' });
+    const unheard = await stranger.join('232.1.0.5');
+    expect(await joinsOn(bed.nodes.a1)).toEqual([]);
+
+    const receiver = await reader.join(['232.1.0.5', '232.1.9.9'], PORT, host.address);
+    await until(async () => expect(await joinsOn(bed.nodes.a1)).toEqual(['232.1.0.5', '232.1.9.9']));
+    expect(await bed.nodes.a1.space.run('cat', ['/proc/net/mcfilter'])).toMatch(/lan0 0xe8010005 0xc0a80764/);
+    await host.send(10, { group: '232.1.0.6' });
+    await expectExactly(await host.send(100, { group: ['232.1.0.5', '232.1.9.9'], size: 4_000 }), receiver);
+    expect((await receiver.tally()).senders).toEqual([expect.stringContaining(host.address)]);
+    const outward = await host.counter(`ip saddr ${reader.address}`);
+    await reader.send(10, { group: '232.1.0.5' });
+    await receiver.leave();
+    await until(async () => expect(await joinsOn(bed.nodes.a1)).toEqual([]));
+    expect([await outward(), (await unheard.tally()).count]).toEqual([0, 0]);
+  });
+
+  test.each([
+    [ADDRESS, '192.168.7.1:'],
+    ['ff3e::77', 'fd00:7::1:'],
+  ])("gets what pods send to %s, from the gateway's address if that is asked for", async (address, source) => {
+    const bed = await startBed(['a1', 'a2']);
+    const { host } = await startLan(bed, ['a1']);
+    bed.apply(fleetWith({ rewriteSource: true }), attached('feeds/ticks', { address }));
+    const [near, far] = [
+      await bed.addIpv6(await bed.pod('feeds/near', 'a1')),
+      await bed.addIpv6(await bed.pod('feeds/far', 'a2')),
+    ];
+    const [outside, inside] = [await host.join(address), await far.join(address, PORT + 1)];
+    await expectGroup(bed, 'feeds/ticks', { reason: 'Serving', receivers: 1 });
+    await expectKnown(bed, 'ticks', near, far);
+    for (const pod of [near, far]) for (const size of [100, 4_000]) await pod.send(25, { group: address, size });
+    await expectExactly(100, outside);
+    expect((await outside.tally()).senders).toEqual(Array(4).fill(expect.stringContaining(source)));
+    await expectExactly(await host.send(50, { group: address, port: PORT + 1 }), inside);
+  });
+
+  test('with two gateways has no loop or duplicate, and fails over within 2 s without the operator', async () => {
+    const bed = await startBed(['a1', 'a2', 'a3']);
+    const { host, hub } = await startLan(bed, ['a1', 'a2']);
+    bed.apply(fleetWith(), attached('feeds/ticks'));
+    const pod = await bed.pod('feeds/pod', 'a3');
+    const receivers = [await pod.join(ADDRESS, PORT), await host.join(ADDRESS, PORT + 1)];
+    await expectGroup(bed, 'feeds/ticks', { reason: 'Serving', nodes: 3 });
+    await host.stream();
+    await pod.stream({ port: PORT + 1 });
+    await expectMore(500, ...receivers);
+    await bed.fleet.stop('operator', 'SIGKILL');
+    const joins = await Promise.all(['a1', 'a2'].map((node) => bed.metric(node, 'grovecast_agent_external_joins')));
+    expect(joins.toSorted()).toEqual([0, 1]);
+    const [first, second] = joins[0] ? ['a1', 'a2'] : ['a2', 'a1'];
+
+    await bed.fleet.stop(first, 'SIGKILL');
+    await expectMore(500, ...receivers);
+    bed.fleet.startAgent(bed.nodes[first]);
+    await until(async () => expect(await bed.metric(first, 'grovecast_agent_trees{state="attached"}')).toBe(1));
+    await expectMore(1_000, ...receivers);
+    expect(await bed.metric(first, 'grovecast_agent_external_packets_total{direction="sent"}')).toBe(0);
+    // Its interface stays up, so it does not know that it is alone.
+    await hub.ip(`link set ${second} nomaster`);
+    await expectMore(500, ...receivers);
+    const tallies = await Promise.all(receivers.map((receiver) => receiver.tally()));
+    console.log(`the longest pause was ${Math.max(...tallies.map((tally) => tally.longestSilenceMs)).toFixed(0)} ms`);
+    for (const { duplicates, longestSilenceMs } of tallies)
+      expect([duplicates, longestSilenceMs < 2_000]).toEqual([0, true]);
+
+    await hub.ip(`link set ${second} master switch`);
+    await until(async () => {
+      const now = await Promise.all([first, second].map((node) => bed.metric(node, 'grovecast_agent_external_joins')));
+      expect(now.toSorted()).toEqual([0, 1]);
+    });
+    await expectMore(500, ...receivers);
+    for (const receiver of receivers) expect((await receiver.tally()).duplicates).toBeLessThan(250);
+  });
+});
+
+describeFleet('hostNetwork pods', () => {
+  test("take part by the administrator's leave, through restarts, and leave nothing behind", async () => {
+    const bed = await startBed(['a1', 'a2']);
+    const { a1 } = bed.nodes;
+    const onHost = new Pod('feeds/host', a1);
+    const object = podObject('feeds/host', 'a1', a1.address);
+    await onHost.sysctl('net.ipv4.conf.all.rp_filter', 1);
+    bed.apply(TICKS, { ...object, spec: { ...object.spec, hostNetwork: true } });
+    const pods = [await bed.pod('feeds/near', 'a1'), await bed.pod('feeds/far', 'a2')];
+    await until(async () =>
+      expect(await bed.query('why?namespace=feeds&pod=host&group=ticks')).toMatchObject({ reason: 'HostNetwork' }),
+    );
+    const routes = () => a1.space.run('ip', ['route']);
+    expect(await routes()).not.toContain('grovecast');
+
+    bed.apply(
+      overlayFleet('default', { hostNetworkNamespaces: ['feeds'] }),
+      group('feeds/wide', { address: '224.0.0.0/22' }),
+    );
+    await until(async () =>
+      expect((await routes()).match(/^\S+(?= dev grovecast0)/gm)).toEqual(['224.0.1.0/24', '224.0.2.0/23', ADDRESS]),
+    );
+    const [receiver, ...others] = [
+      await onHost.join(),
+      ...(await Promise.all(pods.map((pod) => pod.join(ADDRESS, PORT + 1)))),
+    ];
+    await expectGroup(bed, 'feeds/ticks', { receivers: 3 });
+    await expectExactly(await onHost.send(50, { port: PORT + 1, size: 3_000 }), ...others);
+    for (const pod of pods) await pod.send(50);
+    await expectExactly(100, receiver);
+
+    await pods[1].stream();
+    await bed.fleet.stop('a1', 'SIGKILL');
+    bed.remove(group('feeds/wide'));
+    bed.fleet.startAgent(a1);
+    await expectMore(100, receiver);
+    await until(async () => expect(await routes()).not.toContain('224.0.'));
+    await bed.fleet.stop('a1', 'SIGTERM');
+    expect(await a1.space.run('ip', ['link'])).not.toContain('grovecast');
+  });
+});
