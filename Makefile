@@ -6,7 +6,7 @@ ifeq ($(origin KUBECONFIG),command line)
 export GROVECAST_TEST_KUBECONFIG := $(KUBECONFIG)
 endif
 
-.PHONY: build demo test test-unit test-fleet test-cluster test-campaign bench-operator bench-trees bench-routing lint format generate stage clean
+.PHONY: build demo test test-unit test-fleet test-cluster test-campaign bench-operator bench-trees bench-routing bench-ranges lint format generate stage clean
 
 build: $(INSTALLED)
 	@echo "Compiling"
@@ -34,7 +34,7 @@ bench-operator: build
 	node test/bench/operator.ts
 
 # TOPOLOGIES=folder takes its .edges and .rtt files in place of generated networks.
-bench-trees bench-routing: bench-%: $(INSTALLED)
+bench-trees bench-routing bench-ranges: bench-%: $(INSTALLED)
 	node test/bench/$*.ts
 
 lint: $(INSTALLED)

@@ -137,10 +137,10 @@ export class Network {
   }
 
   /** Holds the packet until the overlay is ready for it, as the pod edge does. */
-  publish(name: string, group: number, packet: Buffer, layer = 0): void {
+  publish(name: string, group: number, packet: Buffer, layer = 0, channel = 0): void {
     this.act(name, (overlay, nowMs) => {
-      if (overlay.prepareToSend(group, nowMs)) overlay.send(group, layer, packet, 0, packet.length, 0);
-      else this.clock.at(nowMs + 1, () => this.publish(name, group, packet, layer));
+      if (overlay.prepareToSend(group, nowMs)) overlay.send(group, layer, packet, 0, packet.length, 0, channel);
+      else this.clock.at(nowMs + 1, () => this.publish(name, group, packet, layer, channel));
     });
   }
 

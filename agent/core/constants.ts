@@ -134,12 +134,13 @@ export const CONNECTION = {
 export const WISH_PAUSE_MS = 25;
 export const AGGREGATION = {
   /** What may leak on an edge, as a share of its wanted traffic. The budget is 5%, and the rest of it covers errors of measurement. */
-  spentBudget: 0.04,
+  targetLeak: 0.047,
   /** So few runs of channels are asked for exactly. */
   exactRuns: 64,
   /** What is left of an estimate after a second: of a channel that is let through, and of one that is not. */
-  memory: 0.7,
-  shutOutMemory: 0.995,
+  memory: 0.95,
+  shutOutMemory: 0.99,
+  burstFrames: 4,
   maxRates: 65_536,
 } as const;
 

@@ -7,6 +7,8 @@ import { unpackPackages } from './debian.ts';
 export type Progress = (line: string) => void;
 
 const PROGRAM_FOLDERS = ['/usr/sbin', '/sbin', '/usr/bin', '/bin'];
+/** Libraries that are found by an absolute path in another, or through update-alternatives. */
+const PRIVATE_LIBRARIES = ['pulseaudio', 'blas', 'lapack'];
 const ADMIN_FOLDERS = ['/usr/sbin', '/sbin'];
 
 /** Folders of unpacked packages that this process has taken into use. */
@@ -65,7 +67,9 @@ function activate(root: string): void {
   activeRoots.add(root);
   const programs = PROGRAM_FOLDERS.map((folder) => join(root, folder));
   const libraries = [join(root, 'usr/lib'), join(root, 'lib')].flatMap((folder) => [
-    ...subfolders(folder).filter((path) => /-linux-gnu\w*$/.test(path)),
+    ...subfolders(folder)
+      .filter((path) => /-linux-gnu\w*$/.test(path))
+      .flatMap((path) => [path, ...PRIVATE_LIBRARIES.map((name) => join(path, name))]),
     folder,
   ]);
   extend('PATH', programs.filter(existsSync));

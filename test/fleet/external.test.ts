@@ -14,6 +14,7 @@ import {
   TICKS,
 } from './bed/index.ts';
 import { startLan } from './bed/lan.ts';
+import { connectPods } from './bed/underlay.ts';
 
 const fleetWith = (network = {}) =>
   overlayFleet('default', {
@@ -127,6 +128,7 @@ describeFleet('hostNetwork pods', () => {
     await onHost.sysctl('net.ipv4.conf.all.rp_filter', 1);
     bed.apply(TICKS, { ...object, spec: { ...object.spec, hostNetwork: true } });
     const pods = [await bed.pod('feeds/near', 'a1'), await bed.pod('feeds/far', 'a2')];
+    await connectPods(...pods);
     await until(async () =>
       expect(await bed.query('why?namespace=feeds&pod=host&group=ticks')).toMatchObject({ reason: 'HostNetwork' }),
     );

@@ -25,7 +25,7 @@ describeFleet('an import', () => {
     const unheard = [await (await bed.pod('spy/spy', 'a2')).join(), await (await bed.pod('idle/idle', 'a2')).join()];
     await expectGroup(bed, 'desk/prices', { ready: true, reason: 'Serving', address: ADDRESS, receivers: 3 });
     await expectGroup(bed, 'spy/prices', { ready: false, reason: 'ImportRefused', nodes: 0 });
-    await readers[1].send(10);
+    await readers[1].send(10, { port: 9 });
     await until(async () => expect(await bed.drops('a2', 'notASource')).toBe(10));
     await expectExactly(await sender.send(100), clock, ...receivers);
     await until(async () =>

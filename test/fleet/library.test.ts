@@ -272,6 +272,75 @@ describeFleet('the client library', () => {
     expect(await bed.metric('a3', 'grovecast_agent_transit_frames_total{action="relayed"}')).toBeGreaterThan(10_000);
   }, 240_000);
 
+  test("keeps its streams sound through a listener's bug, a busy reader, early closes and a stopped agent", async () => {
+    const { bed, pods } = await startMarket(['a1', 'a2'], ['a1', 'a2']);
+    const [one, two] = pods.map(startApplication);
+    await two.run(async ({ client, state }) => {
+      const serve = async (port, handle) => {
+        const listener = await client.group('ticks').listen(port);
+        void (async () => {
+          for await (const stream of listener) handle(stream.on('error', () => {}));
+        })();
+      };
+      state.closed = 0;
+      await serve('echo', (stream) => stream.on('close', () => state.closed++).pipe(stream));
+      await serve('brief', (stream) => stream.end('hello', () => stream.destroy()));
+      await serve('big', (stream) => stream.once('data', () => stream.end(Buffer.alloc(2 * 2 ** 20))));
+    });
+    const outcomes = await one.run(async ({ client, library, once }) => {
+      const ticks = client.group('ticks');
+      const beBusy = async (ms) => {
+        await new Promise(setImmediate);
+        Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, ms);
+      };
+      const [buggy, bystander] = [await ticks.connect('a2:echo'), await ticks.connect('a2:echo')];
+      buggy.on('data', JSON.parse).write('no JSON');
+      const [{ name }] = await once(process, 'uncaughtException');
+      buggy.destroy();
+      const echo = String(await bystander.end('still here').toArray());
+      const [brief] = await Promise.all([ticks.connect('a2:brief'), beBusy(300)]);
+      const big = await Promise.all(Array.from({ length: 30 }, () => ticks.connect('a2:big')));
+      const sizes = big.map(async (stream) => Buffer.concat(await stream.end('go').toArray()).length);
+      await beBusy(4_000);
+
+      const other = await library.connect();
+      const listener = await ticks.listen('race');
+      const racing = other.group('ticks').connect('a1:race');
+      await beBusy(200);
+      listener.close();
+      const refusal = await racing.then((stream) => stream.toArray()).catch(({ code }) => code);
+      const deaf = await other.group('ticks').connect('a2:echo');
+      await new Promise((resolve) => deaf.write(Buffer.alloc(9 * 2 ** 20), resolve));
+      await other.group('ticks').connect('a2:echo');
+      deaf.end().on('error', () => {});
+      await new Promise(setImmediate);
+      other.close();
+      return [name, echo, String(await brief.toArray()), [...new Set(await Promise.all(sizes))], refusal];
+    });
+    expect(outcomes).toEqual([
+      'SyntaxError',
+      'still here',
+      'hello',
+      [2 * 2 ** 20],
+      expect.stringMatching(/Reset|Refused/),
+    ]);
+    await until(async () => expect(await two.run(({ state }) => state.closed)).toBe(4));
+
+    await one.run(async ({ client, state }) => {
+      state.stop = new AbortController();
+      state.publisher = await client.group('ticks').publisher(state.stop);
+      state.port = await client.group('ticks').bind('mine', state.stop);
+    });
+    await bed.fleet.stop('a1', 'SIGKILL');
+    await until(async () => expect(await one.run(({ client }) => client.isConnected)).toBe(false));
+    const endings = await one.run(({ state }) => {
+      const waiting = [state.publisher.send('x'), state.port.send('a2:theirs', 'x')];
+      state.stop.abort();
+      return Promise.all(waiting.map((promise) => promise.catch(({ name }) => name)));
+    });
+    expect(endings).toEqual(['AbortError', 'GrovecastError']);
+  });
+
   test('is behind pub and sub, and the market-data example', async () => {
     const bed = await startBed(['a1', 'a2']);
     bed.apply(

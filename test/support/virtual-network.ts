@@ -50,6 +50,7 @@ export class VirtualNetwork extends Network {
       maxCopies = 4,
       sealed = true,
       groups = [GROUP],
+      address,
       delivery,
       layers,
       metric,
@@ -73,6 +74,7 @@ export class VirtualNetwork extends Network {
       metric,
       delivery,
       layers,
+      address,
       groups,
       pipelines,
     });
@@ -156,6 +158,7 @@ export class VirtualNetwork extends Network {
       transit: reserved > 0 ? { maxCopies, domains } : undefined,
       groups: this.groups.map((id) => ({
         id,
+        address: this.address,
         secret: secret.toString('base64'),
         maxFanout,
         refinement,
@@ -187,9 +190,9 @@ export class VirtualNetwork extends Network {
     return this.underlay.paths(name, 'anywhere')[0];
   }
 
-  receive(name: string, receiving = true, orders = 0) {
+  receive(name: string, receiving = true, orders = 0, wish = undefined) {
     joinedTree = undefined;
-    this.act(name, (overlay, nowMs) => overlay.setReceiving(GROUP, receiving, nowMs, orders));
+    this.act(name, (overlay, nowMs) => overlay.setReceiving(GROUP, receiving, nowMs, orders, wish));
     if (joinedTree) this.#trees.set(name, joinedTree);
   }
 

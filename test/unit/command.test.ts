@@ -28,7 +28,8 @@ describe('grovecast', () => {
   });
 
   test('validate accepts the examples, and refuses with line, field and reason', () => {
-    for (const folder of ['routing', 'market-data']) expect(run(`validate -f examples/${folder}`).status).toBe(0);
+    for (const folder of ['routing', 'market-data', 'programs'])
+      expect(run(`validate -f examples/${folder}`).status).toBe(0);
     expect(run('validate -f examples')).toMatchObject({
       status: 0,
       stdout: expect.stringContaining('LayeringPolicy feeds/market is valid'),

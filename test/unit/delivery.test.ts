@@ -110,6 +110,64 @@ describe('Reliable', () => {
     },
   );
 
+  test.each([
+    ['a layer is added', { layers: [{}, {}, {}] }],
+    ['a layer is removed', { layers: [{}] }],
+    ['a layer becomes guaranteed', { layers: [{}, { guaranteed: true }] }],
+  ])('an outage during which %s loses nothing', (_name, edit) => {
+    const network = chain({ layers: [{}, {}] }, [A, B]);
+    const sent = network.stream(A, 500);
+    network.cut(B, names);
+    sent.push(...network.stream(A, 1_000));
+    Object.assign(network, edit);
+    for (const name of names) network.configure(name);
+    sent.push(...network.stream(A, 500));
+    network.cut(B, names, 0);
+    sent.push(...network.stream(A, 4_000));
+    network.run(1_000);
+    expect(network.received(B)).toEqual(sent);
+  });
+
+  test('a group that begins to keep order reports no gap for what it has delivered', () => {
+    const network = chain({ delivery: 'BestEffort', layers: [{ guaranteed: true }, {}] }, [A, B]);
+    const sent = network.stream(A, 3_000);
+    network.run(5);
+    network.delivery = 'Reliable';
+    for (const name of names) network.configure(name);
+    sent.push(...network.stream(A, 2_000));
+    network.run(50);
+    expect(network.received(B)).toEqual(sent);
+  });
+
+  test.each([
+    ['from its join', 0, 12_000, undefined],
+    ['for minutes', 1_000, 125_000, 1],
+  ])(
+    'a receiver that is cut off %s is told of the gap in a quiet layer beside a busy one',
+    (_name, beforeMs, cutMs, missed) => {
+      const network = chain({ layers: [{}, {}] }, [A, C]);
+      const busy = (durationMs) => {
+        for (let ms = 0; ms < durationMs; ms += 100) {
+          network.send(A, 'quote', 1);
+          network.run(100);
+        }
+      };
+      network.send(A, 'old');
+      busy(2_000);
+      network.receive(B);
+      busy(beforeMs);
+      if (beforeMs > 0) network.send(A, 'heard');
+      busy(beforeMs);
+      network.cut(B, names);
+      network.run(50);
+      network.send(A, 'lost');
+      busy(cutMs);
+      network.cut(B, names, 0);
+      busy(10_000);
+      expect(network.received(B).filter(({ layer }) => layer === 0)).toEqual([{ layer: 0, missed }]);
+    },
+  );
+
   test('what piled up behind a hole is released at twice the pace at which it was sent', () => {
     const network = chain({}, [A, B]);
     const perMs = new Map();

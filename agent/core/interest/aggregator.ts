@@ -8,34 +8,46 @@ import { type Channels, channelsIn, countWithin, hasChannel, mergeChannels, runs
  */
 export class Aggregator {
   readonly #size: number;
-  /** By channel: bytes since the last round, and the estimate of them for a round. */
-  #bytes = new Map<number, number>();
+  /** By channel: what has come since the last round, and the estimate of its bytes for a round. */
+  #counts = new Map<number, { frames: number; bytes: number }>();
   readonly #rates = new Map<number, number>();
   /** What has been asked for all through this round, what is now, and what has ever been measured. */
   #measuring: Channels = [];
   #asked: Channels = [];
   #explored: Channels = [];
+  #wanted: Channels = [];
+  /** The share that may leak by the estimates. Those of the holes that are filled err low, so it follows what does leak. */
+  #allowance: number = AGGREGATION.targetLeak;
 
   constructor(rangeBits: number) {
     this.#size = 2 ** rangeBits;
   }
 
   count(channel: number, bytes: number): void {
-    if (this.#bytes.size < AGGREGATION.maxRates) this.#bytes.set(channel, (this.#bytes.get(channel) ?? 0) + bytes);
+    const count = this.#counts.get(channel) ?? { frames: 0, bytes: 0 };
+    if (count.frames++ === 0 && this.#counts.size < AGGREGATION.maxRates) this.#counts.set(channel, count);
+    count.bytes += bytes;
   }
 
-  /** An estimate rises at once and falls slowly, as in the thesis. That of a channel which is shut out falls far more slowly. */
+  /** As in the thesis an estimate rises at once, but not for a stray frame of a quiet channel. That of one which is shut out hardly falls. */
   endRound(): void {
     for (const [channel, old] of this.#rates) {
       const rate = old * (hasChannel(this.#measuring, channel) ? AGGREGATION.memory : AGGREGATION.shutOutMemory);
-      if (rate < 1) this.#rates.delete(channel);
+      if (rate < 0.1) this.#rates.delete(channel);
       else this.#rates.set(channel, rate);
     }
-    for (const [channel, bytes] of this.#bytes) {
-      const rate = Math.max(bytes, (this.#rates.get(channel) ?? 0) + (1 - AGGREGATION.memory) * bytes);
+    const total = { wanted: 0, leaked: 0 };
+    for (const [channel, { frames, bytes }] of this.#counts) {
+      total[hasChannel(this.#wanted, channel) ? 'wanted' : 'leaked'] += bytes;
+      const rate = Math.max(
+        frames >= AGGREGATION.burstFrames ? bytes : 0,
+        (this.#rates.get(channel) ?? 0) + (1 - AGGREGATION.memory) * bytes,
+      );
       if (this.#rates.size < AGGREGATION.maxRates || this.#rates.has(channel)) this.#rates.set(channel, rate);
     }
-    this.#bytes = new Map();
+    const excess = total.wanted > 0 ? total.leaked / total.wanted - AGGREGATION.targetLeak : 0;
+    this.#allowance = Math.min(Math.max(this.#allowance - excess / 4, 0), AGGREGATION.targetLeak);
+    this.#counts = new Map();
     this.#explored = mergeChannels(this.#explored, this.#measuring);
     this.#measuring = this.#asked;
   }
@@ -43,6 +55,7 @@ export class Aggregator {
   /** Returns what to ask for, which includes all that is wanted. */
   widen(wanted: Channels): Channels {
     const isFew = wanted.length <= 2 * AGGREGATION.exactRuns || this.#rates.size >= AGGREGATION.maxRates;
+    this.#wanted = wanted;
     this.#asked = isFew ? wanted : this.#fillHoles(wanted);
     return this.#asked;
   }
@@ -59,7 +72,7 @@ export class Aggregator {
     const presumed = Math.max(wantedRate, 1) / countWithin(wanted, 0, this.#size);
     for (const hole of holes)
       hole.rate += presumed * (hole.run[1] - hole.run[0] - countWithin(this.#explored, ...hole.run));
-    let budget = AGGREGATION.spentBudget * wantedRate;
+    let budget = this.#allowance * wantedRate;
     const filled = holes
       .sort((a, b) => a.rate - b.rate)
       .filter(({ run: [first, end], rate }) => {

@@ -1,0 +1,130 @@
+import fc from 'fast-check';
+import { describe, expect, test } from 'vitest';
+import { channelsIn, countWithin, fromPrefixes, hasChannel, toPrefixes } from '../../agent/core/interest/channels.ts';
+import { mergeSources, passes } from '../../agent/core/interest/sources.ts';
+import { covers, EVERYTHING } from '../../agent/core/interest/wish.ts';
+import { aggregate, wishFor } from '../support/feeds.ts';
+import { forAll } from '../support/property.ts';
+import { SEED } from '../support/seed.ts';
+import { GROUP, nodeNames, settled } from '../support/virtual-network.ts';
+
+const upTo = (length) => [...Array(length).keys()];
+
+test('merged source filters pass what either does', () => {
+  const filters = fc.record({ isExclude: fc.boolean(), sources: fc.array(fc.nat(5)).map((list) => new Set(list)) });
+  forAll(filters, filters, (a, b) => {
+    for (const source of upTo(7))
+      expect(passes(mergeSources(a, b), source)).toBe(passes(a, source) || passes(b, source));
+  });
+});
+
+test('any set of channels comes back from its prefixes, of which a hole takes one', () => {
+  forAll(fc.array(fc.tuple(fc.nat(255), fc.nat(20)), { maxLength: 30 }), (starts) => {
+    const runs = starts.map(([first, more]) => [first, Math.min(first + more + 1, 256)]);
+    const channels = channelsIn(runs);
+    const members = upTo(256).filter((channel) => runs.some(([first, end]) => first <= channel && channel < end));
+    expect(upTo(256).filter((channel) => hasChannel(channels, channel))).toEqual(members);
+    expect(countWithin(channels, 10, 200)).toBe(members.filter((channel) => channel >= 10 && channel < 200).length);
+    expect(fromPrefixes(toPrefixes(channels, 8))).toEqual(channels);
+  });
+  expect(toPrefixes([0, 77, 78, 2 ** 32], 32)).toEqual([
+    { first: 0, bits: 32, isWanted: true },
+    expect.objectContaining({ first: 77, bits: 0, isWanted: false }),
+  ]);
+});
+
+describe('on a tree', () => {
+  const names = nodeNames(1, 2, 5);
+  const [source, ...others] = names;
+  const sendAll = (network, round) => {
+    for (const channel of upTo(others.length))
+      network.publish(source, GROUP, Buffer.from(`${round} on ${channel}`), 0, channel);
+    network.run(100);
+  };
+
+  test('each channel crosses only the edges toward its receiver, also after loss, a crash and a restart', () => {
+    const network = settled(names, [], { seed: SEED, address: '239.0.0.0/24', maxFanout: 2, reserved: 2 });
+    network.underlay.loss = 0.2;
+    for (const [channel, name] of others.entries()) network.receive(name, true, 0, wishFor([channel]));
+    sendAll(network, 'first');
+    network.run(3_000);
+    const relay = others.find((name) => network.childrenOf(name).length > 0);
+    network.crash(relay);
+    network.start(relay);
+    network.receive(relay, true, 0, wishFor([others.indexOf(relay)]));
+    network.run(2_000);
+    network.underlay.loss = 0;
+    network.run(8_000);
+    network.expectSoundTree(names, [0]);
+
+    sendAll(network, 'last');
+    const parents = network.parents();
+    const upward = (name) => (name === null ? [] : [name, ...upward(parents.get(name))]);
+    for (const [channel, receiver] of others.entries()) {
+      const [down, up] = [upward(receiver), upward(source)];
+      const way = new Set([down.find((name) => up.includes(name))]).union(
+        new Set(down).symmetricDifference(new Set(up)),
+      );
+      expect(others.filter((name) => network.received(name).includes(`last on ${channel}`))).toEqual(
+        others.filter((name) => way.has(name)),
+      );
+    }
+  });
+
+  test('a group that nobody filters costs no message, and one receiver of any source undoes every filter', () => {
+    const network = settled(names, [source], { seed: SEED, maxFanout: 1 });
+    const worthSending = () => network.agents.get(source).overlay.worthSending(GROUP);
+    const only = (sender) => ({ sources: { isExclude: false, sources: new Set([sender]) }, channels: [0, 1] });
+    for (const [index, name] of others.slice(0, 3).entries())
+      network.receive(name, true, 0, only(index === 0 ? 'sixteen bytes...' : -index));
+    network.run(2_000);
+    expect(['sixteen bytes...', -1, -2, -3].map((sender) => covers(worthSending(), sender, 0))).toEqual([
+      true,
+      true,
+      true,
+      false,
+    ]);
+    network.receive(others[2]);
+    network.run(20);
+    expect(worthSending()).toBe(EVERYTHING);
+    for (const name of others.slice(0, 2)) network.receive(name);
+    network.run(5_000);
+    const untouched = settled(names, [source, ...others.slice(0, 3)], { seed: SEED, maxFanout: 1 });
+    const bytesIn = (each) => {
+      each.frames = [];
+      each.run(10_000);
+      return each.frames.reduce((sum, { bytes }) => sum + bytes.length, 0);
+    };
+    untouched.run(6_000);
+    expect(bytesIn(network) / bytesIn(untouched)).toBeLessThan(1.1);
+  });
+
+  test('a Reliable source goes on sending what a receiver wanted that is cut off for a moment', () => {
+    const network = settled(names, [], { seed: SEED, address: '239.0.0.0/24', delivery: 'Reliable' });
+    network.receive(others[0], true, 0, wishFor([3]));
+    network.send(source, 'hello');
+    network.run(1_000);
+    const isSent = (channel) => covers(network.agents.get(source).overlay.worthSending(GROUP), 0, channel);
+    network.cut(others[0], names);
+    network.run(8_000);
+    expect([isSent(3), isSent(4)]).toEqual([true, false]);
+    network.run(18_000);
+    expect(isSent(3)).toBe(false);
+  });
+});
+
+test('2,000 channels of skewed rates take a tenth of the entries, leak under 5%, and lose nothing', () => {
+  const run = aggregate(
+    SEED,
+    upTo(2_000).map((rank) => (rank < 40 ? 3_000 : 1)),
+    0.5,
+    50,
+    20,
+  );
+  expect([run.exactEntries / run.entries > 10, run.leak > 0, run.leak < 0.05, run.lost], JSON.stringify(run)).toEqual([
+    true,
+    true,
+    true,
+    0,
+  ]);
+});
