@@ -18,9 +18,9 @@ describeIfAvailable('the API server, with the CRDs and no operator', controlPlan
     await site.kubectl('apply -f helm/grovecast/generated');
     await site.kubectl('wait --for=condition=Established crd --all');
     await site.kubectl('create namespace feeds');
-    expect(await site.kubectl('apply --dry-run=server -f examples -f examples/demo/group.yaml')).toContain(
-      'multicastgroup',
-    );
+    await site.kubectl('create namespace desk');
+    for (const path of ['', 'demo/group.yaml', 'market-data', 'programs', 'routing'])
+      expect(await site.kubectl(`apply --dry-run=server -f examples/${path}`)).toContain('multicastgroup');
   });
 
   test.each(INVALID_RESOURCES)(

@@ -1,4 +1,11 @@
-import { MAX_HOLES, MIN_NAK_RETRY_MS, REPAIR_PATIENCE_MS, REPAIR_TEMPO, SOFT_STATE_MS } from '../constants.ts';
+import {
+  MAX_HOLES,
+  MAX_NAK_RETRY_MS,
+  MIN_NAK_RETRY_MS,
+  REPAIR_PATIENCE_MS,
+  REPAIR_TEMPO,
+  SOFT_STATE_MS,
+} from '../constants.ts';
 import type { Peer } from '../contact.ts';
 import type { Context } from '../context.ts';
 import type { Outlets } from '../outlets.ts';
@@ -116,13 +123,20 @@ export class Repairs {
     const { host, paths, nowMs } = this.#context;
     const sentAtMs = kept.resentAtMs?.get(neighbor) ?? (kept.isLate ? kept.atMs : Number.NEGATIVE_INFINITY);
     const outlets = this.#outlets;
-    const underWayMs = outlets.queueMs(neighbor) + (paths.roundTripMs(neighbor) ?? 0) + MIN_NAK_RETRY_MS / 2;
+    const isFar = outlets.hasFarLinks(neighbor);
+    const underWayMs =
+      (isFar ? throttle.patienceMs : 0) +
+      outlets.queueMs(neighbor) +
+      (paths.roundTripMs(neighbor) ?? 0) +
+      MIN_NAK_RETRY_MS / 2;
     if (nowMs - sentAtMs < underWayMs) return true;
-    const hasRoom = (throttle.allows(nowMs) || !outlets.hasFarLinks(neighbor)) && outlets.hasRoom(neighbor, kept.frame);
+    const hasRoom = (!isFar || throttle.allows(nowMs)) && outlets.hasRoom(neighbor, kept.frame);
     if (!hasRoom) job.crowdedAtMs = kept.atMs;
     if (!hasRoom || !pacer.allows(kept.timeMs, nowMs)) return false;
     pacer.spend(1);
-    throttle.note(kept.resentAtMs?.has(neighbor) ?? false, nowMs);
+    // What was sent in vain long ago, as into an outage, says nothing of the link now.
+    const repeatedMs = nowMs - (kept.resentAtMs?.get(neighbor) ?? Number.NEGATIVE_INFINITY);
+    throttle.note(repeatedMs < 2 * (underWayMs + MAX_NAK_RETRY_MS), nowMs);
     kept.resentAtMs = (kept.resentAtMs ?? new Map()).set(neighbor, nowMs);
     outlets.sendTo(neighbor, kept.frame);
     host.countRepair('framesResent', 1);
