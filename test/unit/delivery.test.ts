@@ -65,6 +65,24 @@ describe('Reliable', () => {
     expect(network.received(D)).toEqual(sent);
   });
 
+  test('a relay whose pod joins in the midst of repairs hands it none of them', () => {
+    const network = chain();
+    network.stream(A, 500, { bytes: 500 });
+    network.send(C, 'a sender stays on the tree');
+    network.receive(C, false);
+    network.underlay.blocked = (from, to, bytes) => from === B && to === C && bytes > 400;
+    network.stream(A, 1_000, { bytes: 500 });
+    network.run(200);
+    network.underlay.blocked = () => false;
+    while (!network.agents.get(C).repair.framesRepaired) network.run(1);
+    const before = network.received(C).length;
+    network.receive(C);
+    network.run(2_000);
+    const sent = network.stream(A, 100, { bytes: 500 });
+    network.run(100);
+    expect(network.received(C).slice(before)).toEqual(sent);
+  });
+
   test('a new parent that never had the frames fetches them', () => {
     const network = chain({}, [A, B, D]);
     const sent = network.stream(A, 500);

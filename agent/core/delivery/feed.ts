@@ -130,7 +130,8 @@ export class Feed implements TrackOwner {
     this.#timeMs = Math.max(this.#timeMs ?? 0, timeMs);
     if (from !== this.#from) for (const track of this.tracks) track?.askAgain();
     this.#from = from;
-    if (joinedAtMs !== undefined && !this.#reception) {
+    // A repair tells neither the source's time nor where its streams stand.
+    if (joinedAtMs !== undefined && !this.#reception && timeMs === this.#timeMs) {
       this.#reception = new Reception(this.#owner, Math.floor(timeMs - (nowMs - joinedAtMs)));
       // What this node did not get while it had no use for it is not missing.
       if (joinedAtMs - this.heardAtMs > 2 * BEACON_INTERVAL_MS)
