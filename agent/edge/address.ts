@@ -31,6 +31,12 @@ export function lowBitsOf(address: Address): number {
 export const isLinkLocalUnicast = (address: Address): boolean =>
   typeof address === 'string' && address >= '\xfe\x80' && address < '\xfe\xc0';
 
+/** In 232.0.0.0/8 or ff3x::/32. */
+export const isSourceSpecific = (address: Address): boolean =>
+  typeof address === 'number'
+    ? address >>> 24 === 232
+    : address.charCodeAt(1) >> 4 === 3 && address.startsWith('\0\0', 2);
+
 const FIRST_ROUTABLE = parseAddress('224.0.1.0') as number;
 
 /** A group's address, or its range. */

@@ -1,23 +1,27 @@
 import { isDeepStrictEqual } from 'node:util';
 import { channelsIn } from '../core/interest/channels.ts';
+import { joinsIn } from '../core/interest/joins.ts';
 import { isAnySource, mergeSources, NO_SOURCE, type SourceFilter } from '../core/interest/sources.ts';
-import { EVERYTHING, NOTHING, type Wish } from '../core/interest/wish.ts';
+import { EVERYTHING, joinsOf, mergeWishes, NOTHING, type Wish } from '../core/interest/wish.ts';
+import type { JoinedRun } from '../core/wire/messages.ts';
 import type { Address } from './address.ts';
 import type { Audience } from './injector.ts';
 import type { EdgeGroup } from './policy.ts';
 import type { Veth } from './veths.ts';
 
 /** The permitted joins of one group. */
-export interface Joins {
+export interface Joined {
   byAddress: Map<Address, Veth[]>;
   sources: SourceFilter;
   members: Set<string>;
+  /** Each by itself, if the group takes in from a LAN. */
+  exact: JoinedRun[];
 }
 
-export const noJoins = (): Joins => ({ byAddress: new Map(), sources: NO_SOURCE, members: new Set() });
+export const noJoins = (): Joined => ({ byAddress: new Map(), sources: NO_SOURCE, members: new Set(), exact: [] });
 
-export function gatherJoins(veths: Veth[]): Map<EdgeGroup, Joins> {
-  const gathered = new Map<EdgeGroup, Joins>();
+export function gatherJoins(veths: Veth[]): Map<EdgeGroup, Joined> {
+  const gathered = new Map<EdgeGroup, Joined>();
   for (const veth of veths) {
     for (const [address, filter] of veth.memberships.all()) {
       const group = veth.pod?.groups.get(address);
@@ -28,12 +32,16 @@ export function gatherJoins(veths: Veth[]): Map<EdgeGroup, Joins> {
       joins.byAddress.set(address, [...(joins.byAddress.get(address) ?? []), veth]);
       joins.sources = mergeSources(joins.sources, filter);
       joins.members.add(member);
+      if (!group.config.attachment?.takesIn) continue;
+      const channel = group.span.channelOf(address);
+      for (const source of filter.isExclude ? [undefined] : filter.sources)
+        joins.exact.push({ source, first: channel, last: channel });
     }
   }
   return gathered;
 }
 
-export function audiencesOf({ byAddress }: Joins): Map<Address, Audience> {
+export function audiencesOf({ byAddress }: Joined): Map<Address, Audience> {
   return new Map(
     byAddress
       .entries()
@@ -42,12 +50,21 @@ export function audiencesOf({ byAddress }: Joins): Map<Address, Audience> {
 }
 
 /** The group's present wish if nothing has changed, so that the overlay has nothing to do. */
-export function wishOf({ span, subscribers, wish: old }: EdgeGroup, { byAddress, sources }: Joins): Wish {
-  if (subscribers.size > 0) return EVERYTHING;
+export function wishOf(group: EdgeGroup, joined: Joined): Wish {
+  const own = joinedWish(group, joined);
+  const wish = group.subscribers.size > 0 ? mergeWishes(own, EVERYTHING) : own;
+  return wish !== EVERYTHING && isDeepStrictEqual(group.wish, wish) ? group.wish : wish;
+}
+
+/** A gateway that sends to a LAN takes everything, which must not make another join everything there. */
+export const outletWishOf = ({ config, wish }: EdgeGroup): Wish =>
+  config.attachment?.takesIn ? { ...EVERYTHING, joins: joinsOf(wish) } : EVERYTHING;
+
+function joinedWish({ span }: EdgeGroup, { byAddress, sources, exact }: Joined): Wish {
   if (byAddress.size === 0) return NOTHING;
-  if (span.size === 1 && isAnySource(sources)) return EVERYTHING;
+  if (span.size === 1 && isAnySource(sources) && exact.length === 0) return EVERYTHING;
   const channels = channelsIn(
     byAddress.keys().map((address): [number, number] => [span.channelOf(address), span.channelOf(address) + 1]),
   );
-  return isDeepStrictEqual(old, { sources, channels }) ? old : { sources, channels };
+  return { sources, channels, joins: exact.length > 0 ? joinsIn(exact) : undefined };
 }

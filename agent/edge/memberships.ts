@@ -1,28 +1,49 @@
-import { MAX_WISHED_SOURCES } from '../core/constants.ts';
 import { ANY_SOURCE, mergeSources, NO_SOURCE, type SourceFilter } from '../core/interest/sources.ts';
 import type { Address } from './address.ts';
 import { type GroupRecord, MEMBERSHIP_TIMEOUT_MS, RecordType } from './igmp.ts';
 
 const MAX_GROUPS = 16_384;
-/** A host may spread one list of sources over several reports (RFC 3376, 4.2.16), which follow each other at once. */
-const CONTINUATION_MS = 50;
+const MAX_SOURCES = { ofGroup: 1_024, ofPod: 262_144 };
+/**
+ * A host may spread one list of sources over several reports (RFC 3376, 4.2.16). Until an answer to a query is complete, it only
+ * adds sources. A change of mode takes effect at once, so its parts must follow closely.
+ */
+const CONTINUATION_MS = { answer: 1_000, change: 50 };
 
 interface Membership {
   filter: SourceFilter;
-  /** When its sources were last listed in full. */
-  listedAtMs: number;
+  /** The sources of a list that may not be complete yet, and when its last part came. */
+  listing: { filter: SourceFilter; atMs: number } | undefined;
   expiresAtMs: number;
 }
 
 function filterAfter({ type, sources: listed }: GroupRecord, old: SourceFilter, continues: boolean): SourceFilter {
   const sources = new Set(listed);
-  const named = { isExclude: false, sources };
-  if (type === RecordType.allow) return mergeSources(old, named);
   if (type === RecordType.block)
     return { ...old, sources: old.sources[old.isExclude ? 'union' : 'difference'](sources) };
   if (type === RecordType.isExclude || type === RecordType.toExclude) return { isExclude: true, sources };
-  return continues && sources.size > 0 ? mergeSources(old, named) : named;
+  const named = { isExclude: false, sources };
+  const adds = type === RecordType.allow || (continues && sources.size > 0);
+  return adds ? mergeSources(old, named, MAX_SOURCES.ofGroup) : named;
 }
+
+function membershipAfter(record: GroupRecord, known: Membership | undefined, nowMs: number): Membership {
+  const { type } = record;
+  const { filter = NO_SOURCE, listing } = known ?? {};
+  const isAnswer = type === RecordType.isInclude;
+  const continues = listing !== undefined && nowMs - listing.atMs < CONTINUATION_MS[isAnswer ? 'answer' : 'change'];
+  const listed = filterAfter(record, listing?.filter ?? NO_SOURCE, continues);
+  const isAmendment = type === RecordType.allow || type === RecordType.block;
+  const atMs = isAnswer || type === RecordType.toInclude ? nowMs : isAmendment ? listing?.atMs : undefined;
+  return {
+    filter: filterAfter(record, filter, isAnswer || continues),
+    listing: atMs === undefined ? undefined : { filter: listed, atMs },
+    expiresAtMs: nowMs + MEMBERSHIP_TIMEOUT_MS,
+  };
+}
+
+const sourcesIn = (membership: Membership | undefined): number =>
+  Math.max(membership?.filter.sources.size ?? 0, membership?.listing?.filter.sources.size ?? 0);
 
 const isSame = (a: SourceFilter, b: SourceFilter): boolean =>
   a.isExclude === b.isExclude && a.sources.size === b.sources.size && a.sources.isSubsetOf(b.sources);
@@ -33,6 +54,7 @@ const isSame = (a: SourceFilter, b: SourceFilter): boolean =>
  */
 export class Memberships {
   readonly #byGroup = new Map<Address, Membership>();
+  #sources = 0;
 
   *all(): Generator<[Address, SourceFilter]> {
     for (const [group, { filter }] of this.#byGroup) yield [group, filter];
@@ -46,25 +68,31 @@ export class Memberships {
     const { type, group } = record;
     if (type < RecordType.isInclude || type > RecordType.block) return 'same';
     const known = this.#byGroup.get(group);
-    const { filter: old = NO_SOURCE, listedAtMs = Number.NEGATIVE_INFINITY } = known ?? {};
-    const exact = filterAfter(record, old, nowMs - listedAtMs < CONTINUATION_MS);
-    const filter = exact.sources.size > MAX_WISHED_SOURCES ? ANY_SOURCE : exact;
-    const isList = type === RecordType.isInclude || type === RecordType.toInclude;
-    if (isSame(filter, NO_SOURCE)) this.#byGroup.delete(group);
-    else if (!known && this.#byGroup.size >= MAX_GROUPS) return 'overLimit';
-    else
-      this.#byGroup.set(group, {
-        filter,
-        listedAtMs: isList ? nowMs : Number.NEGATIVE_INFINITY,
-        expiresAtMs: nowMs + MEMBERSHIP_TIMEOUT_MS,
-      });
-    return isSame(filter, old) ? 'same' : 'changed';
+    const next = membershipAfter(record, known, nowMs);
+    if (!known && this.#byGroup.size >= MAX_GROUPS && !isSame(next.filter, NO_SOURCE)) return 'overLimit';
+    const room = Math.min(MAX_SOURCES.ofGroup, MAX_SOURCES.ofPod - this.#sources + sourcesIn(known));
+    if (sourcesIn(next) > room)
+      Object.assign(next, { filter: ANY_SOURCE, listing: next.listing && { ...next.listing, filter: ANY_SOURCE } });
+    return this.#set(group, next) ? 'changed' : 'same';
   }
 
-  /** Returns whether any has run out. */
+  /** Ends the joins that have run out, and puts complete lists in force. Returns whether anything has changed. */
   expire(nowMs: number): boolean {
-    const before = this.#byGroup.size;
-    for (const [group, { expiresAtMs }] of this.#byGroup) if (nowMs >= expiresAtMs) this.#byGroup.delete(group);
-    return this.#byGroup.size < before;
+    let hasChanged = false;
+    for (const [group, { listing, expiresAtMs }] of this.#byGroup) {
+      const isListed = listing && nowMs - listing.atMs >= CONTINUATION_MS.answer;
+      const filter = nowMs >= expiresAtMs ? NO_SOURCE : isListed && listing.filter;
+      if (filter && this.#set(group, { filter, listing: undefined, expiresAtMs })) hasChanged = true;
+    }
+    return hasChanged;
+  }
+
+  /** Returns whether the filter has changed. */
+  #set(group: Address, membership: Membership): boolean {
+    const known = this.#byGroup.get(group);
+    if (isSame(membership.filter, NO_SOURCE)) this.#byGroup.delete(group);
+    else this.#byGroup.set(group, membership);
+    this.#sources += sourcesIn(this.#byGroup.get(group)) - sourcesIn(known);
+    return !isSame(membership.filter, known?.filter ?? NO_SOURCE);
   }
 }

@@ -123,7 +123,8 @@ function together(pods: EdgePod[], address: Address): EdgePod | undefined {
           .filter(([{ span, config }]) => !span.isIpv6 && (span.size > 1 || !config.address.startsWith('224.0.0.'))),
       ),
   ) as [EdgePod['sends'], EdgePod['receives']];
-  const groups = new AddressBook(new Set([...sends.keys(), ...receives.keys()]));
+  const byAge = pods.flatMap((pod) => [...pod.sends.keys(), ...pod.receives.keys()]);
+  const groups = new AddressBook(new Set(byAge.filter((group) => sends.has(group) || receives.has(group))));
   return pods[0] && groups.entries.length > 0
     ? { ...pods[0], addresses: [address], groups, sends, receives }
     : undefined;

@@ -1,10 +1,10 @@
 import type { EventBody } from '../../bus/events.ts';
 import { SENDER_LINGER_MS } from '../core/constants.ts';
-import { EVERYTHING, type Wish } from '../core/interest/wish.ts';
+import type { Wish } from '../core/interest/wish.ts';
 import type { Counters } from '../counters.ts';
 import type { Gateways } from '../lan/gateways.ts';
 import type { Interfaces } from '../linux/interfaces.ts';
-import { audiencesOf, gatherJoins, type Joins, noJoins, wishOf } from './audiences.ts';
+import { audiencesOf, gatherJoins, type Joined, noJoins, outletWishOf, wishOf } from './audiences.ts';
 import { HOLD_MS } from './backlog.ts';
 import { BridgeGuard, type Fence } from './bridge-guard.ts';
 import { HostPort } from './host-port.ts';
@@ -184,7 +184,7 @@ export class Roster {
     for (const group of this.policy?.groups.values() ?? []) this.#setAudience(group, joins.get(group) ?? noJoins());
   }
 
-  #setAudience(group: EdgeGroup, joins: Joins): void {
+  #setAudience(group: EdgeGroup, joins: Joined): void {
     const receivers = joins.members.union(new Set(group.subscribers.values().map(({ pod }) => pod)));
     const changes = { joined: receivers.difference(group.receivers), left: group.receivers.difference(receivers) };
     const feedsLan = this.policy?.groups.get(group.config.id) === group && this.gateways.outletOf(group) !== undefined;
@@ -194,7 +194,7 @@ export class Roster {
       group.config.id,
       feedsLan || receivers.size > 0,
       orders,
-      feedsLan ? EVERYTHING : group.wish,
+      feedsLan ? outletWishOf(group) : group.wish,
     );
     for (const type of ['joined', 'left'] as const)
       for (const member of changes[type]) this.#listener.announce({ type, ...aboutMember(group, member) });

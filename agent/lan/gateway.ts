@@ -1,7 +1,8 @@
 import type { ExternalConfig } from '../../bus/config.ts';
+import { MAX_UPSTREAM_JOINS } from '../core/constants.ts';
 import { nodeId } from '../core/contact.ts';
-import { runsOf } from '../core/interest/channels.ts';
-import { mergeWishes, type Wish } from '../core/interest/wish.ts';
+import { joinedRuns } from '../core/interest/joins.ts';
+import { joinsOf, mergeWishes, type Wish } from '../core/interest/wish.ts';
 import { type Address, isLinkLocalUnicast, parseAddress } from '../edge/address.ts';
 import type { Audience, Injector } from '../edge/injector.ts';
 import {
@@ -20,19 +21,17 @@ import type { EdgeHost } from '../edge/pod-edge.ts';
 import type { EdgeGroup } from '../edge/policy.ts';
 import type { Interface } from '../linux/interfaces.ts';
 import { Election } from './election.ts';
-import { type Join, MAX_UPSTREAM_JOINS, Upstream } from './upstream.ts';
+import { type Join, Upstream } from './upstream.ts';
 
 /** Switches flood 224.0.0.0/24, whoever has joined. */
 const HELLO = { address: parseAddress('224.0.0.254') as number, port: 7474 };
 const REVIEW_MS = 1_000;
 
-function* joinsFor({ span }: EdgeGroup, { channels, sources: { isExclude, sources } }: Wish): Generator<Join> {
-  for (const [first, end] of runsOf(channels)) {
-    for (let channel = first; channel < Math.min(end, span.size); channel++) {
-      const address = span.addressOf(channel);
-      if (isExclude) yield [address];
-      else for (const source of sources) if (typeof source === typeof address) yield [address, source];
-    }
+function* joinsFor({ span }: EdgeGroup, wish: Wish): Generator<Join> {
+  for (const { source, first, last } of joinedRuns(joinsOf(wish))) {
+    if (source !== undefined && typeof source !== typeof span.first) continue;
+    for (let channel = first; channel <= Math.min(last, span.size - 1); channel++)
+      yield [span.addressOf(channel), source];
   }
 }
 

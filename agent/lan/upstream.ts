@@ -1,10 +1,11 @@
 import { messageOf } from '../../runtime/errors.ts';
-import { type Address, bytesOf } from '../edge/address.ts';
+import { MAX_UPSTREAM_JOINS } from '../core/constants.ts';
+import { type Address, bytesOf, isSourceSpecific } from '../edge/address.ts';
 import { Socket } from '../linux/libc.ts';
 import { familyOf, socketAddress } from '../linux/socket-address.ts';
 
 /** An address, and the one source that is wanted of it, if not any. */
-export type Join = [group: Address, source?: Address];
+export type Join = [group: Address, source: Address | undefined];
 
 const SOCK_DGRAM = 2;
 const Level = { ipv4: 0, ipv6: 41 };
@@ -12,12 +13,18 @@ const Option = { join: 42, leave: 45, joinSource: 46, leaveSource: 47 };
 const SOCKADDR_STORAGE_BYTES = 128;
 /** The kernel's default limits for one socket are 20 groups, and 10 sources of one. */
 const JOINS_PER_SOCKET = 10;
-export const MAX_UPSTREAM_JOINS = 8_192;
 
 interface Holder {
   socket: Socket;
   isIpv6: boolean;
   count: number;
+}
+
+/** The kernel would report both kinds as one join for any source, which routers ignore at a source-specific address (RFC 4607, 5.2). */
+function oneKindEach(joins: Join[]): Join[] {
+  const isPreferred = ([group, source]: Join): boolean => isSourceSpecific(group) === (source !== undefined);
+  const served = new Set(joins.filter(isPreferred).map(([group]) => group));
+  return joins.filter((join) => isPreferred(join) || !served.has(join[0]));
 }
 
 /** Joins groups on one interface through ordinary sockets, so that the kernel speaks whichever IGMP or MLD the LAN does. */
@@ -37,26 +44,22 @@ export class Upstream {
   }
 
   set(joins: Join[]): void {
-    const forAnySource = new Set(joins.filter(([, source]) => source === undefined).map(([group]) => group));
-    const needed = joins.filter(([group, source]) => source === undefined || !forAnySource.has(group));
-    const wanted = new Map(needed.slice(0, MAX_UPSTREAM_JOINS).map((join) => [JSON.stringify(join), join]));
-    this.problem = needed.length > MAX_UPSTREAM_JOINS ? `more than ${MAX_UPSTREAM_JOINS} joins are wanted` : undefined;
-    try {
-      for (const [key, { join, holder }] of this.#joined) {
-        if (wanted.has(key)) continue;
-        this.#joined.delete(key);
-        if (--holder.count > 0) this.#request(holder, join, false);
-        else if (this.#holders.delete(holder)) holder.socket.close();
-      }
-      for (const [key, join] of wanted) {
-        if (this.#joined.has(key)) continue;
+    const wanted = new Map(oneKindEach(joins.slice(0, MAX_UPSTREAM_JOINS)).map((join) => [JSON.stringify(join), join]));
+    this.problem = joins.length > MAX_UPSTREAM_JOINS ? `more than ${MAX_UPSTREAM_JOINS} joins are wanted` : undefined;
+    for (const [key, { join, holder }] of this.#joined) {
+      if (wanted.has(key)) continue;
+      this.#joined.delete(key);
+      if (--holder.count > 0) this.#attempt(() => this.#request(holder, join, false));
+      else if (this.#holders.delete(holder)) holder.socket.close();
+    }
+    for (const [key, join] of wanted) {
+      if (this.#joined.has(key)) continue;
+      this.#attempt(() => {
         const holder = this.#holderFor(join[0]);
         this.#request(holder, join, true);
         holder.count++;
         this.#joined.set(key, { join, holder });
-      }
-    } catch (error) {
-      this.problem = messageOf(error);
+      });
     }
   }
 
@@ -64,6 +67,14 @@ export class Upstream {
     for (const { socket } of this.#holders) socket.close();
     this.#holders.clear();
     this.#joined.clear();
+  }
+
+  #attempt(change: () => void): void {
+    try {
+      change();
+    } catch (error) {
+      this.problem = messageOf(error);
+    }
   }
 
   #holderFor(group: Address): Holder {

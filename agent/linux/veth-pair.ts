@@ -30,6 +30,11 @@ export interface Route {
 const number = (type: number, value: number): Buffer => attribute(type, Buffer.from(Uint32Array.of(value).buffer));
 const text = (type: number, value: string): Buffer => attribute(type, Buffer.from(`${value}\0`));
 
+const keyOf = ({ first, prefixLength }: Route, source: Buffer | undefined): string =>
+  `${first.join('.')}/${prefixLength} ${source?.join('.')}`;
+const without = (routes: Map<string, Route>, others: Map<string, Route>): Route[] =>
+  [...routes].flatMap(([key, each]) => (others.has(key) ? [] : [each]));
+
 function linkNamed(name: string, flags = 0): Buffer[] {
   const header = Buffer.alloc(16);
   header.writeUInt32LE(flags, 8);
@@ -93,23 +98,16 @@ export class VethPair {
       Buffer.of(AF_INET, 32, 0, RT_SCOPE_LINK),
       Buffer.from(Uint32Array.of(index).buffer),
     ]);
-    const isWanted = (old: Route): boolean =>
-      routes.some(({ first, prefixLength }) => first.equals(old.first) && prefixLength === old.prefixLength);
+    const present = new Map(this.#routesInto(index).map((old) => [keyOf(old, old.source), old]));
+    const wanted = new Map(routes.map((each) => [keyOf(each, source), each]));
     this.#request('configure', [
       message(Command.setLink, 0, linkNamed(this.#far, IFF_UP)),
       message(Command.setLink, 0, [...linkNamed(this.#near, IFF_UP), loose]),
       message(Command.newAddress, Flag.create | NLM_F_REPLACE, [addressHeader, attribute(2, address)]),
-      ...this.#routesInto(index)
-        .filter((old) => !isWanted(old))
-        .map((old) => route(Command.deleteRoute, 0, index, old)),
-      ...routes.map((each) =>
-        route(
-          Command.newRoute,
-          Flag.create | NLM_F_REPLACE,
-          index,
-          each,
-          attribute(RouteAttribute.preferredSource, source),
-        ),
+      ...without(present, wanted).map((old) => route(Command.deleteRoute, 0, index, old)),
+      // A new route goes before another's for the same prefix, which is in force again when the pair has gone.
+      ...without(wanted, present).map((each) =>
+        route(Command.newRoute, Flag.create, index, each, attribute(RouteAttribute.preferredSource, source)),
       ),
     ]);
   }
@@ -118,12 +116,15 @@ export class VethPair {
     this.#request('remove', [message(Command.deleteLink, 0, linkNamed(this.#near))]);
   }
 
-  #routesInto(index: number): Route[] {
+  #routesInto(index: number): (Route & { source: Buffer | undefined })[] {
     const header = Buffer.alloc(RTMSG_BYTES).fill(AF_INET, 0, 1).fill(RT_TABLE_MAIN, 4, 5);
     const query = message(Command.getRoute, Flag.dump, [header, number(RouteAttribute.outputInterface, index)]);
     return this.#request('read the routes of', [query]).flatMap((body) => {
-      const first = parseAttributes(body.subarray(RTMSG_BYTES)).get(RouteAttribute.destination);
-      return first ? [{ first, prefixLength: body.readUInt8(1) }] : [];
+      const attributes = parseAttributes(body.subarray(RTMSG_BYTES));
+      const [first, source] = [RouteAttribute.destination, RouteAttribute.preferredSource].map((type) =>
+        attributes.get(type),
+      );
+      return first ? [{ first, prefixLength: body.readUInt8(1), source }] : [];
     });
   }
 

@@ -27,6 +27,10 @@ const attached = (id, spec = {}, direction = undefined) =>
 const joinsOn = async ({ space }) =>
   (await space.run('ip', ['maddress', 'show', 'dev', 'lan0'])).match(/(23[29]\.|ff3e:)\S+/g)?.sort() ?? [];
 
+/** Each join of a named source, as the kernel's hexadecimal group and source. */
+const sourceJoinsOn = async ({ space }) =>
+  (await space.run('cat', ['/proc/net/mcfilter'])).match(/(?<=lan0 )0x\w+ 0x\w+/g)?.sort() ?? [];
+
 describeFleet('an external network', () => {
   test('is joined only while a pod listens, for what it listens to, and only for the listed namespaces', async () => {
     const bed = await startBed(['a1', 'a2']);
@@ -49,7 +53,7 @@ describeFleet('an external network', () => {
 
     const receiver = await reader.join(['232.1.0.5', '232.1.9.9'], PORT, host.address);
     await until(async () => expect(await joinsOn(bed.nodes.a1)).toEqual(['232.1.0.5', '232.1.9.9']));
-    expect(await bed.nodes.a1.space.run('cat', ['/proc/net/mcfilter'])).toMatch(/lan0 0xe8010005 0xc0a80764/);
+    expect(await sourceJoinsOn(bed.nodes.a1)).toEqual(['0xe8010005 0xc0a80764', '0xe8010909 0xc0a80764']);
     await host.send(10, { group: '232.1.0.6' });
     await expectExactly(await host.send(100, { group: ['232.1.0.5', '232.1.9.9'], size: 4_000 }), receiver);
     expect((await receiver.tally()).senders).toEqual([expect.stringContaining(host.address)]);
@@ -58,6 +62,29 @@ describeFleet('an external network', () => {
     await receiver.leave();
     await until(async () => expect(await joinsOn(bed.nodes.a1)).toEqual([]));
     expect([await outward(), (await unheard.tally()).count]).toEqual([0, 0]);
+  });
+
+  test('is joined for exactly the sources of each channel, also beside a gateway that is cut off and stays active', async () => {
+    const bed = await startBed(['a1', 'a2', 'a3']);
+    const { hub } = await startLan(bed, ['a1', 'a2']);
+    bed.apply(fleetWith(), attached('feeds/ticks', { address: '232.1.0.0/16' }));
+    const [reader, careless] = [await bed.pod('feeds/reader', 'a3'), await bed.pod('feeds/careless', 'a3')];
+    await expectGroup(bed, 'feeds/ticks', { reason: 'Serving' });
+    await hub.ip('link set a1 nomaster');
+    const numbers = Array.from({ length: 100 }, (_, index) => 100 + index);
+    const receivers = [await careless.join(['232.1.200.100', '232.1.0.1'])];
+    const gateways = [bed.nodes.a1, bed.nodes.a2];
+    // The kernel's listing skips a device whose newest group has no sources, so this join must come first.
+    for (const gateway of gateways) await until(async () => expect(await joinsOn(gateway)).toContain('232.1.0.1'));
+    for (const number of numbers) receivers.push(await reader.join(`232.1.200.${number}`, PORT, `10.0.0.${number}`));
+    const pairs = numbers.map((number) => `0xe801c8${number.toString(16)} 0x0a0000${number.toString(16)}`);
+    for (const gateway of gateways) {
+      await until(async () => expect(await sourceJoinsOn(gateway)).toEqual(pairs));
+      await until(async () => expect(await bed.metric(gateway.name, 'grovecast_agent_external_joins')).toBe(101));
+      expect(await joinsOn(gateway)).toContain('232.1.0.1');
+    }
+    for (const receiver of receivers) await receiver.leave();
+    for (const gateway of gateways) await until(async () => expect(await joinsOn(gateway)).toEqual([]));
   });
 
   test.each([
@@ -134,6 +161,7 @@ describeFleet('hostNetwork pods', () => {
     );
     const routes = () => a1.space.run('ip', ['route']);
     expect(await routes()).not.toContain('grovecast');
+    await a1.space.ip(`route add ${ADDRESS} dev lo`);
 
     bed.apply(
       overlayFleet('default', { hostNetworkNamespaces: ['feeds'] }),
@@ -159,5 +187,6 @@ describeFleet('hostNetwork pods', () => {
     await until(async () => expect(await routes()).not.toContain('224.0.'));
     await bed.fleet.stop('a1', 'SIGTERM');
     expect(await a1.space.run('ip', ['link'])).not.toContain('grovecast');
+    expect(await routes()).toContain(`${ADDRESS} dev lo`);
   });
 });

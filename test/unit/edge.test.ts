@@ -94,6 +94,26 @@ describe('IGMP', () => {
     expect(memberships.has(1)).toBe(isMember);
   });
 
+  test('a slow answer in parts drops no source, and one that it leaves out goes when it is complete', () => {
+    const memberships = new Memberships();
+    const apply = (type, atMs, ...sources) => memberships.apply({ type: RecordType[type], group: 1, sources }, atMs);
+    apply('allow', 0, 1, 2, 3, 4);
+    expect([apply('isInclude', 30_000, 1), apply('isInclude', 30_400, 2, 3)]).toEqual(['same', 'same']);
+    apply('allow', 30_500, 5);
+    expect([memberships.expire(31_000), memberships.expire(32_000)]).toEqual([false, true]);
+    expect([...memberships.all()]).toEqual([[1, { isExclude: false, sources: new Set([1, 2, 3, 5]) }]]);
+  });
+
+  test.each([
+    [1_024, false],
+    [1_025, true],
+  ])('after a join of %i sources has been left, the pod is a member: %s', (length, isMember) => {
+    const memberships = new Memberships();
+    for (const type of [RecordType.allow, RecordType.block])
+      for (let source = 0; source < length; source++) memberships.apply({ type, group: 1, sources: [source] }, 0);
+    expect(memberships.has(1)).toBe(isMember);
+  });
+
   test('a member that stops answering runs out', () => {
     const memberships = new Memberships();
     for (const [group, atMs] of [

@@ -2,7 +2,14 @@ import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
 import { channelsIn, countWithin, fromPrefixes, hasChannel, toPrefixes } from '../../agent/core/interest/channels.ts';
 import { mergeSources, passes } from '../../agent/core/interest/sources.ts';
-import { covers, EVERYTHING } from '../../agent/core/interest/wish.ts';
+import {
+  covers,
+  EVERYTHING,
+  MAX_WISH_MESSAGES,
+  mergeWishes,
+  messagesFor,
+  wishIn,
+} from '../../agent/core/interest/wish.ts';
 import { aggregate, wishFor } from '../support/feeds.ts';
 import { forAll } from '../support/property.ts';
 import { SEED } from '../support/seed.ts';
@@ -31,6 +38,18 @@ test('any set of channels comes back from its prefixes, of which a hole takes on
     { first: 0, bits: 32, isWanted: true },
     expect.objectContaining({ first: 77, bits: 0, isWanted: false }),
   ]);
+});
+
+test("a LAN's joins keep their pairs of source and channel through merging and messages, up to what a gateway holds", () => {
+  const wishOf = (numbers) => ({ ...EVERYTHING, joins: new Map(numbers.map((each) => [each, [each, each + 1]])) });
+  const heard = (wish) => {
+    const messages = messagesFor(1, 16, wish);
+    expect(messages.length).toBeLessThanOrEqual(MAX_WISH_MESSAGES);
+    return wishIn(messages.toReversed()).joins;
+  };
+  expect(heard(mergeWishes(wishOf(upTo(300).slice(100)), wishOf(upTo(200))))).toEqual(wishOf(upTo(300)).joins);
+  expect(heard(wishOf([]))).toEqual(new Map());
+  expect(heard(wishOf(upTo(20_000))).size).toBe(8_193);
 });
 
 describe('on a tree', () => {

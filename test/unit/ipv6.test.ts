@@ -121,10 +121,11 @@ test.each([
     true,
     [2],
   ],
-  ['too many sources count as any', [[0, 'toInclude', ...Array(65).keys()]], true, []],
+  ['too many sources count as any', [[0, 'toInclude', ...Array(1_025).keys()]], true, []],
 ])('in a source filter, %s', (_name, records, isExclude, sources) => {
   const memberships = new Memberships();
   for (const [atMs, type, ...listed] of records)
     memberships.apply({ type: RecordType[type], group: 1, sources: listed }, atMs);
+  memberships.expire(3_000);
   expect([...memberships.all()]).toEqual([[1, { isExclude, sources: new Set(sources) }]]);
 });

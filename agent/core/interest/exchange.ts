@@ -1,9 +1,9 @@
-import { MAX_WISHED_PREFIXES, PREFIXES_PER_MESSAGE, SOFT_STATE_MS } from '../constants.ts';
+import { SOFT_STATE_MS } from '../constants.ts';
 import type { Peer } from '../contact.ts';
 import type { Context } from '../context.ts';
 import type { MessageOf } from '../wire/messages.ts';
 import type { Aggregator } from './aggregator.ts';
-import { messagesFor, UNSAID, type Wish, wishIn } from './wish.ts';
+import { MAX_WISH_MESSAGES, messagesFor, UNSAID, type Wish, wishIn } from './wish.ts';
 
 /** The two wishes on one edge of a tree. Each is repeated until the other end names its digest, which it goes on doing every second. */
 export class Exchange {
@@ -38,10 +38,10 @@ export class Exchange {
     return this.#own.messages.reduce((sum, { prefixes }) => sum + prefixes.length, 0);
   }
 
-  tell({ sources, channels }: Wish): void {
+  tell(wish: Wish): void {
     const messages = messagesFor(this.#group, this.#rangeBits, {
-      sources,
-      channels: this.aggregator?.widen(channels) ?? channels,
+      ...wish,
+      channels: this.aggregator?.widen(wish.channels) ?? wish.channels,
     });
     if (messages[0]?.digest !== this.#own.messages[0]?.digest) this.#own = { messages, tries: 0, dueAtMs: 0 };
     this.#repeat();
@@ -51,7 +51,7 @@ export class Exchange {
   handleWish(message: MessageOf<'wish'>): boolean {
     const { digest, index, count } = message;
     const isNews = digest !== this.#heardDigest;
-    if (index >= count || (count - 1) * PREFIXES_PER_MESSAGE > MAX_WISHED_PREFIXES) return false;
+    if (index >= count || count > MAX_WISH_MESSAGES) return false;
     if (isNews) {
       if (digest !== this.#partial.digest) this.#partial = { digest, messages: new Map() };
       const { messages } = this.#partial;

@@ -18,10 +18,10 @@ export const passes = ({ isExclude, sources }: SourceFilter, source: Source): bo
 export const isAnySource = ({ isExclude, sources }: SourceFilter): boolean => isExclude && sources.size === 0;
 
 /** What either lets pass (RFC 3376, 3.2). One that would name too many sources lets all pass. */
-export function mergeSources(a: SourceFilter, b: SourceFilter): SourceFilter {
-  if (!a.isExclude && b.isExclude) return mergeSources(b, a);
+export function mergeSources(a: SourceFilter, b: SourceFilter, limit = MAX_WISHED_SOURCES): SourceFilter {
+  if (!a.isExclude && b.isExclude) return mergeSources(b, a, limit);
   if (isAnySource(a)) return a;
   const operation = b.isExclude ? 'intersection' : a.isExclude ? 'difference' : 'union';
   const sources = a.sources[operation](b.sources);
-  return sources.size > MAX_WISHED_SOURCES ? ANY_SOURCE : { isExclude: a.isExclude, sources };
+  return sources.size > limit ? ANY_SOURCE : { isExclude: a.isExclude, sources };
 }

@@ -116,6 +116,8 @@ const source: Codec<number | string> = mapped(
 );
 /** The channels that differ from `first` only in their last `bits`. */
 const prefix = record({ first: u32, bits: u8, isWanted: flag });
+/** Channels that are joined for one source, or for any. */
+const joinedRun = record({ source: optional(source), first: u32, last: u32 });
 
 const MESSAGES = {
   /** A pong has a gauge if its ping had one, and is then answered with an `ack`. */
@@ -227,6 +229,7 @@ const MESSAGES = {
       isExclude: flag,
       sources: list(source),
       prefixes: list(prefix),
+      joins: optional(list(joinedRun)),
     }),
   },
   wishHeld: { code: 32, fields: record({ group: id, digest: u32 }) },
@@ -237,6 +240,7 @@ const ABOUT_PATH = ['ping', 'pong', 'ack', 'card', 'vectors', 'vectorsHeld', 'in
 type MessageType = keyof typeof MESSAGES;
 export type Message = { [T in MessageType]: { type: T } & ValueOf<(typeof MESSAGES)[T]['fields']> }[MessageType];
 export type MessageOf<T extends MessageType> = Extract<Message, { type: T }>;
+export type JoinedRun = ValueOf<typeof joinedRun>;
 export type Hop = ValueOf<typeof hop>;
 export type Application = ValueOf<typeof application>;
 export type Merits = Omit<Application, 'move'>;
