@@ -263,6 +263,7 @@ describeIfAvailable('the operator', unavailable, () => {
       const metadata = { name: 'refuse-operator' };
       const subjects = [
         { kind: 'ServiceAccount', serviceAccount: { namespace: 'grovecast-system', name: 'grovecast-operator' } },
+        { kind: 'User', user: { name: 'dawdler' } },
       ];
       const resourceRules = [
         { verbs: ['*'], apiGroups: ['grovecast.io'], resources: ['*'], namespaces: ['*'], clusterScope: true },
@@ -277,13 +278,22 @@ describeIfAvailable('the operator', unavailable, () => {
           spec: { matchingPrecedence: 2, priorityLevelConfiguration: metadata, rules: [{ subjects, resourceRules }] },
         },
       ]);
-      await until(
-        async () =>
-          expect(await site.kubectl(`logs ${await site.leader()} ${SYSTEM}`)).toMatch(/HTTP 429.*cannot watch/),
-        60_000,
-      );
+      await site.kubectl('create rolebinding dawdler --clusterrole=edit --user=dawdler -n feeds');
+      await site.kubectl('wait --for=condition=Dangling=false flowschema/refuse-operator');
+      // A level without shares still runs one request at a time. One whose body never ends takes that place.
+      const create =
+        'create --as=dawdler --filename=- --raw=/apis/grovecast.io/v1alpha1/namespaces/feeds/multicastgroups';
+      let dawdler = null;
+      await until(async () => {
+        if (dawdler?.exitCode !== null) {
+          dawdler = site.cluster.spawn(site.cluster.kubectlPath, create.split(' '));
+          dawdler.stdin.write('{');
+        }
+        expect(await site.kubectl(`logs ${await site.leader()} ${SYSTEM}`)).toMatch(/HTTP 429.*cannot watch/);
+      }, 60_000);
       await site.cluster.apply(group('feeds/throttled'));
       expect(await leaderMetric('grovecast_operator_api_requests_total{result="throttled"}')).toBeGreaterThan(0);
+      dawdler.kill();
       await site.kubectl('delete flowschema,prioritylevelconfiguration refuse-operator');
       await site.expectStatus('feeds/throttled', SERVING);
     });
