@@ -126,11 +126,14 @@ describeFleet('trees', () => {
     await within(10, isGone(frozen, deleted));
     await expectUnbroken(...allBut(frozen, deleted));
     bed.fleet.process(relay).kill('SIGSTOP');
-    await within(10, isGone(relay));
-    const traffic = await trafficDuring(Object.values(bed.nodes), () =>
-      expectMore(PER_SECOND, ...allBut(frozen, deleted, relay)),
-    );
-    expect(traffic.filter(({ to }) => [frozen, deleted, relay].includes(to))).toEqual([]);
+    // The operator can miss a node's reports a moment before its parent gives it up.
+    await within(10, async () => {
+      await isGone(relay)();
+      const traffic = await trafficDuring(Object.values(bed.nodes), () =>
+        expectMore(PER_SECOND, ...allBut(frozen, deleted, relay)),
+      );
+      expect(traffic.filter(({ to }) => [frozen, deleted, relay].includes(to))).toEqual([]);
+    });
   });
 
   test.each([
