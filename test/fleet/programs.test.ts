@@ -40,7 +40,7 @@ describeFleet("Debian's programs", () => {
     ['BestEffort', 0, false],
     ['Reliable', 2, false],
     ['BestEffort', 2, true],
-  ])('ffmpeg over a %s group at %i%% loss has continuity errors: %s', async (delivery, loss, hasErrors) => {
+  ])('ffmpeg over a %s group at %i percent loss has continuity errors: %s', async (delivery, loss, hasErrors) => {
     const { bed, pods } = await startExample('ffmpeg', (object) => ({ ...object, spec: { ...object.spec, delivery } }));
     if (loss) await loseEverywhere(Object.values(bed.nodes), loss);
     const URL = 'udp://239.1.5.1:1234';

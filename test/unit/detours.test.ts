@@ -203,7 +203,7 @@ describe('metrics', () => {
     ['Loss', ['detour']],
     ['Throughput', ['detour']],
     ['Latency', []],
-  ])('at 10%% loss, a %s group makes these moves: %j', (metric, moves) => {
+  ])('at 10 percent loss, a %s group makes these moves: %j', (metric, moves) => {
     const network = streaming([A, B], { metric });
     network.cut(A, B, 0.1);
     network.stream(A, 8_000);
