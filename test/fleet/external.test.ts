@@ -25,7 +25,7 @@ const fleetWith = (network = {}) =>
 const attached = (id, spec = {}, direction = undefined) =>
   group(id, { address: ADDRESS, external: { network: 'floor', direction }, ...spec });
 const joinsOn = async ({ space }) =>
-  (await space.run('ip', ['maddress', 'show', 'dev', 'lan0'])).match(/(23[29]\.|ff3e:)\S+/g)?.sort() ?? [];
+  (await space.run('ip', ['maddress', 'show', 'dev', 'lan0'])).match(/(?<=\s)(23[29]\.|ff3e:)\S+/g)?.sort() ?? [];
 
 /** Each join of a named source, as the kernel's hexadecimal group and source. */
 const sourceJoinsOn = async ({ space }) =>

@@ -158,6 +158,7 @@ describeFleet('the client library', () => {
     await feed.run(async ({ client, state }) => {
       state.publisher = await client.group('ticks').publisher();
       await state.publisher.send('before');
+      await state.publisher.flush();
     });
     await until(async () => expect(await events()).toEqual(['trades before']));
     for (const node of ['a1', 'a2']) await bed.fleet.stop(node, 'SIGKILL');
