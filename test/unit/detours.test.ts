@@ -217,6 +217,20 @@ describe('metrics', () => {
     expect(changes(network)).toEqual(['detour', 'direct']);
   });
 
+  test('a lossy path that looks nearly clean for seconds does not get the data back', () => {
+    // A seed under which it does look so.
+    const network = streaming([A, B], { metric: 'Throughput', seed: 1507428797 });
+    network.cut(A, B, 0.1);
+    network.stream(A, 8_000);
+    let cleanSeconds = 0;
+    for (let second = 0; second < 60; second++) {
+      network.stream(A, 1_000, { everyMs: 10 });
+      if (linkOf(network, A, B).outbound.loss.share < 0.03) cleanSeconds++;
+    }
+    expect(cleanSeconds).toBeGreaterThanOrEqual(2);
+    expect(changes(network)).toEqual(['detour']);
+  });
+
   test('a Loss group pays no heed to loss on the way back, or on the way back from a relay', () => {
     const network = streaming([A, B], { metric: 'Loss' }, [A, B, C]);
     network.lose(B, [A, C], 0.2);

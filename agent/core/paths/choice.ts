@@ -1,6 +1,7 @@
 import {
   CONFIRM_MS,
   FLOW_IDLE_MS,
+  LOSS_WINDOW_FRAMES,
   MAX_RETURN_MS,
   MAX_WEIGHED_DETOURS,
   MIN_WEIGHED_FRAMES,
@@ -52,7 +53,7 @@ export class Choice {
   readonly #scout: Scout;
   readonly #bornAtMs: number;
   #shortlist: Detour[] = [];
-  #challenger: { path: Detour | 'direct'; sinceMs: number } | undefined;
+  #challenger: { path: Detour | 'direct'; sinceMs: number; sinceFrame: number } | undefined;
   #return = { afterMs: RETURN_MS, atMs: Number.NEGATIVE_INFINITY };
   #weighAtMs = 0;
   #troubledMs = 0;
@@ -200,11 +201,15 @@ export class Choice {
     );
     if (this.detour && Number.isFinite(directCost) && directCost <= presentCost) proven.push('direct');
 
+    const { latest, loss } = this.reach.link.outbound;
     if (!this.#challenger || !proven.includes(this.#challenger.path))
-      this.#challenger = proven[0] && { path: proven[0], sinceMs: nowMs };
+      this.#challenger = proven[0] && { path: proven[0], sinceMs: nowMs, sinceFrame: latest.sent };
     if (!this.#challenger) return;
-    const { path, sinceMs } = this.#challenger;
+    const { path, sinceMs, sinceFrame } = this.#challenger;
     if (nowMs - sinceMs < (path === 'direct' ? this.#return.afterMs : CONFIRM_MS)) return;
+    // A lossy path looks nearly clean by chance now and then, but hardly for two windows in a row.
+    const isDoubtful = weighsLoss && loss.share > 0 && (latest.sent - sinceFrame) >>> 0 < LOSS_WINDOW_FRAMES;
+    if (path === 'direct' && isDoubtful) return;
     this.take(path === 'direct' ? undefined : (proven[0] as Detour));
   }
 }
