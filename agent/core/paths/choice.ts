@@ -1,7 +1,6 @@
 import {
   CONFIRM_MS,
   FLOW_IDLE_MS,
-  LOSS_WINDOW_FRAMES,
   MAX_RETURN_MS,
   MAX_WEIGHED_DETOURS,
   MIN_WEIGHED_FRAMES,
@@ -201,15 +200,13 @@ export class Choice {
     );
     if (this.detour && Number.isFinite(directCost) && directCost <= presentCost) proven.push('direct');
 
-    const { latest, loss } = this.reach.link.outbound;
+    const { outbound } = this.reach.link;
     if (!this.#challenger || !proven.includes(this.#challenger.path))
-      this.#challenger = proven[0] && { path: proven[0], sinceMs: nowMs, sinceFrame: latest.sent };
+      this.#challenger = proven[0] && { path: proven[0], sinceMs: nowMs, sinceFrame: outbound.latest.sent };
     if (!this.#challenger) return;
     const { path, sinceMs, sinceFrame } = this.#challenger;
     if (nowMs - sinceMs < (path === 'direct' ? this.#return.afterMs : CONFIRM_MS)) return;
-    // A lossy path looks nearly clean by chance now and then, but hardly for two windows in a row.
-    const isDoubtful = weighsLoss && loss.share > 0 && (latest.sent - sinceFrame) >>> 0 < LOSS_WINDOW_FRAMES;
-    if (path === 'direct' && isDoubtful) return;
+    if (path === 'direct' && weighsLoss && outbound.isInDoubtSince(sinceFrame)) return;
     this.take(path === 'direct' ? undefined : (proven[0] as Detour));
   }
 }

@@ -25,6 +25,11 @@ export class LossWindow {
     return { share: frames === 0 ? 0 : Math.max(1 - spanOf(this.#received, last) / frames, 0), frames };
   }
 
+  /** A lossy path looks nearly clean by chance now and then, but hardly for a further window after the count was `sent`. */
+  isInDoubtSince(sent: number): boolean {
+    return (this.latest.sent - sent) >>> 0 < LOSS_WINDOW_FRAMES && this.loss.share > 0;
+  }
+
   /** A count that has fallen belongs to a new interface, or has wrapped. */
   add(sent: number, received: number): void {
     if (sent === 0 || sent === this.#sent.latest()) return;
