@@ -193,7 +193,7 @@ describe('repair', () => {
     network.expectSoundTree(names);
   });
 
-  test.each([3_027, ...Array.from({ length: 24 }, (_, run) => ((SEED + run) % 10_000) + 1)])(
+  test.each([3_027, 9_425, ...Array.from({ length: 24 }, (_, run) => ((SEED + run) % 10_000) + 1)])(
     'survives the campaign of seed %i',
     (seed) => campaign(seed),
   );

@@ -97,7 +97,8 @@ export class Children {
     const { move, relays } = application;
     const limit = Math.min(this.maxFanout, this.capacity);
     const others = this.nearestFirst().filter((child) => child.contact.id !== contact.id);
-    if (move && limit === 0) return { admit: false };
+    // Even a node that can take no children sends a merge on to one that it has, or the domain would keep two ways in.
+    if (move && move.motive !== Motive.merge && limit === 0) return { admit: false };
     if (move?.motive === Motive.shortcut) return this.#judgeShortcut(contact, application, others, limit);
     if (others.length < limit) return { admit: true };
 
@@ -106,6 +107,7 @@ export class Children {
     const near = others.filter((child) => nearness(child) >= ownNearness);
     const able = near.filter((child) => child.relays && child.contact.id !== move?.from);
     if (able.length > 0) return { admit: false, redirect: this.#takeTurns(able, nearness) };
+    if (move && limit === 0) return { admit: false };
     // A child that is farther from the joiner than this node is makes room instead, as does one that can take no children.
     const displace = this.#displaceable(contact, others).findLast(
       (child) => !near.includes(child) || (relays && !child.relays),
