@@ -32,6 +32,11 @@ export const savedState = z.object({ version: z.literal(1), bootId: z.string(), 
 const REPORT_DELAY_MS = 50;
 const FAREWELL_TIMEOUT_MS = 1_000;
 const LOCATE_TIMEOUT_MS = 2_000;
+const EVENT_LEVELS: Partial<Record<EventBody['type'], 'warn' | 'info'>> = {
+  linkDown: 'warn',
+  pathChanged: 'info',
+  peerChanged: 'info',
+};
 
 /** Connects the data plane to the operator. The data plane goes on with its last config when that connection is down. */
 class Agent {
@@ -119,10 +124,7 @@ class Agent {
   }
 
   #announce(event: EventBody): void {
-    this.#log[event.type === 'linkDown' ? 'warn' : event.type === 'pathChanged' ? 'info' : 'debug'](
-      event,
-      'state event',
-    );
+    this.#log[EVENT_LEVELS[event.type] ?? 'debug'](event, 'state event');
     const stamped = { version: 1 as const, time: new Date().toISOString(), node: this.#node, ...event };
     // The client writes from a microtask, which a raw socket's callback does not run.
     setImmediate(() => this.bus.publish(subjects.event(this.#node, event.type), stamped));

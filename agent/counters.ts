@@ -27,7 +27,16 @@ export class Counters {
   readonly frameBytes = { sent: 0, received: 0 };
   /** Messages handed to the kernel. With segmentation offload, one holds many frames or packets. */
   readonly kernelMessages = { overlay: 0, pods: 0 };
-  readonly events = { joined: 0, left: 0, parentChanged: 0, linkDown: 0, pathChanged: 0, layerShed: 0, gap: 0 };
+  readonly events = {
+    joined: 0,
+    left: 0,
+    parentChanged: 0,
+    linkDown: 0,
+    pathChanged: 0,
+    layerShed: 0,
+    gap: 0,
+    peerChanged: 0,
+  };
   readonly repair: Record<RepairCount, number> = {
     naksSent: 0,
     naksReceived: 0,
@@ -65,6 +74,7 @@ export class Counters {
     queueFull: 0,
     shed: 0,
     portNotBound: 0,
+    unknownPeer: 0,
     slowReader: 0,
     malformedRequest: 0,
   };

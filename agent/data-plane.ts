@@ -19,9 +19,10 @@ import { IP_HEADER_BYTES, UDP_HEADER_BYTES } from './edge/ipv4.ts';
 import { IPV6_HEADER_BYTES } from './edge/ipv6.ts';
 import { PodEdge } from './edge/pod-edge.ts';
 import type { Veth } from './edge/veths.ts';
+import { PeerGate } from './gate/gate.ts';
 import { BatchedTransport, kernelSegmentsUdp } from './link/batched.ts';
 import { PortableTransport } from './link/portable.ts';
-import { endpointOf, type Transport } from './link/transport.ts';
+import { endpointOf, type Transport, type TransportOptions } from './link/transport.ts';
 import { Interfaces } from './linux/interfaces.ts';
 
 export type DataPath = 'batched' | 'portable';
@@ -52,6 +53,13 @@ export class DataPlane implements ClientHost {
   readonly interfaces = new Interfaces();
   readonly edge: PodEdge;
   readonly dataPath: DataPath;
+  readonly gate: PeerGate = new PeerGate({
+    counters: this.counters,
+    turn: (work) => this.#isClosed || this.turn(work),
+    openTransport: (options) => this.#openTransport(options),
+    onDatagram: (way, datagram, start, length) => this.overlay?.peering.handleDatagram(way, datagram, start, length),
+    onClosed: (way) => this.overlay?.peering.handleClosed(way),
+  });
   overlay: Overlay | undefined;
   nowMs = 0;
   /** Why there is no overlay although there is an assignment. */
@@ -93,6 +101,7 @@ export class DataPlane implements ClientHost {
       this.edge.settle();
       this.overlay?.flush();
       this.#transport?.flush();
+      this.gate.flush();
       this.edge.flush();
       this.clients.flush();
     } catch (error) {
@@ -144,6 +153,7 @@ export class DataPlane implements ClientHost {
     this.edge.handleTick();
     this.clients.handleTick();
     this.#transport?.countOverflows?.();
+    this.gate.handleTick();
     this.overlay?.handleTick(this.nowMs);
   };
 
@@ -173,11 +183,16 @@ export class DataPlane implements ClientHost {
   #configureOverlay(): void {
     const { overlay } = this;
     if (!this.#assignment || this.#retiring || !overlay) return;
-    const { address, port, mtu } = this.#assignment;
+    const { address, port, mtu, peering } = this.#assignment;
     const pathMtu = mtu ?? Math.min(this.interfaces.mtuAt(parseAddress(address)) ?? DEFAULT_MAX_MTU, DEFAULT_MAX_MTU);
     const datagramBytes = pathMtu - (isIpv6(address) ? IPV6_HEADER_BYTES : IP_HEADER_BYTES) - UDP_HEADER_BYTES;
     const settings = settingsFrom(overlay.self, this.#assignment, datagramBytes, (peer) => endpointOf(peer, port));
     overlay.configure(settings, this.nowMs);
+    this.gate.configure(address, peering?.port);
+  }
+
+  #openTransport(options: TransportOptions): Transport {
+    return this.dataPath === 'batched' ? new BatchedTransport(options) : new PortableTransport(options);
   }
 
   #openOverlay({ address, port, location, controlSecret }: Assignment): void {
@@ -194,8 +209,7 @@ export class DataPlane implements ClientHost {
       this.onChange();
     };
     try {
-      const Implementation = this.dataPath === 'batched' ? BatchedTransport : PortableTransport;
-      this.#transport = new Implementation({
+      this.#transport = this.#openTransport({
         address,
         port,
         counters: this.counters,
@@ -223,6 +237,7 @@ export class DataPlane implements ClientHost {
   #closeOverlay(): void {
     this.#retiring = false;
     clearTimeout(this.#waker);
+    this.gate.close();
     this.#transport?.close();
     this.#transport = undefined;
     this.overlay = undefined;
@@ -231,6 +246,7 @@ export class DataPlane implements ClientHost {
   #hostOn(link: Transport): Host {
     return {
       link,
+      gate: this.gate,
       cipher: new SodiumCipher(),
       fillRandom: (target) => void randomFillSync(target),
       deliver: this.edge.deliver.bind(this.edge),
@@ -249,7 +265,9 @@ export class DataPlane implements ClientHost {
   }
 
   #handleOverlayEvent(event: OverlayEvent): void {
-    if (event.type === 'linkDown' || event.type === 'pathChanged') return this.announce(event);
+    if (event.type === 'linkDown' || event.type === 'pathChanged' || event.type === 'peerChanged')
+      return this.announce(event);
+    if (event.type === 'bulletinChanged') return this.onChange();
     const group = this.edge.roster.policy?.groups.get(event.group);
     if (group && event.type === 'gap') return this.edge.news.announceGap(group, event.layer, event.missed);
     if (group && event.type === 'layerShed') return this.edge.news.announceShed(group, event.layer, 'congestion');

@@ -1,9 +1,13 @@
 import type { Bus } from '../bus/bus.ts';
 import type { Metric } from '../runtime/metrics.ts';
+import type { Partner } from './core/peering/partner.ts';
 import type { DataPlane } from './data-plane.ts';
 import type { EdgeGroup } from './edge/policy.ts';
 
 const groupsOf = (plane: DataPlane): EdgeGroup[] => [...(plane.edge.roster.policy?.groups.values() ?? [])];
+
+const byPeer = (plane: DataPlane, read: (partner: Partner) => number): Record<string, number> =>
+  Object.fromEntries([...(plane.overlay?.peering.partners ?? [])].map(([name, partner]) => [name, read(partner)]));
 
 export const AGENT_METRICS: Metric<{ plane: DataPlane; bus: Bus }>[] = [
   {
@@ -161,6 +165,41 @@ export const AGENT_METRICS: Metric<{ plane: DataPlane; bus: Bus }>[] = [
     type: 'gauge',
     help: 'Joins that this node holds on external networks.',
     read: ({ plane }) => plane.edge.roster.gateways.all.reduce((total, { joins }) => total + joins, 0),
+  },
+  {
+    name: 'grovecast_agent_peer_active',
+    type: 'gauge',
+    help: "On a gateway to other clusters, 1 while it is the one that carries a peer's data.",
+    label: 'peer',
+    read: ({ plane }) => byPeer(plane, ({ active }) => Number(active !== undefined)),
+  },
+  {
+    name: 'grovecast_agent_peer_sessions',
+    type: 'gauge',
+    help: "Its sessions with the peer's gateways: one for each of them and each way that works.",
+    label: 'peer',
+    read: ({ plane }) => byPeer(plane, ({ sessions }) => sessions.confirmed.length),
+  },
+  {
+    name: 'grovecast_agent_peer_round_trip_seconds',
+    type: 'gauge',
+    help: 'Of the session that carries the data, or 0.',
+    label: 'peer',
+    read: ({ plane }) => byPeer(plane, ({ active }) => (active?.link.prober.recentMs ?? 0) / 1_000),
+  },
+  {
+    name: 'grovecast_agent_peer_sent_bytes_total',
+    type: 'counter',
+    help: "Groups' data for the peer, with repairs, before any is shed.",
+    label: 'peer',
+    read: ({ plane }) => byPeer(plane, ({ bytes }) => bytes.sent),
+  },
+  {
+    name: 'grovecast_agent_peer_received_bytes_total',
+    type: 'counter',
+    help: "Groups' data from the peer, with repairs.",
+    label: 'peer',
+    read: ({ plane }) => byPeer(plane, ({ bytes }) => bytes.received),
   },
   {
     name: 'grovecast_agent_unbound_pods',

@@ -1,9 +1,10 @@
 import type { NodeConfig } from '../bus/config.ts';
-import type { GroupReport, NodeReport, TreePlace } from '../bus/report.ts';
+import type { GroupReport, NodeReport, PeerReport, TreePlace } from '../bus/report.ts';
 import { VERSION } from '../runtime/package.ts';
 import type { TreeState } from './core/group.ts';
 import type { DataPlane } from './data-plane.ts';
 import type { EdgeGroup } from './edge/policy.ts';
+import { reportOn } from './gate/peer-reports.ts';
 
 /** A rate taken over less than this would be noise. */
 const MIN_RATE_WINDOW_MS = 1_000;
@@ -25,6 +26,7 @@ export class Reporter {
   readonly #node: string;
   readonly #plane: DataPlane;
   #samples = new Map<number, RateSample>();
+  #peers: PeerReport[] = [];
 
   constructor(node: string, plane: DataPlane) {
     this.#node = node;
@@ -32,10 +34,18 @@ export class Reporter {
   }
 
   report(config: NodeConfig | undefined): NodeReport {
-    const { edge, counters, failure, overlay } = this.#plane;
+    const { edge, counters, failure, overlay, gate, nowMs } = this.#plane;
     const { policy, guard, unboundPods, gateways, hostPort } = edge.roster;
     const previous = this.#samples;
     this.#samples = new Map();
+    this.#peers = [...(overlay?.peering.partners ?? [])].map(([name, partner]) =>
+      reportOn(
+        partner,
+        gate,
+        nowMs,
+        this.#peers.find((peer) => peer.name === name),
+      ),
+    );
     return {
       version: 1,
       node: this.#node,
@@ -50,6 +60,7 @@ export class Reporter {
       externals:
         config?.assignment?.externals &&
         gateways.all.map(({ config: { name }, isActive, problem }) => ({ name, isActive, problem })),
+      peers: config?.assignment?.peering && this.#peers,
       hostProblem: hostPort.problem,
       posts: config?.assignment?.posts,
       roundTripsMs: config?.assignment?.survey && overlay?.roundTripsMs,
@@ -68,7 +79,8 @@ export class Reporter {
       shed: shed.length > 0 ? shed : undefined,
       gaps: gaps || undefined,
     };
-    return { id, place, receivers: unlessEmpty(receivers), senders: unlessEmpty(sentAtMs.keys()) };
+    const clusters = (this.#plane.overlay?.farSenders(id) ?? []).map((name) => `peer:${name}`);
+    return { id, place, receivers: unlessEmpty(receivers), senders: unlessEmpty([...sentAtMs.keys(), ...clusters]) };
   }
 
   #place(id: number, state: TreeState, previous?: RateSample): TreePlace {

@@ -24,12 +24,17 @@ const layer = z.object({
   historyBytes: z.number().positive().optional(),
 });
 
+const groupId = z
+  .int()
+  .min(0)
+  .max(2 ** 48 - 1);
+const port = z.int().min(1).max(65535);
+const mtu = z.int().min(576).max(65535);
+
 const group = z.object({
   /** Names the group in frames. */
-  id: z
-    .int()
-    .min(0)
-    .max(2 ** 48 - 1),
+  id: groupId,
+  /** For a group of another cluster, `cluster:namespace`. */
   namespace: z.string(),
   name: z.string(),
   /** The groups of this node's other namespaces that stand for it. */
@@ -37,6 +42,8 @@ const group = z.object({
   address: groupAddress,
   /** The external network to which it is joined. Only that network's gateways act on it. */
   attachment: z.object({ network: z.string(), takesIn: z.boolean(), sendsOut: z.boolean() }).optional(),
+  /** Set if it crosses to other clusters, so that its frames must fit the way there. */
+  shared: z.object({ mtu: mtu.optional() }).optional(),
   secret,
   ports: z.array(z.int()).optional(),
   layers: z.array(layer).max(255),
@@ -70,10 +77,25 @@ const pod = z.object({
 
 const external = z.object({ name: z.string(), interface: z.string(), rewriteSource: z.boolean().optional() });
 
+const peer = z.object({
+  name: z.string(),
+  secret,
+  /** Each is `host:port`, with no brackets around an IPv6 address. */
+  endpoints: z.array(z.string()),
+  via: z.array(z.string()),
+  transit: z.boolean(),
+  /** The groups that cross. `group` is the id in this cluster, and `id` the one by which both know it. */
+  shares: z.array(
+    z.object({ group: groupId, id: groupId, sends: z.boolean(), receives: z.boolean(), isImport: z.boolean() }),
+  ),
+  /** For the peer's operator. Agents pass it on unread. */
+  bulletin: z.string(),
+});
+
 const assignment = z.object({
   address: ipAddress,
-  port: z.int().min(1).max(65535),
-  mtu: z.int().min(576).max(65535).optional(),
+  port,
+  mtu: mtu.optional(),
   /** Region, then zone. */
   location: z.array(z.string()),
   controlSecret: secret,
@@ -103,7 +125,9 @@ const assignment = z.object({
   policies: z.array(z.object({ name: z.string(), standing, relays: z.array(router.extend({ standing })) })).optional(),
   /** The external networks of which it is a gateway. */
   externals: z.array(external).optional(),
-  /** The groups of the namespaces that have pods on this node, and those of its external networks. */
+  /** Set if it is a gateway to other clusters. */
+  peering: z.object({ cluster: z.string(), port, mtu: mtu.optional(), peers: z.array(peer) }).optional(),
+  /** The groups of the namespaces that have pods on this node, and those for which it is a gateway. */
   groups: z.array(group),
   /** Every pod on this node that has a network of its own, whether or not it takes part in a group. */
   pods: z.array(pod),
@@ -126,6 +150,7 @@ export type Assignment = z.infer<typeof assignment>;
 export type GroupConfig = z.infer<typeof group>;
 export type LayerConfig = z.infer<typeof layer>;
 export type ExternalConfig = z.infer<typeof external>;
+export type PeerConfig = z.infer<typeof peer>;
 export type PodConfig = z.infer<typeof pod>;
 export type Standing = z.infer<typeof standing>;
 export type RouterConfig = z.infer<typeof router>;

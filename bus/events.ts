@@ -53,6 +53,17 @@ export const stateEvent = z.discriminatedUnion('type', [
       missed: z.int().optional().describe('How many packets, if that is known.'),
     })
     .describe('Packets of a guaranteed layer will never reach this node. Repeated at most once a second.'),
+  base
+    .extend({
+      type: z.literal('peerChanged'),
+      peer: z.string().describe('The other cluster.'),
+      way: z
+        .string()
+        .nullable()
+        .describe('`udp`, `tcp` or `relay`, or null if this gateway now carries nothing for it.'),
+      at: z.string().optional().describe('The far address, or the cluster that relays.'),
+    })
+    .describe("A gateway has begun to carry a peer's data, has taken another way for it, or has stopped."),
 ]);
 
 export type StateEvent = z.infer<typeof stateEvent>;

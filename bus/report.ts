@@ -26,9 +26,21 @@ const groupReport = z.object({
   id: z.int(),
   /** Absent unless the node is on the group's tree. */
   place: treePlace.optional(),
-  /** Pods that have joined, and that have sent lately. One of another namespace is `namespace/name`, and a LAN `external:name`. */
+  /** Pods that have joined, and that have sent lately. One of another namespace is `namespace/name`, a LAN `external:name` and a cluster `peer:name`. */
   receivers: z.array(z.string()).optional(),
   senders: z.array(z.string()).optional(),
+});
+
+const peerReport = z.object({
+  name: z.string(),
+  /** Absent unless this gateway carries the peer's data. `at` is the far address, or the cluster that relays. */
+  link: z
+    .object({ way: z.enum(['udp', 'tcp', 'relay']), at: z.string(), gateway: z.string(), roundTripMs: z.number() })
+    .optional(),
+  /** What the peer's operator has said on that link, unchecked. */
+  bulletin: z.string().optional(),
+  /** Why this gateway has no session with any of the peer's. */
+  problem: z.string().optional(),
 });
 
 /** All that one agent is doing. It is sent on every change, and on a timer as a sign of life. */
@@ -47,6 +59,7 @@ export const nodeReport = z.object({
   /** `namespace/name` of selected pods for which no veth was found. */
   unboundPods: z.array(z.string()),
   externals: z.array(z.object({ name: z.string(), isActive: z.boolean(), problem: z.string().optional() })).optional(),
+  peers: z.array(peerReport).optional(),
   /** Why hostNetwork pods cannot be served. */
   hostProblem: z.string().optional(),
   /** As in its config. */
@@ -58,4 +71,5 @@ export const nodeReport = z.object({
 
 export type NodeReport = z.infer<typeof nodeReport>;
 export type GroupReport = z.infer<typeof groupReport>;
+export type PeerReport = z.infer<typeof peerReport>;
 export type TreePlace = z.infer<typeof treePlace>;

@@ -1,4 +1,5 @@
 import { z } from 'zod';
+import { peerStatus, poolStatus } from '../crds/peering.ts';
 import { stateEvent } from './events.ts';
 import { linkTables, routeTables, traceResult } from './inspection.ts';
 import { treePlace } from './report.ts';
@@ -43,6 +44,9 @@ export const fleetView = z.object({
   nodes: z.array(nodeView),
   groups: z.array(groupView),
   rendezvousPoints: z.array(z.object({ name: z.string(), nodes: z.array(z.string()) })),
+  /** Both are absent unless the fleet has `peering`. */
+  peers: z.array(peerStatus).optional(),
+  pools: z.array(poolStatus).optional(),
   /** What is wrong beyond single nodes and groups, such as manifests that were refused. */
   problems: z.array(z.string()),
 });

@@ -19,6 +19,14 @@ function seconds(text: string): number {
   throw new InvalidArgumentError('Expected a number of seconds, up to 86400.');
 }
 
+const repeated = (text: string, earlier: string[] = []): string[] => [...earlier, text];
+
+function labels(text: string, earlier: Record<string, string> = {}): Record<string, string> {
+  const pairs = text.split(',').map((pair) => pair.split('='));
+  if (pairs.every((pair) => pair.length === 2 && pair[0])) return { ...earlier, ...Object.fromEntries(pairs) };
+  throw new InvalidArgumentError('Expected KEY=VALUE, such as grovecast.io/gateway=true.');
+}
+
 const output = (...formats: string[]): Option =>
   new Option('-o, --output <format>', 'output format').choices(formats).default(formats[0]);
 
@@ -96,6 +104,31 @@ inspection(
   .option('--group <name>', "as that group's data would go, by its metric, policy and gateways")
   .addOption(output('text', 'json', 'yaml'))
   .action(async (from, to, options) => (await import('./inspect/network.ts')).trace(from, to, options));
+
+const peer = program.command('peer').description('link this cluster with another').helpGroup('Set up a fleet:');
+
+function peering(usage: string, description: string): Command {
+  return withKubeconfig(peer.command(usage).description(description))
+    .option('--operator-namespace <name>', 'where the operator runs (default: look for it)')
+    .addOption(
+      new Option('--fleet <path>', 'take the OverlayFleet, if any, from these manifests, and ask no cluster').conflicts(
+        ['kubeconfig', 'context'],
+      ),
+    )
+    .option('--node-selector <key=value>', "the label of this cluster's gateways; may be repeated", labels);
+}
+
+peering('invite <peer>', 'write an invitation for that cluster, and print what to apply to this one')
+  .option('--name <name>', "this cluster's name (default: the one that it has)")
+  .option('--endpoint <host[:port]>', 'where the peer reaches a gateway of this cluster; may be repeated', repeated)
+  .option('--peer-endpoint <host[:port]>', "where this cluster reaches one of the peer's; may be repeated", repeated)
+  .option('--out <file>', 'where the invitation goes (default: invitation-PEER.yaml)')
+  .action(async (name, options) => (await import('./peer/commands.ts')).invite(name, options));
+
+peering(
+  'accept <invitation>',
+  'read an invitation, or - for standard input, and print what to apply to this cluster',
+).action(async (path, options) => (await import('./peer/commands.ts')).accept(path, options));
 
 function inPod(usage: string, description: string): Command {
   return program

@@ -1,6 +1,7 @@
 import { z } from 'zod';
 import { baseStatus, DEFAULT_NAME, labelSelector, objectName, type Resource, shortName, udpPorts } from './common.ts';
 import { groupAddress } from './group-address.ts';
+import { groupExports } from './peering.ts';
 import { withRules } from './rules.ts';
 
 /** Status lists no more of the tree than this, so that its size does not depend on the cluster's. */
@@ -19,7 +20,7 @@ const fields = z.strictObject({
   address: groupAddress
     .optional()
     .describe(
-      "An IPv4 or IPv6 multicast address, or a range of them as CIDR. Omitted: an IPv4 address is allocated from the rendezvous point's pools.",
+      "An IPv4 or IPv6 multicast address, or a range of them as CIDR. Omitted: an IPv4 address is allocated from the rendezvous point's pools, or for an exported group from the shared range.",
     ),
   ports: udpPorts.optional().describe('Carry only UDP to these ports. Omitted: everything sent to the address.'),
   sources: participants.optional().describe('The pods that may send. Omitted: all pods of this namespace.'),
@@ -58,13 +59,15 @@ const fields = z.strictObject({
     .describe('How data gets from one node of the tree to the next.'),
   import: z
     .strictObject({
+      cluster: shortName.optional().describe('The peer that exports that group. Omitted: it is in this cluster.'),
       namespace: shortName.describe("That group's namespace."),
       name: objectName.describe('Its name.'),
     })
     .optional()
     .describe(
-      "Makes this group stand for one of another namespace. All settings but `podSelector`s are then that group's.",
+      "Makes this group stand for one of another namespace or cluster. All settings but `podSelector`s are then that group's.",
     ),
+  export: groupExports.optional().describe('The other clusters that may `import` the group.'),
   external: z
     .strictObject({
       network: shortName.describe("The name of one of the OverlayFleet's `externalNetworks`."),
@@ -77,7 +80,7 @@ const fields = z.strictObject({
     .describe('Joins the group to a LAN.'),
 });
 
-const OWNERS_FIELDS = ['address', 'ports', 'layeringPolicy', 'routing', 'external'] as const;
+const OWNERS_FIELDS = ['address', 'ports', 'layeringPolicy', 'routing', 'external', 'export'] as const;
 
 export const groupSpec = withRules(
   fields,
@@ -91,6 +94,11 @@ export const groupSpec = withRules(
     cel: '!has(self.__import__) || !((has(self.sources) && has(self.sources.namespaceSelector)) || (has(self.receivers) && has(self.receivers.namespaceSelector)))',
     holds: (spec) => !spec.import || !(spec.sources?.namespaceSelector ?? spec.receivers?.namespaceSelector),
     message: 'a group with import cannot be offered to further namespaces',
+  },
+  {
+    cel: '!has(self.export) || !has(self.routing) || !has(self.routing.policy)',
+    holds: (spec) => !spec.export || spec.routing?.policy === undefined,
+    message: 'a group with a routing policy cannot be exported, because the policy would not bind the peer',
   },
 );
 

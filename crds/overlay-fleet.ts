@@ -1,7 +1,9 @@
 import { z } from 'zod';
 import { baseStatus, labelKey, objectName, type Resource, stringMap } from './common.ts';
 import { externalNetworks, namespaceList } from './external-network.ts';
+import { peering, peerStatus, peers, poolStatus } from './peering.ts';
 import { routingPolicies } from './routing-policy.ts';
+import { withRules } from './rules.ts';
 
 const quantities = z.record(
   z.string(),
@@ -48,7 +50,7 @@ export const gatewaySettings = z.strictObject({
     .describe("The most copies of a group's frame that a gateway makes for its members. 0: none."),
 });
 
-export const fleetSpec = z.strictObject({
+const fields = z.strictObject({
   agent: agent.optional().describe("Changes to the agents' pod template, which comes from the Helm chart."),
   topology: z
     .strictObject({
@@ -62,6 +64,10 @@ export const fleetSpec = z.strictObject({
     .describe('The nodes through which the members of a region or zone find each other, and reach those outside.'),
   routingPolicies: routingPolicies.optional().describe('Limits on where data may go, which groups choose by name.'),
   externalNetworks: externalNetworks.optional().describe('The LANs to which groups may be joined.'),
+  peering: peering.optional().describe('How this cluster meets others.'),
+  peers: peers
+    .optional()
+    .describe('The clusters to which groups may be exported, and from which they may be imported.'),
   hostNetworkNamespaces: namespaceList
     .optional()
     .describe("The namespaces whose hostNetwork pods may take part. All programs on such a pod's node then can."),
@@ -74,9 +80,25 @@ export const fleetSpec = z.strictObject({
     .describe("The MTU between nodes. Omitted: that of each node's interface, up to 1500."),
 });
 
+export const fleetSpec = withRules(
+  fields,
+  {
+    cel: '!has(self.peers) || self.peers.all(p, has(self.peering) && p.name != self.peering.name)',
+    holds: ({ peers = [], peering }) => peers.every(({ name }) => peering && name !== peering.name),
+    message: "peers need peering.name, this cluster's own name, which must differ from theirs",
+  },
+  {
+    cel: '!has(self.peering) || self.peering.port != self.port',
+    holds: ({ peering, port }) => peering?.port !== port,
+    message: 'peering.port must differ from port',
+  },
+);
+
 export const fleetStatus = baseStatus.extend({
   nodes: z.int().optional().describe('Nodes that should run an agent.'),
   readyNodes: z.int().optional().describe('Nodes whose agent is reporting.'),
+  peers: z.array(peerStatus).optional().describe('The link to each peer.'),
+  pools: z.array(poolStatus).optional().describe('What this cluster has claimed of `peering.sharedRange`.'),
 });
 
 export type FleetSpec = z.infer<typeof fleetSpec>;

@@ -182,6 +182,7 @@ export class Controller {
     const { node, failure } = report;
     const previous = this.#reports.get(node);
     this.counters.reports++;
+    this.#reports.delete(node);
     this.#reports.set(node, report);
     this.#absentAtMs.set(node, performance.now() + REPORT_TIMEOUT_MS);
     if (!previous || withoutFigures(previous) !== withoutFigures(report)) this.#assessed = undefined;

@@ -1,10 +1,11 @@
 import { isIP, isIPv4 } from 'node:net';
 import { z } from 'zod';
-import { DEFAULT_NAME, objectMeta } from '../crds/common.ts';
+import { DEFAULT_NAME, objectMeta, stringMap } from '../crds/common.ts';
 import { formatIp, parseIp } from '../crds/ip.ts';
 import { definitionOf, isKind, type Kind, SINGLETON_MESSAGE } from '../crds/kinds.ts';
+import { peerKey } from '../crds/peering.ts';
 import { digestOf } from './plan/derive.ts';
-import type { Namespace, Node, ObjectKind, ObjectsByKind, Pod } from './plan/objects.ts';
+import type { Namespace, Node, ObjectKind, ObjectsByKind, PeerSecret, Pod } from './plan/objects.ts';
 
 /** What is wrong with one field of an object. */
 export interface Flaw {
@@ -88,6 +89,21 @@ const pod = z
     };
   });
 
+/** The key is text, so that it can be given in `stringData` too. */
+const peerSecret = z
+  .object({ metadata: objectMeta, data: stringMap.default({}), stringData: stringMap.default({}) })
+  .transform(({ data, stringData }, context): PeerSecret => {
+    const read = (field: string, form: z.ZodType): string => {
+      const text = (stringData[field] ?? Buffer.from(data[field] ?? '', 'base64').toString()).trim();
+      const path = [field in stringData ? 'stringData' : 'data', field];
+      for (const { message } of form.safeParse(text).error?.issues ?? [])
+        context.addIssue({ code: 'custom', path, message });
+      return text;
+    };
+    read('version', z.literal('1'));
+    return { key: read('key', peerKey) };
+  });
+
 function resource(kind: Kind): z.ZodType {
   const { spec, status, singleton } = definitionOf(kind);
   return z.strictObject({
@@ -110,6 +126,7 @@ const SCHEMAS: Record<ObjectKind, z.ZodType> = {
   Namespace: namespace,
   Node: node,
   Pod: pod,
+  Secret: peerSecret,
 };
 
 export const OBJECT_KINDS = Object.keys(SCHEMAS) as ObjectKind[];
@@ -118,7 +135,7 @@ export function isNamespaced(kind: ObjectKind): boolean {
   return isKind(kind) ? definitionOf(kind).namespaced : kind === 'Pod';
 }
 
-function flawsOf(issue: z.core.$ZodIssue): Flaw[] {
+export function flawsOf(issue: z.core.$ZodIssue): Flaw[] {
   if (issue.code === 'unrecognized_keys')
     return issue.keys.map((key) => ({ path: [...issue.path, key], reason: 'unknown field' }));
   const reason = issue.message.endsWith('received undefined')

@@ -3,6 +3,7 @@ import { hostname } from 'node:os';
 import { Bus } from '../bus/bus.ts';
 import { isKind } from '../crds/kinds.ts';
 import type { MulticastGroup } from '../crds/multicast-group.ts';
+import { PEER_SECRET_TYPE } from '../crds/peering.ts';
 import type { ListenAddress } from '../runtime/http.ts';
 import type { Logger } from '../runtime/log.ts';
 import { registerMetrics } from '../runtime/metrics.ts';
@@ -11,6 +12,7 @@ import { KubeClient, type KubeObject, pathOf } from './kube/client.ts';
 import { Informer, type Subject } from './kube/informer.ts';
 import { Election } from './kube/lease.ts';
 import { persist } from './kube/retry.ts';
+import { keepLedger } from './ledger-keeper.ts';
 import { KUBERNETES_METRICS } from './metrics.ts';
 import { describeFlaw, OBJECT_KINDS, readObject } from './objects.ts';
 import { identityOf, type ObjectKind } from './plan/objects.ts';
@@ -19,6 +21,7 @@ import { fleetOf } from './plan/settings.ts';
 import { daemonSetSpec, type PodTemplate, readAgentTemplate } from './reconcilers/agent-template.ts';
 import { DaemonSetReconciler } from './reconcilers/daemon-set.ts';
 import { type Installation, loadRootSecret, ownedMetadata } from './reconcilers/installation.ts';
+import { LedgerMap } from './reconcilers/ledger.ts';
 import { StatusReconciler, SYNC_MS } from './reconcilers/status.ts';
 import { OperatorServer } from './server.ts';
 
@@ -49,6 +52,8 @@ class KubernetesOperator implements Source {
   readonly #planner: Planner;
   readonly #statuses: StatusReconciler;
   readonly #daemonSet: DaemonSetReconciler | undefined;
+  readonly #ledger: LedgerMap;
+  #peeringWatch: Promise<void> | undefined;
 
   constructor(parts: Parts, rootSecret: Buffer) {
     const { client, bus, installation, template, log } = parts;
@@ -56,6 +61,10 @@ class KubernetesOperator implements Source {
     this.#planner = new Planner({ rootSecret, agentSelector: template?.spec.nodeSelector ?? {} });
     this.controller = new Controller(this.#planner, bus, this, log);
     this.#statuses = new StatusReconciler(client, this.controller, log);
+    this.#ledger = new LedgerMap(client, installation, (ledger) => {
+      this.#planner.setLedger(ledger);
+      this.controller.changed();
+    });
     this.#daemonSet =
       template &&
       new DaemonSetReconciler(
@@ -74,7 +83,7 @@ class KubernetesOperator implements Source {
   }
 
   problems(): string[] {
-    return this.#daemonSet?.problem ? [this.#daemonSet.problem] : [];
+    return [this.#daemonSet?.problem, this.#ledger.problem].filter((problem) => problem !== undefined);
   }
 
   async willReplaceAgent(node: string): Promise<boolean> {
@@ -83,20 +92,50 @@ class KubernetesOperator implements Source {
 
   /** Resolves when every object has been read once. */
   async watch(signal: AbortSignal): Promise<void> {
-    const { client, log } = this.#parts;
-    const subjects = OBJECT_KINDS.map(
-      (kind): Subject => ({ path: pathOf(kind), onChange: (key, object) => this.#observe(kind, key, object) }),
+    const subjects = OBJECT_KINDS.filter((kind) => kind !== 'Secret').map(
+      (kind): Subject => ({
+        path: pathOf(kind),
+        onChange: (key, object) => {
+          this.#observe(kind, key, object);
+          if (kind === 'OverlayFleet') this.#watchPeering(signal);
+        },
+      }),
     );
-    if (this.#daemonSet) subjects.push(this.#daemonSet.subject);
-    await Promise.all(subjects.map((subject) => new Informer(client, subject, log, signal).start()));
+    await this.#follow([...subjects, ...(this.#daemonSet ? [this.#daemonSet.subject] : [])], signal);
+    await this.#peeringWatch;
+    signal.throwIfAborted();
   }
 
   async run(signal: AbortSignal): Promise<void> {
     this.controller.start();
     const timer = setInterval(() => this.#statuses.sync(), SYNC_MS);
+    const stopKeeping = keepLedger(this.controller, this.#ledger, this.#parts.log);
     await this.#parts.election.run(signal, () => this.#daemonSet?.trigger());
     clearInterval(timer);
+    stopKeeping();
     await this.controller.stop();
+  }
+
+  async #follow(subjects: Subject[], signal: AbortSignal): Promise<void> {
+    const { client, log } = this.#parts;
+    await Promise.all(subjects.map((subject) => new Informer(client, subject, log, signal).start()));
+  }
+
+  /** An operator whose fleet has no `peering` needs no right to these. */
+  #watchPeering(signal: AbortSignal): void {
+    if (this.#peeringWatch || !fleetOf(this.#planner.objects).peering) return;
+    const secrets: Subject = {
+      path: pathOf('Secret', this.#parts.installation.namespace),
+      fieldSelector: `type=${PEER_SECRET_TYPE}`,
+      onChange: (key, object) => this.#observe('Secret', key.slice(key.indexOf('/') + 1), object),
+    };
+    this.#peeringWatch = this.#follow([secrets, this.#ledger.subject], signal).then(
+      () => {
+        this.#ledger.isListed = true;
+      },
+      // It fails only when the operator stops.
+      () => undefined,
+    );
   }
 
   /** An object that cannot be used leaves its last usable version in force. */

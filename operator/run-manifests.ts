@@ -11,10 +11,12 @@ import type { ListenAddress } from '../runtime/http.ts';
 import type { Logger } from '../runtime/log.ts';
 import { StateFile } from '../runtime/state-file.ts';
 import { Controller } from './controller.ts';
+import { keepLedger } from './ledger-keeper.ts';
 import { ManifestFolder, POLL_MS } from './manifests/folder.ts';
 import type { Entry } from './manifests/parse.ts';
 import { digestOf, ROOT_SECRET_BYTES } from './plan/derive.ts';
 import { identityOf } from './plan/objects.ts';
+import { EMPTY_LEDGER, type Ledger, ledger } from './plan/peering/ledger.ts';
 import { Planner } from './plan/planner.ts';
 import { OperatorServer } from './server.ts';
 
@@ -65,6 +67,9 @@ export async function runFromManifests(
   const controller = new Controller(planner, bus, source, log);
   for (const [identity, address] of Object.entries(state.addresses)) planner.record(identity, address);
 
+  const ledgerFile = new StateFile(join(stateDir, 'peering.json'), ledger, log);
+  planner.setLedger(ledgerFile.read() ?? EMPTY_LEDGER);
+
   const recordAddresses = async (): Promise<void> => {
     // A group whose manifest cannot be read just now keeps its address.
     const addresses = folder.problems.length > 0 ? { ...state.addresses } : {};
@@ -101,9 +106,17 @@ export async function runFromManifests(
   await recordAddresses();
   server.attach(controller);
   log.info({ manifests: options.manifests, objects: applied.size, stateDir }, 'started');
+  const write = async (next: Ledger): Promise<void> => {
+    await ledgerFile.write(next);
+    planner.setLedger(next);
+    controller.changed();
+    await recordAddresses();
+  };
+  const stopKeeping = keepLedger(controller, { isCurrent: true, write }, log);
   const timer = setInterval(() => follow() && recordAddresses(), POLL_MS);
   await shutdown;
   clearInterval(timer);
+  stopKeeping();
   server.close();
   await controller.stop();
 }

@@ -92,6 +92,8 @@ export function deployOnRouters(edges: Edge[], options: RouterOptions, random: R
               mayLeak: false,
               preference: DEFAULT_PREFERENCE,
               rendezvous: [peerOf(rendezvous)],
+              isAtBorder: false,
+              maxFrameBytes: DATAGRAM_BYTES,
             },
           ]
         : [],

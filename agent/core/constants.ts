@@ -130,6 +130,29 @@ export const CONNECTION = {
   maxPerGroup: 4_096,
 } as const;
 
+export const PEERING = {
+  /** Between hellos on a route that has no session. */
+  dialMs: { udp: 1_000, tcp: 2_000, relay: 2_000 },
+  /** How long a hello waits for its answer, and a session for a sign of life. */
+  patienceMs: 5_000,
+  /** How long a session must have worked before it displaces another, which then carries data for `lingerMs` more. */
+  steadyMs: 2_000,
+  lingerMs: 1_000,
+  maxSessions: 64,
+  /** Fits the MTU of 1,460 that some clouds have. */
+  datagramBytes: 1_432,
+  streamRecordBytes: 16_384,
+  /** Of a TCP connection: see `peering/window.ts`. */
+  window: {
+    receiptBytes: 4_096,
+    queueMs: 100,
+    leastBytes: 16_384,
+    burstBytes: 262_144,
+    rateMs: 1_000,
+    pressureMs: 10_000,
+  },
+} as const;
+
 /** Wishes for ranges are worked out no more often than this. */
 export const WISH_PAUSE_MS = 25;
 export const AGGREGATION = {

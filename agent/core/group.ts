@@ -3,6 +3,7 @@ import type { Peer } from './contact.ts';
 import type { Context } from './context.ts';
 import { Delivery } from './delivery/delivery.ts';
 import { ANY_ORDER, Order } from './delivery/terms.ts';
+import { Edges } from './edges.ts';
 import type { Endpoint } from './host.ts';
 import { Interest, type InterestSettings, isSelective } from './interest/interest.ts';
 import { isLabelled, LABEL_BYTES, readLabel } from './interest/label.ts';
@@ -10,6 +11,7 @@ import { NOTHING, type Wish } from './interest/wish.ts';
 import { Outlets, type Transit } from './outlets.ts';
 import type { Preference } from './paths/choice.ts';
 import type { EdgeQuality } from './paths/paths.ts';
+import { Border } from './peering/border.ts';
 import { Refinement, type RefinementMessage } from './refinement/refinement.ts';
 import { Sender, type SenderSettings } from './stream/sender.ts';
 import { Streams } from './stream/streams.ts';
@@ -22,6 +24,8 @@ import type { MessageOf } from './wire/messages.ts';
 
 export interface GroupSettings extends TreeSettings, SenderSettings, InterestSettings {
   refinement: boolean;
+  /** This node is a gateway through which the group may reach another cluster, and so is always on its tree. */
+  isAtBorder: boolean;
 }
 
 export interface TreeState {
@@ -45,13 +49,14 @@ export class Group {
   readonly id: number;
   readonly unicast: Unicast;
   readonly interest: Interest;
+  readonly border: Border;
   tree: Tree | undefined;
   readonly #context: Context;
   readonly #streams: Streams;
   readonly #outlets: Outlets;
   readonly #delivery: Delivery;
   readonly #sender: Sender;
-  readonly #neighborAt: (endpoint: Endpoint | undefined) => Peer | undefined;
+  readonly #edges: Edges;
   #refinement: Refinement | undefined;
   #settings: GroupSettings;
   #receiving = false;
@@ -68,21 +73,32 @@ export class Group {
     this.#outlets = new Outlets(context, id, transit, settings.preference);
     this.interest = new Interest(context, id, settings, () => this.tree);
     this.#outlets.selector = isSelective(settings) ? this.interest : undefined;
-    this.#neighborAt = (endpoint) =>
-      [...(this.tree?.uplink.edges ?? []), ...(this.tree?.children.all() ?? [])].find(
-        ({ contact }) => contact.endpoint === endpoint,
-      )?.contact;
-    this.#delivery = new Delivery(context, id, settings.terms, this.#outlets, this.#neighborAt);
-    this.#sender = new Sender(this.#streams, this.#delivery, settings, (frame, length) =>
-      this.#forward(frame, 0, length, this.#sender.channel),
-    );
+    this.border = new Border(context, {
+      id,
+      withheld: this.#outlets.withheld,
+      secret: () => this.#settings.secret,
+      handleFrame: (frame, start, length, from) => this.handleFrame(frame, start, length, from),
+      handleRepair: (from, message) => this.#delivery.handleMessage(from, message),
+      handleFarWish: (wish) => {
+        this.interest.setFar(wish);
+        this.#updateMembership();
+      },
+    });
+    this.#edges = new Edges(context, id, this.#outlets, this.border, () => this.tree);
+    this.#delivery = new Delivery(context, id, settings.terms, this.#edges);
+    this.#sender = new Sender(this.#streams, this.#delivery, settings, (frame, length) => {
+      this.#forward(frame, 0, length, this.#sender.channel);
+      if (this.border.size > 0) this.border.send(frame, 0, length, undefined, this.#sender.channel);
+    });
     this.unicast = new Unicast(context, id, settings);
+    this.#updateMembership();
   }
 
   get size(): number {
     const { children, rootpath, candidates } = this.tree ?? {};
     const ofTree = (children?.size ?? 0) + (rootpath?.entries.length ?? 0) + (candidates?.size ?? 0);
-    return 1 + this.#streams.size + this.#delivery.size + this.interest.size + ofTree + (this.#refinement?.size ?? 0);
+    const tables = [this.#streams, this.#delivery, this.interest, this.border, this.#refinement];
+    return tables.reduce((sum, table) => sum + (table?.size ?? 0), 1 + ofTree);
   }
 
   get preference(): Preference {
@@ -114,6 +130,7 @@ export class Group {
 
   configure(settings: GroupSettings): void {
     const { maxFanout, levels, preference } = this.#settings;
+    const wasAtBorder = this.#isAtBorder;
     this.#settings = settings;
     this.#outlets.configure(settings.preference);
     this.#retired = false;
@@ -128,6 +145,7 @@ export class Group {
     ) {
       this.tree?.configure(settings);
     }
+    if (wasAtBorder !== this.#isAtBorder) this.#updateMembership();
   }
 
   /** The node is no longer to serve this group. It relays until its children have moved. */
@@ -172,9 +190,9 @@ export class Group {
 
   send(layer: number, packet: Buffer, start: number, length: number, flags: number, channel: number): void {
     // A receiver that is cut off just now will ask for it.
-    if (this.tree?.targets.length || (this.tree && this.#settings.terms.delivery === 'Reliable')) {
+    const isOfUse = this.border.wish !== NOTHING || this.#settings.terms.delivery === 'Reliable';
+    if (this.tree && (this.tree.targets.length > 0 || isOfUse))
       this.#sender.send(layer, packet, start, length, flags, channel);
-    }
   }
 
   flush(): void {
@@ -193,8 +211,9 @@ export class Group {
     const body = this.#streams.open(this.#settings.secret, frame, start, length, from, isFresh);
     if (!body) return;
     const channel = isLabelled(frame, start) ? readLabel(body) : undefined;
-    if (channel !== undefined) this.interest.countArrival(this.#neighborAt(from)?.id ?? 0, channel, length);
+    if (channel !== undefined) this.interest.countArrival(this.#edges.at(from)?.id ?? 0, channel, length);
     this.#forward(frame, start, length, channel, from, covered);
+    if (this.border.size > 0) this.border.send(frame, start, length, from, channel, body);
     if (isStamped) this.#delivery.handleFrame(frame.subarray(start, start + length), body, from);
     else if (this.#receiving)
       this.#streams.unpack(streamIdOf(frame, start), channel === undefined ? body : body.subarray(LABEL_BYTES));
@@ -256,11 +275,17 @@ export class Group {
     this.#sender.handleTick();
     this.#delivery.handleTick(refresh);
     this.tree.handleTick(refresh);
-    if (this.tree.parent && nowMs - this.#frameAtMs < SENDER_LINGER_MS) paths.watch(this.tree.parent, true);
+    const isInUse = nowMs - this.#frameAtMs < SENDER_LINGER_MS || this.border.size > 0;
+    if (this.tree.parent && isInUse) paths.watch(this.tree.parent, true);
     this.interest.handleTick(refresh);
+    this.border.handleTick(refresh, this.interest.ofCluster);
     // Refinement compares what has come of a stream with what was sent.
     this.#refinement?.handleTick(refresh, this.#settings.refinement && !this.#outlets.selector);
     this.#outlets.handleTick(this.tree.targets, refresh);
+  }
+
+  get #isAtBorder(): boolean {
+    return this.#settings.isAtBorder && !this.#retired;
   }
 
   #forward(
@@ -285,12 +310,12 @@ export class Group {
   }
 
   #updateMembership(): void {
-    if (!this.#receiving && !this.#sending) return this.tree?.withdraw();
+    if (!this.#receiving && !this.#sending && !this.#isAtBorder) return this.tree?.withdraw();
     if (!this.tree) this.#context.host.notify({ type: 'joined', group: this.id });
     if (!this.tree || this.tree.finished) {
       this.tree = new Tree(this.#context, this.id, this.#settings);
       this.#refinement = new Refinement(this.#context, this.id, this.tree, this.#streams, this.#outlets);
     }
-    this.tree.participate(this.#receiving);
+    this.tree.participate(this.#receiving || this.border.wish !== NOTHING);
   }
 }

@@ -1,5 +1,7 @@
 /** What the core needs of the world around it. It has no sockets, clocks or randomness of its own. */
 
+import type { Gate, WayKind } from './peering/way.ts';
+
 /** Where an agent listens. The core only compares these. */
 export type Endpoint = string;
 
@@ -33,7 +35,10 @@ export type OverlayEvent =
   /** This node has begun to drop a layer, and all behind it, toward a neighbour. */
   | { type: 'layerShed'; group: number; layer: number }
   /** Other layers reach this node than before. */
-  | { type: 'layersChanged'; group: number };
+  | { type: 'layersChanged'; group: number }
+  /** This gateway carries a peer's data on another way than before, or on none. `at` is the way's name. */
+  | { type: 'peerChanged'; peer: string; way: WayKind | null; at: string | undefined }
+  | { type: 'bulletinChanged' };
 
 export type OverlayDrop =
   | 'malformedFrame'
@@ -48,7 +53,8 @@ export type OverlayDrop =
   | 'forbidden'
   | 'queueFull'
   | 'shed'
-  | 'portNotBound';
+  | 'portNotBound'
+  | 'unknownPeer';
 
 export type RepairCount = 'naksSent' | 'naksReceived' | 'framesResent' | 'bytesResent' | 'framesRepaired';
 
@@ -60,6 +66,8 @@ export type TransitCount = 'forwarded' | 'reflected' | 'spared' | 'detoured' | '
 
 export interface Host {
   link: Link;
+  /** Absent if the node can be no gateway to other clusters. */
+  gate?: Gate;
   cipher: Cipher;
   fillRandom(target: Buffer): void;
   /** Hands a packet from another node to the receivers that take one of these orders. The buffer is reused on return. */

@@ -6,7 +6,7 @@ import type { Choice, Preference } from './paths/choice.ts';
 import { Request } from './reflection/request.ts';
 import type { Interface, Interfaces } from './router/interfaces.ts';
 import { Port } from './router/label.ts';
-import { type Datagram, trafficOf } from './router/pipeline.ts';
+import type { Datagram } from './router/pipeline.ts';
 import type { Envelope, Envelopes } from './transit/envelopes.ts';
 import type { Passage, Passages } from './transit/passages.ts';
 import type { Neighbor } from './tree/tree.ts';
@@ -115,26 +115,19 @@ export class Outlets {
     return this.#outletTo(id) !== undefined;
   }
 
-  /** Whether the frame would neither wait long behind others of its kind, nor add to congestion that is just beginning. */
-  hasRoom(id: number, frame: Buffer): boolean {
-    const neighbor = this.#interfaceTo(id);
-    return !neighbor || (!neighbor.controller.isWary && neighbor.queue.isClearFor(trafficOf(frame, 0, 0)));
-  }
-
-  /** How long a frame for the neighbour would wait here. */
-  queueMs(id: number): number {
-    const neighbor = this.#interfaceTo(id);
-    return neighbor ? neighbor.queue.bytes / neighbor.controller.bytesPerMs : 0;
-  }
-
   /** Whether the way to the neighbour has links that this node's congestion control does not see. */
   hasFarLinks(id: number): boolean {
     const { passage, path } = this.#outletTo(id) ?? {};
     return passage?.gateway !== undefined || !path?.direct;
   }
 
-  sheds(id: number, layer: number): boolean {
-    return this.#interfaceTo(id)?.shedder.sheds(this.#group, layer) ?? false;
+  /** The first on the way to a neighbour, unless that is along the mesh. */
+  interfaceTo(id: number): Interface | undefined {
+    const { passage, path } = this.#outletTo(id) ?? {};
+    const { direct, detour } = (passage?.gateway ? passage.leg : path) ?? {};
+    return (
+      direct ?? (detour && detour.through !== 'mesh' ? this.#transit.interfaces.get(detour.through.id) : undefined)
+    );
   }
 
   handleTick(neighbors: readonly Neighbor[], refresh: boolean): void {
@@ -177,15 +170,6 @@ export class Outlets {
 
   #outletTo(id: number): Outlet | undefined {
     return this.#outlets.find(({ contact }) => contact.id === id);
-  }
-
-  /** The first on the way to a neighbour, unless that is along the mesh. */
-  #interfaceTo(id: number): Interface | undefined {
-    const { passage, path } = this.#outletTo(id) ?? {};
-    const { direct, detour } = (passage?.gateway ? passage.leg : path) ?? {};
-    return (
-      direct ?? (detour && detour.through !== 'mesh' ? this.#transit.interfaces.get(detour.through.id) : undefined)
-    );
   }
 
   /** Sends the frame, or notes the interface that it is to go through as it is. */

@@ -5,6 +5,7 @@ import { Group, type GroupMessage, type TreeState } from './group.ts';
 import type { Endpoint, Host } from './host.ts';
 import { EVERYTHING, NOTHING, type Wish } from './interest/wish.ts';
 import { type Choice, DEFAULT_PREFERENCE } from './paths/choice.ts';
+import { Peering } from './peering/peering.ts';
 import { Reflector } from './reflection/reflector.ts';
 import { PIPELINES } from './router/interceptors.ts';
 import { NO_POLICY } from './router/policy.ts';
@@ -32,6 +33,7 @@ export interface Identity extends Omit<Contact, 'id'> {
  */
 export class Overlay {
   readonly router: Router;
+  readonly peering: Peering;
   readonly #context: Context;
   readonly #paintTable: PaintTable;
   readonly #passages: Passages;
@@ -65,6 +67,10 @@ export class Overlay {
     this.#reflector = new Reflector(this.#context, this.#passages, this.router.envelopes);
     this.#survey = new Survey(this.#context);
     this.#tracer = new Tracer(base, this.router, (goal, group) => this.#legToward(goal, group));
+    this.peering = new Peering(base, {
+      borderOf: (group) => this.#groups.get(group)?.border,
+      isAble: () => !this.isCutOff,
+    });
   }
 
   readonly #listener: RouterListener = {
@@ -107,21 +113,23 @@ export class Overlay {
     for (const group of this.#groups.values()) if (!listed.has(group.id)) group.retire();
 
     const ways = { passages: this.#passages, envelopes: this.router.envelopes, interfaces: this.router.interfaces };
-    for (const { id, rendezvous, ...rest } of groups) {
+    for (const { id, rendezvous, maxFrameBytes, ...rest } of groups) {
       const levels = [...gateways, { depth: 0, routers: rendezvous }].map(({ depth, routers }) => ({
         depth,
         routers: rankFor(id, routers),
       }));
-      const ofGroup = { ...rest, levels, frameBytes: dataFrameBytes(settings) };
+      const ofGroup = { ...rest, levels, frameBytes: Math.min(dataFrameBytes(settings), maxFrameBytes) };
       const group = this.#groups.get(id);
       if (group) group.configure(ofGroup);
       else this.#groups.set(id, new Group(this.#context, ways, id, ofGroup));
     }
+    this.peering.configure(settings.peering);
   }
 
   /** Hands over all that this node does for others. It is done when `isCarrying` is false. */
   leaveAll(nowMs: number): void {
     this.#context.nowMs = nowMs;
+    this.peering.configure(undefined);
     this.#passages.close();
     this.router.switch.close();
     for (const group of this.#groups.values()) group.retire();
@@ -146,7 +154,7 @@ export class Overlay {
 
   /** How many entries all tables hold together. */
   get stateEntries(): number {
-    const tables = [this.router, this.#paintTable, this.#passages, this.#reflector, this.#survey];
+    const tables = [this.router, this.#paintTable, this.#passages, this.#reflector, this.#survey, this.peering];
     return [...tables, ...this.#groups.values()].reduce((sum, { size }) => sum + size, 0);
   }
 
@@ -172,6 +180,11 @@ export class Overlay {
   /** Packets that this does not cover need not be sent. */
   worthSending(group: number): Wish {
     return this.#groups.get(group)?.interest.worthSending ?? NOTHING;
+  }
+
+  /** The clusters from which the group's data has lately come through this node. */
+  farSenders(group: number): string[] {
+    return this.#groups.get(group)?.border.senders ?? [];
   }
 
   /** No neighbour answers, though some are probed. */
@@ -244,6 +257,7 @@ export class Overlay {
       this.#passages.refresh();
       this.#survey.refresh();
     }
+    this.peering.handleTick(refresh);
     for (const group of this.#groups.values()) {
       group.handleTick(refresh);
       if (group.retired && !group.tree) this.#groups.delete(group.id);
@@ -260,6 +274,7 @@ export class Overlay {
     const { timers, host, nowMs } = this.#context;
     timers.run(nowMs);
     this.router.flush();
+    this.peering.flush();
     if (timers.nextAtMs >= this.#wakeAtMs) return;
     this.#wakeAtMs = timers.nextAtMs;
     host.wakeAt(this.#wakeAtMs);

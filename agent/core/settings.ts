@@ -1,10 +1,13 @@
-import { MAX_FRAME_BYTES, ORDERED_HISTORY, RELIABLE_HISTORY } from './constants.ts';
+import { MAX_FRAME_BYTES, ORDERED_HISTORY, PEERING, RELIABLE_HISTORY } from './constants.ts';
 import { type Contact, type NamedPeer, nodeId } from './contact.ts';
 import type { DeliveryMode, Terms } from './delivery/terms.ts';
 import type { Endpoint } from './host.ts';
 import type { Preference } from './paths/choice.ts';
 import type { Metric } from './paths/metrics.ts';
 import type { Relays } from './paths/paths.ts';
+import type { Share } from './peering/crossing.ts';
+import type { PeeringSettings } from './peering/peering.ts';
+import { PLACE_BYTES } from './peering/wire.ts';
 import { NO_POLICY, type Standing } from './router/policy.ts';
 import { ENVELOPE_BYTES } from './transit/envelopes.ts';
 import { gatewayRoutes, type Routes } from './transit/routes.ts';
@@ -22,6 +25,8 @@ export interface OverlaySettings {
   survey: NamedPeer[];
   relays: Relays;
   standings: Standing[];
+  /** Absent unless the node is a gateway to other clusters. */
+  peering?: PeeringSettings | undefined;
   groups: {
     id: number;
     secret: Buffer;
@@ -32,6 +37,8 @@ export interface OverlaySettings {
     mayLeak: boolean;
     preference: Preference;
     rendezvous: Contact[];
+    isAtBorder: boolean;
+    maxFrameBytes: number;
   }[];
 }
 
@@ -50,8 +57,24 @@ export interface Assigned {
   neighbors?: Router[] | undefined;
   outsiders?: Router[] | undefined;
   policies?: { standing: Standing; relays: (Router & { standing: Standing })[] }[] | undefined;
+  peering?:
+    | {
+        cluster: string;
+        mtu?: number | undefined;
+        peers: {
+          name: string;
+          secret: string;
+          endpoints: string[];
+          via: string[];
+          transit: boolean;
+          shares: Omit<Share, 'rangeBits'>[];
+          bulletin: string;
+        }[];
+      }
+    | undefined;
   groups: {
     id: number;
+    shared?: { mtu?: number | undefined } | undefined;
     address?: string | undefined;
     attachment?: { takesIn: boolean } | undefined;
     secret: string;
@@ -88,12 +111,34 @@ function rangeBitsOf(address: string): number {
   return prefixLength === undefined ? 0 : (address.includes(':') ? 128 : 32) - Number(prefixLength);
 }
 
+/** A given MTU leaves room for the headers of IPv6 and UDP. */
+const farDatagramBytes = (mtu: number | undefined, datagramBytes: number): number =>
+  mtu === undefined ? Math.min(datagramBytes, PEERING.datagramBytes) : mtu - 48;
+
+function peeringFrom({ peering, groups }: Assigned, datagramBytes: number): PeeringSettings | undefined {
+  if (!peering) return undefined;
+  const rangeBits = new Map(groups.map(({ id, address = '' }) => [id, rangeBitsOf(address)]));
+  return {
+    cluster: peering.cluster,
+    datagramBytes: farDatagramBytes(peering.mtu, datagramBytes),
+    peers: peering.peers.map(({ secret, shares, bulletin, ...peer }) => ({
+      ...peer,
+      secret: Buffer.from(secret, 'base64'),
+      shares: shares.map((share) => ({ ...share, rangeBits: rangeBits.get(share.group) ?? 0 })),
+      bulletin: Buffer.from(bulletin),
+    })),
+  };
+}
+
 export function settingsFrom(
   self: Contact,
-  { gateways, rendezvous, transit, survey, neighbors, outsiders, policies = [], groups }: Assigned,
+  assigned: Assigned,
   datagramBytes: number,
   endpointAt: (address: string) => Endpoint,
 ): OverlaySettings {
+  const { gateways, rendezvous, transit, survey, neighbors, outsiders, policies = [], groups } = assigned;
+  const peering = peeringFrom(assigned, datagramBytes);
+  const atBorder = new Set(peering?.peers.flatMap(({ shares }) => shares.map(({ group }) => group)));
   const peerOf = ({ name, address, location = [] }: Router): Contact => ({
     name,
     id: nodeId(name),
@@ -113,11 +158,13 @@ export function settingsFrom(
       bound: policies.flatMap(({ relays }) => relays.map((relay) => ({ ...peerOf(relay), standing: relay.standing }))),
     },
     standings: policies.map(({ standing }) => standing),
+    peering,
     groups: groups.map(
       ({
         id,
         address = '',
         attachment,
+        shared,
         secret,
         maxFanout,
         refinement = true,
@@ -137,6 +184,8 @@ export function settingsFrom(
         // A gateway joins on its LAN each channel that it is asked for.
         mayLeak: !attachment?.takesIn,
         rendezvous: peersOf(rendezvous[rendezvousPoint]),
+        isAtBorder: atBorder.has(id),
+        maxFrameBytes: shared ? farDatagramBytes(shared.mtu, datagramBytes) - PLACE_BYTES : MAX_FRAME_BYTES,
       }),
     ),
   };

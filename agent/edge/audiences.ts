@@ -4,7 +4,7 @@ import { joinsIn } from '../core/interest/joins.ts';
 import { isAnySource, mergeSources, NO_SOURCE, type SourceFilter } from '../core/interest/sources.ts';
 import { EVERYTHING, joinsOf, mergeWishes, NOTHING, type Wish } from '../core/interest/wish.ts';
 import type { JoinedRun } from '../core/wire/messages.ts';
-import type { Address } from './address.ts';
+import { type Address, parseAddress } from './address.ts';
 import type { Audience } from './injector.ts';
 import type { EdgeGroup } from './policy.ts';
 import type { Veth } from './veths.ts';
@@ -41,11 +41,23 @@ export function gatherJoins(veths: Veth[]): Map<EdgeGroup, Joined> {
   return gathered;
 }
 
-export function audiencesOf({ byAddress }: Joined): Map<Address, Audience> {
+export interface PodAudience extends Audience {
+  /** Its pods by their IPv4 addresses, if the group is shared with other clusters. */
+  readonly bySource: ReadonlyMap<Address, Veth> | undefined;
+}
+
+export function audiencesOf({ config }: EdgeGroup, { byAddress }: Joined): Map<Address, PodAudience> {
+  const bySource = (veths: Veth[]): Map<Address, Veth> =>
+    new Map(veths.flatMap((veth) => (veth.pod?.config.addresses ?? []).map((each) => [parseAddress(each), veth])));
   return new Map(
-    byAddress
-      .entries()
-      .map(([address, outlets]) => [address, { outlets, mtu: Math.min(...outlets.map(({ link }) => link.mtu)) }]),
+    byAddress.entries().map(([address, outlets]) => [
+      address,
+      {
+        outlets,
+        mtu: Math.min(...outlets.map(({ link }) => link.mtu)),
+        bySource: config.shared && bySource(outlets),
+      },
+    ]),
   );
 }
 

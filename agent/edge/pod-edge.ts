@@ -21,6 +21,7 @@ import {
   isFragment,
   isIpv6,
   protocolOf,
+  rewriteSource,
   sourceOf,
   splitRun,
   udpPayloadOf,
@@ -35,6 +36,8 @@ import { Roster } from './roster.ts';
 import type { Veth } from './veths.ts';
 
 const PROOF_ADDRESS = parseAddress(PROOF.address);
+/** RFC 7600 sets it aside as a source for those who have no other. */
+const DUMMY_ADDRESS = parseAddress('192.0.0.8');
 const REINSPECT_MS = 250;
 
 const flowOf = (veth: Veth, group: Address): number => veth.link.index * 2 ** 28 + (lowBitsOf(group) & 0x0fffffff);
@@ -260,9 +263,20 @@ export class PodEdge {
     if (!group.span.has(address)) return void this.#drop('undeclaredGroup');
     if (group.span.size > 1 && orders & Order.source && !group.audiences.has(address))
       this.#host.counters.packets.leaked++;
-    if (orders & Order.source) this.#handToSockets(group, address, undefined, packet, start, length, flags);
+    if (orders & Order.source) {
+      const namesake = group.audiences.get(address)?.bySource?.get(sourceOf(packet, start));
+      this.#handToSockets(group, address, namesake, packet, start, length, flags);
+      if (namesake) this.#handToNamesake(namesake, packet.subarray(start, start + length), flags);
+    }
     for (const subscriber of group.subscribers)
       if (orders & subscriber.order) subscriber.take(packet, start, length, layer);
+  }
+
+  /** A pod of another cluster may have the address of one here, whose kernel would refuse a packet from its own. */
+  #handToNamesake(veth: Veth, packet: Buffer, flags: number): void {
+    const copy = this.#scratch.subarray(0, packet.copy(this.#scratch));
+    rewriteSource(copy, flags, DUMMY_ADDRESS);
+    this.#injector.inject(copy, 0, copy.length, flags, { outlets: [veth], mtu: veth.link.mtu });
   }
 
   deliverGap(groupId: number, layer: number, missed: number | undefined, orders: number): void {

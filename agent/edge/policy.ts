@@ -2,7 +2,7 @@ import { isDeepStrictEqual } from 'node:util';
 import type { Assignment, GroupConfig, PodConfig } from '../../bus/config.ts';
 import { NOTHING, type Wish } from '../core/interest/wish.ts';
 import { type Address, AddressBook, parseAddress, Span } from './address.ts';
-import type { Audience } from './injector.ts';
+import type { PodAudience } from './audiences.ts';
 import { Layers } from './layers.ts';
 
 /** A receiver that uses the client library. */
@@ -19,7 +19,7 @@ export interface EdgeGroup {
   span: Span;
   layers: Layers;
   /** By address, the veths that have joined it. */
-  audiences: ReadonlyMap<Address, Audience>;
+  audiences: ReadonlyMap<Address, PodAudience>;
   subscribers: Set<Subscriber>;
   /** What those two want. */
   wish: Wish;

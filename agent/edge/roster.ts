@@ -188,7 +188,7 @@ export class Roster {
     const receivers = joins.members.union(new Set(group.subscribers.values().map(({ pod }) => pod)));
     const changes = { joined: receivers.difference(group.receivers), left: group.receivers.difference(receivers) };
     const feedsLan = this.policy?.groups.get(group.config.id) === group && this.gateways.outletOf(group) !== undefined;
-    Object.assign(group, { receivers, audiences: audiencesOf(joins), wish: wishOf(group, joins) });
+    Object.assign(group, { receivers, audiences: audiencesOf(group, joins), wish: wishOf(group, joins) });
     const orders = group.subscribers.values().reduce((all, { order }) => all | order, 0);
     this.#listener.setReceiving(
       group.config.id,

@@ -1,7 +1,7 @@
 import { hasStatus, type KubeClient, type KubeObject, pathOf } from '../../operator/kube/client.ts';
 import { ANSWER_TIMEOUT_MS } from './oracle.ts';
 
-const USUAL_NAMESPACE = 'grovecast-system';
+export const USUAL_NAMESPACE = 'grovecast-system';
 
 export interface InstalledPod extends KubeObject {
   spec: { nodeName?: string; containers: { ports?: { name?: string; containerPort: number }[] }[] };

@@ -5,6 +5,10 @@ function whatHappened(event: StateEvent): string {
   if (event.type === 'linkDown') return `gets no answer from ${event.peer}`;
   if (event.type === 'pathChanged')
     return `sends ${event.metric} traffic to ${event.peer} ${event.via ? `via ${event.via}` : 'directly'}`;
+  if (event.type === 'peerChanged')
+    return event.way
+      ? `reaches cluster ${event.peer} by ${event.way} ${event.at}`
+      : `carries nothing for cluster ${event.peer}`;
   const group = `${event.namespace}/${event.group}`;
   if (event.type === 'parentChanged') {
     const place = event.parent === null ? 'is the root' : `is a child of ${event.parent}`;

@@ -1,4 +1,5 @@
 import type { FleetView, NodeView } from '../../bus/view.ts';
+import type { PeerStatus } from '../../crds/peering.ts';
 import { counted, printable, table } from './text.ts';
 
 /** On a larger fleet only the nodes that need attention are listed. */
@@ -9,7 +10,13 @@ function nodeRow({ name, ready, zone, reason, message, drops }: NodeView): strin
   return [name, zone ?? '-', ready ? 'True' : 'False', dropped.join(',') || '-', reason === 'Reporting' ? '' : message];
 }
 
-export function renderStatus({ nodes, groups, rendezvousPoints, problems, stale }: FleetView): string {
+function peerRow({ name, state, way, roundTripMs, gateway, exports, imports, message }: PeerStatus): string[] {
+  const delay = roundTripMs === undefined ? '-' : `${roundTripMs} ms`;
+  return [name, state, way ?? '-', delay, gateway ?? '-', String(exports), String(imports), message ?? ''];
+}
+
+export function renderStatus(view: FleetView): string {
+  const { nodes, groups, rendezvousPoints, problems, stale, peers = [], pools = [] } = view;
   const readyOf = (items: { ready: boolean }[], noun: string): string =>
     `${items.filter(({ ready }) => ready).length} of ${counted(items.length, noun)} ready`;
   const summary = [
@@ -36,7 +43,13 @@ export function renderStatus({ nodes, groups, rendezvousPoints, problems, stale 
       : [],
     nodeRows.length > 0 ? table([['NODE', 'ZONE', 'READY', 'DROPPED', 'NOTE'], ...nodeRows]) : [],
     unlisted > 0 ? [`${counted(unlisted, 'node')} not shown; -o json lists all`] : [],
-    rendezvousPoints.map(({ name, nodes: names }) => `Rendezvous point ${name}: ${names.join(', ') || 'no node'}`),
+    peers.length > 0
+      ? table([['PEER', 'STATE', 'WAY', 'RTT', 'GATEWAY', 'EXPORTS', 'IMPORTS', 'NOTE'], ...peers.map(peerRow)])
+      : [],
+    [
+      ...rendezvousPoints.map(({ name, nodes: names }) => `Rendezvous point ${name}: ${names.join(', ') || 'no node'}`),
+      ...pools.map(({ prefix, state }) => `Shared pool ${prefix}: ${state}`),
+    ],
   ];
   return sections
     .filter(({ length }) => length > 0)

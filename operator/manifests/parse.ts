@@ -1,6 +1,7 @@
 import { type Document, isMap, isNode, isScalar, isSeq, LineCounter, parseAllDocuments } from 'yaml';
 import { API_GROUP, API_VERSION } from '../../crds/common.ts';
 import { isKind, KIND_NAMES } from '../../crds/kinds.ts';
+import { PEER_SECRET_TYPE } from '../../crds/peering.ts';
 import { messageOf } from '../../runtime/errors.ts';
 import { describeFlaw, type Flaw, isNamespaced, readObject } from '../objects.ts';
 import { keyOf, type ObjectKind, type ObjectsByKind } from '../plan/objects.ts';
@@ -10,6 +11,8 @@ export interface Entry {
   kind: ObjectKind;
   key: string;
   object: ObjectsByKind[ObjectKind] | undefined;
+  /** One of Grovecast's own kinds as it was written, with no defaults. */
+  written?: unknown;
 }
 
 export interface Manifest {
@@ -48,7 +51,7 @@ function withoutNulls(value: unknown): unknown {
 }
 
 /** Returns the kind if it is one that the planner reads, or else what is wrong with the object's type, if anything. */
-function classify({ apiVersion, kind }: Fields): ObjectKind | Flaw | undefined {
+function classify({ apiVersion, kind, type }: Fields): ObjectKind | Flaw | undefined {
   if (typeof kind !== 'string') return { path: ['kind'], reason: 'is required' };
   if (typeof apiVersion !== 'string') return { path: ['apiVersion'], reason: 'is required' };
   if (!/^([a-z0-9.-]+\/v\d+((alpha|beta)\d+)?|v1)$/.test(apiVersion)) {
@@ -56,6 +59,7 @@ function classify({ apiVersion, kind }: Fields): ObjectKind | Flaw | undefined {
   }
   if (apiVersion === 'v1' && !isKind(kind)) {
     if (kind === 'Node' || kind === 'Pod' || kind === 'Namespace') return kind;
+    if (kind === 'Secret' && type === PEER_SECRET_TYPE) return kind;
     return OTHER_CORE_KINDS.has(kind) ? undefined : { path: ['kind'], reason: 'is not a kind of apiVersion v1' };
   }
   if (isKind(kind))
@@ -116,7 +120,8 @@ function collect(manifest: Manifest, value: unknown, path: Path, complain: (path
   refuse(strays.map((field) => ({ path: ['metadata', field], reason: 'unknown field' })));
   if ('flaws' in reading) refuse(reading.flaws);
   else if (manifest.entries.has(id)) refuse([{ path: [], reason: 'is declared twice; the first is used' }]);
-  else if (strays.length === 0) manifest.entries.set(id, { kind, key, object: reading.object });
+  else if (strays.length === 0)
+    manifest.entries.set(id, { kind, key, object: reading.object, ...(isKind(kind) && { written: value }) });
 }
 
 /** jq prints objects one after another, which kubectl reads and YAML does not. Line numbers stay as they are. */

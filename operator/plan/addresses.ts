@@ -3,6 +3,7 @@ import type { MulticastGroup } from '../../crds/multicast-group.ts';
 import type { RendezvousSpec } from '../../crds/rendezvous-point.ts';
 import { lotOf } from './derive.ts';
 import { byAge, identityOf, keyOf, type Problem } from './objects.ts';
+import type { Sharing } from './peering/sharing.ts';
 
 /** Addresses by the identity of their group. */
 export interface Holdings {
@@ -29,11 +30,13 @@ function allocate(name: string, pools: string[], used: ReadonlySet<string>): str
 /**
  * Decides each group's address. Whoever holds one keeps it; among newcomers the oldest wins. A given address must be unique
  * in its namespace, and an allocated one is unique in the cluster. A group whose rendezvous point is missing may get neither.
+ * One that is to be exported draws on the pools that the cluster has claimed, and on nothing while its export is refused.
  */
 export function assignAddresses(
   groups: Iterable<MulticastGroup>,
   points: ReadonlyMap<string, RendezvousSpec>,
   { recorded, reserved }: Holdings,
+  sharing: Sharing,
 ): Map<MulticastGroup, string | Problem> {
   const waiting = [...groups].sort(byAge);
   const outcomes = new Map<MulticastGroup, string | Problem>();
@@ -60,7 +63,8 @@ export function assignAddresses(
     const address = holdings.get(identityOf(metadata));
     return (givenIn(spec) ?? address) === address ? address : undefined;
   };
-  const poolsOf = ({ spec }: MulticastGroup): string[] | undefined => points.get(spec.rendezvousPoint)?.addressPools;
+  const poolsOf = ({ spec }: MulticastGroup): string[] | undefined =>
+    spec.export?.length ? undefined : points.get(spec.rendezvousPoint)?.addressPools;
 
   grantEach((group) => heldIn(recorded, group));
   grantEach((group) => {
@@ -69,6 +73,7 @@ export function assignAddresses(
   });
   grantEach(({ spec }) => givenIn(spec));
   grantEach((group) => allocate(keyOf(group.metadata), poolsOf(group) ?? [], used));
+  grantEach((group) => (sharing.isExported(group) ? sharing.pool?.allocate(used) : undefined));
 
   for (const group of waiting.filter((each) => !outcomes.has(each) && poolsOf(each))) {
     const message = `RendezvousPoint ${group.spec.rendezvousPoint} has no free address; add to its spec.addressPools, or set spec.address here`;

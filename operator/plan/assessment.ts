@@ -5,6 +5,7 @@ import { externalOutage } from './externals.ts';
 import { SIDES } from './imports.ts';
 import type { Selection } from './node.ts';
 import { compareText, keyOf, type Objects, type Problem } from './objects.ts';
+import { assessPeers, peerOutage } from './peering/links.ts';
 import type { Plan } from './planner.ts';
 import { readyCondition, someOf, type Verdict } from './verdict.ts';
 
@@ -12,7 +13,7 @@ import { readyCondition, someOf, type Verdict } from './verdict.ts';
 export interface Situation {
   objects: Objects;
   plan: Plan;
-  /** The latest report of each agent that is present. */
+  /** The latest report of each agent that is present, in the order in which they came. */
   reports: ReadonlyMap<string, NodeReport>;
   natsConnected: boolean;
 }
@@ -95,12 +96,15 @@ function inTreeOrder(members: TreeMember[]): TreeMember[] {
   return [...ordered];
 }
 
-/** An import needs pods on one side only, and a LAN stands in for them. */
+/** An import needs pods on one side only, and a LAN or a peer stands in for them. */
 function emptySelection(
-  { object: { metadata, spec }, grant, attachment }: GroupPlan,
+  { object: { metadata, spec }, grant, attachment, crossings = [] }: GroupPlan,
   selected: Selection,
 ): Problem | undefined {
-  const outside = { sources: attachment?.takesIn, receivers: attachment?.sendsOut };
+  const outside = {
+    sources: attachment?.takesIn || (!grant && crossings.some(({ receives }) => receives)),
+    receivers: attachment?.sendsOut || (!grant && crossings.some(({ sends }) => sends)),
+  };
   const sides = SIDES.filter((side) => selected[side] === 0 && !outside[side]);
   if (sides.length < (grant ? 2 : 1)) return undefined;
   if (grant) {
@@ -167,6 +171,10 @@ function judge(
   verdictOf: (node: string) => Verdict,
 ): Verdict {
   if (group.problem) return { state: 'stalled', ...group.problem };
+  if (group.awaitsPool) {
+    const message = 'the cluster has claimed addresses of the shared range, and waits to see whether a peer has too';
+    return { state: 'reconciling', reason: 'AwaitingClaim', message };
+  }
   if (!group.config)
     return { state: 'reconciling', reason: 'AllocatingAddress', message: `recording ${group.address ?? 'an address'}` };
   const rendezvous = assessRendezvous(group.config.rendezvousPoint, situation);
@@ -199,7 +207,7 @@ export function assessGroups(situation: Situation): Map<string, GroupAssessment>
   const { plan, reports } = situation;
   const evidence = new Map<string, Evidence>();
   const byId = new Map<number, Evidence>();
-  for (const { key, config, grant } of plan.catalog.groups.values()) {
+  for (const { key, config, grant } of [...plan.catalog.groups.values(), ...plan.catalog.crossing]) {
     const gathered: Evidence = { selected: { sources: 0, receivers: 0 }, nodes: [], members: [] };
     evidence.set(key, gathered);
     if (config && !grant) byId.set(config.id, gathered);
@@ -223,6 +231,7 @@ export function assessGroups(situation: Situation): Map<string, GroupAssessment>
     }
   }
 
+  const peers = assessPeers(situation);
   const assessments = new Map<string, GroupAssessment>();
   for (const [key, group] of plan.catalog.groups) {
     const gathered = evidence.get(key) as Evidence;
@@ -230,10 +239,11 @@ export function assessGroups(situation: Situation): Map<string, GroupAssessment>
     const total = (field: 'receivers' | 'senders'): number => tree.reduce((sum, node) => sum + node[field], 0);
     const verdict = judge(group, gathered, situation, (node) => verdicts.get(node) as Verdict);
     const cutOff = cutOffMembers(group, tree, situation);
-    if (verdict.state === 'ready') verdict.degraded = confinementOf(cutOff) ?? verdict.degraded ?? shedding(tree);
+    if (verdict.state === 'ready')
+      verdict.degraded = confinementOf(cutOff) ?? verdict.degraded ?? peerOutage(peers, group) ?? shedding(tree);
     assessments.set(key, {
       plan: group,
-      verdict,
+      verdict: group.eviction ? { ...verdict, degraded: group.eviction } : verdict,
       selected: gathered.selected,
       tree,
       cutOff,

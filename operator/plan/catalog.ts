@@ -1,12 +1,15 @@
-import type { GroupConfig, LayerConfig } from '../../bus/config.ts';
+import type { Assignment, GroupConfig, LayerConfig } from '../../bus/config.ts';
+import { canonicalGroupAddress } from '../../crds/ip.ts';
 import { type LayeringPolicy, parseBitsPerSecond, parseBytes, parseMilliseconds } from '../../crds/layering-policy.ts';
 import type { MulticastGroup } from '../../crds/multicast-group.ts';
 import type { RoutingPolicy } from '../../crds/routing-policy.ts';
 import { assignAddresses, type Holdings } from './addresses.ts';
 import { controlSecret, groupId, groupSecret } from './derive.ts';
 import { type Attachment, attachmentOf } from './externals.ts';
-import { type Grant, planImports } from './imports.ts';
+import { type Grant, originKeyOf, planImports } from './imports.ts';
 import { compareText, identityOf, keyOf, type Objects, type Problem } from './objects.ts';
+import type { Knowledge } from './peering/ledger.ts';
+import { type Crossing, type FarGroup, Sharing } from './peering/sharing.ts';
 import { tagOf, UNKNOWN_POLICY } from './policies.ts';
 import { fleetOf, rendezvousPointsOf } from './settings.ts';
 
@@ -22,6 +25,14 @@ export interface GroupPlan {
   attachment?: Attachment | undefined;
   /** Set if it imports another group, whose config it then has. */
   grant?: Grant;
+  /** The peers to which its data goes, or from which it comes. */
+  crossings?: Crossing[] | undefined;
+  /** Set if it is a peer's group, which is no resource of this cluster. */
+  far?: FarGroup;
+  /** It has no address until a claim is held. */
+  awaitsPool?: boolean;
+  /** Its address lies in another cluster's pool. */
+  eviction?: Problem | undefined;
 }
 
 export type ServedGroup = GroupPlan & { config: GroupConfig };
@@ -31,6 +42,10 @@ export interface Catalog {
   /** By namespace, and by external network. */
   served: Map<string, ServedGroup[]>;
   attached: Map<string | undefined, ServedGroup[]>;
+  /** What gateways to other clusters are told, and the groups that they serve. */
+  peering: Assignment['peering'];
+  crossing: ServedGroup[];
+  knowledge: Knowledge;
   hostNetworkNamespaces: Set<string>;
   controlSecret: string;
   /**
@@ -49,23 +64,36 @@ function layersOf(policy: LayeringPolicy | undefined): LayerConfig[] {
   }));
 }
 
+/** Each group that must move is shown another free address. */
+function noteEvictions(own: GroupPlan[], { pool }: Sharing): void {
+  const used = new Set(own.flatMap(({ address }) => address ?? []));
+  for (const plan of own.filter(({ crossings }) => crossings).sort((a, b) => compareText(a.key, b.key))) {
+    plan.eviction = pool?.eviction(plan.address, () => {
+      const free = pool.allocate(used);
+      if (free) used.add(free);
+      return free;
+    });
+  }
+}
+
 /** Resolves each group's address and references. A missing reference is reported, but stops no running stream. */
-export function planCatalog(objects: Objects, rootSecret: Buffer, holdings: Holdings): Catalog {
+export function planCatalog(objects: Objects, rootSecret: Buffer, holdings: Holdings, knowledge: Knowledge): Catalog {
   const points = rendezvousPointsOf(objects);
   const { routingPolicies = [], externalNetworks = [], hostNetworkNamespaces } = fleetOf(objects);
   const { owners = [], importers = [] } = Object.groupBy(objects.MulticastGroup.values(), ({ spec }) =>
     spec.import ? 'importers' : 'owners',
   );
-  const addresses = assignAddresses(owners, points, holdings);
+  const sharing = new Sharing(objects, knowledge);
+  const addresses = assignAddresses(owners, points, holdings, sharing);
 
-  const planGroup = (object: MulticastGroup): GroupPlan => {
+  const planGroup = (object: MulticastGroup, far?: FarGroup): GroupPlan => {
     const { metadata, spec } = object;
     const key = keyOf(metadata);
     const { name, namespace = '' } = metadata;
     const identity = identityOf(metadata);
-    const outcome = addresses.get(object);
+    const outcome = far ? canonicalGroupAddress(far.offer.address) : addresses.get(object);
     const address = typeof outcome === 'string' ? outcome : undefined;
-    const policy = objects.LayeringPolicy.get(keyOf({ namespace, name: spec.layeringPolicy ?? '' }));
+    const policy = far?.policy ?? objects.LayeringPolicy.get(keyOf({ namespace, name: spec.layeringPolicy ?? '' }));
 
     let problem = typeof outcome === 'object' ? outcome : undefined;
     if (!points.has(spec.rendezvousPoint)) {
@@ -85,8 +113,10 @@ export function planCatalog(objects: Objects, rootSecret: Buffer, holdings: Hold
     const external = attachmentOf(object, externalNetworks);
     const attachment = external && 'network' in external ? external : undefined;
     if (external && 'reason' in external) problem ??= external;
+    const awaitsPool = !outcome && sharing.isExported(object);
+    problem ??= sharing.refusalOf(object) ?? (awaitsPool ? sharing.pool?.shortage : undefined);
     if (!address || (!spec.address && holdings.recorded.get(identity) !== address)) {
-      return { key, object, address, config: undefined, routingPolicy, problem };
+      return { key, object, address, config: undefined, routingPolicy, problem, awaitsPool };
     }
     const config: GroupConfig = {
       id: groupId(rootSecret, identity),
@@ -94,6 +124,7 @@ export function planCatalog(objects: Objects, rootSecret: Buffer, holdings: Hold
       name,
       address,
       attachment,
+      shared: far && { mtu: sharing.spec?.mtu },
       secret: groupSecret(rootSecret, identity),
       ports: spec.ports,
       layers: layersOf(policy),
@@ -104,11 +135,35 @@ export function planCatalog(objects: Objects, rootSecret: Buffer, holdings: Hold
       metric: spec.routing?.metric,
       policy: routingPolicy ? tagOf(routingPolicy) : wanted ? UNKNOWN_POLICY : undefined,
     };
-    return { key, object, address, config, routingPolicy, problem, attachment };
+    return {
+      key,
+      object,
+      address,
+      config,
+      routingPolicy,
+      problem,
+      attachment,
+      ...(far && { far, crossings: [far.crossing] }),
+    };
   };
 
-  const own = owners.map(planGroup);
-  const plans = [...own, ...planImports(importers, own, objects)].sort((a, b) => compareText(a.key, b.key));
+  const own = owners.map((object) => planGroup(object));
+  sharing.offer(own);
+  noteEvictions(own, sharing);
+  const wanted = new Set(importers.map(originKeyOf));
+  const offered = sharing.farGroups().filter(({ object }) => wanted.has(keyOf(object.metadata)));
+  const imports = planImports(
+    importers,
+    [...own, ...offered.map((far) => planGroup(far.object, far))],
+    objects,
+    sharing,
+  );
+  const plans = [...own, ...imports].sort((a, b) => compareText(a.key, b.key));
+  const crossing = [...new Set(plans.map((plan) => plan.grant?.origin ?? plan))].filter(
+    ({ crossings }) => crossings,
+  ) as ServedGroup[];
+  for (const { far, config } of crossing) if (far) sharing.accept(far, config.id);
+  const { spec } = sharing;
   const served = plans.filter((plan): plan is ServedGroup => plan.config !== undefined);
   return {
     groups: new Map(plans.map((plan) => [plan.key, plan])),
@@ -117,6 +172,9 @@ export function planCatalog(objects: Objects, rootSecret: Buffer, holdings: Hold
       served.filter(({ attachment }) => attachment),
       ({ attachment }) => attachment?.network,
     ),
+    peering: spec && { cluster: spec.name, port: spec.port, mtu: spec.mtu, peers: sharing.peerConfigs() },
+    crossing,
+    knowledge,
     hostNetworkNamespaces: new Set(hostNetworkNamespaces),
     controlSecret: controlSecret(rootSecret),
     configAt({ object, config, routingPolicy }, node, clique): GroupConfig {

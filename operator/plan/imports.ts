@@ -1,6 +1,7 @@
 import type { MulticastGroup } from '../../crds/multicast-group.ts';
 import type { GroupPlan } from './catalog.ts';
 import { byAge, keyOf, type Labels, type Objects, type Problem } from './objects.ts';
+import { farNamespace, type Sharing } from './peering/sharing.ts';
 import { selects } from './selector.ts';
 
 export type Side = 'sources' | 'receivers';
@@ -21,15 +22,54 @@ export function admits({ object, grant }: GroupPlan, side: Side, podLabels: Labe
   return isGranted && selects(object.spec[side]?.podSelector, podLabels);
 }
 
+type Outcome = Grant | Problem;
+
+function grantWithin(wanted: string, origin: GroupPlan | undefined, labels: Labels): Outcome {
+  const [sources = false, receivers = false] = SIDES.map((side) => {
+    const selector = origin?.object.spec[side]?.namespaceSelector;
+    return selector !== undefined && selects(selector, labels);
+  });
+  if (origin && (sources || receivers)) return { origin, sources, receivers };
+  // One answer for all causes, so that a tenant learns nothing of groups that are not offered to it.
+  const message = `there is no MulticastGroup ${wanted} that admits this namespace and is no import itself; ask its owner for a namespaceSelector in its spec.sources or spec.receivers`;
+  return { reason: 'ImportRefused', message };
+}
+
+function grantAcross({ metadata, spec }: MulticastGroup, origin: GroupPlan | undefined, sharing: Sharing): Outcome {
+  const { cluster = '', ...far } = spec.import ?? { name: '' };
+  const refused = (message: string): Problem => ({ reason: 'ImportRefused', message });
+  if (!sharing.permits(cluster, metadata.namespace))
+    return refused(`the OverlayFleet has no peer ${cluster} that this namespace may use; ask its administrator`);
+  if (!sharing.bulletins.has(cluster))
+    return refused(`nothing has been heard from the cluster ${cluster} yet; "kubectl grovecast status" shows the link`);
+  const offer = origin?.far?.offer;
+  if (origin && offer?.namespaces.includes(metadata.namespace ?? ''))
+    return { origin, sources: offer.writes, receivers: offer.reads };
+  return refused(
+    `the cluster ${cluster} exports no MulticastGroup ${keyOf(far)} to this namespace; ask its owner for an entry in its spec.export`,
+  );
+}
+
+/** The key of the group that an importer stands for. */
+export function originKeyOf({ spec }: MulticastGroup): string {
+  const { cluster, namespace = '', name = '' } = spec.import ?? {};
+  return keyOf({ namespace: cluster ? farNamespace(cluster, namespace) : namespace, name });
+}
+
 /** An import takes no address from a group of its own namespace, and among imports the oldest wins. */
-export function planImports(importers: MulticastGroup[], own: GroupPlan[], objects: Objects): GroupPlan[] {
-  const origins = new Map(own.map((plan) => [plan.key, plan]));
+export function planImports(
+  importers: MulticastGroup[],
+  candidates: GroupPlan[],
+  objects: Objects,
+  sharing: Sharing,
+): GroupPlan[] {
+  const origins = new Map(candidates.map((plan) => [plan.key, plan]));
   const holders = new Map(
-    own.map(({ object: { metadata }, address }) => [`${metadata.namespace} ${address}`, metadata.name]),
+    candidates.map(({ object: { metadata }, address }) => [`${metadata.namespace} ${address}`, metadata.name]),
   );
   return importers.sort(byAge).map((object): GroupPlan => {
     const { namespace = '', name } = object.metadata;
-    const [key, wanted] = [keyOf(object.metadata), keyOf(object.spec.import ?? object.metadata)];
+    const [key, wanted] = [keyOf(object.metadata), originKeyOf(object)];
     const refused = (problem: Problem): GroupPlan => ({
       key,
       object,
@@ -38,17 +78,11 @@ export function planImports(importers: MulticastGroup[], own: GroupPlan[], objec
       routingPolicy: undefined,
       problem,
     });
-    const origin = origins.get(wanted);
-    const [sources = false, receivers = false] = SIDES.map((side) => {
-      const selector = origin?.object.spec[side]?.namespaceSelector;
-      return selector !== undefined && selects(selector, labelsOf(objects, namespace));
-    });
-    // One answer for all causes, so that a tenant learns nothing of groups that are not offered to it.
-    if (!origin || !(sources || receivers)) {
-      const message = `there is no MulticastGroup ${wanted} that admits this namespace and is no import itself; ask its owner for a namespaceSelector in its spec.sources or spec.receivers`;
-      return refused({ reason: 'ImportRefused', message });
-    }
-    const { address, config, routingPolicy, problem } = origin;
+    const grant = object.spec.import?.cluster
+      ? grantAcross(object, origins.get(wanted), sharing)
+      : grantWithin(wanted, origins.get(wanted), labelsOf(objects, namespace));
+    if ('reason' in grant) return refused(grant);
+    const { address, config, routingPolicy, problem, crossings } = grant.origin;
     const holder = address && holders.get(`${namespace} ${address}`);
     if (holder) {
       const message = `${wanted} has the address ${address}, which belongs to MulticastGroup ${holder} in this namespace; change one of them`;
@@ -56,6 +90,6 @@ export function planImports(importers: MulticastGroup[], own: GroupPlan[], objec
     }
     holders.set(`${namespace} ${address}`, name);
     const inherited = problem && { reason: problem.reason, message: `in ${wanted}: ${problem.message}` };
-    return { key, object, address, config, routingPolicy, problem: inherited, grant: { origin, sources, receivers } };
+    return { key, object, address, config, routingPolicy, problem: inherited, crossings, grant };
   });
 }

@@ -1,6 +1,7 @@
 import type { Assignment, RouterConfig } from '../../bus/config.ts';
 import { type ExternalNetwork, MAX_EXTERNAL_GATEWAYS } from '../../crds/external-network.ts';
 import { gatewaySettings } from '../../crds/overlay-fleet.ts';
+import { MAX_PEER_GATEWAYS } from '../../crds/peering.ts';
 import { lotOf } from './derive.ts';
 import { domainKey, linkNeighbors, outsidersAmong, type Station } from './neighbors.ts';
 import { compareText, type Labels, type Objects, type Problem } from './objects.ts';
@@ -29,6 +30,8 @@ export interface Mesh {
   rendezvous: Map<string, RouterConfig[]>;
   /** By external network. */
   externalGateways: Map<string, string[]>;
+  /** The nodes that meet other clusters. */
+  peerGateways: string[];
   port: number;
   mtu: number | undefined;
 }
@@ -94,15 +97,20 @@ function connect(members: Member[], objects: Objects): void {
   }
 }
 
+/** Others must know where these are, so they do not follow the agents' health. */
+function firstByName(members: Member[], nodeSelector: Labels | undefined, count: number): Member[] {
+  return members
+    .filter(({ labels }) => hasLabels(labels, nodeSelector))
+    .sort((a, b) => compareText(a.name, b.name))
+    .slice(0, count);
+}
+
 /** Returns the names of the network's gateways. */
 function attach(
   { name, nodeSelector, interface: device, rewriteSource }: ExternalNetwork,
   members: Member[],
 ): string[] {
-  const gateways = members
-    .filter(({ labels }) => hasLabels(labels, nodeSelector))
-    .sort((a, b) => compareText(a.name, b.name))
-    .slice(0, MAX_EXTERNAL_GATEWAYS);
+  const gateways = firstByName(members, nodeSelector, MAX_EXTERNAL_GATEWAYS);
   for (const { node } of gateways)
     node.externals = [...(node.externals ?? []), { name, interface: device, rewriteSource }];
   return gateways.map((gateway) => gateway.name);
@@ -110,7 +118,7 @@ function attach(
 
 /** Places the nodes in their domains, links them, and chooses gateways and rendezvous nodes. `agentSelector` is the chart's. */
 export function planMesh(objects: Objects, agentSelector: Labels, live: Live): Mesh {
-  const { agent, topology, port, mtu, externalNetworks = [] } = fleetOf(objects);
+  const { agent, topology, port, mtu, externalNetworks = [], peering, peers = [] } = fleetOf(objects);
   const excluded = new Map<string, Problem>();
   const members: Member[] = [];
   for (const { name, labels, address } of objects.Node.values()) {
@@ -143,6 +151,9 @@ export function planMesh(objects: Objects, agentSelector: Labels, live: Live): M
     excluded,
     rendezvous,
     externalGateways,
+    peerGateways: firstByName(members, peering?.nodeSelector, peers.length > 0 ? MAX_PEER_GATEWAYS : 0).map(
+      ({ name }) => name,
+    ),
     port,
     mtu,
   };

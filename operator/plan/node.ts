@@ -86,9 +86,11 @@ export function planNode(name: string, podsOnNode: Iterable<Pod>, catalog: Catal
 
   const node = mesh.nodes.get(name);
   const ownIds = new Map<string, number>();
+  const peering = mesh.peerGateways.includes(name) ? catalog.peering : undefined;
   const needed = [
     ...namespaces.values().flatMap((namespace) => catalog.served.get(namespace) ?? []),
     ...(node?.externals ?? []).flatMap((network) => catalog.attached.get(network.name) ?? []),
+    ...(peering ? catalog.crossing : []),
   ];
   const byOrigin = Map.groupBy(needed, (group) => (group.grant?.origin ?? group) as ServedGroup);
   const groups = [...byOrigin].map(([group, users]) => {
@@ -119,6 +121,7 @@ export function planNode(name: string, podsOnNode: Iterable<Pod>, catalog: Catal
         outsiders: node.outsiders,
         policies: node.policies,
         externals: node.externals,
+        peering,
         groups,
         pods: podConfigs,
         hostPods: hostPods.length > 0 ? hostPods : undefined,

@@ -34,6 +34,12 @@ export interface Pod {
   createdAt: string;
 }
 
+/** What the planner needs of a Secret of the type for peers. */
+export interface PeerSecret {
+  /** In base64. */
+  key: string;
+}
+
 export interface ObjectsByKind {
   MulticastGroup: MulticastGroup;
   LayeringPolicy: LayeringPolicy;
@@ -42,6 +48,7 @@ export interface ObjectsByKind {
   Namespace: Namespace;
   Node: Node;
   Pod: Pod;
+  Secret: PeerSecret;
 }
 
 export type ObjectKind = keyof ObjectsByKind;

@@ -4,6 +4,7 @@ import { type Catalog, planCatalog } from './catalog.ts';
 import { type Mesh, planMesh } from './mesh.ts';
 import { type NodePlan, planNode } from './node.ts';
 import { identityOf, type Labels, type ObjectKind, type Objects, type ObjectsByKind, type Pod } from './objects.ts';
+import { EMPTY_LEDGER, knowledgeOf, type Ledger } from './peering/ledger.ts';
 import { type AgentFacts, hasMoved } from './placement.ts';
 
 export interface Plan {
@@ -33,6 +34,7 @@ export class Planner {
     Namespace: new Map(),
     Node: new Map(),
     Pod: new Map(),
+    Secret: new Map(),
   };
   readonly #surroundings: Surroundings;
   readonly #podsByNode = new Map<string, Set<Pod>>();
@@ -40,12 +42,18 @@ export class Planner {
   readonly #recorded = new Map<string, string>();
   readonly #live = new Map<string, AgentFacts>();
   readonly #stale = { catalog: false, mesh: false, nodes: new Set<string>() };
+  #knowledge = knowledgeOf(EMPTY_LEDGER);
   #catalog: Catalog;
   #mesh: Mesh;
 
   constructor(surroundings: Surroundings) {
     this.#surroundings = surroundings;
-    this.#catalog = planCatalog(this.objects, surroundings.rootSecret, { recorded: new Map(), reserved: new Map() });
+    this.#catalog = planCatalog(
+      this.objects,
+      surroundings.rootSecret,
+      { recorded: new Map(), reserved: new Map() },
+      this.#knowledge,
+    );
     this.#mesh = planMesh(this.objects, surroundings.agentSelector, this.#live);
   }
 
@@ -77,6 +85,12 @@ export class Planner {
     if (this.#recorded.get(identity) === address) return;
     if (address) this.#recorded.set(identity, address);
     else this.#recorded.delete(identity);
+    this.#stale.catalog = true;
+  }
+
+  /** Notes what is stored of peering. */
+  setLedger(ledger: Ledger): void {
+    this.#knowledge = knowledgeOf(ledger);
     this.#stale.catalog = true;
   }
 
@@ -128,7 +142,12 @@ export class Planner {
     const reserved = new Map<string, string>();
     for (const { object, address } of old.groups.values())
       if (address) reserved.set(identityOf(object.metadata), address);
-    this.#catalog = planCatalog(this.objects, this.#surroundings.rootSecret, { recorded: this.#recorded, reserved });
+    this.#catalog = planCatalog(
+      this.objects,
+      this.#surroundings.rootSecret,
+      { recorded: this.#recorded, reserved },
+      this.#knowledge,
+    );
     this.#stale.catalog = false;
 
     const essence = ({ served }: Catalog, namespace: string): string | undefined =>
@@ -146,6 +165,7 @@ export class Planner {
     const namespaces = new Set([...old.served.keys(), ...this.#catalog.served.keys()]);
     const changed = new Set(namespaces.values().filter((name) => essence(old, name) !== essence(this.#catalog, name)));
     const concernsAll = old.hostNetworkNamespaces.symmetricDifference(this.#catalog.hostNetworkNamespaces).size > 0;
+    for (const name of this.#mesh.peerGateways) this.#stale.nodes.add(name);
     for (const [name, { namespaces: present, config }] of this.#nodes)
       if (concernsAll || config.assignment?.externals || !present.isDisjointFrom(changed)) this.#stale.nodes.add(name);
   }
@@ -157,6 +177,8 @@ export class Planner {
     this.#stale.mesh = false;
     const shared = ({ port, mtu, rendezvous }: Mesh): string => JSON.stringify([port, mtu, [...rendezvous]]);
     const concernsAll = shared(old) !== shared(mesh);
+    for (const name of new Set(old.peerGateways).symmetricDifference(new Set(mesh.peerGateways)))
+      this.#stale.nodes.add(name);
     for (const name of new Set([...old.nodes.keys(), ...mesh.nodes.keys()])) {
       const differs = concernsAll || JSON.stringify(old.nodes.get(name)) !== JSON.stringify(mesh.nodes.get(name));
       if (differs) this.#stale.nodes.add(name);

@@ -14,6 +14,7 @@ import {
   type Situation,
 } from './assessment.ts';
 import { keyOf } from './objects.ts';
+import { assessPeers, peerOutage, poolsOf } from './peering/links.ts';
 import { someOf, type Verdict } from './verdict.ts';
 
 type Details<Status> = Omit<Status, keyof BaseStatus>;
@@ -44,13 +45,20 @@ function groupFinding({ plan, verdict, selected, tree, receivers, senders }: Gro
 function fleetFinding(situation: Situation): Finding<FleetStatus> {
   const names = [...situation.plan.mesh.nodes.keys()];
   const without = names.filter((name) => !hasWorkingAgent(assessNode(name, situation)));
-  const details = { nodes: names.length, readyNodes: names.length - without.length };
+  const [peers, pools] = [assessPeers(situation), poolsOf(situation)];
+  const details = {
+    nodes: names.length,
+    readyNodes: names.length - without.length,
+    ...(peers.length > 0 && { peers }),
+    ...(pools.length > 0 && { pools }),
+  };
+  const degraded = peerOutage(peers);
   if (!situation.natsConnected) return { verdict: NATS_UNREACHABLE, details };
   if (without.length > 0) {
     const message = `no agent works on ${someOf(without)}; ${CHECK_AGENTS}`;
-    return { verdict: { state: 'reconciling', reason: 'NoAgent', message }, details };
+    return { verdict: { state: 'reconciling', reason: 'NoAgent', message, degraded }, details };
   }
-  return { verdict: { state: 'ready', reason: 'Serving', message: 'every agent is reporting' }, details };
+  return { verdict: { state: 'ready', reason: 'Serving', message: 'every agent is reporting', degraded }, details };
 }
 
 /** What each object's status should say, by kind and key. None of it grows with the cluster or changes with traffic. */

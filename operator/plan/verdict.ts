@@ -9,7 +9,7 @@ export interface Verdict extends Problem {
 }
 
 /** Reasons that normally last a moment. They cause no Event, and their end is written at once. */
-export const FLEETING_REASONS = ['AllocatingAddress', 'Configuring'];
+export const FLEETING_REASONS = ['AllocatingAddress', 'AwaitingClaim', 'Configuring'];
 
 /** In the order in which they are written. */
 export const CONDITION_TYPES = ['Ready', 'Reconciling', 'Stalled', 'Degraded'];

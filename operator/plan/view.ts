@@ -1,5 +1,6 @@
 import type { FleetView, GroupView, NodeView, Scope } from '../../bus/view.ts';
 import { assessNode, type GroupAssessment, NATS_UNREACHABLE, type Situation } from './assessment.ts';
+import { assessPeers, poolsOf } from './peering/links.ts';
 import type { Verdict } from './verdict.ts';
 
 function summaryOf(verdict: Verdict): Pick<NodeView, 'ready' | 'reason' | 'message'> {
@@ -47,6 +48,7 @@ export function viewOf(
     nodes: [...objects.Node.keys()].sort().map(nodeView),
     groups: [...groups.values()].filter((group) => isInScope(scope, group.plan.object.metadata)).map(groupView),
     rendezvousPoints: [...plan.mesh.rendezvous].map(([name, routers]) => ({ name, nodes: routers.map((r) => r.name) })),
+    ...(plan.catalog.peering && { peers: assessPeers(situation), pools: poolsOf(situation) }),
     problems: natsConnected ? problems : [NATS_UNREACHABLE.message, ...problems],
   };
 }

@@ -4,6 +4,7 @@ import { assessNode, type GroupAssessment, hasWorkingAgent, type Situation } fro
 import { rootsOf } from './confinement.ts';
 import { admits } from './imports.ts';
 import { keyOf, type Pod } from './objects.ts';
+import { assessPeers, peerOutage } from './peering/links.ts';
 import { selects } from './selector.ts';
 
 type Subject = Question<'why'>;
@@ -73,11 +74,18 @@ export function explain(subject: Subject, situation: Situation, groups: Map<stri
   if (report?.unboundPods.includes(podKey))
     return no('PodNotBound', `the agent on ${pod.node} finds no veth that leads to it`);
   const ownId = situation.plan.nodes.get(pod.node)?.ownIds.get(group.plan.key) ?? config.id;
+  const hasOwnSender = (node: string): boolean | undefined =>
+    situation.reports
+      .get(node)
+      ?.groups.some(({ id, senders }) => id === config.id && senders?.some((name) => !name.startsWith('peer:')));
   const { place, receivers } = report?.groups.find(({ id }) => id === ownId) ?? {};
   if (!receivers?.includes(grant ? podKey : pod.name))
     return no('NotJoined', `no program in it has joined ${config.address}`);
   if (!place?.attached) return no('NotAttached', `its node ${pod.node} is still looking for a parent in the tree`);
-  if (group.selected.sources === 0 && !group.plan.attachment?.takesIn)
+  const writers = group.plan.crossings?.filter(({ receives }) => receives) ?? [];
+  const outage = peerOutage(assessPeers(situation), { ...group.plan, crossings: writers });
+  if (outage && !group.tree.some(({ node }) => hasOwnSender(node))) return no(outage.reason, outage.message);
+  if (group.selected.sources === 0 && !group.plan.attachment?.takesIn && writers.length === 0)
     return no('NoSource', "no running pod matches the group's spec.sources.podSelector");
   if (group.senders === 0) {
     const { sources, ports } = group.plan.object.spec;
@@ -106,6 +114,6 @@ export function explain(subject: Subject, situation: Situation, groups: Map<stri
     );
   }
   const from = senders.length === 1 ? senders[0].node : `${senders.length} nodes`;
-  const sentence = `${pod.name} gets ${subject.group} because it has joined ${config.address} and its node ${pod.node} is on the tree with ${from}, where pods have sent in the last 30 seconds.`;
+  const sentence = `${pod.name} gets ${subject.group} because it has joined ${config.address} and its node ${pod.node} is on the tree with ${from}, where ${writers.length > 0 ? 'pods or peers' : 'pods'} have sent in the last 30 seconds.`;
   return { version: 1, receives: true, reason: 'Receiving', sentence };
 }

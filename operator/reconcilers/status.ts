@@ -97,12 +97,22 @@ export class StatusReconciler {
     tracked.spent = true;
   }
 
-  async #recordEvents(tracked: Tracked, { address }: Status, { state, reason, message }: Verdict): Promise<void> {
+  async #recordEvents(
+    tracked: Tracked,
+    { address }: Status,
+    { state, reason, message, degraded }: Verdict,
+  ): Promise<void> {
     if (reason === 'AllocatingAddress' && address !== tracked.status?.address) {
       await this.#recordEvent(tracked, 'Normal', 'AddressAllocated', `allocated ${address}`);
     }
     if (reason !== readyCondition(tracked.status)?.reason && !FLEETING_REASONS.includes(reason)) {
       await this.#recordEvent(tracked, state === 'ready' ? 'Normal' : 'Warning', reason, message);
+    }
+    if (
+      degraded?.reason === 'AddressMustMove' &&
+      !tracked.status?.conditions?.some((old) => old.reason === degraded.reason)
+    ) {
+      await this.#recordEvent(tracked, 'Warning', degraded.reason, degraded.message);
     }
   }
 

@@ -22,7 +22,7 @@ test.each(
     'agent/core': [],
     client: ['node:'],
     agent: ['bus', 'client/wire.ts', 'crds/ip.ts', 'runtime', 'zod', 'koffi', 'sodium-native', 'prom-client', 'node:'],
-    'operator/plan': ['bus', 'crds', 'node:crypto', 'node:util'],
+    'operator/plan': ['bus', 'crds', 'zod', 'node:crypto', 'node:util'],
     sim: ['agent/core', 'operator/plan', 'node:crypto'],
     operator: ['bus', 'crds', 'runtime', 'zod', 'yaml', 'prom-client', '@kubernetes', 'node:'],
   }),

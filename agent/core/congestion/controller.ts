@@ -105,6 +105,11 @@ export class Controller {
       this.#reduce(share, this.#tcpShare(share), isTrial ? CONGESTION.trialCut : CONGESTION.cut);
   }
 
+  /** The path is a TCP connection, which loses nothing but has long taken less than it is offered. */
+  handleBlockage(): void {
+    if (this.#base.nowMs - this.#cut.atMs >= CONGESTION.cutPauseMs) this.#reduce(0, 0);
+  }
+
   /** Call when a probe has been completed. `counts` are the neighbour's latest echo. */
   handleProbe(counts: Counts, roundTrips: Samples): void {
     const { nowMs } = this.#base;

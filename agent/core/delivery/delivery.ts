@@ -1,8 +1,8 @@
 import { RELIABLE_MEMORY_MS, SHED_SIGN, STREAM_IDLE_MS } from '../constants.ts';
 import type { Peer } from '../contact.ts';
 import type { Context } from '../context.ts';
+import type { Edges } from '../edges.ts';
 import type { Endpoint } from '../host.ts';
-import type { Outlets } from '../outlets.ts';
 import { LayerBits, layerOf, sequenceOf, streamIdOf } from '../wire/frame.ts';
 import type { MessageOf } from '../wire/messages.ts';
 import { Feed, type FeedOwner } from './feed.ts';
@@ -14,7 +14,7 @@ import type { Terms } from './terms.ts';
 export class Delivery implements FeedOwner {
   readonly context: Context;
   readonly group: number;
-  readonly neighborAt: (endpoint: Endpoint | undefined) => Peer | undefined;
+  readonly edges: Edges;
   terms: Terms;
   orders = 0;
   joinedAtMs: number | undefined;
@@ -26,12 +26,12 @@ export class Delivery implements FeedOwner {
   readonly #repairs: Repairs;
   readonly #shedAtMs: number[] = [];
 
-  constructor(context: Context, group: number, terms: Terms, outlets: Outlets, neighborAt: FeedOwner['neighborAt']) {
+  constructor(context: Context, group: number, terms: Terms, edges: Edges) {
     this.context = context;
     this.group = group;
     this.terms = terms;
-    this.neighborAt = neighborAt;
-    this.#repairs = new Repairs(context, outlets);
+    this.edges = edges;
+    this.#repairs = new Repairs(context, edges);
   }
 
   get size(): number {

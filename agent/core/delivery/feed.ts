@@ -1,6 +1,7 @@
 import { BEACON_INTERVAL_MS } from '../constants.ts';
 import type { Peer } from '../contact.ts';
 import type { Context } from '../context.ts';
+import type { Edges } from '../edges.ts';
 import type { Endpoint } from '../host.ts';
 import { decoded } from '../wire/codec.ts';
 import { LayerBits } from '../wire/frame.ts';
@@ -14,7 +15,7 @@ export interface FeedOwner extends Audience {
   readonly rivals: number;
   /** Undefined unless pods here receive. */
   readonly joinedAtMs: number | undefined;
-  neighborAt(endpoint: Endpoint | undefined): Peer | undefined;
+  readonly edges: Edges;
 }
 
 /** The stamped streams of one source, one for each layer, as this node knows them. */
@@ -22,6 +23,7 @@ export class Feed implements TrackOwner {
   readonly id: number;
   readonly context: Context;
   readonly group: number;
+  readonly edges: Edges;
   readonly tracks: Track[] = [];
   heardAtMs: number;
   /** This node is the source. */
@@ -39,6 +41,7 @@ export class Feed implements TrackOwner {
     this.isOwn = isOwn;
     this.context = owner.context;
     this.group = owner.group;
+    this.edges = owner.edges;
     this.heardAtMs = owner.context.nowMs;
   }
 
@@ -51,7 +54,7 @@ export class Feed implements TrackOwner {
   }
 
   get upstream(): Peer | undefined {
-    return this.#owner.neighborAt(this.#from);
+    return this.edges.at(this.#from);
   }
 
   get isReceiving(): boolean {

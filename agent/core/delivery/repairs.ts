@@ -8,7 +8,7 @@ import {
 } from '../constants.ts';
 import type { Peer } from '../contact.ts';
 import type { Context } from '../context.ts';
-import type { Outlets } from '../outlets.ts';
+import type { Edges } from '../edges.ts';
 import type { MessageOf, Range } from '../wire/messages.ts';
 import type { Kept } from './history.ts';
 import { Pacer } from './pacer.ts';
@@ -46,26 +46,26 @@ function union(ranges: Range[]): Range[] {
  */
 export class Repairs {
   readonly #context: Context;
-  readonly #outlets: Outlets;
+  readonly #edges: Edges;
   readonly #jobs = new Map<string, Job>();
   readonly #serveBy: (atMs: number) => void;
 
-  constructor(context: Context, outlets: Outlets) {
+  constructor(context: Context, edges: Edges) {
     this.#context = context;
-    this.#outlets = outlets;
+    this.#edges = edges;
     this.#serveBy = context.timers.alarm(() => this.#serve());
   }
 
   handleNak(from: Peer, { group, stream, floor, ranges }: MessageOf<'nak'>, track: Track): void {
-    const { control, host, nowMs } = this.#context;
+    const { host, nowMs } = this.#context;
     const [first] = ranges;
-    if (!first || !this.#outlets.has(from.id)) return;
+    if (!first || !this.#edges.feeds(from.id)) return;
     host.countRepair('naksReceived', 1);
-    if (track.isShed || this.#outlets.sheds(from.id, track.layer)) {
-      return control.send(from, { type: 'gone', group, stream, upTo: 0, isShed: true });
+    if (track.isShed || this.#edges.sheds(from.id, track.layer)) {
+      return this.#edges.tell(from, { type: 'gone', group, stream, upTo: 0, isShed: true });
     }
     const upTo = first.from < track.floor && !track.history.get(first.from) ? this.#resumptionOf(track, first.from) : 0;
-    if (upTo > 0) control.send(from, { type: 'gone', group, stream, upTo, isShed: false });
+    if (upTo > 0) this.#edges.tell(from, { type: 'gone', group, stream, upTo, isShed: false });
     const clipped = (all: Range[]): Range[] =>
       all.map((range) => ({ from: Math.max(range.from, upTo, floor), to: range.to }));
     for (const range of clipped(ranges)) track.want(range.from, range.to);
@@ -99,10 +99,10 @@ export class Repairs {
   /** On a link too narrow for both, a receiver is better served by the frames that it is waiting for than by new ones. */
   #serve(): void {
     const { nowMs } = this.#context;
-    const { withheld } = this.#outlets;
+    const { withheld } = this.#edges;
     withheld.clear();
     for (const job of this.#jobs.values()) {
-      if (!this.#outlets.has(job.neighbor)) job.ranges = [];
+      if (!this.#edges.feeds(job.neighbor)) job.ranges = [];
       for (let range = job.ranges[0]; range; range = job.ranges[0]) {
         const kept = job.track.history.from(range.from);
         if (!kept || kept.sequence >= range.to) job.ranges.shift();
@@ -120,17 +120,14 @@ export class Repairs {
   /** Returns false if it is too early. A frame that is still on its way is passed over. */
   #resend(job: Job, kept: Kept): boolean {
     const { neighbor, pacer, throttle } = job;
-    const { host, paths, nowMs } = this.#context;
+    const { host, nowMs } = this.#context;
     const sentAtMs = kept.resentAtMs?.get(neighbor) ?? (kept.isLate ? kept.atMs : Number.NEGATIVE_INFINITY);
-    const outlets = this.#outlets;
-    const isFar = outlets.hasFarLinks(neighbor);
+    const edges = this.#edges;
+    const isFar = edges.hasFarLinks(neighbor);
     const underWayMs =
-      (isFar ? throttle.patienceMs : 0) +
-      outlets.queueMs(neighbor) +
-      (paths.roundTripMs(neighbor) ?? 0) +
-      MIN_NAK_RETRY_MS / 2;
+      (isFar ? throttle.patienceMs : 0) + edges.queueMs(neighbor) + edges.roundTripMs(neighbor) + MIN_NAK_RETRY_MS / 2;
     if (nowMs - sentAtMs < underWayMs) return true;
-    const hasRoom = (!isFar || throttle.allows(nowMs)) && outlets.hasRoom(neighbor, kept.frame);
+    const hasRoom = (!isFar || throttle.allows(nowMs)) && edges.hasRoom(neighbor, kept.frame);
     if (!hasRoom) job.crowdedAtMs = kept.atMs;
     if (!hasRoom || !pacer.allows(kept.timeMs, nowMs)) return false;
     pacer.spend(1);
@@ -138,7 +135,7 @@ export class Repairs {
     const repeatedMs = nowMs - (kept.resentAtMs?.get(neighbor) ?? Number.NEGATIVE_INFINITY);
     throttle.note(repeatedMs < 2 * (underWayMs + MAX_NAK_RETRY_MS), nowMs);
     kept.resentAtMs = (kept.resentAtMs ?? new Map()).set(neighbor, nowMs);
-    outlets.sendTo(neighbor, kept.frame);
+    edges.sendTo(neighbor, kept.frame);
     host.countRepair('framesResent', 1);
     host.countRepair('bytesResent', kept.frame.length);
     return true;

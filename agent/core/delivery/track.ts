@@ -8,6 +8,7 @@ import {
 } from '../constants.ts';
 import type { Peer } from '../contact.ts';
 import type { Context } from '../context.ts';
+import type { Edges } from '../edges.ts';
 import type { MessageOf } from '../wire/messages.ts';
 import { History, type Kept } from './history.ts';
 import { Holes } from './holes.ts';
@@ -17,6 +18,7 @@ import { isReliable, type Terms } from './terms.ts';
 export interface TrackOwner {
   readonly context: Context;
   readonly group: number;
+  readonly edges: Edges;
   readonly terms: Terms;
   /** How many sources share the group's history. */
   readonly rivals: number;
@@ -133,8 +135,8 @@ export class Track {
   }
 
   get #roundTripMs(): number {
-    const { context, upstream } = this.#owner;
-    return (upstream && context.paths.roundTripMs(upstream.id)) ?? 0;
+    const { edges, upstream } = this.#owner;
+    return upstream ? edges.roundTripMs(upstream.id) : 0;
   }
 
   get #retryMs(): number {
@@ -150,8 +152,8 @@ export class Track {
   }
 
   #review(): void {
-    const { context, group, upstream } = this.#owner;
-    const { nowMs, control, host } = context;
+    const { context, group, edges, upstream } = this.#owner;
+    const { nowMs, host } = context;
     if (this.#holes.size === 0) return;
     const waitMs = this.isReliable ? this.limits.ms : ORDERED_WAIT_MS + 2 * this.#roundTripMs;
     const overdue = this.#holes.overdueUpTo(nowMs - waitMs);
@@ -163,7 +165,7 @@ export class Track {
     }
     const ranges = this.#holes.takeDue(nowMs, this.#retryMs);
     if (ranges.length > 0 && upstream) {
-      control.send(upstream, { type: 'nak', group, stream: this.id, floor: this.floor, ranges });
+      edges.tell(upstream, { type: 'nak', group, stream: this.id, floor: this.floor, ranges });
       host.countRepair('naksSent', 1);
     }
     if (this.#holes.size > 0)

@@ -5,12 +5,19 @@ import type { MessageOf } from '../wire/messages.ts';
 import type { Aggregator } from './aggregator.ts';
 import { MAX_WISH_MESSAGES, messagesFor, UNSAID, type Wish, wishIn } from './wish.ts';
 
+/** What an exchange needs to talk to the other end. */
+export interface Correspondence {
+  readonly nowMs: number;
+  readonly control: Pick<Context['control'], 'send'>;
+  readonly paths: Pick<Context['paths'], 'retryMs'>;
+}
+
 /** The two wishes on one edge of a tree. Each is repeated until the other end names its digest, which it goes on doing every second. */
 export class Exchange {
   /** The neighbour's. Undefined: it has said nothing. */
   heard: Wish | undefined;
   readonly aggregator: Aggregator | undefined;
-  readonly #context: Context;
+  readonly #context: Correspondence;
   readonly #group: number;
   readonly #rangeBits: number;
   readonly #peer: Peer;
@@ -19,7 +26,13 @@ export class Exchange {
   #own: { messages: MessageOf<'wish'>[]; tries: number; dueAtMs: number } = { messages: [], tries: 0, dueAtMs: 0 };
   #confirmed = { digest: UNSAID, atMs: 0 };
 
-  constructor(context: Context, group: number, rangeBits: number, peer: Peer, aggregator: Aggregator | undefined) {
+  constructor(
+    context: Correspondence,
+    group: number,
+    rangeBits: number,
+    peer: Peer,
+    aggregator: Aggregator | undefined,
+  ) {
     this.#context = context;
     this.#group = group;
     this.#rangeBits = rangeBits;

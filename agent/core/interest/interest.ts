@@ -29,14 +29,18 @@ const shapeOf = (settings: InterestSettings): string =>
  * that has said nothing wants all of a single address, as agents of earlier releases do, and nothing of a range.
  */
 export class Interest {
-  /** What the other nodes want. */
+  /** What the other nodes and clusters want, and what all in this cluster do. */
   demand = NOTHING;
+  ofCluster = NOTHING;
   readonly #context: Context;
   readonly #group: number;
   readonly #treeOf: () => Tree | undefined;
   readonly #exchanges = new Map<number, Exchange>();
   readonly #reviewBy: (atMs: number) => void;
   #settings: InterestSettings;
+  /** What this node's pods want, what the clusters do whose gateway it is, and both. */
+  #near = NOTHING;
+  #far = NOTHING;
   #own = NOTHING;
   #targets: readonly Neighbor[] = [];
   #reviewedAtMs = Number.NEGATIVE_INFINITY;
@@ -85,9 +89,11 @@ export class Interest {
   }
 
   setOwn(wish: Wish): void {
-    if (wish === this.#own) return;
-    this.#own = wish;
-    this.#reviewSoon();
+    this.#setWishes(wish, this.#far);
+  }
+
+  setFar(wish: Wish): void {
+    this.#setWishes(this.#near, wish);
   }
 
   isWantedBy(neighbor: number, channel: number): boolean {
@@ -130,6 +136,12 @@ export class Interest {
     return true;
   }
 
+  #setWishes(near: Wish, far: Wish): void {
+    if (near === this.#near && far === this.#far) return;
+    [this.#near, this.#far, this.#own] = [near, far, mergeWishes(near, far)];
+    this.#reviewSoon();
+  }
+
   /** Thousands of joins in a row cost a few reviews. */
   #reviewSoon(): void {
     this.#reviewBy(
@@ -163,7 +175,9 @@ export class Interest {
         .filter(({ contact }) => contact.id !== except)
         .map(({ contact }) => this.#exchanges.get(contact.id)?.heard ?? (rangeBits > 0 ? NOTHING : EVERYTHING))
         .reduce(mergeWishes, NOTHING);
-    this.demand = beyond();
+    const ofTree = beyond();
+    this.demand = mergeWishes(ofTree, this.#far);
+    this.ofCluster = mergeWishes(ofTree, this.#near);
     for (const [id, exchange] of this.#exchanges) exchange.tell(mergeWishes(this.#own, beyond(id)));
 
     const historyMs = Math.max(...terms.layers.map(({ history }) => history.ms));

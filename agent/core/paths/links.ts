@@ -21,14 +21,14 @@ const NEIGHBORS_ON_CARD = 6;
 /** Probes the direct paths that are being watched, answers the probes of others, and swaps cards with them. */
 export class Links {
   readonly #base: Base;
-  readonly #control: ControlChannel;
+  readonly #control: Pick<ControlChannel, 'send' | 'sendFirst'>;
   readonly #interfaces: Interfaces;
   readonly #links = new Map<number, Link>();
   /** Probes wait for the end of the turn, so that the counts in them include all that it has sent. */
   #due: { link: Link; type: 'ping' | 'pong'; serial: number }[] = [];
   #card: Card;
 
-  constructor(base: Base, control: ControlChannel, interfaces: Interfaces) {
+  constructor(base: Base, control: Pick<ControlChannel, 'send' | 'sendFirst'>, interfaces: Interfaces) {
     this.#base = base;
     this.#control = control;
     this.#interfaces = interfaces;

@@ -12,7 +12,7 @@ export class Pieces {
   }
 
   /** Returns the whole packet, if this is one or completes one. */
-  add(packet: Packet): Packet | undefined {
+  add<P extends Pick<Packet, 'source' | 'piece' | 'payload'>>(packet: P): P | undefined {
     const { source, piece, payload } = packet;
     if (!piece) return packet;
     const key = `${source}/${piece.serial}/${piece.count}`;

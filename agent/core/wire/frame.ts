@@ -10,12 +10,13 @@ export const WIRE_VERSION = 1;
 
 export const FrameType = { data: 1, control: 2, envelope: 3, packet: 4, unicast: 5 } as const;
 
-/** The layer's byte holds an index and three flags. Indexes from `layers` up name no layer, but a source's beacons, or unicast. */
+/** The layer's byte holds an index and four flags. Indexes from `layers` up name no layer, but a source's beacons, or unicast. */
 export const LayerBits = {
   index: 0x0f,
   labelled: 0x10,
   stamped: 0x20,
   guaranteed: 0x40,
+  foreign: 0x80,
   layers: 8,
   unicast: 14,
   beacon: 15,

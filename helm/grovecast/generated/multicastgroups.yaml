@@ -60,13 +60,15 @@ spec:
               default: {}
               type: object
               x-kubernetes-validations:
-                - rule: "!has(self.__import__) || !(has(self.address) || has(self.ports) || has(self.layeringPolicy) || has(self.routing) || has(self.external))"
-                  message: a group with import must not set address, ports, layeringPolicy, routing, external
+                - rule: "!has(self.__import__) || !(has(self.address) || has(self.ports) || has(self.layeringPolicy) || has(self.routing) || has(self.external) || has(self.export))"
+                  message: a group with import must not set address, ports, layeringPolicy, routing, external, export
                 - rule: "!has(self.__import__) || !((has(self.sources) && has(self.sources.namespaceSelector)) || (has(self.receivers) && has(self.receivers.namespaceSelector)))"
                   message: a group with import cannot be offered to further namespaces
+                - rule: "!has(self.export) || !has(self.routing) || !has(self.routing.policy)"
+                  message: a group with a routing policy cannot be exported, because the policy would not bind the peer
               properties:
                 address:
-                  description: "An IPv4 or IPv6 multicast address, or a range of them as CIDR. Omitted: an IPv4 address is allocated from the rendezvous point's pools."
+                  description: "An IPv4 or IPv6 multicast address, or a range of them as CIDR. Omitted: an IPv4 address is allocated from the rendezvous point's pools, or for an exported group from the shared range."
                   type: string
                   maxLength: 64
                   x-kubernetes-validations:
@@ -329,12 +331,19 @@ spec:
                         - rule: self.matches(r'^[a-z0-9]([-a-z0-9]*[a-z0-9])?$')
                           message: must be lower-case letters, digits and "-", with a letter or digit at each end
                 import:
-                  description: Makes this group stand for one of another namespace. All settings but `podSelector`s are then that group's.
+                  description: Makes this group stand for one of another namespace or cluster. All settings but `podSelector`s are then that group's.
                   type: object
                   required:
                     - namespace
                     - name
                   properties:
+                    cluster:
+                      description: "The peer that exports that group. Omitted: it is in this cluster."
+                      type: string
+                      maxLength: 63
+                      x-kubernetes-validations:
+                        - rule: self.matches(r'^[a-z0-9]([-a-z0-9]*[a-z0-9])?$')
+                          message: must be lower-case letters, digits and "-", with a letter or digit at each end
                     namespace:
                       type: string
                       maxLength: 63
@@ -349,6 +358,41 @@ spec:
                         - rule: self.matches(r'^[a-z0-9]([-a-z0-9]*[a-z0-9])?([.][a-z0-9]([-a-z0-9]*[a-z0-9])?)*$')
                           message: must be lower-case letters, digits, "-" and ".", with a letter or digit at each end
                       description: Its name.
+                export:
+                  description: The other clusters that may `import` the group.
+                  maxItems: 16
+                  type: array
+                  x-kubernetes-validations:
+                    - rule: self.all(a, self.exists_one(b, a.cluster == b.cluster))
+                      message: clusters must differ
+                  items:
+                    type: object
+                    required:
+                      - cluster
+                    properties:
+                      cluster:
+                        type: string
+                        maxLength: 63
+                        x-kubernetes-validations:
+                          - rule: self.matches(r'^[a-z0-9]([-a-z0-9]*[a-z0-9])?$')
+                            message: must be lower-case letters, digits and "-", with a letter or digit at each end
+                        description: The name of one of the OverlayFleet's `peers`.
+                      namespaces:
+                        description: "That cluster's namespaces that may import it. Omitted: the one with this namespace's name."
+                        minItems: 1
+                        maxItems: 64
+                        type: array
+                        items:
+                          type: string
+                          minLength: 1
+                          maxLength: 63
+                      access:
+                        description: "Whether pods there may join, send, or both. Omitted: `Read`."
+                        type: string
+                        enum:
+                          - Read
+                          - Write
+                          - ReadWrite
                 external:
                   description: Joins the group to a LAN.
                   type: object

@@ -56,6 +56,11 @@ spec:
               description: What is wanted.
               default: {}
               type: object
+              x-kubernetes-validations:
+                - rule: "!has(self.peers) || self.peers.all(p, has(self.peering) && p.name != self.peering.name)"
+                  message: peers need peering.name, this cluster's own name, which must differ from theirs
+                - rule: "!has(self.peering) || self.peering.port != self.port"
+                  message: peering.port must differ from port
               properties:
                 agent:
                   description: Changes to the agents' pod template, which comes from the Helm chart.
@@ -409,6 +414,110 @@ spec:
                       rewriteSource:
                         description: "Whether UDP leaves with the interface's address in place of the pod's. Omitted: false."
                         type: boolean
+                peering:
+                  description: How this cluster meets others.
+                  type: object
+                  required:
+                    - name
+                  properties:
+                    name:
+                      type: string
+                      maxLength: 63
+                      x-kubernetes-validations:
+                        - rule: self.matches(r'^[a-z0-9]([-a-z0-9]*[a-z0-9])?$')
+                          message: must be lower-case letters, digits and "-", with a letter or digit at each end
+                      description: What its peers call this cluster.
+                    nodeSelector:
+                      description: "The labels of the nodes that may meet peers. The first 3 by name do. Omitted: any node."
+                      type: object
+                      additionalProperties:
+                        type: string
+                    port:
+                      default: 7475
+                      description: The UDP and TCP port on which they listen.
+                      type: integer
+                      minimum: 1024
+                      maximum: 65535
+                    mtu:
+                      description: "The least MTU on the way to any peer and between its nodes. Omitted: that between this cluster's, up to 1460."
+                      type: integer
+                      minimum: 576
+                      maximum: 9216
+                    sharedRange:
+                      default: 239.193.0.0/16
+                      description: The range in which this cluster and its peers claim pools for exported groups.
+                      type: string
+                      maxLength: 64
+                      x-kubernetes-validations:
+                        - rule: self.matches(r'^2(2[4-9]|3[0-9])([.](25[0-5]|2[0-4][0-9]|1[0-9][0-9]|[1-9]?[0-9])){3}/([89]|[12][0-9]|3[0-2])$')
+                          message: must be an IPv4 multicast range, such as 239.192.0.0/16
+                        - rule: "!self.startsWith('224.')"
+                          message: must not lie in 224.0.0.0/8, which holds well-known addresses
+                    claimSeconds:
+                      default: 10
+                      description: How long a claim waits for a collision before it is used.
+                      type: integer
+                      minimum: 1
+                      maximum: 3600
+                peers:
+                  description: The clusters to which groups may be exported, and from which they may be imported.
+                  maxItems: 16
+                  type: array
+                  x-kubernetes-validations:
+                    - rule: self.all(a, self.exists_one(b, a.name == b.name))
+                      message: names must differ
+                  items:
+                    type: object
+                    required:
+                      - name
+                    properties:
+                      name:
+                        type: string
+                        maxLength: 63
+                        x-kubernetes-validations:
+                          - rule: self.matches(r'^[a-z0-9]([-a-z0-9]*[a-z0-9])?$')
+                            message: must be lower-case letters, digits and "-", with a letter or digit at each end
+                        description: That cluster's `peering.name`.
+                      secret:
+                        description: "The Secret with the key, in the operator's namespace. Omitted: `grovecast-peer-` and the name."
+                        type: string
+                        maxLength: 253
+                        x-kubernetes-validations:
+                          - rule: self.matches(r'^[a-z0-9]([-a-z0-9]*[a-z0-9])?([.][a-z0-9]([-a-z0-9]*[a-z0-9])?)*$')
+                            message: must be lower-case letters, digits, "-" and ".", with a letter or digit at each end
+                      endpoints:
+                        description: "Where its gateways are, as `HOST` or `HOST:PORT` (default 7475). Omitted: it must call."
+                        maxItems: 8
+                        type: array
+                        items:
+                          type: string
+                          maxLength: 260
+                          x-kubernetes-validations:
+                            - rule: self.matches(r'^([a-zA-Z0-9]([-a-zA-Z0-9.]*[a-zA-Z0-9.])?|\[[0-9a-fA-F]*:[0-9a-fA-F:.]+\])(:([1-9][0-9]{0,3}|[1-5][0-9]{4}|6[0-4][0-9]{3}|65[0-4][0-9]{2}|655[0-2][0-9]|6553[0-5]))?$')
+                              message: must be a host with or without a port, such as gw.example.com, 203.0.113.7:7475 or [2001:db8::7]
+                            - rule: "!self.matches(r'^(0[.]0[.]0[.]0|\\[::\\])(:.*)?$')"
+                              message: must be an address that the other cluster can be reached at
+                      namespaces:
+                        description: "This cluster's namespaces that may export to it and import from it. Omitted: all."
+                        maxItems: 256
+                        type: array
+                        items:
+                          type: string
+                          minLength: 1
+                          maxLength: 63
+                      via:
+                        description: "The peers through which it may be reached while no direct way works. Omitted: none."
+                        maxItems: 4
+                        type: array
+                        items:
+                          type: string
+                          maxLength: 63
+                          x-kubernetes-validations:
+                            - rule: self.matches(r'^[a-z0-9]([-a-z0-9]*[a-z0-9])?$')
+                              message: must be lower-case letters, digits and "-", with a letter or digit at each end
+                      transit:
+                        description: "Whether this cluster relays between it and the other peers that have this. Omitted: false."
+                        type: boolean
                 hostNetworkNamespaces:
                   description: The namespaces whose hostNetwork pods may take part. All programs on such a pod's node then can.
                   maxItems: 256
@@ -482,6 +591,56 @@ spec:
                 readyNodes:
                   description: Nodes whose agent is reporting.
                   type: integer
+                peers:
+                  description: The link to each peer.
+                  type: array
+                  items:
+                    type: object
+                    required:
+                      - name
+                      - state
+                      - exports
+                      - imports
+                    properties:
+                      name:
+                        type: string
+                        description: The peer's name.
+                      state:
+                        type: string
+                        description: "`Up`, `Relayed` or `Down`."
+                      way:
+                        description: "`UDP`, `TCP`, or `via` and the peer that relays."
+                        type: string
+                      roundTripMs:
+                        description: Between the two gateways, restated when it has moved by 15%.
+                        type: number
+                      gateway:
+                        description: The node of this cluster that carries the data.
+                        type: string
+                      exports:
+                        type: integer
+                        description: Groups that are exported to it.
+                      imports:
+                        type: integer
+                        description: Groups that are imported from it.
+                      message:
+                        description: What is wrong.
+                        type: string
+                pools:
+                  description: What this cluster has claimed of `peering.sharedRange`.
+                  type: array
+                  items:
+                    type: object
+                    required:
+                      - prefix
+                      - state
+                    properties:
+                      prefix:
+                        type: string
+                        description: The addresses.
+                      state:
+                        type: string
+                        description: "`Claimed` while it waits for a collision, and then `Held`."
           x-kubernetes-validations:
             - rule: self.metadata.name == 'default'
               message: "must be named default: a cluster has one"

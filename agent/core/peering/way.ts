@@ -1,0 +1,23 @@
+/** In the order in which they are preferred. */
+export const WAY_KINDS = ['udp', 'tcp', 'relay'] as const;
+export type WayKind = (typeof WAY_KINDS)[number];
+
+/** Carries datagrams to one gateway of another cluster. */
+export interface Way {
+  readonly kind: WayKind;
+  /** The far address, or for a relay the cluster in between. */
+  readonly name: string;
+  /** The buffer is reused on return. */
+  send(datagram: Buffer, start: number, length: number): void;
+  /** The far end has shown that it holds a peer's key. */
+  trust?(): void;
+  close?(): void;
+}
+
+/** What a gateway needs of its host to meet those of other clusters. */
+export interface Gate {
+  /** The time of day. It only ranks this gateway among those of its own cluster. */
+  clockMs(): number;
+  /** Undefined if there is no way just now, as while a name is being looked up. */
+  dial(kind: 'udp' | 'tcp', endpoint: string): Way | undefined;
+}

@@ -1,0 +1,58 @@
+import { type AddressRange, formatIpv4, parseCidr, parseIpv4 } from '../../../crds/ip.ts';
+import type { PeeringSpec } from '../../../crds/peering.ts';
+import type { Problem } from '../objects.ts';
+import { contains, has, overlaps, without } from './blocks.ts';
+import { holdingsIn, type Knowledge } from './ledger.ts';
+import { foreignStakes, type Stake, stakesOf } from './masc.ts';
+
+/** The number of a group's address, if it is one of IPv4 and lies in the range. */
+export function numberIn(range: AddressRange, address: string | undefined): number | undefined {
+  const number = address && !/[:/]/.test(address) ? parseIpv4(address) : undefined;
+  return number !== undefined && has(range, number) ? number : undefined;
+}
+
+/** The shared range, as the ledger has it now. */
+export class SharedPool {
+  readonly range: AddressRange;
+  readonly #own: Stake[];
+  readonly #foreign: Stake[];
+  readonly #offered: ReadonlySet<string>;
+
+  constructor({ name, sharedRange }: PeeringSpec, { ledger, bulletins }: Knowledge) {
+    this.range = parseCidr(sharedRange);
+    this.#own = stakesOf(name, ledger.own.claims).filter((stake) => contains(this.range, stake));
+    this.#foreign = foreignStakes(holdingsIn(bulletins.values(), name));
+    this.#offered = new Set(bulletins.values().flatMap(({ offers }) => offers.map(({ address }) => address)));
+  }
+
+  /** The lowest that is free, which keeps the rest together for giving back. A peer may still use one that it has lost. */
+  allocate(used: ReadonlySet<string>): string | undefined {
+    for (const { first, size } of this.#own.filter(({ isHeld }) => isHeld)) {
+      for (let number = first; number < first + size; number++) {
+        const address = formatIpv4(number);
+        if (!used.has(address) && !this.#offered.has(address)) return address;
+      }
+    }
+    return undefined;
+  }
+
+  /** Why `allocate` has nothing to give. Undefined if a claim will bring more. */
+  get shortage(): Problem | undefined {
+    const stakes = [...this.#own, ...this.#foreign];
+    const isOpen = stakes.some((stake) => !stake.isHeld && overlaps(stake, this.range));
+    if (isOpen || without(this.range, stakes).length > 0) return undefined;
+    const message =
+      "the shared range has no free address; widen the OverlayFleet's spec.peering.sharedRange in every cluster, or set spec.address here";
+    return { reason: 'PoolExhausted', message };
+  }
+
+  /** Undefined unless the address lies in another cluster's pool. */
+  eviction(address: string | undefined, substitute: () => string | undefined): Problem | undefined {
+    const number = numberIn(this.range, address);
+    if (number === undefined || this.#own.some((stake) => has(stake, number))) return undefined;
+    const winner = this.#foreign.find((stake) => stake.isHeld && has(stake, number));
+    if (!winner) return undefined;
+    const message = `${address} lies in a pool that the cluster ${winner.cluster} holds, whose groups may get it too; it stays until you set spec.address to ${substitute() ?? 'another'}`;
+    return { reason: 'AddressMustMove', message };
+  }
+}
