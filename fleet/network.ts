@@ -7,6 +7,8 @@ export interface NetworkOptions {
   cni: PodNetwork;
   underlayMtu: number;
   podMtu: number;
+  /** Networks that are to be connected must be made within the same namespace. */
+  within?: Space | undefined;
 }
 
 export interface NodeHost {
@@ -40,7 +42,7 @@ export class Network {
   }
 
   static async create(options: NetworkOptions): Promise<Network> {
-    const core = await Space.create();
+    const core = await Space.create(options.within);
     await core.ip('link add switch up type bridge', `address add ${CORE_ADDRESS}/16 dev switch`);
     return new Network(core, options);
   }

@@ -1,7 +1,17 @@
 import { expect, onTestFinished, test } from 'vitest';
 import { group, layeringPolicy } from '../support/manifests.ts';
 import { until } from '../support/until.ts';
-import { ADDRESS, describeFleet, expectGroup, expectKnown, expectMore, startBed } from './bed/index.ts';
+import {
+  ADDRESS,
+  counts,
+  delaysOf,
+  describeFleet,
+  expectGroup,
+  expectKnown,
+  expectMore,
+  gains,
+  startBed,
+} from './bed/index.ts';
 import { capDownlink } from './bed/underlay.ts';
 
 /** 2 Mbit/s. Limits on time are stated in its datagrams. */
@@ -11,13 +21,6 @@ const PORTS = [5000, 5001, 5002];
 const LAYERS = layeringPolicy('feeds/video', {
   layers: ['base', 'middle', 'top'].map((name, index) => ({ name, ports: [PORTS[index]] })),
 });
-
-const counts = (receivers) => Promise.all(receivers.map(async (receiver) => (await receiver.tally()).count));
-async function gains(receivers, action) {
-  const before = await counts(receivers);
-  await action();
-  return (await counts(receivers)).map((count, index) => count - before[index]);
-}
 
 describeFleet('congestion', () => {
   test.each(['Reliable', 'BestEffort'])(
@@ -41,13 +44,7 @@ describeFleet('congestion', () => {
 
       const [from] = await counts([clock]);
       const [, middle, top] = await gains(on.a3, () => expectMore(15 * PER_SECOND, clock));
-      const [sentAt, arrivedAt] = await Promise.all(
-        [clock, on.a3[0]].map(async (each) => new Map(await each.arrivals())),
-      );
-      const delaysMs = Array.from(
-        { length: 14 * PER_SECOND },
-        (_, index) => arrivedAt.get(from + index) - sentAt.get(from + index),
-      );
+      const delaysMs = await delaysOf(clock, on.a3[0], from, 14 * PER_SECOND);
       console.log(
         `${delivery}: the base layer took up to ${Math.max(...delaysMs).toFixed(0)} ms, and ${middle} of the next came in trials`,
       );

@@ -1,7 +1,16 @@
 import { expect, test } from 'vitest';
 import { layeringPolicy } from '../support/manifests.ts';
 import { until } from '../support/until.ts';
-import { ADDRESS, describeFleet, expectGroup, expectMore, PORT, startBed, startTicks } from './bed/index.ts';
+import {
+  ADDRESS,
+  describeFleet,
+  expectComplete,
+  expectGroup,
+  expectMore,
+  PORT,
+  startBed,
+  startTicks,
+} from './bed/index.ts';
 import { heal, loseEverywhere, partition } from './bed/underlay.ts';
 
 const NAMES = ['a1', 'a2', 'a3', 'a4', 'a5'];
@@ -17,14 +26,6 @@ async function startLine(names, spec = {}, ...objects) {
   const ticks = await startTicks(bed, 'a1', names, line, { inTurn: true });
   expect((await bed.group('feeds/ticks')).tree.map(({ node }) => node)).toEqual(names);
   return { bed, ...ticks };
-}
-
-async function expectComplete(count, ...receivers) {
-  for (const receiver of receivers) {
-    await until(async () =>
-      expect(await receiver.tally()).toMatchObject({ count, missing: 0, duplicates: 0, reordered: 0, corrupt: 0 }),
-    );
-  }
 }
 
 describeFleet('a Reliable group between plain sockets', () => {

@@ -38,3 +38,17 @@ export const namespaceObject = (name: string, labels = {}) => ({
   kind: 'Namespace',
   metadata: { name, labels },
 });
+
+export const peerSecret = (peer: string, key: string) => ({
+  apiVersion: 'v1',
+  kind: 'Secret',
+  metadata: { name: `grovecast-peer-${peer}` },
+  type: 'grovecast.io/peer',
+  stringData: { version: '1', key },
+});
+
+/** Stands for the group of the same name in that cluster. */
+export function imported(id: string, cluster: string) {
+  const [namespace, name] = id.split('/');
+  return group(id, { import: { cluster, namespace, name } });
+}

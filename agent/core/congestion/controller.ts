@@ -35,6 +35,8 @@ export class Controller {
   demand = { all: 0, fixed: 0 };
   /** Changes with each cut. */
   cuts = 0;
+  /** The path has congestion control of its own, as TCP has, so the rate serves only to shed layers. */
+  isGoverned = false;
   readonly #base: Base;
   readonly #outbound: Reading;
   readonly #shortfall = new Shortfall();
@@ -221,8 +223,9 @@ export class Controller {
     // Shedding may be all that it takes, so a first cut spares the layers that cannot be shed.
     const fixed = 1.1 * this.demand.fixed;
     const isSpared =
-      nowMs - this.#cut.atMs > CONGESTION.memoryMs / 2 &&
-      fixed < CONGESTION.cut * Math.min(this.bytesPerMs, 1.4 * arriving);
+      this.isGoverned ||
+      (nowMs - this.#cut.atMs > CONGESTION.memoryMs / 2 &&
+      fixed < CONGESTION.cut * Math.min(this.bytesPerMs, 1.4 * arriving));
     this.bytesPerMs = Math.max(cut * present, Math.min(fair, present), isSpared ? fixed : 0, CONGESTION.minBytesPerMs);
     this.#missing = this.#behindMs = 0;
     const draining = (this.#roundTripMs * this.bytesPerMs) / SEGMENT_BYTES;

@@ -88,6 +88,7 @@ export class Session implements Peer {
     this.#links = new Links(this.#base, this, this.#interfaces);
     this.link = this.#links.to(this);
     this.#window = way.kind === 'tcp' ? new Window(shared, this.link.neighbor.outbound) : undefined;
+    this.link.neighbor.controller.isGoverned = way.kind === 'tcp';
   }
 
   /** By this end's own evidence. On a full link data arrives while probes do not. */

@@ -7,11 +7,11 @@ interface Mark {
   atMs: number;
 }
 
-const { receiptBytes, queueMs, leastBytes, burstBytes, rateMs, pressureMs } = PEERING.window;
+const { receiptBytes, queueMs, leastBytes, burstBytes, rateMs, pressureMs, calmMs } = PEERING.window;
 
 /**
  * Bounds what a TCP connection holds. The kernel would take seconds' worth and deliver all of it late, so only as much may be under
- * way as the far end confirms in two round trips and `queueMs`. Until the connection has once been slow, a burst may pass too.
+ * way as the far end confirms in two round trips and `queueMs`. While it keeps up, that may double, and after a long calm a burst may pass too.
  */
 export class Window {
   readonly #base: Base;
@@ -52,7 +52,7 @@ export class Window {
     const [first] = this.#receipts as [Mark];
     const bytes = (budgetMs * (this.#confirmed - first.bytes)) / Math.max(nowMs - first.atMs, TICK_MS);
     const isPressed = nowMs - this.#pressedAtMs < pressureMs;
-    this.#limitBytes = isPressed ? Math.max(bytes, leastBytes) : Math.max(2 * bytes, burstBytes);
+    this.#limitBytes = Math.max((isPressed ? 1 : 2) * bytes, nowMs - this.#pressedAtMs < calmMs ? leastBytes : burstBytes);
 
     this.#fullSinceMs = isPressed && isWaiting && !this.hasRoom ? (this.#fullSinceMs ?? nowMs) : undefined;
     return nowMs - (this.#fullSinceMs ?? nowMs) > budgetMs;

@@ -70,8 +70,8 @@ export class Bed {
     this.fleet = fleet;
   }
 
-  static async create(names: string[], { cni = 'routed', underlayMtu = 1400, podMtu = 1400 } = {}) {
-    const bed = new Bed(await Fleet.create(await fetchTools(), { cni, underlayMtu, podMtu }));
+  static async create(names: string[], { cni = 'routed', underlayMtu = 1400, podMtu = 1400, within = undefined } = {}) {
+    const bed = new Bed(await Fleet.create(await fetchTools(), { cni, underlayMtu, podMtu, within }));
     for (const [index, name] of names.entries()) {
       bed.nodes[name] = await bed.fleet.network.addNode(name, `10.99.1.${index + 1}`);
       bed.apply(nodeObject(name, bed.nodes[name].address, name.replace(/\d+/, '')));

@@ -59,6 +59,27 @@ export async function expectExactly(count: number, ...receivers) {
   }
 }
 
+/** And in order. */
+export async function expectComplete(count: number, ...receivers) {
+  await expectExactly(count, ...receivers);
+  for (const receiver of receivers) expect((await receiver.tally()).reordered).toBe(0);
+}
+
+export const counts = (receivers) => Promise.all(receivers.map(async (receiver) => (await receiver.tally()).count));
+
+/** How many each receiver got while `action` ran. */
+export async function gains(receivers, action) {
+  const before = await counts(receivers);
+  await action();
+  return (await counts(receivers)).map((count, index) => count - before[index]);
+}
+
+/** How much later than `near` the other got each of so many datagrams. NaN for one that it did not get. */
+export async function delaysOf(near, far, first: number, length: number) {
+  const [sentAt, arrivedAt] = await Promise.all([near, far].map(async (each) => new Map(await each.arrivals())));
+  return Array.from({ length }, (_, index) => arrivedAt.get(first + index) - sentAt.get(first + index));
+}
+
 /** Waits until each receiver has got this many more. */
 export async function expectMore(more: number, ...receivers) {
   const before = await Promise.all(receivers.map((receiver) => receiver.tally()));

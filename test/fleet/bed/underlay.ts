@@ -55,19 +55,24 @@ export async function bytesDuring(nodes, action): Promise<number[]> {
   return nodes.map((node, index) => bytesInto(node) - before[index]);
 }
 
-/** Delays the overlay's frames from a node, until the test ends. */
-export async function delayUplink({ core }, node, delayMs: number) {
-  await node.space.ip('link set eth0 gso_max_segs 1');
-  const [{ link_index: port }] = JSON.parse(await node.space.run('ip', ['-json', 'link', 'show', 'eth0']));
+/** Delays what a host sends from that range into the `switch` of `core`, from or to one port, until the test ends. */
+export async function delayInto(core, host, device: string, senders: string, service: number, delayMs: number) {
+  await host.ip(`link set ${device} gso_max_segs 1`);
+  const [{ link_index: port }] = JSON.parse(await host.run('ip', ['-json', 'link', 'show', device]));
   const [{ ifindex: bridge }] = JSON.parse(await core.run('ip', ['-json', 'link', 'show', 'switch']));
   const program = new URL('delay-line.ts', import.meta.url).pathname;
-  const line = core.spawn(process.execPath, [program, ...[port, bridge, node.address, delayMs].map(String)]);
+  const line = core.spawn(process.execPath, [program, ...[port, bridge, senders, service, delayMs].map(String)]);
   onTestFinished(() => void line.kill());
   await once(line.stdout, 'data');
-  const rule = `iif ${port} udp dport ${OVERLAY_PORT} drop`;
+  const rules = ['sport', 'dport'].map((end) => `iif ${port} meta l4proto { tcp, udp } th ${end} ${service} drop;`);
   await core.run('nft', ['-f', '-'], {
-    input: `table bridge delays { chain hold { type filter hook prerouting priority 0; ${rule}; }; }`,
+    input: `table bridge delays { chain hold { type filter hook prerouting priority 0; ${rules.join(' ')} }; }`,
   });
+}
+
+/** Delays the overlay's frames from a node. */
+export function delayUplink({ core }, node, delayMs: number) {
+  return delayInto(core, node.space, 'eth0', `${node.address}/32`, OVERLAY_PORT, delayMs);
 }
 
 /** The bytes of full frames that each node has sent to each other while `action` ran, as counted where they arrive. */
