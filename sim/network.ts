@@ -2,6 +2,7 @@ import { hash } from 'node:crypto';
 import { TICK_MS } from '../agent/core/constants.ts';
 import type { Cipher, Host, OverlayDrop, OverlayEvent, RepairCount, TransitCount } from '../agent/core/host.ts';
 import { type Identity, Overlay } from '../agent/core/overlay.ts';
+import type { Gate } from '../agent/core/peering/way.ts';
 import { PIPELINES } from '../agent/core/router/interceptors.ts';
 import type { Interceptor, Traffic } from '../agent/core/router/pipeline.ts';
 import { HEADER_BYTES, TAG_BYTES } from '../agent/core/wire/frame.ts';
@@ -52,7 +53,7 @@ export class Network {
   }
 
   /** Starts an agent, in place of any that has the name. */
-  launch(identity: Omit<Identity, 'endpoint'>, { inbound, outbound } = PIPELINES): void {
+  launch(identity: Omit<Identity, 'endpoint'>, { inbound, outbound } = PIPELINES, gate?: Gate): void {
     const { name } = identity;
     const drops: Agent['drops'] = {};
     const transit = { forwarded: 0, reflected: 0, spared: 0, detoured: 0, relayed: 0 };
@@ -60,6 +61,7 @@ export class Network {
     let wakeAtMs = 0;
     const host: Host = {
       cipher: this.#cipher,
+      gate,
       link: {
         send: (frame, start, length, to) => this.#transmit(name, frame, start, length, to),
         hasRoom: () => this.hasRoom(name),

@@ -149,7 +149,8 @@ export const PEERING = {
     leastBytes: 16_384,
     burstBytes: 262_144,
     rateMs: 1_000,
-    pressureMs: 10_000, calmMs: 60_000,
+    pressureMs: 10_000,
+    calmMs: 60_000,
   },
 } as const;
 

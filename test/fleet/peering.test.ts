@@ -1,10 +1,12 @@
+import { once } from 'node:events';
 import { readFileSync, renameSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
-import { parseCidr } from '../../crds/ip.ts';
+import { parseCidr, parseIpv4 } from '../../crds/ip.ts';
 import { GROVECAST } from '../../fleet/fleet.ts';
 import { execute } from '../../fleet/tools/execute.ts';
-import { group, imported, layeringPolicy } from '../support/manifests.ts';
+import { group, imported, layeringPolicy, peerSecret } from '../support/manifests.ts';
+import { KEY } from '../support/operators.ts';
 import { until } from '../support/until.ts';
 import { startApplication } from './bed/application.ts';
 import {
@@ -294,6 +296,44 @@ describeFleet('clusters with the same pod range', () => {
     await openUdp();
     await expectLink(east, west, { state: 'Up', way: 'UDP' });
     await expectComplete(900 + (await stream.stop()), pods[1].receiver);
+  });
+
+  test('say why their link is down, and hang up on strangers', async () => {
+    const { east, west } = await startClusters({ east: { nodes: 1 }, west: { nodes: 1 } });
+    const expectCause = (bed, cause) =>
+      until(async () =>
+        expect((await bed.query('status')).peers).toMatchObject([
+          { state: 'Down', message: expect.stringContaining(cause) },
+        ]),
+      );
+    const squatter = east.nodes.a1.space.spawn(process.execPath, [
+      '-e',
+      "net.createServer((s) => s.destroy()).listen(7475, '0.0.0.0', () => console.log())",
+    ]);
+    await once(squatter.stdout, 'data');
+    setPeer(east, west, {});
+    await expectCause(east, 'no usable Secret grovecast-peer-west');
+    east.apply(peerSecret('west', KEY));
+    await expectCause(east, 'cannot listen on TCP port 7475: another program has the port');
+    squatter.kill();
+    await expectCause(east, 'has not called');
+    west.apply(peerSecret('east', Buffer.alloc(32).toString('base64')));
+    setPeer(west, east, { endpoints: ['nowhere.invalid', `${east.endpoints[0]}:7000`] });
+    await expectCause(west, `nowhere.invalid:7475 (no such host), ${east.endpoints[0]}:7000 (ECONNREFUSED)`);
+    // The resolver reads a single number as an address.
+    setPeer(west, east, { endpoints: [String(parseIpv4(east.endpoints[0]))] });
+    await expectCause(east, 'it calls with another key');
+    west.apply(peerSecret('east', KEY));
+    await expectLink(east, west, { state: 'Up' });
+
+    const knock = `let [open, bytes] = [100, 0];
+      for (let index = 0; index < 100; index++) {
+        const socket = net.connect(7475, '${east.endpoints[0]}').on('data', ({ length }) => (bytes += length)).on('error', () => {});
+        socket.on('close', () => --open || console.log(bytes)).write(['', '\\0\\x03abc', 'GET / HTTP/1.1'][index % 3]);
+      }`;
+    expect(await west.core.run(process.execPath, ['-e', knock], { timeoutMs: 30_000 })).toBe('0\n');
+    expect(await east.drops('a1', 'malformedFrame')).toBeGreaterThan(0);
+    expect((await east.query('events')).events.filter(({ way }) => way === 'udp')).toHaveLength(1);
   });
 
   test('go through the third within 2 s where all three allow it, work on when parted, and merge without duplicates', async () => {

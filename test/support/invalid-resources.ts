@@ -3,6 +3,7 @@ import { group, layeringPolicy, overlayFleet, rendezvousPoint } from './manifest
 const groupWith = (spec) => group('default/bad', spec);
 const policyWith = (...layers) => layeringPolicy('default/bad', { layers });
 const routingWith = (...routingPolicies) => overlayFleet('default', { routingPolicies });
+const peersWith = (...peers) => overlayFleet('default', { peering: { name: 'east' }, peers });
 const everyone = { name: 'all', nodes: {} };
 const matching = (expression) => groupWith({ sources: { podSelector: { matchExpressions: [expression] } } });
 
@@ -81,6 +82,25 @@ export const INVALID_RESOURCES = [
     routingWith({ name: 'eu', deniedLinks: [{ between: {} }] }),
     'spec.routingPolicies[0].deniedLinks[0].and',
     'equired',
+  ],
+  ...[{ peers: [{ name: 'west' }] }, { peering: { name: 'west' }, peers: [{ name: 'west' }] }].map((spec) => [
+    overlayFleet('default', spec),
+    'spec',
+    'peers need peering.name',
+  ]),
+  [overlayFleet('default', { peering: { name: 'east', port: 7471 } }), 'spec', 'peering.port must differ from port'],
+  [peersWith({ name: 'west' }, { name: 'west' }), 'spec.peers', 'names must differ'],
+  ...['2001:db8::1', 'udp://a', 'a:0', 'a:65536'].map((endpoint) => [
+    peersWith({ name: 'west', endpoints: [endpoint] }),
+    'spec.peers[0].endpoints[0]',
+    'must be a host with or without a port',
+  ]),
+  [groupWith({ export: [{ cluster: 'a' }, { cluster: 'a' }] }), 'spec.export', 'clusters must differ'],
+  [groupWith({ export: [{ cluster: 'a' }], routing: { policy: 'eu' } }), 'spec', 'cannot be exported'],
+  [
+    groupWith({ export: [{ cluster: 'a' }], import: { cluster: 'b', namespace: 'a', name: 'b' } }),
+    'spec',
+    'a group with import must not set',
   ],
   [overlayFleet('second'), '', 'must be named default'],
   [

@@ -225,7 +225,7 @@ export class Controller {
     const isSpared =
       this.isGoverned ||
       (nowMs - this.#cut.atMs > CONGESTION.memoryMs / 2 &&
-      fixed < CONGESTION.cut * Math.min(this.bytesPerMs, 1.4 * arriving));
+        fixed < CONGESTION.cut * Math.min(this.bytesPerMs, 1.4 * arriving));
     this.bytesPerMs = Math.max(cut * present, Math.min(fair, present), isSpared ? fixed : 0, CONGESTION.minBytesPerMs);
     this.#missing = this.#behindMs = 0;
     const draining = (this.#roundTripMs * this.bytesPerMs) / SEGMENT_BYTES;

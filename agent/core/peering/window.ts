@@ -52,7 +52,10 @@ export class Window {
     const [first] = this.#receipts as [Mark];
     const bytes = (budgetMs * (this.#confirmed - first.bytes)) / Math.max(nowMs - first.atMs, TICK_MS);
     const isPressed = nowMs - this.#pressedAtMs < pressureMs;
-    this.#limitBytes = Math.max((isPressed ? 1 : 2) * bytes, nowMs - this.#pressedAtMs < calmMs ? leastBytes : burstBytes);
+    this.#limitBytes = Math.max(
+      (isPressed ? 1 : 2) * bytes,
+      nowMs - this.#pressedAtMs < calmMs ? leastBytes : burstBytes,
+    );
 
     this.#fullSinceMs = isPressed && isWaiting && !this.hasRoom ? (this.#fullSinceMs ?? nowMs) : undefined;
     return nowMs - (this.#fullSinceMs ?? nowMs) > budgetMs;

@@ -42,6 +42,13 @@ groups:
         annotations:
           summary: '{{ $labels.instance }} keeps losing its peers.'
           description: The network is losing packets, or agents are starved of CPU.
+      - alert: GrovecastPeerDown
+        expr: max by (peer) (grovecast_agent_peer_active) == 0
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: 'There is no link to the cluster {{ $labels.peer }}.'
+          description: Groups go on within each cluster. kubectl grovecast status names the cause.
       - alert: GrovecastAgentOverloaded
         expr: rate(grovecast_agent_drops_total{reason=~"captureOverflow|receiveOverflow|sendFailed"}[5m]) > 1
         for: 5m
