@@ -62,7 +62,7 @@ describeIfAvailable("a release's life", clusterUnavailable(), () => {
     expect(await may('viewer', 'list layeringpolicies -n feeds')).toBe(true);
     expect(await may('viewer', 'delete multicastgroups -n feeds')).toBe(false);
     expect(await may(operator, 'get secrets -n feeds')).toBe(false);
-    expect(await may(operator, `list secrets ${SYSTEM}`)).toBe(false);
+    expect(await may(operator, 'list secrets -n kube-system')).toBe(false);
     expect(await may(operator, 'create pods -n feeds')).toBe(false);
   });
 
