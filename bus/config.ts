@@ -96,6 +96,8 @@ const assignment = z.object({
   address: ipAddress,
   port,
   mtu: mtu.optional(),
+  /** Absent: the OverlayFleet's default. */
+  podPacketsPerSecond: z.int().positive().optional(),
   /** Region, then zone. */
   location: z.array(z.string()),
   controlSecret: secret,

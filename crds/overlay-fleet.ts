@@ -1,6 +1,7 @@
 import { z } from 'zod';
 import { baseStatus, labelKey, objectName, type Resource, stringMap } from './common.ts';
 import { externalNetworks, namespaceList } from './external-network.ts';
+import { limitSettings } from './limits.ts';
 import { peering, peerStatus, peers, poolStatus } from './peering.ts';
 import { routingPolicies } from './routing-policy.ts';
 import { withRules } from './rules.ts';
@@ -50,6 +51,15 @@ export const gatewaySettings = z.strictObject({
     .describe("The most copies of a group's frame that a gateway makes for its members. 0: none."),
 });
 
+export const keySettings = z.strictObject({
+  rotateSeconds: z
+    .int()
+    .min(5)
+    .max(31_536_000)
+    .default(86_400)
+    .describe('How long they are used. They are also replaced when a node is removed.'),
+});
+
 const fields = z.strictObject({
   agent: agent.optional().describe("Changes to the agents' pod template, which comes from the Helm chart."),
   topology: z
@@ -68,6 +78,8 @@ const fields = z.strictObject({
   peers: peers
     .optional()
     .describe('The clusters to which groups may be exported, and from which they may be imported.'),
+  limits: limitSettings.optional().describe('What one tenant may take.'),
+  keys: keySettings.optional().describe('The keys under which agents talk to each other.'),
   hostNetworkNamespaces: namespaceList
     .optional()
     .describe("The namespaces whose hostNetwork pods may take part. All programs on such a pod's node then can."),

@@ -6,11 +6,12 @@ import type { RoutingPolicy } from '../../crds/routing-policy.ts';
 import { assignAddresses, type Holdings } from './addresses.ts';
 import { controlSecret, groupId, groupSecret } from './derive.ts';
 import { type Attachment, attachmentOf } from './externals.ts';
-import { type Grant, originKeyOf, planImports } from './imports.ts';
+import { type Grant, originKeyOf, planImports, refusedPlan } from './imports.ts';
 import { compareText, identityOf, keyOf, type Objects, type Problem } from './objects.ts';
 import type { Knowledge } from './peering/ledger.ts';
 import { type Crossing, type FarGroup, Sharing } from './peering/sharing.ts';
 import { tagOf, UNKNOWN_POLICY } from './policies.ts';
+import { overQuota } from './quotas.ts';
 import { fleetOf, rendezvousPointsOf } from './settings.ts';
 
 export interface GroupPlan {
@@ -80,8 +81,9 @@ function noteEvictions(own: GroupPlan[], { pool }: Sharing): void {
 export function planCatalog(objects: Objects, rootSecret: Buffer, holdings: Holdings, knowledge: Knowledge): Catalog {
   const points = rendezvousPointsOf(objects);
   const { routingPolicies = [], externalNetworks = [], hostNetworkNamespaces } = fleetOf(objects);
-  const { owners = [], importers = [] } = Object.groupBy(objects.MulticastGroup.values(), ({ spec }) =>
-    spec.import ? 'importers' : 'owners',
+  const refused = overQuota(objects, holdings);
+  const { owners = [], importers = [] } = Object.groupBy(objects.MulticastGroup.values(), (object) =>
+    refused.has(object) ? 'refused' : object.spec.import ? 'importers' : 'owners',
   );
   const sharing = new Sharing(objects, knowledge);
   const addresses = assignAddresses(owners, points, holdings, sharing);
@@ -158,7 +160,11 @@ export function planCatalog(objects: Objects, rootSecret: Buffer, holdings: Hold
     objects,
     sharing,
   );
-  const plans = [...own, ...imports].sort((a, b) => compareText(a.key, b.key));
+  const plans = [
+    ...own,
+    ...imports,
+    ...refused.entries().map(([object, problem]) => refusedPlan(object, problem)),
+  ].sort((a, b) => compareText(a.key, b.key));
   const crossing = [...new Set(plans.map((plan) => plan.grant?.origin ?? plan))].filter(
     ({ crossings }) => crossings,
   ) as ServedGroup[];

@@ -22,6 +22,17 @@ export function admits({ object, grant }: GroupPlan, side: Side, podLabels: Labe
   return isGranted && selects(object.spec[side]?.podSelector, podLabels);
 }
 
+export function refusedPlan(object: MulticastGroup, problem: Problem): GroupPlan {
+  return {
+    key: keyOf(object.metadata),
+    object,
+    address: undefined,
+    config: undefined,
+    routingPolicy: undefined,
+    problem,
+  };
+}
+
 type Outcome = Grant | Problem;
 
 function grantWithin(wanted: string, origin: GroupPlan | undefined, labels: Labels): Outcome {
@@ -70,23 +81,15 @@ export function planImports(
   return importers.sort(byAge).map((object): GroupPlan => {
     const { namespace = '', name } = object.metadata;
     const [key, wanted] = [keyOf(object.metadata), originKeyOf(object)];
-    const refused = (problem: Problem): GroupPlan => ({
-      key,
-      object,
-      address: undefined,
-      config: undefined,
-      routingPolicy: undefined,
-      problem,
-    });
     const grant = object.spec.import?.cluster
       ? grantAcross(object, origins.get(wanted), sharing)
       : grantWithin(wanted, origins.get(wanted), labelsOf(objects, namespace));
-    if ('reason' in grant) return refused(grant);
+    if ('reason' in grant) return refusedPlan(object, grant);
     const { address, config, routingPolicy, problem, crossings } = grant.origin;
     const holder = address && holders.get(`${namespace} ${address}`);
     if (holder) {
       const message = `${wanted} has the address ${address}, which belongs to MulticastGroup ${holder} in this namespace; change one of them`;
-      return refused({ reason: 'AddressTaken', message });
+      return refusedPlan(object, { reason: 'AddressTaken', message });
     }
     holders.set(`${namespace} ${address}`, name);
     const inherited = problem && { reason: problem.reason, message: `in ${wanted}: ${problem.message}` };

@@ -34,6 +34,7 @@ export interface Mesh {
   peerGateways: string[];
   port: number;
   mtu: number | undefined;
+  podPacketsPerSecond: number | undefined;
 }
 
 type Member = Site & Station & { node: MeshNode; labels: Labels };
@@ -118,7 +119,7 @@ function attach(
 
 /** Places the nodes in their domains, links them, and chooses gateways and rendezvous nodes. `agentSelector` is the chart's. */
 export function planMesh(objects: Objects, agentSelector: Labels, live: Live): Mesh {
-  const { agent, topology, port, mtu, externalNetworks = [], peering, peers = [] } = fleetOf(objects);
+  const { agent, topology, port, mtu, externalNetworks = [], peering, peers = [], limits } = fleetOf(objects);
   const excluded = new Map<string, Problem>();
   const members: Member[] = [];
   for (const { name, labels, address } of objects.Node.values()) {
@@ -156,5 +157,6 @@ export function planMesh(objects: Objects, agentSelector: Labels, live: Live): M
     ),
     port,
     mtu,
+    podPacketsPerSecond: limits?.podPacketsPerSecond,
   };
 }

@@ -108,6 +108,7 @@ export function planNode(name: string, podsOnNode: Iterable<Pod>, catalog: Catal
         address: node.address,
         port: mesh.port,
         mtu: mesh.mtu,
+        podPacketsPerSecond: mesh.podPacketsPerSecond,
         location: node.location,
         controlSecret: catalog.controlSecret,
         gateways: node.gateways,

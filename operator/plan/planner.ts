@@ -175,7 +175,8 @@ export class Planner {
     const mesh = planMesh(this.objects, this.#surroundings.agentSelector, this.#live);
     this.#mesh = mesh;
     this.#stale.mesh = false;
-    const shared = ({ port, mtu, rendezvous }: Mesh): string => JSON.stringify([port, mtu, [...rendezvous]]);
+    const shared = ({ port, mtu, podPacketsPerSecond, rendezvous }: Mesh): string =>
+      JSON.stringify([port, mtu, podPacketsPerSecond, [...rendezvous]]);
     const concernsAll = shared(old) !== shared(mesh);
     for (const name of new Set(old.peerGateways).symmetricDifference(new Set(mesh.peerGateways)))
       this.#stale.nodes.add(name);

@@ -518,6 +518,44 @@ spec:
                       transit:
                         description: "Whether this cluster relays between it and the other peers that have this. Omitted: false."
                         type: boolean
+                limits:
+                  description: What one tenant may take.
+                  type: object
+                  properties:
+                    namespaceGroups:
+                      default: 2000
+                      description: The groups of one namespace, with its imports.
+                      type: integer
+                      minimum: 1
+                      maximum: 100000000
+                    namespaceRanges:
+                      default: 256
+                      description: Those of them whose address is a range.
+                      type: integer
+                      minimum: 1
+                      maximum: 100000000
+                    namespaceLayers:
+                      default: 4096
+                      description: The layers of all of a namespace's groups together.
+                      type: integer
+                      minimum: 1
+                      maximum: 100000000
+                    podPacketsPerSecond:
+                      default: 1000000
+                      description: What one pod may send to all its groups together.
+                      type: integer
+                      minimum: 1
+                      maximum: 100000000
+                keys:
+                  description: The keys under which agents talk to each other.
+                  type: object
+                  properties:
+                    rotateSeconds:
+                      default: 86400
+                      description: How long they are used. They are also replaced when a node is removed.
+                      type: integer
+                      minimum: 5
+                      maximum: 31536000
                 hostNetworkNamespaces:
                   description: The namespaces whose hostNetwork pods may take part. All programs on such a pod's node then can.
                   maxItems: 256
