@@ -62,6 +62,7 @@ export class DataPlane implements ClientHost {
   });
   overlay: Overlay | undefined;
   nowMs = 0;
+  isResuming = false;
   /** Why there is no overlay although there is an assignment. */
   failure: string | undefined;
 

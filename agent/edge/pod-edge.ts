@@ -47,6 +47,8 @@ export interface EdgeHost {
   readonly counters: Counters;
   readonly interfaces: Interfaces;
   readonly overlay: Overlay | undefined;
+  /** The agent is taking over from another, and what pods send must wait. */
+  readonly isResuming: boolean;
   /** The time at which the current turn began. */
   readonly nowMs: number;
   turn(work: () => void): void;
@@ -177,7 +179,7 @@ export class PodEdge {
   #route(veth: Veth, packet: Buffer, start: number, length: number, flags: number): boolean {
     const { overlay, nowMs } = this.#host;
     const { pod } = veth;
-    if (!pod) return false;
+    if (!pod || this.#host.isResuming) return false;
     const group = pod.groups.get(destinationOf(packet, start));
     if (!group) return this.#drop('undeclaredGroup');
     const source = sourceOf(packet, start);
