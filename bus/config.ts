@@ -127,8 +127,16 @@ const assignment = z.object({
   policies: z.array(z.object({ name: z.string(), standing, relays: z.array(router.extend({ standing })) })).optional(),
   /** The external networks of which it is a gateway. */
   externals: z.array(external).optional(),
-  /** Set if it is a gateway to other clusters. */
-  peering: z.object({ cluster: z.string(), port, mtu: mtu.optional(), peers: z.array(peer) }).optional(),
+  /** Set if it is a gateway to other clusters, as its `siblings` are too. */
+  peering: z
+    .object({
+      cluster: z.string(),
+      port,
+      mtu: mtu.optional(),
+      peers: z.array(peer),
+      siblings: z.array(router).optional(),
+    })
+    .optional(),
   /** The groups of the namespaces that have pods on this node, and those for which it is a gateway. */
   groups: z.array(group),
   /** Every pod on this node that has a network of its own, whether or not it takes part in a group. */

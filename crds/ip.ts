@@ -52,6 +52,13 @@ export function parseGroupAddress(text: string): { first: Buffer; hostBits: numb
   return { first, hostBits };
 }
 
+/** Whether all addresses of the one group's address or range are the other's too. */
+export function liesIn(inner: string, outer: string): boolean {
+  const [{ first, hostBits }, wider] = [parseGroupAddress(inner), parseGroupAddress(outer)];
+  if (first.length !== wider.first.length || hostBits > wider.hostBits) return false;
+  return parseGroupAddress(`${formatIp(first)}/${8 * first.length - wider.hostBits}`).first.equals(wider.first);
+}
+
 /** Two texts name the same addresses exactly if this is the same. */
 export function canonicalGroupAddress(text: string): string {
   const { first, hostBits } = parseGroupAddress(text);

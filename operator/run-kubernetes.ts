@@ -138,11 +138,12 @@ class KubernetesOperator implements Source {
     );
   }
 
-  /** An object that cannot be used leaves its last usable version in force. */
+  /** An object that cannot be used leaves its last usable version in force, unless it is a key. */
   #observe(kind: ObjectKind, key: string, raw: KubeObject | undefined): void {
     const reading = raw ? readObject(kind, raw) : { object: undefined };
     const flaw = 'flaws' in reading ? reading.flaws.map(describeFlaw).join('; ') : undefined;
     if (isKind(kind)) this.#statuses.observe(kind, key, raw, flaw);
+    if ('flaws' in reading && kind === 'Secret') this.#observe(kind, key, undefined);
     if ('flaws' in reading) return this.#parts.log.error({ kind, key, cause: flaw }, 'cannot use an object');
     if (kind === 'MulticastGroup') this.#recordAddress(key, reading.object as MulticastGroup | undefined);
     this.#planner.put(kind, key, reading.object);

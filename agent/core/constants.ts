@@ -131,14 +131,18 @@ export const CONNECTION = {
 } as const;
 
 export const PEERING = {
-  /** Between hellos on a route that has no session. */
-  dialMs: { udp: 1_000, tcp: 2_000, relay: 2_000 },
+  /** Between hellos on a route that has no session, and on a relay while nothing carries the peer's data. */
+  dialMs: { udp: 1_000, tcp: 2_000, relay: 2_000, urgent: 400 },
   /** How long a hello waits for its answer, and a session for a sign of life. */
   patienceMs: 5_000,
   /** How long a session must have worked before it displaces another, which then carries data for `lingerMs` more. */
   steadyMs: 2_000,
   lingerMs: 1_000,
   maxSessions: 64,
+  /** Of one group, from one peer. */
+  maxStreams: { owner: 6_144, importer: 1_024 },
+  /** How long a gateway believes that another of its cluster carries a peer's data. */
+  rivalMs: 2_500,
   /** Fits the MTU of 1,460 that some clouds have. */
   datagramBytes: 1_432,
   streamRecordBytes: 16_384,

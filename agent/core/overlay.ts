@@ -67,7 +67,7 @@ export class Overlay {
     this.#reflector = new Reflector(this.#context, this.#passages, this.router.envelopes);
     this.#survey = new Survey(this.#context);
     this.#tracer = new Tracer(base, this.router, (goal, group) => this.#legToward(goal, group));
-    this.peering = new Peering(base, {
+    this.peering = new Peering(this.#context, {
       borderOf: (group) => this.#groups.get(group)?.border,
       isAble: () => !this.isCutOff,
     });
@@ -307,6 +307,8 @@ export class Overlay {
       }
       case 'introduced':
         return this.#passages.handleIntroduced(from, message);
+      case 'carrying':
+        return this.peering.partners.get(message.peer)?.election.handleRival(message.rank);
       case 'ask':
         return this.#reflector.handleAsk(from, message);
       case 'demand':

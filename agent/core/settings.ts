@@ -60,6 +60,7 @@ export interface Assigned {
   peering?:
     | {
         cluster: string;
+        siblings?: Router[] | undefined;
         mtu?: number | undefined;
         peers: {
           name: string;
@@ -115,11 +116,16 @@ function rangeBitsOf(address: string): number {
 const farDatagramBytes = (mtu: number | undefined, datagramBytes: number): number =>
   mtu === undefined ? Math.min(datagramBytes, PEERING.datagramBytes) : mtu - 48;
 
-function peeringFrom({ peering, groups }: Assigned, datagramBytes: number): PeeringSettings | undefined {
+function peeringFrom(
+  { peering, groups }: Assigned,
+  datagramBytes: number,
+  siblings: Contact[],
+): PeeringSettings | undefined {
   if (!peering) return undefined;
   const rangeBits = new Map(groups.map(({ id, address = '' }) => [id, rangeBitsOf(address)]));
   return {
     cluster: peering.cluster,
+    siblings,
     datagramBytes: farDatagramBytes(peering.mtu, datagramBytes),
     peers: peering.peers.map(({ secret, shares, bulletin, ...peer }) => ({
       ...peer,
@@ -137,8 +143,6 @@ export function settingsFrom(
   endpointAt: (address: string) => Endpoint,
 ): OverlaySettings {
   const { gateways, rendezvous, transit, survey, neighbors, outsiders, policies = [], groups } = assigned;
-  const peering = peeringFrom(assigned, datagramBytes);
-  const atBorder = new Set(peering?.peers.flatMap(({ shares }) => shares.map(({ group }) => group)));
   const peerOf = ({ name, address, location = [] }: Router): Contact => ({
     name,
     id: nodeId(name),
@@ -146,6 +150,8 @@ export function settingsFrom(
     location,
   });
   const peersOf = (routers: Router[] = []): Contact[] => routers.map(peerOf);
+  const peering = peeringFrom(assigned, datagramBytes, peersOf(assigned.peering?.siblings));
+  const atBorder = new Set(peering?.peers.flatMap(({ shares }) => shares.map(({ group }) => group)));
   const domains = transit?.domains.map((domain) => ({ ...domain, gateways: peersOf(domain.gateways) }));
   return {
     frameBytes: Math.min(datagramBytes, MAX_FRAME_BYTES),

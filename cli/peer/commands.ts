@@ -1,4 +1,5 @@
 import { randomBytes } from 'node:crypto';
+import { dirname, resolve } from 'node:path';
 import { stringify } from 'yaml';
 import type { z } from 'zod';
 import { API_VERSION, DEFAULT_NAME, shortName } from '../../crds/common.ts';
@@ -89,6 +90,10 @@ export async function invite(peer: string, flags: InviteFlags): Promise<void> {
   if (own.length + peerEndpoint.length === 0)
     throw new UserError('one cluster must be able to call the other: pass --endpoint, --peer-endpoint or both');
   if (own.length > 8) throw new UserError('--endpoint may be given 8 times at most');
+  if (flags.fleet !== undefined && resolve(flags.fleet) === dirname(resolve(out)))
+    throw new UserError(
+      'the invitation holds a key, and is no manifest: name a place outside the --fleet folder with --out',
+    );
   const installed = await readInstalledFleet(flags);
   const known = installed.fleet.spec?.peering;
   const name = flags.name ?? known?.name;

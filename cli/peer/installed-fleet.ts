@@ -30,6 +30,10 @@ async function fromFiles(path: string): Promise<WrittenFleet> {
   if (problem) throw new UserError(problem);
   const fleets = manifests.flatMap(({ entries }) => entries.get(`OverlayFleet ${DEFAULT_NAME}`)?.written ?? []);
   if (fleets.length > 1) throw new UserError(`${path} declares the OverlayFleet ${fleets.length} times`);
+  if (!fleets[0])
+    console.error(
+      `Note: ${path} holds no OverlayFleet, so the one that is printed is new and would replace any other.`,
+    );
   return fleets[0] ?? {};
 }
 

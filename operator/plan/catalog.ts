@@ -159,6 +159,7 @@ export function planCatalog(objects: Objects, rootSecret: Buffer, holdings: Hold
     [...own, ...offered.map((far) => planGroup(far.object, far))],
     objects,
     sharing,
+    holdings,
   );
   const plans = [
     ...own,

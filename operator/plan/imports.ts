@@ -1,6 +1,9 @@
+import type { ObjectMeta } from '../../crds/common.ts';
+import { liesIn } from '../../crds/ip.ts';
 import type { MulticastGroup } from '../../crds/multicast-group.ts';
+import type { Holdings } from './addresses.ts';
 import type { GroupPlan } from './catalog.ts';
-import { byAge, keyOf, type Labels, type Objects, type Problem } from './objects.ts';
+import { byAge, identityOf, keyOf, type Labels, type Objects, type Problem } from './objects.ts';
 import { farNamespace, type Sharing } from './peering/sharing.ts';
 import { selects } from './selector.ts';
 
@@ -67,32 +70,62 @@ export function originKeyOf({ spec }: MulticastGroup): string {
   return keyOf({ namespace: cluster ? farNamespace(cluster, namespace) : namespace, name });
 }
 
-/** An import takes no address from a group of its own namespace, and among imports the oldest wins. */
+interface Holder {
+  name: string;
+  address: string;
+  cluster: string | undefined;
+}
+
+/**
+ * The narrowest group gets an address's traffic, and a peer chooses the address of what it exports. So a peer's group may not lie in
+ * one of this cluster, and those of two peers may not overlap.
+ */
+function clashes(address: string, cluster: string | undefined, holder: Holder): boolean {
+  if (address === holder.address) return true;
+  if (cluster === undefined || cluster === holder.cluster) return false;
+  return liesIn(address, holder.address) || (holder.cluster !== undefined && liesIn(holder.address, address));
+}
+
+/**
+ * An import takes no address from a group of its own namespace. Among imports, those within the cluster go first and the oldest
+ * wins, except that a peer's group which keeps its address goes before one that is new or has moved.
+ */
 export function planImports(
   importers: MulticastGroup[],
   candidates: GroupPlan[],
   objects: Objects,
   sharing: Sharing,
+  { recorded, reserved }: Holdings,
 ): GroupPlan[] {
   const origins = new Map(candidates.map((plan) => [plan.key, plan]));
-  const holders = new Map(
-    candidates.map(({ object: { metadata }, address }) => [`${metadata.namespace} ${address}`, metadata.name]),
-  );
-  return importers.sort(byAge).map((object): GroupPlan => {
-    const { namespace = '', name } = object.metadata;
-    const [key, wanted] = [keyOf(object.metadata), originKeyOf(object)];
-    const grant = object.spec.import?.cluster
-      ? grantAcross(object, origins.get(wanted), sharing)
-      : grantWithin(wanted, origins.get(wanted), labelsOf(objects, namespace));
-    if ('reason' in grant) return refusedPlan(object, grant);
-    const { address, config, routingPolicy, problem, crossings } = grant.origin;
-    const holder = address && holders.get(`${namespace} ${address}`);
-    if (holder) {
-      const message = `${wanted} has the address ${address}, which belongs to MulticastGroup ${holder} in this namespace; change one of them`;
-      return refusedPlan(object, { reason: 'AddressTaken', message });
-    }
-    holders.set(`${namespace} ${address}`, name);
-    const inherited = problem && { reason: problem.reason, message: `in ${wanted}: ${problem.message}` };
-    return { key, object, address, config, routingPolicy, problem: inherited, crossings, grant };
-  });
+  const holders = new Map<string | undefined, Holder[]>();
+  const hold = ({ namespace, name }: ObjectMeta, address: string | undefined, cluster?: string): void => {
+    if (!holders.has(namespace)) holders.set(namespace, []);
+    if (address) holders.get(namespace)?.push({ name, address, cluster });
+  };
+  for (const { object, address } of candidates) hold(object.metadata, address);
+  const turnOf = (object: MulticastGroup): number => {
+    const held = reserved.get(identityOf(object.metadata)) ?? recorded.get(identityOf(object.metadata));
+    return !object.spec.import?.cluster ? 0 : held === origins.get(originKeyOf(object))?.address ? 1 : 2;
+  };
+  return importers
+    .sort((a, b) => turnOf(a) - turnOf(b) || byAge(a, b))
+    .map((object): GroupPlan => {
+      const cluster = object.spec.import?.cluster;
+      const { namespace = '' } = object.metadata;
+      const [key, wanted] = [keyOf(object.metadata), originKeyOf(object)];
+      const grant = cluster
+        ? grantAcross(object, origins.get(wanted), sharing)
+        : grantWithin(wanted, origins.get(wanted), labelsOf(objects, namespace));
+      if ('reason' in grant) return refusedPlan(object, grant);
+      const { address, config, routingPolicy, problem, crossings } = grant.origin;
+      const holder = address && holders.get(namespace)?.find((each) => clashes(address, cluster, each))?.name;
+      if (holder) {
+        const message = `${wanted} has the address ${address}, which belongs to MulticastGroup ${holder} in this namespace; change one of them`;
+        return refusedPlan(object, { reason: 'AddressTaken', message });
+      }
+      hold(object.metadata, address, cluster);
+      const inherited = problem && { reason: problem.reason, message: `in ${wanted}: ${problem.message}` };
+      return { key, object, address, config, routingPolicy, problem: inherited, crossings, grant };
+    });
 }

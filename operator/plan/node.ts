@@ -3,7 +3,7 @@ import { isIpv6 } from '../../crds/ip.ts';
 import type { Catalog, ServedGroup } from './catalog.ts';
 import { digestOf } from './derive.ts';
 import { admits } from './imports.ts';
-import type { Mesh } from './mesh.ts';
+import { type Mesh, type MeshNode, routerOf } from './mesh.ts';
 import { compareText, keyOf, type Pod } from './objects.ts';
 
 export interface Selection {
@@ -86,7 +86,10 @@ export function planNode(name: string, podsOnNode: Iterable<Pod>, catalog: Catal
 
   const node = mesh.nodes.get(name);
   const ownIds = new Map<string, number>();
-  const peering = mesh.peerGateways.includes(name) ? catalog.peering : undefined;
+  const siblings = mesh.peerGateways
+    .filter((other) => other !== name)
+    .map((other) => routerOf(mesh.nodes.get(other) as MeshNode));
+  const peering = mesh.peerGateways.includes(name) ? catalog.peering && { ...catalog.peering, siblings } : undefined;
   const needed = [
     ...namespaces.values().flatMap((namespace) => catalog.served.get(namespace) ?? []),
     ...(node?.externals ?? []).flatMap((network) => catalog.attached.get(network.name) ?? []),

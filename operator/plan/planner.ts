@@ -178,8 +178,7 @@ export class Planner {
     const shared = ({ port, mtu, podPacketsPerSecond, rendezvous }: Mesh): string =>
       JSON.stringify([port, mtu, podPacketsPerSecond, [...rendezvous]]);
     const concernsAll = shared(old) !== shared(mesh);
-    for (const name of new Set(old.peerGateways).symmetricDifference(new Set(mesh.peerGateways)))
-      this.#stale.nodes.add(name);
+    for (const name of [...old.peerGateways, ...mesh.peerGateways]) this.#stale.nodes.add(name);
     for (const name of new Set([...old.nodes.keys(), ...mesh.nodes.keys()])) {
       const differs = concernsAll || JSON.stringify(old.nodes.get(name)) !== JSON.stringify(mesh.nodes.get(name));
       if (differs) this.#stale.nodes.add(name);

@@ -85,7 +85,13 @@ export class VirtualClusters extends Network {
       gateways: [],
       rendezvous: { default: routers },
       neighbors: routers.filter((router) => router.name !== name),
-      peering: name.endsWith('pods') ? undefined : { cluster, peers: Object.values(this.peers[cluster]) },
+      peering: name.endsWith('pods')
+        ? undefined
+        : {
+            cluster,
+            peers: Object.values(this.peers[cluster]),
+            siblings: routers.slice(0, 2).filter((router) => router.name !== name),
+          },
       groups: [{ ...group, delivery, address }],
     };
     this.act(name, (overlay, nowMs) => overlay.configure(settingsFrom(overlay.self, assigned, 1_472, String), nowMs));

@@ -1,6 +1,6 @@
 import { describe, expect, test } from 'vitest';
-import { parseCidr, parseIpv4 } from '../../crds/ip.ts';
-import { has, overlaps } from '../../operator/plan/peering/blocks.ts';
+import { formatIpv4, parseCidr, parseIpv4 } from '../../crds/ip.ts';
+import { buddyOf, has, overlaps } from '../../operator/plan/peering/blocks.ts';
 import { BULLETIN_BYTES } from '../../operator/plan/peering/bulletin.ts';
 import { EMPTY_LEDGER } from '../../operator/plan/peering/ledger.ts';
 import { assessPeers } from '../../operator/plan/peering/links.ts';
@@ -109,6 +109,39 @@ describe('an export', () => {
     expect([west.group(ID).reason, west.toward('east').shares]).toEqual(['AddressTaken', []]);
   });
 
+  test.each(['239.9.0.0/17', '239.9.0.5', '239.8.0.1'])(
+    "that moves to %s draws no traffic from the importer's other groups",
+    (address) => {
+      const { east, west, run } = pair();
+      east.apply(ticks({ access: 'ReadWrite' }));
+      west.apply(imported(ID, 'east'), group('feeds/private', { address: '239.9.0.0/16' }));
+      west.apply(
+        group('bank/orders', { address: '239.8.0.1', sources: { namespaceSelector: {} } }),
+        group('feeds/us', { import: { namespace: 'bank', name: 'orders' } }),
+      );
+      run();
+      expect(west.group(ID).address).toBe('239.1.1.1');
+      east.apply(ticks({ access: 'ReadWrite' }, { address }));
+      run();
+      expect([west.group(ID).reason, west.group('feeds/us').address]).toEqual(['AddressTaken', '239.8.0.1']);
+    },
+  );
+
+  test("that grows over another peer's gives way to it", () => {
+    const west = new Operator('west', [{ name: 'east' }, { name: 'north' }]);
+    const announce = (name, address) => {
+      const other = new Operator(name, [{ name: 'west' }]);
+      other.apply(group(`feeds/${name}`, { ...ticks().spec, address }));
+      west.hear(other);
+      west.apply(imported(`feeds/${name}`, name));
+      west.step(1);
+    };
+    announce('east', '239.1.0.1');
+    announce('north', '239.2.0.1');
+    announce('east', '239.0.0.0/8');
+    expect([west.group('feeds/east').reason, west.group('feeds/north').address]).toEqual(['AddressTaken', '239.2.0.1']);
+  });
+
   test('outlasts an outage and an unreadable bulletin, and ends with the peer', () => {
     const { east, west, run } = pair();
     west.apply(imported(ID, 'east'));
@@ -208,14 +241,33 @@ describe('the shared range', () => {
     expect(east.claims).toMatchObject([{ prefix: expect.stringMatching(/28$/) }]);
     east.apply(groups[0]);
     run(12);
-    expect(east.claims).toMatchObject([{ prefix: expect.stringMatching(/27$/), isHeld: true }]);
+    const [low, high] = east.claims.map(({ prefix }) => parseCidr(prefix));
+    expect([buddyOf(low), Math.min(...east.claims.map(({ atMs }) => atMs))]).toEqual([high, 1_000]);
     const addresses = () => groups.map(({ metadata }) => east.group(`feeds/${metadata.name}`).address);
     const before = addresses();
     east.planner.setLedger(EMPTY_LEDGER);
     east.planner.replan();
     run(12);
     expect(addresses()).toEqual(before);
-    expect(before.filter((address) => !has(parseCidr(east.claims[0].prefix), parseIpv4(address)))).toEqual([]);
+    expect(
+      before.filter((address) => !east.claims.some(({ prefix }) => has(parseCidr(prefix), parseIpv4(address)))),
+    ).toEqual([]);
+  });
+
+  test("grows past addresses that a peer has lost but still uses, and keeps clear of a peer's range", () => {
+    const { east, west, run } = pair({ peering: { sharedRange: '239.193.0.0/24' } });
+    west.apply(group('feeds/range', { address: '239.193.0.0/25', export: [{ cluster: 'east' }] }));
+    run();
+    east.apply(pooled('ticks', 'west'));
+    run(12);
+    const first = parseIpv4(east.group(ID).address);
+    expect(first % 256).toBeGreaterThanOrEqual(128);
+    for (let index = 1; index < 16; index++)
+      west.apply(group(`feeds/g${index}`, { address: formatIpv4(first + index), export: [{ cluster: 'east' }] }));
+    run();
+    east.apply(pooled('next', 'west'));
+    run(25);
+    expect([west.group('feeds/g1').reason, east.group('feeds/next').state]).toEqual(['AddressMustMove', 'ready']);
   });
 
   test.each([0, 1, 2, 3, 4, 5])(

@@ -1,9 +1,10 @@
 import { describe, expect, test } from 'vitest';
 import { PeerType } from '../../agent/core/peering/wire.ts';
-import { TYPE_OFFSET } from '../../agent/core/wire/frame.ts';
+import { CONTROL_TRAFFIC } from '../../agent/core/router/pipeline.ts';
+import { HEADER_BYTES, ORIGIN_OFFSET, TYPE_OFFSET } from '../../agent/core/wire/frame.ts';
 import { wishFor } from '../support/feeds.ts';
 import { SEED } from '../support/seed.ts';
-import { linked, SHARED_ID } from '../support/virtual-clusters.ts';
+import { linked, SHARED_ID, VirtualClusters } from '../support/virtual-clusters.ts';
 
 const TWO = ['east', 'west'];
 const THREE = [...TWO, 'north'];
@@ -93,6 +94,19 @@ describe('gateways', () => {
     expect({ east: network.received('west'), west: network.received('east') }).toEqual(sent);
   });
 
+  test('of which two pairs cannot reach each other use one pair, and the other when that fails', () => {
+    const network = new VirtualClusters(TWO, { seed });
+    network.underlay.blocked = (from, to) => from[0] !== to[0] && from.at(-1) !== to.at(-1);
+    for (const cluster of TWO) network.receive(cluster);
+    network.clock.run(10_000);
+    expect([burst(network, 'east').length, dataIn(network).length, network.received('west').length]).toEqual([
+      100, 100, 100,
+    ]);
+    network.crash(network.carriers('west', 'east')[0]);
+    network.clock.run(5_000);
+    expect(burst(network, 'east')).toEqual(network.received('west').slice(100));
+  });
+
   test('hand over without loss when the one that carries the data is stopped', () => {
     const network = linked(TWO, { seed, delivery: 'Reliable' });
     const sent = network.stream('east', 1_000);
@@ -170,6 +184,38 @@ describe('a peer', () => {
     network.act(network.carriers('west', 'east')[0], () => naks.map((nak) => send(session, nak)));
     network.stream('east', 5_000);
     expect(dataIn(network)).toEqual([]);
+  });
+
+  test("that may write can neither speak as the owner's source nor crowd it out, and its oversized wish is passed over", () => {
+    const network = linked(THREE, { seed });
+    const [gateway] = network.carriers('west', 'east');
+    const session = network.partner(gateway, 'east').active;
+    let place: Buffer;
+    network.observer.onTransmit = (from, _to, frame, { isData }) => {
+      if (from === 'east.pods' && isData) place = Buffer.from(frame.subarray(ORIGIN_OFFSET, HEADER_BYTES));
+    };
+    const sent = burst(network, 'east');
+    const write = (head) =>
+      session.transmit({ type: PeerType.data, group: SHARED_ID, layer: 0 }, head, Buffer.alloc(0), CONTROL_TRAFFIC);
+    network.act(gateway, () => {
+      write(place.fill(0x7f, 10));
+      for (let stream = 0; stream < 9_000; stream++) write(Buffer.alloc(16, Buffer.of(stream >> 8, stream)));
+    });
+    const wish = {
+      type: 'wish',
+      group: SHARED_ID,
+      digest: 5,
+      count: 2,
+      isExclude: false,
+      prefixes: [],
+      joins: undefined,
+    };
+    for (const index of [0, 1])
+      network.act(gateway, () => session.send(session, { ...wish, index, sources: [String(index).repeat(40_000)] }));
+    network.clock.run(1_000);
+    sent.push(...burst(network, 'east'));
+    expect([network.received('north'), network.received('west')]).toEqual([sent, sent]);
+    expect(['notEntitled', 'overLimit'].map((reason) => network.drops('east', reason))).toEqual([1, 9_000 - 1_024]);
   });
 
   test('with another key gets no session, and the link returns with the right one', () => {

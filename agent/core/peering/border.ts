@@ -20,6 +20,7 @@ import {
 } from '../wire/frame.ts';
 import type { Message, MessageOf } from '../wire/messages.ts';
 import type { Crossing } from './crossing.ts';
+import { Provenance } from './provenance.ts';
 import { PLACE_BYTES } from './wire.ts';
 
 /** What a border needs of its group. */
@@ -47,12 +48,14 @@ export class Border {
   readonly #crossings = new Map<number, Crossing>();
   readonly #keys = new Map<number, { bits: number; key: Buffer }>();
   readonly #heardAtMs = new Map<string, number>();
+  readonly #provenance: Provenance;
   /** What this cluster wants, as the peers were last told. */
   #told: Wish | undefined;
 
   constructor(base: Base, owner: BorderOwner) {
     this.#base = base;
     this.#owner = owner;
+    this.#provenance = new Provenance(base);
   }
 
   get size(): number {
@@ -92,6 +95,7 @@ export class Border {
       if (wish === NOTHING || session.far.cluster === source || (isForeign && share.isImport)) continue;
       if (channel !== undefined && !hasChannel(wish.channels, channel)) continue;
       if ((this.#owner.withheld.get(session.id) ?? 0) & (1 << layerOf(frame, start))) continue;
+      if (!isForeign) this.#provenance.noteOwn(streamIdOf(frame, start));
       opened ??= this.#open(frame, start, length);
       if (opened) crossing.carry(frame, start, opened);
     }
@@ -113,6 +117,8 @@ export class Border {
     scratch[LAYER_OFFSET] = layer | LayerBits.foreign;
     scratch.writeUIntBE(this.#owner.id, GROUP_OFFSET, ID_BYTES);
     body.copy(scratch, ORIGIN_OFFSET);
+    const refusal = this.#provenance.admit(streamIdOf(scratch, 0), session.far.cluster, share.isImport);
+    if (refusal) return host.countDrop(refusal);
     host.cipher.seal(this.#keyOf(scratch, 0), scratch, bodyLength);
     if (layerOf(scratch, 0) !== LayerBits.beacon) this.#heardAtMs.set(session.far.cluster, nowMs);
     this.#owner.handleFrame(scratch, 0, bodyLength + OVERHEAD_BYTES, session.endpoint);
@@ -128,6 +134,7 @@ export class Border {
   /** Each peer is asked for what this cluster and the other peers want. */
   handleTick(refresh: boolean, wanted: Wish): void {
     if (refresh) this.#keys.clear();
+    if (refresh) this.#provenance.expire();
     for (const crossing of this.#crossings.values()) {
       if (wanted !== this.#told) crossing.ask(mergeWishes(wanted, this.#wishExcept(crossing.session.far.cluster)));
       crossing.handleTick(refresh);

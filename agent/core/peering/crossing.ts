@@ -1,3 +1,4 @@
+import { JOINS_PER_MESSAGE, MAX_WISHED_SOURCES } from '../constants.ts';
 import type { Peer } from '../contact.ts';
 import { Exchange } from '../interest/exchange.ts';
 import { isAnySource } from '../interest/sources.ts';
@@ -18,6 +19,13 @@ export interface Share {
   rangeBits: number;
   /** The group is the peer's, so what has come from there never goes back. */
   isImport: boolean;
+}
+
+/** A peer's wish is passed on through this cluster, so it must be no larger than one of its own nodes could make. */
+function isSound({ index, sources, joins = [] }: MessageOf<'wish'>): boolean {
+  const named = [...sources, ...joins.flatMap(({ source }) => source ?? [])];
+  const areAddresses = named.every((source) => typeof source === 'number' || source.length === 16);
+  return areAddresses && sources.length <= (index === 0 ? MAX_WISHED_SOURCES : 0) && joins.length <= JOINS_PER_MESSAGE;
 }
 
 /** One group on one session. To the group, the far gateway is one more neighbour. */
@@ -63,7 +71,8 @@ export class Crossing {
   /** Returns whether `wish` has changed. */
   handleMessage(message: MessageOf<'wish' | 'wishHeld'>): boolean {
     if (message.type === 'wishHeld') this.#exchange.handleHeld(message);
-    if (message.type === 'wishHeld' || !this.#exchange.handleWish(message) || !this.share.sends) return false;
+    if (message.type === 'wishHeld' || !isSound(message)) return false;
+    if (!this.#exchange.handleWish(message) || !this.share.sends) return false;
     const { heard = NOTHING } = this.#exchange;
     const isAll = this.share.rangeBits === 0 && isAnySource(heard.sources) && !heard.joins;
     this.wish = heard.channels.length === 0 ? NOTHING : isAll ? EVERYTHING : heard;

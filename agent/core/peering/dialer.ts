@@ -26,7 +26,7 @@ export class Dialer {
   routes: Route[] = [];
   readonly #base: Base;
   readonly #handshake: Handshake;
-  readonly #dueAtMs = new Map<string, number>();
+  readonly #dialedAtMs = new Map<string, number>();
   #attempts: Attempt[] = [];
 
   constructor(base: Base, handshake: Handshake) {
@@ -34,16 +34,17 @@ export class Dialer {
     this.#handshake = handshake;
   }
 
-  handleTick(isServed: (route: string) => boolean): void {
+  handleTick(isServed: (route: string) => boolean, isUrgent: boolean): void {
     const { nowMs } = this.#base;
     while (nowMs - (this.#attempts[0]?.atMs ?? nowMs) > PEERING.patienceMs)
       this.#end(this.#attempts.shift() as Attempt);
     for (const { key, kind, open } of this.routes) {
       // A relay leads to all of the peer's gateways, of which some may have no session yet.
-      if (nowMs < (this.#dueAtMs.get(key) ?? 0) || (kind !== 'relay' && isServed(key))) continue;
+      const pauseMs = PEERING.dialMs[kind === 'relay' && isUrgent ? 'urgent' : kind];
+      if (nowMs - (this.#dialedAtMs.get(key) ?? -pauseMs) < pauseMs || (kind !== 'relay' && isServed(key))) continue;
       const way = open();
       if (!way) continue;
-      this.#dueAtMs.set(key, nowMs + PEERING.dialMs[kind] * (1 - this.#base.random() / 4));
+      this.#dialedAtMs.set(key, nowMs - (pauseMs * this.#base.random()) / 4);
       const nonce = this.#handshake.greet(way);
       this.#attempts.push({ route: key, way, nonce, atMs: nowMs, answers: new Set(), isTaken: false });
     }

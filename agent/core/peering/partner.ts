@@ -1,6 +1,7 @@
 import { PEERING, REFRESH_MS, SENDER_LINGER_MS } from '../constants.ts';
 import { nodeId } from '../contact.ts';
 import type { Base } from '../context.ts';
+import { NOTHING } from '../interest/wish.ts';
 import { CONTROL_TRAFFIC } from '../router/pipeline.ts';
 import type { Message } from '../wire/messages.ts';
 import type { Border } from './border.ts';
@@ -44,6 +45,7 @@ const digestOf = (bulletin: Buffer): number => (nodeId(bulletin.toString('latin1
 /** All that this gateway does with one peer. */
 export class Partner {
   readonly sessions: Sessions;
+  readonly election: Election;
   /** Of data, over all sessions. */
   readonly bytes = { sent: 0, received: 0 };
   settings: PartnerSettings;
@@ -51,7 +53,6 @@ export class Partner {
   heard: { bulletin: Buffer; digest: number } | undefined;
   readonly #base: Base;
   readonly #owner: PartnerOwner;
-  readonly #election: Election;
   readonly #carriers = new Map<Session, Carrier>();
   #own = { digest: 0, dueAtMs: 0 };
 
@@ -59,7 +60,7 @@ export class Partner {
     this.#base = base;
     this.#owner = owner;
     this.settings = settings;
-    this.#election = new Election(base, self);
+    this.election = new Election(base, self);
     this.sessions = new Sessions(base, self, settings.name, settings.secret, {
       ...owner,
       onClose: (session) => {
@@ -76,7 +77,7 @@ export class Partner {
   }
 
   get active(): Session | undefined {
-    return this.#election.active;
+    return this.election.active;
   }
 
   configure(settings: PartnerSettings): void {
@@ -90,12 +91,14 @@ export class Partner {
   handleTick(refresh: boolean): void {
     const { nowMs } = this.#base;
     const sessions = this.sessions.confirmed;
-    // While data flows, the sessions that could take over are watched as closely as the one that has it.
+    // While data flows or is wanted, the sessions that could take over are watched as closely as the one that has it.
     const hasData = ({ link: { neighbor } }: Session): boolean =>
       nowMs - Math.max(neighbor.inbound.dataAtMs, neighbor.outbound.dataAtMs) < SENDER_LINGER_MS;
-    const isBrisk = sessions.some(hasData);
+    const isWanted = ({ crossings }: Carrier): boolean =>
+      crossings.values().some(({ crossing }) => crossing.wish !== NOTHING);
+    const isBrisk = sessions.some(hasData) || this.#carriers.values().some(isWanted);
     for (const session of sessions) session.handleTick(refresh, isBrisk);
-    this.sessions.handleTick((session) => this.#carriers.has(session));
+    this.sessions.handleTick((session) => this.#carriers.has(session), !this.active);
     this.#elect();
     const { active } = this;
     // One that is down may only be stalled, and is kept while no other takes its place.
@@ -119,7 +122,7 @@ export class Partner {
 
   #elect(): void {
     const before = this.active;
-    this.#election.review(this.sessions.confirmed, this.#owner.isAble(), (session) =>
+    this.election.review(this.sessions.confirmed, this.#owner.isAble(), (session) =>
       session === before && session === this.active ? (this.heard?.digest ?? 0) : 0,
     );
     const { active } = this;

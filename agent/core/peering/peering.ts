@@ -1,5 +1,6 @@
 import { PEERING } from '../constants.ts';
-import type { Base } from '../context.ts';
+import type { Peer } from '../contact.ts';
+import type { Context } from '../context.ts';
 import { groupOf, OVERHEAD_BYTES, streamIdOf, TYPE_OFFSET, WIRE_VERSION } from '../wire/frame.ts';
 import type { Route } from './dialer.ts';
 import type { Gateway } from './handshake.ts';
@@ -14,12 +15,14 @@ export interface PeeringSettings {
   /** The longest datagram that reaches the peers unfragmented. */
   datagramBytes: number;
   peers: PartnerSettings[];
+  /** This cluster's other gateways. */
+  siblings: Peer[];
 }
 
 /** This node as a gateway to other clusters. It does nothing unless it is configured as one. */
 export class Peering {
   readonly partners = new Map<string, Partner>();
-  readonly #base: Base;
+  readonly #base: Context;
   readonly #owner: PartnerOwner;
   readonly #relay: Relay;
   readonly #sessions = new Map<number, Session>();
@@ -27,8 +30,9 @@ export class Peering {
   readonly #pending = new Set<Session>();
   #self: Gateway | undefined;
   #datagramBytes = 0;
+  #siblings: Peer[] = [];
 
-  constructor(base: Base, node: Pick<PartnerOwner, 'borderOf' | 'isAble'>) {
+  constructor(base: Context, node: Pick<PartnerOwner, 'borderOf' | 'isAble'>) {
     this.#base = base;
     this.#relay = new Relay(base.host, this.partners, (way, datagram, from) =>
       this.handleDatagram(way, datagram, 0, datagram.length, from),
@@ -50,7 +54,8 @@ export class Peering {
   /** Call after the groups have been configured. */
   configure(settings: PeeringSettings | undefined): void {
     const { gate } = this.#base.host;
-    const { cluster = '', datagramBytes = 0, peers = [] } = (gate && settings) ?? {};
+    const { cluster = '', datagramBytes = 0, peers = [], siblings = [] } = (gate && settings) ?? {};
+    this.#siblings = siblings;
     for (const [name, partner] of this.partners) {
       const secret = peers.find((peer) => peer.name === name)?.secret;
       if (cluster === this.#self?.cluster && secret?.equals(partner.settings.secret)) continue;
@@ -90,7 +95,12 @@ export class Peering {
   }
 
   handleTick(refresh: boolean): void {
-    for (const partner of this.partners.values()) partner.handleTick(refresh);
+    for (const [peer, partner] of this.partners) {
+      partner.handleTick(refresh);
+      const { rank } = partner.election;
+      if (refresh && rank)
+        for (const sibling of this.#siblings) this.#base.control.send(sibling, { type: 'carrying', peer, rank });
+    }
   }
 
   flush(): void {

@@ -70,7 +70,7 @@ export class Sessions {
   }
 
   /** Those that are `inUse` are not ended for having a twin. */
-  handleTick(inUse: (session: Session) => boolean): void {
+  handleTick(inUse: (session: Session) => boolean, isUrgent: boolean): void {
     const { nowMs } = this.#base;
     const up = this.confirmed.filter(isUp);
     for (const session of up) this.#upAtMs.set(session, nowMs);
@@ -82,7 +82,10 @@ export class Sessions {
         other.link.prober.answeredAtMs > session.openedAtMs + PEERING.lingerMs;
       if (nowMs - upAtMs > PEERING.patienceMs || (!inUse(session) && up.some(outlives))) this.end(session);
     }
-    this.dialer.handleTick((route) => [...this.#upAtMs.keys()].some((session) => this.#serves(session, route)));
+    this.dialer.handleTick(
+      (route) => [...this.#upAtMs.keys()].some((session) => this.#serves(session, route)),
+      isUrgent,
+    );
   }
 
   end(session: Session): void {

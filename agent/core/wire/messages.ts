@@ -233,6 +233,9 @@ const MESSAGES = {
     }),
   },
   wishHeld: { code: 32, fields: record({ group: id, digest: u32 }) },
+
+  /** A gateway tells the others of its cluster on which session it carries a peer's data. */
+  carrying: { code: 33, fields: record({ peer: text, rank: text }) },
 };
 
 const ABOUT_PATH = ['ping', 'pong', 'ack', 'card', 'vectors', 'vectorsHeld', 'interest', 'linkTable', 'tally'] as const;

@@ -16,6 +16,8 @@ export interface Claimant {
   /** The addresses of the range that this cluster's groups have, and how many groups wait for one. */
   used: number[];
   waiting: number;
+  /** What peers export within the range, and the ranges that this cluster does. Nothing there can be given out. */
+  occupied: AddressRange[];
   others: ReadonlyMap<string, Holding>;
 }
 
@@ -42,13 +44,13 @@ function concede(stake: Stake, foreign: Stake[], used: number[]): Stake[] {
     .map((rest) => ({ ...stake, ...rest }));
 }
 
-/** The later time counts for both, so that nothing gains a seniority that it has not had. */
-function merged(stakes: Stake[], range: AddressRange): Stake[] {
+/** Joins buddies that are alike. The later time counts for both, so that nothing gains a seniority that it has not had. */
+function merged(stakes: Stake[], range: AddressRange, areAlike: (a: Stake, b: Stake) => boolean): Stake[] {
   for (const stake of stakes.filter(({ size }) => size < range.size)) {
-    const buddy = stakes.find((each) => prefixOf(each) === prefixOf(buddyOf(stake)) && each.isHeld === stake.isHeld);
+    const buddy = stakes.find((each) => prefixOf(each) === prefixOf(buddyOf(stake)) && areAlike(each, stake));
     if (!buddy) continue;
     const whole = { ...stake, ...around(stake.first, 2 * stake.size), atMs: Math.max(stake.atMs, buddy.atMs) };
-    return merged([...stakes.filter((each) => each !== stake && each !== buddy), whole], range);
+    return merged([...stakes.filter((each) => each !== stake && each !== buddy), whole], range, areAlike);
   }
   return stakes;
 }
@@ -85,7 +87,7 @@ function shrunk(stakes: Stake[], demand: number, used: number[]): Stake[] {
 
 /** What a cluster claims next. It is to be called again and again, and gives the same once nothing is left to do. */
 export function nextClaims(claims: Claim[], claimant: Claimant, nowMs: number): Claim[] {
-  const { cluster, range, waitMs, used, waiting } = claimant;
+  const { cluster, range, waitMs, used, waiting, occupied } = claimant;
   const foreign = foreignStakes(claimant.others);
   let own = stakesOf(cluster, claims)
     .filter((stake) => contains(range, stake))
@@ -94,7 +96,9 @@ export function nextClaims(claims: Claim[], claimant: Claimant, nowMs: number): 
   const free = (): AddressRange[] => without(range, [...foreign, ...own]);
   const stake = (block: AddressRange | undefined): void => {
     const added = block && own.length < MAX_CLAIMS ? [{ ...block, cluster, atMs: nowMs, isHeld: false }] : [];
-    own = merged([...own, ...added], range);
+    // A stake keeps its own time for as long as there is room for that.
+    const isCrowded = own.length >= MAX_CLAIMS / 2;
+    own = merged([...own, ...added], range, (a, b) => a.isHeld === b.isHeld && (isCrowded || a.atMs === b.atMs));
   };
 
   // Such addresses were given by hand, have outlived a ledger, or lie where a winner has since withdrawn.
@@ -103,9 +107,26 @@ export function nextClaims(claims: Claim[], claimant: Claimant, nowMs: number): 
     if (room) stake(around(address, Math.min(room.size, LEAST_ADDRESSES)));
   }
   // An address that has been lost counts too, so that there is one to move to.
-  const demand = used.length + waiting;
+  const wanted = used.length + waiting;
+  const usable = own.flatMap((each) =>
+    without(
+      each,
+      occupied.filter(({ first, size }) => size > 1 || !used.includes(first)),
+    ),
+  );
+  const demand = wanted && wanted + capacityOf(own) - capacityOf(usable);
+  const room = free().flatMap((block) => without(block, occupied));
   const missing = Math.ceil(demand / OCCUPANCY.most) - capacityOf(own);
-  stake(missing > 0 ? choose(missing, own, free(), lotOf(`${cluster}/${nowMs}`)) : undefined);
+  stake(
+    missing > 0
+      ? choose(
+          missing,
+          merged(own, range, () => true),
+          room,
+          lotOf(`${cluster}/${nowMs}`),
+        )
+      : undefined,
+  );
   return shrunk(own, demand, used)
     .sort((a, b) => b.size - a.size || a.first - b.first)
     .slice(0, MAX_CLAIMS)

@@ -7,7 +7,7 @@ import { readBulletin } from './bulletin.ts';
 import { holdingsIn, type Ledger } from './ledger.ts';
 import { reportsOn } from './links.ts';
 import { nextClaims } from './masc.ts';
-import { numberIn } from './pool.ts';
+import { blocksIn, numberIn, offeredIn } from './pool.ts';
 
 /** Takes in the peers' latest bulletins, and answers their claims in the same step. Undefined if the ledger stands. */
 export function nextLedger(situation: Situation, nowMs: number): Ledger | undefined {
@@ -30,12 +30,14 @@ export function nextLedger(situation: Situation, nowMs: number): Ledger | undefi
     const number = numberIn(range, address);
     return number !== undefined && (crossings || pools.some((pool) => has(pool, number))) ? [number] : [];
   });
+  const ownRanges = own.flatMap(({ address, crossings }) => (crossings && address?.includes('/') ? [address] : []));
   const claimant = {
     cluster: peering.name,
     range,
     waitMs: 1_000 * peering.claimSeconds,
     used: [...new Set(used)],
     waiting: own.filter(({ awaitsPool }) => awaitsPool).length,
+    occupied: blocksIn(range, [...offeredIn(heard.map(({ bulletin }) => bulletin)), ...ownRanges]),
     others: holdingsIn(
       heard.map(({ bulletin }) => bulletin),
       peering.name,

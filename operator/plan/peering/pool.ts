@@ -1,7 +1,8 @@
-import { type AddressRange, formatIpv4, parseCidr, parseIpv4 } from '../../../crds/ip.ts';
+import { type AddressRange, formatIpv4, isIpv6, parseCidr, parseIpv4 } from '../../../crds/ip.ts';
 import type { PeeringSpec } from '../../../crds/peering.ts';
 import type { Problem } from '../objects.ts';
 import { contains, has, overlaps, without } from './blocks.ts';
+import type { Bulletin } from './bulletin.ts';
 import { holdingsIn, type Knowledge } from './ledger.ts';
 import { foreignStakes, type Stake, stakesOf } from './masc.ts';
 
@@ -11,26 +12,38 @@ export function numberIn(range: AddressRange, address: string | undefined): numb
   return number !== undefined && has(range, number) ? number : undefined;
 }
 
+/** Those of the groups' addresses and ranges that lie in the range, and are not all of it. */
+export function blocksIn(range: AddressRange, addresses: string[]): AddressRange[] {
+  return addresses
+    .filter((address) => !isIpv6(address))
+    .map((address) => parseCidr(address.includes('/') ? address : `${address}/32`))
+    .filter((block) => contains(range, block) && block.size < range.size);
+}
+
+export const offeredIn = (bulletins: Iterable<Bulletin>): string[] =>
+  [...bulletins].flatMap(({ offers }) => offers.map(({ address }) => address));
+
 /** The shared range, as the ledger has it now. */
 export class SharedPool {
   readonly range: AddressRange;
   readonly #own: Stake[];
   readonly #foreign: Stake[];
-  readonly #offered: ReadonlySet<string>;
+  readonly #offered: AddressRange[];
 
   constructor({ name, sharedRange }: PeeringSpec, { ledger, bulletins }: Knowledge) {
     this.range = parseCidr(sharedRange);
     this.#own = stakesOf(name, ledger.own.claims).filter((stake) => contains(this.range, stake));
     this.#foreign = foreignStakes(holdingsIn(bulletins.values(), name));
-    this.#offered = new Set(bulletins.values().flatMap(({ offers }) => offers.map(({ address }) => address)));
+    this.#offered = blocksIn(this.range, offeredIn(bulletins.values()));
   }
 
   /** The lowest that is free, which keeps the rest together for giving back. A peer may still use one that it has lost. */
   allocate(used: ReadonlySet<string>): string | undefined {
-    for (const { first, size } of this.#own.filter(({ isHeld }) => isHeld)) {
+    const held = this.#own.filter(({ isHeld }) => isHeld);
+    for (const { first, size } of held.flatMap((stake) => without(stake, this.#offered))) {
       for (let number = first; number < first + size; number++) {
         const address = formatIpv4(number);
-        if (!used.has(address) && !this.#offered.has(address)) return address;
+        if (!used.has(address)) return address;
       }
     }
     return undefined;
@@ -40,7 +53,7 @@ export class SharedPool {
   get shortage(): Problem | undefined {
     const stakes = [...this.#own, ...this.#foreign];
     const isOpen = stakes.some((stake) => !stake.isHeld && overlaps(stake, this.range));
-    if (isOpen || without(this.range, stakes).length > 0) return undefined;
+    if (isOpen || without(this.range, [...stakes, ...this.#offered]).length > 0) return undefined;
     const message =
       "the shared range has no free address; widen the OverlayFleet's spec.peering.sharedRange in every cluster, or set spec.address here";
     return { reason: 'PoolExhausted', message };
