@@ -1,27 +1,27 @@
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { Registry } from 'prom-client';
 import { z } from 'zod';
 import { Bus } from '../bus/bus.ts';
 import { type NodeConfig, nodeConfig } from '../bus/config.ts';
-import type { EventBody } from '../bus/events.ts';
+import type { EventBody, StateEvent } from '../bus/events.ts';
 import { REPORT_INTERVAL_MS } from '../bus/report.ts';
-import { subjects } from '../bus/subjects.ts';
-import { type ListenAddress, serveProbes } from '../runtime/http.ts';
+import { inboxOf, subjects } from '../bus/subjects.ts';
+import type { ListenAddress } from '../runtime/http.ts';
 import type { Logger } from '../runtime/log.ts';
-import { registerMetrics } from '../runtime/metrics.ts';
 import { StateFile } from '../runtime/state-file.ts';
 import { TICK_MS } from './core/constants.ts';
 import { type DataPath, DataPlane } from './data-plane.ts';
 import { serveInspections } from './inspector.ts';
-import { AGENT_METRICS } from './metrics.ts';
 import { Reporter } from './reporter.ts';
+import { Continuity } from './succession/continuity.ts';
 
 export interface AgentOptions {
   node: string;
   nats: string;
   stateDir: string;
+  /** A folder that all agents of the node share, through which each takes over from the last. */
+  runDir: string | undefined;
   dataPath: DataPath;
   listen: ListenAddress | undefined;
   clientListen: ListenAddress | false;
@@ -32,30 +32,42 @@ export const savedState = z.object({ version: z.literal(1), bootId: z.string(), 
 const REPORT_DELAY_MS = 50;
 const FAREWELL_TIMEOUT_MS = 1_000;
 const LOCATE_TIMEOUT_MS = 2_000;
+const MAX_UNANNOUNCED = 1_000;
 const EVENT_LEVELS: Partial<Record<EventBody['type'], 'warn' | 'info'>> = {
   linkDown: 'warn',
+  gap: 'warn',
   pathChanged: 'info',
   peerChanged: 'info',
 };
 
+export const busOf = ({ nats, node }: AgentOptions, log: Logger): Bus =>
+  new Bus(nats, `grovecast agent ${node}`, log, { inbox: inboxOf(node) });
+
 /** Connects the data plane to the operator. The data plane goes on with its last config when that connection is down. */
-class Agent {
+export class Agent {
   readonly plane: DataPlane;
   readonly bus: Bus;
   readonly #node: string;
   readonly #log: Logger;
   readonly #reporter: Reporter;
+  readonly #continuity: Continuity;
+  readonly #clientListen: AgentOptions['clientListen'];
+  readonly #configured = Promise.withResolvers<void>();
   readonly #saved: StateFile<z.infer<typeof savedState>>;
   readonly #bootId = readFileSync('/proc/sys/kernel/random/boot_id', 'utf8').trim();
   #config: NodeConfig | undefined;
   #reportTimer: NodeJS.Timeout | undefined;
   #heartbeat: NodeJS.Timeout | undefined;
+  /** Events that came before the first connection, such as the news of what a crash has cost. */
+  #unannounced: StateEvent[] | undefined = [];
   #stopping = false;
 
-  constructor({ node, nats, stateDir, dataPath }: AgentOptions, log: Logger) {
+  constructor(options: AgentOptions, log: Logger) {
+    const { node, stateDir, runDir = stateDir, dataPath } = options;
+    this.#clientListen = options.clientListen;
     this.#node = node;
     this.#log = log;
-    this.bus = new Bus(nats, `grovecast agent ${node}`, log);
+    this.bus = busOf(options, log);
     this.#saved = new StateFile(join(stateDir, 'config.json'), savedState, log);
     this.plane = new DataPlane(node, dataPath, log, {
       announce: (event) => this.#announce(event),
@@ -66,23 +78,37 @@ class Agent {
       },
     });
     this.#reporter = new Reporter(node, this.plane);
+    this.#continuity = new Continuity(this.plane, runDir, this.#bootId, log);
   }
 
-  start(): void {
-    const saved = this.#saved.read();
+  /** `given` is a config that has just come from the operator. Pods' packets wait until `takeNode`. */
+  start(given?: NodeConfig): void {
+    const saved = given ? undefined : this.#saved.read();
     this.#log.info({ dataPath: this.plane.dataPath, resumed: saved?.config.node === this.#node }, 'started');
     // After a reboot addresses are dealt out anew, while the API server still shows the old ones.
     const rebooted = saved?.bootId !== this.#bootId;
     for (const pod of (rebooted && saved?.config.assignment?.pods) || []) this.plane.edge.roster.veths.vacate(pod);
     if (saved) this.#adopt(saved.config);
-    this.bus.subscribe(subjects.config(this.#node), (config) => {
+    const take = (config: NodeConfig): void => {
       if (this.#adopt(config)) void this.#saved.write({ version: 1, bootId: this.#bootId, config });
-    });
+    };
+    if (given) take(given);
+    if (this.#clientListen) this.plane.clients.listen(this.#clientListen, this.#log);
+    this.bus.subscribe(subjects.config(this.#node), take);
     this.bus.subscribe(subjects.rollCall, () => this.#report());
     this.bus.subscribe(subjects.check(this.#node), () => this.#report());
     serveInspections(this.bus, this.#node, this.plane);
-    void this.bus.stayConnected(() => this.#report());
+    void this.bus.stayConnected(() => {
+      for (const event of this.#unannounced ?? []) this.bus.publish(subjects.event(this.#node, event.type), event);
+      this.#unannounced = undefined;
+      this.#report();
+    });
     this.#heartbeat = setInterval(() => this.#report(), REPORT_INTERVAL_MS);
+  }
+
+  /** No other agent has the node any more. */
+  takeNode(): void {
+    void this.#configured.promise.then(() => this.#continuity.resume());
   }
 
   unready(): string | undefined {
@@ -93,22 +119,39 @@ class Agent {
 
   async stop(): Promise<void> {
     this.#stopping = true;
-    this.plane.clients.close();
-    this.plane.leaveTrees();
     const farewell = this.bus.request(
       subjects.farewell(this.#node),
       { version: 1, node: this.#node },
       FAREWELL_TIMEOUT_MS,
     );
-    while (this.plane.overlay) await sleep(TICK_MS);
+    await this.#leave(await this.#continuity.release());
     const replaced = (await farewell)?.replaced ?? false;
-    this.plane.close();
     // While a successor starts, the guard keeps namespaces apart. Otherwise nothing is left behind.
     if (!replaced) this.plane.edge.roster.uninstall();
     this.#report();
     clearInterval(this.#heartbeat);
     await Promise.all([this.bus.close(), this.#saved.settled()]);
     this.#log.info({ replaced }, 'stopped');
+  }
+
+  /** The successor reports for the node from when it is told that the pods are released. */
+  async handOver(onReleased: () => void): Promise<void> {
+    this.#stopping = true;
+    clearInterval(this.#heartbeat);
+    await this.bus.close();
+    const lingerMs = await this.#continuity.release();
+    onReleased();
+    await this.#leave(lingerMs);
+    await this.#saved.settled();
+    this.#log.info('handed over');
+  }
+
+  async #leave(lingerMs: number): Promise<void> {
+    await sleep(lingerMs);
+    this.plane.leaveTrees();
+    while (this.plane.overlay) await sleep(TICK_MS / 5);
+    this.plane.close();
+    await this.#continuity.finish();
   }
 
   /** Returns whether the config was new. */
@@ -120,12 +163,15 @@ class Agent {
       this.#log.info({ revision, groups: assignment.groups.length, pods: assignment.pods.length }, 'configured');
     else this.#log.warn('idle: the operator knows no node of this name that has an InternalIP and should run an agent');
     this.plane.configure(assignment);
+    this.#configured.resolve();
     return true;
   }
 
   #announce(event: EventBody): void {
     this.#log[EVENT_LEVELS[event.type] ?? 'debug'](event, 'state event');
     const stamped = { version: 1 as const, time: new Date().toISOString(), node: this.#node, ...event };
+    if (this.#unannounced && event.type === 'gap' && this.#unannounced.length < MAX_UNANNOUNCED)
+      this.#unannounced.push(stamped);
     // The client writes from a microtask, which a raw socket's callback does not run.
     setImmediate(() => this.bus.publish(subjects.event(this.#node, event.type), stamped));
   }
@@ -139,16 +185,4 @@ class Agent {
       this.#stopping ? { ...report, failure: 'the agent is stopping' } : report,
     );
   }
-}
-
-export async function runAgent(options: AgentOptions, log: Logger, shutdown: Promise<unknown>): Promise<void> {
-  const agent = new Agent(options, log);
-  const registry = new Registry();
-  registerMetrics(registry, AGENT_METRICS, agent);
-  const server = options.listen && (await serveProbes(options.listen, { registry, unready: () => agent.unready() }));
-  agent.start();
-  if (options.clientListen) agent.plane.clients.listen(options.clientListen, log);
-  await shutdown;
-  await agent.stop();
-  server?.close();
 }

@@ -75,6 +75,7 @@ export class Counters {
     shed: 0,
     portNotBound: 0,
     unknownPeer: 0,
+    stranger: 0,
     slowReader: 0,
     malformedRequest: 0,
   };

@@ -10,9 +10,11 @@ import type { ClientHost } from './clients/channel.ts';
 import { type AskOperator, Directory } from './clients/directory.ts';
 import { ClientServer } from './clients/server.ts';
 import { TICK_MS } from './core/constants.ts';
+import type { Bookmark } from './core/delivery/bookmark.ts';
 import type { Host, OverlayEvent } from './core/host.ts';
 import { Overlay } from './core/overlay.ts';
 import { settingsFrom } from './core/settings.ts';
+import type { Mark } from './core/wire/marks.ts';
 import { Counters } from './counters.ts';
 import { parseAddress } from './edge/address.ts';
 import { IP_HEADER_BYTES, UDP_HEADER_BYTES } from './edge/ipv4.ts';
@@ -62,7 +64,7 @@ export class DataPlane implements ClientHost {
   });
   overlay: Overlay | undefined;
   nowMs = 0;
-  isResuming = false;
+  isResuming = true;
   /** Why there is no overlay although there is an assignment. */
   failure: string | undefined;
 
@@ -74,7 +76,10 @@ export class DataPlane implements ClientHost {
   #assignment: Assignment | null = null;
   #identity = '';
   #retiring = false;
+  #isReleased = false;
   #isClosed = false;
+  /** For the next overlay. */
+  #inherited: { marks: Mark[]; bookmarks: Bookmark[] } = { marks: [], bookmarks: [] };
   #reopenAtMs = 0;
 
   constructor(node: string, dataPath: DataPath, log: Logger, listener: DataPlaneListener) {
@@ -99,11 +104,11 @@ export class DataPlane implements ClientHost {
     try {
       this.overlay?.handleTime(this.nowMs);
       work();
-      this.edge.settle();
+      if (!this.#isReleased) this.edge.settle();
       this.overlay?.flush();
       this.#transport?.flush();
       this.gate.flush();
-      this.edge.flush();
+      if (!this.#isReleased) this.edge.flush();
       this.clients.flush();
     } catch (error) {
       // One log line for the first of them and then ever fewer, since a packet that causes one may come again and again.
@@ -117,18 +122,43 @@ export class DataPlane implements ClientHost {
     this.turn(() => this.#apply());
   }
 
+  /** Joins the overlay, where an earlier agent has left off. `prepare` runs first, in the same turn. */
+  resume(marks: Mark[], bookmarks: Bookmark[], prepare: () => void): void {
+    this.#inherited = { marks, bookmarks };
+    this.isResuming = false;
+    this.turn(() => {
+      prepare();
+      this.#apply();
+    });
+  }
+
+  marks(): Mark[] {
+    return this.overlay?.marks() ?? this.#inherited.marks;
+  }
+
+  /** Stops serving pods, and leaves what is set up for them as it is. Returns whether the node is the source of a `Reliable` stream. */
+  release(): boolean {
+    let isSource = false;
+    this.#isReleased = true;
+    this.clients.close();
+    this.edge.close();
+    this.turn(() => {
+      isSource = this.overlay?.stopReceiving() ?? false;
+    });
+    return isSource;
+  }
+
   /** Begins to hand this node's children over; `overlay` is undefined once that is done. The bridge guard stays. */
   leaveTrees(): void {
     this.#assignment = null;
     this.turn(() => this.#retireOverlay());
   }
 
+  /** Call after `release`. */
   close(): void {
     clearInterval(this.#ticker);
     this.#isClosed = true;
-    this.clients.close();
     this.#closeOverlay();
-    this.edge.close();
     this.interfaces.close();
   }
 
@@ -150,13 +180,17 @@ export class DataPlane implements ClientHost {
 
   readonly #tick = (): void => {
     if (this.#retiring && !this.overlay?.isCarrying) this.#closeOverlay();
-    if (this.#assignment && !this.overlay && this.nowMs >= this.#reopenAtMs) this.#apply();
-    this.edge.handleTick();
-    this.clients.handleTick();
+    if (!this.#isReleased) this.#tickForPods();
     this.#transport?.countOverflows?.();
     this.gate.handleTick();
     this.overlay?.handleTick(this.nowMs);
   };
+
+  #tickForPods(): void {
+    if (this.#assignment && !this.overlay && !this.isResuming && this.nowMs >= this.#reopenAtMs) this.#apply();
+    this.edge.handleTick();
+    this.clients.handleTick();
+  }
 
   #handleLinkChange(): void {
     this.edge.roster.handleLinkChange();
@@ -166,17 +200,14 @@ export class DataPlane implements ClientHost {
 
   #apply(): void {
     const assignment = this.#assignment;
-    const identity = JSON.stringify([
-      assignment?.address,
-      assignment?.port,
-      assignment?.location,
-      assignment?.controlSecret,
-    ]);
+    const identity = JSON.stringify([assignment?.address, assignment?.port, assignment?.location]);
     if (identity !== this.#identity) this.#retireOverlay();
     this.#identity = identity;
-    if (assignment && !this.overlay) this.#openOverlay(assignment);
+    const opens = assignment && !this.overlay && !this.isResuming;
+    if (opens) this.#openOverlay(assignment);
     if (!assignment) this.failure = undefined;
     this.#configureOverlay();
+    if (opens) this.overlay?.resume(this.#inherited.marks, this.#inherited.bookmarks.splice(0));
     this.edge.roster.configure(assignment ?? { groups: [], pods: [] });
     this.onChange();
   }
@@ -237,6 +268,7 @@ export class DataPlane implements ClientHost {
 
   #closeOverlay(): void {
     this.#retiring = false;
+    this.#inherited.marks = this.marks();
     clearTimeout(this.#waker);
     this.gate.close();
     this.#transport?.close();

@@ -51,6 +51,9 @@ export class Reporter {
       node: this.#node,
       release: VERSION,
       configRevision: config?.revision ?? null,
+      epochs: config?.assignment
+        ? [config.assignment.epoch ?? 0, ...(config.assignment.spare ? [config.assignment.spare.epoch] : [])]
+        : [],
       failure,
       bridgeProblem: guard.problem,
       groups: [...(policy?.groups.values() ?? [])]

@@ -13,13 +13,21 @@ import { messageOf } from '../runtime/errors.ts';
 import type { Logger } from '../runtime/log.ts';
 import { connectionOptions } from './options.ts';
 import { Assembler, PART_HEADER, split } from './parts.ts';
-import type { Service, Topic } from './subjects.ts';
+import { INBOX, type Service, type Topic } from './subjects.ts';
 
 const RECONNECT_MS = 500;
 const HEADER_ALLOWANCE_BYTES = 256;
 const NO_RESPONDERS = 503;
+const QUEUE = 'operator';
 
 type Log = Pick<Logger, 'info' | 'warn' | 'error'>;
+
+export interface Access {
+  /** The prefix of the subjects on which answers come. */
+  inbox?: string;
+  /** Takes the place of what the URL and the environment say. It is asked for each connection. */
+  options?(): NodeConnectionOptions;
+}
 
 /**
  * Typed JSON messages over core NATS. Whatever is published while the connection is down is lost, so senders send
@@ -28,14 +36,18 @@ type Log = Pick<Logger, 'info' | 'warn' | 'error'>;
 export class Bus {
   /** Messages that did not match their schema. */
   rejected = 0;
-  readonly #options: NodeConnectionOptions;
+  readonly #options: () => NodeConnectionOptions;
+  readonly #inbox: string;
   readonly #log: Log | undefined;
   readonly #subscriptions: (() => void)[] = [];
   #connection: NatsConnection | undefined;
   #closed = false;
 
-  constructor(urls: string, name: string, log?: Log) {
-    this.#options = connectionOptions(urls, name);
+  constructor(urls: string, name: string, log?: Log, { inbox = INBOX, options }: Access = {}) {
+    // Tokens and certificates are renewed in their files, which are checked now and read again for each connection.
+    connectionOptions(urls, name);
+    this.#options = () => ({ ...connectionOptions(urls, name), ...options?.() });
+    this.#inbox = inbox;
     this.#log = log;
   }
 
@@ -45,7 +57,7 @@ export class Bus {
 
   /** Tries once, and throws on failure. */
   async connect(): Promise<NatsConnection> {
-    this.#connection = await connect(this.#options);
+    this.#connection = await connect(this.#options());
     for (const subscribe of this.#subscriptions) subscribe();
     return this.#connection;
   }
@@ -86,12 +98,29 @@ export class Bus {
     this.#subscribeForGood(() => this.#listen(topic, handle));
   }
 
-  /** Of all who serve a subject, one answers. */
-  serve<Request, Reply>(service: Service<Request, Reply>, answer: (request: Request) => Reply | Promise<Reply>): void {
+  /** Of all who serve a subject, one is asked. With `isMine` all are, and only those for whom that holds answer. */
+  serve<Request, Reply>(
+    service: Service<Request, Reply>,
+    answer: (request: Request) => Reply | Promise<Reply>,
+    isMine?: () => boolean,
+  ): void {
     const respond = async (request: Request, { reply }: Msg): Promise<void> => {
-      if (reply) this.#send(reply, await answer(request));
+      // The asker chooses where the answer goes, and must not have it sent where it may not send itself.
+      if (reply?.startsWith(`${INBOX}.`) && (isMine?.() ?? true)) this.#send(reply, await answer(request));
     };
-    this.#subscribeForGood(() => this.#listen(service, respond, { queue: 'operator' }));
+    this.#subscribeForGood(() => this.#listen(service, respond, { queue: isMine ? undefined : QUEUE }));
+  }
+
+  /** Like `serve`, for the server's own requests, which are text. */
+  serveServer(subject: string, answer: (request: string) => Promise<string>): void {
+    const respond = async (envelope: Msg): Promise<unknown> => envelope.respond(await answer(envelope.string()));
+    const fail = (error: unknown): void => this.#log?.error({ subject, cause: messageOf(error) }, 'cannot answer NATS');
+    this.#subscribeForGood(() =>
+      this.#connection?.subscribe(subject, {
+        queue: QUEUE,
+        callback: (error, envelope) => void (error ? fail(error) : respond(envelope).catch(fail)),
+      }),
+    );
   }
 
   /** Resolves to undefined if nobody answers in time. */
@@ -103,7 +132,7 @@ export class Bus {
     if (!this.connected) return undefined;
     const { promise, resolve } = Promise.withResolvers<Reply | undefined>();
     const giveUp = (): void => resolve(undefined);
-    const inbox = { subject: createInbox(), schema: service.reply };
+    const inbox = { subject: createInbox(this.#inbox), schema: service.reply };
     const subscription = this.#listen(inbox, resolve, { onNoResponders: giveUp });
     const timer = setTimeout(giveUp, timeoutMs);
     this.#send(service.subject, request, inbox.subject);
@@ -134,7 +163,7 @@ export class Bus {
   }
 
   #listen<T>(
-    { subject, schema }: Topic<T>,
+    { subject, schema, subjectOf }: Topic<T>,
     handle: (message: T, envelope: Msg) => unknown,
     { queue, onNoResponders }: { queue?: string; onNoResponders?: () => void } = {},
   ): Subscription | undefined {
@@ -142,12 +171,13 @@ export class Bus {
     const receive = async (envelope: Msg): Promise<void> => {
       if (envelope.headers?.code === NO_RESPONDERS) return onNoResponders?.();
       const mark = envelope.headers?.get(PART_HEADER);
-      const data = mark ? assembler.add(mark, envelope.data) : envelope.data;
+      const data = mark ? assembler.add(`${envelope.subject}/${mark}`, envelope.data) : envelope.data;
       if (!data) return;
       const parsed = schema.safeParse(parseJson(data));
-      if (parsed.success) return void (await handle(parsed.data, envelope));
+      if (parsed.success && (subjectOf?.(parsed.data) ?? envelope.subject) === envelope.subject)
+        return void (await handle(parsed.data, envelope));
       this.rejected++;
-      const [{ path, message } = { path: [], message: '' }] = parsed.error.issues;
+      const [{ path, message } = { path: ['node'], message: "is not its subject's" }] = parsed.error?.issues ?? [];
       this.#log?.warn({ subject: envelope.subject, field: path.join('.'), cause: message }, 'ignored a bad message');
     };
     const fail = (error: unknown): void => this.#log?.error({ subject, err: error }, 'cannot handle a message');

@@ -28,6 +28,7 @@ const groupId = z
   .int()
   .min(0)
   .max(2 ** 48 - 1);
+const epoch = z.int().min(0).max(255);
 const port = z.int().min(1).max(65535);
 const mtu = z.int().min(576).max(65535);
 
@@ -45,6 +46,8 @@ const group = z.object({
   /** Set if it crosses to other clusters, so that its frames must fit the way there. */
   shared: z.object({ mtu: mtu.optional() }).optional(),
   secret,
+  /** That of the config's `spare` epoch. */
+  spareSecret: secret.optional(),
   ports: z.array(z.int()).optional(),
   layers: z.array(layer).max(255),
   /** Absent: `BestEffort`. */
@@ -101,6 +104,10 @@ const assignment = z.object({
   /** Region, then zone. */
   location: z.array(z.string()),
   controlSecret: secret,
+  /** That of `controlSecret` and of each group's `secret`. Absent: 0. */
+  epoch: epoch.optional(),
+  /** While keys are being replaced, the epoch before or after, which is accepted too. */
+  spare: z.object({ epoch, controlSecret: secret }).optional(),
   /** Narrowest domain first. `depth` is how much of `location` the domain's nodes share. */
   gateways: z.array(z.object({ depth: z.int().min(1).max(255), routers: z.array(router) })),
   rendezvous: z.record(z.string(), z.array(router)),

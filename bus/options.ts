@@ -17,7 +17,7 @@ function fileFrom(variable: string): Buffer | undefined {
   }
 }
 
-/** Credentials come from the URL or from the NATS_… variables that the nats command also reads. */
+/** Credentials come from the URL or from the NATS_… variables that the nats command also reads, or from NATS_TOKEN_FILE. */
 export function connectionOptions(urls: string, name: string): NodeConnectionOptions {
   const servers = urls.split(',').map((text) => parseServer(text.trim()));
   const { username, password, protocol } = servers[0] as URL;
@@ -29,12 +29,12 @@ export function connectionOptions(urls: string, name: string): NodeConnectionOpt
     servers: servers.map(({ host }) => host),
     user: (second && first) || process.env.NATS_USER || undefined,
     pass: second || process.env.NATS_PASSWORD || undefined,
-    token: (!second && first) || process.env.NATS_TOKEN || undefined,
+    token: (!second && first) || process.env.NATS_TOKEN || fileFrom('NATS_TOKEN_FILE')?.toString().trim() || undefined,
     ...(creds && { authenticator: credsAuthenticator(creds) }),
     ...((protocol === 'tls:' || ca || cert) && { tls: { ca, cert, key } }),
     // Bus reconnects by itself: the library's loop gives up on some errors, and keeps stale DNS answers.
     reconnect: false,
-    timeout: 3_000,
+    timeout: 5_000,
     pingInterval: 2_000,
     maxPingOut: 3,
   };

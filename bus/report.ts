@@ -50,6 +50,8 @@ export const nodeReport = z.object({
   release: z.string(),
   /** The revision of the config that the agent has, or null. The operator answers any other with the current one. */
   configRevision: z.string().nullable(),
+  /** The epochs of the keys that it has, the one that it seals with first. Absent: its release cannot change keys. */
+  epochs: z.array(z.int()).optional(),
   /** Why the agent cannot carry traffic. */
   failure: z.string().optional(),
   /** Why a bridge on this node still floods declared groups. */

@@ -1,6 +1,6 @@
 import { z } from 'zod';
 import { nodeConfig, router } from './config.ts';
-import { stateEvent } from './events.ts';
+import { type StateEvent, stateEvent } from './events.ts';
 import { INSPECTIONS, type InspectionName, type InspectionReply, type InspectionRequest } from './inspection.ts';
 import { nodeReport } from './report.ts';
 import { type Answer, QUERIES, type QueryName, type Question } from './view.ts';
@@ -8,6 +8,8 @@ import { type Answer, QUERIES, type QueryName, type Question } from './view.ts';
 export interface Topic<T> {
   subject: string;
   schema: z.ZodType<T>;
+  /** Where such a message belongs. The server lets an agent use only its own subjects, so it cannot speak for another. */
+  subjectOf?(message: T): string;
 }
 
 export interface Service<Request, Reply> extends Topic<Request> {
@@ -17,10 +19,34 @@ export interface Service<Request, Reply> extends Topic<Request> {
 /** Stands for every node, or every type of event, in a subscription. */
 export const ANY = '*';
 
-const topic = <T>(schema: z.ZodType<T>, ...tokens: string[]): Topic<T> => ({
-  // A node's name may hold dots, which separate tokens, but never an underscore.
-  subject: ['grovecast', 'v1', ...tokens.map((token) => token.replaceAll('.', '_'))].join('.'),
-  schema,
+/** A node's name may hold dots, which separate tokens, but never an underscore. */
+const tokenOf = (name: string): string => name.replaceAll('.', '_');
+const subjectOf = (...tokens: string[]): string => ['grovecast', 'v1', ...tokens.map(tokenOf)].join('.');
+
+const topic = <T>(schema: z.ZodType<T>, ...tokens: string[]): Topic<T> => ({ subject: subjectOf(...tokens), schema });
+
+const fromNode = <T extends { node: string }>(schema: z.ZodType<T>, kind: string, node: string): Topic<T> => ({
+  ...topic(schema, kind, node),
+  subjectOf: (message) => subjectOf(kind, message.node),
+});
+
+export const ALL_EVENTS = subjectOf('event', '>');
+export const INBOX = '_INBOX';
+export const inboxOf = (node: string): string => `${INBOX}.agent.${tokenOf(node)}`;
+
+/** The subjects that a node's agent needs, apart from its answers. */
+export const rightsOf = (node: string): { publish: string[]; subscribe: string[] } => ({
+  publish: [
+    ...['report', 'farewell', 'locate', 'turn'].map((kind) => subjectOf(kind, node)),
+    subjectOf('event', node, ANY),
+  ],
+  subscribe: [
+    subjectOf('config', node),
+    subjectOf('check', node),
+    subjectOf('inspect', node, ANY),
+    subjectOf('rollcall'),
+    `${inboxOf(node)}.*`,
+  ],
 });
 
 const versioned = z.object({ version: z.literal(1) });
@@ -28,16 +54,24 @@ const versioned = z.object({ version: z.literal(1) });
 /** Every subject. Pods' data never crosses NATS. */
 export const subjects = {
   config: (node: string) => topic(nodeConfig, 'config', node),
-  report: (node: string) => topic(nodeReport, 'report', node),
-  event: (node: string, type: string) => topic(stateEvent, 'event', node, type),
+  report: (node: string) => fromNode(nodeReport, 'report', node),
+  event: (node: string, type: string) => ({
+    ...topic(stateEvent, 'event', node, type),
+    subjectOf: (event: StateEvent) => subjectOf('event', event.node, event.type),
+  }),
   /** An operator that has just connected asks all agents to report. */
   rollCall: topic(versioned, 'rollcall'),
   /** The operator asks an agent of which another has complained to report. */
   check: (node: string) => topic(versioned, 'check', node),
   /** An agent that is stopping asks whether another will take its place. */
   farewell: (node: string) => ({
-    ...topic(versioned.extend({ node: z.string() }), 'farewell', node),
+    ...fromNode(versioned.extend({ node: z.string() }), 'farewell', node),
     reply: versioned.extend({ replaced: z.boolean() }),
+  }),
+  /** An agent asks whether it may take over from the one that runs on its node. If so, it gets the node's config. */
+  turn: (node: string) => ({
+    ...fromNode(versioned.extend({ node: z.string() }), 'turn', node),
+    reply: versioned.extend({ config: nodeConfig.optional() }),
   }),
   /** An agent asks where a node is to which a pod wants to send by unicast. Null: the fleet has no such node. */
   locate: (node: string) => ({

@@ -44,6 +44,8 @@ export const fleetView = z.object({
   nodes: z.array(nodeView),
   groups: z.array(groupView),
   rendezvousPoints: z.array(z.object({ name: z.string(), nodes: z.array(z.string()) })),
+  /** The keys in use, and the nodes for which their replacement waits. */
+  keys: z.object({ epoch: z.int(), since: z.string(), waitingFor: z.array(z.string()) }).optional(),
   /** Both are absent unless the fleet has `peering`. */
   peers: z.array(peerStatus).optional(),
   pools: z.array(poolStatus).optional(),

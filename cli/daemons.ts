@@ -14,7 +14,7 @@ export async function agent(flags: Flags<AgentOptions>): Promise<void> {
   if (flaw) throw new UserError(`--node ${flaw.message}`);
   checkHost();
   const shutdown = shutdownRequested();
-  const { runAgent } = await import('../agent/agent.ts');
+  const { runAgent } = await import('../agent/run.ts');
   const log = createLogger('agent', flags.logLevel).child({ node: flags.node });
   await runAgent({ ...flags, listen: flags.listen || undefined }, log, shutdown);
 }

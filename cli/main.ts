@@ -188,6 +188,18 @@ program
 withKubeconfig(daemon('operator', 'run the operator, against Kubernetes or a folder of manifests'))
   .option('--namespace <name>', "where its Lease, Secret and DaemonSet live (default: the context's)")
   .option('--name <name>', 'the prefix of their names', 'grovecast')
+  .option('--guard-nats', "make the bundled NATS's certificates and admit its clients")
+  .option(
+    '--nats-certificate-seconds <seconds>',
+    'how long each of them is used',
+    within(30, 31_536_000, 'whole number'),
+    2_592_000,
+  )
+  .option(
+    '--nats-reader <namespace/name>',
+    'a ServiceAccount that may subscribe to state events; may be repeated',
+    repeated,
+  )
   .option('--agent-template <file>', "the agents' pod template (default: run no agents)")
   .addOption(
     new Option('--manifests <dir>', 'follow the YAML and JSON files in this folder, not a cluster').conflicts([
@@ -195,6 +207,7 @@ withKubeconfig(daemon('operator', 'run the operator, against Kubernetes or a fol
       'context',
       'namespace',
       'agentTemplate',
+      'guardNats',
     ]),
   )
   .option('--state-dir <dir>', 'with --manifests: where keys and addresses are kept (default: under ~/.local/state)')
@@ -204,6 +217,7 @@ withKubeconfig(daemon('operator', 'run the operator, against Kubernetes or a fol
 daemon('agent', "run one node's agent")
   .requiredOption('--node <name>', "the name of this node's Node object")
   .requiredOption('--state-dir <dir>', 'where the last config is kept')
+  .option('--run-dir <dir>', "a folder that this node's agents share, so that a new one takes over from one that runs")
   .addOption(
     new Option('--listen <address>', 'serve health and metrics here, or off')
       .argParser(listenAddress)

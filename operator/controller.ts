@@ -12,6 +12,7 @@ import { routerOf } from './plan/mesh.ts';
 import type { Planner } from './plan/planner.ts';
 import { viewOf } from './plan/view.ts';
 import { explain } from './plan/why.ts';
+import { Turns } from './turns.ts';
 
 /** Where the objects come from: Kubernetes, or a folder. */
 export interface Source {
@@ -59,6 +60,7 @@ export class Controller {
   readonly #source: Source;
   readonly #log: Logger;
   readonly #events = new EventLog();
+  readonly #turns = new Turns();
   readonly #inspections: Inspections;
   readonly #reports = new Map<string, NodeReport>();
   readonly #absentAtMs = new Map<string, number>();
@@ -114,6 +116,14 @@ export class Controller {
       version: 1 as const,
       replaced: await this.#source.willReplaceAgent(node),
     }));
+    bus.serve(
+      subjects.turn(ANY),
+      ({ node }) => ({
+        version: 1 as const,
+        config: this.#turns.grant(node, this.situation(), performance.now()) ? this.planner.configFor(node) : undefined,
+      }),
+      () => this.maySend,
+    );
     bus.serve(subjects.locate(ANY), ({ name }) => {
       const node = this.planner.plan.mesh.nodes.get(name);
       return { version: 1 as const, router: node ? routerOf(node) : null };
@@ -140,18 +150,23 @@ export class Controller {
     if (this.#sweepTimer) this.#planTimer ??= setTimeout(() => this.#replan(), PLAN_DELAY_MS);
   }
 
+  situation(): Situation {
+    if (this.#planTimer) this.#replan();
+    const { objects, plan } = this.planner;
+    return { objects, plan, reports: this.#reports, natsConnected: this.bus.connected };
+  }
+
   /** The same object is returned until something changes, other than rates and counters. */
   assess(): { situation: Situation; groups: Map<string, GroupAssessment> } {
     if (this.#planTimer) this.#replan();
     if (this.#assessed?.situation.natsConnected !== this.bus.connected) {
-      const { objects, plan } = this.planner;
-      const situation = { objects, plan, reports: this.#reports, natsConnected: this.bus.connected };
+      const situation = this.situation();
       this.#assessed = { situation, groups: assessGroups(situation) };
     }
     return this.#assessed;
   }
 
-  get #maySend(): boolean {
+  get maySend(): boolean {
     return this.hasHeardAll && this.bus.connected && this.isLeader;
   }
 
@@ -163,7 +178,7 @@ export class Controller {
     this.counters.plans++;
     this.counters.planSeconds += (performance.now() - startedAtMs) / 1000;
     this.#assessed = undefined;
-    if (!this.#maySend) return;
+    if (!this.maySend) return;
     for (const config of configs) if (this.#reports.has(config.node)) this.#send(config);
   }
 
@@ -190,7 +205,7 @@ export class Controller {
       this.#log[failure ? 'warn' : 'debug']({ node, failure }, 'an agent has reported');
     }
     if (this.planner.setLive(node, failure === undefined ? report : undefined)) this.changed();
-    if (this.#maySend) this.#catchUp(report);
+    if (this.maySend) this.#catchUp(report);
   }
 
   #handleEvent(event: StateEvent): void {
@@ -209,11 +224,11 @@ export class Controller {
       if (allHeard || nowMs >= this.#rollCallEndsAtMs) this.#rollCallEndsAtMs = undefined;
     }
     if (this.hasHeardAll && this.bus.connected) this.#forgetAbsent(nowMs);
-    if (this.#maySend && !this.#wasSending) {
+    if (this.maySend && !this.#wasSending) {
       this.#replan();
       for (const report of this.#reports.values()) this.#catchUp(report);
     }
-    this.#wasSending = this.#maySend;
+    this.#wasSending = this.maySend;
   }
 
   #forgetAbsent(nowMs: number): void {

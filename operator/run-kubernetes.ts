@@ -8,25 +8,33 @@ import type { ListenAddress } from '../runtime/http.ts';
 import type { Logger } from '../runtime/log.ts';
 import { registerMetrics } from '../runtime/metrics.ts';
 import { Controller, type Source } from './controller.ts';
+import { startKeepers } from './keepers.ts';
 import { KubeClient, type KubeObject, pathOf } from './kube/client.ts';
 import { Informer, type Subject } from './kube/informer.ts';
 import { Election } from './kube/lease.ts';
 import { persist } from './kube/retry.ts';
-import { keepLedger } from './ledger-keeper.ts';
 import { KUBERNETES_METRICS } from './metrics.ts';
+import { Doorman } from './nats/doorman.ts';
+import { NatsGuard } from './nats/guard.ts';
 import { describeFlaw, OBJECT_KINDS, readObject } from './objects.ts';
-import { identityOf, type ObjectKind } from './plan/objects.ts';
+import { identityOf, keyOf, type ObjectKind } from './plan/objects.ts';
+import type { Ledger } from './plan/peering/ledger.ts';
 import { Planner } from './plan/planner.ts';
+import type { Rotation } from './plan/rotation.ts';
 import { fleetOf } from './plan/settings.ts';
 import { daemonSetSpec, type PodTemplate, readAgentTemplate } from './reconcilers/agent-template.ts';
 import { DaemonSetReconciler } from './reconcilers/daemon-set.ts';
 import { type Installation, loadRootSecret, ownedMetadata } from './reconcilers/installation.ts';
-import { LedgerMap } from './reconcilers/ledger.ts';
 import { StatusReconciler, SYNC_MS } from './reconcilers/status.ts';
+import { ledgerStore, rotationStore, type WatchedStore } from './reconcilers/stores.ts';
 import { OperatorServer } from './server.ts';
 
 export interface KubernetesOptions {
   nats: string;
+  /** NATS is the chart's, and the operator gives it its certificates and says who may connect. */
+  guardNats: boolean | undefined;
+  natsCertificateSeconds: number;
+  natsReader: string[] | undefined;
   name: string;
   namespace: string | undefined;
   /** Without one, the operator leaves running the agents to someone else. */
@@ -39,6 +47,7 @@ export interface KubernetesOptions {
 interface Parts {
   client: KubeClient;
   bus: Bus;
+  guard: NatsGuard | undefined;
   installation: Installation;
   template: PodTemplate | undefined;
   election: Election;
@@ -52,7 +61,7 @@ class KubernetesOperator implements Source {
   readonly #planner: Planner;
   readonly #statuses: StatusReconciler;
   readonly #daemonSet: DaemonSetReconciler | undefined;
-  readonly #ledger: LedgerMap;
+  readonly #stores: { ledger: WatchedStore<Ledger>; rotation: WatchedStore<Rotation> };
   #peeringWatch: Promise<void> | undefined;
 
   constructor(parts: Parts, rootSecret: Buffer) {
@@ -61,10 +70,16 @@ class KubernetesOperator implements Source {
     this.#planner = new Planner({ rootSecret, agentSelector: template?.spec.nodeSelector ?? {} });
     this.controller = new Controller(this.#planner, bus, this, log);
     this.#statuses = new StatusReconciler(client, this.controller, log);
-    this.#ledger = new LedgerMap(client, installation, (ledger) => {
-      this.#planner.setLedger(ledger);
-      this.controller.changed();
-    });
+    this.#stores = {
+      ledger: ledgerStore(client, installation, (ledger) => {
+        this.#planner.setLedger(ledger);
+        this.controller.changed();
+      }),
+      rotation: rotationStore(client, installation, rootSecret, (rotation) => {
+        this.#planner.setRotation(rotation);
+        this.controller.changed();
+      }),
+    };
     this.#daemonSet =
       template &&
       new DaemonSetReconciler(
@@ -83,7 +98,7 @@ class KubernetesOperator implements Source {
   }
 
   problems(): string[] {
-    return [this.#daemonSet?.problem, this.#ledger.problem].filter((problem) => problem !== undefined);
+    return [this.#daemonSet, this.#parts.guard, ...Object.values(this.#stores)].flatMap((part) => part?.problem ?? []);
   }
 
   async willReplaceAgent(node: string): Promise<boolean> {
@@ -101,7 +116,12 @@ class KubernetesOperator implements Source {
         },
       }),
     );
-    await this.#follow([...subjects, ...(this.#daemonSet ? [this.#daemonSet.subject] : [])], signal);
+    const own = [
+      this.#stores.rotation.subject,
+      this.#daemonSet?.subject ?? [],
+      this.#parts.guard?.subjects ?? [],
+    ].flat();
+    await this.#follow([...subjects, ...own], signal);
     await this.#peeringWatch;
     signal.throwIfAborted();
   }
@@ -109,7 +129,8 @@ class KubernetesOperator implements Source {
   async run(signal: AbortSignal): Promise<void> {
     this.controller.start();
     const timer = setInterval(() => this.#statuses.sync(), SYNC_MS);
-    const stopKeeping = keepLedger(this.controller, this.#ledger, this.#parts.log);
+    const stopKeeping = startKeepers(this.controller, this.#stores, this.#parts.log);
+    void this.#parts.guard?.run(() => this.isLeader(), signal);
     await this.#parts.election.run(signal, () => this.#daemonSet?.trigger());
     clearInterval(timer);
     stopKeeping();
@@ -121,7 +142,7 @@ class KubernetesOperator implements Source {
     await Promise.all(subjects.map((subject) => new Informer(client, subject, log, signal).start()));
   }
 
-  /** An operator whose fleet has no `peering` needs no right to these. */
+  /** A fleet without `peering` is spared these watches. */
   #watchPeering(signal: AbortSignal): void {
     if (this.#peeringWatch || !fleetOf(this.#planner.objects).peering) return;
     const secrets: Subject = {
@@ -129,13 +150,8 @@ class KubernetesOperator implements Source {
       fieldSelector: `type=${PEER_SECRET_TYPE}`,
       onChange: (key, object) => this.#observe('Secret', key.slice(key.indexOf('/') + 1), object),
     };
-    this.#peeringWatch = this.#follow([secrets, this.#ledger.subject], signal).then(
-      () => {
-        this.#ledger.isListed = true;
-      },
-      // It fails only when the operator stops.
-      () => undefined,
-    );
+    // It fails only when the operator stops.
+    this.#peeringWatch = this.#follow([secrets, this.#stores.ledger.subject], signal).catch(() => undefined);
   }
 
   /** An object that cannot be used leaves its last usable version in force, unless it is a key. */
@@ -164,9 +180,11 @@ export async function runOnKubernetes(
   shutdown: Promise<unknown>,
 ): Promise<void> {
   const client = new KubeClient(options);
-  const bus = new Bus(options.nats, 'grovecast operator', log);
   const template = options.agentTemplate === undefined ? undefined : readAgentTemplate(options.agentTemplate);
   const installation = { namespace: options.namespace ?? client.namespace, name: options.name };
+  const { nats, guardNats, natsCertificateSeconds, natsReader = [] } = options;
+  const guard = guardNats ? new NatsGuard(client, installation, nats, 1_000 * natsCertificateSeconds, log) : undefined;
+  const bus = new Bus(nats, 'grovecast operator', log, guard && { options: () => guard.options() });
   const server = new OperatorServer();
   registerMetrics(server.registry, KUBERNETES_METRICS, client.counters);
   await server.listen(options.listen);
@@ -184,9 +202,13 @@ export async function runOnKubernetes(
     );
     const identity = `${process.env.POD_NAME ?? hostname()}_${randomUUID()}`;
     const election = new Election(client, { namespace: installation.namespace, metadata, identity }, log);
-    const operator = new KubernetesOperator({ client, bus, installation, template, election, log }, rootSecret);
+    const operator = new KubernetesOperator({ client, bus, guard, installation, template, election, log }, rootSecret);
     await operator.watch(signal);
-    server.attach(operator.controller);
+    const nodeOf = (name: string): string | undefined =>
+      operator.controller.planner.objects.Pod.get(keyOf({ namespace: installation.namespace, name }))?.node;
+    guard?.serve(bus, new Doorman(client, installation, natsReader, nodeOf));
+    // An API server may reach pods through a proxy that is a pod itself.
+    server.attach(operator.controller, [installation.namespace, 'kube-system']);
     log.info({ ...installation, ownsAgents: template !== undefined }, 'started');
     await operator.run(signal);
   } catch (error) {

@@ -11,13 +11,14 @@ import type { ListenAddress } from '../runtime/http.ts';
 import type { Logger } from '../runtime/log.ts';
 import { StateFile } from '../runtime/state-file.ts';
 import { Controller } from './controller.ts';
-import { keepLedger } from './ledger-keeper.ts';
+import { type Store, startKeepers } from './keepers.ts';
 import { ManifestFolder, POLL_MS } from './manifests/folder.ts';
 import type { Entry } from './manifests/parse.ts';
 import { digestOf, ROOT_SECRET_BYTES } from './plan/derive.ts';
 import { identityOf } from './plan/objects.ts';
-import { EMPTY_LEDGER, type Ledger, ledger } from './plan/peering/ledger.ts';
+import { EMPTY_LEDGER, ledger } from './plan/peering/ledger.ts';
 import { Planner } from './plan/planner.ts';
+import { rotation } from './plan/rotation.ts';
 import { OperatorServer } from './server.ts';
 
 export interface ManifestOptions {
@@ -69,6 +70,8 @@ export async function runFromManifests(
 
   const ledgerFile = new StateFile(join(stateDir, 'peering.json'), ledger, log);
   planner.setLedger(ledgerFile.read() ?? EMPTY_LEDGER);
+  const rotationFile = new StateFile(join(stateDir, 'keys.json'), rotation, log);
+  planner.setRotation(rotationFile.read());
 
   const recordAddresses = async (): Promise<void> => {
     // A group whose manifest cannot be read just now keeps its address.
@@ -106,13 +109,20 @@ export async function runFromManifests(
   await recordAddresses();
   server.attach(controller);
   log.info({ manifests: options.manifests, objects: applied.size, stateDir }, 'started');
-  const write = async (next: Ledger): Promise<void> => {
-    await ledgerFile.write(next);
-    planner.setLedger(next);
-    controller.changed();
-    await recordAddresses();
+  const storeIn = <T>(file: StateFile<T>, tell: (state: T) => void): Store<T> => ({
+    isCurrent: true,
+    async write(next): Promise<void> {
+      await file.write(next);
+      tell(next);
+      controller.changed();
+      await recordAddresses();
+    },
+  });
+  const stores = {
+    ledger: storeIn(ledgerFile, (next) => planner.setLedger(next)),
+    rotation: storeIn(rotationFile, (next) => planner.setRotation(next)),
   };
-  const stopKeeping = keepLedger(controller, { isCurrent: true, write }, log);
+  const stopKeeping = startKeepers(controller, stores, log);
   const timer = setInterval(() => follow() && recordAddresses(), POLL_MS);
   await shutdown;
   clearInterval(timer);

@@ -1,10 +1,11 @@
 import type { Server } from 'node:http';
 import { Registry } from 'prom-client';
 import { QUERIES, type QueryName } from '../bus/view.ts';
-import { type ListenAddress, type Probes, serveProbes } from '../runtime/http.ts';
+import { type ListenAddress, listenOn, type Probes, probeServer } from '../runtime/http.ts';
 import { registerMetrics } from '../runtime/metrics.ts';
 import type { Controller } from './controller.ts';
 import { OPERATOR_METRICS } from './metrics.ts';
+import type { Pod } from './plan/objects.ts';
 
 /** The operator's HTTP port. It is alive from the start, and ready once it has a controller. */
 export class OperatorServer {
@@ -12,13 +13,25 @@ export class OperatorServer {
   readonly #routes: NonNullable<Probes['routes']> = {};
   #server: Server | undefined;
   #ready = false;
+  #refuses = (_address: string): boolean => false;
 
   async listen(address: ListenAddress | undefined): Promise<void> {
     const unready = (): string | undefined => (this.#ready ? undefined : 'the operator has not read all objects yet');
-    if (address) this.#server = await serveProbes(address, { registry: this.registry, unready, routes: this.#routes });
+    const refuses = (from: string): boolean => this.#refuses(from);
+    if (address)
+      this.#server = await listenOn(
+        probeServer({ registry: this.registry, unready, routes: this.#routes, refuses }),
+        address,
+      );
   }
 
-  attach(controller: Controller): void {
+  /** With `trusted`, queries are refused to the pods of all other namespaces. */
+  attach(controller: Controller, trusted?: string[]): void {
+    const isTenants = ({ namespace, hostNetwork, finished }: Pod): boolean =>
+      !hostNetwork && !finished && !trusted?.includes(namespace);
+    if (trusted)
+      this.#refuses = (address) =>
+        controller.planner.objects.Pod.values().some((pod) => pod.addresses.includes(address) && isTenants(pod));
     registerMetrics(this.registry, OPERATOR_METRICS, controller);
     for (const name of Object.keys(QUERIES) as QueryName[]) {
       this.#routes[`/v1/${name}`] = (query) => controller.answer(name, QUERIES[name].question.parse(query));

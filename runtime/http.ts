@@ -15,19 +15,22 @@ export interface Probes {
   unready(): string | undefined;
   /** Further paths, answered with JSON. */
   routes?: Record<string, (query: Record<string, string>) => unknown>;
+  /** Whether they are kept from that address. */
+  refuses?(address: string): boolean;
 }
 
 /** Serves /healthz, /readyz and /metrics. */
-export async function serveProbes(address: ListenAddress, { registry, unready, routes = {} }: Probes): Promise<Server> {
+export function probeServer({ registry, unready, routes = {}, refuses }: Probes): Server {
   collectDefaultMetrics({ register: registry, eventLoopMonitoringPrecision: 250 });
   const build = { name: 'grovecast_build_info', help: 'The release that is running.', labelNames: ['version'] };
   new Gauge({ ...build, registers: [registry] }).set({ version: VERSION }, 1);
 
-  const answer = async (url: URL): Promise<[number, string, string]> => {
+  const answer = async (url: URL, from: string): Promise<[number, string, string]> => {
     if (url.pathname === '/healthz') return [200, 'text/plain', 'ok\n'];
     if (url.pathname === '/metrics') return [200, registry.contentType, await registry.metrics()];
     const route = routes[url.pathname];
     if (!route && url.pathname !== '/readyz') return [404, 'text/plain', 'not found\n'];
+    if (route && refuses?.(from.replace(/^::ffff:/, ''))) return [403, 'text/plain', 'ask with kubectl grovecast\n'];
     const reason = unready();
     if (reason !== undefined) return [503, 'text/plain', `${reason}\n`];
     return route
@@ -36,13 +39,20 @@ export async function serveProbes(address: ListenAddress, { registry, unready, r
   };
   const server = createServer(async (request, response) => {
     try {
-      const [status, type, body] = await answer(new URL(request.url ?? '/', 'http://localhost'));
+      const [status, type, body] = await answer(
+        new URL(request.url ?? '/', 'http://localhost'),
+        request.socket.remoteAddress ?? '',
+      );
       response.writeHead(status, { 'content-type': type }).end(body);
     } catch (error) {
       response.writeHead(500, { 'content-type': 'text/plain' }).end(`${messageOf(error)}\n`);
     }
   });
-  await once(server.listen(address.port, address.host), 'listening').catch((error: unknown) => {
+  return server;
+}
+
+export async function listenOn(server: Server, { host, port }: ListenAddress): Promise<Server> {
+  await once(server.listen(port, host), 'listening').catch((error: unknown) => {
     throw new UserError(`cannot serve health and metrics (choose another --listen): ${messageOf(error)}`);
   });
   return server;

@@ -1,5 +1,5 @@
 import { readFileSync } from 'node:fs';
-import { mkdir, rename, writeFile } from 'node:fs/promises';
+import { mkdir, rename, rm, writeFile } from 'node:fs/promises';
 import { dirname } from 'node:path';
 import type { z } from 'zod';
 import { codeOf, messageOf } from './errors.ts';
@@ -10,10 +10,14 @@ export class StateFile<T> {
   readonly #path: string;
   readonly #schema: z.ZodType<T>;
   readonly #log: Logger;
+  readonly #isDurable: boolean;
+  #hasFailed = false;
   #changes: Promise<void> = Promise.resolve();
   #unwritten: T | undefined;
 
-  constructor(path: string, schema: z.ZodType<T>, log: Logger) {
+  /** A file that is not `durable` need outlast only its program, and not the machine. */
+  constructor(path: string, schema: z.ZodType<T>, log: Logger, { isDurable = true } = {}) {
+    this.#isDurable = isDurable;
     this.#path = path;
     this.#schema = schema;
     this.#log = log.child({ path });
@@ -49,8 +53,11 @@ export class StateFile<T> {
       const text = JSON.stringify(this.#unwritten);
       this.#unwritten = undefined;
       await mkdir(dirname(this.#path), { recursive: true, mode: 0o700 });
-      await writeFile(`${this.#path}.new`, text, { mode: 0o600, flush: true });
+      // One that a crash has left behind would keep its mode.
+      await rm(`${this.#path}.new`, { force: true });
+      await writeFile(`${this.#path}.new`, text, { mode: 0o600, flush: this.#isDurable });
       await rename(`${this.#path}.new`, this.#path);
+      this.#hasFailed = false;
     });
   }
 
@@ -61,7 +68,9 @@ export class StateFile<T> {
 
   #enqueue(change: () => Promise<void>): Promise<void> {
     this.#changes = this.#changes.then(change).catch((error: unknown) => {
-      this.#log.error({ cause: messageOf(error) }, 'cannot write the state folder; a restart will start afresh');
+      if (!this.#hasFailed)
+        this.#log.error({ cause: messageOf(error) }, 'cannot write the state folder; a restart will start afresh');
+      this.#hasFailed = true;
     });
     return this.#changes;
   }

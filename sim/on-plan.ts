@@ -73,7 +73,7 @@ export function deployOnPlan(
       if (assignment) overlay.configure(settingsFrom(overlay.self, assignment, DATAGRAM_BYTES, endpointAt), nowMs);
     });
   for (const { name, location } of mesh.nodes.values()) {
-    network.launch({ name, location, controlSecret: Buffer.from(catalog.controlSecret, 'base64') });
+    network.launch({ name, location, controlSecret: Buffer.from(catalog.keys.controlSecret, 'base64') });
     configure(name);
   }
   network.clock.every(0, REPORT_INTERVAL_MS, () => {

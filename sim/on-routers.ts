@@ -84,7 +84,7 @@ export function deployOnRouters(edges: Edge[], options: RouterOptions, random: R
         ? [
             {
               id: GROUP,
-              secret: SECRET,
+              keys: [{ epoch: 0, secret: SECRET }],
               maxFanout,
               refinement,
               terms: termsOf({}),

@@ -242,6 +242,9 @@ export const ATTACH_TIMEOUT_MS = 3_000;
 
 export const STREAM_IDLE_MS = 120_000;
 export const REPLAY_WINDOW_FRAMES = 8_192;
+export const MAX_MARKS = 32_768;
+/** After a restart, how long a group's receivers have to come back and go on where they were. */
+export const RESUME_MS = 10_000;
 
 export const MAX_IGNORED = 16;
 export const MAX_CANDIDATES = 16;

@@ -4,6 +4,7 @@ import type { Host } from './host.ts';
 import type { Paths } from './paths/paths.ts';
 import type { Standing } from './router/policy.ts';
 import type { Timers } from './timers.ts';
+import type { Marks } from './wire/marks.ts';
 
 /** What all parts of one node's overlay share. */
 export interface Base {
@@ -12,6 +13,7 @@ export interface Base {
   /** This node's own, under each routing policy. */
   standings: Standing[];
   readonly timers: Timers;
+  readonly marks: Marks;
   /** What all histories of the node hold. */
   readonly history: { bytes: number };
   /** From 0 up to 1. Not for secrets. */

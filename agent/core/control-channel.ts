@@ -8,6 +8,7 @@ import { CONTROL_TRAFFIC } from './router/pipeline.ts';
 import { ADDRESS_BYTES, type Admission, Channel, CONTENT_OFFSET } from './wire/channel.ts';
 import { type Cursor, decoded, record } from './wire/codec.ts';
 import { FrameType, sequenceOf, TAG_BYTES } from './wire/frame.ts';
+import type { Keyring } from './wire/keyring.ts';
 import { contact, id, isAboutPath, type Message, readMessages, writeMessage } from './wire/messages.ts';
 
 export interface Parcel<From = Peer> {
@@ -52,10 +53,10 @@ export class ControlChannel {
   readonly #channel: Channel<NewestOnly>;
   readonly #outbox = new Map<number, { to: Peer; messages: Message[] }>();
 
-  constructor(base: Base, secret: Buffer, interfaces: Interfaces) {
+  constructor(base: Base, keyring: Keyring, interfaces: Interfaces) {
     this.#base = base;
     this.#interfaces = interfaces;
-    this.#channel = new Channel(base, secret, FrameType.control, () => new NewestOnly());
+    this.#channel = new Channel(base, keyring, FrameType.control, () => new NewestOnly());
   }
 
   get size(): number {

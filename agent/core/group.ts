@@ -20,6 +20,7 @@ import type { Envelope } from './transit/envelopes.ts';
 import { Tree, type TreeMessage, type TreeSettings } from './tree/tree.ts';
 import { Unicast } from './unicast/unicast.ts';
 import { FrameType, LAYER_OFFSET, LayerBits, sequenceOf, streamIdOf, TYPE_OFFSET } from './wire/frame.ts';
+import type { Keyring } from './wire/keyring.ts';
 import type { MessageOf } from './wire/messages.ts';
 
 export interface GroupSettings extends TreeSettings, SenderSettings, InterestSettings {
@@ -50,11 +51,12 @@ export class Group {
   readonly unicast: Unicast;
   readonly interest: Interest;
   readonly border: Border;
+  readonly delivery: Delivery;
+  readonly keyring: Keyring;
   tree: Tree | undefined;
   readonly #context: Context;
   readonly #streams: Streams;
   readonly #outlets: Outlets;
-  readonly #delivery: Delivery;
   readonly #sender: Sender;
   readonly #edges: Edges;
   #refinement: Refinement | undefined;
@@ -69,24 +71,25 @@ export class Group {
     this.#context = context;
     this.id = id;
     this.#settings = settings;
-    this.#streams = new Streams(context, (layer) => Unpacker.toHost(context.host, id, layer, ANY_ORDER));
+    this.keyring = settings.keyring;
+    this.#streams = new Streams(context, this.keyring, (layer) => Unpacker.toHost(context.host, id, layer, ANY_ORDER));
     this.#outlets = new Outlets(context, id, transit, settings.preference);
     this.interest = new Interest(context, id, settings, () => this.tree);
     this.#outlets.selector = isSelective(settings) ? this.interest : undefined;
     this.border = new Border(context, {
       id,
       withheld: this.#outlets.withheld,
-      secret: () => this.#settings.secret,
+      keyring: this.keyring,
       handleFrame: (frame, start, length, from) => this.handleFrame(frame, start, length, from),
-      handleRepair: (from, message) => this.#delivery.handleMessage(from, message),
+      handleRepair: (from, message) => this.delivery.handleMessage(from, message),
       handleFarWish: (wish) => {
         this.interest.setFar(wish);
         this.#updateMembership();
       },
     });
     this.#edges = new Edges(context, id, this.#outlets, this.border, () => this.tree);
-    this.#delivery = new Delivery(context, id, settings.terms, this.#edges);
-    this.#sender = new Sender(this.#streams, this.#delivery, settings, (frame, length) => {
+    this.delivery = new Delivery(context, id, settings.terms, this.#edges);
+    this.#sender = new Sender(this.#streams, this.delivery, settings, (frame, length) => {
       this.#forward(frame, 0, length, this.#sender.channel);
       if (this.border.size > 0) this.border.send(frame, 0, length, undefined, this.#sender.channel);
     });
@@ -97,7 +100,7 @@ export class Group {
   get size(): number {
     const { children, rootpath, candidates } = this.tree ?? {};
     const ofTree = (children?.size ?? 0) + (rootpath?.entries.length ?? 0) + (candidates?.size ?? 0);
-    const tables = [this.#streams, this.#delivery, this.interest, this.border, this.#refinement];
+    const tables = [this.#streams, this.delivery, this.interest, this.border, this.#refinement];
     return tables.reduce((sum, table) => sum + (table?.size ?? 0), 1 + ofTree);
   }
 
@@ -106,11 +109,16 @@ export class Group {
   }
 
   get shedLayers(): number {
-    return this.#delivery.shedLayers;
+    return this.delivery.shedLayers;
   }
 
   get retired(): boolean {
     return this.#retired;
+  }
+
+  /** Others may still ask this node for repairs that no other can give. */
+  get isReliableSource(): boolean {
+    return this.#sending !== undefined && this.#settings.terms.delivery === 'Reliable';
   }
 
   get state(): TreeState | undefined {
@@ -122,7 +130,7 @@ export class Group {
       standby: standby.contact?.name,
       attached: rootpath.rooted,
       blocked: this.tree.clearance.blockedNames,
-      unsteadyLayers: this.#delivery.unsteadyLayers,
+      unsteadyLayers: this.delivery.unsteadyLayers,
       link,
       edgeBytes: this.#edgeBytes,
     };
@@ -134,7 +142,7 @@ export class Group {
     this.#settings = settings;
     this.#outlets.configure(settings.preference);
     this.#retired = false;
-    this.#delivery.setTerms(settings.terms);
+    this.delivery.setTerms(settings.terms);
     this.#sender.configure(settings);
     this.interest.configure(settings);
     this.#outlets.selector = isSelective(settings) ? this.interest : undefined;
@@ -154,7 +162,7 @@ export class Group {
     this.#receiving = false;
     this.#sending = undefined;
     this.unicast.close();
-    this.#delivery.setOrders(0);
+    this.delivery.setOrders(0);
     this.interest.setOwn(NOTHING);
     this.#updateMembership();
   }
@@ -163,7 +171,7 @@ export class Group {
   setReceiving(receiving: boolean, orders: number, wish: Wish): void {
     if (this.#retired) return;
     this.interest.setOwn(receiving ? wish : NOTHING);
-    this.#delivery.setOrders(receiving ? orders | Order.source : 0);
+    this.delivery.setOrders(receiving ? orders | Order.source : 0);
     if (receiving === this.#receiving) return;
     this.#receiving = receiving;
     this.#updateMembership();
@@ -207,14 +215,14 @@ export class Group {
     if (frame[start + TYPE_OFFSET] === FrameType.unicast) return this.unicast.handleFrame(frame, start, length);
     if (!this.tree) return this.#context.host.countDrop('notOnTree');
     const isStamped = ((frame[start + LAYER_OFFSET] as number) & LayerBits.stamped) !== 0;
-    const isFresh = isStamped ? this.#delivery.isFresh(frame, start) : undefined;
-    const body = this.#streams.open(this.#settings.secret, frame, start, length, from, isFresh);
+    const isFresh = isStamped ? this.delivery.isFresh(frame, start) : undefined;
+    const body = this.#streams.open(frame, start, length, from, isFresh);
     if (!body) return;
     const channel = isLabelled(frame, start) ? readLabel(body) : undefined;
     if (channel !== undefined) this.interest.countArrival(this.#edges.at(from)?.id ?? 0, channel, length);
     this.#forward(frame, start, length, channel, from, covered);
     if (this.border.size > 0) this.border.send(frame, start, length, from, channel, body);
-    if (isStamped) this.#delivery.handleFrame(frame.subarray(start, start + length), body, from);
+    if (isStamped) this.delivery.handleFrame(frame.subarray(start, start + length), body, from);
     else if (this.#receiving)
       this.#streams.unpack(streamIdOf(frame, start), channel === undefined ? body : body.subarray(LABEL_BYTES));
   }
@@ -238,7 +246,7 @@ export class Group {
         return this.#outlets.handleOffer(from, message);
       case 'nak':
       case 'gone':
-        return this.#delivery.handleMessage(from, message);
+        return this.delivery.handleMessage(from, message);
       case 'wish':
       case 'wishHeld':
         return this.interest.handleMessage(from, message);
@@ -265,15 +273,15 @@ export class Group {
       this.tree = undefined;
       this.#refinement = undefined;
       this.#sender.stop();
-      this.#delivery.close();
+      this.delivery.close();
       this.#outlets.close();
       this.interest.handleTree();
       host.notify({ type: 'left', group: this.id });
     }
-    if (refresh) for (const table of [this.#streams, this.unicast]) table.expire();
+    if (refresh) this.expire();
     if (!this.tree) return;
     this.#sender.handleTick();
-    this.#delivery.handleTick(refresh);
+    this.delivery.handleTick(refresh);
     this.tree.handleTick(refresh);
     const isInUse = nowMs - this.#frameAtMs < SENDER_LINGER_MS || this.border.size > 0;
     if (this.tree.parent && isInUse) paths.watch(this.tree.parent, true);
@@ -282,6 +290,10 @@ export class Group {
     // Refinement compares what has come of a stream with what was sent.
     this.#refinement?.handleTick(refresh, this.#settings.refinement && !this.#outlets.selector);
     this.#outlets.handleTick(this.tree.targets, refresh);
+  }
+
+  expire(): void {
+    for (const table of [this.#streams, this.unicast]) table.expire();
   }
 
   get #isAtBorder(): boolean {

@@ -54,7 +54,8 @@ export type OverlayDrop =
   | 'queueFull'
   | 'shed'
   | 'portNotBound'
-  | 'unknownPeer';
+  | 'unknownPeer'
+  | 'stranger';
 
 export type RepairCount = 'naksSent' | 'naksReceived' | 'framesResent' | 'bytesResent' | 'framesRepaired';
 

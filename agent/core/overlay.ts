@@ -1,6 +1,7 @@
 import { REFRESH_MS } from './constants.ts';
 import { type Contact, nodeId, type Peer, rankFor } from './contact.ts';
 import type { Base, Context } from './context.ts';
+import type { Bookmark } from './delivery/bookmark.ts';
 import { Group, type GroupMessage, type TreeState } from './group.ts';
 import type { Endpoint, Host } from './host.ts';
 import { EVERYTHING, NOTHING, type Wish } from './interest/wish.ts';
@@ -20,9 +21,11 @@ import { DIRECT_ROUTES } from './transit/routes.ts';
 import { PaintTable } from './tree/paint-table.ts';
 import type { Unicast } from './unicast/unicast.ts';
 import { groupOf } from './wire/frame.ts';
+import { Keyring } from './wire/keyring.ts';
+import { type Mark, Marks } from './wire/marks.ts';
 import { type Message, type PathMessage, Refusal } from './wire/messages.ts';
 
-/** What cannot change during an overlay's life. */
+/** What cannot change during an overlay's life, and the fleet's key until settings bring another. */
 export interface Identity extends Omit<Contact, 'id'> {
   controlSecret: Buffer;
 }
@@ -35,6 +38,7 @@ export class Overlay {
   readonly router: Router;
   readonly peering: Peering;
   readonly #context: Context;
+  readonly #keyring: Keyring;
   readonly #paintTable: PaintTable;
   readonly #passages: Passages;
   readonly #reflector: Reflector;
@@ -56,11 +60,13 @@ export class Overlay {
       host,
       standings: [],
       timers: new Timers(),
+      marks: new Marks(),
       history: { bytes: 0 },
       random,
       nowMs: 0,
     };
-    this.router = new Router(base, controlSecret, pipelines, this.#listener);
+    this.#keyring = new Keyring([{ epoch: 0, secret: controlSecret }]);
+    this.router = new Router(base, this.#keyring, pipelines, this.#listener);
     this.#context = Object.assign(base, { control: this.router.control, paths: this.router.paths });
     this.#paintTable = new PaintTable(this.#context);
     this.#passages = new Passages(this.#context);
@@ -102,9 +108,11 @@ export class Overlay {
 
   /** Groups that are no longer listed are left gracefully. */
   configure(settings: OverlaySettings, nowMs: number): void {
-    const { gateways, transit, survey, groups } = settings;
+    const { gateways, transit, survey, groups, keys } = settings;
     this.#context.nowMs = nowMs;
     this.#context.standings = settings.standings;
+    if (keys) this.#keyring.replace(keys);
+    if (keys) this.#context.marks.keepOnly(keys.map(({ epoch }) => epoch));
     this.router.configure(settings.relays, settings.frameBytes);
     this.#passages.routes = transit?.routes ?? DIRECT_ROUTES;
     this.#reflector.maxCopies = transit?.maxCopies ?? 0;
@@ -113,13 +121,14 @@ export class Overlay {
     for (const group of this.#groups.values()) if (!listed.has(group.id)) group.retire();
 
     const ways = { passages: this.#passages, envelopes: this.router.envelopes, interfaces: this.router.interfaces };
-    for (const { id, rendezvous, maxFrameBytes, ...rest } of groups) {
+    for (const { id, rendezvous, maxFrameBytes, keys: ofEpochs, ...rest } of groups) {
       const levels = [...gateways, { depth: 0, routers: rendezvous }].map(({ depth, routers }) => ({
         depth,
         routers: rankFor(id, routers),
       }));
-      const ofGroup = { ...rest, levels, frameBytes: Math.min(dataFrameBytes(settings), maxFrameBytes) };
       const group = this.#groups.get(id);
+      const keyring = group?.keyring.replace(ofEpochs) ?? new Keyring(ofEpochs);
+      const ofGroup = { ...rest, keyring, levels, frameBytes: Math.min(dataFrameBytes(settings), maxFrameBytes) };
       if (group) group.configure(ofGroup);
       else this.#groups.set(id, new Group(this.#context, ways, id, ofGroup));
     }
@@ -133,6 +142,28 @@ export class Overlay {
     this.#passages.close();
     this.router.switch.close();
     for (const group of this.#groups.values()) group.retire();
+  }
+
+  /** What the node's next agent must know to refuse recordings. */
+  marks(): Mark[] {
+    for (const table of [this.router, ...this.#groups.values()]) table.expire();
+    return this.#context.marks.all;
+  }
+
+  bookmarks(): Bookmark[] {
+    return [...this.#groups.values()].flatMap(({ delivery }) => delivery.bookmark ?? []);
+  }
+
+  /** Call after the first `configure`, before any frame is handled. */
+  resume(marks: Mark[], bookmarks: Bookmark[]): void {
+    for (const mark of marks) this.#context.marks.note(...mark);
+    for (const bookmark of bookmarks) this.#groups.get(bookmark.group)?.delivery.resume(bookmark);
+  }
+
+  /** Nothing more is delivered. Returns whether the node is the source of a `Reliable` stream. */
+  stopReceiving(): boolean {
+    for (const group of this.#groups.values()) group.setReceiving(false, 0, NOTHING);
+    return this.#groups.values().some(({ isReliableSource }) => isReliableSource);
   }
 
   /** Undefined unless the node is on the group's tree. */
@@ -260,7 +291,7 @@ export class Overlay {
     this.peering.handleTick(refresh);
     for (const group of this.#groups.values()) {
       group.handleTick(refresh);
-      if (group.retired && !group.tree) this.#groups.delete(group.id);
+      if (group.retired && !group.tree && this.#groups.delete(group.id)) group.expire();
     }
     this.#reflector.handleTick(refresh);
     this.#tracer.handleTick();

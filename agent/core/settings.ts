@@ -13,8 +13,11 @@ import { ENVELOPE_BYTES } from './transit/envelopes.ts';
 import { gatewayRoutes, type Routes } from './transit/routes.ts';
 import type { Level } from './tree/search.ts';
 import { LayerBits } from './wire/frame.ts';
+import type { Keys } from './wire/keyring.ts';
 
 export interface OverlaySettings {
+  /** The fleet's. Absent: they stay. */
+  keys?: Keys | undefined;
   /** The longest datagram that reaches the other nodes unfragmented. */
   frameBytes: number;
   /** The gateways of this node's domains, narrowest first. */
@@ -29,7 +32,7 @@ export interface OverlaySettings {
   peering?: PeeringSettings | undefined;
   groups: {
     id: number;
-    secret: Buffer;
+    keys: Keys;
     maxFanout: number;
     refinement: boolean;
     terms: Terms;
@@ -50,6 +53,9 @@ interface Router {
 
 /** The part of the operator's config that concerns the overlay. */
 export interface Assigned {
+  controlSecret?: string | undefined;
+  epoch?: number | undefined;
+  spare?: { epoch: number; controlSecret: string } | undefined;
   gateways: { depth: number; routers: Router[] }[];
   rendezvous: Record<string, Router[]>;
   transit?: { maxCopies: number; domains: { location: string[]; gateways: Router[] }[] } | undefined;
@@ -79,6 +85,7 @@ export interface Assigned {
     address?: string | undefined;
     attachment?: { takesIn: boolean } | undefined;
     secret: string;
+    spareSecret?: string | undefined;
     maxFanout: number;
     refinement?: boolean | undefined;
     rendezvousPoint: string;
@@ -105,6 +112,15 @@ export function termsOf({
       return { guaranteed, history: { ms: historyMs ?? usual.ms, bytes: historyBytes ?? usual.bytes } };
     }),
   };
+}
+
+export function keysOf(
+  { epoch = 0, spare }: Pick<Assigned, 'epoch' | 'spare'>,
+  secret: string,
+  spareSecret: string | undefined,
+): Keys {
+  const others = spare && spareSecret ? [{ epoch: spare.epoch, secret: Buffer.from(spareSecret, 'base64') }] : [];
+  return [{ epoch, secret: Buffer.from(secret, 'base64') }, ...others];
 }
 
 function rangeBitsOf(address: string): number {
@@ -154,6 +170,10 @@ export function settingsFrom(
   const atBorder = new Set(peering?.peers.flatMap(({ shares }) => shares.map(({ group }) => group)));
   const domains = transit?.domains.map((domain) => ({ ...domain, gateways: peersOf(domain.gateways) }));
   return {
+    keys:
+      assigned.controlSecret === undefined
+        ? undefined
+        : keysOf(assigned, assigned.controlSecret, assigned.spare?.controlSecret),
     frameBytes: Math.min(datagramBytes, MAX_FRAME_BYTES),
     gateways: gateways.map(({ depth, routers }) => ({ depth, routers: peersOf(routers) })),
     transit: transit && { routes: gatewayRoutes(self, domains ?? []), maxCopies: transit.maxCopies },
@@ -172,6 +192,7 @@ export function settingsFrom(
         attachment,
         shared,
         secret,
+        spareSecret,
         maxFanout,
         refinement = true,
         rendezvousPoint,
@@ -181,7 +202,7 @@ export function settingsFrom(
         layers,
       }) => ({
         id,
-        secret: Buffer.from(secret, 'base64'),
+        keys: keysOf(assigned, secret, spareSecret),
         maxFanout,
         refinement,
         preference: { metric, policy },

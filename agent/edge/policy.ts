@@ -48,7 +48,7 @@ export interface EdgePod {
 }
 
 export type EdgeAssignment = Pick<Assignment, 'groups' | 'pods' | 'hostPods' | 'externals'> &
-  Partial<Pick<Assignment, 'address' | 'controlSecret'>>;
+  Partial<Pick<Assignment, 'address' | 'controlSecret' | 'spare'>>;
 
 export const podKey = ({ namespace, name }: PodConfig): string => `${namespace}/${name}`;
 
@@ -58,6 +58,8 @@ export function aboutMember({ config }: EdgeGroup, member: string): { namespace:
   const { namespace, name } = config.imports?.find((each) => each.namespace === foreign) ?? config;
   return { namespace, group: name, pod };
 }
+
+const withoutKeys = ({ secret, spareSecret, ...rest }: GroupConfig): object => rest;
 
 /** A config, indexed for the packet path. Groups that were in the previous one keep their state. */
 export class Policy {
@@ -70,7 +72,7 @@ export class Policy {
     const byNamespace = new Map<string, Map<string, EdgeGroup>>();
     for (const config of groups) {
       const old = previous?.groups.get(config.id);
-      const isSame = old && isDeepStrictEqual(old.config, config);
+      const isSame = old && isDeepStrictEqual(withoutKeys(old.config), withoutKeys(config));
       const group: EdgeGroup = {
         config,
         span: isSame ? old.span : new Span(config.address),

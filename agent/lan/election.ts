@@ -12,6 +12,9 @@ interface Candidate {
   state: number;
 }
 
+const tagOf = (key: Buffer, hello: Buffer): Buffer =>
+  createHmac('sha256', key).update(hello.subarray(0, FIELD_BYTES)).digest().subarray(0, TAG_BYTES);
+
 /** One that reaches other nodes goes first, then one that is active already. */
 const outranks = (a: Candidate, b: Candidate): boolean => a.state > b.state || (a.state === b.state && a.id < b.id);
 
@@ -23,14 +26,21 @@ const outranks = (a: Candidate, b: Candidate): boolean => a.state > b.state || (
 export class Election {
   isActive = false;
   readonly #id: number;
-  readonly #key: Buffer;
+  readonly #network: string;
+  #keys: Buffer[] = [];
   readonly #rivals = new Map<number, Candidate & { mac: number; atMs: number; sentAt: number }>();
   #sinceMs: number | undefined;
   #helloAtMs = 0;
 
   constructor(id: number, secret: Buffer, network: string) {
     this.#id = id;
-    this.#key = createHmac('sha256', secret).update(`external/${network}`).digest();
+    this.#network = network;
+    this.setSecrets([secret]);
+  }
+
+  /** It greets under the first, and accepts all. */
+  setSecrets(secrets: Buffer[]): void {
+    this.#keys = secrets.map((secret) => createHmac('sha256', secret).update(`external/${this.#network}`).digest());
   }
 
   /** Whether frames from this Ethernet address are another gateway's. */
@@ -42,7 +52,7 @@ export class Election {
   /** A hello that is no newer than the last of its sender may be a recording. */
   handleHello(hello: Buffer, mac: number, nowMs: number): void {
     if (hello.length !== FIELD_BYTES + TAG_BYTES || hello[0] !== HELLO_VERSION) return;
-    if (!timingSafeEqual(hello.subarray(FIELD_BYTES), this.#tagOf(hello))) return;
+    if (!this.#keys.some((key) => timingSafeEqual(hello.subarray(FIELD_BYTES), tagOf(key, hello)))) return;
     const [id, sentAt] = [hello.readUIntBE(2, 6), hello.readUIntBE(8, 6)];
     if (id === this.#id || sentAt <= (this.#rivals.get(id)?.sentAt ?? 0)) return;
     this.#rivals.set(id, { id, state: hello.readUInt8(1), mac, atMs: nowMs, sentAt });
@@ -61,16 +71,12 @@ export class Election {
     const hello = Buffer.alloc(FIELD_BYTES + TAG_BYTES);
     hello.set([HELLO_VERSION, stateOf()]);
     hello.writeUIntBE(Math.floor(performance.timeOrigin + nowMs), hello.writeUIntBE(this.#id, 2, 6), 6);
-    hello.set(this.#tagOf(hello), FIELD_BYTES);
+    hello.set(tagOf(this.#keys[0] as Buffer, hello), FIELD_BYTES);
     return hello;
   }
 
   withdraw(): void {
     this.isActive = false;
     this.#sinceMs = undefined;
-  }
-
-  #tagOf(hello: Buffer): Buffer {
-    return createHmac('sha256', this.#key).update(hello.subarray(0, FIELD_BYTES)).digest().subarray(0, TAG_BYTES);
   }
 }

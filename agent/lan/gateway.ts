@@ -43,7 +43,7 @@ export class Gateway {
   link: Interface | undefined;
   readonly #host: EdgeHost;
   readonly #injector: Injector;
-  readonly #election: Election;
+  readonly election: Election;
   #takingIn: EdgeGroup[] = [];
   #byAddress = new Map<Address, EdgeGroup[]>();
   #ranges: EdgeGroup[] = [];
@@ -59,11 +59,11 @@ export class Gateway {
     this.#injector = injector;
     this.config = config;
     this.member = `external:${config.name}`;
-    this.#election = new Election(nodeId(host.node), secret, config.name);
+    this.election = new Election(nodeId(host.node), secret, config.name);
   }
 
   get isActive(): boolean {
-    return this.#election.isActive;
+    return this.election.isActive;
   }
 
   get joins(): number {
@@ -104,9 +104,9 @@ export class Gateway {
 
   /** Whether a frame from the LAN is to be passed on. `mac` is its Ethernet source. */
   admits(packet: Buffer, start: number, length: number, mac: number): boolean {
-    if (destinationOf(packet, start) !== HELLO.address) return this.isActive && !this.#election.isRival(mac);
+    if (destinationOf(packet, start) !== HELLO.address) return this.isActive && !this.election.isRival(mac);
     if (isDatagram(packet, start, length))
-      this.#election.handleHello(udpPayloadOf(packet, start, length), mac, this.#host.nowMs);
+      this.election.handleHello(udpPayloadOf(packet, start, length), mac, this.#host.nowMs);
     return false;
   }
 
@@ -133,7 +133,7 @@ export class Gateway {
   /** A standby is on the trees too, so that it knows what is wanted when it takes over. */
   handleTick(): void {
     const { overlay, nowMs, interfaces } = this.#host;
-    const hello = this.#lan && overlay ? this.#election.review(!overlay.isCutOff, nowMs) : this.#election.withdraw();
+    const hello = this.#lan && overlay ? this.election.review(!overlay.isCutOff, nowMs) : this.election.withdraw();
     const isDue = nowMs >= this.#reviewAtMs;
     if (isDue) {
       this.#reviewAtMs = nowMs + REVIEW_MS;

@@ -11,21 +11,21 @@ export class Gateways {
   readonly #host: EdgeHost;
   readonly #injector: Injector;
   #links: Interface[] = [];
-  #secret = '';
 
   constructor(host: EdgeHost, injector: Injector) {
     this.#host = host;
     this.#injector = injector;
   }
 
-  configure({ externals = [], controlSecret = '' }: EdgeAssignment, groups: EdgeGroup[]): void {
+  configure({ externals = [], controlSecret = '', spare }: EdgeAssignment, groups: EdgeGroup[]): void {
     const old = this.all;
     this.all = externals.map(
       (config) =>
-        old.find((gateway) => controlSecret === this.#secret && isDeepStrictEqual(gateway.config, config)) ??
+        old.find((gateway) => isDeepStrictEqual(gateway.config, config)) ??
         new Gateway(this.#host, this.#injector, config, Buffer.from(controlSecret, 'base64')),
     );
-    this.#secret = controlSecret;
+    const secrets = [controlSecret, ...(spare ? [spare.controlSecret] : [])].map((text) => Buffer.from(text, 'base64'));
+    for (const { election } of this.all) election.setSecrets(secrets);
     for (const gateway of old) if (!this.all.includes(gateway)) gateway.close();
     for (const gateway of this.all) gateway.setGroups(groups);
     this.setLinks(this.#links);

@@ -81,6 +81,9 @@ agent:
   metricsPort: 9471
   # The TCP port on each node at which pods use the client library, or "off".
   clientPort: 7473
+  # In an upgrade, start each node's new agent beside the old one, which then hands over to it. That takes a folder of the
+  # node's under /run, and for a few seconds room for both pods. Off: pods get and send nothing while an agent is replaced.
+  handover: true
   # Set no CPU limit: a throttled agent drops packets.
   resources:
     requests:
@@ -104,11 +107,16 @@ agent:
   extraEnv: []
 
 # The bundled NATS, which carries configuration and state between the operator and the agents, and never a pod's
-# traffic. It stores nothing. It asks for no credentials, so where you do not trust every pod, turn on networkPolicy or
-# use externalNats.
+# traffic. It stores nothing. It takes TLS, and admits an agent by its ServiceAccount token to its own node's subjects.
 nats:
   # Turn this off to use externalNats.
   enabled: true
+  # Do without TLS and credentials. Any pod can then read every key and reconfigure the agents.
+  open: false
+  # How long each of its certificates is used.
+  certificateSeconds: 2592000
+  # ServiceAccounts, as "namespace/name", that may subscribe to state events with a token for the audience "grovecast".
+  readers: []
   # 1, or 3 for a cluster that goes on when a server is lost.
   replicas: 1
   # An image whose entry point is nats-server.

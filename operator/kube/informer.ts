@@ -14,6 +14,7 @@ export interface Subject {
   fieldSelector?: string | undefined;
   /** The object is undefined if it has been deleted. */
   onChange(key: string, object: KubeObject | undefined): void;
+  onListed?(): void;
 }
 
 interface Page {
@@ -72,6 +73,7 @@ export class Informer {
     this.#keys = listed;
     this.#resourceVersion = page.metadata.resourceVersion;
     this.#client.counters.lists++;
+    this.#subject.onListed?.();
   }
 
   async #watch(): Promise<void> {

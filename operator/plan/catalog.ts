@@ -4,14 +4,16 @@ import { type LayeringPolicy, parseBitsPerSecond, parseBytes, parseMilliseconds 
 import type { MulticastGroup } from '../../crds/multicast-group.ts';
 import type { RoutingPolicy } from '../../crds/routing-policy.ts';
 import { assignAddresses, type Holdings } from './addresses.ts';
-import { controlSecret, groupId, groupSecret } from './derive.ts';
+import { groupId } from './derive.ts';
 import { type Attachment, attachmentOf } from './externals.ts';
 import { type Grant, originKeyOf, planImports, refusedPlan } from './imports.ts';
+import { Keys } from './keys.ts';
 import { compareText, identityOf, keyOf, type Objects, type Problem } from './objects.ts';
 import type { Knowledge } from './peering/ledger.ts';
 import { type Crossing, type FarGroup, Sharing } from './peering/sharing.ts';
 import { tagOf, UNKNOWN_POLICY } from './policies.ts';
 import { overQuota } from './quotas.ts';
+import type { Rotation } from './rotation.ts';
 import { fleetOf, rendezvousPointsOf } from './settings.ts';
 
 export interface GroupPlan {
@@ -48,7 +50,8 @@ export interface Catalog {
   crossing: ServedGroup[];
   knowledge: Knowledge;
   hostNetworkNamespaces: Set<string>;
-  controlSecret: string;
+  keys: Pick<Assignment, 'controlSecret' | 'epoch' | 'spare'>;
+  rotation: Rotation | undefined;
   /**
    * A group's config for a node of that clique, from one up. Each clique has its own id and key, and so its own tree. So has
    * each node that is in none, and every node while the group's policy is missing.
@@ -78,7 +81,14 @@ function noteEvictions(own: GroupPlan[], { pool }: Sharing): void {
 }
 
 /** Resolves each group's address and references. A missing reference is reported, but stops no running stream. */
-export function planCatalog(objects: Objects, rootSecret: Buffer, holdings: Holdings, knowledge: Knowledge): Catalog {
+export function planCatalog(
+  objects: Objects,
+  rootSecret: Buffer,
+  holdings: Holdings,
+  knowledge: Knowledge,
+  rotation?: Rotation,
+): Catalog {
+  const keys = new Keys(rootSecret, rotation);
   const points = rendezvousPointsOf(objects);
   const { routingPolicies = [], externalNetworks = [], hostNetworkNamespaces } = fleetOf(objects);
   const refused = overQuota(objects, holdings);
@@ -127,7 +137,7 @@ export function planCatalog(objects: Objects, rootSecret: Buffer, holdings: Hold
       address,
       attachment,
       shared: far && { mtu: sharing.spec?.mtu },
-      secret: groupSecret(rootSecret, identity),
+      ...keys.ofGroup(identity),
       ports: spec.ports,
       layers: layersOf(policy),
       delivery: spec.delivery === 'BestEffort' ? undefined : spec.delivery,
@@ -183,12 +193,13 @@ export function planCatalog(objects: Objects, rootSecret: Buffer, holdings: Hold
     crossing,
     knowledge,
     hostNetworkNamespaces: new Set(hostNetworkNamespaces),
-    controlSecret: controlSecret(rootSecret),
+    keys: keys.ofFleet,
+    rotation,
     configAt({ object, config, routingPolicy }, node, clique): GroupConfig {
       if (config.policy === undefined || (routingPolicy && !routingPolicy.cliques)) return config;
       const name = routingPolicy?.cliques?.[clique - 1]?.name;
       const realm = `${identityOf(object.metadata)}/${name ? `clique/${name}` : `node/${node}`}`;
-      return { ...config, id: groupId(rootSecret, realm), secret: groupSecret(rootSecret, realm) };
+      return { ...config, id: groupId(rootSecret, realm), ...keys.ofGroup(realm) };
     },
   };
 }

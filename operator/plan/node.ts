@@ -113,7 +113,7 @@ export function planNode(name: string, podsOnNode: Iterable<Pod>, catalog: Catal
         mtu: mesh.mtu,
         podPacketsPerSecond: mesh.podPacketsPerSecond,
         location: node.location,
-        controlSecret: catalog.controlSecret,
+        ...catalog.keys,
         gateways: node.gateways,
         rendezvous: Object.fromEntries(
           groups.map(({ rendezvousPoint: point }) => [point, mesh.rendezvous.get(point) ?? []]),

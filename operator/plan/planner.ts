@@ -6,6 +6,7 @@ import { type NodePlan, planNode } from './node.ts';
 import { identityOf, type Labels, type ObjectKind, type Objects, type ObjectsByKind, type Pod } from './objects.ts';
 import { EMPTY_LEDGER, knowledgeOf, type Ledger } from './peering/ledger.ts';
 import { type AgentFacts, hasMoved } from './placement.ts';
+import type { Rotation } from './rotation.ts';
 
 export interface Plan {
   catalog: Catalog;
@@ -43,6 +44,7 @@ export class Planner {
   readonly #live = new Map<string, AgentFacts>();
   readonly #stale = { catalog: false, mesh: false, nodes: new Set<string>() };
   #knowledge = knowledgeOf(EMPTY_LEDGER);
+  #rotation: Rotation | undefined;
   #catalog: Catalog;
   #mesh: Mesh;
 
@@ -91,6 +93,12 @@ export class Planner {
   /** Notes what is stored of peering. */
   setLedger(ledger: Ledger): void {
     this.#knowledge = knowledgeOf(ledger);
+    this.#stale.catalog = true;
+  }
+
+  /** Notes what is stored of the keys. */
+  setRotation(rotation: Rotation | undefined): void {
+    this.#rotation = rotation;
     this.#stale.catalog = true;
   }
 
@@ -147,6 +155,7 @@ export class Planner {
       this.#surroundings.rootSecret,
       { recorded: this.#recorded, reserved },
       this.#knowledge,
+      this.#rotation,
     );
     this.#stale.catalog = false;
 
@@ -164,7 +173,9 @@ export class Planner {
       );
     const namespaces = new Set([...old.served.keys(), ...this.#catalog.served.keys()]);
     const changed = new Set(namespaces.values().filter((name) => essence(old, name) !== essence(this.#catalog, name)));
-    const concernsAll = old.hostNetworkNamespaces.symmetricDifference(this.#catalog.hostNetworkNamespaces).size > 0;
+    const concernsAll =
+      !isDeepStrictEqual(old.keys, this.#catalog.keys) ||
+      old.hostNetworkNamespaces.symmetricDifference(this.#catalog.hostNetworkNamespaces).size > 0;
     for (const name of this.#mesh.peerGateways) this.#stale.nodes.add(name);
     for (const [name, { namespaces: present, config }] of this.#nodes)
       if (concernsAll || config.assignment?.externals || !present.isDisjointFrom(changed)) this.#stale.nodes.add(name);

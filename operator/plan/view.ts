@@ -1,6 +1,7 @@
 import type { FleetView, GroupView, NodeView, Scope } from '../../bus/view.ts';
 import { assessNode, type GroupAssessment, NATS_UNREACHABLE, type Situation } from './assessment.ts';
 import { assessPeers, poolsOf } from './peering/links.ts';
+import { laggards } from './rotation.ts';
 import type { Verdict } from './verdict.ts';
 
 function summaryOf(verdict: Verdict): Pick<NodeView, 'ready' | 'reason' | 'message'> {
@@ -22,6 +23,7 @@ export function viewOf(
   scope: Scope,
 ): FleetView {
   const { objects, plan, reports, natsConnected } = situation;
+  const { rotation } = plan.catalog;
   const whereIs = (name: string): Pick<NodeView, 'region' | 'zone'> => {
     const [region, zone] = plan.mesh.nodes.get(name)?.location ?? [];
     return { region: region || undefined, zone: zone || undefined };
@@ -49,6 +51,11 @@ export function viewOf(
     groups: [...groups.values()].filter((group) => isInScope(scope, group.plan.object.metadata)).map(groupView),
     rendezvousPoints: [...plan.mesh.rendezvous].map(([name, routers]) => ({ name, nodes: routers.map((r) => r.name) })),
     ...(plan.catalog.peering && { peers: assessPeers(situation), pools: poolsOf(situation) }),
+    keys: rotation && {
+      epoch: rotation.current.epoch,
+      since: new Date(rotation.sinceMs).toISOString(),
+      waitingFor: laggards(situation).sort(),
+    },
     problems: natsConnected ? problems : [NATS_UNREACHABLE.message, ...problems],
   };
 }

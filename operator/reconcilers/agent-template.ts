@@ -21,7 +21,7 @@ const podTemplate = z.object({
   spec: z.looseObject({
     nodeSelector: stringMap.optional(),
     containers: z
-      .array(z.looseObject({ name: z.string() }))
+      .array(z.looseObject({ name: z.string(), args: z.array(z.string()).optional() }))
       .refine(
         (containers) => containers.some(({ name }) => name === AGENT_CONTAINER),
         `must hold one named ${AGENT_CONTAINER}`,
@@ -50,10 +50,12 @@ export function readAgentTemplate(path: string): PodTemplate {
 export function daemonSetSpec({ metadata, spec }: PodTemplate, changes: FleetSpec['agent'] = {}): DaemonSetSpec {
   const { labels, annotations, nodeSelector, resources, ...replaced } = changes;
   const matchLabels = Object.fromEntries(SELECTOR_LABELS.map((key) => [key, metadata.labels[key] as string]));
+  // Two agents can be on a node only if the new one takes the ports over from the old.
+  const handsOver = spec.containers.some(({ args }) => args?.includes('--run-dir'));
+  const rollingUpdate = handsOver ? { maxUnavailable: 0, maxSurge: '10%' } : { maxUnavailable: '10%', maxSurge: 0 };
   return {
     selector: { matchLabels },
-    // Two agents cannot share a node's ports, so there is no surge.
-    updateStrategy: { type: 'RollingUpdate', rollingUpdate: { maxUnavailable: '10%', maxSurge: 0 } },
+    updateStrategy: { type: 'RollingUpdate', rollingUpdate },
     template: {
       metadata: {
         ...metadata,

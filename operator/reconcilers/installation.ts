@@ -1,5 +1,6 @@
 import { randomBytes } from 'node:crypto';
 import type { KubeClient } from '../kube/client.ts';
+import { type Data, OwnObject } from '../kube/own-object.ts';
 import { ROOT_SECRET_BYTES } from '../plan/derive.ts';
 
 /** One Helm release: where the operator's own objects live, and how they are named. */
@@ -38,6 +39,17 @@ export async function ownedMetadata(
     labels: { 'app.kubernetes.io/name': 'grovecast', 'app.kubernetes.io/managed-by': 'grovecast-operator' },
     ...(reference && { ownerReferences: [reference] }),
   };
+}
+
+export function ownObject(
+  client: KubeClient,
+  installation: Installation,
+  plural: 'secrets' | 'configmaps',
+  suffix: string,
+  onChange?: (data: Data | undefined) => void,
+): OwnObject {
+  const place = { plural, namespace: installation.namespace, name: `${installation.name}-${suffix}` };
+  return new OwnObject(client, place, () => ownedMetadata(client, installation, suffix), onChange);
 }
 
 interface Secret {

@@ -24,7 +24,7 @@ test.each(
     agent: ['bus', 'client/wire.ts', 'crds/ip.ts', 'runtime', 'zod', 'koffi', 'sodium-native', 'prom-client', 'node:'],
     'operator/plan': ['bus', 'crds', 'zod', 'node:crypto', 'node:util'],
     sim: ['agent/core', 'operator/plan', 'node:crypto'],
-    operator: ['bus', 'crds', 'runtime', 'zod', 'yaml', 'prom-client', '@kubernetes', 'node:'],
+    operator: ['bus', 'crds', 'runtime', 'zod', 'yaml', 'prom-client', '@kubernetes', '@nats-io', 'node:'],
   }),
 )('%s imports only what it may', (folder, allowed) => {
   const imports = globSync(`${folder}/**/*.ts`).flatMap((file) =>

@@ -7,6 +7,7 @@ import { nodeId } from '../../agent/core/contact.ts';
 import { Packer } from '../../agent/core/stream/packer.ts';
 import { ReplayWindow } from '../../agent/core/stream/replay-window.ts';
 import { Unpacker } from '../../agent/core/stream/unpacker.ts';
+import { Keyring } from '../../agent/core/wire/keyring.ts';
 import { readMessages, writeMessage } from '../../agent/core/wire/messages.ts';
 import { Sealer } from '../../agent/core/wire/sealer.ts';
 import { forAll, someBytes } from '../support/property.ts';
@@ -19,7 +20,7 @@ function pack(packets: Buffer[], frameBytes: number) {
   const frames = [];
   const sealer = new Sealer(
     { cipher, fillRandom: (target) => target.fill(9) },
-    SECRET,
+    new Keyring([{ epoch: 0, secret: SECRET }]),
     { type: 1, group: 5, layer: 2 },
     frameBytes,
   );

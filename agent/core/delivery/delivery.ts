@@ -1,14 +1,18 @@
-import { RELIABLE_MEMORY_MS, SHED_SIGN, STREAM_IDLE_MS } from '../constants.ts';
+import { RELIABLE_MEMORY_MS, RESUME_MS, SHED_SIGN, STREAM_IDLE_MS } from '../constants.ts';
 import type { Peer } from '../contact.ts';
 import type { Context } from '../context.ts';
 import type { Edges } from '../edges.ts';
 import type { Endpoint } from '../host.ts';
 import { LayerBits, layerOf, sequenceOf, streamIdOf } from '../wire/frame.ts';
 import type { MessageOf } from '../wire/messages.ts';
+import type { Bookmark, FeedMark } from './bookmark.ts';
 import { Feed, type FeedOwner } from './feed.ts';
 import { Repairs } from './repairs.ts';
 import { feedOf } from './stamp.ts';
 import type { Terms } from './terms.ts';
+
+/** A source that began this shortly before a bookmark may not have been heard by then. */
+const UNHEARD_MS = 1_000;
 
 /** The stamped streams of one group on one node, with their history, their repair and their order. */
 export class Delivery implements FeedOwner {
@@ -25,6 +29,7 @@ export class Delivery implements FeedOwner {
   readonly #feeds = new Map<number, Feed>();
   readonly #repairs: Repairs;
   readonly #shedAtMs: number[] = [];
+  #resumed: { joinedAtMs: number; untilMs: number; feeds: Map<number, FeedMark> } | undefined;
 
   constructor(context: Context, group: number, terms: Terms, edges: Edges) {
     this.context = context;
@@ -48,9 +53,38 @@ export class Delivery implements FeedOwner {
   }
 
   setOrders(orders: number): void {
+    const { nowMs } = this.context;
+    const isOver = this.joinedAtMs === undefined ? nowMs > (this.#resumed?.untilMs ?? 0) : orders === 0;
+    if (isOver) this.#resumed = undefined;
     this.orders = orders;
-    this.joinedAtMs = orders === 0 ? undefined : (this.joinedAtMs ?? this.context.nowMs);
+    this.joinedAtMs = orders === 0 ? undefined : (this.joinedAtMs ?? this.#resumed?.joinedAtMs ?? nowMs);
     if (orders === 0) for (const feed of this.#feeds.values()) feed.stopReceiving();
+  }
+
+  /** Undefined unless pods here receive a `Reliable` group. */
+  get bookmark(): Bookmark | undefined {
+    if (this.joinedAtMs === undefined || this.terms.delivery !== 'Reliable') return undefined;
+    const feeds = [
+      ...this.#feeds.values().flatMap(({ bookmark }) => (bookmark ? [bookmark] : [])),
+      ...(this.#resumed?.feeds.values() ?? []),
+    ];
+    return { group: this.group, ageMs: Math.min(this.context.nowMs - this.joinedAtMs, UNHEARD_MS), feeds };
+  }
+
+  /** Call before anyone here receives. */
+  resume({ ageMs, feeds }: Bookmark): void {
+    const { nowMs } = this.context;
+    this.#resumed = {
+      joinedAtMs: nowMs - ageMs,
+      untilMs: nowMs + RESUME_MS,
+      feeds: new Map(feeds.map((feed) => [feed.id, feed])),
+    };
+  }
+
+  takeMark(feed: number): FeedMark | undefined {
+    const mark = this.#resumed?.feeds.get(feed);
+    this.#resumed?.feeds.delete(feed);
+    return mark;
   }
 
   openOwn(): Feed {
@@ -66,7 +100,9 @@ export class Delivery implements FeedOwner {
     const feed = this.#feeds.get(feedOf(streamIdOf(frame, start)));
     const layer = layerOf(frame, start);
     if (feed?.isOwn) return false;
-    return layer === LayerBits.beacon ? undefined : (feed?.tracks[layer]?.isFresh(sequenceOf(frame, start)) ?? true);
+    if (layer === LayerBits.beacon) return undefined;
+    const sequence = sequenceOf(frame, start);
+    return feed?.tracks[layer]?.isFresh(sequence) ?? sequence > this.context.marks.of(streamIdOf(frame, start));
   }
 
   /** The frame must be genuine and fresh. */

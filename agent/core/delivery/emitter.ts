@@ -1,6 +1,7 @@
 import { BEACON_INTERVAL_MS, FIRST_BEACON_MS } from '../constants.ts';
 import { Packer } from '../stream/packer.ts';
 import { FrameType, HEADER_BYTES, LayerBits } from '../wire/frame.ts';
+import type { Keyring } from '../wire/keyring.ts';
 import { Sealer } from '../wire/sealer.ts';
 import type { Feed } from './feed.ts';
 import { beacon, LONG_PAUSE_MS, NUMBERS, stampBytes, streamOf, writeStamp } from './stamp.ts';
@@ -17,7 +18,7 @@ const BEACON_BYTES = 256;
 export class Emitter {
   frameBytes: number;
   readonly #feed: Feed;
-  readonly #secret: Buffer;
+  readonly #keyring: Keyring;
   readonly #emit: (frame: Buffer, length: number) => void;
   readonly #streams: Stream[] = [];
   readonly #beacons: Sealer;
@@ -25,9 +26,9 @@ export class Emitter {
   #beacon = { atMs: 0, pauseMs: FIRST_BEACON_MS, sentAtMs: 0 };
   #lastLayer = 0;
 
-  constructor(feed: Feed, secret: Buffer, frameBytes: number, emit: (frame: Buffer, length: number) => void) {
+  constructor(feed: Feed, keyring: Keyring, frameBytes: number, emit: (frame: Buffer, length: number) => void) {
     this.#feed = feed;
-    this.#secret = secret;
+    this.#keyring = keyring;
     this.frameBytes = frameBytes;
     this.#emit = emit;
     this.#startedAtMs = this.#beacon.sentAtMs = feed.context.nowMs;
@@ -93,7 +94,7 @@ export class Emitter {
     const layer = this.#bitsOf(index);
     return new Sealer(
       context.host,
-      this.#secret,
+      this.#keyring,
       { type: FrameType.data, group, layer, id: streamOf(id, index) },
       frameBytes,
     );

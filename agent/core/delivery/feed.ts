@@ -5,6 +5,7 @@ import type { Edges } from '../edges.ts';
 import type { Endpoint } from '../host.ts';
 import { decoded } from '../wire/codec.ts';
 import { LayerBits } from '../wire/frame.ts';
+import type { FeedMark } from './bookmark.ts';
 import { type Audience, Reception } from './reception.ts';
 import { beacon, LONG_PAUSE_MS, readStamp, stampBytes, streamOf } from './stamp.ts';
 import type { Terms } from './terms.ts';
@@ -16,6 +17,8 @@ export interface FeedOwner extends Audience {
   /** Undefined unless pods here receive. */
   readonly joinedAtMs: number | undefined;
   readonly edges: Edges;
+  /** Where an earlier agent has left off with that source. */
+  takeMark(feed: number): FeedMark | undefined;
 }
 
 /** The stamped streams of one source, one for each layer, as this node knows them. */
@@ -59,6 +62,10 @@ export class Feed implements TrackOwner {
 
   get isReceiving(): boolean {
     return this.#reception !== undefined;
+  }
+
+  get bookmark(): FeedMark | undefined {
+    return this.#reception && { id: this.id, ...this.#reception.bookmark(this.tracks) };
   }
 
   track(layer: number): Track {
@@ -135,7 +142,10 @@ export class Feed implements TrackOwner {
     this.#from = from;
     // A repair tells neither the source's time nor where its streams stand.
     if (joinedAtMs !== undefined && !this.#reception && timeMs === this.#timeMs) {
-      this.#reception = new Reception(this.#owner, Math.floor(timeMs - (nowMs - joinedAtMs)));
+      this.#reception = new Reception(
+        this.#owner,
+        this.#owner.takeMark(this.id) ?? { joinedAtMs: Math.floor(timeMs - (nowMs - joinedAtMs)), layers: [] },
+      );
       // What this node did not get while it had no use for it is not missing.
       if (joinedAtMs - this.heardAtMs > 2 * BEACON_INTERVAL_MS)
         for (const track of this.tracks) if (track) track.next = undefined;

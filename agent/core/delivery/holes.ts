@@ -23,6 +23,10 @@ export class Holes {
     return this.#holes.reduce((oldest, { noticedAtMs }) => Math.min(oldest, noticedAtMs), Number.POSITIVE_INFINITY);
   }
 
+  has(sequence: number): boolean {
+    return this.#holes.some(({ from, to }) => sequence >= from && sequence < to);
+  }
+
   /** Adds whatever of the range is no hole yet. */
   add(from: number, to: number, nowMs: number): void {
     let index = this.#holes.findLastIndex((hole) => hole.to <= from) + 1;

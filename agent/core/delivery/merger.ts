@@ -61,6 +61,11 @@ export class Merger {
     }
   }
 
+  /** The layer's oldest release that has not been handed on. */
+  firstOf(layer: number): Release | undefined {
+    return this.#queues[layer]?.first?.release;
+  }
+
   clear(): void {
     this.#queues.length = 0;
     this.#bytes = 0;

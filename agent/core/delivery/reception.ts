@@ -1,5 +1,6 @@
 import type { Context } from '../context.ts';
 import { Chunks, Unpacker } from '../stream/unpacker.ts';
+import type { FeedMark, LayerMark } from './bookmark.ts';
 import type { Content } from './history.ts';
 import { Merger } from './merger.ts';
 import { type Anchor, type Release, Sequencer } from './sequencer.ts';
@@ -21,9 +22,11 @@ export class Reception {
   readonly #sequencers: (Sequencer | undefined)[] = [];
   readonly #unpackers = new Map<number, Unpacker>();
   readonly #merger: Merger;
+  readonly #resumed: LayerMark[];
 
-  /** `joinedAtMs` is on the source's clock. */
-  constructor(audience: Audience, joinedAtMs: number) {
+  /** `joinedAtMs` is on the source's clock. `layers` are where an earlier agent has left off. */
+  constructor(audience: Audience, { joinedAtMs, layers }: Omit<FeedMark, 'id'>) {
+    this.#resumed = layers;
     this.#audience = audience;
     this.#joinedAtMs = joinedAtMs;
     this.#merger = new Merger(
@@ -36,8 +39,12 @@ export class Reception {
   /** Call whenever a stream is heard of. */
   follow(track: Track, anchor: Anchor): void {
     if (this.#audience.terms.delivery === 'BestEffort') return;
-    this.#sequencers[track.layer] ??= new Sequencer(track, anchor, this.#joinedAtMs, (release) =>
-      this.#handleRelease(track.layer, release),
+    this.#sequencers[track.layer] ??= new Sequencer(
+      track,
+      anchor,
+      this.#joinedAtMs,
+      (release) => this.#handleRelease(track.layer, release),
+      this.#markOf(track.layer),
     );
     this.#sequencers[track.layer]?.handleAnchor(anchor);
   }
@@ -64,8 +71,24 @@ export class Reception {
     this.#merger.drain();
   }
 
+  bookmark(tracks: Track[]): Omit<FeedMark, 'id'> {
+    const layers = tracks.flatMap(({ layer, next: known = 0 }) => {
+      const [sequencer, waiting] = [this.#sequencers[layer], this.#merger.firstOf(layer)];
+      const next = waiting?.sequence ?? sequencer?.next;
+      if (!sequencer || next === undefined) return [];
+      const isInPacket = this.#unpackers.get(layer * 8 + Order.source)?.isBetweenPackets === false;
+      const isTorn = isInPacket || (waiting ? 'missed' in waiting : sequencer.isBroken);
+      return [{ layer, next, ahead: Math.max(known, next), isTorn }];
+    });
+    return { joinedAtMs: this.#joinedAtMs, layers };
+  }
+
   close(): void {
     this.#merger.clear();
+  }
+
+  #markOf(layer: number): LayerMark | undefined {
+    return this.#resumed.find((mark) => mark.layer === layer);
   }
 
   #handleRelease(layer: number, release: Release): void {
@@ -83,6 +106,9 @@ export class Reception {
       context.host.deliverGap(group, layer, release.missed, order);
       return 0;
     }
+    const isSpent =
+      order !== Order.source && (release.content.stamp.vector[layer] as number) < (this.#markOf(layer)?.ahead ?? 0);
+    if (isSpent) return 0;
     const key = layer * 8 + order;
     const unpacker = this.#unpackers.get(key) ?? Unpacker.toHost(context.host, group, layer, order);
     this.#unpackers.set(key, unpacker);

@@ -1,4 +1,5 @@
 import { packetsEnding } from '../stream/chunk.ts';
+import type { LayerMark } from './bookmark.ts';
 import type { Content } from './history.ts';
 import { NUMBERS } from './stamp.ts';
 import type { Track } from './track.ts';
@@ -35,12 +36,18 @@ export class Sequencer {
   #reported: number | undefined;
 
   /** `joinedAtMs` is on the source's clock. */
-  constructor(track: Track, anchor: Anchor, joinedAtMs: number, release: (release: Release) => void) {
+  constructor(track: Track, anchor: Anchor, joinedAtMs: number, release: (release: Release) => void, mark?: LayerMark) {
     this.#track = track;
     this.#anchor = anchor;
     this.#joinedAtMs = joinedAtMs;
     this.#release = release;
-    if (joinedAtMs <= 0) this.#begin(0);
+    this.#isBroken = mark?.isTorn ?? false;
+    if (mark || joinedAtMs <= 0) this.#begin(mark?.next ?? 0);
+  }
+
+  /** Frames have been given up, and no gap has been released for them yet. */
+  get isBroken(): boolean {
+    return this.#isBroken;
   }
 
   handleAnchor({ sequence, previousMs }: Anchor): void {

@@ -45,6 +45,8 @@ export class Track {
   readonly #owner: TrackOwner;
   readonly #holes = new Holes();
   readonly #reviewBy: (atMs: number) => void;
+  /** Frames up to this number came in an earlier life of the track, and are taken again only if they have been asked for. */
+  readonly #seenUpTo: number;
   #newest = { sequence: -1, atMs: 0 };
   #grewAtMs = 0;
 
@@ -52,6 +54,7 @@ export class Track {
     this.#owner = owner;
     this.id = id;
     this.layer = layer;
+    this.#seenUpTo = owner.context.marks.of(id);
     this.history = new History(owner.context.history);
     this.#reviewBy = owner.context.timers.alarm(() => this.#review());
   }
@@ -66,7 +69,11 @@ export class Track {
   }
 
   isFresh(sequence: number): boolean {
-    return sequence >= this.floor && this.history.get(sequence) === undefined;
+    return (
+      sequence >= this.floor &&
+      this.history.get(sequence) === undefined &&
+      (sequence > this.#seenUpTo || this.#holes.has(sequence))
+    );
   }
 
   /** All frames below `next` exist. A node that only relays leaves it to those below to ask for a long run. */

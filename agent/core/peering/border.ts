@@ -8,7 +8,6 @@ import {
   FrameType,
   GROUP_OFFSET,
   ID_BYTES,
-  keyContextOf,
   LAYER_OFFSET,
   LayerBits,
   layerOf,
@@ -18,6 +17,7 @@ import {
   TYPE_OFFSET,
   WIRE_VERSION,
 } from '../wire/frame.ts';
+import { type Keyring, StreamKey } from '../wire/keyring.ts';
 import type { Message, MessageOf } from '../wire/messages.ts';
 import type { Crossing } from './crossing.ts';
 import { Provenance } from './provenance.ts';
@@ -28,7 +28,7 @@ export interface BorderOwner {
   readonly id: number;
   /** By neighbour, a bit for each layer of which it gets only repairs for now. */
   readonly withheld: ReadonlyMap<number, number>;
-  secret(): Buffer;
+  readonly keyring: Keyring;
   handleFrame(frame: Buffer, start: number, length: number, from: Endpoint): void;
   handleRepair(from: Peer, message: MessageOf<'nak' | 'gone'>): void;
   handleFarWish(wish: Wish): void;
@@ -46,7 +46,7 @@ export class Border {
   readonly #base: Base;
   readonly #owner: BorderOwner;
   readonly #crossings = new Map<number, Crossing>();
-  readonly #keys = new Map<number, { bits: number; key: Buffer }>();
+  readonly #keys = new Map<number, StreamKey>();
   readonly #heardAtMs = new Map<string, number>();
   readonly #provenance: Provenance;
   /** What this cluster wants, as the peers were last told. */
@@ -119,7 +119,7 @@ export class Border {
     body.copy(scratch, ORIGIN_OFFSET);
     const refusal = this.#provenance.admit(streamIdOf(scratch, 0), session.far.cluster, share.isImport);
     if (refusal) return host.countDrop(refusal);
-    host.cipher.seal(this.#keyOf(scratch, 0), scratch, bodyLength);
+    this.#keyOf(scratch, 0).seal(host.cipher, this.#owner.keyring, scratch, bodyLength);
     if (layerOf(scratch, 0) !== LayerBits.beacon) this.#heardAtMs.set(session.far.cluster, nowMs);
     this.#owner.handleFrame(scratch, 0, bodyLength + OVERHEAD_BYTES, session.endpoint);
   }
@@ -156,15 +156,13 @@ export class Border {
   }
 
   #open(frame: Buffer, start: number, length: number): Buffer | undefined {
-    return this.#base.host.cipher.open(this.#keyOf(frame, start), frame, start, length);
+    return this.#keyOf(frame, start).open(this.#base.host.cipher, this.#owner.keyring, frame, start, length);
   }
 
-  #keyOf(frame: Buffer, start: number): Buffer {
-    const [stream, bits] = [streamIdOf(frame, start), frame[start + LAYER_OFFSET] as number];
-    const known = this.#keys.get(stream);
-    if (known?.bits === bits) return known.key;
-    const key = this.#base.host.cipher.deriveKey(this.#owner.secret(), keyContextOf(frame, start));
-    if (this.#keys.size < MAX_STREAMS_PER_GROUP) this.#keys.set(stream, { bits, key });
+  #keyOf(frame: Buffer, start: number): StreamKey {
+    const stream = streamIdOf(frame, start);
+    const key = this.#keys.get(stream) ?? new StreamKey();
+    if (this.#keys.size < MAX_STREAMS_PER_GROUP) this.#keys.set(stream, key);
     return key;
   }
 }

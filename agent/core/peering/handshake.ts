@@ -1,6 +1,7 @@
 import type { Host } from '../host.ts';
 import { decoded } from '../wire/codec.ts';
 import { HEADER_BYTES, ID_BYTES, keyContextOf } from '../wire/frame.ts';
+import { Keyring } from '../wire/keyring.ts';
 import { Sealer } from '../wire/sealer.ts';
 import type { SessionKeys } from './conduit.ts';
 import type { Way } from './way.ts';
@@ -38,7 +39,7 @@ export class Handshake {
     const nonce = Buffer.alloc(NONCE_BYTES);
     this.#host.fillRandom(nonce);
     const name = { type: PeerType.hello, group: directionOf(this.#self.cluster, this.#peer), layer: 0 };
-    const sealer = new Sealer(this.#host, this.#secret, name, HELLO_BYTES);
+    const sealer = new Sealer(this.#host, new Keyring([{ epoch: 0, secret: this.#secret }]), name, HELLO_BYTES);
     const cursor = { buffer: sealer.frame, offset: HEADER_BYTES };
     hello.write(cursor, { ...this.#self, nonce, echo });
     way.send(sealer.frame, 0, sealer.seal(cursor.offset - HEADER_BYTES));

@@ -90,6 +90,11 @@ export class Interfaces {
     return this.#byEndpoint.get(endpoint) ?? this.#stranger;
   }
 
+  /** Whether a genuine frame has come from there, or this node has turned to it. */
+  knows(endpoint: Endpoint): boolean {
+    return this.#byEndpoint.has(endpoint) || this.#byId.values().some((neighbor) => neighbor.endpoint === endpoint);
+  }
+
   /** Adds the interface, or keeps it. */
   to(peer: Peer): Interface {
     let neighbor = this.#byId.get(peer.id);

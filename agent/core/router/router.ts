@@ -9,6 +9,7 @@ import { Paths, type PathsListener, type Relays, type Services } from '../paths/
 import { Routing } from '../routing/routing.ts';
 import { type Envelope, Envelopes } from '../transit/envelopes.ts';
 import { FrameType, groupOf, OVERHEAD_BYTES, TYPE_OFFSET, WIRE_VERSION } from '../wire/frame.ts';
+import type { Keyring } from '../wire/keyring.ts';
 import { isAboutPath, type Message, type MessageOf, type PathMessage } from '../wire/messages.ts';
 import { type Interface, Interfaces } from './interfaces.ts';
 import { carriesData, type Packet, Port, trafficIn } from './label.ts';
@@ -42,19 +43,19 @@ export class Router {
   #from: Endpoint = '';
   #proceed: (() => void) | undefined;
 
-  constructor(base: Base, secret: Buffer, pipelines: Pipelines, listener: RouterListener) {
+  constructor(base: Base, keyring: Keyring, pipelines: Pipelines, listener: RouterListener) {
     this.#base = base;
     this.#listener = listener;
     this.interfaces = new Interfaces(base, pipelines, ({ frame, start, length }) =>
       this.#proceed ? this.#proceed() : listener.onFrame(frame, start, length, this.#from),
     );
-    const control = new ControlChannel(base, secret, this.interfaces);
+    const control = new ControlChannel(base, keyring, this.interfaces);
     const links = new Links(base, control, this.interfaces);
     this.control = control;
     this.links = links;
     this.routing = new Routing(base, control, links);
-    this.switch = new Switch(base, secret, this.interfaces, this.routing);
-    this.envelopes = new Envelopes(base, secret);
+    this.switch = new Switch(base, keyring, this.interfaces, this.routing);
+    this.envelopes = new Envelopes(base, keyring);
     const [tables, relays] = [new LinkTables(base, control, links), { neighbors: [], outsiders: [], bound: [] }];
     this.#services = { base, control, links, tables, relays, switch: this.switch };
     this.paths = new Paths(this.#services, listener);
@@ -91,6 +92,9 @@ export class Router {
     switch (frame[start + TYPE_OFFSET]) {
       case FrameType.data:
       case FrameType.unicast:
+        // A data frame names no addressee, so one that was recorded on its way to another node would be new here.
+        if (frame[start + TYPE_OFFSET] === FrameType.data && !this.interfaces.knows(from))
+          return host.countDrop('stranger');
         return this.#admit(this.interfaces.at(from), true, this.#listener.policyOf(groupOf(frame, start)));
       case FrameType.control: {
         const parcel = this.control.open(frame, start, length, from);
@@ -119,9 +123,13 @@ export class Router {
   }
 
   handleTick(refresh: boolean): void {
-    if (refresh) for (const table of [this.control, this.switch, this.envelopes, this.interfaces]) table.expire();
+    if (refresh) this.expire();
     this.paths.handleTick(refresh);
     this.routing.handleTick(refresh);
+  }
+
+  expire(): void {
+    for (const table of [this.control, this.switch, this.envelopes, this.interfaces]) table.expire();
   }
 
   flush(): void {

@@ -6,6 +6,7 @@ import { ReplayWindow } from '../stream/replay-window.ts';
 import { ADDRESS_BYTES, Channel, CONTENT_OFFSET } from '../wire/channel.ts';
 import { decoded } from '../wire/codec.ts';
 import { FrameType, ID_BYTES, TAG_BYTES } from '../wire/frame.ts';
+import type { Keyring } from '../wire/keyring.ts';
 import type { Interface, Interfaces } from './interfaces.ts';
 import { carriesData, type Label, label, type Packet, trafficIn } from './label.ts';
 import { Pieces } from './pieces.ts';
@@ -47,11 +48,11 @@ export class Switch {
   #relayedAtMs = Number.NEGATIVE_INFINITY;
   #closedAtMs: number | undefined;
 
-  constructor(base: Base, secret: Buffer, interfaces: Interfaces, tables: Tables) {
+  constructor(base: Base, keyring: Keyring, interfaces: Interfaces, tables: Tables) {
     this.#base = base;
     this.#interfaces = interfaces;
     this.#tables = tables;
-    this.#channel = new Channel(base, secret, FrameType.packet, () => new ReplayWindow());
+    this.#channel = new Channel(base, keyring, FrameType.packet, () => new ReplayWindow());
     this.#pieces = new Pieces(base.host);
   }
 

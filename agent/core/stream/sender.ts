@@ -6,12 +6,13 @@ import { needsStamps, type Terms } from '../delivery/terms.ts';
 import { isSelective } from '../interest/interest.ts';
 import { LABEL_BYTES, writeLabel } from '../interest/label.ts';
 import { FrameType, HEADER_BYTES, LayerBits } from '../wire/frame.ts';
+import type { Keyring } from '../wire/keyring.ts';
 import { Sealer } from '../wire/sealer.ts';
 import { Packer } from './packer.ts';
 import type { Streams } from './streams.ts';
 
 export interface SenderSettings {
-  secret: Buffer;
+  keyring: Keyring;
   frameBytes: number;
   terms: Terms;
   rangeBits: number;
@@ -82,11 +83,11 @@ export class Sender {
   }
 
   #open(): void {
-    const { secret, frameBytes, terms } = this.#settings;
+    const { keyring, frameBytes, terms } = this.#settings;
     this.#isLabelled = isSelective(this.#settings);
     if (needsStamps(terms)) {
       const feed = this.#delivery.openOwn();
-      this.#stamped = new Emitter(feed, secret, frameBytes, this.#emit);
+      this.#stamped = new Emitter(feed, keyring, frameBytes, this.#emit);
       for (const layer of [...Array(LayerBits.layers).keys(), LayerBits.beacon])
         this.#streams.addOwn(streamOf(feed.id, layer));
     } else {
@@ -96,7 +97,7 @@ export class Sender {
         layer: (terms.layers[0]?.guaranteed ? LayerBits.guaranteed : 0) | (this.#isLabelled ? LayerBits.labelled : 0),
       };
       const label = { bytes: LABEL_BYTES, write: (frame: Buffer) => writeLabel(frame, HEADER_BYTES, this.#channel) };
-      const sealer = new Sealer(this.#context.host, secret, name, frameBytes);
+      const sealer = new Sealer(this.#context.host, keyring, name, frameBytes);
       this.#plain = new Packer(sealer, this.#emit, this.#isLabelled ? label : undefined);
       this.#streams.addOwn(this.#plain.streamId);
     }

@@ -1,7 +1,8 @@
 import { MAX_LOSSPRINT_WINDOWS, MAX_STREAMS_PER_GROUP, REPLAY_WINDOW_FRAMES, STREAM_IDLE_MS } from '../constants.ts';
 import type { Context } from '../context.ts';
 import type { Endpoint, OverlayDrop } from '../host.ts';
-import { keyContextOf, LAYER_OFFSET, LayerBits, layerOf, sequenceOf, streamIdOf } from '../wire/frame.ts';
+import { EPOCH_OFFSET, LAYER_OFFSET, LayerBits, layerOf, sequenceOf, streamIdOf } from '../wire/frame.ts';
+import { type Keyring, StreamKey } from '../wire/keyring.ts';
 import type { MessageOf } from '../wire/messages.ts';
 import { ReplayWindow } from './replay-window.ts';
 import type { Unpacker } from './unpacker.ts';
@@ -16,15 +17,18 @@ export interface Comparison {
 }
 
 interface Inbound {
-  /** The key depends on the layer's byte, whose flags change when the policy does. */
+  /** The layer's byte, whose flags change when the policy does. */
   bits: number;
-  key: Buffer;
+  key: StreamKey;
+  /** Frames up to this number came before the stream was last forgotten. */
+  floor: number;
   window: ReplayWindow;
   unpacker: Unpacker;
   heardAtMs: number;
   /** The neighbour from which the newest frame came. */
   upstream: Endpoint | undefined;
   newest: number;
+  epoch: number;
   /** The first frame that no lossprint has covered. */
   unprinted: number;
 }
@@ -36,12 +40,14 @@ const isSheddable = ({ bits }: Inbound): boolean =>
 /** The streams of one group that this node has seen: their keys, and which of their frames have come. */
 export class Streams {
   readonly #context: Context;
+  readonly #keyring: Keyring;
   readonly #unpackerFor: (layer: number) => Unpacker;
   readonly #inbound = new Map<number, Inbound>();
   readonly #own = new Set<number>();
 
-  constructor(context: Context, unpackerFor: (layer: number) => Unpacker) {
+  constructor(context: Context, keyring: Keyring, unpackerFor: (layer: number) => Unpacker) {
     this.#context = context;
+    this.#keyring = keyring;
     this.#unpackerFor = unpackerFor;
   }
 
@@ -59,23 +65,24 @@ export class Streams {
    * whether it is new, where a history knows that better than the replay window.
    */
   open(
-    secret: Buffer,
     frame: Buffer,
     start: number,
     length: number,
     from: Endpoint | undefined,
     isFresh?: boolean,
   ): Buffer | undefined {
-    const { host, nowMs } = this.#context;
+    const { host, marks, nowMs } = this.#context;
     const streamId = streamIdOf(frame, start);
     const sequence = sequenceOf(frame, start);
     let stream = this.#inbound.get(streamId);
-    const isInWindow = stream ? stream.window.isFresh(sequence) : !this.#own.has(streamId);
+    const floor = stream?.floor ?? marks.of(streamId);
+    const isInWindow = sequence > floor && (stream ? stream.window.isFresh(sequence) : !this.#own.has(streamId));
     if (!(isFresh ?? isInWindow)) return this.#drop('duplicate');
 
     const bits = frame[start + LAYER_OFFSET] as number;
-    const key = stream?.bits === bits ? stream.key : host.cipher.deriveKey(secret, keyContextOf(frame, start));
-    const body = host.cipher.open(key, frame, start, length);
+    const epoch = frame[start + EPOCH_OFFSET] as number;
+    const key = stream?.key ?? new StreamKey();
+    const body = key.open(host.cipher, this.#keyring, frame, start, length);
     if (!body) return this.#drop('badSeal');
     if (!stream) {
       if (this.#inbound.size >= MAX_STREAMS_PER_GROUP) return this.#drop('overLimit');
@@ -83,6 +90,8 @@ export class Streams {
       stream = {
         bits,
         key,
+        floor,
+        epoch,
         window,
         unpacker,
         heardAtMs: nowMs,
@@ -95,11 +104,11 @@ export class Streams {
     if (isInWindow) stream.window.mark(sequence);
     stream.heardAtMs = nowMs;
     stream.bits = bits;
-    stream.key = key;
     if (sequence > stream.newest) {
       // What was lost before this frame is not a new neighbour's doing.
       if (from !== stream.upstream) stream.unprinted = sequence;
       stream.newest = sequence;
+      stream.epoch = epoch;
       stream.upstream = from;
     }
     return body;
@@ -140,7 +149,8 @@ export class Streams {
   }
 
   expire(): void {
-    for (const [streamId, { heardAtMs }] of this.#inbound) {
+    for (const [streamId, { heardAtMs, newest, epoch }] of this.#inbound) {
+      if (this.#keyring.of(epoch)) this.#context.marks.note(streamId, newest, epoch);
       if (this.#context.nowMs - heardAtMs > STREAM_IDLE_MS) this.#inbound.delete(streamId);
     }
   }

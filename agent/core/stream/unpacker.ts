@@ -33,6 +33,10 @@ export class Unpacker {
     );
   }
 
+  get isBetweenPackets(): boolean {
+    return this.#partials.every(({ missing }) => missing === 0);
+  }
+
   /** Returns how many chunks the body has. */
   unpack(body: Buffer, chunks: Chunks = Chunks.all): number {
     let count = 0;

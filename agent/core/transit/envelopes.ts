@@ -8,6 +8,7 @@ import { trafficOf } from '../router/pipeline.ts';
 import { ReplayWindow } from '../stream/replay-window.ts';
 import { ADDRESS_BYTES, Channel, CONTENT_OFFSET } from '../wire/channel.ts';
 import { FrameType, groupOf, ID_BYTES, OVERHEAD_BYTES } from '../wire/frame.ts';
+import type { Keyring } from '../wire/keyring.ts';
 import type { Flow } from '../wire/messages.ts';
 
 /**
@@ -42,9 +43,9 @@ export class Envelopes {
   readonly #base: Base;
   readonly #channel: Channel<ReplayWindow>;
 
-  constructor(base: Base, secret: Buffer) {
+  constructor(base: Base, keyring: Keyring) {
     this.#base = base;
-    this.#channel = new Channel(base, secret, FrameType.envelope, () => new ReplayWindow());
+    this.#channel = new Channel(base, keyring, FrameType.envelope, () => new ReplayWindow());
   }
 
   get size(): number {

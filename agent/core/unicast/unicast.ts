@@ -8,6 +8,7 @@ import { Streams } from '../stream/streams.ts';
 import { Unpacker } from '../stream/unpacker.ts';
 import { decoded } from '../wire/codec.ts';
 import { FrameType, LayerBits, streamIdOf } from '../wire/frame.ts';
+import type { Keyring } from '../wire/keyring.ts';
 import { Sealer } from '../wire/sealer.ts';
 import { Connection, otherEnd, type Wire } from './connection.ts';
 import { RESETS, readUnicast, type UnicastMessage, writeUnicast } from './messages.ts';
@@ -26,7 +27,7 @@ export interface PortHolder {
 }
 
 export interface UnicastSettings {
-  secret: Buffer;
+  keyring: Keyring;
   frameBytes: number;
   preference: Preference;
 }
@@ -56,7 +57,7 @@ export class Unicast {
     this.settings = settings;
     const take = (packet: Buffer, start: number, length: number): void =>
       this.#handleMessage(packet.subarray(start, start + length));
-    this.#streams = new Streams(context, () => new Unpacker(context.host, take));
+    this.#streams = new Streams(context, settings.keyring, () => new Unpacker(context.host, take));
     this.#flushBy = context.timers.alarm(() => this.#flush());
   }
 
@@ -81,7 +82,7 @@ export class Unicast {
   }
 
   handleFrame(frame: Buffer, start: number, length: number): void {
-    const body = this.#streams.open(this.settings.secret, frame, start, length, undefined);
+    const body = this.#streams.open(frame, start, length, undefined);
     if (body) this.#streams.unpack(streamIdOf(frame, start), body);
   }
 
@@ -165,7 +166,7 @@ export class Unicast {
   #packerFor(peerId: number): Packer {
     const { host } = this.#context;
     const name = { type: FrameType.unicast, group: this.#group, layer: LayerBits.unicast };
-    return new Packer(new Sealer(host, this.settings.secret, name, this.settings.frameBytes), (frame, length) => {
+    return new Packer(new Sealer(host, this.settings.keyring, name, this.settings.frameBytes), (frame, length) => {
       const path = this.#peers.get(peerId)?.path;
       if (path) path.usedAtMs = this.#context.nowMs;
       if (path?.direct) path.direct.send({ frame, start: 0, length, isData: true, policy: path.policy, ...name });

@@ -4,7 +4,8 @@ import type { Base } from '../context.ts';
 import type { Endpoint, OverlayDrop } from '../host.ts';
 import type { Interface } from '../router/interfaces.ts';
 import type { Traffic } from '../router/pipeline.ts';
-import { HEADER_BYTES, ID_BYTES, keyContextOf, sequenceOf, streamIdOf } from './frame.ts';
+import { EPOCH_OFFSET, HEADER_BYTES, ID_BYTES, sequenceOf, streamIdOf } from './frame.ts';
+import { type Keyring, StreamKey } from './keyring.ts';
 import { Sealer } from './sealer.ts';
 
 /** A body is the sender's id, the addressee's id, then the content. */
@@ -26,7 +27,11 @@ export interface Opened {
 }
 
 interface Origin<A> {
-  key: Buffer | undefined;
+  key: StreamKey;
+  /** Frames up to this number came before the origin was last forgotten. */
+  floor: number;
+  newest: number;
+  epoch: number;
   admission: A;
   heardAtMs: number;
 }
@@ -35,14 +40,14 @@ interface Origin<A> {
 export class Channel<A extends Admission> {
   readonly sealer: Sealer;
   readonly #base: Base;
-  readonly #secret: Buffer;
+  readonly #keyring: Keyring;
   readonly #newAdmission: () => A;
   readonly #origins = new Map<number, Origin<A>>();
 
-  constructor(base: Base, secret: Buffer, type: number, newAdmission: () => A) {
+  constructor(base: Base, keyring: Keyring, type: number, newAdmission: () => A) {
     this.#base = base;
-    this.#secret = secret;
-    this.sealer = new Sealer(base.host, secret, { type, group: 0, layer: 0 }, MAX_FRAME_BYTES);
+    this.#keyring = keyring;
+    this.sealer = new Sealer(base.host, keyring, { type, group: 0, layer: 0 }, MAX_FRAME_BYTES);
     this.#newAdmission = newAdmission;
   }
 
@@ -63,20 +68,27 @@ export class Channel<A extends Admission> {
   }
 
   open(frame: Buffer, start: number, length: number, endpoint: Endpoint): Opened | undefined {
-    const { host, self } = this.#base;
+    const { host, self, marks } = this.#base;
     const incarnation = streamIdOf(frame, start);
     const sequence = sequenceOf(frame, start);
     const known = this.#origins.get(incarnation);
-    const key = known?.key ?? host.cipher.deriveKey(this.#secret, keyContextOf(frame, start));
-    const body = host.cipher.open(key, frame, start, length);
+    const key = known?.key ?? new StreamKey();
+    const body = key.open(host.cipher, this.#keyring, frame, start, length);
     if (!body) return this.#drop('badSeal');
-    if (known && !known.admission.isFresh(sequence)) return this.#drop('duplicate');
+    const isFresh = known
+      ? sequence > known.floor && known.admission.isFresh(sequence)
+      : sequence > marks.of(incarnation);
+    if (!isFresh) return this.#drop('duplicate');
     if (body.length < ADDRESS_BYTES || body.readUIntBE(ID_BYTES, ID_BYTES) !== self.id)
       return this.#drop('malformedFrame');
     const origin = this.origin(incarnation);
     if (!origin) return undefined;
     origin.key = key;
     origin.admission.mark(sequence);
+    if (sequence > origin.newest) {
+      origin.newest = sequence;
+      origin.epoch = frame[start + EPOCH_OFFSET] as number;
+    }
     return { from: { id: body.readUIntBE(0, ID_BYTES), endpoint }, incarnation, body };
   }
 
@@ -85,7 +97,8 @@ export class Channel<A extends Admission> {
     let origin = this.#origins.get(incarnation);
     if (!origin && this.#origins.size >= MAX_CONTROL_ORIGINS) return this.#drop('overLimit');
     if (!origin) {
-      origin = { key: undefined, admission: this.#newAdmission(), heardAtMs: 0 };
+      const floor = this.#base.marks.of(incarnation);
+      origin = { key: new StreamKey(), floor, newest: floor, epoch: 0, admission: this.#newAdmission(), heardAtMs: 0 };
       this.#origins.set(incarnation, origin);
     }
     origin.heardAtMs = this.#base.nowMs;
@@ -93,7 +106,8 @@ export class Channel<A extends Admission> {
   }
 
   expire(): void {
-    for (const [incarnation, { heardAtMs }] of this.#origins) {
+    for (const [incarnation, { heardAtMs, newest, epoch }] of this.#origins) {
+      if (this.#keyring.of(epoch)) this.#base.marks.note(incarnation, newest, epoch);
       if (this.#base.nowMs - heardAtMs > STREAM_IDLE_MS) this.#origins.delete(incarnation);
     }
   }

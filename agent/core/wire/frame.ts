@@ -1,7 +1,7 @@
 /**
  * Every datagram between agents is one frame: a header, an encrypted body and a tag over both.
  *
- *   0 version | 1 type | 2 key epoch (zero) | 3 layer | 4 group (6) | 10 origin (10) | 20 sequence (6) | 26 body | tag (16)
+ *   0 version | 1 type | 2 key epoch | 3 layer | 4 group (6) | 10 origin (10) | 20 sequence (6) | 26 body | tag (16)
  *
  * The origin is drawn at random for each stream and goes into the stream's key, so a sequence number, which is the
  * nonce, may start at zero after every restart.
@@ -23,6 +23,7 @@ export const LayerBits = {
 } as const;
 
 export const TYPE_OFFSET = 1;
+export const EPOCH_OFFSET = 2;
 export const LAYER_OFFSET = 3;
 export const GROUP_OFFSET = 4;
 export const ORIGIN_OFFSET = 10;

@@ -2,7 +2,6 @@ import type { Host } from '../host.ts';
 import {
   GROUP_OFFSET,
   ID_BYTES,
-  keyContextOf,
   LAYER_OFFSET,
   ORIGIN_OFFSET,
   OVERHEAD_BYTES,
@@ -11,6 +10,7 @@ import {
   TYPE_OFFSET,
   WIRE_VERSION,
 } from './frame.ts';
+import { type Keyring, StreamKey } from './keyring.ts';
 
 export interface StreamName {
   type: number;
@@ -25,13 +25,13 @@ export class Sealer {
   frame: Buffer;
   readonly streamId: number;
   readonly #host: Host;
-  readonly #secret: Buffer;
-  #key: Buffer;
+  readonly #keyring: Keyring;
+  readonly #key = new StreamKey();
   #sequence = 0;
 
-  constructor(host: Host, secret: Buffer, name: StreamName, frameBytes: number) {
+  constructor(host: Host, keyring: Keyring, name: StreamName, frameBytes: number) {
     this.#host = host;
-    this.#secret = secret;
+    this.#keyring = keyring;
     this.frame = Buffer.alloc(frameBytes);
     this.frame[0] = WIRE_VERSION;
     this.frame[TYPE_OFFSET] = name.type;
@@ -40,7 +40,6 @@ export class Sealer {
     host.fillRandom(this.frame.subarray(ORIGIN_OFFSET, SEQUENCE_OFFSET));
     if (name.id !== undefined) this.frame.writeUIntBE(name.id, ORIGIN_OFFSET, ID_BYTES);
     this.streamId = streamIdOf(this.frame, 0);
-    this.#key = host.cipher.deriveKey(secret, keyContextOf(this.frame, 0));
   }
 
   resize(frameBytes: number): void {
@@ -49,7 +48,6 @@ export class Sealer {
 
   relayer(layer: number): void {
     this.frame[LAYER_OFFSET] = layer;
-    this.#key = this.#host.cipher.deriveKey(this.#secret, keyContextOf(this.frame, 0));
   }
 
   /** Uses up a number, for something that goes another way but is ordered with the frames. */
@@ -60,7 +58,7 @@ export class Sealer {
   /** Returns the length of the finished frame. */
   seal(bodyLength: number): number {
     this.frame.writeUIntBE(this.#sequence++, SEQUENCE_OFFSET, ID_BYTES);
-    this.#host.cipher.seal(this.#key, this.frame, bodyLength);
+    this.#key.seal(this.#host.cipher, this.#keyring, this.frame, bodyLength);
     return bodyLength + OVERHEAD_BYTES;
   }
 }

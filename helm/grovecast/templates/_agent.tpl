@@ -1,5 +1,9 @@
 {{/* The PodTemplateSpec from which the operator makes the agents' DaemonSet. */}}
 {{- define "grovecast.agentTemplate" -}}
+{{- $name := include "grovecast.fullname" . -}}
+{{- $guarded := include "grovecast.nats.guarded" . -}}
+{{- $handover := ne (toString .Values.agent.handover) "false" -}}
+{{- $port := int .Values.agent.metricsPort -}}
 metadata:
   labels:
     {{- include "grovecast.podLabels" (list . "agent") | nindent 4 }}
@@ -10,11 +14,23 @@ metadata:
 spec:
   hostNetwork: true
   dnsPolicy: ClusterFirstWithHostNet
-  serviceAccountName: {{ include "grovecast.fullname" . }}-agent
+  serviceAccountName: {{ $name }}-agent
   automountServiceAccountToken: false
   enableServiceLinks: false
   terminationGracePeriodSeconds: 10
   {{- include "grovecast.placement" (list . "agent") | trim | nindent 2 }}
+  {{- if $handover }}
+  # Prometheus finds the port by its name. On the agent's own container it would keep a successor off the node.
+  initContainers:
+    - name: ports
+      {{- include "grovecast.image" (list . .Values.image) | nindent 6 }}
+      args: [--version]
+      ports:
+        - {name: metrics, containerPort: {{ $port }}, protocol: TCP}
+      resources:
+        {{- toYaml .Values.agent.resources | nindent 8 }}
+      {{- include "grovecast.restricted" . | nindent 6 }}
+  {{- end }}
   containers:
     - name: agent
       {{- include "grovecast.image" (list . .Values.image) | nindent 6 }}
@@ -26,8 +42,12 @@ spec:
         - {{ include "grovecast.nats.url" . | quote }}
         - --state-dir
         - /var/lib/grovecast
+        {{- if $handover }}
+        - --run-dir
+        - /run/grovecast
+        {{- end }}
         - --listen
-        - ":{{ int .Values.agent.metricsPort }}"
+        - ":{{ $port }}"
         {{- with .Values.agent.clientPort }}
         - --client-listen
         - {{ ternary "off" (printf ":%v" .) (eq (toString .) "off") | quote }}
@@ -39,10 +59,20 @@ spec:
           valueFrom:
             fieldRef: {fieldPath: spec.nodeName}
         {{- with include "grovecast.nats.env" . }}{{ trim . | nindent 8 }}{{ end }}
+        {{- if $guarded }}
+        - {name: NATS_CA, value: /etc/nats-identity/ca.crt}
+        - {name: NATS_TOKEN_FILE, value: /etc/nats-identity/token}
+        {{- end }}
         {{- with .Values.agent.extraEnv }}{{ toYaml . | nindent 8 }}{{ end }}
+      {{- $probes := include "grovecast.probes" (list $port "/readyz") | fromYaml }}
+      {{- if $handover }}
+      {{- /* Until the new agent has spoken to the old one, that would answer for it. */}}
+      {{- $_ := set $probes.readinessProbe "initialDelaySeconds" 5 }}
+      {{- else }}
       ports:
-        - {name: metrics, containerPort: {{ int .Values.agent.metricsPort }}, protocol: TCP}
-      {{- include "grovecast.probes" (list "metrics" "/readyz") | nindent 6 }}
+        - {name: metrics, containerPort: {{ $port }}, protocol: TCP}
+      {{- end }}
+      {{- toYaml $probes | nindent 6 }}
       resources:
         {{- toYaml .Values.agent.resources | nindent 8 }}
       terminationMessagePolicy: FallbackToLogsOnError
@@ -61,9 +91,30 @@ spec:
       volumeMounts:
         - name: state
           mountPath: /var/lib/grovecast
+        {{- if $handover }}
+        - name: run
+          mountPath: /run/grovecast
+        {{- end }}
+        {{- if $guarded }}
+        - name: nats-identity
+          mountPath: /etc/nats-identity
+          readOnly: true
+        {{- end }}
         {{- with include "grovecast.nats.volumeMount" . }}{{ nindent 8 . }}{{ end }}
   volumes:
     - name: state
       emptyDir: {}
+    {{- if $handover }}
+    - name: run
+      hostPath: {path: /run/{{ $name }}, type: DirectoryOrCreate}
+    {{- end }}
+    {{- if $guarded }}
+    - name: nats-identity
+      projected:
+        sources:
+          - serviceAccountToken: {audience: grovecast, expirationSeconds: 3600, path: token}
+          - configMap:
+              name: {{ $name }}-nats-ca
+    {{- end }}
     {{- with include "grovecast.nats.volume" . }}{{ nindent 4 . }}{{ end }}
 {{- end -}}

@@ -92,7 +92,7 @@ securityContext:
     type: RuntimeDefault
 {{- end -}}
 
-{{/* Takes the port's name and the path that tells readiness. */}}
+{{/* Takes the port's name or number, and the path that tells readiness. */}}
 {{- define "grovecast.probes" -}}
 startupProbe:
   httpGet: {path: /healthz, port: {{ first . }}}

@@ -1,8 +1,13 @@
 {{/* How the operator and the agents reach NATS. */}}
 
+{{/* Not empty if the operator gives the bundled NATS its certificates and admits its clients. */}}
+{{- define "grovecast.nats.guarded" -}}
+{{- if and .Values.nats.enabled (not .Values.nats.open) }}true{{ end -}}
+{{- end -}}
+
 {{- define "grovecast.nats.url" -}}
 {{- if .Values.nats.enabled -}}
-nats://{{ include "grovecast.fullname" . }}-nats.{{ .Release.Namespace }}.svc:4222
+{{ ternary "nats" "tls" (empty (include "grovecast.nats.guarded" .)) }}://{{ include "grovecast.fullname" . }}-nats.{{ .Release.Namespace }}.svc:4222
 {{- else -}}
 {{ .Values.externalNats.url }}
 {{- end -}}

@@ -2,6 +2,34 @@
 {{- $name := printf "%s-nats" (include "grovecast.fullname" .) -}}
 {{- $nats := list . "nats" -}}
 {{- $replicas := int .Values.nats.replicas -}}
+{{- $guarded := include "grovecast.nats.guarded" . -}}
+{{- $routes := list -}}
+{{- range until $replicas -}}
+{{- $routes = printf "nats://%s-%d.%s-routes.%s.svc:6222" $name . $name $.Release.Namespace | append $routes -}}
+{{- end -}}
+{{- if $guarded -}}
+{{- $tls := dict "cert_file" "/etc/nats/secret/tls.crt" "key_file" "/etc/nats/secret/tls.key" "timeout" 4 -}}
+apiVersion: v1
+kind: ConfigMap
+metadata:
+  {{- include "grovecast.metadata" $nats | nindent 2 }}
+data:
+  # All is in the file, since a reload, by which the server gets a new certificate, refuses some of it as flags.
+  nats.conf: |
+    server_name: $POD_NAME
+    port: 4222
+    # The monitor shows who is connected, so it takes `kubectl port-forward`.
+    http: "127.0.0.1:8222"
+    # A token is longer than the default.
+    max_control_line: 16384
+    tls: {{ toJson $tls }}
+    include "secret/auth.conf"
+    {{- if gt $replicas 1 }}
+    {{- $mutual := merge (dict "ca_file" "/etc/nats/secret/ca.crt") $tls }}
+    cluster: {{ dict "name" $name "port" 6222 "routes" $routes "no_advertise" true "tls" $mutual | toJson }}
+    {{- end }}
+---
+{{ end -}}
 apiVersion: apps/v1
 kind: StatefulSet
 metadata:
@@ -29,33 +57,62 @@ spec:
         - name: nats
           {{- include "grovecast.image" (list . .Values.nats.image) | nindent 10 }}
           args:
+            {{- if $guarded }}
+            - --config=/etc/nats/nats.conf
+            {{- else }}
             - --server_name=$(POD_NAME)
             - --port=4222
             - --http_port=8222
             {{- if gt $replicas 1 }}
-            {{- $routes := list }}
-            {{- range until $replicas }}
-            {{- $routes = printf "nats://%s-%d.%s-routes.%s.svc:6222" $name . $name $.Release.Namespace | append $routes }}
-            {{- end }}
             - --cluster_name={{ $name }}
             - --cluster=nats://0.0.0.0:6222
             - --routes={{ join "," $routes }}
             # Pods' addresses go stale, so clients must come back through the Service.
             - --no_advertise
             {{- end }}
+            {{- end }}
           env:
             - name: POD_NAME
               valueFrom:
                 fieldRef: {fieldPath: metadata.name}
+            # A change of this restarts the servers, which then read their new config.
+            - {name: REPLICAS, value: {{ quote $replicas }}}
           ports:
             - {name: client, containerPort: 4222, protocol: TCP}
             - {name: routes, containerPort: 6222, protocol: TCP}
+          {{- if $guarded }}
+          readinessProbe:
+            tcpSocket: {port: client}
+            periodSeconds: 2
+          livenessProbe:
+            tcpSocket: {port: client}
+            periodSeconds: 10
+            failureThreshold: 6
+          volumeMounts:
+            - {name: config, mountPath: /etc/nats, readOnly: true}
+          {{- else }}
             - {name: monitor, containerPort: 8222, protocol: TCP}
           {{- include "grovecast.probes" (list "monitor" "/healthz") | nindent 10 }}
+          {{- end }}
           resources:
             {{- toYaml .Values.nats.resources | nindent 12 }}
           terminationMessagePolicy: FallbackToLogsOnError
           {{- include "grovecast.restricted" . | nindent 10 }}
+      {{- if $guarded }}
+      volumes:
+        - name: config
+          projected:
+            sources:
+              - configMap:
+                  name: {{ $name }}
+              # The operator makes it, and the pod waits until then.
+              - secret:
+                  name: {{ $name }}
+                  items:
+                    {{- range list "tls.crt" "tls.key" "ca.crt" "auth.conf" }}
+                    - {key: {{ . }}, path: secret/{{ . }}}
+                    {{- end }}
+      {{- end }}
 ---
 apiVersion: v1
 kind: Service

@@ -27,6 +27,15 @@ spec:
             - operator
             - --nats
             - {{ include "grovecast.nats.url" . | quote }}
+            {{- if include "grovecast.nats.guarded" . }}
+            - --guard-nats
+            {{- with .Values.nats.certificateSeconds }}
+            - --nats-certificate-seconds={{ int . }}
+            {{- end }}
+            {{- range .Values.nats.readers }}
+            - --nats-reader={{ . }}
+            {{- end }}
+            {{- end }}
             - --namespace
             - {{ .Release.Namespace | quote }}
             - --name

@@ -1,0 +1,82 @@
+import type { Server } from 'node:http';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { Registry } from 'prom-client';
+import type { NodeConfig } from '../bus/config.ts';
+import { subjects } from '../bus/subjects.ts';
+import { messageOf } from '../runtime/errors.ts';
+import { listenOn, probeServer } from '../runtime/http.ts';
+import type { Logger } from '../runtime/log.ts';
+import { registerMetrics } from '../runtime/metrics.ts';
+import { Agent, type AgentOptions, busOf } from './agent.ts';
+import { AGENT_METRICS } from './metrics.ts';
+import { findPredecessor, type Predecessor, Vacancy } from './succession/handover.ts';
+
+const TURN_MS = { answer: 2_000, pause: 250 };
+const RELISTEN_MS = 50;
+
+/** A running agent is relieved only by one that the operator can reach. Returns the config, unless the other has gone meanwhile. */
+async function awaitTurn(
+  predecessor: Predecessor,
+  options: AgentOptions,
+  log: Logger,
+): Promise<NodeConfig | undefined> {
+  const { node } = options;
+  const bus = busOf(options, log);
+  log.info('another agent runs here; waiting for the operator to let this one take over');
+  void bus.stayConnected(() => undefined);
+  let config: NodeConfig | undefined;
+  while (!config && !predecessor.isGone) {
+    config = (await bus.request(subjects.turn(node), { version: 1, node }, TURN_MS.answer))?.config;
+    if (!config) await sleep(TURN_MS.pause);
+  }
+  void bus.close();
+  return config;
+}
+
+/** With a folder for handovers, a port that is taken means an agent that cannot hand over, and will be stopped. */
+async function takePort(server: Server, { listen, runDir }: AgentOptions, log: Logger): Promise<void> {
+  for (let isFirst = true; listen && !server.listening; isFirst = false) {
+    await listenOn(server, listen).catch((error: unknown) => {
+      if (runDir === undefined) throw error;
+      if (isFirst) log.warn({ cause: messageOf(error) }, 'waiting for the port, which an earlier agent may have');
+      return sleep(RELISTEN_MS);
+    });
+  }
+}
+
+/** An agent's life: it may take the node over from another, and ends by a signal or by handing the node on. */
+export async function runAgent(options: AgentOptions, log: Logger, shutdown: Promise<unknown>): Promise<void> {
+  const { runDir } = options;
+  const registry = new Registry();
+  let agent: Agent | undefined;
+  let vacancy: Vacancy | undefined;
+  // Both agents' probes come to this port, and the new one must not count as ready on the strength of the old.
+  const unready = (): string | undefined =>
+    vacancy?.hasCandidate ? 'a successor is waiting to take over' : agent ? agent.unready() : 'the agent is starting';
+  const server = probeServer({ registry, unready });
+
+  const begin = async (): Promise<Agent> => {
+    const predecessor = runDir === undefined ? undefined : await findPredecessor(runDir);
+    const config = predecessor && (await awaitTurn(predecessor, options, log));
+    predecessor?.relieve();
+    await (predecessor?.released ?? takePort(server, options, log));
+    agent = new Agent(options, log);
+    registerMetrics(registry, AGENT_METRICS, agent);
+    agent.start(config);
+    await predecessor?.done;
+    agent.takeNode();
+    await takePort(server, options, log);
+    if (runDir !== undefined) vacancy = new Vacancy(runDir, log);
+    return agent;
+  };
+  const stopped = shutdown.then(() => undefined);
+  const successor =
+    (await Promise.race([begin(), stopped])) && (await Promise.race([vacancy?.taken ?? stopped, stopped]));
+  vacancy?.close();
+  await (successor ? agent?.handOver(() => successor.say('released')) : agent?.stop());
+  server.close();
+  server.closeAllConnections();
+  successor?.say('done');
+  // A container that ended would be started again. It should be only if the successor has failed.
+  await Promise.race([successor?.ended, stopped]);
+}

@@ -1,0 +1,81 @@
+import { hash } from 'node:crypto';
+import { z } from 'zod';
+import { ALL_EVENTS, rightsOf } from '../../bus/subjects.ts';
+import { messageOf } from '../../runtime/errors.ts';
+import type { KubeClient } from '../kube/client.ts';
+import type { Installation } from '../reconcilers/installation.ts';
+import { claimsOf, type Pass } from './callout.ts';
+
+/** A token for this is of no use at the API server, and the API server's is of none here. */
+export const AUDIENCE = 'grovecast';
+
+const MAX_REVIEWS = 64;
+const REVIEW_TIMEOUT_MS = 3_000;
+/** For so long an agent gets in again without the API server, as after a restart of NATS. */
+const MEMORY_MS = 300_000;
+const EXTRA = 'authentication.kubernetes.io';
+
+interface Review {
+  status: {
+    authenticated?: boolean;
+    audiences?: string[];
+    error?: string;
+    user?: { username?: string; extra?: Record<string, string[]> };
+  };
+}
+
+const subjectClaim = z.object({ sub: z.string() });
+const userOf = (account: string): string => `system:serviceaccount:${account.replace('/', ':')}`;
+
+/** Has the API server say whose a token is. An agent's is bound to its pod, and so to its node. */
+export class Doorman {
+  readonly #client: KubeClient;
+  readonly #agent: string;
+  readonly #readers: string[];
+  readonly #nodeOf: (pod: string) => string | undefined;
+  readonly #admitted = new Map<string, { pass: Pass; untilMs: number }>();
+  #reviews = 0;
+
+  /** `readers` are `namespace/name`. `nodeOf` knows the pods of the operator's namespace, for API servers that do not name the node. */
+  constructor(
+    client: KubeClient,
+    { namespace, name }: Installation,
+    readers: string[],
+    nodeOf: (pod: string) => string | undefined,
+  ) {
+    this.#client = client;
+    this.#agent = userOf(`${namespace}/${name}-agent`);
+    this.#readers = readers.map(userOf);
+    this.#nodeOf = nodeOf;
+  }
+
+  /** Returns the reason if the token is refused. */
+  async admit(token: string): Promise<Pass | string> {
+    const claimed = subjectClaim.safeParse(claimsOf(token)).data?.sub ?? '';
+    if (claimed !== this.#agent && !this.#readers.includes(claimed)) return "the token is not an agent's or a reader's";
+    const [digest, nowMs] = [hash('sha256', token), performance.now()];
+    for (const [each, { untilMs }] of this.#admitted) if (nowMs >= untilMs) this.#admitted.delete(each);
+    const known = this.#admitted.get(digest);
+    if (known) return known.pass;
+    if (this.#reviews >= MAX_REVIEWS) return 'too many tokens are being reviewed';
+    this.#reviews++;
+    const pass = await this.#review(token).catch((error: unknown) => `cannot review the token: ${messageOf(error)}`);
+    this.#reviews--;
+    if (typeof pass !== 'string') this.#admitted.set(digest, { pass, untilMs: nowMs + MEMORY_MS });
+    return pass;
+  }
+
+  async #review(token: string): Promise<Pass | string> {
+    const { status } = await this.#client.call<Review>('POST', '/apis/authentication.k8s.io/v1/tokenreviews', {
+      body: { spec: { token, audiences: [AUDIENCE] } },
+      timeoutMs: REVIEW_TIMEOUT_MS,
+    });
+    const { username = '', extra = {} } = status.user ?? {};
+    if (!status.authenticated || !status.audiences?.includes(AUDIENCE))
+      return `the API server does not accept the token for the audience ${AUDIENCE}`;
+    if (this.#readers.includes(username)) return { name: username, publish: [], subscribe: [ALL_EVENTS] };
+    const [[pod] = [], [named] = []] = [extra[`${EXTRA}/pod-name`], extra[`${EXTRA}/node-name`]];
+    const node = username === this.#agent && pod ? (named ?? this.#nodeOf(pod)) : undefined;
+    return node ? { name: `agent ${node}`, ...rightsOf(node) } : 'the token is not bound to a pod on a node';
+  }
+}

@@ -1,0 +1,93 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { type NodeConnectionOptions, nkeyAuthenticator } from '@nats-io/transport-node';
+import type { Bus } from '../../bus/bus.ts';
+import { messageOf } from '../../runtime/errors.ts';
+import type { Logger } from '../../runtime/log.ts';
+import type { KubeClient } from '../kube/client.ts';
+import type { Subject } from '../kube/informer.ts';
+import type { OwnObject } from '../kube/own-object.ts';
+import { type Installation, ownObject } from '../reconcilers/installation.ts';
+import { answerCallout, CALLOUT_SUBJECT } from './callout.ts';
+import { type Credentials, credentials, newCredentials, renewed, type Terms } from './credentials.ts';
+import type { Doorman } from './doorman.ts';
+import { reloadStale } from './reload.ts';
+
+const STEP_MS = 500;
+const RELOAD_MS = 10_000;
+
+/** Makes and renews the bundled NATS's Secret and the ConfigMap by which clients trust it, and decides who may connect. */
+export class NatsGuard {
+  readonly subjects: Subject[];
+  problem: string | undefined;
+  readonly #urls: string;
+  readonly #name: string;
+  readonly #terms: Terms;
+  readonly #secret: OwnObject;
+  /** Apart from the Secret, since a node can read all of what any of its pods mounts. */
+  readonly #trust: OwnObject;
+  readonly #log: Logger;
+  #credentials: Credentials | undefined;
+  #reloadAtMs = 0;
+
+  constructor(client: KubeClient, installation: Installation, urls: string, periodMs: number, log: Logger) {
+    const { name, namespace } = installation;
+    this.#urls = urls;
+    this.#name = `${name}-nats`;
+    const service = `${this.#name}.${namespace}.svc`;
+    this.#terms = {
+      hosts: [service, `${service}.cluster.local`, `*.${this.#name}-routes.${namespace}.svc`, 'localhost'],
+      periodMs,
+    };
+    this.#secret = ownObject(client, installation, 'secrets', 'nats', (data) => {
+      this.#credentials = credentials.safeParse(data).data;
+    });
+    this.#trust = ownObject(client, installation, 'configmaps', 'nats-ca');
+    this.subjects = [this.#secret.subject, this.#trust.subject];
+    this.#log = log;
+  }
+
+  /** For the operator's own connection. */
+  options(): NodeConnectionOptions {
+    const { 'ca.crt': ca, 'operator.nk': seed } = this.#known();
+    return { tls: { ca }, authenticator: nkeyAuthenticator(Buffer.from(seed)) };
+  }
+
+  serve(bus: Bus, doorman: Doorman): void {
+    bus.serveServer(CALLOUT_SUBJECT, (question) =>
+      answerCallout(question, this.#known()['issuer.nk'], (token) => doorman.admit(token)),
+    );
+  }
+
+  /** Any replica may make the objects, since NATS cannot start without them. */
+  async run(isLeader: () => boolean, signal: AbortSignal): Promise<void> {
+    while (!signal.aborted) {
+      const problem = await this.#step(isLeader()).then(() => undefined, messageOf);
+      if (problem && problem !== this.problem)
+        this.#log.error({ cause: problem }, "cannot keep NATS's certificates; retrying");
+      this.problem = problem;
+      await sleep(problem ? RELOAD_MS : STEP_MS, undefined, { ref: false });
+    }
+  }
+
+  #known(): Credentials {
+    if (this.#credentials) return this.#credentials;
+    const isMissing = this.#secret.data === undefined;
+    throw new Error(
+      `the Secret ${this.#name} ${isMissing ? 'has not been made yet' : 'is damaged or from a later release; delete it, and then restart NATS'}`,
+    );
+  }
+
+  async #step(isLeader: boolean): Promise<void> {
+    if (!this.#secret.isCurrent || !this.#trust.isCurrent) return;
+    if (!this.#secret.data) return this.#secret.write(newCredentials(this.#terms, Date.now()));
+    const known = this.#known();
+    if (this.#trust.data?.['ca.crt'] !== known['ca.crt']) return this.#trust.write({ 'ca.crt': known['ca.crt'] });
+    const next = isLeader && renewed(known, this.#terms, Date.now());
+    if (next) return this.#secret.write(next);
+    if (!isLeader || performance.now() < this.#reloadAtMs) return;
+    this.#reloadAtMs = performance.now() + RELOAD_MS;
+    // The operator's own connection reports a NATS that is down.
+    const reloaded = await reloadStale(this.#urls, known).catch(() => 0);
+    if (reloaded > 0) this.#log.info({ servers: reloaded }, 'asked NATS to load its new certificate');
+  }
+}

@@ -1,0 +1,69 @@
+import { z } from 'zod';
+import type { NodeReport } from '../../bus/report.ts';
+import { keySettings } from '../../crds/overlay-fleet.ts';
+import type { Situation } from './assessment.ts';
+import { lotOf } from './derive.ts';
+import { fleetOf } from './settings.ts';
+
+/** Frames that were sealed before a switch are repaired for 20 s at most. */
+export const OVERLAP_MS = 30_000;
+
+const generation = z.object({
+  epoch: z.int().min(0),
+  /** All its keys are derived from this. Absent: from the root secret, as by releases that did not change keys. */
+  seed: z.base64().length(44).optional(),
+  /** The nodes that have been given it, each as its name's lot. */
+  holders: z.array(z.int()),
+});
+
+/** At most one of `next` and `previous` is present. */
+export const rotation = z.object({
+  version: z.literal(1),
+  current: generation,
+  sinceMs: z.number(),
+  next: generation.optional(),
+  previous: generation.extend({ untilMs: z.number().optional() }).optional(),
+});
+
+export type Generation = z.infer<typeof generation>;
+export type Rotation = z.infer<typeof rotation>;
+
+export const epochByte = ({ epoch }: Pick<Generation, 'epoch'>): number => epoch % 256;
+
+/** The nodes whose agents are not known to have the keys that the plan gives them. */
+export function laggards({ plan, reports }: Situation): string[] {
+  const { epoch = 0, spare } = plan.catalog.keys;
+  const has = (report: NodeReport | undefined): boolean =>
+    String(report?.epochs) === String(spare ? [epoch, spare.epoch] : [epoch]);
+  return [...plan.mesh.nodes.keys()].filter((node) => !has(reports.get(node)));
+}
+
+/**
+ * Keys are replaced in three steps, each when all agents have taken the last: all accept the next, all seal with it, and the old one is
+ * dropped. So no agent gets a frame that it cannot open. `isAwaited` says for which laggards that holds. Undefined: nothing changes.
+ */
+export function nextRotation(
+  situation: Situation,
+  isAwaited: (node: string) => boolean,
+  nowMs: number,
+  newSeed: () => string,
+): Rotation | undefined {
+  const stored = situation.plan.catalog.rotation;
+  const members = new Set(situation.plan.mesh.nodes.keys().map(lotOf));
+  if (!stored) return { version: 1, current: { epoch: 0, holders: [...members] }, sinceMs: nowMs };
+  const { current, sinceMs, next, previous } = stored;
+  const lacks = (each: Generation | undefined): boolean =>
+    each !== undefined && !members.isSubsetOf(new Set(each.holders));
+  const joined = (each: Generation): Generation => ({ ...each, holders: [...members.union(new Set(each.holders))] });
+  if (lacks(current) || lacks(next))
+    return { ...stored, current: joined(current), ...(next && { next: joined(next) }) };
+
+  if (laggards(situation).some(isAwaited)) return undefined;
+  if (next) return { version: 1, current: next, sinceMs: nowMs, previous: { ...current, holders: [] } };
+  if (previous && previous.untilMs === undefined)
+    return { ...stored, previous: { ...previous, untilMs: nowMs + OVERLAP_MS } };
+  if (previous) return nowMs >= (previous.untilMs ?? 0) ? { version: 1, current, sinceMs } : undefined;
+  const { rotateSeconds } = keySettings.parse(fleetOf(situation.objects).keys ?? {});
+  const isDue = nowMs - sinceMs >= 1_000 * rotateSeconds || current.holders.length > members.size;
+  return isDue ? { ...stored, next: { epoch: current.epoch + 1, seed: newSeed(), holders: [...members] } } : undefined;
+}
