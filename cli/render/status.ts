@@ -1,5 +1,6 @@
 import type { FleetView, NodeView } from '../../bus/view.ts';
 import type { PeerStatus } from '../../crds/peering.ts';
+import { someOf } from '../../operator/plan/verdict.ts';
 import { counted, printable, table } from './text.ts';
 
 /** On a larger fleet only the nodes that need attention are listed. */
@@ -16,7 +17,7 @@ function peerRow({ name, state, way, roundTripMs, gateway, exports, imports, mes
 }
 
 export function renderStatus(view: FleetView): string {
-  const { nodes, groups, rendezvousPoints, problems, stale, peers = [], pools = [] } = view;
+  const { nodes, groups, rendezvousPoints, problems, stale, keys, peers = [], pools = [] } = view;
   const readyOf = (items: { ready: boolean }[], noun: string): string =>
     `${items.filter(({ ready }) => ready).length} of ${counted(items.length, noun)} ready`;
   const summary = [
@@ -48,6 +49,11 @@ export function renderStatus(view: FleetView): string {
       : [],
     [
       ...rendezvousPoints.map(({ name, nodes: names }) => `Rendezvous point ${name}: ${names.join(', ') || 'no node'}`),
+      ...(keys
+        ? [
+            `Keys: epoch ${keys.epoch}, since ${keys.since}${keys.waitingFor.length > 0 ? `; new ones wait for ${someOf(keys.waitingFor)}` : ''}`,
+          ]
+        : []),
       ...pools.map(({ prefix, state }) => `Shared pool ${prefix}: ${state}`),
     ],
   ];

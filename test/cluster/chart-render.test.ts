@@ -52,6 +52,7 @@ describeIfAvailable('the chart', helmUnavailable(), () => {
     ['defaults', []],
     ['every option', EVERYTHING],
     ["the user's NATS", [OWN_NATS]],
+    ['no guard and no handover', [...EVERYTHING, 'nats.open=true,agent.handover=false']],
   ])('passes lint with %s', async (_, values) => {
     expect(await helm(['lint', '--strict', CHART], values)).toContain('0 chart(s) failed');
   });
@@ -106,7 +107,7 @@ describeIfAvailable('the chart', helmUnavailable(), () => {
     expect((await render('crds.enabled=false')).all('CustomResourceDefinition')).toEqual([]);
   });
 
-  test('gives agents two capabilities and no token', async () => {
+  test('gives agents two capabilities and no token for the API server', async () => {
     const { spec } = (await render()).agent;
     expect(spec).toMatchObject({ hostNetwork: true, automountServiceAccountToken: false });
     expect(spec.containers[0].securityContext).toMatchObject({
@@ -123,10 +124,15 @@ describeIfAvailable('the chart', helmUnavailable(), () => {
   });
 
   test('joins three NATS servers and guards them from drains', async () => {
-    const { one } = await render('nats.replicas=3');
+    const { one } = await render('nats.replicas=3,nats.open=true');
     const { args } = one('StatefulSet', 'grovecast-nats').spec.template.spec.containers[0];
     const routes = [0, 1, 2].map((index) => `nats://grovecast-nats-${index}.grovecast-nats-routes.system.svc:6222`);
     expect(args).toEqual(expect.arrayContaining([`--routes=${routes.join(',')}`, '--no_advertise']));
+    const config = (await render('nats.replicas=3')).one('ConfigMap', 'grovecast-nats').data['nats.conf'];
+    expect(JSON.parse(/^cluster: (.+)$/m.exec(config)[1])).toMatchObject({
+      routes,
+      tls: { ca_file: expect.any(String) },
+    });
     expect(one('PodDisruptionBudget', 'grovecast-nats').spec.maxUnavailable).toBe(1);
   });
 
@@ -159,6 +165,17 @@ describeIfAvailable('the chart', helmUnavailable(), () => {
     }
   });
 
+  test('guards NATS and hands over when the values are those of a release that knew neither', async () => {
+    const { agent, operator } = await render(
+      'nats.open=null,nats.readers=null,nats.certificateSeconds=null,agent.handover=null',
+    );
+    expect(operator.spec.containers[0].args).toContain('--guard-nats');
+    expect(agent.spec.containers[0].args).toContain('--run-dir');
+    const plain = await render('nats.open=true,agent.handover=false');
+    expect(plain.agent.spec.volumes).toEqual([{ name: 'state', emptyDir: {} }]);
+    expect(plain.operator.spec.containers[0].args).toContain('nats://grovecast-nats.system.svc:4222');
+  });
+
   test('prefers a named priority class to its own', async () => {
     const named = await render('agent.priorityClassName=mine');
     expect(named.agent.spec.priorityClassName).toBe('mine');
@@ -180,7 +197,8 @@ describeIfAvailable('the chart', helmUnavailable(), () => {
     for (const [component, pod] of Object.entries({ operator, agent })) {
       const { selector, podMetricsEndpoints } = one('PodMonitor', `grovecast-${component}`).spec;
       expect(pod.metadata.labels).toMatchObject(selector.matchLabels);
-      expect(pod.spec.containers[0].ports.map(({ name }) => name)).toContain(podMetricsEndpoints[0].port);
+      const ports = [...(pod.spec.initContainers ?? []), ...pod.spec.containers].flatMap((each) => each.ports ?? []);
+      expect(ports.map(({ name }) => name)).toContain(podMetricsEndpoints[0].port);
     }
     expect(one('PrometheusRule', 'grovecast').spec).toEqual(parse(chartFile('monitoring/alerts.yaml')));
     const dashboard = one('ConfigMap', 'grovecast-dashboard').data['grovecast.json'];

@@ -1,3 +1,4 @@
+import { once } from 'node:events';
 import { cpSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
@@ -112,9 +113,13 @@ describeIfAvailable("a release's life", clusterUnavailable(), () => {
   test('with three NATS servers, losing one changes nothing', async () => {
     await site.install('--set=nats.replicas=3');
     await site.kubectl(`rollout status statefulset/grovecast-nats ${SYSTEM} --timeout=120s`);
-    const clientsOf = async (name) =>
-      JSON.parse(await site.kubectl(`get --raw /api/v1/namespaces/grovecast-system/pods/${name}:8222/proxy/varz`))
+    const clientsOf = async (name) => {
+      const forward = site.cluster.spawn(site.cluster.kubectlPath, ['port-forward', name, ':8222', SYSTEM]);
+      const [, address] = /from (\S+)/.exec(await once(forward.stdout, 'data'));
+      const program = `fetch('http://${address}/varz').then((answer) => answer.text()).then(console.log)`;
+      return JSON.parse(await site.cluster.run(process.execPath, ['-e', program]).finally(() => forward.kill()))
         .connections;
+    };
     const busy = await until(async () => {
       for (const { metadata } of await site.pods('nats'))
         if ((await clientsOf(metadata.name)) > 0) return metadata.name;

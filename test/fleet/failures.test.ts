@@ -142,7 +142,9 @@ describeFleet('failures', () => {
     await bed.fleet.stop('a1', 'SIGKILL');
     writeFileSync(join(folder, 'config.json'), '{"version": 1, "no');
     bed.fleet.startAgent(bed.nodes.a1);
-    await until(() => expect(readdirSync(folder).sort()).toEqual(['config.json', 'config.json.unreadable']));
+    await until(() =>
+      expect(readdirSync(folder).sort()).toEqual(['config.json', 'config.json.unreadable', 'memory.json']),
+    );
     expect(bed.fleet.log('a1')).toContain('the state file is damaged');
   });
 

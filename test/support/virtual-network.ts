@@ -35,6 +35,8 @@ export class VirtualNetwork extends Network {
   /** Every frame, if a test sets this to a list. */
   frames: { from: string; to: string; bytes: Buffer }[] | undefined;
   events = [];
+  /** By node, what its config says of keys in place of the usual ones. */
+  keys = new Map();
   #received = new Map();
   #trees = new Map();
   #losses = new Map();
@@ -153,6 +155,7 @@ export class VirtualNetwork extends Network {
     const domains = [1, 2].slice(0, reserved).flatMap((depth) => this.names.map((node) => domainOf(node, depth)));
     const assigned = {
       ...this.mesh.get(name),
+      ...this.keys.get(name)?.fleet,
       gateways: [2, 1].map((depth) => ({ depth, routers: domainOf(name, depth).gateways })),
       rendezvous: { default: addressed(rendezvous) },
       transit: reserved > 0 ? { maxCopies, domains } : undefined,
@@ -160,6 +163,7 @@ export class VirtualNetwork extends Network {
         id,
         address: this.address,
         secret: secret.toString('base64'),
+        ...this.keys.get(name)?.group,
         maxFanout,
         refinement,
         metric,

@@ -1,0 +1,221 @@
+import { beforeAll, expect, test } from 'vitest';
+import { describeIfAvailable } from '../support/available.ts';
+import { group, overlayFleet } from '../support/manifests.ts';
+import { until } from '../support/until.ts';
+import { CHART, clusterUnavailable } from './bed/index.ts';
+import { SYSTEM, useCluster } from './support.ts';
+
+const PER_SECOND = 200;
+
+/** Sends numbers to the group, and every second prints by sender what has come of the others'. */
+function member(perSecond) {
+  const [socket, senders] = [require('node:dgram').createSocket({ type: 'udp4', recvBufferSize: 2 ** 22 }), {}];
+  let sent = 0;
+  socket.on('message', (message, { address }) => {
+    const number = Number(message);
+    senders[address] ??= { last: number - 1, gaps: [], disorder: 0 };
+    const sender = senders[address];
+    if (number <= sender.last) sender.disorder++;
+    if (number > sender.last + 1) sender.gaps.push([sender.last + 1, number]);
+    sender.last = Math.max(sender.last, number);
+  });
+  socket.bind(5000, () => {
+    socket.addMembership('239.1.1.1');
+    socket.setMulticastLoopback(false);
+    // After a stall it does not catch up, since the numbers stand for time.
+    setInterval(() => socket.send(String(sent++), 5000, '239.1.1.1'), 1_000 / perSecond);
+    setInterval(() => console.log(JSON.stringify(senders)), 1_000);
+    setTimeout(() => process.exit(), 1_200_000);
+  });
+}
+
+/** Speaks NATS's protocol, and prints all that the server says to `lines` until it has answered a ping. */
+function visit({ host, ca, token, lines = [], isPlain = false }) {
+  let heard = '';
+  const finish = () => process.stdout.write(heard, () => process.exit());
+  const talk = (socket) => {
+    socket.on('data', (chunk) => {
+      heard += chunk;
+      if (heard.includes('PONG')) finish();
+    });
+    socket.on('close', finish).on('error', () => {});
+    socket.write(
+      [`CONNECT ${JSON.stringify({ auth_token: token, verbose: false })}`, ...lines, 'PING', ''].join('\r\n'),
+    );
+  };
+  const socket = require('node:net').connect(4222, host);
+  socket.once('data', () => {
+    if (isPlain) return talk(socket);
+    const secure = require('node:tls').connect({ socket, ca, servername: 'localhost' }, () => {
+      heard += `${secure.getPeerCertificate().serialNumber}\n`;
+      talk(secure);
+    });
+  });
+  setTimeout(finish, 30_000);
+}
+
+describeIfAvailable('a default install', clusterUnavailable(), () => {
+  const site = useCluster();
+  const node = (id, index, program, argument) => {
+    const pod = site.pod(id, index, 'sleep 1');
+    const command = ['/usr/local/bin/node', '-e', `(${program})(${JSON.stringify(argument)})`];
+    Object.assign(pod.spec.containers[0], {
+      image: site.cluster.images.grovecast,
+      command,
+      resources: { requests: { cpu: '100m' } },
+    });
+    return pod;
+  };
+  const inPod = (program, argument) =>
+    site.kubectl('exec member-0 -n feeds -- /usr/local/bin/node -e', `(${program})(${JSON.stringify(argument)})`);
+  const trusted = async () => (await site.get(`configmap grovecast-nats-ca ${SYSTEM}`)).data['ca.crt'];
+  const atNats = async (options) =>
+    inPod(visit, { host: (await site.pods('nats'))[0].status.podIP, ca: await trusted(), ...options });
+  const tokenOf = async (line) => (await site.kubectl(`create token ${line}`)).trim();
+  const tallies = () =>
+    Promise.all(
+      [0, 1, 2].map(async (index) => JSON.parse(await site.kubectl(`logs member-${index} -n feeds --tail=1`))),
+    );
+  const expectFlowing = async () => {
+    const lasts = async () => (await tallies()).flatMap((senders) => Object.values(senders).map(({ last }) => last));
+    const before = await until(async () => {
+      const all = await lasts();
+      expect(all).toHaveLength(6);
+      return all;
+    }, 90_000);
+    await until(
+      async () => expect((await lasts()).filter((last, index) => last > before[index] + PER_SECOND)).toHaveLength(6),
+      30_000,
+    );
+  };
+
+  beforeAll(async () => {
+    await site.install('--set=nats.readers={feeds/default}');
+    await site.namespaces('feeds');
+    await site.cluster.apply([
+      group('feeds/ticks', { address: '239.1.1.1', delivery: 'Reliable' }),
+      ...[0, 1, 2].map((index) => node(`feeds/member-${index}`, index, member, PER_SECOND)),
+    ]);
+    await expectFlowing();
+  });
+
+  test('tells a pod without credentials nothing, at NATS, at an agent or at the operator', async () => {
+    const lines = ['SUB > 1'];
+    const foreign = [
+      undefined,
+      'guess',
+      await tokenOf(`grovecast-operator ${SYSTEM} --audience=grovecast`),
+      await tokenOf(`grovecast-agent ${SYSTEM}`),
+      await tokenOf(`grovecast-agent ${SYSTEM} --audience=grovecast`),
+    ];
+    for (const token of foreign)
+      expect(await atNats({ token, lines })).toMatch(/^\w+\n-ERR 'Authorization Violation'\s*$/);
+    expect(await atNats({ isPlain: true, lines })).not.toContain('PONG');
+
+    const [[nats], [agent], [operator]] = await Promise.all(
+      ['nats', 'agent', 'operator'].map((name) => site.pods(name)),
+    );
+    const get = (url) =>
+      fetch(url).then(
+        async (answer) => console.log(answer.status, await answer.text()),
+        ({ cause }) => console.log(cause.code),
+      );
+    expect(await inPod(get, `http://${nats.status.podIP}:8222/connz`)).toBe('ECONNREFUSED\n');
+    expect(await inPod(get, `http://${operator.status.podIP}:9470/v1/status`)).toMatch(/^403/);
+    const metrics = await inPod(get, `http://${agent.status.podIP}:9471/metrics`);
+    expect([metrics.startsWith('200'), /feeds|ticks|member-|239\.1/.test(metrics)]).toEqual([true, false]);
+  });
+
+  test("admits an agent's token to its own node's subjects alone, and a reader's to events", async () => {
+    const [own, other] = (await site.pods('agent')).map(({ metadata, spec }) => ({
+      pod: metadata.name,
+      node: spec.nodeName.replaceAll('.', '_'),
+    }));
+    const token = await tokenOf(
+      `grovecast-agent ${SYSTEM} --audience=grovecast --bound-object-kind=Pod --bound-object-name=${own.pod}`,
+    );
+    const [reads, writes] = [
+      [
+        '>',
+        '_INBOX.>',
+        `_INBOX.agent.${other.node}.*`,
+        '$SYS.REQ.USER.AUTH',
+        ...['config.*', `config.${other.node}`, 'report.*', 'event.>'].map((each) => `grovecast.v1.${each}`),
+      ],
+      [
+        '_INBOX.x',
+        ...[
+          `config.${own.node}`,
+          `config.${other.node}`,
+          `report.${other.node}`,
+          `turn.${other.node}`,
+          `event.${other.node}.gap`,
+          'query.status',
+          'rollcall',
+        ].map((each) => `grovecast.v1.${each}`),
+      ],
+    ];
+    const allowed = [`SUB grovecast.v1.config.${own.node} own`, `PUB grovecast.v1.event.${own.node}.none 0\r\n`];
+    const lines = [
+      ...allowed,
+      ...reads.map((subject, index) => `SUB ${subject} ${index}`),
+      ...writes.map((subject) => `PUB ${subject} 0\r\n`),
+    ];
+    const refused = (text) =>
+      [...text.matchAll(/Permissions Violation for \w+ to "(.+?)"/g)].map(([, subject]) => subject);
+    expect(refused(await atNats({ token, lines }))).toEqual([...reads, ...writes]);
+
+    const reader = await tokenOf('default -n feeds --audience=grovecast');
+    const tried = ['SUB grovecast.v1.event.> 1', 'SUB grovecast.v1.config.* 2', 'PUB grovecast.v1.query.status 0\r\n'];
+    const answer = await atNats({ token: reader, lines: tried });
+    expect([refused(answer), answer.includes('PONG')]).toEqual([
+      ['grovecast.v1.config.*', 'grovecast.v1.query.status'],
+      true,
+    ]);
+    expect(await site.plugin('links')).toContain(' Up ');
+  });
+
+  test('loses only what is sent on a node during its handover in a rolling upgrade, and nothing to new keys and certificates', async () => {
+    const before = await tallies();
+    const serial = async () => (await atNats({})).split('\n')[0];
+    const first = await serial();
+    const old = (await site.pods('agent')).map(({ metadata }) => metadata.name);
+    const values = ['--reuse-values', '--set=logLevel=debug,nats.certificateSeconds=100'];
+    await site.cluster.helm(['upgrade', 'grovecast', CHART, SYSTEM, ...values, '--wait']);
+    await until(
+      async () => expect((await site.pods('agent')).filter(({ metadata }) => old.includes(metadata.name))).toEqual([]),
+      240_000,
+    );
+    await site.agentsRolledOut();
+    await site.cluster.apply(overlayFleet('default', { keys: { rotateSeconds: 5 } }));
+    await until(
+      async () => expect(JSON.parse(await site.plugin('status -o json')).keys.epoch).toBeGreaterThan(0),
+      60_000,
+    );
+    await until(async () => expect(await serial()).not.toBe(first), 240_000);
+    await site.kubectl(`delete pod grovecast-nats-0 ${SYSTEM}`);
+    await until(
+      async () => expect(await site.plugin('status')).toMatch(/^1 of 1 group ready, (\d+) of \1 nodes ready/),
+      90_000,
+    );
+    await expectFlowing();
+
+    const gaps = Map.groupBy(
+      (await tallies()).flatMap((senders, index) =>
+        Object.entries(senders).map(([address, { gaps: all, disorder }]) => ({
+          address,
+          disorder,
+          gaps: all.slice(before[index][address].gaps.length),
+        })),
+      ),
+      ({ address }) => address,
+    );
+    const windowsMs = [...gaps.values()].map(([one, two]) => {
+      expect(one).toEqual(two);
+      expect([one.disorder, one.gaps.length <= 1]).toEqual([0, true]);
+      return one.gaps.reduce((ms, [from, to]) => ms + (1_000 * (to - from)) / PER_SECOND, 0);
+    });
+    console.log(`in the upgrade, the senders lost ${windowsMs.join(', ')} ms of their streams`);
+    expect(Math.max(...windowsMs)).toBeLessThan(1_000);
+  });
+});
