@@ -50,7 +50,6 @@ export async function runAgent(options: AgentOptions, log: Logger, shutdown: Pro
   const registry = new Registry();
   let agent: Agent | undefined;
   let vacancy: Vacancy | undefined;
-  // Both agents' probes come to this port, and the new one must not count as ready on the strength of the old.
   const unready = (): string | undefined =>
     vacancy?.hasCandidate ? 'a successor is waiting to take over' : agent ? agent.unready() : 'the agent is starting';
   const server = probeServer({ registry, unready });

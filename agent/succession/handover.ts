@@ -9,6 +9,7 @@ import { join } from 'node:path';
 import { createInterface } from 'node:readline';
 import { messageOf } from '../../runtime/errors.ts';
 import type { Logger } from '../../runtime/log.ts';
+import { isHeralded, removeNote } from './herald.ts';
 
 const GO = 'go 1';
 const pathIn = (folder: string): string => join(folder, 'handover.sock');
@@ -54,10 +55,12 @@ export class Vacancy {
   readonly taken: Promise<Successor>;
   readonly #waiting = new Set<Socket>();
   readonly #server: Server;
+  readonly #folder: string;
 
   constructor(folder: string, log: Logger) {
     const { promise, resolve } = Promise.withResolvers<Successor>();
     this.taken = promise;
+    this.#folder = folder;
     this.#server = createServer(async (socket) => {
       const ended = new Promise((end) => socket.on('error', () => undefined).on('close', end));
       this.#waiting.add(socket);
@@ -69,6 +72,7 @@ export class Vacancy {
     try {
       mkdirSync(folder, { recursive: true, mode: 0o700 });
       rmSync(pathIn(folder), { force: true });
+      removeNote(folder);
       this.#server.on('error', fail).listen(pathIn(folder));
     } catch (error) {
       fail(error);
@@ -76,7 +80,7 @@ export class Vacancy {
   }
 
   get hasCandidate(): boolean {
-    return this.#waiting.size > 0;
+    return this.#waiting.size > 0 || isHeralded(this.#folder);
   }
 
   close(): void {

@@ -1,9 +1,10 @@
 import { once } from 'node:events';
-import { readFileSync, writeFileSync } from 'node:fs';
+import { readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { text } from 'node:stream/consumers';
 import { expect, test } from 'vitest';
 import { datagram } from '../../fleet/datagram.ts';
+import { GROVECAST } from '../../fleet/fleet.ts';
 import { randomFrom } from '../../sim/random.ts';
 import { nodeObject, overlayFleet } from '../support/manifests.ts';
 import { SEED } from '../support/seed.ts';
@@ -186,6 +187,11 @@ describeFleet("a node's next agent", () => {
   test('leaves the old one at work while it cannot reach the operator, and neither is ready', async () => {
     const { bed, restart, sender, receivers } = await startReliable(['a1'], true);
     await bed.fleet.stop('operator', 'SIGKILL');
+    const folder = join(bed.fleet.folder, 'a1');
+    await bed.nodes.a1.space.run(GROVECAST, ['herald', folder]);
+    expect((await bed.fetch('a1', '/readyz')).status).toBe(503);
+    rmSync(join(folder, 'successor'));
+    await expectReady(bed, 'a1');
     restart('a1');
     await until(async () => expect((await bed.fetch('a1', '/readyz')).body).toContain('a successor is waiting'));
     await expectComplete(await sender.send(PER_SECOND), ...receivers);

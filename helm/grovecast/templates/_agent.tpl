@@ -20,16 +20,21 @@ spec:
   terminationGracePeriodSeconds: 10
   {{- include "grovecast.placement" (list . "agent") | trim | nindent 2 }}
   {{- if $handover }}
-  # Prometheus finds the port by its name. On the agent's own container it would keep a successor off the node.
   initContainers:
-    - name: ports
+    - name: herald
       {{- include "grovecast.image" (list . .Values.image) | nindent 6 }}
-      args: [--version]
+      args: [herald, /run/grovecast]
+      # Prometheus finds the port by its name. On the agent's own container it would keep a successor off the node.
       ports:
         - {name: metrics, containerPort: {{ $port }}, protocol: TCP}
       resources:
         {{- toYaml .Values.agent.resources | nindent 8 }}
-      {{- include "grovecast.restricted" . | nindent 6 }}
+      {{- $confined := include "grovecast.restricted" . | fromYaml }}
+      {{- $_ := unset (set (set $confined.securityContext "runAsUser" 0) "runAsGroup" 0) "runAsNonRoot" }}
+      {{- toYaml $confined | nindent 6 }}
+      volumeMounts:
+        - name: run
+          mountPath: /run/grovecast
   {{- end }}
   containers:
     - name: agent
@@ -66,7 +71,7 @@ spec:
         {{- with .Values.agent.extraEnv }}{{ toYaml . | nindent 8 }}{{ end }}
       {{- $probes := include "grovecast.probes" (list $port "/readyz") | fromYaml }}
       {{- if $handover }}
-      {{- /* Until the new agent has spoken to the old one, that would answer for it. */}}
+      {{- /* An agent that crashes as it starts must not count as ready because the old one answers for it. */}}
       {{- $_ := set $probes.readinessProbe "initialDelaySeconds" 5 }}
       {{- else }}
       ports:
