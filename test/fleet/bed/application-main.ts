@@ -11,7 +11,7 @@ process.on('message', async ({ serial, source, args }) => {
   try {
     client ??= await library.connect();
     const result = await new Function(`return ${source}`)()(
-      { client, library, state, crypto, once, pipeline },
+      { client, library, state, crypto, once, pipeline, load: (url) => import(url) },
       ...args,
     );
     process.send({ serial, result });

@@ -17,6 +17,14 @@ export function startApplication(pod) {
     child.send({ serial, source: String(action), args });
     return answers[serial].promise;
   };
+  /** Calls what a module exports there, with the client and one argument. */
+  const call = (module: URL, name: string, argument = undefined) =>
+    run(
+      async ({ client, load }, url, key, value) => (await load(url))[key](client, value),
+      module.href,
+      name,
+      argument,
+    );
   /** Collects a subscription's events, with each message as `layer text`. Returns a function that gives them. */
   const subscribe = async (group: string, options = {}) => {
     const key = answers.length;
@@ -35,5 +43,5 @@ export function startApplication(pod) {
     );
     return () => run(({ state }, slot) => state[slot], key);
   };
-  return { run, subscribe, child };
+  return { run, call, subscribe, child };
 }

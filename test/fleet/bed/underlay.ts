@@ -2,6 +2,7 @@
 import { once } from 'node:events';
 import { readFileSync } from 'node:fs';
 import { onTestFinished } from 'vitest';
+import { endProcess } from '../../../fleet/spaces.ts';
 import { nodeObject } from '../../support/manifests.ts';
 
 const OVERLAY_PORT = 7471;
@@ -21,10 +22,14 @@ export async function lose(from, to, percent: number) {
   );
 }
 
+/** Nothing from the others reaches the node. They still hear it. */
+export function deafen(node, others) {
+  return addInputRule(node, `ip saddr { ${others.map(({ address }) => address)} } drop`);
+}
+
 /** Nothing passes between the two sides. Both still reach NATS. */
 export async function partition(side, otherSide) {
-  const block = (nodes, others) =>
-    nodes.map((node) => addInputRule(node, `ip saddr { ${others.map(({ address }) => address)} } drop`));
+  const block = (nodes, others) => nodes.map((node) => deafen(node, others));
   await Promise.all([...block(side, otherSide), ...block(otherSide, side)]);
 }
 
@@ -55,8 +60,8 @@ export async function bytesDuring(nodes, action): Promise<number[]> {
   return nodes.map((node, index) => bytesInto(node) - before[index]);
 }
 
-/** Delays what a host sends from that range into the `switch` of `core`, from or to one port, until the test ends. */
-export async function delayInto(core, host, device: string, senders: string, service: number, delayMs: number) {
+/** Returns the line's process, and the index of the switch's port whose frames it repeats. */
+async function startDelayLine(core, host, device: string, senders: string, service: number, delayMs: number) {
   await host.ip(`link set ${device} gso_max_segs 1`);
   const [{ link_index: port }] = JSON.parse(await host.run('ip', ['-json', 'link', 'show', device]));
   const [{ ifindex: bridge }] = JSON.parse(await core.run('ip', ['-json', 'link', 'show', 'switch']));
@@ -64,6 +69,12 @@ export async function delayInto(core, host, device: string, senders: string, ser
   const line = core.spawn(process.execPath, [program, ...[port, bridge, senders, service, delayMs].map(String)]);
   onTestFinished(() => void line.kill());
   await once(line.stdout, 'data');
+  return { line, port };
+}
+
+/** Delays what a host sends from that range into the `switch` of `core`, from or to one port, until the test ends. */
+export async function delayInto(core, host, device: string, senders: string, service: number, delayMs: number) {
+  const { port } = await startDelayLine(core, host, device, senders, service, delayMs);
   const rules = ['sport', 'dport'].map((end) => `iif ${port} meta l4proto { tcp, udp } th ${end} ${service} drop;`);
   await core.run('nft', ['-f', '-'], {
     input: `table bridge delays { chain hold { type filter hook prerouting priority 0; ${rules.join(' ')} }; }`,
@@ -73,6 +84,20 @@ export async function delayInto(core, host, device: string, senders: string, ser
 /** Delays the overlay's frames from a node. */
 export function delayUplink({ core }, node, delayMs: number) {
   return delayInto(core, node.space, 'eth0', `${node.address}/32`, OVERLAY_PORT, delayMs);
+}
+
+/** Half of the overlay's frames from a node come late, and the others both on time and late. Returns a function that ends that. */
+export async function reorderUplink({ core }, node, delayMs: number) {
+  const { line, port } = await startDelayLine(core, node.space, 'eth0', `${node.address}/32`, OVERLAY_PORT, delayMs);
+  const table = `table bridge reorder${port}`;
+  const rule = `iif ${port} udp dport ${OVERLAY_PORT} numgen random mod 2 == 0 drop`;
+  await core.run('nft', ['-f', '-'], {
+    input: `${table} { chain hold { type filter hook prerouting priority 0; ${rule}; }; }`,
+  });
+  return async () => {
+    await core.run('nft', ['-f', '-'], { input: `delete ${table}` });
+    await endProcess(line);
+  };
 }
 
 /** The bytes of full frames that each node has sent to each other while `action` ran, as counted where they arrive. */
