@@ -6,7 +6,7 @@ ifeq ($(origin KUBECONFIG),command line)
 export GROVECAST_TEST_KUBECONFIG := $(KUBECONFIG)
 endif
 
-.PHONY: build demo test test-unit test-fleet test-cluster test-campaign bench-operator bench-trees bench-routing bench-ranges lint format generate stage clean
+.PHONY: build demo test test-unit test-fleet test-cluster test-campaign soak fuzz bench-operator bench-trees bench-routing bench-ranges lint format generate stage clean
 
 build: $(INSTALLED)
 	@echo "Compiling"
@@ -29,6 +29,14 @@ test-unit test-fleet test-cluster: test-%: build
 
 test-campaign: $(INSTALLED)
 	node test/bench/campaign.ts
+
+# DURATION is in seconds. SEED replays a schedule of faults.
+soak: DURATION ?= 600
+soak: build
+	GROVECAST_SOAK_SECONDS=$(DURATION) vitest run --project fleet test/fleet/soak.test.ts
+
+fuzz: $(INSTALLED)
+	node test/fuzz/main.ts
 
 bench-operator: build
 	node test/bench/operator.ts
