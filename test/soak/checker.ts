@@ -1,6 +1,7 @@
 /** Judges a run. It is a pure function of the records. */
-import { EXCUSES, reportsFor } from './excuses.ts';
+import { EXCUSES } from './excuses.ts';
 import { checkFlatness } from './flatness.ts';
+import { accountFor, type Claim } from './gaps.ts';
 import { holesIn } from './holes.ts';
 import { PER_SECOND } from './layout.ts';
 import type { Receiver, Records, Run, Sender } from './records.ts';
@@ -36,25 +37,29 @@ function* checkArrivals(records: Records, receiver: Receiver) {
 /** What did not come. Counts in `excused` what has a reason. */
 function* checkHoles(records: Records, receiver: Receiver, excuses, excused) {
   const { faults, senders, receivers, nodeGaps } = records;
-  const reports = reportsFor(receiver, nodeGaps);
-  const rules = Object.entries(excuses);
+  const claims: Claim[] = [];
+  const rules = Object.keys(excuses);
   for (const sender of senders.filter(({ tenant }) => tenant === receiver.tenant)) {
     const anywhere = receivers.flatMap((each) => runsOf(each, sender));
     for (const hole of holesIn(runsOf(receiver, sender), sender.sentAtMs.length)) {
       const elsewhere = anywhere.filter(({ first, last }) => first <= hole.last && last >= hole.first);
-      const left = [];
+      const numbers = [];
       for (let number = hole.first; number <= hole.last; number++) {
-        const wasInStream = elsewhere.some(({ first, last }) => first <= number && number <= last);
-        const missing = { sender, receiver, hole, sentAtMs: sender.sentAtMs[number], wasInStream, faults, reports };
-        const [rule] = rules.find(([, applies]) => applies(missing)) ?? [];
+        const wasInStream = () => elsewhere.some(({ first, last }) => first <= number && number <= last);
+        const missing = { sender, receiver, hole, sentAtMs: sender.sentAtMs[number], wasInStream, faults };
+        const rule = rules.find((name) => excuses[name](missing));
         if (rule) excused[rule]++;
-        else left.push(number);
+        else numbers.push(number);
       }
-      if (left.length === 0) continue;
-      const sent = [left[0], left.at(-1)].map((number) => timeIn(records, sender.sentAtMs[number])).join(' to ');
-      const text = `${nameOf(receiver)} lacks ${numbersOf(hole)} of ${sender.name}, with no excuse for ${left.length} sent from ${sent}`;
-      yield { rule: 'unreportedGap', text };
+      if (numbers.length > 0) claims.push({ sender, hole, numbers });
     }
+  }
+  const accounted = accountFor(claims, receiver, nodeGaps);
+  for (const [{ numbers }, rule] of accounted) excused[rule] += numbers.length;
+  for (const { sender, hole, numbers } of claims.filter((claim) => !accounted.has(claim))) {
+    const sent = [numbers[0], numbers.at(-1)].map((number) => timeIn(records, sender.sentAtMs[number])).join(' to ');
+    const text = `${nameOf(receiver)} lacks ${numbersOf(hole)} of ${sender.name}, with no excuse for ${numbers.length} sent from ${sent}`;
+    yield { rule: 'unreportedGap', text };
   }
 }
 
@@ -79,7 +84,7 @@ function checkSubstance({ senders, receivers, faults, seconds }: Records) {
 
 /** The run has passed if there are no `findings`. */
 export function check(records: Records, excuses = EXCUSES) {
-  const excused = Object.fromEntries(Object.keys(excuses).map((rule) => [rule, 0]));
+  const excused = Object.fromEntries([...Object.keys(excuses), 'countedGap', 'uncountedGap'].map((rule) => [rule, 0]));
   const [substance, flatness] = [checkSubstance(records), checkFlatness(records)];
   const findings = [
     ...records.errors.map((text) => ({ rule: 'error', text })),

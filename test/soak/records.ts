@@ -23,6 +23,7 @@ export interface Sender {
   name: string;
   tenant: string;
   node: string;
+  via: 'socket' | 'library';
   /** It is there for the whole run. */
   isSteady: boolean;
   /** By number. */

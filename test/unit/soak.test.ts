@@ -35,6 +35,7 @@ function flawless() {
       name,
       node,
       tenant: 'red',
+      via: 'library',
       isSteady: true,
       sentAtMs,
     })),
@@ -122,10 +123,6 @@ describe("the soak's checker", () => {
     ['senderAgentDown', 'when killed', fault('kill', 'a1', 10_000, 11_000)],
     ['senderAgentDown', 'when restarted', fault('restart', 'a1', 10_000, 11_000)],
     ['senderAgentFrozen', 'that nobody got', { ...fault('freeze', 'a1', 10_000, 11_000), everywhere: true }],
-    ['countedGap', 'of the library', { ...told(), via: 'library' }],
-    ['countedGap', 'of the library beside a socket', told()],
-    ['countedGap', 'of the node', logged()],
-    ['uncountedGap', 'of the node', logged({ missed: undefined })],
     ['interruptedGap', 'of the library', { ...interrupted(), via: 'library' }],
     [
       'senderAgentsLastFrames',
@@ -141,6 +138,38 @@ describe("the soak's checker", () => {
     expect([findings, excused[rule]]).toEqual([[], hole.everywhere ? 200 : 100]);
     const { [rule]: _, ...others } = EXCUSES;
     expect(rulesOf(check(withHole(hole), others))).toContain('unreportedGap');
+  });
+
+  const both = { two: without(1_000, 1_049, 'two') };
+  const gapsOf = (...counts) => ({ gaps: counts.flatMap((missed) => told({ missed }).gaps) });
+  test.each([
+    ["the library's gap", { ...told(), via: 'library' }, { countedGap: 100 }],
+    ["the library's gap beside a socket", told(), { countedGap: 100 }],
+    ["the node's gap", logged(), { countedGap: 100 }],
+    ['a gap without a count', logged({ missed: undefined }), { uncountedGap: 100 }],
+    ['a gap in two parts', gapsOf(30, 70), { countedGap: 100 }],
+    ['a gap for each source', { ...both, ...gapsOf(50, 100) }, { countedGap: 150 }],
+    ['gaps of both kinds', { ...both, ...gapsOf(50, undefined) }, { countedGap: 50, uncountedGap: 100 }],
+  ])('takes %s', (_what, hole, excused) => {
+    expect(check(withHole(hole))).toMatchObject({ findings: [], excused });
+  });
+
+  test.each([
+    [150, []],
+    [149, ['unreportedGap', 'unreportedGap']],
+  ])('holds a gap of %i against both senders of one node', (missed, rules) => {
+    const records = withHole({ ...both, ...logged({ missed }) });
+    records.senders[1].node = 'a1';
+    expect(rulesOf(check(records))).toEqual(rules);
+  });
+
+  test.each([
+    [116, []],
+    [115, ['unreportedGap']],
+  ])("holds a gap of %i against the fragments of a socket's datagrams", (missed, rules) => {
+    const records = withHole(logged({ missed }));
+    records.senders[0].via = 'socket';
+    expect(rulesOf(check(records))).toEqual(rules);
   });
 
   test('has a case above for every excuse', () => {
