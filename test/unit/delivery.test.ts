@@ -54,6 +54,25 @@ describe('Reliable', () => {
     expect(network.agents.get(A).repair).toEqual({});
   });
 
+  test("what waits behind a loss when its source's agent is killed comes before what the next agent sends", () => {
+    const network = chain();
+    network.send(A, 'first');
+    network.run(100);
+    dropNext(network, A, B, Number.POSITIVE_INFINITY);
+    for (const text of [padded('lost'), 'held']) {
+      network.send(A, text);
+      network.run(5);
+    }
+    network.start(A);
+    dropNext(network, A, B, 0);
+    network.receive(A);
+    network.run(3_000);
+    const later = network.stream(A, 9_000);
+    network.run(3_000);
+    for (const order of [Order.source, Order.layer])
+      expect(network.received(D, order)).toEqual(['first', { layer: 0, missed: 1 }, 'held', ...later]);
+  });
+
   test('a late joiner gets what was sent since it joined, though the first of it is lost, and nothing earlier', () => {
     const network = chain({}, [A, B, C]);
     network.stream(A, 1_000, { bytes: 500 });

@@ -7,7 +7,7 @@ import { LayerBits, layerOf, sequenceOf, streamIdOf } from '../wire/frame.ts';
 import type { MessageOf } from '../wire/messages.ts';
 import { Feed, type FeedOwner } from './feed.ts';
 import { Repairs } from './repairs.ts';
-import { feedOf } from './stamp.ts';
+import { feedOf, nodeMarkOf } from './stamp.ts';
 import type { Terms } from './terms.ts';
 
 /** The stamped streams of one group on one node, with their history, their repair and their order. */
@@ -56,9 +56,18 @@ export class Delivery implements FeedOwner {
   openOwn(): Feed {
     const bits = Buffer.alloc(5);
     this.context.host.fillRandom(bits);
+    bits.writeUInt16BE(this.context.self.id % 2 ** 16);
     const feed = new Feed(this, bits.readUIntBE(0, bits.length), true);
     this.#feeds.set(feed.id, feed);
     return feed;
+  }
+
+  isBusyBefore({ id }: Feed): boolean {
+    for (const feed of this.#feeds.values()) {
+      if (feed.id === id) break;
+      if (nodeMarkOf(feed.id) === nodeMarkOf(id) && feed.isBusy) return true;
+    }
+    return false;
   }
 
   /** Undefined for a beacon of another node, which has no history to decide it. */

@@ -16,6 +16,8 @@ export interface FeedOwner extends Audience {
   /** Undefined unless pods here receive. */
   readonly joinedAtMs: number | undefined;
   readonly edges: Edges;
+  /** Whether an earlier feed of the same node, as from before its agent restarted, has packets left to hand on. */
+  isBusyBefore(feed: Feed): boolean;
 }
 
 /** The stamped streams of one source, one for each layer, as this node knows them. */
@@ -59,6 +61,10 @@ export class Feed implements TrackOwner {
 
   get isReceiving(): boolean {
     return this.#reception !== undefined;
+  }
+
+  get isBusy(): boolean {
+    return this.#reception?.isBusy(this.tracks) ?? false;
   }
 
   track(layer: number): Track {
@@ -108,6 +114,7 @@ export class Feed implements TrackOwner {
   }
 
   handleTick(): void {
+    this.#reception?.advance();
     const isSilent = this.context.nowMs - this.heardAtMs > 3 * BEACON_INTERVAL_MS;
     for (const track of this.tracks) {
       track?.trim();
@@ -135,7 +142,9 @@ export class Feed implements TrackOwner {
     this.#from = from;
     // A repair tells neither the source's time nor where its streams stand.
     if (joinedAtMs !== undefined && !this.#reception && timeMs === this.#timeMs) {
-      this.#reception = new Reception(this.#owner, Math.floor(timeMs - (nowMs - joinedAtMs)));
+      this.#reception = new Reception(this.#owner, Math.floor(timeMs - (nowMs - joinedAtMs)), () =>
+        this.#owner.isBusyBefore(this),
+      );
       // What this node did not get while it had no use for it is not missing.
       if (joinedAtMs - this.heardAtMs > 2 * BEACON_INTERVAL_MS)
         for (const track of this.tracks) if (track) track.next = undefined;

@@ -31,6 +31,10 @@ export class Merger {
     this.#drainBy = base.timers.alarm(() => this.drain());
   }
 
+  get isEmpty(): boolean {
+    return this.#bytes === 0;
+  }
+
   add(layer: number, release: Release): void {
     const waiting = { release, next: undefined };
     this.#queues[layer] ??= { first: undefined, last: undefined };

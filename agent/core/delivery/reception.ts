@@ -21,9 +21,11 @@ export class Reception {
   readonly #sequencers: (Sequencer | undefined)[] = [];
   readonly #unpackers = new Map<number, Unpacker>();
   readonly #merger: Merger;
+  #mustWait: (() => boolean) | undefined;
 
-  /** `joinedAtMs` is on the source's clock. */
-  constructor(audience: Audience, joinedAtMs: number) {
+  /** `joinedAtMs` is on the source's clock. Nothing goes in order until `mustWait` has once been false. */
+  constructor(audience: Audience, joinedAtMs: number, mustWait: () => boolean) {
+    this.#mustWait = mustWait;
     this.#audience = audience;
     this.#joinedAtMs = joinedAtMs;
     this.#merger = new Merger(
@@ -51,7 +53,14 @@ export class Reception {
     return isSequenced;
   }
 
+  /** Frames are known that have been neither handed on nor given up. */
+  isBusy(tracks: Track[]): boolean {
+    return !this.#merger.isEmpty || this.#sequencers.some((each, layer) => each && each.next !== tracks[layer]?.next);
+  }
+
   advance(): void {
+    if (this.#mustWait?.()) return;
+    this.#mustWait = undefined;
     for (const sequencer of this.#sequencers) sequencer?.advance();
     this.#merger.drain();
   }

@@ -58,4 +58,6 @@ export type Beacon = ValueOf<typeof beacon>;
 
 /** The ids of one source's stamped streams differ only in their last byte, which is the layer. */
 export const feedOf = (streamId: number): number => Math.floor(streamId / 256);
+/** A feed's id begins with two bytes of its node's. Now and then two nodes share them, which costs one short wait. */
+export const nodeMarkOf = (feed: number): number => Math.floor(feed / 2 ** 24);
 export const streamOf = (feed: number, layer: number): number => feed * 256 + layer;
