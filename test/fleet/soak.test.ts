@@ -6,7 +6,8 @@ import { runSoak, SPARE_SECONDS } from '../soak/run.ts';
 import { describeFault, scheduleOf } from '../soak/schedule.ts';
 import { SEED } from '../support/seed.ts';
 import { until } from '../support/until.ts';
-import { describeFleet, PORT } from './bed/index.ts';
+import { describeFleet, expectExactly, PORT, startBed, startTicks } from './bed/index.ts';
+import { reorderUplink } from './bed/underlay.ts';
 
 /** `make soak` sets it. */
 const SECONDS = Number(process.env.GROVECAST_SOAK_SECONDS ?? 75);
@@ -38,6 +39,14 @@ async function sabotage({ traffic, senders, receivers: [victim] }) {
 }
 
 describeFleet('a soak', () => {
+  test('has a fault that reorders frames, and loses none', async () => {
+    const bed = await startBed(['a1', 'b1']);
+    const { sender, receivers } = await startTicks(bed, 'a1', ['b1']);
+    await reorderUplink(bed.fleet.network, bed.nodes.a1, 20);
+    await expectExactly(await sender.send(300), ...receivers);
+    expect((await receivers[0].tally()).reordered).toBeGreaterThan(50);
+  });
+
   test(
     `keeps the promises of Reliable groups through ${SECONDS} s of faults, by a checker that notices sabotage`,
     async () => {

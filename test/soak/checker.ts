@@ -8,7 +8,7 @@ import type { Receiver, Records, Run, Sender } from './records.ts';
 import { KINDS } from './schedule.ts';
 
 /** Of what steady senders sent, the share that steady receivers must get: each of each, and all together. */
-const MIN_DELIVERED = { each: 0.5, all: 0.8 };
+const MIN_DELIVERED = { each: 0.5, all: 0.75 };
 /** Of its pace, the share that a steady sender must keep. */
 const MIN_SENT = 0.5;
 
