@@ -1,5 +1,6 @@
 /** Why a number may be missing without a gap of `gaps.ts`. The reasons follow "Where the promise ends" in docs/delivery.md. */
 import type { Hole } from './holes.ts';
+import { HISTORY_SECONDS } from './layout.ts';
 import type { Fault, Receiver, Sender } from './records.ts';
 
 export interface Missing {
@@ -42,9 +43,11 @@ const lostWithAgent =
 
 /** A number counts for the first that applies. Each stands alone, and goes when the promise grows. */
 export const EXCUSES: Record<string, (missing: Missing) => boolean> = {
+  /** A loss is reported only when the history has run out, which a pod that leaves does not wait for. */
   notJoined: ({ receiver: { joinedAtMs, leftAtMs = Number.POSITIVE_INFINITY }, hole, sentAtMs, faults }) =>
     (hole.first === 0 && sentAtMs < joinedAtMs + JOIN_MS) ||
-    (hole.passedAtMs > leftAtMs && (sentAtMs >= leftAtMs || sentAtMs >= underWaySince(faults, leftAtMs))),
+    (hole.passedAtMs > leftAtMs &&
+      (sentAtMs >= leftAtMs || sentAtMs >= underWaySince(faults, leftAtMs - HISTORY_SECONDS * 1_000))),
 
   senderAgentDown: ({ sender, sentAtMs, faults }) =>
     at(sender.node, faults, 'kill', 'restart').some(({ fromMs, toMs }) => sentAtMs >= fromMs && sentAtMs <= toMs),

@@ -14,6 +14,7 @@ export interface Claim {
 const SKEW_MS = 500;
 /** Holes of two senders on one node are one loss, if they are no further apart. */
 const NEAR_MS = 100;
+const FRAGMENTS_BETWEEN_PARTS = 2;
 
 /**
  * A subscriber must be told itself. For a socket the node's word counts too, except where the library beside it heard the same,
@@ -47,13 +48,14 @@ function lossesIn(claims: Claim[]) {
   }
   return losses.map((parts) => ({
     claims: parts,
+    datagrams: parts.reduce((sum, { numbers }) => sum + numbers.length, 0),
     packets: parts.reduce((sum, claim) => sum + packetsOf(claim), 0),
     fromMs: Math.max(sentAt(parts[0], 0), Math.min(...parts.map(({ hole }) => hole.openedAtMs)) - SKEW_MS),
     toMs: Math.max(...parts.map(({ hole }) => hole.passedAtMs)) + SKEW_MS,
   }));
 }
 
-/** A loss needs gaps of its own, reported while it was open, that count all of it. Returns the rule for each claim that has them. */
+/** A loss needs gaps, reported while it was open, that count all of it. Returns the rule for each claim that has them. */
 export function accountFor(claims: Claim[], receiver: Receiver, nodeGaps: NodeGap[]): Map<Claim, string> {
   const reports = reportsFor(receiver, nodeGaps).sort((a, b) => a.missed - b.missed);
   const losses = lossesIn(claims.filter(({ sender }) => sender.node !== receiver.node));
@@ -66,15 +68,22 @@ export function accountFor(claims: Claim[], receiver: Receiver, nodeGaps: NodeGa
       tried.add(report);
       return (!owners.has(report) || match(owners.get(report), tried)) && owners.set(report, loss);
     });
-  // A loss may also have been reported in parts.
-  for (const loss of losses.filter((each) => !match(each))) {
-    const spare = timely(loss).filter((report) => !owners.has(report));
-    if (spare.reduce((sum, { missed }) => sum + missed, 0) >= loss.packets)
-      for (const report of spare) owners.set(report, loss);
+  const unmatched = losses.filter((loss) => !match(loss));
+  const uncounted = [...owners].filter(([{ missed }]) => !Number.isFinite(missed)).map(([, loss]) => loss);
+  const rules = new Map(uncounted.flatMap((loss) => loss.claims.map((claim) => [claim, 'uncountedGap'])));
+  // A loss may also have been reported in parts, among those of other sources. Then the counts must add up.
+  const left = new Map(reports.map((report) => [report, report.missed]));
+  for (const loss of losses.filter((each) => !uncounted.includes(each)).sort((a, b) => a.toMs - b.toMs || 0)) {
+    const parts = timely(loss).filter(({ missed }) => Number.isFinite(missed));
+    if (unmatched.includes(loss) && parts.length < 2) continue;
+    // Between two parts came a frame, which may have held fragments of a datagram that is missing all the same.
+    let lacking = Math.max(loss.packets - FRAGMENTS_BETWEEN_PARTS * (parts.length - 1), loss.datagrams);
+    for (const part of parts.sort((a, b) => a.atMs - b.atMs)) {
+      const taken = Math.min(lacking, left.get(part));
+      left.set(part, left.get(part) - taken);
+      lacking -= taken;
+    }
+    if (lacking === 0) for (const claim of loss.claims) rules.set(claim, 'countedGap');
   }
-  return new Map(
-    [...owners].flatMap(([{ missed }, loss]) =>
-      loss.claims.map((claim) => [claim, Number.isFinite(missed) ? 'countedGap' : 'uncountedGap']),
-    ),
-  );
+  return rules;
 }

@@ -148,6 +148,7 @@ describe("the soak's checker", () => {
     ["the node's gap", logged(), { countedGap: 100 }],
     ['a gap without a count', logged({ missed: undefined }), { uncountedGap: 100 }],
     ['a gap in two parts', gapsOf(30, 70), { countedGap: 100 }],
+    ['parts beside a larger gap', { two: without(1_000, 1_099, 'two'), ...gapsOf(30, 70, 100) }, { countedGap: 200 }],
     ['a gap for each source', { ...both, ...gapsOf(50, 100) }, { countedGap: 150 }],
     ['gaps of both kinds', { ...both, ...gapsOf(50, undefined) }, { countedGap: 50, uncountedGap: 100 }],
   ])('takes %s', (_what, hole, excused) => {
@@ -182,7 +183,8 @@ describe("the soak's checker", () => {
       'the first number': { runs: [run(1, COUNT - 1)] },
       'the last number': { runs: [run(0, COUNT - 2)] },
       'a slow start': { runs: [run(200, COUNT - 1)], joinedAtMs: 1_000 },
-      'an end long before leaving': { runs: [run(0, COUNT - 301)], leftAtMs: 599_000 },
+      'an end long before leaving': { runs: [run(0, COUNT - 601)], leftAtMs: 599_000 },
+      'parts that count one too few': gapsOf(30, 69),
       'a gap that counts one too few': logged({ missed: 99 }),
       'one gap that is both told and logged': { ...told({ missed: 50 }), ...logged({ missed: 50 }) },
       "another node's gap": logged({ node: 'a2' }),
