@@ -205,7 +205,7 @@ describeIfAvailable('the operator', unavailable, () => {
     const patch = {
       spec: {
         minReadySeconds: 30,
-        updateStrategy: { rollingUpdate: { maxUnavailable: 3 } },
+        updateStrategy: { rollingUpdate: { maxUnavailable: 3, maxSurge: 0 } },
         template: { spec: { containers: [{ name: 'agent', env: [{ name: 'STRAY', value: '1' }] }] } },
       },
     };

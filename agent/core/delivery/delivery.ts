@@ -8,7 +8,7 @@ import type { MessageOf } from '../wire/messages.ts';
 import type { Bookmark, FeedMark } from './bookmark.ts';
 import { Feed, type FeedOwner } from './feed.ts';
 import { Repairs } from './repairs.ts';
-import { feedOf } from './stamp.ts';
+import { feedOf, nodeMarkOf } from './stamp.ts';
 import type { Terms } from './terms.ts';
 
 /** A source that began this shortly before a bookmark may not have been heard by then. */
@@ -90,9 +90,18 @@ export class Delivery implements FeedOwner {
   openOwn(): Feed {
     const bits = Buffer.alloc(5);
     this.context.host.fillRandom(bits);
+    bits.writeUInt16BE(this.context.self.id % 2 ** 16);
     const feed = new Feed(this, bits.readUIntBE(0, bits.length), true);
     this.#feeds.set(feed.id, feed);
     return feed;
+  }
+
+  isBusyBefore({ id }: Feed): boolean {
+    for (const feed of this.#feeds.values()) {
+      if (feed.id === id) break;
+      if (nodeMarkOf(feed.id) === nodeMarkOf(id) && feed.isBusy) return true;
+    }
+    return false;
   }
 
   /** Undefined for a beacon of another node, which has no history to decide it. */

@@ -19,6 +19,8 @@ export interface FeedOwner extends Audience {
   readonly edges: Edges;
   /** Where an earlier agent has left off with that source. */
   takeMark(feed: number): FeedMark | undefined;
+  /** Whether an earlier feed of the same node, as from before its agent restarted, has packets left to hand on. */
+  isBusyBefore(feed: Feed): boolean;
 }
 
 /** The stamped streams of one source, one for each layer, as this node knows them. */
@@ -68,6 +70,10 @@ export class Feed implements TrackOwner {
     return this.#reception && { id: this.id, ...this.#reception.bookmark(this.tracks) };
   }
 
+  get isBusy(): boolean {
+    return this.#reception?.isBusy(this.tracks) ?? false;
+  }
+
   track(layer: number): Track {
     this.tracks[layer] ??= new Track(this, streamOf(this.id, layer), layer);
     return this.tracks[layer];
@@ -115,6 +121,7 @@ export class Feed implements TrackOwner {
   }
 
   handleTick(): void {
+    this.#reception?.advance();
     const isSilent = this.context.nowMs - this.heardAtMs > 3 * BEACON_INTERVAL_MS;
     for (const track of this.tracks) {
       track?.trim();
@@ -145,6 +152,7 @@ export class Feed implements TrackOwner {
       this.#reception = new Reception(
         this.#owner,
         this.#owner.takeMark(this.id) ?? { joinedAtMs: Math.floor(timeMs - (nowMs - joinedAtMs)), layers: [] },
+        () => this.#owner.isBusyBefore(this),
       );
       // What this node did not get while it had no use for it is not missing.
       if (joinedAtMs - this.heardAtMs > 2 * BEACON_INTERVAL_MS)

@@ -23,10 +23,15 @@ export class Reception {
   readonly #unpackers = new Map<number, Unpacker>();
   readonly #merger: Merger;
   readonly #resumed: LayerMark[];
+  #mustWait: (() => boolean) | undefined;
 
-  /** `joinedAtMs` is on the source's clock. `layers` are where an earlier agent has left off. */
-  constructor(audience: Audience, { joinedAtMs, layers }: Omit<FeedMark, 'id'>) {
+  /**
+   * `joinedAtMs` is on the source's clock, and `layers` are where an earlier agent has left off. Nothing goes in order until
+   * `mustWait` has once been false.
+   */
+  constructor(audience: Audience, { joinedAtMs, layers }: Omit<FeedMark, 'id'>, mustWait: () => boolean) {
     this.#resumed = layers;
+    this.#mustWait = mustWait;
     this.#audience = audience;
     this.#joinedAtMs = joinedAtMs;
     this.#merger = new Merger(
@@ -58,7 +63,14 @@ export class Reception {
     return isSequenced;
   }
 
+  /** Frames are known that have been neither handed on nor given up. */
+  isBusy(tracks: Track[]): boolean {
+    return !this.#merger.isEmpty || this.#sequencers.some((each, layer) => each && each.next !== tracks[layer]?.next);
+  }
+
   advance(): void {
+    if (this.#mustWait?.()) return;
+    this.#mustWait = undefined;
     for (const sequencer of this.#sequencers) sequencer?.advance();
     this.#merger.drain();
   }

@@ -1,0 +1,78 @@
+/** Why a number may be missing without a gap of `gaps.ts`. The reasons follow "Where the promise ends" in docs/delivery.md. */
+import type { Hole } from './holes.ts';
+import { HISTORY_SECONDS } from './layout.ts';
+import type { Fault, Receiver, Sender } from './records.ts';
+
+export interface Missing {
+  sender: Sender;
+  receiver: Receiver;
+  hole: Hole;
+  sentAtMs: number;
+  /** Some other receiver got it. */
+  wasInStream(): boolean;
+  faults: Fault[];
+}
+
+/** From a pod's join to the agent's taking note, and from a new agent's readiness to its having found its pods' joins. */
+const JOIN_MS = 250;
+const REJOIN_MS = 1_500;
+/** The most that a message takes on a sound network, and that a tree takes to catch up after a fault. */
+const TRANSIT_MS = 500;
+const RECOVERY_MS = 4_000;
+const DELAYING = ['kill', 'restart', 'freeze', 'oneWay', 'deaf', 'loss'];
+
+/** What was sent from this time on may still have been under way at `atMs`. */
+function underWaySince(faults: Fault[], atMs: number): number {
+  const delaying = faults.filter(
+    ({ kind, fromMs, toMs }) => DELAYING.includes(kind) && fromMs < atMs && toMs + RECOVERY_MS > atMs,
+  );
+  return Math.min(atMs, ...delaying.map(({ fromMs }) => fromMs)) - TRANSIT_MS;
+}
+
+const at = (node: string, faults: Fault[], ...kinds: string[]) =>
+  faults.filter((fault) => fault.node === node && kinds.includes(fault.kind));
+
+/** The receiver's agent ended before it had gone past the number, and the next had not joined yet when that was sent. */
+const lostWithAgent =
+  (kind: string) =>
+  ({ receiver, hole, sentAtMs, faults }: Missing) =>
+    at(receiver.node, faults, kind).some(
+      ({ fromMs, toMs }) =>
+        hole.passedAtMs >= fromMs && sentAtMs >= underWaySince(faults, fromMs) && sentAtMs <= toMs + REJOIN_MS,
+    );
+
+/** A number counts for the first that applies. Each stands alone, and goes when the promise grows. */
+export const EXCUSES: Record<string, (missing: Missing) => boolean> = {
+  /** A loss is reported only when the history has run out, which a pod that leaves does not wait for. */
+  notJoined: ({ receiver: { joinedAtMs, leftAtMs = Number.POSITIVE_INFINITY }, hole, sentAtMs, faults }) =>
+    (hole.first === 0 && sentAtMs < joinedAtMs + JOIN_MS) ||
+    (hole.passedAtMs > leftAtMs &&
+      (sentAtMs >= leftAtMs || sentAtMs >= underWaySince(faults, leftAtMs - HISTORY_SECONDS * 1_000))),
+
+  senderAgentDown: ({ sender, sentAtMs, faults }) =>
+    at(sender.node, faults, 'kill', 'restart').some(({ fromMs, toMs }) => sentAtMs >= fromMs && sentAtMs <= toMs),
+
+  senderAgentFrozen: ({ sender, sentAtMs, wasInStream, faults }) =>
+    !wasInStream() &&
+    at(sender.node, faults, 'freeze').some(({ fromMs, toMs }) => sentAtMs >= fromMs && sentAtMs <= toMs),
+
+  /** The receiver got nothing later from that agent, so it may not have heard of them. */
+  senderAgentsLastFrames: ({ sender, hole, sentAtMs, faults }) =>
+    at(sender.node, faults, 'kill', 'restart').some(
+      ({ fromMs }) =>
+        sentAtMs < fromMs &&
+        sentAtMs >= underWaySince(faults, fromMs) &&
+        (sender.sentAtMs[hole.last + 1] ?? fromMs) >= fromMs,
+    ),
+
+  interruptedGap: ({ receiver: { via, gaps }, hole, sentAtMs }) =>
+    via === 'library' &&
+    gaps.some(
+      ({ cause, atMs }) =>
+        cause === 'interrupted' && hole.openedAtMs <= atMs && atMs <= hole.passedAtMs && sentAtMs < atMs + JOIN_MS,
+    ),
+
+  receiverAgentKilled: lostWithAgent('kill'),
+
+  receiverAgentRestarted: lostWithAgent('restart'),
+};
