@@ -46,7 +46,7 @@ function* checkHoles(records: Records, receiver: Receiver, excuses, excused) {
       const numbers = [];
       for (let number = hole.first; number <= hole.last; number++) {
         const wasInStream = () => elsewhere.some(({ first, last }) => first <= number && number <= last);
-        const missing = { sender, receiver, hole, sentAtMs: sender.sentAtMs[number], wasInStream, faults };
+        const missing = { sender, receiver, hole, sentAtMs: sender.sentAtMs[number], wasInStream, faults, nodeGaps };
         const rule = rules.find((name) => excuses[name](missing));
         if (rule) excused[rule]++;
         else numbers.push(number);

@@ -1,7 +1,7 @@
 /** Why a number may be missing without a gap of `gaps.ts`. The reasons follow "Where the promise ends" in docs/delivery.md. */
 import type { Hole } from './holes.ts';
 import { HISTORY_SECONDS } from './layout.ts';
-import type { Fault, Receiver, Sender } from './records.ts';
+import type { Fault, NodeGap, Receiver, Sender } from './records.ts';
 
 export interface Missing {
   sender: Sender;
@@ -11,6 +11,7 @@ export interface Missing {
   /** Some other receiver got it. */
   wasInStream(): boolean;
   faults: Fault[];
+  nodeGaps: NodeGap[];
 }
 
 /** From a pod's join to the agent's taking note, and from a new agent's readiness to its having found its pods' joins. */
@@ -31,15 +32,6 @@ function underWaySince(faults: Fault[], atMs: number): number {
 
 const at = (node: string, faults: Fault[], ...kinds: string[]) =>
   faults.filter((fault) => fault.node === node && kinds.includes(fault.kind));
-
-/** The receiver's agent ended before it had gone past the number, and the next had not joined yet when that was sent. */
-const lostWithAgent =
-  (kind: string) =>
-  ({ receiver, hole, sentAtMs, faults }: Missing) =>
-    at(receiver.node, faults, kind).some(
-      ({ fromMs, toMs }) =>
-        hole.passedAtMs >= fromMs && sentAtMs >= underWaySince(faults, fromMs) && sentAtMs <= toMs + REJOIN_MS,
-    );
 
 /** A number counts for the first that applies. Each stands alone, and goes when the promise grows. */
 export const EXCUSES: Record<string, (missing: Missing) => boolean> = {
@@ -72,7 +64,20 @@ export const EXCUSES: Record<string, (missing: Missing) => boolean> = {
         cause === 'interrupted' && hole.openedAtMs <= atMs && atMs <= hole.passedAtMs && sentAtMs < atMs + JOIN_MS,
     ),
 
-  receiverAgentKilled: lostWithAgent('kill'),
-
-  receiverAgentRestarted: lostWithAgent('restart'),
+  /** The next agent reports one gap, of unknown size, for all that its node has missed of a group. */
+  gapAfterCrash: ({ receiver: { node, tenant }, hole, sentAtMs, faults, nodeGaps }) =>
+    at(node, faults, 'kill').some(
+      ({ fromMs, toMs }) =>
+        hole.passedAtMs >= fromMs &&
+        sentAtMs >= underWaySince(faults, fromMs) &&
+        sentAtMs <= toMs + REJOIN_MS &&
+        nodeGaps.some(
+          (gap) =>
+            gap.node === node &&
+            gap.tenant === tenant &&
+            gap.missed === undefined &&
+            gap.atMs >= fromMs &&
+            gap.atMs <= toMs + REJOIN_MS,
+        ),
+    ),
 };

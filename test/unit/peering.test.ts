@@ -237,8 +237,9 @@ describe('a stranger', () => {
   test('who replays all that has crossed has nothing delivered again, and disturbs no link', () => {
     const network = linked(TWO, { seed });
     const sent = burst(network, 'east');
-    for (const { to, bytes } of [...network.crossed])
-      for (let copy = 0; copy < 5; copy++) network.arrive('stranger', to, bytes);
+    const recorded = [...network.crossed];
+    network.clock.run(100);
+    for (const { to, bytes } of recorded) for (let copy = 0; copy < 5; copy++) network.arrive('stranger', to, bytes);
     sent.push(...burst(network, 'east'));
     expect(network.received('west')).toEqual(sent);
     expect(dataIn(network).filter(({ to }) => to === 'stranger')).toEqual([]);

@@ -129,9 +129,16 @@ describe("the soak's checker", () => {
       'behind a partition',
       { faults: [...fault('deaf', 'b1', 10_000, 12_000).faults, ...fault('kill', 'a1', 11_000, 11_000).faults] },
     ],
-    ['receiverAgentKilled', 'meanwhile', fault('kill', 'b1', 10_000, 11_000)],
-    ['receiverAgentRestarted', 'meanwhile', fault('restart', 'b1', 10_000, 11_000)],
+    [
+      'gapAfterCrash',
+      'once reported',
+      { ...fault('kill', 'b1', 10_000, 11_000), ...logged({ missed: undefined, atMs: 12_000 }) },
+    ],
   ];
+
+  test.each(['kill', 'restart'])("finds a gap that is not reported after the receiver's agent's %s", (kind) => {
+    expect(rulesOf(check(withHole(fault(kind, 'b1', 10_000, 11_000))))).toEqual(['unreportedGap']);
+  });
 
   test.each(EXCUSED)('excuses by %s %s, and by no other rule', (rule, _when, hole) => {
     const { findings, excused } = check(withHole(hole));
