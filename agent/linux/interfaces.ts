@@ -31,7 +31,7 @@ export interface InterfaceAddress {
   address: Address;
 }
 
-function parseInterface(body: Buffer): Interface {
+export function parseInterface(body: Buffer): Interface {
   const attributes = parseAttributes(body.subarray(IFINFOMSG_BYTES));
   const info = parseAttributes(attributes.get(LinkAttribute.info) ?? Buffer.alloc(0));
   const index = attributes.get(LinkAttribute.peer)?.readInt32LE(0);
@@ -50,6 +50,14 @@ function parseInterface(body: Buffer): Interface {
   };
 }
 
+export function parseInterfaceAddress(body: Buffer): InterfaceAddress[] {
+  const attributes = parseAttributes(body.subarray(IFADDRMSG_BYTES));
+  const local = attributes.get(AddressAttribute.local) ?? attributes.get(AddressAttribute.address);
+  return local?.length === 4 || local?.length === 16
+    ? [{ index: body.readUInt32LE(4), address: addressIn(local) }]
+    : [];
+}
+
 /** Reads the node's network interfaces. It changes nothing. */
 export class Interfaces {
   readonly #requests = new Netlink(Family.route);
@@ -66,13 +74,9 @@ export class Interfaces {
     if (namespace !== undefined) {
       parts.push(attribute(AddressAttribute.targetNamespace, Buffer.from(Int32Array.of(namespace).buffer)));
     }
-    return this.#requests.request('read addresses', [message(RTM_GETADDR, Flag.dump, parts)]).flatMap((body) => {
-      const attributes = parseAttributes(body.subarray(IFADDRMSG_BYTES));
-      const local = attributes.get(AddressAttribute.local) ?? attributes.get(AddressAttribute.address);
-      return local?.length === 4 || local?.length === 16
-        ? [{ index: body.readUInt32LE(4), address: addressIn(local) }]
-        : [];
-    });
+    return this.#requests
+      .request('read addresses', [message(RTM_GETADDR, Flag.dump, parts)])
+      .flatMap(parseInterfaceAddress);
   }
 
   /** The MTU of the interface that has this address. */

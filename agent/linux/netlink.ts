@@ -49,6 +49,23 @@ export function message(type: number, flags: number, parts: Buffer[]): Buffer {
   return encoded;
 }
 
+/** `errno` is the first error that they report, or zero. */
+export function parseReplies(datagrams: Buffer[]): { bodies: Buffer[]; errno: number } {
+  const bodies: Buffer[] = [];
+  let errno = 0;
+  for (const datagram of datagrams) {
+    for (let offset = 0; offset + MESSAGE_HEADER_BYTES <= datagram.length; ) {
+      const length = Math.max(datagram.readUInt32LE(offset), MESSAGE_HEADER_BYTES);
+      const type = datagram.readUInt16LE(offset + 4);
+      const body = datagram.subarray(offset + MESSAGE_HEADER_BYTES, offset + length);
+      if (type === NLMSG_ERROR || type === NLMSG_DONE) errno ||= -body.readInt32LE(0);
+      else bodies.push(body);
+      offset += aligned(length);
+    }
+  }
+  return { bodies, errno };
+}
+
 export class Netlink {
   readonly #socket: Socket;
   readonly #buffer = Buffer.alloc(65_536);
@@ -67,20 +84,11 @@ export class Netlink {
 
   /** Returns the bodies of the replies. The kernel answers within the caller's own system calls, so nothing waits. */
   request(action: string, messages: Buffer[]): Buffer[] {
-    let errno = Math.max(-this.#socket.send(Buffer.concat(messages)), 0);
-    const bodies: Buffer[] = [];
-    for (const datagram of this.#drain()) {
-      for (let offset = 0; offset + MESSAGE_HEADER_BYTES <= datagram.length; ) {
-        const length = Math.max(datagram.readUInt32LE(offset), MESSAGE_HEADER_BYTES);
-        const type = datagram.readUInt16LE(offset + 4);
-        const body = datagram.subarray(offset + MESSAGE_HEADER_BYTES, offset + length);
-        if (type === NLMSG_ERROR || type === NLMSG_DONE) errno ||= -body.readInt32LE(0);
-        else bodies.push(body);
-        offset += aligned(length);
-      }
-    }
+    const sendErrno = Math.max(-this.#socket.send(Buffer.concat(messages)), 0);
+    const replies = parseReplies(this.#drain());
+    const errno = sendErrno || replies.errno;
     if (errno) throw new SystemError(`cannot ${action}`, errno);
-    return bodies;
+    return replies.bodies;
   }
 
   /** The listener must call `takeNotifications`. */
