@@ -1,5 +1,5 @@
 import { type Address, addressIn } from '../edge/address.ts';
-import { attribute, Family, Flag, message, Netlink, parseAttributes } from './netlink.ts';
+import { attribute, Family, Flag, int32In, message, Netlink, parseAttributes } from './netlink.ts';
 
 const RTM_GETLINK = 18;
 const RTM_GETADDR = 22;
@@ -31,11 +31,13 @@ export interface InterfaceAddress {
   address: Address;
 }
 
-export function parseInterface(body: Buffer): Interface {
+/** Undefined if it is cut short. */
+export function parseInterface(body: Buffer): Interface | undefined {
+  if (body.length < IFINFOMSG_BYTES) return undefined;
   const attributes = parseAttributes(body.subarray(IFINFOMSG_BYTES));
   const info = parseAttributes(attributes.get(LinkAttribute.info) ?? Buffer.alloc(0));
-  const index = attributes.get(LinkAttribute.peer)?.readInt32LE(0);
-  const namespace = attributes.get(LinkAttribute.peerNamespace)?.readInt32LE(0);
+  const index = int32In(attributes.get(LinkAttribute.peer));
+  const namespace = int32In(attributes.get(LinkAttribute.peerNamespace));
   const isVeth = info.get(InfoAttribute.kind)?.toString() === 'veth\0';
   const isBridgePort = info.get(InfoAttribute.masterKind)?.toString() === 'bridge\0';
   return {
@@ -43,9 +45,9 @@ export function parseInterface(body: Buffer): Interface {
     name: String(attributes.get(LinkAttribute.name)?.subarray(0, -1) ?? ''),
     mac: body.readUInt16LE(2) === ARPHRD_ETHER ? attributes.get(LinkAttribute.address) : undefined,
     isRunning: (body.readUInt32LE(8) & IFF_RUNNING) !== 0,
-    mtu: attributes.get(LinkAttribute.mtu)?.readUInt32LE(0) ?? 0,
+    mtu: int32In(attributes.get(LinkAttribute.mtu)) ?? 0,
     isVeth,
-    bridge: isBridgePort ? attributes.get(LinkAttribute.master)?.readUInt32LE(0) : undefined,
+    bridge: isBridgePort ? int32In(attributes.get(LinkAttribute.master)) : undefined,
     peer: isVeth && index !== undefined && namespace !== undefined ? { index, namespace } : undefined,
   };
 }
@@ -65,7 +67,7 @@ export class Interfaces {
 
   list(): Interface[] {
     const request = message(RTM_GETLINK, Flag.dump, [Buffer.alloc(IFINFOMSG_BYTES)]);
-    return this.#requests.request('list network interfaces', [request]).map(parseInterface);
+    return this.#requests.request('list network interfaces', [request]).flatMap((body) => parseInterface(body) ?? []);
   }
 
   /** The IP addresses of this node or, with NET_ADMIN, of the namespace behind one of its veths. */

@@ -15,7 +15,7 @@ const BUFFER_BYTES = 8 * 2 ** 20;
 export const Family = { route: 0, netfilter: 12 };
 export const Flag = { request: 0x1, dump: 0x300, create: 0x400, append: 0x800 };
 
-const aligned = (length: number): number => (length + 3) & ~3;
+const aligned = (length: number): number => 4 * Math.ceil(length / 4);
 
 export function attribute(type: number, value: Buffer): Buffer {
   const encoded = Buffer.alloc(aligned(4 + value.length));
@@ -41,6 +41,10 @@ export function parseAttributes(encoded: Buffer): Map<number, Buffer> {
   return attributes;
 }
 
+/** Undefined if the value is absent, or too short. */
+export const int32In = (value: Buffer | undefined): number | undefined =>
+  value && value.length >= 4 ? value.readInt32LE(0) : undefined;
+
 export function message(type: number, flags: number, parts: Buffer[]): Buffer {
   const encoded = Buffer.concat([Buffer.alloc(MESSAGE_HEADER_BYTES), ...parts]);
   encoded.writeUInt32LE(encoded.length, 0);
@@ -58,7 +62,7 @@ export function parseReplies(datagrams: Buffer[]): { bodies: Buffer[]; errno: nu
       const length = Math.max(datagram.readUInt32LE(offset), MESSAGE_HEADER_BYTES);
       const type = datagram.readUInt16LE(offset + 4);
       const body = datagram.subarray(offset + MESSAGE_HEADER_BYTES, offset + length);
-      if (type === NLMSG_ERROR || type === NLMSG_DONE) errno ||= -body.readInt32LE(0);
+      if (type === NLMSG_ERROR || type === NLMSG_DONE) errno ||= -(int32In(body) ?? 0);
       else bodies.push(body);
       offset += aligned(length);
     }
