@@ -81,6 +81,7 @@ export function dial({ host, port }: AgentAddress, line: Line): Socket {
     if (note.type !== 'hello') return;
     if (note.version !== PROTOCOL_VERSION)
       throw new Error(`it speaks version ${note.version} of the protocol, and this library ${PROTOCOL_VERSION}`);
+    if (typeof note.nonce !== 'string') throw new Error('its hello has no nonce');
     stopProving = prove(note.nonce, socket.localAddress);
   };
   socket.on('data', (chunk: Buffer) => {

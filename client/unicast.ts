@@ -143,6 +143,7 @@ export class Listener extends Inbox<Stream> {
     channel.listener = {
       onNote: (note) => {
         if (note.type !== 'accepted') return;
+        if (note.channel !== note.channel >>> 0) throw new RangeError('a connection has no valid channel');
         // A stream that fails before it is taken has nobody to listen for that. Its `errored` tells.
         const stream = new Stream(new Channel(link, note.channel), note.from).once('error', () => {});
         this.#untaken.add(stream);
