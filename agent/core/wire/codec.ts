@@ -12,7 +12,7 @@ export interface Codec<T> {
 
 export type ValueOf<C> = C extends Codec<infer T> ? T : never;
 
-/** Undefined if the bytes end too soon. */
+/** Undefined if the bytes end too soon, or a field holds what it cannot. */
 export function decoded<T>(read: () => T): T | undefined {
   try {
     return read();
@@ -63,7 +63,18 @@ export const bytes: Codec<Buffer> = {
   },
 };
 
-export const text: Codec<string> = mapped(bytes, (value: string) => Buffer.from(value), String);
+/** Enough for any name in Kubernetes. */
+const MAX_TEXT_BYTES = 255;
+
+/** What is read is kept and passed on, so it must be short, and must not grow as bad UTF-8 does. */
+function textIn(wire: Buffer): string {
+  const value = String(wire);
+  if (wire.length > MAX_TEXT_BYTES || Buffer.byteLength(value) !== wire.length)
+    throw new RangeError('a text is too long, or no UTF-8');
+  return value;
+}
+
+export const text: Codec<string> = mapped(bytes, (value: string) => Buffer.from(value), textIn);
 
 export function list<T>(item: Codec<T>): Codec<T[]> {
   return {

@@ -21,8 +21,21 @@ import { ID_BYTES } from './frame.ts';
 
 export const id = unsigned(ID_BYTES);
 
+/** The work of naming a node's domains grows with the product of these. A depth is sent in one byte. */
+const MAX_LOCATION = { depth: 255, characters: 4_096 };
+
+const location: Codec<string[]> = mapped(
+  list(text),
+  (value: string[]) => value,
+  (parts) => {
+    if (parts.length > MAX_LOCATION.depth || parts.join('').length > MAX_LOCATION.characters)
+      throw new RangeError('a location is too long');
+    return parts;
+  },
+);
+
 export const contact: Codec<Contact> = mapped(
-  record({ name: text, endpoint: text, location: list(text) }),
+  record({ name: text, endpoint: text, location }),
   (value: Contact) => value,
   (fields) => ({ ...fields, id: nodeId(fields.name) }),
 );
@@ -112,7 +125,10 @@ const source: Codec<number | string> = mapped(
   bytes,
   (value: number | string) =>
     typeof value === 'string' ? Buffer.from(value, 'latin1') : Buffer.from(Int32Array.of(value).buffer).reverse(),
-  (wire) => (wire.length === 4 ? wire.readInt32BE() : wire.toString('latin1')),
+  (wire) => {
+    if (wire.length !== 4 && wire.length !== 16) throw new RangeError('a source is no IP address');
+    return wire.length === 4 ? wire.readInt32BE() : wire.toString('latin1');
+  },
 );
 /** The channels that differ from `first` only in their last `bits`. */
 const prefix = record({ first: u32, bits: u8, isWanted: flag });
