@@ -87,7 +87,7 @@ export function fromPrefixes(prefixes: Prefix[]): Channels {
   };
   for (const { first, bits, isWanted } of prefixes.toSorted((a, b) => a.first - b.first || b.bits - a.bits)) {
     advance(first);
-    open.push({ end: first + 2 ** bits, isWanted });
+    open.push({ end: Math.min(first + 2 ** bits, 2 ** 32), isWanted });
   }
   advance(Number.POSITIVE_INFINITY);
   return channelsIn(runs);

@@ -1,4 +1,10 @@
-import { JOINS_PER_MESSAGE, MAX_UPSTREAM_JOINS, MAX_WISHED_PREFIXES, PREFIXES_PER_MESSAGE } from '../constants.ts';
+import {
+  JOINS_PER_MESSAGE,
+  MAX_UPSTREAM_JOINS,
+  MAX_WISHED_PREFIXES,
+  MAX_WISHED_SOURCES,
+  PREFIXES_PER_MESSAGE,
+} from '../constants.ts';
 import { nodeId } from '../contact.ts';
 import type { MessageOf } from '../wire/messages.ts';
 import { type Channels, fromPrefixes, hasChannel, mergeChannels, toPrefixes } from './channels.ts';
@@ -72,10 +78,9 @@ export function messagesFor(
 }
 
 export function wishIn(messages: MessageOf<'wish'>[]): Wish {
-  const sources = {
-    isExclude: messages[0]?.isExclude ?? true,
-    sources: new Set(messages.flatMap((each) => each.sources)),
-  };
+  const named = new Set(messages.flatMap((each) => each.sources));
+  const sources =
+    named.size > MAX_WISHED_SOURCES ? ANY_SOURCE : { isExclude: messages[0]?.isExclude ?? true, sources: named };
   const channels = fromPrefixes(messages.flatMap(({ prefixes }) => prefixes));
   return { sources, channels, joins: messages[0]?.joins && joinsIn(messages.flatMap(({ joins }) => joins ?? [])) };
 }
