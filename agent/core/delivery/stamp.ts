@@ -20,6 +20,8 @@ export interface Stamp {
 
 export const LONG_PAUSE_MS = 0xffff;
 export const NUMBERS = 2 ** 24;
+/** No frame may have it, since requests and answers name the number behind a frame. */
+const LAST_SEQUENCE = 2 ** (8 * ID_BYTES) - 1;
 const FIXED_BYTES = WHOLE_HEADER_BYTES + 9;
 
 export const stampBytes = (layers: number): number => FIXED_BYTES + (layers - 1) * ID_BYTES;
@@ -38,11 +40,19 @@ export function writeStamp(
   for (const [index, next] of vector.entries()) if (index !== layer) end = target.writeUIntBE(next, end, ID_BYTES);
 }
 
+const endOf = (body: Buffer): number => (body.length < FIXED_BYTES ? 0 : WHOLE_HEADER_BYTES + body.readUInt16BE(1));
+
+export function hasSoundStamp(body: Buffer, layer: number, sequence: number): boolean {
+  const end = endOf(body);
+  const others = (end - FIXED_BYTES) / ID_BYTES;
+  const fits = Number.isInteger(others) && layer <= others && others < LayerBits.layers && end <= body.length;
+  return fits && sequence < LAST_SEQUENCE;
+}
+
 /** Undefined if it is malformed. It ends at `stampBytes(vector.length)`. */
 export function readStamp(body: Buffer, layer: number, sequence: number): Stamp | undefined {
-  const end = body.length < FIXED_BYTES ? 0 : WHOLE_HEADER_BYTES + body.readUInt16BE(1);
-  const others = (end - FIXED_BYTES) / ID_BYTES;
-  if (!Number.isInteger(others) || layer > others || others >= LayerBits.layers || end > body.length) return undefined;
+  if (!hasSoundStamp(body, layer, sequence)) return undefined;
+  const end = endOf(body);
   const vector: number[] = [];
   for (let at = FIXED_BYTES; at < end; at += ID_BYTES) vector.push(body.readUIntBE(at, ID_BYTES));
   vector.splice(layer, 0, sequence);
