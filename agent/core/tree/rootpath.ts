@@ -5,6 +5,9 @@ export interface RootpathEntry {
 
 export type Verdict = 'loopFree' | 'inLoop' | 'mustBreakLoop';
 
+/** The most that a message holds. */
+const LAST_STAMP = 2 ** 32 - 1;
+
 /**
  * The nodes from the root down to this one (Yoid). A node that takes a new parent raises its switchstamp above all
  * those of its new ancestors. If simultaneous switches close a loop, the node with the highest stamp breaks it.
@@ -47,7 +50,11 @@ export class Rootpath {
       this.#set(loop, false);
       return 'inLoop';
     }
-    if (isNewParent) this.#switchstamp = Math.max(this.#switchstamp, ...parentPath.map((e) => e.switchstamp + 1));
+    if (isNewParent)
+      this.#switchstamp = Math.max(
+        this.#switchstamp,
+        ...parentPath.map((e) => Math.min(e.switchstamp + 1, LAST_STAMP)),
+      );
     this.#set(parentPath, rooted);
     return 'loopFree';
   }
