@@ -111,8 +111,11 @@ export class Passages {
     const passage = this.get(group, destination);
     if (!passage) return;
     if (!accepted) {
+      // The sender may be a user too, which is refused in turn, so only news is acted on.
+      const isNews = nowMs >= (passage.decliningUntilMs.get(from.id) ?? 0);
       passage.decliningUntilMs.set(from.id, nowMs + SOFT_STATE_MS);
-      return this.#reconsider(passage, from.id);
+      if (isNews) this.#reconsider(passage, from.id);
+      return;
     }
     const gateway = [this.#bestGateway(passage), passage.gateway].find((each) => each?.id === from.id);
     if (!gateway) return;
