@@ -1,0 +1,80 @@
+/** Two peered clusters whose bulletins and configs have most of their fields, and all that consumes those. */
+import { SodiumCipher } from '../../agent/cipher.ts';
+import { settingsFrom } from '../../agent/core/settings.ts';
+import { Policy } from '../../agent/edge/policy.ts';
+import { fleetView } from '../../bus/view.ts';
+import { assessGroups } from '../../operator/plan/assessment.ts';
+import { findingsOf } from '../../operator/plan/status.ts';
+import { viewOf } from '../../operator/plan/view.ts';
+import { explain } from '../../operator/plan/why.ts';
+import { Network } from '../../sim/network.ts';
+import { group, imported, layeringPolicy, podObject, selecting } from '../support/manifests.ts';
+import { Operator } from '../support/operators.ts';
+
+export const SETTLED_MS = 600_000;
+const cipher = new SodiumCipher();
+
+export function peeredOperators() {
+  const [east, west] = [
+    ['east', 'west'],
+    ['west', 'east'],
+  ].map(
+    ([own, name]) => new Operator(own, [{ name, endpoints: ['gateway.example'] }], { sharedRange: '239.192.0.0/14' }),
+  );
+  const exported = { export: [{ cluster: 'west' }] };
+  const layers = [{ name: 'base', ports: [5000], maxRate: '2M' }, { name: 'rest' }];
+  east.apply(
+    layeringPolicy('feeds/video', { layers }),
+    group('feeds/ticks', {
+      ...exported,
+      delivery: 'Reliable',
+      ports: [5000, 5001],
+      layeringPolicy: 'video',
+      receivers: selecting({ role: 'reader' }),
+    }),
+    group('feeds/range', { ...exported, address: '239.2.0.0/16' }),
+    group('feeds/six', { ...exported, address: 'ff3e::1' }),
+  );
+  west.apply(
+    ...['ticks', 'range', 'six'].map((name) => imported(`feeds/${name}`, 'east')),
+    group('feeds/own'),
+    podObject('feeds/reader', 'gateway', '10.244.0.2', { role: 'reader' }),
+  );
+  for (const nowMs of [1_000, 2_000, SETTLED_MS / 2, SETTLED_MS - 1_000, SETTLED_MS]) {
+    for (const [own, other] of [
+      [east, west],
+      [west, east],
+    ]) {
+      own.hear(other);
+      own.step(nowMs);
+    }
+  }
+  return { east, west };
+}
+
+/** All that the operator makes of a situation. */
+export function assess(situation) {
+  const groups = assessGroups(situation);
+  findingsOf(situation, groups);
+  fleetView.parse(JSON.parse(JSON.stringify(viewOf(situation, groups, [], {}))));
+  explain({ namespace: 'feeds', pod: 'reader', group: 'ticks' }, situation, groups);
+}
+
+/** An agent takes these assignments in turn, and joins and sends to all their groups. Nobody answers it. */
+export function serve(random, assignments) {
+  const network = new Network(() => [{ delayMs: 1 }], random, cipher);
+  const { location, controlSecret } = assignments.at(-1);
+  const gate = { clockMs: () => 0, dial: (kind, name) => ({ kind, name, send() {} }) };
+  network.launch({ name: 'gateway', location, controlSecret: Buffer.from(controlSecret, 'base64') }, undefined, gate);
+  let policy: Policy | undefined;
+  for (const assignment of assignments) {
+    policy = new Policy(assignment, policy);
+    for (const { span } of policy.groups.values()) span.prefixes();
+    network.act('gateway', (overlay, nowMs) => {
+      overlay.configure(settingsFrom(overlay.self, assignment, (assignment.mtu ?? 1_500) - 48, String), nowMs);
+      for (const id of policy.groups.keys()) overlay.setReceiving(id, true, nowMs);
+    });
+    for (const id of policy.groups.keys()) network.publish('gateway', id, Buffer.alloc(2_000));
+    network.clock.run(1_200);
+  }
+}

@@ -1,0 +1,12 @@
+import { answers } from './targets/answers.ts';
+import { bulletins } from './targets/bulletins.ts';
+import { bus } from './targets/bus.ts';
+import { frames } from './targets/frames.ts';
+import { greetings } from './targets/greetings.ts';
+import { netlink } from './targets/netlink.ts';
+import { packets } from './targets/packets.ts';
+import { peering } from './targets/peering.ts';
+import { records } from './targets/records.ts';
+import { requests } from './targets/requests.ts';
+
+export const TARGETS = [frames, peering, records, greetings, packets, netlink, requests, answers, bus, bulletins];

@@ -1,0 +1,29 @@
+/** What the gateways of a LAN say to each other, where any host of the LAN can say something too. */
+import assert from 'node:assert/strict';
+import { Election } from '../../../agent/lan/election.ts';
+import { mutateBytes } from '../mutate.ts';
+import { confined } from '../surroundings.ts';
+
+const MAC = 5;
+const electionOf = (id: number) => new Election(id, Buffer.alloc(32, 1), 'lan');
+
+function isHeeded(buffer: Buffer, start: number, length: number) {
+  const election = electionOf(2);
+  election.handleHello(buffer.subarray(start, start + length), MAC, 0);
+  election.review(true, 0);
+  return election.isRival(MAC);
+}
+
+function round(random, note) {
+  // A greeting has the time in it, which a replay must find the same.
+  const hello = electionOf(3 + random.below(2 ** 40)).review(
+    true,
+    2 ** 43 + 0.5 + random.below(2 ** 40) - performance.timeOrigin,
+  );
+  assert.ok(confined(hello, isHeeded), 'a true greeting was passed over');
+  const mutated = mutateBytes(random, hello);
+  assert.equal(confined(mutated, isHeeded), mutated.equals(hello), 'an altered greeting was heeded');
+  note(mutated.length === hello.length ? 'same length' : 'other length');
+}
+
+export const greetings = { name: 'greetings', quickRounds: 300, round };
