@@ -2,6 +2,7 @@ import { ATTACH_TIMEOUT_MS, RECEIVER_GRACE_MS, SENDER_LINGER_MS } from './consta
 import type { Peer } from './contact.ts';
 import type { Context } from './context.ts';
 import { Delivery } from './delivery/delivery.ts';
+import { hasSoundStamp } from './delivery/stamp.ts';
 import { ANY_ORDER, Order } from './delivery/terms.ts';
 import { Edges } from './edges.ts';
 import type { Endpoint } from './host.ts';
@@ -19,7 +20,7 @@ import { Unpacker } from './stream/unpacker.ts';
 import type { Envelope } from './transit/envelopes.ts';
 import { Tree, type TreeMessage, type TreeSettings } from './tree/tree.ts';
 import { Unicast } from './unicast/unicast.ts';
-import { FrameType, LAYER_OFFSET, LayerBits, sequenceOf, streamIdOf, TYPE_OFFSET } from './wire/frame.ts';
+import { FrameType, LAYER_OFFSET, LayerBits, layerOf, sequenceOf, streamIdOf, TYPE_OFFSET } from './wire/frame.ts';
 import type { MessageOf } from './wire/messages.ts';
 
 export interface GroupSettings extends TreeSettings, SenderSettings, InterestSettings {
@@ -210,6 +211,9 @@ export class Group {
     const isFresh = isStamped ? this.#delivery.isFresh(frame, start) : undefined;
     const body = this.#streams.open(this.#settings.secret, frame, start, length, from, isFresh);
     if (!body) return;
+    // It would enter no history, and so count as new each time that a loop in the tree brought it back.
+    if (isFresh && !hasSoundStamp(body, layerOf(frame, start), sequenceOf(frame, start)))
+      return this.#context.host.countDrop('malformedFrame');
     const channel = isLabelled(frame, start) ? readLabel(body) : undefined;
     if (channel !== undefined) this.interest.countArrival(this.#edges.at(from)?.id ?? 0, channel, length);
     this.#forward(frame, start, length, channel, from, covered);

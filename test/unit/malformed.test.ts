@@ -72,6 +72,16 @@ describe('a cluster goes on when its peer', () => {
     expect(network.received('north')).toEqual(sent);
   });
 
+  test('sends a frame with a malformed stamp, which goes no further than the gateway', () => {
+    const body = Buffer.alloc(PLACE_BYTES + stampBytes(1), 0xee);
+    const heading = { type: PeerType.data, group: SHARED_ID, layer: LayerBits.stamped };
+    const network = endure({ delivery: 'Ordered' }, (say) =>
+      say((session) => session.transmit(heading, body, Buffer.alloc(0), CONTROL_TRAFFIC)),
+    );
+    expect(network.drops('east', 'malformedFrame')).toBe(1);
+    expect(network.agents.get('east.pods').drops.malformedFrame).toBeUndefined();
+  });
+
   test('sends a frame with the last number of all', () => {
     const body = Buffer.alloc(PLACE_BYTES + stampBytes(1));
     body.fill(1, 0, 5).fill(0xff, PLACE_BYTES - 6, PLACE_BYTES);
