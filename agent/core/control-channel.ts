@@ -76,7 +76,7 @@ export class ControlChannel {
     for (let index = 0; index < messages.length; ) {
       const cursor: Cursor = { buffer: scratch, offset: 0 };
       preface.write(cursor, { incarnation: sealer.streamId, sequence: sealer.takeSequence(), from: this.#base.self });
-      do writeMessage(cursor, messages[index++] as Message);
+      do this.#write(cursor, messages[index++] as Message);
       while (index < messages.length && cursor.offset < 512);
       carrier.carry(Port.control, scratch.subarray(0, cursor.offset));
     }
@@ -135,7 +135,7 @@ export class ControlChannel {
     let end = CONTENT_OFFSET;
     for (const message of messages) {
       const encoded: Cursor = { buffer: scratch, offset: 0 };
-      writeMessage(encoded, message);
+      this.#write(encoded, message);
       if (end > CONTENT_OFFSET && end + encoded.offset + TAG_BYTES > frameBytes) {
         transmit(end);
         end = CONTENT_OFFSET;
@@ -143,6 +143,18 @@ export class ControlChannel {
       end += scratch.copy(this.#channel.frame, end, 0, encoded.offset);
     }
     if (end > CONTENT_OFFSET) transmit(end);
+  }
+
+  /** A message that passes on what others have said can be too long for any frame. It must not cost those behind it. */
+  #write(cursor: Cursor, message: Message): void {
+    const { offset } = cursor;
+    try {
+      writeMessage(cursor, message);
+    } catch (error) {
+      if (!(error instanceof RangeError)) throw error;
+      cursor.offset = offset;
+      this.#base.host.countDrop('overLimit');
+    }
   }
 
   #read(cursor: Cursor, incarnation: number, sequence: number): Message[] | undefined {

@@ -126,6 +126,17 @@ describe('a node goes on when another', () => {
       }),
     );
   });
+
+  test('gives it a path to the root that fills a frame', () => {
+    const rootpath = (last, length) => [
+      ...times(length, (id) => ({ id, switchstamp: 0 })),
+      { id: last, switchstamp: 0 },
+    ];
+    const branch = { type: 'branch', wants: true, evicted: false, rooted: true };
+    endure(({ root, parent }, contactOf) => [
+      [root, parent, { ...branch, rootpath: rootpath(contactOf(root).id, 6_542) }],
+    ]);
+  });
 });
 
 describe('a trace is dropped', () => {
