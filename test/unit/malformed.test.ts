@@ -164,6 +164,11 @@ describe('a trace is dropped', () => {
     expect(dropsAfter({}).malformedFrame).toBeUndefined();
     expect(dropsAfter(fields)).toEqual({ malformedFrame: 1 });
   });
+
+  test('if the label of its answer leaves too little room', () => {
+    const fields = { stop: Buffer.alloc(250, 'x'), origin: { endpoint: 'x'.repeat(200) }, replyPort: 'p'.repeat(240) };
+    expect(dropsAfter(fields)).toEqual({ overLimit: 1 });
+  });
 });
 
 test('a node whose new parent has the last switchstamp of all can still tell its children their path', () => {

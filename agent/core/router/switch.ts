@@ -102,6 +102,7 @@ export class Switch {
     if (payload.length <= room) return this.#transmit(hop, packet);
     const size = room - PIECE_BYTES;
     const count = Math.ceil(payload.length / size);
+    if (size <= 0 || count > 0xff) return this.#base.host.countDrop('overLimit');
     this.#serial = (this.#serial + 1) & 0xffff;
     for (let index = 0; index < count; index++) {
       const piece = { serial: this.#serial, index, count };
