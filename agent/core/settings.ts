@@ -183,7 +183,7 @@ export function settingsFrom(
         rangeBits: rangeBitsOf(address),
         // A gateway joins on its LAN each channel that it is asked for.
         mayLeak: !attachment?.takesIn,
-        rendezvous: peersOf(rendezvous[rendezvousPoint]),
+        rendezvous: peersOf(Object.hasOwn(rendezvous, rendezvousPoint) ? rendezvous[rendezvousPoint] : []),
         isAtBorder: atBorder.has(id),
         maxFrameBytes: shared ? farDatagramBytes(shared.mtu, datagramBytes) - PLACE_BYTES : MAX_FRAME_BYTES,
       }),

@@ -3,6 +3,7 @@ import { describe, expect, test } from 'vitest';
 import { stampBytes, writeStamp } from '../../agent/core/delivery/stamp.ts';
 import { PeerType, PLACE_BYTES } from '../../agent/core/peering/wire.ts';
 import { CONTROL_TRAFFIC } from '../../agent/core/router/pipeline.ts';
+import { settingsFrom } from '../../agent/core/settings.ts';
 import { Rootpath } from '../../agent/core/tree/rootpath.ts';
 import { bytes, flag, list, record } from '../../agent/core/wire/codec.ts';
 import { LayerBits } from '../../agent/core/wire/frame.ts';
@@ -176,6 +177,12 @@ test('a node whose new parent has the last switchstamp of all can still tell its
   rootpath.adopt([{ id: 2, switchstamp: 2 ** 32 - 1 }], true, true);
   const branch = { type: 'branch', group: 1, wants: true, evicted: false, rooted: true, rootpath: rootpath.entries };
   expect(() => writeMessage({ buffer: Buffer.alloc(100), offset: 0 }, branch)).not.toThrow();
+});
+
+test('a config may name a rendezvous point that it lacks, even as every object has a property', () => {
+  const groups = [{ id: 1, secret: '', maxFanout: 4, rendezvousPoint: 'constructor' }];
+  const settings = settingsFrom({}, { gateways: [], rendezvous: {}, groups }, 1_372, String);
+  expect(settings.groups[0].rendezvous).toEqual([]);
 });
 
 test('two nodes that each send through the other to a dead one do not refuse each other without end', () => {
