@@ -1,7 +1,9 @@
 import { z } from 'zod';
 
 const ipAddress = z.union([z.ipv4(), z.ipv6()]);
-export const groupAddress = z.union([ipAddress, z.cidrv4(), z.cidrv6()]);
+/** A channel has 32 bits. */
+const ipv6Range = z.cidrv6().refine((text) => Number(text.split('/')[1]) >= 96);
+export const groupAddress = z.union([ipAddress, z.cidrv4(), ipv6Range]);
 const secret = z.base64().length(44);
 export const router = z.object({ name: z.string(), address: ipAddress, location: z.array(z.string()).optional() });
 

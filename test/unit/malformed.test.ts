@@ -10,6 +10,7 @@ import { LayerBits } from '../../agent/core/wire/frame.ts';
 import { contact, writeMessage } from '../../agent/core/wire/messages.ts';
 import { parseInterface } from '../../agent/linux/interfaces.ts';
 import { attribute, message, parseReplies } from '../../agent/linux/netlink.ts';
+import { groupAddress } from '../../bus/config.ts';
 import { Channel } from '../../client/channel.ts';
 import { Link } from '../../client/link.ts';
 import { Listener } from '../../client/unicast.ts';
@@ -183,6 +184,10 @@ test('a config may name a rendezvous point that it lacks, even as every object h
   const groups = [{ id: 1, secret: '', maxFanout: 4, rendezvousPoint: 'constructor' }];
   const settings = settingsFrom({}, { gateways: [], rendezvous: {}, groups }, 1_372, String);
   expect(settings.groups[0].rendezvous).toEqual([]);
+});
+
+test('a config cannot have a range with more channels than there are', () => {
+  expect(['ff3e::/96', 'ff3e::/95'].map((text) => groupAddress.safeParse(text).success)).toEqual([true, false]);
 });
 
 test('two nodes that each send through the other to a dead one do not refuse each other without end', () => {
