@@ -8,6 +8,11 @@ type EdgeDrop =
   | 'portNotListed'
   | 'unknownPod'
   | 'overRate'
+  | 'podOverRate'
+  | 'podFlood'
+  | 'reportOverflow'
+  | 'tooManySources'
+  | 'unprovenClient'
   | 'malformedPacket'
   | 'holdOverflow'
   | 'captureOverflow'
@@ -55,6 +60,11 @@ export class Counters {
     portNotListed: 0,
     unknownPod: 0,
     overRate: 0,
+    podOverRate: 0,
+    podFlood: 0,
+    reportOverflow: 0,
+    tooManySources: 0,
+    unprovenClient: 0,
     malformedPacket: 0,
     holdOverflow: 0,
     captureOverflow: 0,

@@ -18,6 +18,9 @@ const FAILURES: Record<Reset, [ErrorCode, string]> = {
   timedOut: ['TimedOut', 'the other end does not answer, or its node does not serve the group'],
 };
 
+/** As many as a pod can have channels. Closing one does not take its question back. */
+const MAX_QUESTIONS = 8_192;
+
 const textOf = ({ node, port }: Address): string => `${node.name}:${port}`;
 
 function unicastOf({ line, group }: Channel): Unicast {
@@ -35,11 +38,15 @@ function hold(channel: Channel, port: string, holder: PortHolder): () => void {
 
 /** Goes on in a later turn, unless the channel has been closed by then. */
 export function locate(channel: Channel, name: string, proceed: (node: Contact) => void): void {
-  const { host } = channel.line;
+  const { host, veth } = channel.line;
+  if (veth.allowance.questions >= MAX_QUESTIONS)
+    throw new Refusal('OverLimit', `a pod may look for ${MAX_QUESTIONS} nodes at a time`);
+  veth.allowance.questions++;
   const waiting: Role = { close(): void {} };
   channel.role = waiting;
   void host.directory.find(name).then((node) =>
     host.turn(() => {
+      veth.allowance.questions--;
       if (channel.role !== waiting) return;
       if (node === null) return channel.close(new Refusal('NodeNotFound', `the fleet has no node ${name}`));
       if (node && host.overlay?.unicast(channel.group.config.id)) return proceed(node);

@@ -6,7 +6,7 @@ import { messageOf } from '../../runtime/errors.ts';
 import type { ListenAddress } from '../../runtime/http.ts';
 import type { Logger } from '../../runtime/log.ts';
 import type { Veth } from '../edge/veths.ts';
-import type { ClientHost } from './channel.ts';
+import { type ClientHost, Refusal } from './channel.ts';
 import { Session } from './session.ts';
 
 interface Caller {
@@ -19,6 +19,8 @@ interface Caller {
 const PROOF_TIMEOUT_MS = 10_000;
 const MAX_CALLERS = 256;
 const MAX_CONNECTIONS_PER_ADDRESS = 32;
+/** What may wait in the agent for all connections of a pod. */
+const MAX_POD_MIB = 256;
 const RELISTEN_MS = 2_000;
 
 /**
@@ -69,11 +71,13 @@ export class ClientServer {
     for (const [nonce, { socket, untilMs }] of this.#callers) {
       if (this.#host.nowMs < untilMs && !socket.destroyed) continue;
       this.#callers.delete(nonce);
+      this.#host.counters.drops.unprovenClient++;
       const message = `the agent knows no pod of its node at ${socket.remoteAddress}; only pods with a network of their own can use it`;
       if (!socket.destroyed)
         socket.end(encodeNote(0, { type: 'failed', code: 'UnknownPod', message }), () => socket.destroy());
     }
     for (const session of this.sessions) session.review();
+    for (const sessions of Map.groupBy(this.sessions, ({ veth }) => veth).values()) this.#limitMemory(sessions);
   }
 
   flush(): void {
@@ -87,6 +91,23 @@ export class ClientServer {
     for (const session of this.sessions) session.close();
   }
 
+  #limitMemory(sessions: Session[]): void {
+    if (sessions.reduce((sum, { heldBytes }) => sum + heldBytes, 0) <= MAX_POD_MIB * 2 ** 20) return;
+    const fullest = sessions.reduce((a, b) => (b.heldBytes > a.heldBytes ? b : a));
+    this.#host.counters.drops.overLimit++;
+    fullest.refuse(new Refusal('OverLimit', `a pod may have ${MAX_POD_MIB} MiB waiting in the agent`));
+  }
+
+  /** The oldest caller of the address that has most makes room, so strangers cannot keep a pod out, which needs only a moment. */
+  #makeRoom(): void {
+    const byAddress = Map.groupBy(this.#callers, ([, { address }]) => address);
+    const [oldest] = byAddress.values().reduce((a, b) => (b.length > a.length ? b : a));
+    if (!oldest) return;
+    this.#callers.delete(oldest[0]);
+    this.#host.counters.drops.unprovenClient++;
+    oldest[1].socket.destroy();
+  }
+
   #greet(socket: Socket): void {
     const { remoteAddress = '' } = socket.on('error', () => {});
     const address = parseIpv4(remoteAddress.replace('::ffff:', '')) | 0;
@@ -94,14 +115,11 @@ export class ClientServer {
       (other) => other.socket.remoteAddress === remoteAddress,
     );
     if (others.length >= MAX_CONNECTIONS_PER_ADDRESS) {
+      this.#host.counters.drops.overLimit++;
       const message = `a pod may have ${MAX_CONNECTIONS_PER_ADDRESS} connections to the agent; share a client`;
       return void socket.end(encodeNote(0, { type: 'failed', code: 'OverLimit', message }), () => socket.destroy());
     }
-    // The oldest makes room, so strangers cannot keep a pod out, which needs only a moment.
-    for (const [nonce, oldest] of this.#callers.entries().take(Math.max(this.#callers.size + 1 - MAX_CALLERS, 0))) {
-      this.#callers.delete(nonce);
-      oldest.socket.destroy();
-    }
+    if (this.#callers.size >= MAX_CALLERS) this.#makeRoom();
     const nonce = randomBytes(16).toString('hex');
     this.#callers.set(nonce, { socket, address, untilMs: this.#host.nowMs + PROOF_TIMEOUT_MS });
     socket.write(encodeNote(0, { type: 'hello', version: PROTOCOL_VERSION, nonce }));

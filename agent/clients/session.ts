@@ -18,7 +18,7 @@ import { Publication } from './publication.ts';
 import { Subscription } from './subscription.ts';
 
 const MAX_CHANNELS = 256;
-/** All that waits in the agent for one connection. A client that lets notes pile up beyond twice this is cut off. */
+/** All that waits in the agent for one connection. A client that lets notes pile up beyond four times this is cut off. */
 const MAX_BACKLOG_BYTES = 2 * WINDOW_BYTES;
 
 const [name, port] = [z.string().max(253), z.string().regex(PORT_PATTERN)];
@@ -72,9 +72,12 @@ export class Session implements Line {
         try {
           reader.feed(chunk, (kind, id, body) => this.#guard(id, () => this.#handleFrame(kind, id, body)));
         } catch (error) {
-          this.close();
-          if (!(error instanceof RangeError || error instanceof SyntaxError)) throw error;
+          if (!(error instanceof RangeError || error instanceof SyntaxError)) {
+            this.close();
+            throw error;
+          }
           host.counters.drops.malformedRequest++;
+          this.refuse(new Refusal('Invalid', `the client has broken the protocol: ${error.message}`));
         }
       }),
     );
@@ -82,6 +85,11 @@ export class Session implements Line {
 
   get size(): number {
     return this.#channels.size;
+  }
+
+  /** What waits in the agent, on its way to the client or from it. */
+  get heldBytes(): number {
+    return this.#channels.values().reduce((sum, { heldBytes }) => sum + heldBytes, this.socket.writableLength);
   }
 
   get isBackedUp(): boolean {
@@ -112,10 +120,20 @@ export class Session implements Line {
 
   flush(): void {
     if (this.#outboxBytes === 0) return;
-    if (this.socket.writableLength > 4 * MAX_BACKLOG_BYTES) this.close();
+    if (this.socket.writableLength > 4 * MAX_BACKLOG_BYTES && !this.socket.destroyed) {
+      this.host.counters.drops.overLimit++;
+      this.close();
+    }
     if (!this.socket.destroyed) this.socket.write(Buffer.concat(this.#outbox, this.#outboxBytes));
     this.#outbox = [];
     this.#outboxBytes = 0;
+  }
+
+  /** Ends the connection, and says why if the client is reading. */
+  refuse({ code, message }: Refusal): void {
+    this.write(encodeNote(0, { type: 'failed', code, message }));
+    this.flush();
+    this.close();
   }
 
   close(): void {
@@ -134,6 +152,7 @@ export class Session implements Line {
       work();
     } catch (error) {
       if (!(error instanceof Refusal)) throw error;
+      if (error.code === 'OverLimit') this.host.counters.drops.overLimit++;
       this.#channels.get(id)?.close();
       this.write(encodeNote(id, { type: 'failed', code: error.code, message: error.message }));
     }

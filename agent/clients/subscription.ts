@@ -15,7 +15,7 @@ export class Subscription implements Role, Subscriber {
   readonly order: number;
   readonly #channel: Channel;
   readonly #layers: number;
-  readonly #reassembly = new Reassembly();
+  readonly #reassembly: Reassembly;
   /** By layer, what has been dropped since the window filled. Undefined: some were lost too, and nobody knows how many. */
   #missed: Map<number, number | undefined> | undefined;
   #shed: number | undefined;
@@ -27,18 +27,19 @@ export class Subscription implements Role, Subscriber {
       throw new Refusal('Invalid', `the group ${name} keeps no order; set its spec.delivery to Ordered or Reliable`);
     }
     this.#channel = channel;
+    this.#reassembly = new Reassembly(line.veth.allowance.fragments, () => line.host.counters.drops.incomplete++);
     this.pod = line.veth.pod?.receives.get(group) ?? '';
     this.order = ORDERS[order ?? 'source'];
     this.#layers = layers ?? Number.POSITIVE_INFINITY;
     group.subscribers.add(this);
-    line.host.edge.roster.handleSubscribers();
+    line.host.edge.roster.handleSubscribers(line.veth);
     channel.announceOpen();
   }
 
   take(packet: Buffer, start: number, length: number, layer: number): void {
     if (layer >= this.#layers) return;
     if (isFragment(packet, start)) {
-      const whole = this.#reassembly.add(packet.subarray(start, start + length));
+      const whole = this.#reassembly.add(packet.subarray(start, start + length), this.#channel.line.host.nowMs);
       return whole && this.take(whole, 0, whole.length, layer);
     }
     if (!hasUdpHeader(packet, start, length)) return;
@@ -69,6 +70,7 @@ export class Subscription implements Role, Subscriber {
   review(): void {
     const { line, group, hasRoom } = this.#channel;
     this.handleCredit();
+    this.#reassembly.expire(line.host.nowMs);
     const shed = line.host.overlay?.shedLayers(group.config.id) ?? 0;
     if (shed === this.#shed || !hasRoom) return;
     this.#shed = shed;
@@ -81,7 +83,8 @@ export class Subscription implements Role, Subscriber {
   close(): void {
     const { line, group } = this.#channel;
     group.subscribers.delete(this);
-    line.host.edge.roster.handleSubscribers();
+    this.#reassembly.clear();
+    line.host.edge.roster.handleSubscribers(line.veth);
   }
 
   #miss(layer: number, count: number | undefined): void {

@@ -4,6 +4,7 @@ import { type GroupRecord, MEMBERSHIP_TIMEOUT_MS, RecordType } from './igmp.ts';
 
 const MAX_GROUPS = 16_384;
 const MAX_SOURCES = { ofGroup: 1_024, ofPod: 262_144 };
+const SOURCES_PER_UNIT = 16;
 /**
  * A host may spread one list of sources over several reports (RFC 3376, 4.2.16). Until an answer to a query is complete, it only
  * adds sources. A change of mode takes effect at once, so its parts must follow closely.
@@ -24,7 +25,7 @@ function filterAfter({ type, sources: listed }: GroupRecord, old: SourceFilter, 
   if (type === RecordType.isExclude || type === RecordType.toExclude) return { isExclude: true, sources };
   const named = { isExclude: false, sources };
   const adds = type === RecordType.allow || (continues && sources.size > 0);
-  return adds ? mergeSources(old, named, MAX_SOURCES.ofGroup) : named;
+  return adds ? mergeSources(old, named, Number.POSITIVE_INFINITY) : named;
 }
 
 function membershipAfter(record: GroupRecord, known: Membership | undefined, nowMs: number): Membership {
@@ -55,6 +56,8 @@ const isSame = (a: SourceFilter, b: SourceFilter): boolean =>
 export class Memberships {
   readonly #byGroup = new Map<Address, Membership>();
   #sources = 0;
+  /** Records that have named too many sources. */
+  widened = 0;
 
   *all(): Generator<[Address, SourceFilter]> {
     for (const [group, { filter }] of this.#byGroup) yield [group, filter];
@@ -64,6 +67,11 @@ export class Memberships {
     return this.#byGroup.has(group);
   }
 
+  /** The work of applying a record, in units of one without sources. */
+  costOf({ group, sources }: GroupRecord): number {
+    return 1 + (sources.length + sourcesIn(this.#byGroup.get(group))) / SOURCES_PER_UNIT;
+  }
+
   apply(record: GroupRecord, nowMs: number): 'changed' | 'same' | 'overLimit' {
     const { type, group } = record;
     if (type < RecordType.isInclude || type > RecordType.block) return 'same';
@@ -71,8 +79,10 @@ export class Memberships {
     const next = membershipAfter(record, known, nowMs);
     if (!known && this.#byGroup.size >= MAX_GROUPS && !isSame(next.filter, NO_SOURCE)) return 'overLimit';
     const room = Math.min(MAX_SOURCES.ofGroup, MAX_SOURCES.ofPod - this.#sources + sourcesIn(known));
-    if (sourcesIn(next) > room)
+    if (sourcesIn(next) > room) {
+      this.widened++;
       Object.assign(next, { filter: ANY_SOURCE, listing: next.listing && { ...next.listing, filter: ANY_SOURCE } });
+    }
     return this.#set(group, next) ? 'changed' : 'same';
   }
 

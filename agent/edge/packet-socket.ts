@@ -7,7 +7,13 @@ const SOL_SOCKET = 1;
 const SO_ATTACH_FILTER = 26;
 const SOL_PACKET = 263;
 const PACKET_VNET_HDR = 15;
+const PACKET_FANOUT = 18;
+const PACKET_FANOUT_DATA = 22;
 const PACKET_IGNORE_OUTGOING = 23;
+const PACKET_OUTGOING = 4;
+/** PACKET_FANOUT_CBPF with PACKET_FANOUT_FLAG_IGNORE_OUTGOING. Before Linux 6.2 the flag does nothing, and the filter does its work. */
+const FANOUT_BY_PROGRAM = 0x4006;
+const FANOUT_NEW_ID = 0x2000;
 /** A socket for IP alone never sees a frame on a veth that is a bridge's port. */
 const ETH_P_ALL = 0x0003;
 export const ETH_P_IP = 0x0800;
@@ -24,6 +30,8 @@ export const PREFIX_BYTES = VNET_BYTES + ETHERNET_BYTES;
 
 const BUFFER_BYTES = 16 * 2 ** 20;
 const MAX_IGNORED_INTERFACES = 64;
+const MAX_STEERED_INTERFACES = 256;
+export const BATCH_FRAMES = 64;
 
 /** With no protocol, the kernel takes that of the frame. */
 export function linkAddress(interfaceIndex: number, protocol = 0): Buffer {
@@ -36,11 +44,12 @@ export function linkAddress(interfaceIndex: number, protocol = 0): Buffer {
 
 type Instruction = [code: number, jumpIfTrue: number, jumpIfFalse: number, operand: number];
 
+const [loadWord, loadHalf, loadByte, and, jump, jumpIfEqual, finish] = [0x20, 0x28, 0x30, 0x54, 0x05, 0x15, 0x06];
+const [packetType, interfaceIndex, hasVlanTag] = [0xfffff004, 0xfffff008, 0xfffff030];
+const reject: Instruction = [finish, 0, 0, 0];
+
 /** Classic BPF that passes untagged IP multicast, so that pods' other traffic costs the agent nothing. */
 function multicastFilter(ignoredInterfaces: number[]): Instruction[] {
-  const [loadWord, loadHalf, loadByte, and, jump, jumpIfEqual, finish] = [0x20, 0x28, 0x30, 0x54, 0x05, 0x15, 0x06];
-  const [interfaceIndex, hasVlanTag] = [0xfffff008, 0xfffff030];
-  const reject: Instruction = [finish, 0, 0, 0];
   const rejectUnless = (value: number): Instruction[] => [[jumpIfEqual, 1, 0, value], reject];
   const isIpv6Multicast: Instruction[] = [[loadByte, 0, 0, ETHERNET_BYTES + 24], ...rejectUnless(0xff)];
   const isIpv4Multicast: Instruction[] = [
@@ -57,43 +66,101 @@ function multicastFilter(ignoredInterfaces: number[]): Instruction[] {
     ...isIpv4Multicast,
     [loadWord, 0, 0, hasVlanTag],
     ...rejectUnless(0),
+    [loadWord, 0, 0, packetType],
+    [jumpIfEqual, 0, 1, PACKET_OUTGOING],
+    reject,
     [loadWord, 0, 0, interfaceIndex],
     ...ignoredInterfaces.flatMap((index): Instruction[] => [[jumpIfEqual, 0, 1, index], reject]),
     [finish, 0, 0, 0x20000],
   ];
 }
 
-/** The one socket that reads multicast from, and writes it into, the host side of every pod's veth. */
+/** Gives the number of the socket that takes an interface's frames. */
+function steering(sockets: ReadonlyMap<number, number>): Instruction[] {
+  return [
+    [loadWord, 0, 0, interfaceIndex],
+    ...[...sockets].slice(0, MAX_STEERED_INTERFACES).flatMap(([index, socket]): Instruction[] => [
+      [jumpIfEqual, 0, 1, index],
+      [finish, 0, 0, socket],
+    ]),
+    [finish, 0, 0, 0],
+  ];
+}
+
+/** A `struct sock_fprog`, with the instructions behind it in the same memory. */
+function assemble(instructions: Instruction[]): Buffer {
+  const program = Buffer.alloc(16 + instructions.length * 8);
+  program.writeUInt16LE(instructions.length, 0);
+  writePointer(program, 8, addressOf(program) + 16);
+  for (const [index, [code, ifTrue, ifFalse, operand]] of instructions.entries()) {
+    const at = 16 + index * 8;
+    program.set([code, 0, ifTrue, ifFalse], at);
+    program.writeUInt32LE(operand, at + 4);
+  }
+  return program.subarray(0, 16);
+}
+
+/** It takes nothing until it is given another filter. */
+function openSocket(): Socket {
+  const socket = new Socket('packet', AF_PACKET, SOCK_RAW, 0);
+  socket.setOption(SOL_PACKET, PACKET_VNET_HDR, 1);
+  socket.setOption(SOL_PACKET, PACKET_IGNORE_OUTGOING, 1);
+  socket.growBuffers(BUFFER_BYTES);
+  socket.setOption(SOL_SOCKET, SO_ATTACH_FILTER, assemble([reject]));
+  socket.bind(linkAddress(0, ETH_P_ALL));
+  return socket;
+}
+
+/**
+ * The sockets that read multicast from the host side of every pod's veth. They form a fanout group, in which the kernel gives each
+ * frame to exactly one, so a veth moves to another without a loss or a duplicate. The shared one also does all writing.
+ */
 export class PacketSocket {
-  readonly socket = new Socket('packet', AF_PACKET, SOCK_RAW, 0);
-  readonly #batch = new ReceiveBatch(64, 65_536 + 64);
+  readonly shared = openSocket();
+  readonly #added: Socket[] = [];
+  readonly #batch = new ReceiveBatch(BATCH_FRAMES, 65_536 + 64);
+  /** Undefined if the kernel has no fanout groups. */
+  readonly #group: number | undefined;
+  /** The program that is being set, and the one that waits for that. */
+  #steering: { current?: Buffer | undefined; next?: Buffer | undefined } = {};
 
   constructor() {
-    this.socket.setOption(SOL_PACKET, PACKET_VNET_HDR, 1);
-    this.socket.setOption(SOL_PACKET, PACKET_IGNORE_OUTGOING, 1);
-    this.socket.growBuffers(BUFFER_BYTES);
+    if (this.shared.tryOption(SOL_PACKET, PACKET_FANOUT, (FANOUT_BY_PROGRAM | FANOUT_NEW_ID) << 16))
+      this.#group = this.shared.option(SOL_PACKET, PACKET_FANOUT) & 0xffff;
     this.ignore([]);
-    this.socket.bind(linkAddress(0, ETH_P_ALL));
   }
 
   /** Spares the agent a second copy of each packet from the bridge itself, and the multicast of other LANs. */
   ignore(interfaces: number[]): void {
-    const instructions = multicastFilter(interfaces.slice(0, MAX_IGNORED_INTERFACES));
-    const program = Buffer.alloc(16 + instructions.length * 8);
-    program.writeUInt16LE(instructions.length, 0);
-    writePointer(program, 8, addressOf(program) + 16);
-    for (const [index, [code, ifTrue, ifFalse, operand]] of instructions.entries()) {
-      const at = 16 + index * 8;
-      program.set([code, 0, ifTrue, ifFalse], at);
-      program.writeUInt32LE(operand, at + 4);
-    }
-    this.socket.setOption(SOL_SOCKET, SO_ATTACH_FILTER, program.subarray(0, 16));
+    const filter = multicastFilter(interfaces.slice(0, MAX_IGNORED_INTERFACES));
+    this.shared.setOption(SOL_SOCKET, SO_ATTACH_FILTER, assemble(filter));
   }
 
-  /** Reads one batch. Each frame begins with its vnet header. */
-  receive(onFrame: (interfaceIndex: number, frame: Buffer, start: number, length: number) => void): void {
+  /** Opens one more socket, if the kernel allows. They are numbered from 1, and stay open so that their numbers hold. */
+  add(): Socket | undefined {
+    if (this.#group === undefined) return undefined;
+    const socket = openSocket();
+    if (!socket.tryOption(SOL_PACKET, PACKET_FANOUT, (FANOUT_BY_PROGRAM << 16) | this.#group))
+      return void socket.close();
+    this.#added.push(socket);
+    socket.setOption(SOL_SOCKET, SO_ATTACH_FILTER, assemble(multicastFilter([])));
+    return socket;
+  }
+
+  /** By interface, the socket that is to take its frames. The kernel's answer takes milliseconds, so nothing waits for it. */
+  steer(sockets: ReadonlyMap<number, number>): void {
+    this.#steering.next = assemble(steering(sockets));
+    if (!this.#steering.current) this.#steerNext();
+  }
+
+  /** Reads one batch, and returns its size. Each frame begins with its vnet header. */
+  receive(
+    socket: Socket,
+    most: number,
+    onFrame: (interfaceIndex: number, frame: Buffer, start: number, length: number) => void,
+  ): number {
     const batch = this.#batch;
-    const count = batch.receive(this.socket);
+    const count = batch.receive(socket, most);
     for (let index = 0; index < count; index++) {
       onFrame(
         batch.names.readInt32LE(batch.nameOffset(index) + 4),
@@ -102,5 +169,17 @@ export class PacketSocket {
         batch.length(index),
       );
     }
+    return count;
+  }
+
+  close(): void {
+    this.#steering.next = undefined;
+    for (const socket of [this.shared, ...this.#added]) socket.close();
+  }
+
+  #steerNext(): void {
+    const { next } = this.#steering;
+    this.#steering = { current: next };
+    if (next) this.shared.setOptionAside(SOL_PACKET, PACKET_FANOUT_DATA, next, () => this.#steerNext());
   }
 }

@@ -10,6 +10,7 @@ import { Gateways } from '../lan/gateways.ts';
 import type { Interfaces } from '../linux/interfaces.ts';
 import { type Address, isLinkLocalUnicast, lowBitsOf, parseAddress } from './address.ts';
 import { Backlog } from './backlog.ts';
+import { Capture } from './capture.ts';
 import { generalQuery, parseReport } from './igmp.ts';
 import { Injector } from './injector.ts';
 import {
@@ -30,8 +31,9 @@ import { CHECKSUM_UNFINISHED, Protocol } from './ipv4.ts';
 import { LayerNews } from './layer-news.ts';
 import { OVER_RATE, PORT_NOT_LISTED } from './layers.ts';
 import { isAboutLink, listenerQuery, parseListenerReport } from './mld.ts';
-import { PacketSocket, PREFIX_BYTES, VNET_BYTES, VNET_GSO_UDP, VNET_NEEDS_CHECKSUM, Vnet } from './packet-socket.ts';
+import { PREFIX_BYTES, VNET_BYTES, VNET_GSO_UDP, VNET_NEEDS_CHECKSUM, Vnet } from './packet-socket.ts';
 import type { EdgeGroup } from './policy.ts';
+import { ReportQueue } from './report-queue.ts';
 import { Roster } from './roster.ts';
 import type { Veth } from './veths.ts';
 
@@ -39,6 +41,8 @@ const PROOF_ADDRESS = parseAddress(PROOF.address);
 /** RFC 7600 sets it aside as a source for those who have no other. */
 const DUMMY_ADDRESS = parseAddress('192.0.0.8');
 const REINSPECT_MS = 250;
+/** The work of reading a report, beside that of its records. */
+const REPORT_COST = { each: 2, perByte: 1 / 256 };
 
 const flowOf = (veth: Veth, group: Address): number => veth.link.index * 2 ** 28 + (lowBitsOf(group) & 0x0fffffff);
 
@@ -63,7 +67,8 @@ export class PodEdge {
   readonly roster: Roster;
   readonly news: LayerNews;
   readonly #host: EdgeHost;
-  readonly #socket = new PacketSocket();
+  readonly #capture: Capture;
+  readonly #reports = new ReportQueue<Veth>((veth, packet) => this.#applyReport(veth, packet));
   readonly #injector: Injector;
   readonly #backlog = new Backlog<Veth>();
   readonly #scratch = Buffer.alloc(MAX_PACKET_BYTES);
@@ -73,21 +78,20 @@ export class PodEdge {
   constructor(host: EdgeHost, joinsRuns: boolean) {
     this.#host = host;
     this.news = new LayerNews(host);
-    this.#injector = new Injector(this.#socket.socket, host.counters, joinsRuns);
+    this.#capture = new Capture(host, (index) => this.roster.veths.get(index), this.#handleFrame);
+    this.#injector = new Injector(this.#capture.sockets.shared, host.counters, joinsRuns);
     const [igmp, mld] = [generalQuery(), listenerQuery()];
     this.roster = new Roster(host.interfaces, host.counters, new Gateways(host, this.#injector), {
       sendQuery: (veth) => {
         for (const query of new Set(veth.pod?.groups.entries.map(({ span }) => (span.isIpv6 ? mld : igmp))))
           this.#injector.inject(query, 0, query.length, 0, { outlets: [veth], mtu: query.length });
       },
-      ignoreInterfaces: (indexes) => this.#socket.ignore(indexes),
+      ignoreInterfaces: (indexes) => this.#capture.sockets.ignore(indexes),
       setReceiving: (group, receiving, orders, wish) =>
         host.overlay?.setReceiving(group, receiving, host.nowMs, orders, wish),
       announce: (event) => host.announce(event),
       onChange: () => host.onChange(),
     });
-    const receive = (): void => this.#socket.receive(this.#handleFrame);
-    this.#socket.socket.onReadable(() => host.turn(receive));
   }
 
   readonly #handleFrame = (interfaceIndex: number, frame: Buffer, frameStart: number, frameLength: number): void => {
@@ -98,10 +102,10 @@ export class PodEdge {
     const start = frameStart + PREFIX_BYTES;
     const length = checkedLength(frame, start, frameLength - PREFIX_BYTES);
     const flags = (frame[frameStart + Vnet.flags] as number) & VNET_NEEDS_CHECKSUM ? CHECKSUM_UNFINISHED : 0;
-    if (length === 0 || length > MAX_PACKET_BYTES) return void this.#drop('malformedPacket');
+    if (length === 0 || length > MAX_PACKET_BYTES) return void this.#refuse(veth, 'malformedPacket');
     if (isLinkControl(frame, start, length))
       return veth && this.#handleReport(veth, frame.subarray(start, start + length));
-    if (flags && !isDatagram(frame, start, length)) return void this.#drop('malformedPacket');
+    if (flags && !isDatagram(frame, start, length)) return void this.#refuse(veth, 'malformedPacket');
     const runPayloadBytes =
       flags && frame[frameStart + Vnet.gsoType] === VNET_GSO_UDP ? frame.readUInt16LE(frameStart + Vnet.gsoSize) : 0;
 
@@ -120,6 +124,8 @@ export class PodEdge {
         this.#handlePacket(veth, packet, 0, packet.length, flags),
       );
     } else if (destinationOf(frame, start) === PROOF_ADDRESS && isDatagram(frame, start, length)) {
+      // A pod needs only a few of these.
+      veth.allowance.refuse(this.#host.nowMs);
       this.#host.handleProof(veth, udpPayloadOf(frame, start, length).toString('latin1'));
     } else this.#handlePacket(veth, frame, start, length, flags);
   };
@@ -133,13 +139,18 @@ export class PodEdge {
   }
 
   #handleReport(veth: Veth, packet: Buffer): void {
+    if (!this.#reports.offer(veth, packet, this.#host.nowMs)) this.#refuse(veth, 'reportOverflow');
+  }
+
+  #applyReport(veth: Veth, packet: Buffer): number {
     const records = isIpv6(packet, 0)
       ? parseListenerReport(packet)
       : isFragment(packet, 0)
         ? undefined
         : parseReport(packet.subarray(headerLength(packet, 0)));
-    if (!records) return void this.#drop('malformedPacket');
-    this.roster.handleReport(veth, records, this.#host.nowMs);
+    if (!records) this.#drop('malformedPacket');
+    const cost = records ? this.roster.handleReport(veth, records, this.#host.nowMs) : 0;
+    return cost + REPORT_COST.each + packet.length * REPORT_COST.perByte;
   }
 
   #split(run: Buffer, payloadBytes: number, take: (datagram: Buffer) => void): void {
@@ -166,13 +177,14 @@ export class PodEdge {
 
   #handlePacket(veth: Veth, packet: Buffer, start: number, length: number, flags: number): void {
     this.#host.counters.packets.captured++;
+    if (!veth.allowance.packets.take(this.#host.nowMs)) return void this.#refuse(veth, 'podOverRate');
     const flow = flowOf(veth, destinationOf(packet, start));
     const isWaiting = !this.#backlog.isEmpty && this.#backlog.has(flow);
     if (!isWaiting && this.#route(veth, packet, start, length, flags)) return;
     // The pod may have ended, and its veth gone, by the time its address is reported.
     if (!veth.pod && !this.#backlog.holdsFor(veth)) this.roster.veths.inspect(veth);
     const held = this.#backlog.hold(flow, veth, packet.subarray(start, start + length), flags, this.#host.nowMs);
-    if (!held) this.#drop('holdOverflow');
+    if (!held) this.#refuse(veth, 'holdOverflow');
   }
 
   /** Sends a pod's packet on its way, or drops it. Returns false if it is too early to do either. */
@@ -181,11 +193,12 @@ export class PodEdge {
     const { pod } = veth;
     if (!pod || this.#host.isResuming) return false;
     const group = pod.groups.get(destinationOf(packet, start));
-    if (!group) return this.#drop('undeclaredGroup');
+    if (!group) return this.#refuse(veth, 'undeclaredGroup');
     const source = sourceOf(packet, start);
-    if (!pod.addresses.includes(source) && !this.#isOwnLinkLocal(veth, source)) return this.#drop('forgedSource');
+    if (!pod.addresses.includes(source) && !this.#isOwnLinkLocal(veth, source))
+      return this.#refuse(veth, 'forgedSource');
     const member = pod.sends.get(group);
-    if (member === undefined) return this.#drop('notASource');
+    if (member === undefined) return this.#refuse(veth, 'notASource');
     if (overlay?.prepareToSend(group.config.id, nowMs) === false) return false;
     return this.#distribute(group, member, veth, packet, start, length, flags);
   }
@@ -289,11 +302,15 @@ export class PodEdge {
 
   handleTick(): void {
     this.roster.handleTick(this.#host.nowMs);
-    this.#host.counters.drops.captureOverflow += this.#socket.socket.takeOverflows();
+    this.#capture.handleTick();
   }
 
   /** Ends a turn's input: applies joins and leaves, then releases packets that were waiting. */
   settle(): void {
+    if (!this.#reports.isEmpty) {
+      this.#reports.release(this.#host.nowMs);
+      this.#settleSoon();
+    }
     this.roster.settle(this.#host.nowMs);
     if (!this.#backlog.isEmpty) this.#release();
   }
@@ -305,7 +322,7 @@ export class PodEdge {
   close(): void {
     clearTimeout(this.#releaseTimer);
     this.roster.gateways.close();
-    this.#socket.socket.close();
+    this.#capture.close();
   }
 
   #release(): void {
@@ -314,8 +331,17 @@ export class PodEdge {
       (veth, packet, flags) => this.#route(veth, packet, 0, packet.length, flags),
       () => this.#drop('unknownPod'),
     );
-    if (!moving) return;
+    if (moving) this.#settleSoon();
+  }
+
+  #settleSoon(): void {
     this.#releaseTimer ??= setTimeout(() => this.#host.turn(() => (this.#releaseTimer = undefined)), 1);
+  }
+
+  /** Drops a packet that its pod should not have sent. */
+  #refuse(veth: Veth | undefined, reason: DropReason): true {
+    veth?.allowance.refuse(this.#host.nowMs);
+    return this.#drop(reason);
   }
 
   #drop(reason: DropReason): true {

@@ -48,7 +48,7 @@ export interface EdgePod {
 }
 
 export type EdgeAssignment = Pick<Assignment, 'groups' | 'pods' | 'hostPods' | 'externals'> &
-  Partial<Pick<Assignment, 'address' | 'controlSecret'>>;
+  Partial<Pick<Assignment, 'address' | 'controlSecret' | 'podPacketsPerSecond'>>;
 
 export const podKey = ({ namespace, name }: PodConfig): string => `${namespace}/${name}`;
 

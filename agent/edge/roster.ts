@@ -15,6 +15,8 @@ import { type Veth, Veths } from './veths.ts';
 const UPKEEP_MS = 1_000;
 /** A veth shows no event when the address behind it is set, so a pod that has none yet is looked for again. */
 const REBIND_MS = 100;
+/** When working out the audiences takes longer than this, joins and leaves are gathered for some times as long as it took. */
+const SLOW_REFRESH = { ms: 5, restFactor: 9 };
 
 export interface RosterListener {
   sendQuery(veth: Veth): void;
@@ -42,6 +44,10 @@ export class Roster {
   #isConfigured = false;
   #upkeepAtMs = 0;
   #rebindAtMs = 0;
+  #refreshAtMs = 0;
+  /** Veths with joins and leaves that the audiences do not show yet. */
+  readonly #changed = new Set<Veth>();
+  #packetsPerSecond: number | undefined;
 
   constructor(interfaces: Interfaces, counters: Counters, gateways: Gateways, listener: RosterListener) {
     this.hostPort = new HostPort(interfaces);
@@ -54,6 +60,7 @@ export class Roster {
   configure(assignment: EdgeAssignment): void {
     const previous = this.policy;
     this.#isConfigured = assignment.address !== undefined;
+    this.#packetsPerSecond = assignment.podPacketsPerSecond;
     this.policy = new Policy(assignment, previous);
     this.gateways.configure(assignment, [...this.policy.groups.values()]);
     for (const [id, group] of previous?.groups ?? []) {
@@ -74,20 +81,26 @@ export class Roster {
     this.#stale.links = true;
   }
 
-  /** Call after a group's subscribers have changed. */
-  handleSubscribers(): void {
-    this.#stale.audiences = true;
+  /** Call after a pod has subscribed to a group, or has ceased to. */
+  handleSubscribers(veth: Veth): void {
+    this.#changed.add(veth);
   }
 
-  handleReport(veth: Veth, records: GroupRecord[], nowMs: number): void {
+  /** Returns the work that it has made. */
+  handleReport(veth: Veth, records: GroupRecord[], nowMs: number): number {
+    const { widened } = veth.memberships;
+    let cost = 0;
     for (const record of records) {
+      cost += veth.memberships.costOf(record);
       const outcome = veth.memberships.apply(record, nowMs);
       if (outcome === 'overLimit') this.#counters.drops.overLimit++;
       const group = veth.pod?.groups.get(record.group);
-      this.#stale.audiences ||= outcome === 'changed' && group !== undefined;
+      if (outcome === 'changed' && group) this.#changed.add(veth);
       if (group && veth.memberships.has(record.group) && !veth.pod?.receives.has(group))
         this.#counters.drops.notAReceiver++;
     }
+    this.#counters.drops.tooManySources += veth.memberships.widened - widened;
+    return cost;
   }
 
   handleTick(nowMs: number): void {
@@ -124,8 +137,13 @@ export class Roster {
       this.#listener.ignoreInterfaces(others.map(({ index }) => index));
     }
     if (stale.links || stale.bindings) this.#bind(nowMs);
-    if (stale.links || stale.bindings || stale.audiences) this.#updateAudiences();
+    if (stale.links || stale.bindings || stale.audiences || this.#takeRefresh(nowMs)) this.#updateAudiences(nowMs);
     stale.links = stale.bindings = stale.audiences = false;
+  }
+
+  #takeRefresh(nowMs: number): boolean {
+    if (this.#changed.size === 0 || nowMs < this.#refreshAtMs) return false;
+    return this.#changed.values().some(({ allowance }) => allowance.refreshes.take(nowMs));
   }
 
   #bind(nowMs: number): void {
@@ -139,6 +157,7 @@ export class Roster {
     this.guard.apply(this.#fences(this.policy, nowMs));
     if (this.#isConfigured) this.#serveHost(this.policy.host);
     for (const veth of this.veths.all()) {
+      veth.allowance.setPacketRate(this.#packetsPerSecond);
       const { key, groups, receives } = veth.pod ?? {};
       const addresses = groups?.entries.map((group) => `${group.config.address} ${receives?.has(group)}`) ?? [];
       const subject = addresses.length > 0 ? `${key} ${addresses}` : '';
@@ -179,9 +198,13 @@ export class Roster {
       }));
   }
 
-  #updateAudiences(): void {
+  #updateAudiences(nowMs: number): void {
+    const startedAtMs = performance.now();
+    this.#changed.clear();
     const joins = gatherJoins(this.veths.all());
     for (const group of this.policy?.groups.values() ?? []) this.#setAudience(group, joins.get(group) ?? noJoins());
+    const tookMs = performance.now() - startedAtMs;
+    this.#refreshAtMs = tookMs > SLOW_REFRESH.ms ? nowMs + tookMs * (1 + SLOW_REFRESH.restFactor) : 0;
   }
 
   #setAudience(group: EdgeGroup, joins: Joined): void {

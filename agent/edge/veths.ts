@@ -2,6 +2,7 @@ import type { PodConfig } from '../../bus/config.ts';
 import { codeOf } from '../../runtime/errors.ts';
 import type { Interface, Interfaces } from '../linux/interfaces.ts';
 import type { Address } from './address.ts';
+import { Allowance } from './allowance.ts';
 import { HOLD_MS } from './backlog.ts';
 import { HostPort } from './host-port.ts';
 import type { Outlet } from './injector.ts';
@@ -14,6 +15,7 @@ export interface Veth extends Outlet {
   link: Interface;
   readonly seenAtMs: number;
   readonly memberships: Memberships;
+  readonly allowance: Allowance;
   /** The addresses that were last seen at its far end. */
   addresses: Address[];
   /** Undefined while no pod is known to be behind it. */
@@ -71,6 +73,7 @@ export class Veths {
         linkAddress: linkAddress(index),
         seenAtMs: nowMs,
         memberships: new Memberships(),
+        allowance: new Allowance(),
         addresses: [],
         pod: undefined,
       };

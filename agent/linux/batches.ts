@@ -61,12 +61,12 @@ export class ReceiveBatch {
   }
 
   /** Returns how many messages have come. An error, which the call has cleared, counts as none. */
-  receive(socket: Socket): number {
+  receive(socket: Socket, most = this.capacity): number {
     for (let index = 0; index < this.#used; index++) {
       this.#messages.set(index, Header.nameLength, NAME_BYTES);
       this.#messages.set(index, Header.controlLength, CONTROL_BYTES);
     }
-    this.#used = Math.max(socket.receiveMany(this.#messages.headers, this.capacity), 0);
+    this.#used = Math.max(socket.receiveMany(this.#messages.headers, most), 0);
     return this.#used;
   }
 

@@ -58,6 +58,8 @@ export class Socket {
   readonly #descriptor: number;
   readonly #name: string;
   #overflows = 0;
+  #wake: ((status: unknown) => void) | undefined;
+  #isPaused = false;
 
   constructor(name: string, domain: number, type: number, protocol: number) {
     this.#name = name;
@@ -70,6 +72,17 @@ export class Socket {
 
   setOption(level: number, option: number, value: number | Buffer): void {
     this.#check(`set option ${level}/${option} on`, this.#setOption(level, option, value));
+  }
+
+  /** For an option that makes the caller wait. It is set on another thread, and `value` must be kept alive until `done`. */
+  setOptionAside(level: number, option: number, value: Buffer, done: () => void): void {
+    libc.setsockopt.async(this.#descriptor, level, option, value, value.length, done);
+  }
+
+  option(level: number, option: number): number {
+    const value = new Int32Array(1);
+    this.#check('query', libc.getsockopt(this.#descriptor, level, option, value, Uint32Array.of(value.byteLength)));
+    return value[0] as number;
   }
 
   /** Returns whether the kernel knows the option and allows it. */
@@ -117,9 +130,21 @@ export class Socket {
     const wake = (status: unknown): void => {
       listener();
       // libuv stops polling a descriptor that has an error pending. The listener's read has cleared it.
-      if (typeof status === 'number' && status < 0) polls.get(this)?.start({ readable: true }, wake);
+      if (typeof status === 'number' && status < 0 && !this.#isPaused) this.resume();
     };
+    this.#wake = wake;
     polls.set(this, koffi.node.poll(this.#descriptor, { readable: true }, wake));
+  }
+
+  /** The listener is not called until `resume`. */
+  pause(): void {
+    this.#isPaused = true;
+    polls.get(this)?.stop();
+  }
+
+  resume(): void {
+    this.#isPaused = false;
+    if (this.#wake) polls.get(this)?.start({ readable: true }, this.#wake);
   }
 
   close(): void {

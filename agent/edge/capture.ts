@@ -1,0 +1,156 @@
+import type { Counters } from '../counters.ts';
+import type { Socket } from '../linux/libc.ts';
+import { BATCH_FRAMES, PacketSocket } from './packet-socket.ts';
+import type { Veth } from './veths.ts';
+
+/** Steady senders may take half of them. Heavy ones that find none left share the last. */
+const MAX_LANES = 32;
+/** A frame weighs one, and one more for each full-sized packet in it. A turn reads about this much from a lane. */
+const TURN_WEIGHT = 512;
+const FULL_PACKET_BYTES = 1_500;
+/** The shared socket's buffer holds fewer frames, so after this many, all that were in it have been read. */
+const SHARED_FRAMES = 65_536;
+const REST_MS = 5;
+
+interface Lane {
+  readonly socket: Socket;
+  /** Its place among the sockets, of which the shared one is 0. */
+  readonly number: number;
+  readonly veths: Set<Veth>;
+  /** How many frames the next turn reads. */
+  frames: number;
+  /** A veth has moved here, and its earlier frames may still be in the shared socket. */
+  hasNewcomer: boolean;
+  restTimer: NodeJS.Timeout | undefined;
+}
+
+export interface CaptureHost {
+  readonly counters: Counters;
+  readonly nowMs: number;
+  turn(work: () => void): void;
+}
+
+export type FrameHandler = (interfaceIndex: number, frame: Buffer, start: number, length: number) => void;
+
+/**
+ * Reads the pods' frames. Quiet pods share one socket. One that sends steadily gets a lane, which is a socket of its own, so a
+ * flood fills no buffer but its sender's, and the sockets take turns. A veth keeps its lane for life.
+ */
+export class Capture {
+  readonly sockets = new PacketSocket();
+  readonly #host: CaptureHost;
+  readonly #vethAt: (interfaceIndex: number) => Veth | undefined;
+  readonly #onFrame: FrameHandler;
+  readonly #lanes: Lane[] = [];
+  readonly #laneOf = new Map<Veth, Lane>();
+  /** Lanes that are not read until the shared socket has been, with the most frames that this can take. */
+  readonly #behind = new Map<Lane, number>();
+  #canOpen = true;
+  #bytes = 0;
+
+  constructor(host: CaptureHost, vethAt: (interfaceIndex: number) => Veth | undefined, onFrame: FrameHandler) {
+    this.#host = host;
+    this.#vethAt = vethAt;
+    this.#onFrame = onFrame;
+    this.sockets.shared.onReadable(() => host.turn(this.#readShared));
+  }
+
+  handleTick(): void {
+    const { drops } = this.#host.counters;
+    drops.captureOverflow += this.sockets.shared.takeOverflows();
+    for (const { socket, veths } of this.#lanes) {
+      const isFlooded = veths.values().some(({ allowance }) => allowance.isFlooding(this.#host.nowMs));
+      drops[isFlooded ? 'podFlood' : 'captureOverflow'] += socket.takeOverflows();
+    }
+    const gone = [...this.#laneOf].filter(([veth]) => this.#vethAt(veth.link.index) !== veth);
+    for (const [veth, lane] of gone) {
+      this.#laneOf.delete(veth);
+      lane.veths.delete(veth);
+    }
+    if (gone.length > 0) this.#steer();
+  }
+
+  close(): void {
+    for (const { restTimer } of this.#lanes) clearTimeout(restTimer);
+    this.sockets.close();
+  }
+
+  readonly #readShared = (): void => {
+    const count = this.sockets.receive(this.sockets.shared, BATCH_FRAMES, this.#handleSharedFrame);
+    for (const [lane, left] of this.#behind) {
+      if (count === BATCH_FRAMES && left > count) this.#behind.set(lane, left - count);
+      else {
+        this.#behind.delete(lane);
+        lane.socket.resume();
+      }
+    }
+  };
+
+  readonly #handleSharedFrame: FrameHandler = (interfaceIndex, frame, start, length) => {
+    const veth = this.#vethAt(interfaceIndex);
+    if (veth && !this.#laneOf.has(veth)) this.#weigh(veth, 1 + length / FULL_PACKET_BYTES);
+    this.#onFrame(interfaceIndex, frame, start, length);
+  };
+
+  #weigh(veth: Veth, weight: number): void {
+    const [{ quiet, moderate }, { nowMs }] = [veth.allowance, this.#host];
+    if (quiet.has(nowMs)) return quiet.spend(weight, nowMs);
+    moderate.spend(weight, nowMs);
+    const isHeavy = !moderate.has(nowMs);
+    if (!isHeavy && this.#laneOf.size >= MAX_LANES / 2) return;
+    const lane =
+      this.#lanes.find(({ veths }) => veths.size === 0) ?? this.#open() ?? (isHeavy ? this.#lanes.at(-1) : undefined);
+    if (!lane) return;
+    lane.veths.add(veth);
+    lane.hasNewcomer = true;
+    this.#laneOf.set(veth, lane);
+    this.#steer();
+  }
+
+  #open(): Lane | undefined {
+    const socket = this.#canOpen && this.#lanes.length < MAX_LANES ? this.sockets.add() : undefined;
+    this.#canOpen = socket !== undefined;
+    if (!socket) return undefined;
+    const lane: Lane = {
+      socket,
+      number: this.#lanes.length + 1,
+      veths: new Set(),
+      frames: BATCH_FRAMES,
+      hasNewcomer: false,
+      restTimer: undefined,
+    };
+    this.#lanes.push(lane);
+    const read = (): void => this.#readLane(lane);
+    socket.onReadable(() => this.#host.turn(read));
+    return lane;
+  }
+
+  #steer(): void {
+    this.sockets.steer(new Map(this.#laneOf.entries().map(([{ link }, { number }]) => [link.index, number])));
+  }
+
+  #readLane(lane: Lane): void {
+    const { counters, nowMs } = this.#host;
+    if (lane.hasNewcomer) {
+      lane.hasNewcomer = false;
+      lane.socket.pause();
+      this.#behind.set(lane, SHARED_FRAMES);
+      return this.#readShared();
+    }
+    if (lane.veths.size > 0 && lane.veths.values().every(({ allowance }) => !allowance.isWorthReading(nowMs))) {
+      lane.socket.pause();
+      lane.restTimer = setTimeout(() => lane.socket.resume(), REST_MS);
+      return;
+    }
+    const before = counters.packets.captured;
+    this.#bytes = 0;
+    const count = this.sockets.receive(lane.socket, lane.frames, this.#handleLaneFrame);
+    const weight = Math.max(count, counters.packets.captured - before) + this.#bytes / FULL_PACKET_BYTES;
+    if (count > 0) lane.frames = Math.min(Math.ceil((count * TURN_WEIGHT) / weight), BATCH_FRAMES);
+  }
+
+  readonly #handleLaneFrame: FrameHandler = (interfaceIndex, frame, start, length) => {
+    this.#bytes += length;
+    this.#onFrame(interfaceIndex, frame, start, length);
+  };
+}
