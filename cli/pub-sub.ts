@@ -8,7 +8,7 @@ import {
   type SubscriptionEvent,
 } from '../client/index.ts';
 import { UserError } from '../runtime/errors.ts';
-import { counted, printable } from './render/text.ts';
+import { counted, printable, printableJson } from './render/text.ts';
 
 interface Flags {
   agent?: string;
@@ -47,7 +47,7 @@ function describe(event: Exclude<SubscriptionEvent, { type: 'message' }>): strin
 /** Text goes to a terminal with its control characters shown, and anywhere else as it is. */
 function lineOf(event: SubscriptionEvent, isJson: boolean): string | Buffer | undefined {
   if (event.type !== 'message')
-    return isJson ? `${JSON.stringify(event)}\n` : void console.error(printable(`grovecast: ${describe(event)}`));
+    return isJson ? `${printableJson(event)}\n` : void console.error(printable(`grovecast: ${describe(event)}`));
   if (isJson) return `${JSON.stringify({ ...event, data: event.data.toString('base64') })}\n`;
   return process.stdout.isTTY ? `${printable(String(event.data))}\n` : Buffer.concat([event.data, Buffer.from('\n')]);
 }

@@ -14,7 +14,9 @@ export async function validate(paths: string[]): Promise<void> {
     others += manifest.others;
     for (const [id, { object }] of manifest.entries) {
       if (!object)
-        console.error(`${name}: ${id}: note: it has no spec.nodeName, so an operator with --manifests passes over it`);
+        console.error(
+          printable(`${name}: ${id}: note: it has no spec.nodeName, so an operator with --manifests passes over it`),
+        );
       if (origins.has(id)) problems.push(`${name}: ${id}: is also declared in ${origins.get(id)}`);
       else origins.set(id, name);
     }
@@ -23,5 +25,5 @@ export async function validate(paths: string[]): Promise<void> {
   if (others > 0) console.log(`${counted(others, 'object')} of other kinds not checked`);
   for (const problem of problems) console.error(printable(problem));
   if (problems.length > 0) throw new UserError(`found ${counted(problems.length, 'problem')}`);
-  if (origins.size + others === 0) throw new UserError(`found no objects in ${paths.join(', ')}`);
+  if (origins.size + others === 0) throw new UserError(printable(`found no objects in ${paths.join(', ')}`));
 }

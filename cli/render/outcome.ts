@@ -1,5 +1,5 @@
 import type { Outcome } from '../../sim/run.ts';
-import { counted, formatRate, table } from './text.ts';
+import { counted, formatRate, printableJson, table } from './text.ts';
 import { drawTree } from './tree.ts';
 
 const percent = (share: number): string => `${Number((100 * share).toPrecision(2))}%`;
@@ -8,7 +8,7 @@ const figure = (value: number, digits: number): string => (Number.isNaN(value) ?
 export function outcomeAsJson(outcome: Outcome): string {
   const rounded = (_key: string, value: unknown): unknown =>
     typeof value === 'number' && !Number.isInteger(value) ? Number(value.toPrecision(6)) : value;
-  return JSON.stringify(outcome, rounded, 2);
+  return printableJson(JSON.parse(JSON.stringify(outcome, rounded)), 2);
 }
 
 export function outcomeAsText(outcome: Outcome): string {

@@ -49,7 +49,7 @@ export function renderStatus(view: FleetView): string {
     [
       ...rendezvousPoints.map(({ name, nodes: names }) => `Rendezvous point ${name}: ${names.join(', ') || 'no node'}`),
       ...pools.map(({ prefix, state }) => `Shared pool ${prefix}: ${state}`),
-    ],
+    ].map(printable),
   ];
   return sections
     .filter(({ length }) => length > 0)

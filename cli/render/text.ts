@@ -1,6 +1,18 @@
+/** What moves the cursor, breaks a line or turns text around, and what XML does not allow. */
+const UNPRINTABLE = /[\p{Cc}\p{Bidi_Control}\p{Zl}\p{Zp}\p{Cs}\ufffe\uffff]/gu;
+
+const hex = (character: string, digits: number): string => character.charCodeAt(0).toString(16).padStart(digits, '0');
+
 /** Names and labels come from users, so control characters are shown and not sent to the terminal. */
 export function printable(text: string): string {
-  return text.replace(/\p{Cc}/gu, (character) => `\\x${character.charCodeAt(0).toString(16).padStart(2, '0')}`);
+  return text.replace(UNPRINTABLE, (each) => (each <= '\xff' ? `\\x${hex(each, 2)}` : `\\u${hex(each, 4)}`));
+}
+
+/** `JSON.stringify` lets some of them through. A reader of this gets the same value. */
+export function printableJson(value: unknown, indent?: number): string {
+  return JSON.stringify(value, null, indent).replace(UNPRINTABLE, (each) =>
+    each === '\n' ? each : `\\u${hex(each, 4)}`,
+  );
 }
 
 export function counted(count: number, noun: string): string {

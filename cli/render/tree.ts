@@ -20,8 +20,9 @@ export function treeAsText(group: GroupView): string {
 }
 
 export function treeAsDot(group: GroupView): string {
+  // Graphviz reads entities in plain strings too.
   const quoted = (...lines: string[]): string =>
-    `"${lines.map((line) => printable(line).replace(/["\\]/g, '\\$&')).join('\\n')}"`;
+    `"${lines.map((line) => printable(line).replace(/["\\]/g, '\\$&').replaceAll('&', '&amp;')).join('\\n')}"`;
   const clusters = zonesOf(group.tree).flatMap(({ title, rows }, index) => [
     `  subgraph cluster_${index} {`,
     `    label=${quoted(title)};`,

@@ -1,8 +1,9 @@
-import { readdirSync, readFileSync, statSync } from 'node:fs';
+import { readdirSync, statSync } from 'node:fs';
 import { join } from 'node:path';
 import { messageOf } from '../../runtime/errors.ts';
 import { decodeManifest } from './decode.ts';
 import { type Entry, parseManifest } from './parse.ts';
+import { MAX_MANIFEST_BYTES, readManifest, TOO_LONG } from './size.ts';
 
 /** A file is read once it has looked the same at two polls. */
 export const POLL_MS = 100;
@@ -95,9 +96,13 @@ export class ManifestFolder {
   #read(path: string, file: File, inode: number, nowMs: number): void {
     let bytes: Buffer;
     try {
-      bytes = readFileSync(path);
+      bytes = readManifest(path);
     } catch (error) {
       file.problems = [`${path}: cannot be read: ${messageOf(error)}`];
+      return;
+    }
+    if (bytes.length > MAX_MANIFEST_BYTES) {
+      file.problems = [`${path}: ${TOO_LONG}`];
       return;
     }
     const text = decodeManifest(bytes);

@@ -1,4 +1,4 @@
-import { type Document, isMap, isNode, isScalar, isSeq, LineCounter, parseAllDocuments } from 'yaml';
+import { type Document, isMap, isNode, isScalar, isSeq, LineCounter } from 'yaml';
 import { API_GROUP, API_VERSION } from '../../crds/common.ts';
 import { isKind, KIND_NAMES } from '../../crds/kinds.ts';
 import { PEER_SECRET_TYPE } from '../../crds/peering.ts';
@@ -6,6 +6,8 @@ import { messageOf } from '../../runtime/errors.ts';
 import { describeFlaw, type Flaw, isNamespaced, readObject } from '../objects.ts';
 import { keyOf, type ObjectKind, type ObjectsByKind } from '../plan/objects.ts';
 import { decodeManifest } from './decode.ts';
+import { checkDocument, documentsIn, Rejection } from './documents.ts';
+import { MAX_MANIFEST_BYTES, TOO_LONG } from './size.ts';
 
 export interface Entry {
   kind: ObjectKind;
@@ -26,6 +28,10 @@ export interface Manifest {
 
 type Fields = Record<string, unknown>;
 type Path = PropertyKey[];
+
+/** Problems travel in the fleet's status, so those of one file are bounded in number and length. */
+const MAX_PROBLEMS = 100;
+const MAX_PROBLEM_LENGTH = 1_000;
 
 const METADATA_FIELDS = new Set(
   `name namespace labels annotations generateName uid resourceVersion generation creationTimestamp deletionTimestamp
@@ -129,30 +135,42 @@ function separateJsonObjects(text: string): string {
   return text.trimStart().startsWith('{') ? text.replace(/(\}\s*\n)\{/g, '$1--- {') : text;
 }
 
+/** The reason stands at the end. */
+function shortened(text: string): string {
+  const half = MAX_PROBLEM_LENGTH / 2;
+  return text.length > MAX_PROBLEM_LENGTH ? `${text.slice(0, half)}...${text.slice(-half)}` : text;
+}
+
 /** Reads YAML or JSON with any number of documents and lists. What is wrong with one object costs no other. */
 export function parseManifest(name: string, bytes: Buffer): Manifest {
   const manifest: Manifest = { entries: new Map(), problems: [], others: 0 };
+  if (bytes.length > MAX_MANIFEST_BYTES) return { ...manifest, problems: [`${name}: ${TOO_LONG}`] };
   const lineCounter = new LineCounter();
-  const report = (offset: number, text: string): void => {
-    manifest.problems.push(`${name}:${lineCounter.linePos(offset).line}: ${text}`);
+  const aliased = { values: 0 };
+  let problems = 0;
+  const report = (offset: () => number, text: string): void => {
+    if (++problems <= MAX_PROBLEMS)
+      manifest.problems.push(`${name}:${lineCounter.linePos(offset()).line}: ${shortened(text)}`);
   };
-  for (const document of parseAllDocuments(separateJsonObjects(decodeManifest(bytes)), {
-    lineCounter,
-    merge: true,
-    prettyErrors: false,
-    logLevel: 'error',
-  })) {
+  const read = (document: Document): void => {
     const [error] = document.errors;
-    if (error) {
-      report(error.pos[0], `not valid YAML: ${error.message}`);
-      continue;
-    }
+    if (error) return report(() => error.pos[0], `not valid YAML: ${error.message}`);
     try {
-      const value = withoutNulls(document.toJS());
-      if (value !== null) collect(manifest, value, [], (path, text) => report(offsetOf(document, path), text));
+      checkDocument(document, aliased);
+      const value = withoutNulls(document.toJS({ maxAliasCount: -1 }));
+      if (value !== null) collect(manifest, value, [], (path, text) => report(() => offsetOf(document, path), text));
     } catch (cause) {
-      report(offsetOf(document, []), `not valid YAML: ${messageOf(cause)}`);
+      if (cause instanceof Rejection) report(() => cause.offset, cause.message);
+      else report(() => offsetOf(document, []), `not valid YAML: ${messageOf(cause)}`);
     }
+  };
+  try {
+    for (const document of documentsIn(separateJsonObjects(decodeManifest(bytes)), lineCounter.addNewLine))
+      read(document);
+  } catch (cause) {
+    if (!(cause instanceof Rejection)) throw cause;
+    report(() => cause.offset, cause.message);
   }
+  if (problems > MAX_PROBLEMS) manifest.problems.push(`${name}: and ${problems - MAX_PROBLEMS} more`);
   return manifest;
 }

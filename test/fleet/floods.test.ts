@@ -38,14 +38,15 @@ describeFleet('a pod that sends too much', () => {
 
     const figures = [`${peakMib(bed, 'a1').toFixed(0)} MiB before`];
     for (const [kind, address, counter] of [
-      ['data', '239.3.3.3', 'podFlood'],
+      ['data', '239.3.3.3', 'undeclaredGroup'],
+      ['runs', '239.3.3.3', 'podFlood'],
       ['data', '239.2.2.2'],
       ['runs', '239.2.2.2'],
       ['igmp', '239.9.0.0', 'reportOverflow'],
     ]) {
       const sent = await flood(flooder, kind, address, 3_000);
       figures.push(`${kind} to ${address}: ${Math.round(sent / 3)} a second, ${peakMib(bed, 'a1').toFixed(0)} MiB`);
-      if (counter) expect(await bed.drops('a1', counter)).toBeGreaterThan(0);
+      if (counter) expect.soft(await bed.drops('a1', counter), counter).toBeGreaterThan(0);
       await expectMore(500, ...receivers);
     }
     const sent = await stream.stop();

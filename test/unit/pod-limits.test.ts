@@ -1,0 +1,176 @@
+import { describe, expect, test } from 'vitest';
+import { Reassembly } from '../../agent/clients/reassembly.ts';
+import { Counters } from '../../agent/counters.ts';
+import { Allowance, POD_PACKETS_PER_SECOND } from '../../agent/edge/allowance.ts';
+import { Backlog } from '../../agent/edge/backlog.ts';
+import { RecordType } from '../../agent/edge/igmp.ts';
+import { fragment, setDatagramLength } from '../../agent/edge/ip.ts';
+import { Memberships } from '../../agent/edge/memberships.ts';
+import { ReportQueue } from '../../agent/edge/report-queue.ts';
+import { Roster } from '../../agent/edge/roster.ts';
+import { limitSettings } from '../../crds/limits.ts';
+
+const MIB = 2 ** 20;
+const range = (length) => Array.from({ length }, (_, index) => index);
+const record = (type, group, sources = []) => ({ type: RecordType[type], group, sources });
+
+/** How often `attempt` succeeds before it first fails. */
+function successes(attempt) {
+  let count = 0;
+  while (count < 2e6 && attempt(count)) count++;
+  return count;
+}
+
+describe("a pod's joins", () => {
+  function startRoster() {
+    const counters = new Counters();
+    const roster = new Roster({ list: () => [] }, counters, { setLinks() {} }, { ignoreInterfaces() {} });
+    const veth = { memberships: new Memberships(), allowance: new Allowance() };
+    const report = (...records) => roster.handleReport(veth, records, 0);
+    return { roster, veth, report, drops: counters.drops, filters: () => new Map(veth.memberships.all()) };
+  }
+
+  test('end at 16,384, and a leave makes room', () => {
+    const { report, drops, filters } = startRoster();
+    report(...range(16_384).map((group) => record('toExclude', group)), record('isExclude', 0));
+    expect(drops.overLimit).toBe(0);
+    report(record('toExclude', 20_000));
+    expect([drops.overLimit, filters().has(20_000)]).toEqual([1, false]);
+    report(record('toInclude', 0), record('toExclude', 20_000));
+    expect([drops.overLimit, filters().has(20_000)]).toEqual([1, true]);
+  });
+
+  test('name 1,024 sources each, and with one more take any', () => {
+    const { report, drops, filters } = startRoster();
+    report(record('allow', 1, range(1_024)));
+    expect([drops.tooManySources, filters().get(1).sources.size]).toEqual([0, 1_024]);
+    report(record('allow', 1, [5_000]));
+    expect([drops.tooManySources, filters().get(1)]).toEqual([1, { isExclude: true, sources: new Set() }]);
+  });
+
+  test('name 262,144 sources in all', () => {
+    const { report, drops, filters } = startRoster();
+    report(...range(256).map((group) => record('allow', group, range(1_024))));
+    expect(drops.tooManySources).toBe(0);
+    report(record('allow', 256, [1]));
+    expect([drops.tooManySources, filters().get(256).isExclude]).toEqual([1, true]);
+  });
+
+  test('that change without end are put in force 100 times, and then 20 times a second', () => {
+    const { roster, veth, report } = startRoster();
+    let refreshes = 0;
+    roster.settle(0);
+    veth.pod = { groups: { get: () => ({}) }, receives: new Map() };
+    roster.veths.all = () => {
+      refreshes++;
+      return [];
+    };
+    for (const nowMs of range(1_000)) {
+      report(record(nowMs % 2 ? 'toInclude' : 'toExclude', 1));
+      roster.settle(nowMs);
+    }
+    expect([refreshes > 100, refreshes <= 120]).toEqual([true, true]);
+    const before = refreshes;
+    for (const nowMs of [2_000, 3_000]) roster.settle(nowMs);
+    expect(refreshes).toBe(before + 1);
+  });
+});
+
+describe("a pod's reports", () => {
+  const pod = () => ({ allowance: new Allowance() });
+
+  test('are paced and keep their order, and hold up no other pod', () => {
+    const [applied, noisy, calm] = [[], pod(), pod()];
+    const queue = new ReportQueue((_pod, packet) => applied.push(String(packet)) && 1_000);
+    for (const index of range(200)) queue.offer(noisy, Buffer.from(`${index}`), 0);
+    queue.offer(calm, Buffer.from('calm'), 0);
+    expect(applied.splice(20)).toEqual(['calm']);
+    for (const nowMs of range(1_000)) queue.release(nowMs);
+    expect(applied).toHaveLength(120);
+    for (const nowMs of range(1_000)) queue.release(1_000 + nowMs);
+    expect([applied, queue.isEmpty]).toEqual([range(200).map(String), true]);
+  });
+
+  test('wait in 8 MiB for a pod and 32 MiB for a node', () => {
+    const queue = new ReportQueue(() => 1e6);
+    const packet = Buffer.alloc(1_024 - 256);
+    const taken = range(5)
+      .map(pod)
+      .map((each) => successes(() => queue.offer(each, packet, 0)) - 1);
+    expect(taken).toEqual([8_192, 8_192, 8_192, 8_192, 0]);
+  });
+});
+
+describe("a pod's packets", () => {
+  test("pass at the OverlayFleet's rate, with a second's worth at once", () => {
+    const allowance = new Allowance();
+    const passing = (nowMs) => successes(() => allowance.packets.take(nowMs));
+    expect(POD_PACKETS_PER_SECOND).toBe(limitSettings.parse({}).podPacketsPerSecond);
+    expect([passing(0), passing(1)]).toEqual([1_000_000, 1_000]);
+    allowance.setPacketRate(2_000);
+    expect([passing(1), passing(501), passing(60_000)]).toEqual([0, 1_000, 2_000]);
+    allowance.setPacketRate(1);
+    expect([passing(1e6), passing(1e6 + 1_000)]).toEqual([128, 1]);
+  });
+
+  test('are left unread for a moment after 10,000 have been refused', () => {
+    const allowance = new Allowance();
+    expect(successes(() => allowance.isWorthReading(0) && !allowance.refuse(0))).toBe(10_000);
+    expect([allowance.isWorthReading(1), allowance.isFlooding(1), allowance.isFlooding(1_000)]).toEqual([
+      true,
+      true,
+      false,
+    ]);
+  });
+
+  test('wait for 1,024 addresses and in 24 MiB, and those of a node in 64 MiB', () => {
+    const [few, large] = [new Backlog(), new Backlog()];
+    expect(successes((flow) => few.hold(flow, 'pod', Buffer.alloc(1), 0, 0))).toBe(1_024);
+    const packet = Buffer.alloc(MIB / 32 - 128);
+    expect(range(4).map((pod) => successes(() => large.hold(pod, pod, packet, 0, 0)) / 32)).toEqual([24, 24, 16, 0]);
+  });
+});
+
+describe('fragments for the library', () => {
+  function pieces(id, count, bytes = 8) {
+    const packet = Buffer.alloc(20 + count * bytes);
+    packet.set([0x45, 0, 0, 0, id >> 8, id & 255, 0, 0, 1, 17]);
+    setDatagramLength(packet, 0, packet.length);
+    return fragment(packet, 0, 20 + bytes);
+  }
+
+  function start(usage = { bytes: 0 }) {
+    const state = { usage, givenUp: 0 };
+    const reassembly = new Reassembly(usage, () => state.givenUp++);
+    const add = (fragments) => fragments.map((each) => reassembly.add(each, 0)).filter(Boolean).length;
+    return Object.assign(state, { reassembly, add });
+  }
+
+  test('are 256 for a datagram', () => {
+    const state = start();
+    expect([state.add(pieces(1, 256)), state.givenUp]).toEqual([1, 0]);
+    expect([state.add(pieces(2, 257)), state.givenUp, state.usage.bytes]).toEqual([0, 1, 0]);
+  });
+
+  test('wait for 64 datagrams, and for 30 s', () => {
+    const state = start();
+    state.add(range(64).map((id) => pieces(id, 2)[0]));
+    expect(state.givenUp).toBe(0);
+    state.add([pieces(64, 2)[0]]);
+    expect([state.givenUp, state.add([pieces(1, 2)[1]])]).toEqual([1, 1]);
+    state.reassembly.expire(29_999);
+    expect(state.givenUp).toBe(1);
+    state.reassembly.expire(30_000);
+    expect([state.givenUp, state.usage.bytes]).toEqual([64, 0]);
+  });
+
+  test("take 32 MiB in all of a pod's subscriptions", () => {
+    const usage = { bytes: 0 };
+    const halves = range(64).map((id) => pieces(id, 2, 32_768 - 256)[0]);
+    const states = range(17).map(() => start(usage));
+    for (const { add } of states) add(halves);
+    expect([usage.bytes, ...states.slice(-2).map(({ givenUp }) => givenUp)]).toEqual([32 * MIB, 0, 64]);
+    for (const { reassembly } of states) reassembly.clear();
+    expect(usage.bytes).toBe(0);
+  });
+});
