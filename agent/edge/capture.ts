@@ -19,8 +19,8 @@ interface Lane {
   readonly veths: Set<Veth>;
   /** How many frames the next turn reads. */
   frames: number;
-  /** A veth has moved here, and its earlier frames may still be in the shared socket. */
-  hasNewcomer: boolean;
+  /** When a veth has moved here, its earlier frames may be among this many of the shared socket, which go first. */
+  behind: number;
   restTimer: NodeJS.Timeout | undefined;
 }
 
@@ -43,8 +43,6 @@ export class Capture {
   readonly #onFrame: FrameHandler;
   readonly #lanes: Lane[] = [];
   readonly #laneOf = new Map<Veth, Lane>();
-  /** Lanes that are not read until the shared socket has been, with the most frames that this can take. */
-  readonly #behind = new Map<Lane, number>();
   #canOpen = true;
   #bytes = 0;
 
@@ -75,16 +73,7 @@ export class Capture {
     this.sockets.close();
   }
 
-  readonly #readShared = (): void => {
-    const count = this.sockets.receive(this.sockets.shared, BATCH_FRAMES, this.#handleSharedFrame);
-    for (const [lane, left] of this.#behind) {
-      if (count === BATCH_FRAMES && left > count) this.#behind.set(lane, left - count);
-      else {
-        this.#behind.delete(lane);
-        lane.socket.resume();
-      }
-    }
-  };
+  readonly #readShared = (): number => this.sockets.receive(this.sockets.shared, BATCH_FRAMES, this.#handleSharedFrame);
 
   readonly #handleSharedFrame: FrameHandler = (interfaceIndex, frame, start, length) => {
     const veth = this.#vethAt(interfaceIndex);
@@ -102,24 +91,26 @@ export class Capture {
       this.#lanes.find(({ veths }) => veths.size === 0) ?? this.#open() ?? (isHeavy ? this.#lanes.at(-1) : undefined);
     if (!lane) return;
     lane.veths.add(veth);
-    lane.hasNewcomer = true;
+    lane.behind = SHARED_FRAMES;
     this.#laneOf.set(veth, lane);
     this.#steer();
   }
 
   #open(): Lane | undefined {
-    const socket = this.#canOpen && this.#lanes.length < MAX_LANES ? this.sockets.add() : undefined;
-    this.#canOpen = socket !== undefined;
+    if (!this.#canOpen) return undefined;
+    // It stays so if this one fails.
+    this.#canOpen = false;
+    const socket = this.sockets.add();
     if (!socket) return undefined;
     const lane: Lane = {
       socket,
       number: this.#lanes.length + 1,
       veths: new Set(),
       frames: BATCH_FRAMES,
-      hasNewcomer: false,
+      behind: 0,
       restTimer: undefined,
     };
-    this.#lanes.push(lane);
+    this.#canOpen = this.#lanes.push(lane) < MAX_LANES;
     const read = (): void => this.#readLane(lane);
     socket.onReadable(() => this.#host.turn(read));
     return lane;
@@ -131,11 +122,11 @@ export class Capture {
 
   #readLane(lane: Lane): void {
     const { counters, nowMs } = this.#host;
-    if (lane.hasNewcomer) {
-      lane.hasNewcomer = false;
-      lane.socket.pause();
-      this.#behind.set(lane, SHARED_FRAMES);
-      return this.#readShared();
+    if (lane.behind > 0) {
+      const count = this.#readShared();
+      lane.behind -= count;
+      if (count === BATCH_FRAMES && lane.behind > 0) return;
+      lane.behind = this.sockets.isSteering ? SHARED_FRAMES : 0;
     }
     if (lane.veths.size > 0 && lane.veths.values().every(({ allowance }) => !allowance.isWorthReading(nowMs))) {
       lane.socket.pause();

@@ -130,6 +130,10 @@ export class PacketSocket {
     this.ignore([]);
   }
 
+  get isSteering(): boolean {
+    return this.#steering.current !== undefined;
+  }
+
   /** Spares the agent a second copy of each packet from the bridge itself, and the multicast of other LANs. */
   ignore(interfaces: number[]): void {
     const filter = multicastFilter(interfaces.slice(0, MAX_IGNORED_INTERFACES));

@@ -86,6 +86,18 @@ describeFleet('a pod that sends too much', () => {
     expect(await sockets(bed.nodes.a1)).toBe(2);
   });
 
+  test('is one of 35 on a node, of which the last share a socket, and all arrive in order', async () => {
+    const bed = await startBed(['a1']);
+    const { receivers } = await startTicks(bed, 'a1', ['a1']);
+    const pods = [];
+    while (pods.length < 35) pods.push(await bed.pod(`feeds/sender-${pods.length}`, 'a1'));
+    await expectKnown(bed, 'ticks', pods.at(-1));
+    for (const { space } of pods)
+      await space.run(process.execPath, [program('send-runs'), ADDRESS, String(PORT), '30', '40', '1200']);
+    await expectComplete(35 * 1_200, ...receivers);
+    expect(await sockets(bed.nodes.a1)).toBe(33);
+  });
+
   test('is held to its packet rate, and a neighbour just below it loses nothing', async () => {
     const bed = await startBed(['a1']);
     bed.apply(overlayFleet('default', { limits: { podPacketsPerSecond: 500 } }));
