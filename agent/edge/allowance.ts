@@ -10,7 +10,7 @@ const FLOOD_LINGER_MS = 1_000;
 export class Allowance {
   /** A second's worth may come at once, as after a stall of the agent. */
   readonly packets = new Bucket(POD_PACKETS_PER_SECOND, POD_PACKETS_PER_SECOND);
-  /** Work on IGMP and MLD, in units of one record without sources. */
+  /** Microseconds of work on IGMP and MLD. */
   readonly reports = new Bucket(100_000, 20_000);
   /** Times that its joins and leaves make the node work out anew who gets what. Further changes are gathered. */
   readonly refreshes = new Bucket(20, 100);

@@ -4,7 +4,6 @@ import { type GroupRecord, MEMBERSHIP_TIMEOUT_MS, RecordType } from './igmp.ts';
 
 const MAX_GROUPS = 16_384;
 const MAX_SOURCES = { ofGroup: 1_024, ofPod: 262_144 };
-const SOURCES_PER_UNIT = 16;
 /**
  * A host may spread one list of sources over several reports (RFC 3376, 4.2.16). Until an answer to a query is complete, it only
  * adds sources. A change of mode takes effect at once, so its parts must follow closely.
@@ -19,12 +18,15 @@ interface Membership {
 }
 
 function filterAfter({ type, sources: listed }: GroupRecord, old: SourceFilter, continues: boolean): SourceFilter {
+  // Most records name no source, and these need no set.
+  if (listed.length === 0 && type !== RecordType.allow && type !== RecordType.block)
+    return type === RecordType.isExclude || type === RecordType.toExclude ? ANY_SOURCE : NO_SOURCE;
   const sources = new Set(listed);
   if (type === RecordType.block)
     return { ...old, sources: old.sources[old.isExclude ? 'union' : 'difference'](sources) };
   if (type === RecordType.isExclude || type === RecordType.toExclude) return { isExclude: true, sources };
   const named = { isExclude: false, sources };
-  const adds = type === RecordType.allow || (continues && sources.size > 0);
+  const adds = type === RecordType.allow || continues;
   return adds ? mergeSources(old, named, Number.POSITIVE_INFINITY) : named;
 }
 
@@ -47,7 +49,7 @@ const sourcesIn = (membership: Membership | undefined): number =>
   Math.max(membership?.filter.sources.size ?? 0, membership?.listing?.filter.sources.size ?? 0);
 
 const isSame = (a: SourceFilter, b: SourceFilter): boolean =>
-  a.isExclude === b.isExclude && a.sources.size === b.sources.size && a.sources.isSubsetOf(b.sources);
+  a === b || (a.isExclude === b.isExclude && a.sources.size === b.sources.size && a.sources.isSubsetOf(b.sources));
 
 /**
  * The groups that one pod has joined, with their source filters. A veth has one host behind it, so its reports are the whole truth,
@@ -65,11 +67,6 @@ export class Memberships {
 
   has(group: Address): boolean {
     return this.#byGroup.has(group);
-  }
-
-  /** The work of applying a record, in units of one without sources. */
-  costOf({ group, sources }: GroupRecord): number {
-    return 1 + (sources.length + sourcesIn(this.#byGroup.get(group))) / SOURCES_PER_UNIT;
   }
 
   apply(record: GroupRecord, nowMs: number): 'changed' | 'same' | 'overLimit' {

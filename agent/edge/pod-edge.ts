@@ -41,8 +41,6 @@ const PROOF_ADDRESS = parseAddress(PROOF.address);
 /** RFC 7600 sets it aside as a source for those who have no other. */
 const DUMMY_ADDRESS = parseAddress('192.0.0.8');
 const REINSPECT_MS = 250;
-/** The work of reading a report, beside that of its records. */
-const REPORT_COST = { each: 2, perByte: 1 / 256 };
 
 const flowOf = (veth: Veth, group: Address): number => veth.link.index * 2 ** 28 + (lowBitsOf(group) & 0x0fffffff);
 
@@ -143,14 +141,15 @@ export class PodEdge {
   }
 
   #applyReport(veth: Veth, packet: Buffer): number {
+    const startedAtMs = performance.now();
     const records = isIpv6(packet, 0)
       ? parseListenerReport(packet)
       : isFragment(packet, 0)
         ? undefined
         : parseReport(packet.subarray(headerLength(packet, 0)));
-    if (!records) this.#drop('malformedPacket');
-    const cost = records ? this.roster.handleReport(veth, records, this.#host.nowMs) : 0;
-    return cost + REPORT_COST.each + packet.length * REPORT_COST.perByte;
+    if (records) this.roster.handleReport(veth, records, this.#host.nowMs);
+    else this.#drop('malformedPacket');
+    return 1_000 * (performance.now() - startedAtMs);
   }
 
   #split(run: Buffer, payloadBytes: number, take: (datagram: Buffer) => void): void {

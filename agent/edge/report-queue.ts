@@ -16,7 +16,7 @@ export class ReportQueue<Source extends { allowance: Allowance }> {
   readonly #apply: (source: Source, packet: Buffer) => number;
   #bytes = 0;
 
-  /** `apply` returns the work that the packet has made. */
+  /** `apply` returns the microseconds that the packet has taken. */
   constructor(apply: (source: Source, packet: Buffer) => number) {
     this.#apply = apply;
   }

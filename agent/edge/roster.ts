@@ -86,12 +86,9 @@ export class Roster {
     this.#changed.add(veth);
   }
 
-  /** Returns the work that it has made. */
-  handleReport(veth: Veth, records: GroupRecord[], nowMs: number): number {
+  handleReport(veth: Veth, records: GroupRecord[], nowMs: number): void {
     const { widened } = veth.memberships;
-    let cost = 0;
     for (const record of records) {
-      cost += veth.memberships.costOf(record);
       const outcome = veth.memberships.apply(record, nowMs);
       if (outcome === 'overLimit') this.#counters.drops.overLimit++;
       const group = veth.pod?.groups.get(record.group);
@@ -100,7 +97,6 @@ export class Roster {
         this.#counters.drops.notAReceiver++;
     }
     this.#counters.drops.tooManySources += veth.memberships.widened - widened;
-    return cost;
   }
 
   handleTick(nowMs: number): void {

@@ -44,15 +44,17 @@ describeFleet('a pod that sends too much', () => {
       ['runs', '239.2.2.2'],
       ['igmp', '239.9.0.0', 'reportOverflow'],
     ]) {
+      const before = (await receivers[0].tally()).count;
       const sent = await flood(flooder, kind, address, 3_000);
-      figures.push(`${kind} to ${address}: ${Math.round(sent / 3)} a second, ${peakMib(bed, 'a1').toFixed(0)} MiB`);
       if (counter) expect.soft(await bed.drops('a1', counter), counter).toBeGreaterThan(0);
       await expectMore(500, ...receivers);
+      const times = (await receivers[0].arrivals()).slice(before).map(([, atMs]) => atMs);
+      const silenceMs = times.reduce((most, atMs, index) => Math.max(most, atMs - (times[index - 1] ?? atMs)), 0);
+      const peak = peakMib(bed, 'a1').toFixed(0);
+      figures.push(`${kind} to ${address}: ${Math.round(sent / 3)} a second, ${peak} MiB, silence ${silenceMs | 0} ms`);
     }
     const sent = await stream.stop();
-    console.log(
-      `${figures.join('; ')}; longest silence ${(await receivers[0].tally()).longestSilenceMs.toFixed(0)} ms`,
-    );
+    console.log(figures.join('\n'));
     await expectComplete(sent, ...receivers);
     expect(peakMib(bed, 'a1')).toBeLessThan(512);
     expect(await bed.metric('a1', 'grovecast_agent_internal_errors_total')).toBe(0);
@@ -117,7 +119,7 @@ describeFleet('a pod that sends too much', () => {
     expect(count).toBeLessThanOrEqual(500 + (performance.now() - startedAtMs) / 2);
   });
 
-  test('may hold 16,384 joins, which a new agent learns from one query, and one more is counted', async () => {
+  test('may hold 16,384 joins, which a new agent learns by asking, and one more is counted', async () => {
     const bed = await startBed(['a1']);
     bed.apply(group('feeds/ticks', { address: '239.9.0.0/16' }));
     const [sender, reader] = [await bed.pod('feeds/sender', 'a1'), await bed.pod('feeds/reader', 'a1')];
