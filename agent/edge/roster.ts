@@ -16,7 +16,7 @@ const UPKEEP_MS = 1_000;
 /** A veth shows no event when the address behind it is set, so a pod that has none yet is looked for again. */
 const REBIND_MS = 100;
 /** When working out the audiences takes longer than this, joins and leaves are gathered for some times as long as it took. */
-const SLOW_REFRESH = { ms: 5, restFactor: 9 };
+const SLOW_REFRESH = { ms: 10, restFactor: 9 };
 
 export interface RosterListener {
   sendQuery(veth: Veth): void;
@@ -195,11 +195,11 @@ export class Roster {
   }
 
   #updateAudiences(nowMs: number): void {
-    const startedAtMs = performance.now();
+    const startedAtMs = processorMs();
     this.#changed.clear();
     const joins = gatherJoins(this.veths.all());
     for (const group of this.policy?.groups.values() ?? []) this.#setAudience(group, joins.get(group) ?? noJoins());
-    const tookMs = performance.now() - startedAtMs;
+    const tookMs = processorMs() - startedAtMs;
     this.#refreshAtMs = tookMs > SLOW_REFRESH.ms ? nowMs + tookMs * (1 + SLOW_REFRESH.restFactor) : 0;
   }
 
@@ -218,6 +218,12 @@ export class Roster {
     for (const type of ['joined', 'left'] as const)
       for (const member of changes[type]) this.#listener.announce({ type, ...aboutMember(group, member) });
   }
+}
+
+/** Unlike the clock, it leaves out the time for which a busy node has put the agent aside. */
+function processorMs(): number {
+  const { user, system } = process.threadCpuUsage();
+  return (user + system) / 1_000;
 }
 
 function isNewcomer({ pod, seenAtMs }: Veth, nowMs: number): boolean {
