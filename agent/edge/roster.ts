@@ -195,12 +195,12 @@ export class Roster {
   }
 
   #updateAudiences(nowMs: number): void {
-    const startedAtMs = processorMs();
+    const [startedAtMs, usedMs] = [performance.now(), processorMs()];
     this.#changed.clear();
     const joins = gatherJoins(this.veths.all());
     for (const group of this.policy?.groups.values() ?? []) this.#setAudience(group, joins.get(group) ?? noJoins());
-    const tookMs = processorMs() - startedAtMs;
-    this.#refreshAtMs = tookMs > SLOW_REFRESH.ms ? nowMs + tookMs * (1 + SLOW_REFRESH.restFactor) : 0;
+    const [tookMs, isSlow] = [performance.now() - startedAtMs, processorMs() - usedMs > SLOW_REFRESH.ms];
+    this.#refreshAtMs = isSlow ? nowMs + tookMs * (1 + SLOW_REFRESH.restFactor) : 0;
   }
 
   #setAudience(group: EdgeGroup, joins: Joined): void {

@@ -46,7 +46,11 @@ describeFleet('a pod that sends too much', () => {
     ]) {
       const before = (await receivers[0].tally()).count;
       const sent = await flood(flooder, kind, address, 3_000);
-      if (counter) expect.soft(await bed.drops('a1', counter), counter).toBeGreaterThan(0);
+      // On a busy machine it takes longer to fill what must overflow.
+      for (let more = 3; counter && (await bed.drops('a1', counter)) === 0; more--) {
+        expect(more, counter).toBeGreaterThan(0);
+        await flood(flooder, kind, address, 3_000);
+      }
       await expectMore(500, ...receivers);
       const times = (await receivers[0].arrivals()).slice(before).map(([, atMs]) => atMs);
       const silenceMs = times.reduce((most, atMs, index) => Math.max(most, atMs - (times[index - 1] ?? atMs)), 0);
