@@ -3,6 +3,7 @@ import { AGENT_PORT } from '../client/wire.ts';
 import { UserError } from '../runtime/errors.ts';
 import type { ListenAddress } from '../runtime/http.ts';
 import { VERSION } from '../runtime/package.ts';
+import { printableLines } from './render/text.ts';
 import { within, withSimFlags } from './sim-flags.ts';
 
 // Each command loads its code when it runs, so that --help is quick and the agent never loads the Kubernetes client.
@@ -33,6 +34,7 @@ const output = (...formats: string[]): Option =>
 const program = new Command('grovecast')
   .description('IP multicast for Kubernetes pods. Installed as kubectl-grovecast, this is also a kubectl plugin.')
   .version(VERSION)
+  .configureOutput({ outputError: (text, write) => write(printableLines(text)) })
   .showHelpAfterError('(add --help for usage)');
 
 function withKubeconfig(command: Command): Command {
@@ -253,7 +255,7 @@ process.stdout.on('error', (error: NodeJS.ErrnoException) => process.exit(error.
 try {
   await program.parseAsync(commandFirst(process.argv.slice(2)), { from: 'user' });
 } catch (error) {
-  console.error(error instanceof UserError ? `grovecast: ${error.message}` : error);
+  console.error(error instanceof UserError ? `grovecast: ${printableLines(error.message)}` : error);
   process.exitCode = 1;
 }
 // Requests that lost a race, and raw sockets after a failed start, would otherwise keep the process alive.

@@ -18,13 +18,16 @@ interface Membership {
 }
 
 function filterAfter({ type, sources: listed }: GroupRecord, old: SourceFilter, continues: boolean): SourceFilter {
+  // Most records name no source, and these need no set.
+  if (listed.length === 0 && type !== RecordType.allow && type !== RecordType.block)
+    return type === RecordType.isExclude || type === RecordType.toExclude ? ANY_SOURCE : NO_SOURCE;
   const sources = new Set(listed);
   if (type === RecordType.block)
     return { ...old, sources: old.sources[old.isExclude ? 'union' : 'difference'](sources) };
   if (type === RecordType.isExclude || type === RecordType.toExclude) return { isExclude: true, sources };
   const named = { isExclude: false, sources };
-  const adds = type === RecordType.allow || (continues && sources.size > 0);
-  return adds ? mergeSources(old, named, MAX_SOURCES.ofGroup) : named;
+  const adds = type === RecordType.allow || continues;
+  return adds ? mergeSources(old, named, Number.POSITIVE_INFINITY) : named;
 }
 
 function membershipAfter(record: GroupRecord, known: Membership | undefined, nowMs: number): Membership {
@@ -46,7 +49,7 @@ const sourcesIn = (membership: Membership | undefined): number =>
   Math.max(membership?.filter.sources.size ?? 0, membership?.listing?.filter.sources.size ?? 0);
 
 const isSame = (a: SourceFilter, b: SourceFilter): boolean =>
-  a.isExclude === b.isExclude && a.sources.size === b.sources.size && a.sources.isSubsetOf(b.sources);
+  a === b || (a.isExclude === b.isExclude && a.sources.size === b.sources.size && a.sources.isSubsetOf(b.sources));
 
 /**
  * The groups that one pod has joined, with their source filters. A veth has one host behind it, so its reports are the whole truth,
@@ -55,6 +58,8 @@ const isSame = (a: SourceFilter, b: SourceFilter): boolean =>
 export class Memberships {
   readonly #byGroup = new Map<Address, Membership>();
   #sources = 0;
+  /** Records that have named too many sources. */
+  widened = 0;
 
   *all(): Generator<[Address, SourceFilter]> {
     for (const [group, { filter }] of this.#byGroup) yield [group, filter];
@@ -71,8 +76,10 @@ export class Memberships {
     const next = membershipAfter(record, known, nowMs);
     if (!known && this.#byGroup.size >= MAX_GROUPS && !isSame(next.filter, NO_SOURCE)) return 'overLimit';
     const room = Math.min(MAX_SOURCES.ofGroup, MAX_SOURCES.ofPod - this.#sources + sourcesIn(known));
-    if (sourcesIn(next) > room)
+    if (sourcesIn(next) > room) {
+      this.widened++;
       Object.assign(next, { filter: ANY_SOURCE, listing: next.listing && { ...next.listing, filter: ANY_SOURCE } });
+    }
     return this.#set(group, next) ? 'changed' : 'same';
   }
 

@@ -4,9 +4,15 @@ import type { FleetView, GroupView, Scope } from '../../bus/view.ts';
 import { messageOf, UserError } from '../../runtime/errors.ts';
 import { renderEvent } from '../render/events.ts';
 import { renderStatus } from '../render/status.ts';
-import { printable } from '../render/text.ts';
+import { printable, printableJson, printableLines } from '../render/text.ts';
 import { treeAsDot, treeAsSvg, treeAsText } from '../render/tree.ts';
 import { type ConnectionFlags, type Fallback, type Oracle, openOracle } from './oracle.ts';
+
+/** JSON is YAML too, and can escape what the library leaves as it is. */
+function printableYaml(value: unknown): string {
+  const text = stringify(value);
+  return text === printableLines(text) ? text : printableJson(value, 2);
+}
 
 export interface Flags extends ConnectionFlags {
   namespace?: string;
@@ -20,7 +26,7 @@ const REMEMBERED_EVENTS = 4_000;
 export const warn = (text: string): void => console.error(printable(`grovecast: ${text}`));
 
 export function print<T>(value: T, format: string, renderers: Record<string, (value: T) => string>): void {
-  const render = renderers[format] ?? (format === 'yaml' ? stringify : (each: T) => JSON.stringify(each, null, 2));
+  const render = renderers[format] ?? (format === 'yaml' ? printableYaml : (each: T) => printableJson(each, 2));
   console.log(render(value).trimEnd());
 }
 
@@ -99,7 +105,7 @@ export async function events(group: string | undefined, flags: Flags): Promise<v
     const earlier = mayRepeat ? new Set(printed) : undefined;
     after = page.cursor;
     for (const event of page.events) {
-      const json = JSON.stringify(event);
+      const json = printableJson(event);
       if (earlier?.has(json)) continue;
       printed.add(json);
       if (printed.size > REMEMBERED_EVENTS) printed.delete(printed.values().next().value as string);

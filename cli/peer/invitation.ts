@@ -12,6 +12,8 @@ import { readFiles } from '../files.ts';
 const HEADING =
   '# Whoever has this file can act as either cluster toward the other. Pass it on privately, and delete it after use.\n';
 
+const MAX_BYTES = 16_384;
+
 const invitation = z.object({
   grovecastInvitation: z.literal(1, 'is not 1; use the release of grovecast that made it'),
   from: shortName,
@@ -36,9 +38,8 @@ export function writeInvitation(path: string, content: Invitation): void {
 
 /** No message quotes the file, which holds a key. */
 export async function readInvitation(path: string): Promise<Invitation> {
-  const documents = (await readFiles(path)).flatMap(([, bytes]) => [
-    ...parseAllDocuments(decodeManifest(bytes), { logLevel: 'error' }),
-  ]);
+  const small = (await readFiles(path)).filter(([, bytes]) => bytes.length <= MAX_BYTES);
+  const documents = small.flatMap(([, bytes]) => [...parseAllDocuments(decodeManifest(bytes), { logLevel: 'error' })]);
   const [found, ...more] = documents.filter((document) => document.has('grovecastInvitation'));
   if (!found) throw new UserError(`${path} holds no invitation from "grovecast peer invite"`);
   if (more.length > 0) throw new UserError(`${path} holds ${more.length + 1} invitations; accept one at a time`);

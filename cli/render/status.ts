@@ -55,7 +55,7 @@ export function renderStatus(view: FleetView): string {
           ]
         : []),
       ...pools.map(({ prefix, state }) => `Shared pool ${prefix}: ${state}`),
-    ],
+    ].map(printable),
   ];
   return sections
     .filter(({ length }) => length > 0)

@@ -53,6 +53,8 @@ describe('grovecast', () => {
     ['agent --nats 127.0.0.1:1 --state-dir unused --node *', '--node must be lower-case'],
     ['status --nats 127.0.0.1:1', 'cannot connect to NATS'],
     ['-n feeds --kubeconfig=missing tree ticks', 'cannot read the kubeconfig'],
+    ['\x1b[2J', "unknown command '\\x1b[2J'"],
+    ['operator --nats 127.0.0.1:1 --manifests \x1b[2J', 'and \\x1b[2J is none'],
     ['check 10.0.0.1', 'must be a multicast address or range'],
   ])('%s fails with its cause, and no stack trace', (line, cause) => {
     const { status, stderr } = run(line);
