@@ -139,9 +139,7 @@ export class Agent {
     this.#stopping = true;
     clearInterval(this.#heartbeat);
     await this.bus.close();
-    const lingerMs = await this.#continuity.release();
-    onReleased();
-    await this.#leave(lingerMs);
+    await this.#leave(await this.#continuity.release(onReleased));
     await this.#saved.settled();
     this.#log.info('handed over');
   }

@@ -137,10 +137,12 @@ export class DataPlane implements ClientHost {
   }
 
   /** Stops serving pods, and leaves what is set up for them as it is. Returns whether the node is the source of a `Reliable` stream. */
-  release(): boolean {
+  release(onReleased: () => void): boolean {
     let isSource = false;
     this.#isReleased = true;
     this.clients.close();
+    // Closing a packet socket takes the kernel tens of milliseconds, and a successor must not wait for that.
+    onReleased();
     this.edge.close();
     this.turn(() => {
       isSource = this.overlay?.stopReceiving() ?? false;

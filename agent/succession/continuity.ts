@@ -57,13 +57,13 @@ export class Continuity {
   }
 
   /** Ends all delivery, at a point from which the next agent can go on. Returns how long the node should stay on its trees. */
-  async release(): Promise<number> {
+  async release(onReleased = (): void => undefined): Promise<number> {
     const plane = this.#plane;
     this.#isStopping = true;
     clearTimeout(this.#timer);
     await within(CLEAN_MS, () => plane.overlay?.bookmarks().every(isClean) ?? true);
     if (plane.overlay) this.#last = { ...this.#present(), legacy: legacyOf(plane) };
-    return plane.release() ? LAST_REPAIRS_MS : 0;
+    return plane.release(onReleased) ? LAST_REPAIRS_MS : 0;
   }
 
   /** Call when the node has left its trees. */
