@@ -40,6 +40,8 @@ const EVENT_LEVELS: Partial<Record<EventBody['type'], 'warn' | 'info'>> = {
   peerChanged: 'info',
 };
 
+export const configPathIn = (stateDir: string): string => join(stateDir, 'config.json');
+
 export const busOf = ({ nats, node }: AgentOptions, log: Logger): Bus =>
   new Bus(nats, `grovecast agent ${node}`, log, { inbox: inboxOf(node) });
 
@@ -68,7 +70,7 @@ export class Agent {
     this.#node = node;
     this.#log = log;
     this.bus = busOf(options, log);
-    this.#saved = new StateFile(join(stateDir, 'config.json'), savedState, log);
+    this.#saved = new StateFile(configPathIn(stateDir), savedState, log);
     this.plane = new DataPlane(node, dataPath, log, {
       announce: (event) => this.#announce(event),
       locate: async (name) =>

@@ -1,3 +1,4 @@
+import { existsSync } from 'node:fs';
 import type { Server } from 'node:http';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { Registry } from 'prom-client';
@@ -7,30 +8,36 @@ import { messageOf } from '../runtime/errors.ts';
 import { listenOn, probeServer } from '../runtime/http.ts';
 import type { Logger } from '../runtime/log.ts';
 import { registerMetrics } from '../runtime/metrics.ts';
-import { Agent, type AgentOptions, busOf } from './agent.ts';
+import { Agent, type AgentOptions, busOf, configPathIn } from './agent.ts';
 import { AGENT_METRICS } from './metrics.ts';
 import { findPredecessor, type Predecessor, Vacancy } from './succession/handover.ts';
 
 const TURN_MS = { answer: 2_000, pause: 250 };
 const RELISTEN_MS = 50;
 
-/** A running agent is relieved only by one that the operator can reach. Returns the config, unless the other has gone meanwhile. */
+/**
+ * A running agent is relieved only by one that the operator can reach. One that crashes meanwhile has a config, and comes back, so it is
+ * waited for too unless this agent has one of its own.
+ */
 async function awaitTurn(
-  predecessor: Predecessor,
   options: AgentOptions,
   log: Logger,
-): Promise<NodeConfig | undefined> {
-  const { node } = options;
+): Promise<{ predecessor?: Predecessor | undefined; config?: NodeConfig | undefined }> {
+  const { node, runDir, stateDir } = options;
+  let predecessor = runDir === undefined ? undefined : await findPredecessor(runDir);
+  if (runDir === undefined || !predecessor) return {};
   const bus = busOf(options, log);
   log.info('another agent runs here; waiting for the operator to let this one take over');
   void bus.stayConnected(() => undefined);
-  let config: NodeConfig | undefined;
-  while (!config && !predecessor.isGone) {
-    config = (await bus.request(subjects.turn(node), { version: 1, node }, TURN_MS.answer))?.config;
-    if (!config) await sleep(TURN_MS.pause);
+  for (;;) {
+    const { config } = (await bus.request(subjects.turn(node), { version: 1, node }, TURN_MS.answer)) ?? {};
+    if (predecessor?.isGone !== false) predecessor = await findPredecessor(runDir);
+    if (config || (!predecessor && existsSync(configPathIn(stateDir)))) {
+      void bus.close();
+      return { predecessor, config };
+    }
+    await sleep(TURN_MS.pause);
   }
-  void bus.close();
-  return config;
 }
 
 /** With a folder for handovers, a port that is taken means an agent that cannot hand over, and will be stopped. */
@@ -55,8 +62,7 @@ export async function runAgent(options: AgentOptions, log: Logger, shutdown: Pro
   const server = probeServer({ registry, unready });
 
   const begin = async (): Promise<Agent> => {
-    const predecessor = runDir === undefined ? undefined : await findPredecessor(runDir);
-    const config = predecessor && (await awaitTurn(predecessor, options, log));
+    const { predecessor, config } = await awaitTurn(options, log);
     predecessor?.relieve();
     await (predecessor?.released ?? takePort(server, options, log));
     agent = new Agent(options, log);

@@ -11,7 +11,7 @@ import {
 } from '@nats-io/transport-node';
 import { messageOf } from '../runtime/errors.ts';
 import type { Logger } from '../runtime/log.ts';
-import { connectionOptions } from './options.ts';
+import { connectionOptions, openOptions } from './options.ts';
 import { Assembler, PART_HEADER, split } from './parts.ts';
 import { INBOX, type Service, type Topic } from './subjects.ts';
 
@@ -27,6 +27,8 @@ export interface Access {
   inbox?: string;
   /** Takes the place of what the URL and the environment say. It is asked for each connection. */
   options?(): NodeConnectionOptions;
+  /** What to try if those fail. */
+  fallback?(options: NodeConnectionOptions): NodeConnectionOptions | undefined;
 }
 
 /**
@@ -37,17 +39,19 @@ export class Bus {
   /** Messages that did not match their schema. */
   rejected = 0;
   readonly #options: () => NodeConnectionOptions;
+  readonly #fallback: NonNullable<Access['fallback']>;
   readonly #inbox: string;
   readonly #log: Log | undefined;
   readonly #subscriptions: (() => void)[] = [];
   #connection: NatsConnection | undefined;
   #closed = false;
 
-  constructor(urls: string, name: string, log?: Log, { inbox = INBOX, options }: Access = {}) {
+  constructor(urls: string, name: string, log?: Log, { inbox = INBOX, options, fallback = openOptions }: Access = {}) {
     // Tokens and certificates are renewed in their files, which are checked now and read again for each connection.
     connectionOptions(urls, name);
     this.#options = () => ({ ...connectionOptions(urls, name), ...options?.() });
     this.#inbox = inbox;
+    this.#fallback = fallback;
     this.#log = log;
   }
 
@@ -57,9 +61,14 @@ export class Bus {
 
   /** Tries once, and throws on failure. */
   async connect(): Promise<NatsConnection> {
-    this.#connection = await connect(this.#options());
+    const options = this.#options();
+    const connection = await connect(options).catch((error: unknown) => {
+      const other = this.#fallback(options);
+      return other ? connect(other) : Promise.reject(error);
+    });
+    this.#connection = connection;
     for (const subscribe of this.#subscriptions) subscribe();
-    return this.#connection;
+    return connection;
   }
 
   /** Connects, and connects again after every failure, until `close`. */

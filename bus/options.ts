@@ -1,4 +1,4 @@
-import { readFileSync } from 'node:fs';
+import { existsSync, readFileSync } from 'node:fs';
 import { credsAuthenticator, type NodeConnectionOptions } from '@nats-io/transport-node';
 import { messageOf, UserError } from '../runtime/errors.ts';
 
@@ -15,6 +15,11 @@ function fileFrom(variable: string): Buffer | undefined {
   } catch (error) {
     throw new UserError(`cannot read the file that ${variable} names: ${messageOf(error)}`);
   }
+}
+
+/** While the file that NATS_OPEN_FILE names exists, the server may be one that has no TLS yet. It is then shown no token. */
+export function openOptions(options: NodeConnectionOptions): NodeConnectionOptions | undefined {
+  return existsSync(process.env.NATS_OPEN_FILE ?? '') ? { ...options, tls: null, token: undefined } : undefined;
 }
 
 /** Credentials come from the URL or from the NATS_… variables that the nats command also reads, or from NATS_TOKEN_FILE. */

@@ -18,6 +18,8 @@ import { Turns } from './turns.ts';
 export interface Source {
   /** Only one operator at a time may configure agents. */
   isLeader(): boolean;
+  /** False while the stored keys cannot be read, and agents had better keep those that they have. */
+  hasKeys?(): boolean;
   problems(): string[];
   /** Whether another agent will follow the one that is stopping on this node. */
   willReplaceAgent(node: string): Promise<boolean>;
@@ -167,7 +169,7 @@ export class Controller {
   }
 
   get maySend(): boolean {
-    return this.hasHeardAll && this.bus.connected && this.isLeader;
+    return this.hasHeardAll && this.bus.connected && this.isLeader && (this.#source.hasKeys?.() ?? true);
   }
 
   #replan(): void {

@@ -48,8 +48,9 @@ const node = z
       .prefault({}),
   })
   .transform(
-    ({ metadata: { name, labels }, status }): Node => ({
+    ({ metadata: { name, uid, labels }, status }): Node => ({
       name,
+      ...(uid && { uid }),
       labels: labels ?? {},
       address: sorted(status.addresses.filter(({ type }) => type === 'InternalIP').map(({ address }) => address))[0],
     }),

@@ -22,7 +22,13 @@ import type { Ledger } from './plan/peering/ledger.ts';
 import { Planner } from './plan/planner.ts';
 import type { Rotation } from './plan/rotation.ts';
 import { fleetOf } from './plan/settings.ts';
-import { daemonSetSpec, type PodTemplate, readAgentTemplate } from './reconcilers/agent-template.ts';
+import {
+  ABILITY_LABELS,
+  daemonSetSpec,
+  hasPodWithout,
+  type PodTemplate,
+  readAgentTemplate,
+} from './reconcilers/agent-template.ts';
 import { DaemonSetReconciler } from './reconcilers/daemon-set.ts';
 import { type Installation, loadRootSecret, ownedMetadata } from './reconcilers/installation.ts';
 import { StatusReconciler, SYNC_MS } from './reconcilers/status.ts';
@@ -62,6 +68,7 @@ class KubernetesOperator implements Source {
   readonly #statuses: StatusReconciler;
   readonly #daemonSet: DaemonSetReconciler | undefined;
   readonly #stores: { ledger: WatchedStore<Ledger>; rotation: WatchedStore<Rotation> };
+  #hasKeys = false;
   #peeringWatch: Promise<void> | undefined;
 
   constructor(parts: Parts, rootSecret: Buffer) {
@@ -76,6 +83,7 @@ class KubernetesOperator implements Source {
         this.controller.changed();
       }),
       rotation: rotationStore(client, installation, rootSecret, (rotation) => {
+        this.#hasKeys = true;
         this.#planner.setRotation(rotation);
         this.controller.changed();
       }),
@@ -87,7 +95,8 @@ class KubernetesOperator implements Source {
         installation,
         {
           isLeader: () => this.isLeader(),
-          wantedSpec: () => daemonSetSpec(template, fleetOf(this.#planner.objects).agent),
+          wantedSpec: () =>
+            daemonSetSpec(template, fleetOf(this.#planner.objects).agent, !this.#hasAgentWithout('handover')),
         },
         log,
       );
@@ -95,6 +104,10 @@ class KubernetesOperator implements Source {
 
   isLeader(): boolean {
     return this.#parts.election.isLeader;
+  }
+
+  hasKeys(): boolean {
+    return this.#hasKeys;
   }
 
   problems(): string[] {
@@ -130,11 +143,23 @@ class KubernetesOperator implements Source {
     this.controller.start();
     const timer = setInterval(() => this.#statuses.sync(), SYNC_MS);
     const stopKeeping = startKeepers(this.controller, this.#stores, this.#parts.log);
-    void this.#parts.guard?.run(() => this.isLeader(), signal);
+    void this.#parts.guard?.run(
+      () => this.isLeader(),
+      () => this.#hasAgentWithout('token'),
+      signal,
+    );
     await this.#parts.election.run(signal, () => this.#daemonSet?.trigger());
     clearInterval(timer);
     stopKeeping();
     await this.controller.stop();
+  }
+
+  #hasAgentWithout(ability: keyof typeof ABILITY_LABELS): boolean {
+    const { template, installation } = this.#parts;
+    return (
+      template !== undefined &&
+      hasPodWithout(ABILITY_LABELS[ability], template, installation.namespace, this.#planner.objects.Pod.values())
+    );
   }
 
   async #follow(subjects: Subject[], signal: AbortSignal): Promise<void> {
@@ -164,7 +189,8 @@ class KubernetesOperator implements Source {
     if (kind === 'MulticastGroup') this.#recordAddress(key, reading.object as MulticastGroup | undefined);
     this.#planner.put(kind, key, reading.object);
     this.controller.changed();
-    if (kind === 'OverlayFleet') this.#daemonSet?.trigger();
+    if (kind === 'OverlayFleet' || (kind === 'Pod' && key.startsWith(`${this.#parts.installation.namespace}/`)))
+      this.#daemonSet?.trigger();
   }
 
   #recordAddress(key: string, group: MulticastGroup | undefined): void {
@@ -184,7 +210,15 @@ export async function runOnKubernetes(
   const installation = { namespace: options.namespace ?? client.namespace, name: options.name };
   const { nats, guardNats, natsCertificateSeconds, natsReader = [] } = options;
   const guard = guardNats ? new NatsGuard(client, installation, nats, 1_000 * natsCertificateSeconds, log) : undefined;
-  const bus = new Bus(nats, 'grovecast operator', log, guard && { options: () => guard.options() });
+  const bus = new Bus(
+    nats,
+    'grovecast operator',
+    log,
+    guard && {
+      options: () => guard.options(),
+      fallback: (secure) => (guard.mayBePlain ? { ...secure, tls: null } : undefined),
+    },
+  );
   const server = new OperatorServer();
   registerMetrics(server.registry, KUBERNETES_METRICS, client.counters);
   await server.listen(options.listen);

@@ -7,7 +7,7 @@ import type { EdgeGroup } from '../edge/policy.ts';
 const count = z.int().min(0);
 const address = z.union([z.int32(), z.string().length(16)]);
 const layerMark = z.object({ layer: z.int().min(0).max(7), next: count, ahead: count, isTorn: z.boolean() });
-const feedMark = z.object({ id: count, joinedAtMs: z.number(), layers: z.array(layerMark) });
+const feedMark = z.object({ id: count, joinedAtMs: z.number(), layers: z.array(layerMark), isLive: z.boolean() });
 
 /** Exact, and so written only by an agent that has stopped delivering. */
 const legacy = z.object({

@@ -1,4 +1,4 @@
-/** The Secret of the bundled NATS. The server mounts `tls.crt`, `tls.key`, `ca.crt` and `auth.conf`, and the operator reads the rest. */
+/** The Secret of the bundled NATS. The server mounts `tls.crt`, `tls.key`, `ca.crt`, `auth.conf` and `tls.conf`, and the operator reads the rest. */
 import { nkeys } from '@nats-io/transport-node';
 import { z } from 'zod';
 import { expiryOf, selfSigned } from './certificate.ts';
@@ -6,6 +6,11 @@ import { expiryOf, selfSigned } from './certificate.ts';
 const DAY_MS = 86_400_000;
 /** A certificate outlasts its turn by this, in case no operator runs then. */
 const MARGIN_MS = 30 * DAY_MS;
+
+/** The longest that agents without a token are waited for. One on a dead node may never be replaced. */
+const OPEN_MS = 3_600_000;
+const TLS_CONFIG = `tls: ${JSON.stringify({ cert_file: '/etc/nats/secret/tls.crt', key_file: '/etc/nats/secret/tls.key', timeout: 4 })}\n`;
+const OPEN_CONFIG = '# No TLS, until all agents can use it.\n';
 
 export const ACCOUNT = 'GROVECAST';
 export const PING_SUBJECT = '$SYS.REQ.SERVER.PING.VARZ';
@@ -20,6 +25,7 @@ export const credentials = z
     'issuer.nk': z.string(),
     'system.nk': z.string(),
     'auth.conf': z.string(),
+    'tls.conf': z.string(),
     'tls.crt': pem,
     'tls.key': pem,
     'next.crt': pem,
@@ -27,6 +33,8 @@ export const credentials = z
     /** The last, the present and the next. So clients trust each long before the server shows it. */
     'ca.crt': pem,
     renewed: z.iso.datetime(),
+    /** Since when there have been agents that have no token. Empty: there are none. */
+    opened: z.string(),
   })
   .catchall(z.string());
 
@@ -63,6 +71,8 @@ export function newCredentials(terms: Terms, nowMs: number): Credentials {
     'issuer.nk': seedOf(issuer),
     'system.nk': seedOf(system),
     'auth.conf': serverConfig(operator.getPublicKey(), issuer.getPublicKey(), system.getPublicKey()),
+    'tls.conf': TLS_CONFIG,
+    opened: '',
     'tls.crt': current.certificate,
     'tls.key': current.key,
     'next.crt': next.certificate,
@@ -86,4 +96,16 @@ export function renewed(old: Credentials, terms: Terms, nowMs: number): Credenti
     'ca.crt': old['tls.crt'] + old['next.crt'] + next.certificate,
     renewed: new Date(nowMs).toISOString(),
   };
+}
+
+export const isOpen = (known: Credentials): boolean => known['tls.conf'] === OPEN_CONFIG;
+
+/**
+ * Agents that know neither TLS nor tokens must hear the operator until they have been replaced, or their trees and the new agents' would part.
+ * So the server stays as open as it was for them. Undefined if that needs no change.
+ */
+export function accommodated(old: Credentials, hasOldAgents: boolean, nowMs: number): Credentials | undefined {
+  const opened = hasOldAgents ? old.opened || new Date(nowMs).toISOString() : '';
+  const config = nowMs - Date.parse(opened) < OPEN_MS ? OPEN_CONFIG : TLS_CONFIG;
+  return opened === old.opened && config === old['tls.conf'] ? undefined : { ...old, opened, 'tls.conf': config };
 }

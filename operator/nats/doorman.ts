@@ -1,6 +1,6 @@
 import { hash } from 'node:crypto';
 import { z } from 'zod';
-import { ALL_EVENTS, rightsOf } from '../../bus/subjects.ts';
+import { ALL_EVENTS, ALL_SUBJECTS, INBOX, rightsOf } from '../../bus/subjects.ts';
 import { messageOf } from '../../runtime/errors.ts';
 import type { KubeClient } from '../kube/client.ts';
 import type { Installation } from '../reconcilers/installation.ts';
@@ -9,7 +9,12 @@ import { claimsOf, type Pass } from './callout.ts';
 /** A token for this is of no use at the API server, and the API server's is of none here. */
 export const AUDIENCE = 'grovecast';
 
-const MAX_REVIEWS = 64;
+/** For a client without a token, while the server is open. It soon has to ask again. */
+const EVERYTHING = [ALL_SUBJECTS, `${INBOX}.>`];
+export const OPEN_PASS: Pass = { name: 'anyone', publish: EVERYTHING, subscribe: EVERYTHING, seconds: 30 };
+
+/** At a time. Anyone can have a forged token reviewed, and must not keep the agents waiting. */
+const MAX_REVIEWS = { all: 256, ofHost: 2 };
 const REVIEW_TIMEOUT_MS = 3_000;
 /** For so long an agent gets in again without the API server, as after a restart of NATS. */
 const MEMORY_MS = 300_000;
@@ -34,7 +39,8 @@ export class Doorman {
   readonly #readers: string[];
   readonly #nodeOf: (pod: string) => string | undefined;
   readonly #admitted = new Map<string, { pass: Pass; untilMs: number }>();
-  #reviews = 0;
+  /** The address of each client whose token is being reviewed. */
+  readonly #reviews: string[] = [];
 
   /** `readers` are `namespace/name`. `nodeOf` knows the pods of the operator's namespace, for API servers that do not name the node. */
   constructor(
@@ -50,17 +56,21 @@ export class Doorman {
   }
 
   /** Returns the reason if the token is refused. */
-  async admit(token: string): Promise<Pass | string> {
+  async admit(token: string, host: string): Promise<Pass | string> {
     const claimed = subjectClaim.safeParse(claimsOf(token)).data?.sub ?? '';
     if (claimed !== this.#agent && !this.#readers.includes(claimed)) return "the token is not an agent's or a reader's";
     const [digest, nowMs] = [hash('sha256', token), performance.now()];
     for (const [each, { untilMs }] of this.#admitted) if (nowMs >= untilMs) this.#admitted.delete(each);
     const known = this.#admitted.get(digest);
     if (known) return known.pass;
-    if (this.#reviews >= MAX_REVIEWS) return 'too many tokens are being reviewed';
-    this.#reviews++;
+    if (
+      this.#reviews.length >= MAX_REVIEWS.all ||
+      this.#reviews.filter((each) => each === host).length >= MAX_REVIEWS.ofHost
+    )
+      return 'too many tokens are being reviewed';
+    this.#reviews.push(host);
     const pass = await this.#review(token).catch((error: unknown) => `cannot review the token: ${messageOf(error)}`);
-    this.#reviews--;
+    this.#reviews.splice(this.#reviews.indexOf(host), 1);
     if (typeof pass !== 'string') this.#admitted.set(digest, { pass, untilMs: nowMs + MEMORY_MS });
     return pass;
   }

@@ -1,4 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
+import { isDeepStrictEqual } from 'node:util';
 import { type NodeConnectionOptions, nkeyAuthenticator } from '@nats-io/transport-node';
 import type { Bus } from '../../bus/bus.ts';
 import { messageOf } from '../../runtime/errors.ts';
@@ -8,8 +9,16 @@ import type { Subject } from '../kube/informer.ts';
 import type { OwnObject } from '../kube/own-object.ts';
 import { type Installation, ownObject } from '../reconcilers/installation.ts';
 import { answerCallout, CALLOUT_SUBJECT } from './callout.ts';
-import { type Credentials, credentials, newCredentials, renewed, type Terms } from './credentials.ts';
-import type { Doorman } from './doorman.ts';
+import {
+  accommodated,
+  type Credentials,
+  credentials,
+  isOpen,
+  newCredentials,
+  renewed,
+  type Terms,
+} from './credentials.ts';
+import { type Doorman, OPEN_PASS } from './doorman.ts';
 import { reloadStale } from './reload.ts';
 
 const STEP_MS = 500;
@@ -18,7 +27,7 @@ const RELOAD_MS = 10_000;
 /** Makes and renews the bundled NATS's Secret and the ConfigMap by which clients trust it, and decides who may connect. */
 export class NatsGuard {
   readonly subjects: Subject[];
-  problem: string | undefined;
+  #problem: string | undefined;
   readonly #urls: string;
   readonly #name: string;
   readonly #terms: Terms;
@@ -46,6 +55,21 @@ export class NatsGuard {
     this.#log = log;
   }
 
+  get problem(): string | undefined {
+    const notice =
+      'NATS is open to every pod until the agents that have no token are replaced, and for an hour at most';
+    return this.#problem ?? (this.#isOpen ? notice : undefined);
+  }
+
+  /** The server may go without TLS, as it does until it has reloaded. */
+  get mayBePlain(): boolean {
+    return this.#isOpen || this.#trust.data?.open !== undefined;
+  }
+
+  get #isOpen(): boolean {
+    return this.#credentials !== undefined && isOpen(this.#credentials);
+  }
+
   /** For the operator's own connection. */
   options(): NodeConnectionOptions {
     const { 'ca.crt': ca, 'operator.nk': seed } = this.#known();
@@ -54,17 +78,19 @@ export class NatsGuard {
 
   serve(bus: Bus, doorman: Doorman): void {
     bus.serveServer(CALLOUT_SUBJECT, (question) =>
-      answerCallout(question, this.#known()['issuer.nk'], (token) => doorman.admit(token)),
+      answerCallout(question, this.#known()['issuer.nk'], async (token, host) =>
+        token === '' && this.mayBePlain ? OPEN_PASS : doorman.admit(token, host),
+      ),
     );
   }
 
   /** Any replica may make the objects, since NATS cannot start without them. */
-  async run(isLeader: () => boolean, signal: AbortSignal): Promise<void> {
+  async run(isLeader: () => boolean, hasOldAgents: () => boolean, signal: AbortSignal): Promise<void> {
     while (!signal.aborted) {
-      const problem = await this.#step(isLeader()).then(() => undefined, messageOf);
-      if (problem && problem !== this.problem)
+      const problem = await this.#step(isLeader(), hasOldAgents()).then(() => undefined, messageOf);
+      if (problem && problem !== this.#problem)
         this.#log.error({ cause: problem }, "cannot keep NATS's certificates; retrying");
-      this.problem = problem;
+      this.#problem = problem;
       await sleep(problem ? RELOAD_MS : STEP_MS, undefined, { ref: false });
     }
   }
@@ -77,17 +103,24 @@ export class NatsGuard {
     );
   }
 
-  async #step(isLeader: boolean): Promise<void> {
+  async #step(isLeader: boolean, hasOldAgents: boolean): Promise<void> {
     if (!this.#secret.isCurrent || !this.#trust.isCurrent) return;
-    if (!this.#secret.data) return this.#secret.write(newCredentials(this.#terms, Date.now()));
+    const nowMs = Date.now();
+    if (!this.#secret.data) {
+      const fresh = newCredentials(this.#terms, nowMs);
+      return this.#secret.write(accommodated(fresh, hasOldAgents, nowMs) ?? fresh);
+    }
     const known = this.#known();
-    if (this.#trust.data?.['ca.crt'] !== known['ca.crt']) return this.#trust.write({ 'ca.crt': known['ca.crt'] });
-    const next = isLeader && renewed(known, this.#terms, Date.now());
+    const trust = { 'ca.crt': known['ca.crt'], ...(this.mayBePlain && { open: '' }) };
+    if (!isDeepStrictEqual(this.#trust.data, trust)) return this.#trust.write(trust);
+    if (!isLeader) return;
+    const next = accommodated(known, hasOldAgents, nowMs) ?? renewed(known, this.#terms, nowMs);
     if (next) return this.#secret.write(next);
-    if (!isLeader || performance.now() < this.#reloadAtMs) return;
+    if (performance.now() < this.#reloadAtMs) return;
     this.#reloadAtMs = performance.now() + RELOAD_MS;
     // The operator's own connection reports a NATS that is down.
-    const reloaded = await reloadStale(this.#urls, known).catch(() => 0);
-    if (reloaded > 0) this.#log.info({ servers: reloaded }, 'asked NATS to load its new certificate');
+    const reloaded = await reloadStale(this.#urls, known).catch(() => undefined);
+    if (reloaded) this.#log.info({ servers: reloaded }, 'asked NATS to read its files again');
+    if (reloaded === 0 && !isOpen(known) && this.mayBePlain) await this.#trust.write({ 'ca.crt': known['ca.crt'] });
   }
 }

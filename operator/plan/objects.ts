@@ -14,6 +14,7 @@ export interface Namespace {
 /** What the planner needs of a Node. */
 export interface Node {
   name: string;
+  uid?: string | undefined;
   labels: Labels;
   /** Its first InternalIP, of IPv4 if it has one. */
   address: string | undefined;

@@ -12,7 +12,7 @@ const generation = z.object({
   epoch: z.int().min(0),
   /** All its keys are derived from this. Absent: from the root secret, as by releases that did not change keys. */
   seed: z.base64().length(44).optional(),
-  /** The nodes that have been given it, each as its name's lot. */
+  /** The nodes that have been given it, each as the lot of its name and uid. */
   holders: z.array(z.int()),
 });
 
@@ -49,7 +49,9 @@ export function nextRotation(
   newSeed: () => string,
 ): Rotation | undefined {
   const stored = situation.plan.catalog.rotation;
-  const members = new Set(situation.plan.mesh.nodes.keys().map(lotOf));
+  const members = new Set(
+    situation.plan.mesh.nodes.keys().map((name) => lotOf(`${name}/${situation.objects.Node.get(name)?.uid ?? ''}`)),
+  );
   if (!stored) return { version: 1, current: { epoch: 0, holders: [...members] }, sinceMs: nowMs };
   const { current, sinceMs, next, previous } = stored;
   const lacks = (each: Generation | undefined): boolean =>

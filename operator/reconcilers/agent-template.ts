@@ -4,11 +4,17 @@ import { z } from 'zod';
 import { stringMap } from '../../crds/common.ts';
 import type { FleetSpec } from '../../crds/overlay-fleet.ts';
 import { messageOf, UserError } from '../../runtime/errors.ts';
+import type { Pod } from '../plan/objects.ts';
 
 const AGENT_CONTAINER = 'agent';
 
 /** A DaemonSet's selector cannot change, so it holds only the labels that no value of the chart changes. */
 const SELECTOR_LABELS = ['app.kubernetes.io/name', 'app.kubernetes.io/instance', 'app.kubernetes.io/component'];
+
+/** The chart marks the agents' pods with what they can do. Those of its first releases have neither. */
+export const ABILITY_LABELS = { token: 'grovecast.io/nats-token', handover: 'grovecast.io/handover' };
+/** An agent that fails soon after taking over halts the rollout. */
+const MIN_READY_SECONDS = 5;
 
 const podTemplate = z.object({
   metadata: z.looseObject({
@@ -21,7 +27,7 @@ const podTemplate = z.object({
   spec: z.looseObject({
     nodeSelector: stringMap.optional(),
     containers: z
-      .array(z.looseObject({ name: z.string(), args: z.array(z.string()).optional() }))
+      .array(z.looseObject({ name: z.string() }))
       .refine(
         (containers) => containers.some(({ name }) => name === AGENT_CONTAINER),
         `must hold one named ${AGENT_CONTAINER}`,
@@ -34,6 +40,7 @@ export type PodTemplate = z.infer<typeof podTemplate>;
 export interface DaemonSetSpec {
   selector: { matchLabels: Record<string, string> };
   updateStrategy: object;
+  minReadySeconds?: number;
   template: PodTemplate;
 }
 
@@ -46,16 +53,33 @@ export function readAgentTemplate(path: string): PodTemplate {
   }
 }
 
+/** Whether any of the template's pods that exist lacks the label. */
+export function hasPodWithout(
+  label: string,
+  { metadata }: PodTemplate,
+  namespace: string,
+  pods: Iterable<Pod>,
+): boolean {
+  const isAgent = (pod: Pod): boolean =>
+    pod.namespace === namespace && SELECTOR_LABELS.every((key) => pod.labels[key] === metadata.labels[key]);
+  return Iterator.from(pods).some((pod) => isAgent(pod) && !pod.finished && !(label in pod.labels));
+}
+
 /** The chart's template, with the OverlayFleet's changes. */
-export function daemonSetSpec({ metadata, spec }: PodTemplate, changes: FleetSpec['agent'] = {}): DaemonSetSpec {
+export function daemonSetSpec(
+  { metadata, spec }: PodTemplate,
+  changes: FleetSpec['agent'] = {},
+  canAllHandOver = true,
+): DaemonSetSpec {
   const { labels, annotations, nodeSelector, resources, ...replaced } = changes;
   const matchLabels = Object.fromEntries(SELECTOR_LABELS.map((key) => [key, metadata.labels[key] as string]));
   // Two agents can be on a node only if the new one takes the ports over from the old.
-  const handsOver = spec.containers.some(({ args }) => args?.includes('--run-dir'));
+  const handsOver = canAllHandOver && ABILITY_LABELS.handover in metadata.labels;
   const rollingUpdate = handsOver ? { maxUnavailable: 0, maxSurge: '10%' } : { maxUnavailable: '10%', maxSurge: 0 };
   return {
     selector: { matchLabels },
     updateStrategy: { type: 'RollingUpdate', rollingUpdate },
+    ...(handsOver && { minReadySeconds: MIN_READY_SECONDS }),
     template: {
       metadata: {
         ...metadata,

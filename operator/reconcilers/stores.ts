@@ -75,7 +75,7 @@ export function rotationStore(
     if (data?.root !== rootSecret.toString('latin1'))
       store.problem = `${name} has been deleted or replaced, so keys no longer change; restart the operator`;
     else if (text !== undefined && !read)
-      store.problem = `${name} has a damaged rotation, or one from a later release, so keys no longer change; remove that key from it`;
+      store.problem = `${name} has a damaged rotation, or one from a later release, so no agent gets new keys or, after a restart of the operator, any config; restore it, or delete the Secret and restart the operator`;
     else store.problem = void onChange(read);
   });
   const store: WatchedStore<Rotation> = {

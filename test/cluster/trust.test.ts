@@ -54,7 +54,7 @@ function visit({ host, ca, token, lines = [], isPlain = false }) {
   setTimeout(finish, 30_000);
 }
 
-describeIfAvailable('a default install', clusterUnavailable(), () => {
+describeIfAvailable('an install', clusterUnavailable(), () => {
   const site = useCluster();
   const node = (id, index, program, argument) => {
     const pod = site.pod(id, index, 'sleep 1');
@@ -90,12 +90,33 @@ describeIfAvailable('a default install', clusterUnavailable(), () => {
   };
 
   beforeAll(async () => {
-    await site.install('--set=nats.readers={feeds/default}');
+    await site.install('--set=nats.open=true,agent.handover=false');
     await site.namespaces('feeds');
     await site.cluster.apply([
       group('feeds/ticks', { address: '239.1.1.1', delivery: 'Reliable' }),
       ...[0, 1, 2].map((index) => node(`feeds/member-${index}`, index, member, PER_SECOND)),
     ]);
+    await expectFlowing();
+  });
+
+  test('that was open keeps its old agents in touch while they are replaced, and then closes', async () => {
+    const isOpen = async () => (await atNats({ isPlain: true })).includes('PONG');
+    await site.cluster.installChart(['--reset-values', '--set=nats.readers={feeds/default}']);
+    await until(
+      async () =>
+        expect(await site.plugin('status')).toMatch(/(\d+) of \1 nodes ready\nProblem: NATS is open to every pod/),
+      60_000,
+    );
+    await until(
+      async () => expect((await site.get(`configmap grovecast-nats-ca ${SYSTEM}`)).data).not.toHaveProperty('open'),
+      300_000,
+    );
+    expect(await isOpen()).toBe(false);
+    await site.agentsRolledOut();
+    await until(
+      async () => expect(await site.plugin('status')).toMatch(/^1 of 1 group ready, (\d+) of \1 nodes ready\n\n/),
+      60_000,
+    );
     await expectFlowing();
   });
 

@@ -333,7 +333,7 @@ describeFleet('clusters with the same pod range', () => {
       }`;
     expect(await west.core.run(process.execPath, ['-e', knock], { timeoutMs: 30_000 })).toBe('0\n');
     expect(await east.drops('a1', 'malformedFrame')).toBeGreaterThan(0);
-    expect((await east.query('events')).events.filter(({ way }) => way === 'udp')).toHaveLength(1);
+    await expectLink(east, west, { state: 'Up' });
   });
 
   test('go through the third within 2 s where all three allow it, work on when parted, and merge without duplicates', async () => {

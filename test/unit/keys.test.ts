@@ -176,6 +176,20 @@ describe('an agent that goes on from a bookmark', () => {
     },
   );
 
+  test('reports a gap if a source has gone meanwhile, unless it had gone before', () => {
+    const gapsAfter = (silenceMs) => {
+      const network = settled(names, [sender, target], { seed: SEED, delivery: 'Reliable' });
+      network.stream(sender, 500);
+      network.run(50);
+      network.crash(sender);
+      network.run(silenceMs);
+      replace(network, () => network.run(500));
+      network.run(20_000);
+      return network.received(target);
+    };
+    expect([gapsAfter(0), gapsAfter(3_000)]).toEqual([[{ layer: 0 }], []]);
+  });
+
   test('reports a gap for what the history has lost meanwhile', () => {
     const network = settled(names, [sender, target], {
       seed: SEED,

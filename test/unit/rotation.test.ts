@@ -1,6 +1,6 @@
 import { randomBytes, X509Certificate } from 'node:crypto';
 import { describe, expect, test } from 'vitest';
-import { credentials, newCredentials, renewed } from '../../operator/nats/credentials.ts';
+import { accommodated, credentials, isOpen, newCredentials, renewed } from '../../operator/nats/credentials.ts';
 import { laggards, nextRotation, OVERLAP_MS, rotation } from '../../operator/plan/rotation.ts';
 import { Turns } from '../../operator/turns.ts';
 import { group, nodeObject, podObject } from '../support/manifests.ts';
@@ -79,6 +79,13 @@ describe('keys', () => {
     expect([...new Set(steps)]).toEqual(['1,0', '1,', '1,2', '2,1', '2,']);
   });
 
+  test('are replaced when a node is made again under its name', () => {
+    const { planner, step } = fleet();
+    const reborn = nodeObject('c', '10.0.0.3');
+    put(planner, { ...reborn, metadata: { name: 'c', uid: 'second' } });
+    expect([step(1), step(2)].at(-1)).toEqual([0, 1]);
+  });
+
   test('wait for an agent of a release that cannot change them, and for a silent one only while it is awaited', () => {
     const { reports, step } = fleet();
     reports.set('c', {});
@@ -135,4 +142,23 @@ test("each of NATS's certificates is trusted for a period before and after its t
     true,
     undefined,
   ]);
+});
+
+test('NATS is open while there are agents without a token, for an hour at most', () => {
+  let known = newCredentials({ hosts: ['nats.example'], periodMs: DAY_MS }, 0);
+  const steps = [
+    [false, 0],
+    [true, 1],
+    [true, 60],
+    [true, 61],
+    [true, 500],
+    [false, 501],
+    [true, 502],
+    [false, 503],
+  ];
+  const states = steps.map(([hasOldAgents, minutes]) => {
+    known = credentials.parse(accommodated(known, hasOldAgents, minutes * 60_000) ?? known);
+    return isOpen(known);
+  });
+  expect(states).toEqual([false, true, true, false, false, false, true, false]);
 });

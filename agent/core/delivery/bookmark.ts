@@ -11,6 +11,8 @@ export interface FeedMark {
   /** On the source's clock. */
   joinedAtMs: number;
   layers: LayerMark[];
+  /** The source was still being heard, and so may have sent more. */
+  isLive: boolean;
 }
 
 export interface LayerMark {

@@ -9,7 +9,7 @@ import type { Bookmark, FeedMark } from './bookmark.ts';
 import { Feed, type FeedOwner } from './feed.ts';
 import { Repairs } from './repairs.ts';
 import { feedOf, nodeMarkOf } from './stamp.ts';
-import type { Terms } from './terms.ts';
+import { ANY_ORDER, isReliable, type Terms } from './terms.ts';
 
 /** A source that began this shortly before a bookmark may not have been heard by then. */
 const UNHEARD_MS = 1_000;
@@ -66,7 +66,7 @@ export class Delivery implements FeedOwner {
     if (this.joinedAtMs === undefined || this.terms.delivery !== 'Reliable') return undefined;
     const feeds = [
       ...this.#feeds.values().flatMap(({ bookmark }) => (bookmark ? [bookmark] : [])),
-      ...(this.#resumed?.feeds.values() ?? []),
+      ...(this.#resumed && this.context.nowMs <= this.#resumed.untilMs ? this.#resumed.feeds.values() : []),
     ];
     return { group: this.group, ageMs: Math.min(this.context.nowMs - this.joinedAtMs, UNHEARD_MS), feeds };
   }
@@ -133,6 +133,7 @@ export class Delivery implements FeedOwner {
 
   handleTick(refresh: boolean): void {
     const { host, nowMs } = this.context;
+    if (refresh && this.#resumed && nowMs > this.#resumed.untilMs) this.#giveUp(this.#resumed.feeds);
     if (this.#feeds.size === 0) return;
     let [shed, unsteady, rivals] = [0, 0, 0];
     for (const feed of this.#feeds.values()) {
@@ -159,5 +160,17 @@ export class Delivery implements FeedOwner {
     for (const feed of this.#feeds.values()) feed.close();
     this.#feeds.clear();
     this.shedLayers = this.unsteadyLayers = 0;
+  }
+
+  /** Sources that went away between two agents of this node have taken their last frames with them. */
+  #giveUp(marks: Map<number, FeedMark>): void {
+    const { host } = this.context;
+    for (const mark of marks.values().filter(({ isLive }) => isLive)) {
+      mark.isLive = false;
+      for (const { layer } of mark.layers.filter((each) => this.orders !== 0 && isReliable(this.terms, each.layer))) {
+        host.notify({ type: 'gap', group: this.group, layer, missed: undefined });
+        host.deliverGap(this.group, layer, undefined, ANY_ORDER);
+      }
+    }
   }
 }

@@ -67,7 +67,8 @@ export class Feed implements TrackOwner {
   }
 
   get bookmark(): FeedMark | undefined {
-    return this.#reception && { id: this.id, ...this.#reception.bookmark(this.tracks) };
+    const isLive = this.context.nowMs - this.heardAtMs < 2 * BEACON_INTERVAL_MS;
+    return this.#reception && { id: this.id, isLive, ...this.#reception.bookmark(this.tracks) };
   }
 
   get isBusy(): boolean {

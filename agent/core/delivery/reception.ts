@@ -29,7 +29,11 @@ export class Reception {
    * `joinedAtMs` is on the source's clock, and `layers` are where an earlier agent has left off. Nothing goes in order until
    * `mustWait` has once been false.
    */
-  constructor(audience: Audience, { joinedAtMs, layers }: Omit<FeedMark, 'id'>, mustWait: () => boolean) {
+  constructor(
+    audience: Audience,
+    { joinedAtMs, layers }: Pick<FeedMark, 'joinedAtMs' | 'layers'>,
+    mustWait: () => boolean,
+  ) {
     this.#resumed = layers;
     this.#mustWait = mustWait;
     this.#audience = audience;
@@ -83,7 +87,7 @@ export class Reception {
     this.#merger.drain();
   }
 
-  bookmark(tracks: Track[]): Omit<FeedMark, 'id'> {
+  bookmark(tracks: Track[]): Pick<FeedMark, 'joinedAtMs' | 'layers'> {
     const layers = tracks.flatMap(({ layer, next: known = 0 }) => {
       const [sequencer, waiting] = [this.#sequencers[layer], this.#merger.firstOf(layer)];
       const next = waiting?.sequence ?? sequencer?.next;

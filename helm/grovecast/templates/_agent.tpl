@@ -7,6 +7,12 @@
 metadata:
   labels:
     {{- include "grovecast.podLabels" (list . "agent") | nindent 4 }}
+    {{- if $guarded }}
+    grovecast.io/nats-token: "true"
+    {{- end }}
+    {{- if $handover }}
+    grovecast.io/handover: "true"
+    {{- end }}
   {{- with .Values.agent.podAnnotations }}
   annotations:
     {{- toYaml . | nindent 4 }}
@@ -67,6 +73,7 @@ spec:
         {{- if $guarded }}
         - {name: NATS_CA, value: /etc/nats-identity/ca.crt}
         - {name: NATS_TOKEN_FILE, value: /etc/nats-identity/token}
+        - {name: NATS_OPEN_FILE, value: /etc/nats-identity/open}
         {{- end }}
         {{- with .Values.agent.extraEnv }}{{ toYaml . | nindent 8 }}{{ end }}
       {{- $probes := include "grovecast.probes" (list $port "/readyz") | fromYaml }}

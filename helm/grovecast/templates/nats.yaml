@@ -22,7 +22,7 @@ data:
     http: "127.0.0.1:8222"
     # A token is longer than the default.
     max_control_line: 16384
-    tls: {{ toJson $tls }}
+    include "secret/tls.conf"
     include "secret/auth.conf"
     {{- if gt $replicas 1 }}
     {{- $mutual := merge (dict "ca_file" "/etc/nats/secret/ca.crt") $tls }}
@@ -109,7 +109,7 @@ spec:
               - secret:
                   name: {{ $name }}
                   items:
-                    {{- range list "tls.crt" "tls.key" "ca.crt" "auth.conf" }}
+                    {{- range list "tls.crt" "tls.key" "ca.crt" "auth.conf" "tls.conf" }}
                     - {key: {{ . }}, path: secret/{{ . }}}
                     {{- end }}
       {{- end }}
