@@ -139,6 +139,8 @@ describeFleet('delivery', () => {
   test('a capture of the underlay does not show the payload', async () => {
     const bed = await startBed(['a1', 'b1']);
     const { sender, receivers } = await startTicks(bed, 'a1', ['b1']);
+    // The capture counts frames, and a busy agent would hand all twenty to the kernel as one.
+    await bed.nodes.a1.space.ip('link set eth0 gso_max_segs 1');
     const capture = async (space) => {
       const child = space.spawn(process.execPath, [new URL('bed/capture.ts', import.meta.url).pathname]);
       await new Promise((resolve) => child.stderr.once('data', resolve));

@@ -30,16 +30,18 @@ function underWaySince(faults: Fault[], atMs: number): number {
   return Math.min(atMs, ...delaying.map(({ fromMs }) => fromMs)) - TRANSIT_MS;
 }
 
+/** A loss is reported only when the history has run out, so that of anything sent from this time on may be untold at `atMs`. */
+const unsettledSince = (faults: Fault[], atMs: number): number => underWaySince(faults, atMs - HISTORY_SECONDS * 1_000);
+
 const at = (node: string, faults: Fault[], ...kinds: string[]) =>
   faults.filter((fault) => fault.node === node && kinds.includes(fault.kind));
 
 /** A number counts for the first that applies. Each stands alone, and goes when the promise grows. */
 export const EXCUSES: Record<string, (missing: Missing) => boolean> = {
-  /** A loss is reported only when the history has run out, which a pod that leaves does not wait for. */
+  /** A pod that leaves does not wait for the last reports. */
   notJoined: ({ receiver: { joinedAtMs, leftAtMs = Number.POSITIVE_INFINITY }, hole, sentAtMs, faults }) =>
     (hole.first === 0 && sentAtMs < joinedAtMs + JOIN_MS) ||
-    (hole.passedAtMs > leftAtMs &&
-      (sentAtMs >= leftAtMs || sentAtMs >= underWaySince(faults, leftAtMs - HISTORY_SECONDS * 1_000))),
+    (hole.passedAtMs > leftAtMs && (sentAtMs >= leftAtMs || sentAtMs >= unsettledSince(faults, leftAtMs))),
 
   senderAgentDown: ({ sender, sentAtMs, faults }) =>
     at(sender.node, faults, 'kill', 'restart').some(({ fromMs, toMs }) => sentAtMs >= fromMs && sentAtMs <= toMs),
@@ -69,7 +71,7 @@ export const EXCUSES: Record<string, (missing: Missing) => boolean> = {
     at(node, faults, 'kill').some(
       ({ fromMs, toMs }) =>
         hole.passedAtMs >= fromMs &&
-        sentAtMs >= underWaySince(faults, fromMs) &&
+        sentAtMs >= unsettledSince(faults, fromMs) &&
         sentAtMs <= toMs + REJOIN_MS &&
         nodeGaps.some(
           (gap) =>
