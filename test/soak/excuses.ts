@@ -33,6 +33,13 @@ function underWaySince(faults: Fault[], atMs: number): number {
 /** A loss is reported only when the history has run out, so that of anything sent from this time on may be untold at `atMs`. */
 const unsettledSince = (faults: Fault[], atMs: number): number => underWaySince(faults, atMs - HISTORY_SECONDS * 1_000);
 
+/** As `underWaySince`, for a node that one fault of its own after another has kept behind. */
+function behindSince(node: string, faults: Fault[], atMs: number): number {
+  const own = faults.filter((fault) => fault.node === node);
+  const fromMs = underWaySince(own, atMs) + TRANSIT_MS;
+  return Math.min(underWaySince(faults, atMs), fromMs < atMs ? behindSince(node, own, fromMs) : atMs);
+}
+
 const at = (node: string, faults: Fault[], ...kinds: string[]) =>
   faults.filter((fault) => fault.node === node && kinds.includes(fault.kind));
 
@@ -51,13 +58,17 @@ export const EXCUSES: Record<string, (missing: Missing) => boolean> = {
     at(sender.node, faults, 'freeze').some(({ fromMs, toMs }) => sentAtMs >= fromMs && sentAtMs <= toMs),
 
   /** The receiver got nothing later from that agent, so it may not have heard of them. */
-  senderAgentsLastFrames: ({ sender, hole, sentAtMs, faults }) =>
+  senderAgentsLastFrames: ({ sender, receiver, hole, sentAtMs, faults }) =>
     at(sender.node, faults, 'kill', 'restart').some(
       ({ fromMs }) =>
         sentAtMs < fromMs &&
-        sentAtMs >= underWaySince(faults, fromMs) &&
-        (sender.sentAtMs[hole.last + 1] ?? fromMs) >= fromMs,
+        (sender.sentAtMs[hole.last + 1] ?? fromMs) >= fromMs &&
+        sentAtMs >= behindSince(receiver.node, faults, fromMs),
     ),
+
+  /** The same, where the group and its history have left the node with the tenant's last pod. */
+  groupsLastFrames: ({ sender: { groupLeftAtMs, sentAtMs: all }, hole, sentAtMs, faults }) =>
+    groupLeftAtMs !== undefined && hole.last === all.length - 1 && sentAtMs >= underWaySince(faults, groupLeftAtMs),
 
   interruptedGap: ({ receiver: { via, gaps }, hole, sentAtMs }) =>
     via === 'library' &&

@@ -22,7 +22,10 @@ const FRAGMENTS_BETWEEN_PARTS = 2;
  */
 function reportsFor({ via, node, tenant, gaps }: Receiver, nodeGaps: NodeGap[]) {
   const told = gaps.filter(({ cause }) => cause === 'lost');
-  const isNew = (gap) => !told.some(({ atMs }) => Math.abs(atMs - gap.atMs) <= SKEW_MS);
+  // A library that came back in between cannot have heard the earlier one.
+  const cameBack = (fromMs, toMs) =>
+    gaps.some(({ cause, atMs }) => cause === 'interrupted' && fromMs < atMs && atMs <= toMs);
+  const isNew = (gap) => !told.some(({ atMs }) => Math.abs(atMs - gap.atMs) <= SKEW_MS && !cameBack(gap.atMs, atMs));
   const ofNode = nodeGaps.filter((gap) => via === 'socket' && gap.node === node && gap.tenant === tenant && isNew(gap));
   return [...told, ...ofNode].map(({ atMs, missed }) => ({ atMs, missed: missed ?? Number.POSITIVE_INFINITY }));
 }

@@ -26,6 +26,8 @@ export interface Sender {
   via: 'socket' | 'library';
   /** It is there for the whole run. */
   isSteady: boolean;
+  /** When it left, if no pod of its tenant stays on its node. */
+  groupLeftAtMs?: number;
   /** By number. */
   sentAtMs: number[];
 }

@@ -56,9 +56,11 @@ function withHole({
   everywhere = false,
   faults = [],
   nodeGaps = [],
+  groupLeftAtMs,
   ...rest
 }) {
   const records = { ...flawless(), nodeGaps };
+  records.senders[0].groupLeftAtMs = groupLeftAtMs;
   records.faults.push(...faults);
   for (const receiver of records.receivers)
     if (everywhere || receiver.via === via) Object.assign(receiver, { runs: [...runs, ...two], ...rest });
@@ -117,6 +119,7 @@ describe("the soak's checker", () => {
     expect(rulesOf(check(withHole(hole), { anything: () => true }))).toEqual(['vacuous']);
   });
 
+  const LAST_100 = { runs: [run(0, COUNT - 101)], groupLeftAtMs: 600_000 };
   const EXCUSED = [
     ['notJoined', 'before the join', { runs: [run(100, COUNT - 1)], joinedAtMs: 1_000 }],
     ['notJoined', 'after leaving', { runs: [run(0, COUNT - 101)], leftAtMs: 599_000 }],
@@ -130,6 +133,20 @@ describe("the soak's checker", () => {
       { faults: [...fault('deaf', 'b1', 10_000, 12_000).faults, ...fault('kill', 'a1', 11_000, 11_000).faults] },
     ],
     [
+      'senderAgentsLastFrames',
+      'behind one fault after another',
+      {
+        faults: [
+          ...fault('deaf', 'b1', 10_000, 11_000).faults,
+          ...fault('restart', 'b1', 11_000, 16_000).faults,
+          ...fault('kill', 'a1', 17_000, 17_000).faults,
+        ],
+        runs: [run(0, 999), run(1_700, COUNT - 1)],
+        missing: 700,
+      },
+    ],
+    ['groupsLastFrames', 'behind a partition', { ...LAST_100, ...fault('deaf', 'a1', 598_000, 601_000) }],
+    [
       'gapAfterCrash',
       'once reported',
       { ...fault('kill', 'b1', 10_000, 11_000), ...logged({ missed: undefined, atMs: 12_000 }) },
@@ -142,7 +159,7 @@ describe("the soak's checker", () => {
 
   test.each(EXCUSED)('excuses by %s %s, and by no other rule', (rule, _when, hole) => {
     const { findings, excused } = check(withHole(hole));
-    expect([findings, excused[rule]]).toEqual([[], hole.everywhere ? 200 : 100]);
+    expect([findings, excused[rule]]).toEqual([[], hole.missing ?? (hole.everywhere ? 200 : 100)]);
     const { [rule]: _, ...others } = EXCUSES;
     expect(rulesOf(check(withHole(hole), others))).toContain('unreportedGap');
   });
@@ -157,6 +174,15 @@ describe("the soak's checker", () => {
     ['a gap in two parts', gapsOf(30, 70), { countedGap: 100 }],
     ['parts beside a larger gap', { two: without(1_000, 1_099, 'two'), ...gapsOf(30, 70, 100) }, { countedGap: 200 }],
     ['a gap for each source', { ...both, ...gapsOf(50, 100) }, { countedGap: 150 }],
+    [
+      "the node's gap from before the library was back",
+      {
+        ...logged(),
+        gaps: [...interrupted({ atMs: 11_050 }).gaps, ...told({ atMs: 11_100 }).gaps],
+        two: without(1_050, 1_099, 'two'),
+      },
+      { countedGap: 150 },
+    ],
     ['gaps of both kinds', { ...both, ...gapsOf(50, undefined) }, { countedGap: 50, uncountedGap: 100 }],
   ])('takes %s', (_what, hole, excused) => {
     expect(check(withHole(hole))).toMatchObject({ findings: [], excused });
@@ -213,6 +239,7 @@ describe("the soak's checker", () => {
       "a relay's kill": fault('kill', 'a2', 10_000, 11_000),
       "a sender's agent that was back": fault('kill', 'a1', 10_000, 10_900),
       'last frames on a sound network': fault('kill', 'a1', 11_000, 11_000),
+      "a group's last frames on a sound network": LAST_100,
       'last frames, if later ones came': { ...fault('kill', 'a1', 10_200, 10_200), runs: without(1_000, 1_005) },
       "a receiver's agent that was long back": fault('kill', 'b1', 8_000, 9_000),
       "a receiver's agent that had passed them over": {
