@@ -94,7 +94,7 @@ function forward(random, packet: Buffer, reassembly: Reassembly) {
   const mtu = 68 + random.below(100);
   const pieces = packet.length > mtu ? ip.fragment(packet, flags, mtu) : [packet];
   for (const piece of pieces) {
-    const whole = !ip.isIpv6(piece, 0) && ip.isFragment(piece, 0) && reassembly.add(piece);
+    const whole = !ip.isIpv6(piece, 0) && ip.isFragment(piece, 0) && reassembly.add(piece, 0);
     if (whole) assertWellFormed(whole);
   }
   if (ip.isIpv6(packet, 0)) return;
@@ -103,7 +103,7 @@ function forward(random, packet: Buffer, reassembly: Reassembly) {
 }
 
 function round(random, note) {
-  const [memberships, reassembly] = [new Memberships(), new Reassembly()];
+  const [memberships, reassembly] = [new Memberships(), new Reassembly({ bytes: 0 }, () => {})];
   for (let nowMs = 0; nowMs < 100_000; nowMs += 500) {
     const mutated = mutateBytes(random, mend(random.pick([ipv4, ipv6])(random)));
     const packet = chance(random, 0.85) ? mend(mutated) : mutated;

@@ -2,6 +2,7 @@
 import assert from 'node:assert/strict';
 import { Session } from '../../../agent/clients/session.ts';
 import { Counters } from '../../../agent/counters.ts';
+import { Allowance } from '../../../agent/edge/allowance.ts';
 import { checkedLength, isDatagram } from '../../../agent/edge/ip.ts';
 import { Policy } from '../../../agent/edge/policy.ts';
 import { encodeAddress, FrameReader, Kind } from '../../../client/wire.ts';
@@ -17,7 +18,7 @@ function hostOn(network, node: string, note) {
     groups: [{ id: GROUP, namespace: 'feeds', name: 'ticks', address: '239.1.1.1', layers: [], delivery: 'Ordered' }],
     pods: [{ namespace: 'feeds', name: 'pod', addresses: ['10.0.0.1'], sends: ['ticks'], receives: ['ticks'] }],
   });
-  const veth = { link: { index: 1 }, pod: policy.pods[0] };
+  const veth = { link: { index: 1 }, pod: policy.pods[0], allowance: new Allowance() };
   const publish = (_veth, packet, length) => {
     assert.ok(checkedLength(packet, 0, length) === length && isDatagram(packet, 0, length));
     for (const subscriber of policy.groups.get(GROUP).subscribers) subscriber.take(packet, 0, length, 0);
