@@ -22,10 +22,14 @@ const TRANSIT_MS = 500;
 const RECOVERY_MS = 4_000;
 const DELAYING = ['kill', 'restart', 'freeze', 'oneWay', 'deaf', 'loss'];
 
+/** A new agent begins to catch up only when it has its pods' joins. */
+const recoveredAt = ({ kind, toMs }: Fault): number =>
+  toMs + (kind === 'kill' || kind === 'restart' ? REJOIN_MS : 0) + RECOVERY_MS;
+
 /** What was sent from this time on may still have been under way at `atMs`. */
 function underWaySince(faults: Fault[], atMs: number): number {
   const delaying = faults.filter(
-    ({ kind, fromMs, toMs }) => DELAYING.includes(kind) && fromMs < atMs && toMs + RECOVERY_MS > atMs,
+    (fault) => DELAYING.includes(fault.kind) && fault.fromMs < atMs && recoveredAt(fault) > atMs,
   );
   return Math.min(atMs, ...delaying.map(({ fromMs }) => fromMs)) - TRANSIT_MS;
 }
@@ -33,11 +37,11 @@ function underWaySince(faults: Fault[], atMs: number): number {
 /** A loss is reported only when the history has run out, so that of anything sent from this time on may be untold at `atMs`. */
 const unsettledSince = (faults: Fault[], atMs: number): number => underWaySince(faults, atMs - HISTORY_SECONDS * 1_000);
 
-/** As `underWaySince`, for a node that one fault of its own after another has kept behind. */
-function behindSince(node: string, faults: Fault[], atMs: number): number {
-  const own = faults.filter((fault) => fault.node === node);
+/** As `underWaySince`, for a stream that one fault after another at its two ends has kept behind. */
+function behindSince(ends: string[], faults: Fault[], atMs: number): number {
+  const own = faults.filter((fault) => ends.includes(fault.node));
   const fromMs = underWaySince(own, atMs) + TRANSIT_MS;
-  return Math.min(underWaySince(faults, atMs), fromMs < atMs ? behindSince(node, own, fromMs) : atMs);
+  return Math.min(underWaySince(faults, atMs), fromMs < atMs ? behindSince(ends, own, fromMs) : atMs);
 }
 
 const at = (node: string, faults: Fault[], ...kinds: string[]) =>
@@ -63,7 +67,7 @@ export const EXCUSES: Record<string, (missing: Missing) => boolean> = {
       ({ fromMs }) =>
         sentAtMs < fromMs &&
         (sender.sentAtMs[hole.last + 1] ?? fromMs) >= fromMs &&
-        sentAtMs >= behindSince(receiver.node, faults, fromMs),
+        sentAtMs >= behindSince([sender.node, receiver.node], faults, fromMs),
     ),
 
   /** The same, where the group and its history have left the node with the tenant's last pod. */
