@@ -26,6 +26,7 @@ const podTemplate = z.object({
   }),
   spec: z.looseObject({
     nodeSelector: stringMap.optional(),
+    initContainers: z.array(z.looseObject({ name: z.string() })).optional(),
     containers: z
       .array(z.looseObject({ name: z.string() }))
       .refine(
@@ -90,6 +91,8 @@ export function daemonSetSpec(
         ...spec,
         ...replaced,
         nodeSelector: { ...spec.nodeSelector, ...nodeSelector },
+        // A pod's class of service and its share of a quota depend on these too.
+        ...(resources && { initContainers: spec.initContainers?.map((each) => ({ ...each, resources })) }),
         containers: spec.containers.map((each) =>
           resources && each.name === AGENT_CONTAINER ? { ...each, resources } : each,
         ),

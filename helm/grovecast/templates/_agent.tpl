@@ -80,6 +80,8 @@ spec:
       {{- if $handover }}
       {{- /* An agent that crashes as it starts must not count as ready because the old one answers for it. */}}
       {{- $_ := set $probes.readinessProbe "initialDelaySeconds" 5 }}
+      {{- /* The old one says "not ready" to both pods' probes. If its own pod became so, Kubernetes would delete it at once. */}}
+      {{- $_ := set $probes.readinessProbe "failureThreshold" 999999 }}
       {{- else }}
       ports:
         - {name: metrics, containerPort: {{ $port }}, protocol: TCP}
