@@ -25,6 +25,8 @@ type Log = Pick<Logger, 'info' | 'warn' | 'error'>;
 export interface Access {
   /** The prefix of the subjects on which answers come. */
   inbox?: string;
+  /** Longer messages are not taken. */
+  maxBytes?: number;
   /** Takes the place of what the URL and the environment say. It is asked for each connection. */
   options?(): NodeConnectionOptions;
   /** What to try if those fail. */
@@ -41,16 +43,23 @@ export class Bus {
   readonly #options: () => NodeConnectionOptions;
   readonly #fallback: NonNullable<Access['fallback']>;
   readonly #inbox: string;
+  readonly #maxBytes: number | undefined;
   readonly #log: Log | undefined;
   readonly #subscriptions: (() => void)[] = [];
   #connection: NatsConnection | undefined;
   #closed = false;
 
-  constructor(urls: string, name: string, log?: Log, { inbox = INBOX, options, fallback = openOptions }: Access = {}) {
+  constructor(
+    urls: string,
+    name: string,
+    log?: Log,
+    { inbox = INBOX, maxBytes, options, fallback = openOptions }: Access = {},
+  ) {
     // Tokens and certificates are renewed in their files, which are checked now and read again for each connection.
     connectionOptions(urls, name);
     this.#options = () => ({ ...connectionOptions(urls, name), ...options?.() });
     this.#inbox = inbox;
+    this.#maxBytes = maxBytes;
     this.#fallback = fallback;
     this.#log = log;
   }
@@ -176,7 +185,7 @@ export class Bus {
     handle: (message: T, envelope: Msg) => unknown,
     { queue, onNoResponders }: { queue?: string; onNoResponders?: () => void } = {},
   ): Subscription | undefined {
-    const assembler = new Assembler();
+    const assembler = new Assembler(this.#maxBytes);
     const receive = async (envelope: Msg): Promise<void> => {
       if (envelope.headers?.code === NO_RESPONDERS) return onNoResponders?.();
       const mark = envelope.headers?.get(PART_HEADER);

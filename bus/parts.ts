@@ -1,7 +1,8 @@
 /** A message above the server's payload limit travels in parts, each marked `id index count` in this header. */
 export const PART_HEADER = 'Grovecast-Part';
 
-const MAX_MESSAGE_BYTES = 256 * 2 ** 20;
+/** What may wait for its last part, on one subscription. A node that has been taken over must not fill the operator's memory. */
+export const MAX_BYTES = { toOperator: 32 * 2 ** 20, toOthers: 256 * 2 ** 20 };
 const MAX_UNFINISHED = 64;
 
 export function split(payload: Buffer, partBytes: number): Buffer[] {
@@ -12,7 +13,12 @@ export function split(payload: Buffer, partBytes: number): Buffer[] {
 /** NATS keeps one publisher's order, so a part out of turn means that one was lost, and the message with it. */
 export class Assembler {
   readonly #unfinished = new Map<string, Uint8Array[]>();
+  readonly #maxBytes: number;
   #bytes = 0;
+
+  constructor(maxBytes = MAX_BYTES.toOthers) {
+    this.#maxBytes = maxBytes;
+  }
 
   /** Returns the whole message once its last part has come. */
   add(mark: string, data: Uint8Array): Uint8Array | undefined {
@@ -24,7 +30,7 @@ export class Assembler {
     this.#unfinished.set(id, parts);
     for (const part of parts) this.#bytes += part.length;
     for (const oldest of this.#unfinished.keys()) {
-      if (this.#unfinished.size <= MAX_UNFINISHED && this.#bytes <= MAX_MESSAGE_BYTES) break;
+      if (this.#unfinished.size <= MAX_UNFINISHED && this.#bytes <= this.#maxBytes) break;
       this.#take(oldest);
     }
     return undefined;

@@ -49,6 +49,7 @@ export function startKeepers(
   controller: Controller,
   stores: { ledger: Store<Ledger>; rotation: Store<Rotation> },
   log: Logger,
+  isBusOpen = (): boolean => false,
 ): () => void {
   let silentSinceMs = new Map<string, number>();
   const rotate = (situation: Situation): Rotation | undefined => {
@@ -56,7 +57,8 @@ export function startKeepers(
     const silent = situation.plan.mesh.nodes.keys().filter((node) => !situation.reports.has(node));
     silentSinceMs = new Map(silent.map((node) => [node, silentSinceMs.get(node) ?? nowMs] as const).toArray());
     const isAwaited = (node: string): boolean => nowMs - (silentSinceMs.get(node) ?? nowMs) < PATIENCE_MS;
-    return nextRotation(situation, isAwaited, Date.now(), () => randomBytes(ROOT_SECRET_BYTES).toString('base64'));
+    const newSeed = (): string => randomBytes(ROOT_SECRET_BYTES).toString('base64');
+    return nextRotation(situation, isAwaited, Date.now(), newSeed, isBusOpen());
   };
   const timers = [
     keep('what peers have said', controller, stores.ledger, (situation) => nextLedger(situation, Date.now()), log),

@@ -1,6 +1,7 @@
 import { randomUUID } from 'node:crypto';
 import { hostname } from 'node:os';
 import { Bus } from '../bus/bus.ts';
+import { MAX_BYTES } from '../bus/parts.ts';
 import { isKind } from '../crds/kinds.ts';
 import type { MulticastGroup } from '../crds/multicast-group.ts';
 import { PEER_SECRET_TYPE } from '../crds/peering.ts';
@@ -142,7 +143,8 @@ class KubernetesOperator implements Source {
   async run(signal: AbortSignal): Promise<void> {
     this.controller.start();
     const timer = setInterval(() => this.#statuses.sync(), SYNC_MS);
-    const stopKeeping = startKeepers(this.controller, this.#stores, this.#parts.log);
+    const isBusOpen = (): boolean => this.#parts.guard?.mayBePlain ?? false;
+    const stopKeeping = startKeepers(this.controller, this.#stores, this.#parts.log, isBusOpen);
     void this.#parts.guard?.run(
       () => this.isLeader(),
       () => this.#hasAgentWithout('token'),
@@ -210,15 +212,13 @@ export async function runOnKubernetes(
   const installation = { namespace: options.namespace ?? client.namespace, name: options.name };
   const { nats, guardNats, natsCertificateSeconds, natsReader = [] } = options;
   const guard = guardNats ? new NatsGuard(client, installation, nats, 1_000 * natsCertificateSeconds, log) : undefined;
-  const bus = new Bus(
-    nats,
-    'grovecast operator',
-    log,
-    guard && {
+  const bus = new Bus(nats, 'grovecast operator', log, {
+    maxBytes: MAX_BYTES.toOperator,
+    ...(guard && {
       options: () => guard.options(),
       fallback: (secure) => (guard.mayBePlain ? { ...secure, tls: null } : undefined),
-    },
-  );
+    }),
+  });
   const server = new OperatorServer();
   registerMetrics(server.registry, KUBERNETES_METRICS, client.counters);
   await server.listen(options.listen);

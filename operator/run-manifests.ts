@@ -6,6 +6,7 @@ import { isDeepStrictEqual } from 'node:util';
 import { z } from 'zod';
 import { Bus } from '../bus/bus.ts';
 import { groupAddress } from '../bus/config.ts';
+import { MAX_BYTES } from '../bus/parts.ts';
 import { UserError } from '../runtime/errors.ts';
 import type { ListenAddress } from '../runtime/http.ts';
 import type { Logger } from '../runtime/log.ts';
@@ -49,7 +50,7 @@ export async function runFromManifests(
   if (!statSync(options.manifests, { throwIfNoEntry: false })?.isDirectory()) {
     throw new UserError(`--manifests must name a folder, and ${options.manifests} is none`);
   }
-  const bus = new Bus(options.nats, 'grovecast operator', log);
+  const bus = new Bus(options.nats, 'grovecast operator', log, { maxBytes: MAX_BYTES.toOperator });
   const server = new OperatorServer();
   await server.listen(options.listen);
 

@@ -22,6 +22,7 @@ const request = z.object({
     server_id: z.object({ id: z.string() }),
     user_nkey: z.string(),
     client_info: z.object({ host: z.string().default('') }),
+    client_tls: z.unknown().optional(),
     connect_opts: z.object({ auth_token: z.string().default('') }),
   }),
 });
@@ -47,15 +48,16 @@ function signed(seed: string, claims: object): string {
 export async function answerCallout(
   question: string,
   seed: string,
-  admit: (token: string, host: string) => Promise<Pass | string>,
+  admit: (token: string, host: string, isSecure: boolean) => Promise<Pass | string>,
 ): Promise<string> {
   const {
     server_id: server,
     user_nkey: sub,
     client_info: client,
+    client_tls: tls,
     connect_opts: options,
   } = request.parse(claimsOf(question)).nats;
-  const pass = await admit(options.auth_token, client.host);
+  const pass = await admit(options.auth_token, client.host, tls !== undefined);
   const iat = Math.floor(Date.now() / 1_000);
   const answer = (outcome: object): string =>
     signed(seed, { iat, sub, aud: server.id, nats: { ...outcome, type: 'authorization_response', version: 2 } });

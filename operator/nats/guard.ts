@@ -56,9 +56,10 @@ export class NatsGuard {
   }
 
   get problem(): string | undefined {
-    const notice =
-      'NATS is open to every pod until the agents that have no token are replaced, and for an hour at most';
-    return this.#problem ?? (this.#isOpen ? notice : undefined);
+    if (this.#problem || !this.mayBePlain) return this.#problem;
+    return this.#isOpen
+      ? 'NATS is open to every pod until the agents that have no token are replaced, and for an hour at most'
+      : 'NATS may be open to every pod until it shows its new certificate';
   }
 
   /** The server may go without TLS, as it does until it has reloaded. */
@@ -78,8 +79,9 @@ export class NatsGuard {
 
   serve(bus: Bus, doorman: Doorman): void {
     bus.serveServer(CALLOUT_SUBJECT, (question) =>
-      answerCallout(question, this.#known()['issuer.nk'], async (token, host) =>
-        token === '' && this.mayBePlain ? OPEN_PASS : doorman.admit(token, host),
+      answerCallout(question, this.#known()['issuer.nk'], async (token, host, isSecure) =>
+        // A server that has TLS has read the files that close it.
+        token === '' && this.mayBePlain && !isSecure ? OPEN_PASS : doorman.admit(token, host),
       ),
     );
   }

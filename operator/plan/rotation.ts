@@ -14,6 +14,8 @@ const generation = z.object({
   seed: z.base64().length(44).optional(),
   /** The nodes that have been given it, each as the lot of its name and uid. */
   holders: z.array(z.int()),
+  /** It has crossed a NATS that any pod could read. */
+  isExposed: z.boolean().optional(),
 });
 
 /** At most one of `next` and `previous` is present. */
@@ -47,6 +49,7 @@ export function nextRotation(
   isAwaited: (node: string) => boolean,
   nowMs: number,
   newSeed: () => string,
+  isBusOpen = false,
 ): Rotation | undefined {
   const stored = situation.plan.catalog.rotation;
   const members = new Set(
@@ -55,8 +58,12 @@ export function nextRotation(
   if (!stored) return { version: 1, current: { epoch: 0, holders: [...members] }, sinceMs: nowMs };
   const { current, sinceMs, next, previous } = stored;
   const lacks = (each: Generation | undefined): boolean =>
-    each !== undefined && !members.isSubsetOf(new Set(each.holders));
-  const joined = (each: Generation): Generation => ({ ...each, holders: [...members.union(new Set(each.holders))] });
+    each !== undefined && (!members.isSubsetOf(new Set(each.holders)) || (isBusOpen && !each.isExposed));
+  const joined = (each: Generation): Generation => ({
+    ...each,
+    holders: [...members.union(new Set(each.holders))],
+    ...(isBusOpen && { isExposed: true }),
+  });
   if (lacks(current) || lacks(next))
     return { ...stored, current: joined(current), ...(next && { next: joined(next) }) };
 
@@ -66,6 +73,7 @@ export function nextRotation(
     return { ...stored, previous: { ...previous, untilMs: nowMs + OVERLAP_MS } };
   if (previous) return nowMs >= (previous.untilMs ?? 0) ? { version: 1, current, sinceMs } : undefined;
   const { rotateSeconds } = keySettings.parse(fleetOf(situation.objects).keys ?? {});
-  const isDue = nowMs - sinceMs >= 1_000 * rotateSeconds || current.holders.length > members.size;
+  const isKnownToOthers = current.holders.length > members.size || (current.isExposed && !isBusOpen);
+  const isDue = nowMs - sinceMs >= 1_000 * rotateSeconds || isKnownToOthers;
   return isDue ? { ...stored, next: { epoch: current.epoch + 1, seed: newSeed(), holders: [...members] } } : undefined;
 }

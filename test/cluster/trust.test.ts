@@ -72,6 +72,7 @@ describeIfAvailable('an install', clusterUnavailable(), () => {
   const atNats = async (options) =>
     inPod(visit, { host: (await site.pods('nats'))[0].status.podIP, ca: await trusted(), ...options });
   const tokenOf = async (line) => (await site.kubectl(`create token ${line}`)).trim();
+  const epoch = async () => JSON.parse(await site.plugin('status -o json')).keys.epoch;
   const tallies = () =>
     Promise.all(
       [0, 1, 2].map(async (index) => JSON.parse(await site.kubectl(`logs member-${index} -n feeds --tail=1`))),
@@ -112,6 +113,7 @@ describeIfAvailable('an install', clusterUnavailable(), () => {
       300_000,
     );
     expect(await isOpen()).toBe(false);
+    await until(async () => expect(await epoch()).toBe(1), 60_000);
     await site.agentsRolledOut();
     await until(
       async () => expect(await site.plugin('status')).toMatch(/^1 of 1 group ready, (\d+) of \1 nodes ready\n\n/),
@@ -196,6 +198,31 @@ describeIfAvailable('an install', clusterUnavailable(), () => {
     expect(await site.plugin('links')).toContain(' Up ');
   });
 
+  test('keeps an old agent for as long as its successor cannot reach the operator', async () => {
+    const old = await site.pods('agent');
+    const { replicas } = (await site.get(`deployment grovecast-operator ${SYSTEM}`)).spec;
+    await site.kubectl(`scale deployment grovecast-operator ${SYSTEM} --replicas=0`);
+    await until(async () => expect(await site.pods('operator')).toEqual([]), 60_000);
+    await site.kubectl(`rollout restart daemonset grovecast-agent ${SYSTEM}`);
+    // Three would make the pod unready by default.
+    await until(async () => {
+      const { items } = await site.get(`events ${SYSTEM} --field-selector=reason=Unhealthy`);
+      const ofOld = items.filter(({ involvedObject }) =>
+        old.some(({ metadata }) => metadata.uid === involvedObject.uid),
+      );
+      expect(Math.max(...ofOld.map(({ count }) => count))).toBeGreaterThan(6);
+    }, 120_000);
+    const staying = (await site.pods('agent')).filter(({ metadata }) => !metadata.deletionTimestamp);
+    expect(staying.map(({ metadata }) => metadata.uid)).toEqual(
+      expect.arrayContaining(old.map(({ metadata }) => metadata.uid)),
+    );
+    await expectFlowing();
+    await site.kubectl(`scale deployment grovecast-operator ${SYSTEM} --replicas=${replicas}`);
+    await site.agentsRolledOut();
+    await until(async () => expect(await site.pods('agent')).toHaveLength(old.length), 60_000);
+    await expectFlowing();
+  });
+
   test('loses only what is sent on a node during its handover in a rolling upgrade, and nothing to new keys and certificates', async () => {
     const before = await tallies();
     const serial = async () => (await atNats({})).split('\n')[0];
@@ -209,10 +236,7 @@ describeIfAvailable('an install', clusterUnavailable(), () => {
     );
     await site.agentsRolledOut();
     await site.cluster.apply(overlayFleet('default', { keys: { rotateSeconds: 5 } }));
-    await until(
-      async () => expect(JSON.parse(await site.plugin('status -o json')).keys.epoch).toBeGreaterThan(0),
-      60_000,
-    );
+    await until(async () => expect(await epoch()).toBeGreaterThan(1), 60_000);
     await until(async () => expect(await serial()).not.toBe(first), 240_000);
     await site.kubectl(`delete pod grovecast-nats-0 ${SYSTEM}`);
     await until(

@@ -21,7 +21,18 @@ test.each(
     bus: ['crds', 'runtime', 'zod', '@nats-io', 'node:'],
     'agent/core': [],
     client: ['node:'],
-    agent: ['bus', 'client/wire.ts', 'crds/ip.ts', 'runtime', 'zod', 'koffi', 'sodium-native', 'prom-client', 'node:'],
+    agent: [
+      'bus',
+      'client/wire.ts',
+      'client/outbox.ts',
+      'crds/ip.ts',
+      'runtime',
+      'zod',
+      'koffi',
+      'sodium-native',
+      'prom-client',
+      'node:',
+    ],
     'operator/plan': ['bus', 'crds', 'zod', 'node:crypto', 'node:util'],
     sim: ['agent/core', 'operator/plan', 'node:crypto'],
     operator: ['bus', 'crds', 'runtime', 'zod', 'yaml', 'prom-client', '@kubernetes', '@nats-io', 'node:'],
@@ -79,4 +90,10 @@ test('a bus message in parts is whole again, unless a part is lost', () => {
   const [assembler, parts] = [new Assembler(), split(Buffer.from('abcdefgh'), 3)];
   const feed = (id, indexes) => indexes.map((index) => assembler.add(`${id} ${index} 3`, parts[index])?.toString());
   expect([...feed('a', [0, 1]), ...feed('b', [0, 2]), ...feed('a', [2])]).toEqual([...Array(4), 'abcdefgh']);
+});
+
+test('a bus message in parts is given up when too much of it is waiting', () => {
+  const parts = split(Buffer.from('abcdefgh'), 3);
+  const last = (assembler) => parts.map((part, index) => assembler.add(`a ${index} 3`, part)?.toString()).at(-1);
+  expect([6, 5].map((maxBytes) => last(new Assembler(maxBytes)))).toEqual(['abcdefgh', undefined]);
 });

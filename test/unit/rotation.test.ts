@@ -23,8 +23,8 @@ function fleet() {
       reports.set(node, { epochs: [of(node).epoch ?? 0, ...(of(node).spare ? [of(node).spare.epoch] : [])] });
   };
   /** Returns the epochs that agents are given afterwards. */
-  const step = (nowMs, isAwaited = () => true) => {
-    const next = nextRotation(situation(), isAwaited, nowMs, () => randomBytes(32).toString('base64'));
+  const step = (nowMs, isAwaited = () => true, isBusOpen = false) => {
+    const next = nextRotation(situation(), isAwaited, nowMs, () => randomBytes(32).toString('base64'), isBusOpen);
     if (next) planner.setRotation(rotation.parse(JSON.parse(JSON.stringify(next))));
     planner.replan();
     return [of('a').epoch ?? 0, of('a').spare?.epoch];
@@ -35,6 +35,16 @@ function fleet() {
 }
 
 describe('keys', () => {
+  test('that have crossed an open NATS are replaced when it closes, and once', () => {
+    const { confirm, step } = fleet();
+    for (const nowMs of [1, 2]) expect(step(nowMs, undefined, true)).toEqual([0, undefined]);
+    const epochs = [3, 4, 5, 5 + OVERLAP_MS, 6 + OVERLAP_MS].map((nowMs) => {
+      confirm(...NODES);
+      return String(step(nowMs));
+    });
+    expect(epochs).toEqual(['0,1', '1,0', '1,0', '1,', '1,']);
+  });
+
   test('are replaced after a day, each step when all agents have taken the last, and go only to nodes that serve the group', () => {
     const { of, confirm, step, situation } = fleet();
     const first = of('a');
