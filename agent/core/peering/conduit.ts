@@ -91,7 +91,7 @@ export class Conduit {
     return this.#pieces.add({ source: 0, piece, payload })?.payload;
   }
 
-  expire(): void {
-    this.#pieces.expire();
+  expire(nowMs: number): void {
+    this.#pieces.expire(nowMs);
   }
 }

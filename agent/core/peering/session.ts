@@ -166,7 +166,7 @@ export class Session implements Peer {
     const { prober, neighbor } = this.link;
     this.link.keepAt(isBrisk ? Pace.brisk : Pace.steady);
     this.#links.handleTick(refresh);
-    if (refresh) this.#conduit.expire();
+    if (refresh) this.#conduit.expire(this.#base.nowMs);
     if (this.#window?.handleTick(prober.recentMs, neighbor.queue.bytes > 0)) neighbor.controller.handleBlockage();
     if (this.#repeats > 0) {
       this.#repeats--;

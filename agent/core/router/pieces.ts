@@ -1,11 +1,11 @@
-import { MAX_FRAME_BYTES, MAX_PARTIAL_ROUTED } from '../constants.ts';
+import { MAX_FRAME_BYTES, MAX_PARTIAL_ROUTED, REFRESH_MS } from '../constants.ts';
 import type { Host } from '../host.ts';
 import type { Packet } from './label.ts';
 
 /** Puts packets together that were too long for one frame. When too many wait for lost pieces, the oldest is given up. */
 export class Pieces {
   readonly #host: Host;
-  readonly #partials = new Map<string, { payloads: Map<number, Buffer>; bytes: number; isOld: boolean }>();
+  readonly #partials = new Map<string, { payloads: Map<number, Buffer>; bytes: number; untilMs?: number }>();
 
   constructor(host: Host) {
     this.#host = host;
@@ -16,7 +16,7 @@ export class Pieces {
     const { source, piece, payload } = packet;
     if (!piece) return packet;
     const key = `${source}/${piece.serial}/${piece.count}`;
-    const partial = this.#partials.get(key) ?? { payloads: new Map(), bytes: 0, isOld: false };
+    const partial = this.#partials.get(key) ?? { payloads: new Map(), bytes: 0 };
     partial.bytes += payload.length;
     if (piece.index >= piece.count || partial.bytes > MAX_FRAME_BYTES)
       return void this.#host.countDrop('malformedFrame');
@@ -29,11 +29,11 @@ export class Pieces {
     return { ...packet, piece: undefined, payload: Buffer.concat(inOrder) };
   }
 
-  /** Call once a refresh, so that no piece lives until its serial comes round again. */
-  expire(): void {
+  /** Call at least once a refresh, so that no piece lives until its serial comes round again. */
+  expire(nowMs: number): void {
     for (const [key, partial] of this.#partials) {
-      if (partial.isOld) this.#giveUp(key);
-      partial.isOld = true;
+      partial.untilMs ??= nowMs + REFRESH_MS;
+      if (nowMs >= partial.untilMs) this.#giveUp(key);
     }
   }
 

@@ -148,7 +148,7 @@ export class Switch {
 
   expire(): void {
     this.#channel.expire();
-    this.#pieces.expire();
+    this.#pieces.expire(this.#base.nowMs);
   }
 
   #nextHop({ destination, route, endpoint, policy }: Label): Interface | undefined {
