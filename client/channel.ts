@@ -1,11 +1,11 @@
 import { type Abortable, GrovecastError, unlessAborted } from './errors.ts';
 import type { Link } from './link.ts';
+import { NO_HEAD } from './outbox.ts';
 import {
   type AgentNote,
   type ClientNote,
   costOf,
   encodeCredit,
-  encodeFrame,
   encodeNote,
   type GroupInfo,
   Kind,
@@ -68,11 +68,11 @@ export class Channel {
     );
   }
 
-  /** Sends at once if it can, so that calls keep their order whether or not each is awaited. */
-  async send(...parts: Uint8Array[]): Promise<void> {
-    this.#waiting.push(Buffer.concat(parts));
-    this.#release();
-    if (this.#waiting.length > 0) await this.#until(() => this.#waiting.length === 0);
+  /** Sends at once if it can, and then returns nothing to wait for. Calls keep their order whether or not each is awaited. */
+  send(head: Buffer, payload: Uint8Array): Promise<void> | undefined {
+    if (this.#waiting.length === 0 && this.#isWritable) return void this.#write(head, payload);
+    this.#waiting.push(Buffer.concat([head, payload]));
+    return this.#until(() => this.#waiting.length === 0);
   }
 
   /** Resolves when the agent has dealt with all that was sent, or has been found again after losing some of it. */
@@ -148,12 +148,13 @@ export class Channel {
 
   #release(): void {
     let count = 0;
-    for (; count < this.#waiting.length && this.#isWritable; count++) {
-      const body = this.#waiting[count] as Buffer;
-      this.#unconfirmed += costOf(body);
-      this.#link.write(encodeFrame(Kind.message, this.#id, body));
-    }
+    while (count < this.#waiting.length && this.#isWritable) this.#write(NO_HEAD, this.#waiting[count++] as Buffer);
     this.#waiting.splice(0, count);
+  }
+
+  #write(head: Buffer, payload: Uint8Array): void {
+    this.#unconfirmed += head.length + costOf(payload);
+    this.#link.outbox?.addMessage(this.#id, head, payload);
   }
 
   async #until(holds: () => boolean): Promise<void> {

@@ -24,6 +24,7 @@ export class Inbox<T> implements AsyncIterableIterator<T>, AsyncDisposable {
   #first: Entry<T> | undefined;
   #last: Entry<T> | undefined;
   #length = 0;
+  #lastRead: ArrayBufferLike | undefined;
   #ending: { error: unknown } | undefined;
 
   constructor(channel: Channel, signal: AbortSignal | undefined) {
@@ -37,6 +38,7 @@ export class Inbox<T> implements AsyncIterableIterator<T>, AsyncDisposable {
   }
 
   next(): Promise<IteratorResult<T>> {
+    if (this.#first) return Promise.resolve({ done: false, value: this.#take(this.#first) });
     const reader = Promise.withResolvers<IteratorResult<T>>();
     this.#readers.push(reader);
     this.#serve();
@@ -59,8 +61,10 @@ export class Inbox<T> implements AsyncIterableIterator<T>, AsyncDisposable {
     this.close();
   }
 
+  /** A view costs nothing more while another keeps the same read alive. */
   protected kept(body: Buffer): Buffer {
-    return this.#length < MAX_VIEWS ? body : detached(body);
+    if (this.#length < MAX_VIEWS) this.#lastRead = body.buffer;
+    return body.buffer === this.#lastRead ? body : detached(body);
   }
 
   protected put(item: T, bytes = 0): void {
@@ -85,14 +89,18 @@ export class Inbox<T> implements AsyncIterableIterator<T>, AsyncDisposable {
     this.#channel.close();
   };
 
+  #take({ item, bytes, id, next }: Entry<T>): T {
+    this.#first = next;
+    this.#length--;
+    this.#channel.take(bytes, id);
+    return item;
+  }
+
   #serve(): void {
     while (this.#readers.length > 0 && (this.#first || this.#ending)) {
-      const [reader, entry, ending] = [this.#readers.shift(), this.#first, this.#ending];
-      this.#first = entry?.next;
-      if (entry) this.#length--;
-      if (entry) this.#channel.take(entry.bytes, entry.id);
-      if (entry || ending?.error === undefined)
-        reader?.resolve(entry ? { done: false, value: entry.item } : { done: true, value: undefined });
+      const [reader, ending] = [this.#readers.shift(), this.#ending];
+      if (this.#first) reader?.resolve({ done: false, value: this.#take(this.#first) });
+      else if (ending?.error === undefined) reader?.resolve({ done: true, value: undefined });
       else {
         reader?.reject(ending.error);
         ending.error = undefined;

@@ -2,6 +2,7 @@ import type { Socket } from 'node:net';
 import type { Channel } from './channel.ts';
 import { type AgentAddress, dial, type Identity } from './dial.ts';
 import { GrovecastError } from './errors.ts';
+import { Outbox } from './outbox.ts';
 import { type AgentNote, encodeNote, Kind } from './wire.ts';
 
 const RETRY_MS = { first: 50, longest: 1_000 };
@@ -16,6 +17,7 @@ export class Link {
   readonly #address: AgentAddress;
   readonly #welcome: () => void;
   #socket: Socket | undefined;
+  #outbox: Outbox | undefined;
   #state: 'down' | 'up' | 'closed' = 'down';
   #retry: { timer?: NodeJS.Timeout; ms: number } = { ms: RETRY_MS.first };
   #lastChannel = 0;
@@ -41,21 +43,22 @@ export class Link {
     return this.#lastChannel;
   }
 
-  /** What one turn of the event loop writes goes out together. */
+  /** Undefined while the link is not up. What one turn of the event loop puts into it goes out together. */
+  get outbox(): Outbox | undefined {
+    const outbox = this.isUp ? this.#outbox : undefined;
+    if (outbox?.bytes === 0) setImmediate(() => outbox.flush());
+    return outbox;
+  }
+
   write(frame: Buffer): void {
-    const socket = this.#socket;
-    if (!socket || !this.isUp) return;
-    if (!socket.writableCorked) {
-      socket.cork();
-      setImmediate(() => socket.uncork());
-    }
-    socket.write(frame);
+    this.outbox?.add(frame);
   }
 
   close(): void {
     for (const channel of [...this.channels.values()])
       channel.close(new GrovecastError('Closed', 'the client has been closed'));
     clearTimeout(this.#retry.timer);
+    this.#outbox?.flush();
     if (this.isUp) this.#socket?.destroySoon();
     else this.#socket?.destroy();
     this.#state = 'closed';
@@ -90,5 +93,6 @@ export class Link {
         this.#retry = { timer: setTimeout(() => this.#dial(), ms), ms: Math.min(2 * ms, RETRY_MS.longest) };
       },
     });
+    this.#outbox = new Outbox(this.#socket);
   }
 }

@@ -64,10 +64,10 @@ export class Publisher implements AsyncDisposable {
 
   /** Waits only for the node's agent, as while it restarts, and never for a receiver. */
   async send(data: Uint8Array | string, options: SendOptions = {}): Promise<void> {
-    const key = `${options.layer}:${options.port}`;
-    const header = this.#headers.get(key) ?? headerFor(this.#channel.group, options);
-    this.#headers.set(key, header);
-    await this.#channel.send(header, bytesOf(data, MAX_MESSAGE_BYTES));
+    const { layer, port } = options;
+    const key = layer === undefined && port === undefined ? '' : `${layer}:${port}`;
+    if (!this.#headers.has(key)) this.#headers.set(key, headerFor(this.#channel.group, options));
+    return this.#channel.send(this.#headers.get(key) as Buffer, bytesOf(data, MAX_MESSAGE_BYTES));
   }
 
   /** Resolves when the agent has sent all messages. Rejects with `Interrupted` if some since the last call may not have reached it. */

@@ -45,6 +45,7 @@ export class Subscription extends Inbox<SubscriptionEvent> {
   readonly #channel: Channel;
   readonly #layers: number | undefined;
   #shed = '';
+  #source = { bits: 0, address: '0.0.0.0' };
 
   constructor(channel: Channel, { signal, layers }: SubscribeOptions) {
     super(channel, signal);
@@ -63,7 +64,9 @@ export class Subscription extends Inbox<SubscriptionEvent> {
   }
 
   #handleMessage(body: Buffer): void {
-    const from = { address: `${body[0]}.${body[1]}.${body[2]}.${body[3]}`, port: body.readUInt16BE(4) };
+    const bits = body.readInt32BE(0);
+    if (bits !== this.#source.bits) this.#source = { bits, address: body.subarray(0, 4).join('.') };
+    const from = { address: this.#source.address, port: body.readUInt16BE(4) };
     const data = this.kept(body.subarray(RECEIVED_HEADER_BYTES));
     this.put(
       { type: 'message', data, layer: this.#nameOf(body.readUInt8(8)), port: body.readUInt16BE(6), from },

@@ -18,7 +18,8 @@ export const MAX_DATAGRAM_BYTES = 64_000;
 export const MAX_BODY_BYTES = 128 * 1_024;
 /** What may be on its way on one channel, in each direction. Each message counts for a little more than its bytes. */
 export const WINDOW_BYTES = 4 * 2 ** 20;
-export const costOf = (body: Uint8Array): number => body.length + 64;
+export const MESSAGE_COST_BYTES = 64;
+export const costOf = (body: Uint8Array): number => body.length + MESSAGE_COST_BYTES;
 
 export type OrderName = 'source' | 'layer' | 'none';
 
@@ -79,16 +80,15 @@ export type AgentNote =
 export const PUBLISH_HEADER_BYTES = 3;
 export const RECEIVED_HEADER_BYTES = 9;
 
-const HEADER_BYTES = 9;
+export const HEADER_BYTES = 9;
 
-export function encodeFrame(kind: number, channel: number, ...parts: Uint8Array[]): Buffer {
-  const length = parts.reduce((sum, part) => sum + part.length, 0);
-  const frame = Buffer.allocUnsafe(HEADER_BYTES + length);
-  let end = frame.writeUInt32BE(channel, frame.writeUInt8(kind, frame.writeUInt32BE(length)));
-  for (const part of parts) {
-    frame.set(part, end);
-    end += part.length;
-  }
+/** Returns where the body begins. */
+export const writeHeader = (target: Buffer, at: number, kind: number, channel: number, bodyBytes: number): number =>
+  target.writeUInt32BE(channel, target.writeUInt8(kind, target.writeUInt32BE(bodyBytes, at)));
+
+export function encodeFrame(kind: number, channel: number, body: Uint8Array): Buffer {
+  const frame = Buffer.allocUnsafe(HEADER_BYTES + body.length);
+  frame.set(body, writeHeader(frame, 0, kind, channel, body.length));
   return frame;
 }
 
@@ -122,20 +122,40 @@ export function parseAddress(address: string): { node: string; port: string } | 
     : undefined;
 }
 
-/** Cuts a stream of bytes into frames. A body is a view of a chunk that was fed, and stays valid. */
+type FrameHandler = (kind: number, channel: number, body: Buffer) => void;
+
+const NO_BYTES = Buffer.alloc(0);
+
+function frameBytesAt(data: Buffer, at: number): number {
+  const bodyBytes = data.readUInt32BE(at);
+  if (bodyBytes > MAX_BODY_BYTES) throw new RangeError('a frame is too long');
+  return HEADER_BYTES + bodyBytes;
+}
+
+/** Cuts a stream of bytes into frames. A body stays valid, and is a view of a chunk that was fed unless it spans two. */
 export class FrameReader {
-  #rest: Buffer = Buffer.alloc(0);
+  #rest: Buffer = NO_BYTES;
 
   /** Throws a RangeError on a frame that is too long. */
-  feed(chunk: Buffer, onFrame: (kind: number, channel: number, body: Buffer) => void): void {
-    let data = this.#rest.length > 0 ? Buffer.concat([this.#rest, chunk]) : chunk;
-    while (data.length >= HEADER_BYTES) {
-      const end = HEADER_BYTES + data.readUInt32BE();
-      if (end > HEADER_BYTES + MAX_BODY_BYTES) throw new RangeError('a frame is too long');
-      if (end > data.length) break;
-      onFrame(data.readUInt8(4), data.readUInt32BE(5), data.subarray(HEADER_BYTES, end));
-      data = data.subarray(end);
+  feed(chunk: Buffer, onFrame: FrameHandler): void {
+    let at = 0;
+    while (this.#rest.length > 0 && at < chunk.length) {
+      const rest = this.#rest;
+      const lacking = (rest.length < HEADER_BYTES ? HEADER_BYTES : frameBytesAt(rest, 0)) - rest.length;
+      this.#cut(Buffer.concat([rest, chunk.subarray(at, at + lacking)]), 0, onFrame);
+      at += lacking;
     }
-    this.#rest = data;
+    if (at < chunk.length) this.#cut(chunk, at, onFrame);
+  }
+
+  #cut(data: Buffer, start: number, onFrame: FrameHandler): void {
+    let at = start;
+    while (data.length - at >= HEADER_BYTES) {
+      const end = at + frameBytesAt(data, at);
+      if (end > data.length) break;
+      onFrame(data.readUInt8(at + 4), data.readUInt32BE(at + 5), data.subarray(at + HEADER_BYTES, end));
+      at = end;
+    }
+    this.#rest = at < data.length ? data.subarray(at) : NO_BYTES;
   }
 }

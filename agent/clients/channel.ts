@@ -1,12 +1,11 @@
+import type { Outbox } from '../../client/outbox.ts';
 import {
   type AgentNote,
-  costOf,
   type ErrorCode,
   encodeCredit,
-  encodeFrame,
   encodeNote,
   type GroupInfo,
-  Kind,
+  MESSAGE_COST_BYTES,
   WINDOW_BYTES,
 } from '../../client/wire.ts';
 import type { EdgeHost, PodEdge } from '../edge/pod-edge.ts';
@@ -38,7 +37,7 @@ export interface Line {
   readonly port: number;
   /** Whether the socket holds as much as it may for a client that does not read. */
   readonly isBackedUp: boolean;
-  write(frame: Buffer): void;
+  readonly outbox: Outbox;
   /** Opens a channel that the library has not asked for. Undefined if there are too many. */
   spawn(parent: Channel): Channel | undefined;
   forget(channel: Channel): void;
@@ -97,17 +96,17 @@ export class Channel {
   }
 
   tell(note: AgentNote): void {
-    this.line.write(encodeNote(this.id, note));
+    this.line.outbox.add(encodeNote(this.id, note));
   }
 
-  send(...parts: Buffer[]): void {
-    this.sentBytes += parts.reduce((sum, { length }) => sum + length, costOf(Buffer.alloc(0)));
-    this.line.write(encodeFrame(Kind.message, this.id, ...parts));
+  send(head: Buffer, payload: Buffer, start = 0, end = payload.length): void {
+    this.sentBytes += MESSAGE_COST_BYTES + head.length + end - start;
+    this.line.outbox.addMessage(this.id, head, payload, start, end);
   }
 
   credit(bytes = this.heldBytes): void {
     this.heldBytes -= bytes;
-    if (bytes > 0) this.line.write(encodeCredit(this.id, bytes));
+    if (bytes > 0) this.line.outbox.add(encodeCredit(this.id, bytes));
   }
 
   /** Throws a Refusal if it must end. */

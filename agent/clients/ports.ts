@@ -1,3 +1,4 @@
+import { NO_HEAD } from '../../client/outbox.ts';
 import {
   costOf,
   type ErrorCode,
@@ -102,7 +103,7 @@ function attach(channel: Channel, connection: Connection): void {
   connection.listener = {
     onOpen: () => channel.announceOpen(),
     hasRoom: () => !channel.line.isBackedUp,
-    onData: (data) => channel.send(data),
+    onData: (data) => channel.send(NO_HEAD, data),
     onEnd: () => channel.tell({ type: 'end' }),
     onConfirmed: (bytes) => channel.credit(bytes),
     onClose: (cause) => cause && channel.close(new Refusal(...FAILURES[cause])),

@@ -24,7 +24,6 @@ export class Publication implements Role {
     if (bytes < 0 || bytes > MAX_MESSAGE_BYTES)
       throw new Refusal('Invalid', `a message may have up to ${MAX_MESSAGE_BYTES} bytes`);
     lastId = (lastId + 1) & 0xffff;
-    packet.fill(0, 0, HEADERS_BYTES);
     packet[0] = 0x45;
     packet[Field.tos] = body.readUInt8(2) << 2;
     packet.writeUInt16BE(lastId, Field.id);

@@ -1,5 +1,6 @@
 import type { Socket } from 'node:net';
 import { z } from 'zod';
+import { Outbox } from '../../client/outbox.ts';
 import {
   type ClientNote,
   costOf,
@@ -48,24 +49,24 @@ function parseNote(body: Buffer): ClientNote {
 export class Session implements Line {
   readonly host: ClientHost;
   readonly socket: Socket;
+  readonly outbox: Outbox;
   readonly veth: Veth;
   readonly address: number;
   readonly port: number;
   readonly #podKey: string | undefined;
   readonly #channels = new Map<number, Channel>();
-  #outbox: Buffer[] = [];
-  #outboxBytes = 0;
   #lastSpawned = -1;
 
   constructor(host: ClientHost, socket: Socket, veth: Veth, address: number) {
     this.address = address;
     this.host = host;
     this.socket = socket;
+    this.outbox = new Outbox(socket);
     this.veth = veth;
     this.port = socket.remotePort ?? 0;
     this.#podKey = veth.pod?.key;
     const { namespace = '', name: pod = '' } = veth.pod?.config ?? {};
-    this.write(encodeNote(0, { type: 'welcome', node: host.node, namespace, pod }));
+    this.outbox.add(encodeNote(0, { type: 'welcome', node: host.node, namespace, pod }));
     const reader = new FrameReader();
     socket.on('data', (chunk: Buffer) =>
       host.turn(() => {
@@ -93,12 +94,7 @@ export class Session implements Line {
   }
 
   get isBackedUp(): boolean {
-    return this.socket.writableLength + this.#outboxBytes > MAX_BACKLOG_BYTES;
-  }
-
-  write(frame: Buffer): void {
-    this.#outbox.push(frame);
-    this.#outboxBytes += frame.length;
+    return this.socket.writableLength + this.outbox.bytes > MAX_BACKLOG_BYTES;
   }
 
   spawn(parent: Channel): Channel | undefined {
@@ -119,19 +115,17 @@ export class Session implements Line {
   }
 
   flush(): void {
-    if (this.#outboxBytes === 0) return;
+    if (this.outbox.bytes === 0) return;
     if (this.socket.writableLength > 4 * MAX_BACKLOG_BYTES && !this.socket.destroyed) {
       this.host.counters.drops.overLimit++;
       this.close();
     }
-    if (!this.socket.destroyed) this.socket.write(Buffer.concat(this.#outbox, this.#outboxBytes));
-    this.#outbox = [];
-    this.#outboxBytes = 0;
+    this.outbox.flush();
   }
 
   /** Ends the connection, and says why if the client is reading. */
   refuse({ code, message }: Refusal): void {
-    this.write(encodeNote(0, { type: 'failed', code, message }));
+    this.outbox.add(encodeNote(0, { type: 'failed', code, message }));
     this.flush();
     this.close();
   }
@@ -154,7 +148,7 @@ export class Session implements Line {
       if (!(error instanceof Refusal)) throw error;
       if (error.code === 'OverLimit') this.host.counters.drops.overLimit++;
       this.#channels.get(id)?.close();
-      this.write(encodeNote(id, { type: 'failed', code: error.code, message: error.message }));
+      this.outbox.add(encodeNote(id, { type: 'failed', code: error.code, message: error.message }));
     }
   }
 

@@ -1,7 +1,7 @@
 import { type OrderName, RECEIVED_HEADER_BYTES, WINDOW_BYTES } from '../../client/wire.ts';
 import { Order } from '../core/delivery/terms.ts';
 import { hasUdpHeader } from '../edge/ip.ts';
-import { Field, headerLength, isFragment, UDP_HEADER_BYTES } from '../edge/ipv4.ts';
+import { headerLength, isFragment, sourceOf, UDP_HEADER_BYTES } from '../edge/ipv4.ts';
 import type { Subscriber } from '../edge/policy.ts';
 import { type Channel, Refusal, type Role } from './channel.ts';
 import { Reassembly } from './reassembly.ts';
@@ -48,10 +48,10 @@ export class Subscription implements Role, Subscriber {
       return this.#miss(layer, 1);
     }
     const udp = start + headerLength(packet, start);
-    packet.copy(header, 0, start + Field.source, start + Field.destination);
-    packet.copy(header, 4, udp, udp + 4);
+    header.writeInt32BE(sourceOf(packet, start), 0);
+    header.writeInt32BE(packet.readInt32BE(udp), 4);
     header[8] = layer;
-    this.#channel.send(header, packet.subarray(udp + UDP_HEADER_BYTES, start + length));
+    this.#channel.send(header, packet, udp + UDP_HEADER_BYTES, start + length);
   }
 
   takeGap(layer: number, missed: number | undefined): void {

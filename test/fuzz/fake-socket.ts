@@ -4,13 +4,12 @@ import { EventEmitter } from 'node:events';
 export class FakeSocket extends EventEmitter {
   destroyed = false;
   writableLength = 0;
-  writableCorked = 1;
   written: Buffer[] = [];
   error: Error | undefined;
 
   setNoDelay = () => this;
   setTimeout = () => this;
-  write = (bytes: Buffer) => this.written.push(bytes) > 0;
+  write = (bytes: Buffer) => this.written.push(Buffer.from(bytes)) > 0;
   destroySoon = () => this.destroy();
 
   destroy(error?: Error) {
