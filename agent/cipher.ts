@@ -6,7 +6,7 @@ import { HEADER_BYTES, ID_BYTES, OVERHEAD_BYTES, SEQUENCE_OFFSET, TAG_BYTES } fr
 /** Views longer than the largest MTU are rare, and are made afresh. */
 const MAX_CACHED_VIEW_BYTES = 9_216;
 
-/** libsodium takes whole buffers. Copying into one of these is cheaper than making a view for every frame. */
+/** libsodium takes whole buffers, so there is a view for each length. */
 class Scratch {
   readonly #buffer = Buffer.alloc(MAX_FRAME_BYTES);
   readonly #views = new Array<Buffer | undefined>(MAX_CACHED_VIEW_BYTES).fill(undefined);
@@ -43,9 +43,8 @@ export class SodiumCipher implements Cipher {
 
   open(key: Buffer, frame: Buffer, start: number, length: number): Buffer | undefined {
     this.#readHeader(frame, start);
-    const sealed = this.#sealed.view(length - HEADER_BYTES);
+    const sealed = new Uint8Array(frame.buffer, frame.byteOffset + start + HEADER_BYTES, length - HEADER_BYTES);
     const body = this.#opened.view(length - OVERHEAD_BYTES);
-    frame.copy(sealed, 0, start + HEADER_BYTES, start + length);
     try {
       sodium.crypto_aead_chacha20poly1305_ietf_decrypt(body, null, sealed, this.#header, this.#nonce, key);
       return body;

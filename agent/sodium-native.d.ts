@@ -15,7 +15,7 @@ declare module 'sodium-native' {
     crypto_aead_chacha20poly1305_ietf_decrypt(
       plain: Buffer,
       unused: null,
-      sealed: Buffer,
+      sealed: Uint8Array,
       associated: Buffer,
       nonce: Buffer,
       key: Buffer,

@@ -1,3 +1,4 @@
+import { setFlagsFromString } from 'node:v8';
 import type { AgentOptions } from '../agent/agent.ts';
 import { checkHost } from '../agent/preflight.ts';
 import { objectName } from '../crds/common.ts';
@@ -13,6 +14,10 @@ export async function agent(flags: Flags<AgentOptions>): Promise<void> {
   const [flaw] = objectName.safeParse(flags.node).error?.issues ?? [];
   if (flaw) throw new UserError(`--node ${flaw.message}`);
   checkHost();
+  // Little outlives a turn, so a young generation that grew would only cost memory and cache.
+  setFlagsFromString('--semi-space-growth-factor=1');
+  // The launcher's tight bound suits the operator. Here each few megabytes of history would cost a full collection.
+  setFlagsFromString('--heap-growing-percent=0');
   const shutdown = shutdownRequested();
   const { runAgent } = await import('../agent/run.ts');
   const log = createLogger('agent', flags.logLevel).child({ node: flags.node });

@@ -115,6 +115,8 @@ export const BEACON_INTERVAL_MS = 1_000;
 /** Of frames that are sent again, and of packets that are handed to pods. A default socket buffer holds about 90 full datagrams. */
 export const REPAIR_TEMPO = { speed: 3, perMs: 1, burst: 16 };
 export const RELEASE_TEMPO = { speed: 2, perMs: 4, burst: 24 };
+/** So much of a stream may go to the library at once, which spares a busy agent the pacing of every batch. */
+export const LIBRARY_LEAD_MS = 150;
 
 /** Reliable unicast. Windows and the span of unconfirmed numbers are in segments. */
 export const CONNECTION = {

@@ -14,6 +14,7 @@ import type { Preference } from './paths/choice.ts';
 import type { EdgeQuality } from './paths/paths.ts';
 import { Border } from './peering/border.ts';
 import { Refinement, type RefinementMessage } from './refinement/refinement.ts';
+import { NO_POLICY } from './router/policy.ts';
 import { Sender, type SenderSettings } from './stream/sender.ts';
 import { Streams } from './stream/streams.ts';
 import { Unpacker } from './stream/unpacker.ts';
@@ -55,6 +56,8 @@ export class Group {
   readonly delivery: Delivery;
   readonly keyring: Keyring;
   tree: Tree | undefined;
+  /** It needs no tick before the next refresh. Whatever happens to it ends that. */
+  isAtRest = false;
   readonly #context: Context;
   readonly #streams: Streams;
   readonly #outlets: Outlets;
@@ -140,6 +143,7 @@ export class Group {
   configure(settings: GroupSettings): void {
     const { maxFanout, levels, preference } = this.#settings;
     const wasAtBorder = this.#isAtBorder;
+    this.isAtRest = false;
     this.#settings = settings;
     this.#outlets.configure(settings.preference);
     this.#retired = false;
@@ -171,6 +175,7 @@ export class Group {
   /** Packets are handed on in the source's order, and in any others of `orders`, as far as the group keeps order at all. */
   setReceiving(receiving: boolean, orders: number, wish: Wish): void {
     if (this.#retired) return;
+    this.isAtRest = false;
     this.interest.setOwn(receiving ? wish : NOTHING);
     this.delivery.setOrders(receiving ? orders | Order.source : 0);
     if (receiving === this.#receiving) return;
@@ -213,6 +218,7 @@ export class Group {
    * to which a gateway has copied it already.
    */
   handleFrame(frame: Buffer, start: number, length: number, from?: Endpoint, covered?: ReadonlySet<number>): void {
+    this.isAtRest = false;
     if (frame[start + TYPE_OFFSET] === FrameType.unicast) return this.unicast.handleFrame(frame, start, length);
     if (!this.tree) return this.#context.host.countDrop('notOnTree');
     const isStamped = ((frame[start + LAYER_OFFSET] as number) & LayerBits.stamped) !== 0;
@@ -226,7 +232,7 @@ export class Group {
     if (channel !== undefined) this.interest.countArrival(this.#edges.at(from)?.id ?? 0, channel, length);
     this.#forward(frame, start, length, channel, from, covered);
     if (this.border.size > 0) this.border.send(frame, start, length, from, channel, body);
-    if (isStamped) this.delivery.handleFrame(frame.subarray(start, start + length), body, from);
+    if (isStamped) this.delivery.handleFrame(frame, start, length, body, from);
     else if (this.#receiving)
       this.#streams.unpack(streamIdOf(frame, start), channel === undefined ? body : body.subarray(LABEL_BYTES));
   }
@@ -245,6 +251,7 @@ export class Group {
 
   /** The node must be on the tree. */
   handleMessage(from: Peer, message: GroupMessage): void {
+    this.isAtRest = false;
     switch (message.type) {
       case 'offer':
         return this.#outlets.handleOffer(from, message);
@@ -283,6 +290,7 @@ export class Group {
       host.notify({ type: 'left', group: this.id });
     }
     if (refresh) this.expire();
+    this.isAtRest = !this.tree && !this.#sending;
     if (!this.tree) return;
     this.#sender.handleTick();
     this.delivery.handleTick(refresh);
@@ -294,6 +302,18 @@ export class Group {
     // Refinement compares what has come of a stream with what was sent.
     this.#refinement?.handleTick(refresh, this.#settings.refinement && !this.#outlets.selector);
     this.#outlets.handleTick(this.tree.targets, refresh);
+    const isPlain = this.preference.policy === NO_POLICY && this.interest.size === 0 && !this.#isAtBorder;
+    this.isAtRest = isPlain && !isInUse && !this.#sending && this.delivery.size === 0 && this.tree.isAtRest;
+  }
+
+  handlePeerDown(peerId: number): void {
+    this.isAtRest = false;
+    this.tree?.handlePeerDown(peerId);
+  }
+
+  handlePeerReturn(peerId: number): void {
+    this.isAtRest = false;
+    this.tree?.handlePeerReturn(peerId);
   }
 
   expire(): void {
@@ -326,6 +346,7 @@ export class Group {
   }
 
   #updateMembership(): void {
+    this.isAtRest = false;
     if (!this.#receiving && !this.#sending && !this.#isAtBorder) return this.tree?.withdraw();
     if (!this.tree) this.#context.host.notify({ type: 'joined', group: this.id });
     if (!this.tree || this.tree.finished) {

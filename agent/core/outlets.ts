@@ -1,3 +1,4 @@
+import { empty } from './collections.ts';
 import { HOLD_MS, HOP_LIMIT } from './constants.ts';
 import type { Contact, Peer } from './contact.ts';
 import type { Context } from './context.ts';
@@ -92,7 +93,7 @@ export class Outlets {
     channel?: number,
   ): void {
     if (neighbors !== this.#neighbors) this.#connect(neighbors);
-    this.#direct.length = 0;
+    empty(this.#direct);
     for (const outlet of this.#outlets) {
       if (outlet.contact.endpoint === from) continue;
       if (channel !== undefined && this.selector?.isWantedBy(outlet.contact.id, channel) === false) continue;
@@ -106,7 +107,7 @@ export class Outlets {
 
   sendTo(id: number, frame: Buffer): void {
     const outlet = this.#outletTo(id);
-    this.#direct.length = 0;
+    empty(this.#direct);
     if (outlet) this.#route(outlet, frame, 0, frame.length);
     this.#sendDirectly(frame, 0, frame.length);
   }

@@ -1,3 +1,4 @@
+import { RunMap } from './collections.ts';
 import { REFRESH_MS } from './constants.ts';
 import { type Contact, nodeId, type Peer, rankFor } from './contact.ts';
 import type { Base, Context } from './context.ts';
@@ -44,7 +45,7 @@ export class Overlay {
   readonly #reflector: Reflector;
   readonly #survey: Survey;
   readonly #tracer: Tracer;
-  readonly #groups = new Map<number, Group>();
+  readonly #groups = new RunMap<Group>();
   readonly #unflushed = new Set<Group>();
   #refreshAtMs = 0;
   #wakeAtMs = Number.POSITIVE_INFINITY;
@@ -94,11 +95,11 @@ export class Overlay {
       this.#context.host.notify({ type: 'linkDown', peer: peer.name });
       this.#passages.handlePeerChange(peer.id);
       this.#reflector.reconsider();
-      for (const { tree } of this.#groups.values()) tree?.handlePeerDown(peer.id);
+      for (const group of this.#groups.values()) group.handlePeerDown(peer.id);
     },
     onReturn: (peerId) => {
       this.#passages.handlePeerChange(peerId);
-      for (const { tree } of this.#groups.values()) tree?.handlePeerReturn(peerId);
+      for (const group of this.#groups.values()) group.handlePeerReturn(peerId);
     },
   };
 
@@ -290,6 +291,7 @@ export class Overlay {
     }
     this.peering.handleTick(refresh);
     for (const group of this.#groups.values()) {
+      if (group.isAtRest && !refresh) continue;
       group.handleTick(refresh);
       if (group.retired && !group.tree && this.#groups.delete(group.id)) group.expire();
     }

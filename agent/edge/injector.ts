@@ -28,7 +28,7 @@ export interface Audience {
   readonly sourceMac?: Buffer;
 }
 
-const MAX_RUN_PACKETS = 32;
+const MAX_RUN_PACKETS = 64;
 const MAX_RUN_BYTES = 65_000;
 /** A locally administered address. Frames go straight into a veth, so nothing learns it. */
 const SOURCE_MAC = Buffer.from('0267726f7665', 'hex');

@@ -1,5 +1,6 @@
 import type { EventBody } from '../../bus/events.ts';
 import { SENDER_LINGER_MS } from '../core/constants.ts';
+import { NO_SOCKETS } from '../core/delivery/terms.ts';
 import type { Wish } from '../core/interest/wish.ts';
 import type { Counters } from '../counters.ts';
 import type { Gateways } from '../lan/gateways.ts';
@@ -208,7 +209,8 @@ export class Roster {
     const changes = { joined: receivers.difference(group.receivers), left: group.receivers.difference(receivers) };
     const feedsLan = this.policy?.groups.get(group.config.id) === group && this.gateways.outletOf(group) !== undefined;
     Object.assign(group, { receivers, audiences: audiencesOf(group, joins), wish: wishOf(group, joins) });
-    const orders = group.subscribers.values().reduce((all, { order }) => all | order, 0);
+    const hasSockets = feedsLan || joins.members.size > 0;
+    const orders = group.subscribers.values().reduce((all, { order }) => all | order, hasSockets ? 0 : NO_SOCKETS);
     this.#listener.setReceiving(
       group.config.id,
       feedsLan || receivers.size > 0,

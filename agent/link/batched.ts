@@ -14,6 +14,11 @@ const SOL_UDP = 17;
 const UDP_SEGMENT = 103;
 const UDP_GRO = 104;
 
+/** One buffer holds these slots for what comes in, and behind them what this node makes. So a relay copies nothing. */
+const SLOTS = 32;
+const SLOT_BYTES = 65_536;
+const OWN_START = SLOTS * SLOT_BYTES;
+const OWN_BYTES = 2 ** 20;
 const MAX_RUN_FRAMES = 64;
 const MAX_RUN_BYTES = 65_000;
 /** Frames times their addressees that may wait for one call. */
@@ -64,7 +69,7 @@ export class BatchedTransport implements Transport {
     size: new Int32Array(MAX_QUEUED_COPIES),
   };
   #copyCount = 0;
-  #dataEnd = 0;
+  #dataEnd = OWN_START;
   /** How much may be sent before the kernel is asked again. */
   #roomBytes = 0;
   #isFull = false;
@@ -79,8 +84,8 @@ export class BatchedTransport implements Transport {
       this.#socket.close();
       throw error;
     }
-    this.#incoming = new ReceiveBatch(32, 65_536);
-    this.#outgoing = new SendBatch(MAX_QUEUED_COPIES, 2 ** 20);
+    this.#outgoing = new SendBatch(MAX_QUEUED_COPIES, OWN_START + OWN_BYTES);
+    this.#incoming = new ReceiveBatch(SLOTS, SLOT_BYTES, this.#outgoing.data);
     this.#socket.growBuffers(SOCKET_BUFFER_BYTES);
     this.#socket.setOption(SOL_UDP, UDP_GRO, 1);
     // A narrower link on the way then costs fragments, where it would otherwise cost the frames.
@@ -91,6 +96,8 @@ export class BatchedTransport implements Transport {
   readonly #receive = (): void => {
     const { counters, onFrame } = this.#options;
     const batch = this.#incoming;
+    // A turn that has failed may have left copies that point into the slots.
+    this.flush();
     const count = batch.receive(this.#socket);
     for (let index = 0; index < count; index++) {
       const from = this.#senderOf(index);
@@ -108,11 +115,11 @@ export class BatchedTransport implements Transport {
     if (to.length === 0) return;
     const { data } = this.#outgoing;
     if (this.#copyCount + to.length > MAX_QUEUED_COPIES || this.#dataEnd + length > data.length) this.flush();
-    frame.copy(data, this.#dataEnd, start, start + length);
+    const at = frame === data ? start : this.#dataEnd;
+    if (frame !== data) this.#dataEnd += frame.copy(data, at, start, start + length);
     for (const endpoint of to) {
-      if (this.#copyCount < MAX_QUEUED_COPIES) this.#queue(this.#peerAt(endpoint), length);
+      if (this.#copyCount < MAX_QUEUED_COPIES) this.#queue(this.#peerAt(endpoint), at, length);
     }
-    this.#dataEnd += length;
     this.#roomBytes -= to.length * (length + BOOKKEEPING_BYTES);
   }
 
@@ -136,7 +143,7 @@ export class BatchedTransport implements Transport {
     this.#options.counters.kernelMessages.overlay += this.#outgoing.count;
     this.#outgoing.send(this.#socket, this.#recover);
     this.#copyCount = 0;
-    this.#dataEnd = 0;
+    this.#dataEnd = OWN_START;
     if (this.#peers.size > MAX_CACHED_PEERS) this.#peers.clear();
   }
 
@@ -148,10 +155,10 @@ export class BatchedTransport implements Transport {
     this.#socket.close();
   }
 
-  #queue(peer: Peer, length: number): void {
+  #queue(peer: Peer, start: number, length: number): void {
     const { counters } = this.#options;
     const copy = this.#copyCount++;
-    this.#copies.start[copy] = this.#dataEnd;
+    this.#copies.start[copy] = start;
     this.#copies.length[copy] = length;
     this.#copies.next[copy] = -1;
     if (peer.first === -1) {

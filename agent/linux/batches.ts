@@ -44,16 +44,17 @@ export class ReceiveBatch {
   readonly #vectors: Buffer;
   #used: number;
 
-  constructor(capacity: number, slotBytes: number) {
+  /** The slots lie at the start of `data`. */
+  constructor(capacity: number, slotBytes: number, data = Buffer.alloc(capacity * slotBytes)) {
     this.capacity = capacity;
     this.#slotBytes = slotBytes;
     this.#used = capacity;
-    this.data = Buffer.alloc(capacity * slotBytes);
+    this.data = data;
     this.#messages = new Messages(capacity);
     this.#vectors = Buffer.alloc(capacity * VECTOR_BYTES);
-    const [data, vectors] = [addressOf(this.data), addressOf(this.#vectors)];
+    const [slots, vectors] = [addressOf(data), addressOf(this.#vectors)];
     for (let index = 0; index < capacity; index++) {
-      writePointer(this.#vectors, index * VECTOR_BYTES, data + index * slotBytes);
+      writePointer(this.#vectors, index * VECTOR_BYTES, slots + index * slotBytes);
       this.#vectors.writeUInt32LE(slotBytes, index * VECTOR_BYTES + 8);
       writePointer(this.#messages.headers, index * HEADER_BYTES + Header.vectors, vectors + index * VECTOR_BYTES);
       this.#messages.set(index, Header.vectorCount, 1);
@@ -96,7 +97,7 @@ export class ReceiveBatch {
 
 /** The messages of one `sendmmsg` call. They point into `data`, so bytes that go to many are stored once. */
 export class SendBatch {
-  readonly data: Buffer;
+  readonly data: Buffer<ArrayBuffer>;
   readonly #dataAddress: number;
   readonly #capacity: number;
   readonly #messages: Messages;

@@ -13,6 +13,8 @@ const MEMINFO = { sending: 2, sendBuffer: 3, drops: 8 };
 const SO_SNDBUFFORCE = 32;
 const SO_RCVBUFFORCE = 33;
 
+const memory = { figures: new Uint32Array(MEMINFO.drops + 1), length: Uint32Array.of(4 * (MEMINFO.drops + 1)) };
+
 export const ERRNO = koffi.os.errno as Record<'EINTR' | 'EINVAL' | 'EMSGSIZE' | 'EIO' | 'ENOBUFS', number>;
 
 const library = koffi.load(null);
@@ -154,12 +156,8 @@ export class Socket {
   }
 
   #memory(): Uint32Array {
-    const figures = new Uint32Array(MEMINFO.drops + 1);
-    this.#check(
-      'query',
-      libc.getsockopt(this.#descriptor, SOL_SOCKET, SO_MEMINFO, figures, Uint32Array.of(figures.byteLength)),
-    );
-    return figures;
+    this.#check('query', libc.getsockopt(this.#descriptor, SOL_SOCKET, SO_MEMINFO, memory.figures, memory.length));
+    return memory.figures;
   }
 
   #setOption(level: number, option: number, value: number | Buffer): number {

@@ -1,3 +1,4 @@
+import { RunMap } from '../collections.ts';
 import { SHEDDING } from '../constants.ts';
 import type { Base } from '../context.ts';
 import type { Interceptor, Traffic } from '../router/pipeline.ts';
@@ -42,7 +43,7 @@ function fairShare(demands: number[], capacity: number): number {
 export class Shedder {
   readonly #base: Base;
   readonly #controller: Controller;
-  readonly #offers = new Map<number, Offer>();
+  readonly #offers = new RunMap<Offer>();
   #reviewed = { atMs: 0, cuts: 0 };
 
   constructor(base: Base, controller: Controller) {

@@ -1,3 +1,4 @@
+import { RunMap } from '../collections.ts';
 import { RELIABLE_MEMORY_MS, RESUME_MS, SHED_SIGN, STREAM_IDLE_MS } from '../constants.ts';
 import type { Peer } from '../contact.ts';
 import type { Context } from '../context.ts';
@@ -26,7 +27,7 @@ export class Delivery implements FeedOwner {
   /** A bit for each layer that does not reach this node, and for each that has lately not. */
   shedLayers = 0;
   unsteadyLayers = 0;
-  readonly #feeds = new Map<number, Feed>();
+  readonly #feeds = new RunMap<Feed>();
   readonly #repairs: Repairs;
   readonly #shedAtMs: number[] = [];
   #resumed: { joinedAtMs: number; untilMs: number; feeds: Map<number, FeedMark> } | undefined;
@@ -115,12 +116,15 @@ export class Delivery implements FeedOwner {
   }
 
   /** The frame must be genuine and fresh. */
-  handleFrame(frame: Buffer, body: Buffer, from: Endpoint | undefined): void {
-    const [id, layer, sequence] = [feedOf(streamIdOf(frame, 0)), layerOf(frame, 0), sequenceOf(frame, 0)];
-    const feed = this.#feeds.get(id) ?? new Feed(this, id, false);
-    this.#feeds.set(id, feed);
-    if (layer === LayerBits.beacon) feed.handleBeacon(sequence, body, from);
-    else feed.handleFrame(frame, layer, sequence, body, from);
+  handleFrame(frame: Buffer, start: number, length: number, body: Buffer, from: Endpoint | undefined): void {
+    const id = feedOf(streamIdOf(frame, start));
+    let feed = this.#feeds.get(id);
+    if (!feed) {
+      feed = new Feed(this, id, false);
+      this.#feeds.set(id, feed);
+    }
+    if (layerOf(frame, start) === LayerBits.beacon) feed.handleBeacon(sequenceOf(frame, start), body, from);
+    else feed.handleFrame(frame, start, length, body, from);
   }
 
   handleMessage(from: Peer, message: MessageOf<'nak' | 'gone'>): void {

@@ -110,15 +110,7 @@ export class Emitter {
     };
     const emit = (frame: Buffer, length: number): void => {
       const { nowMs } = context;
-      const copy = Buffer.from(frame.subarray(0, length));
-      track.add({
-        sequence: stream.next++,
-        frame: copy,
-        atMs: nowMs,
-        timeMs: stream.lastMs,
-        isLate: false,
-        content: undefined,
-      });
+      track.add({ sequence: stream.next++, atMs: nowMs, timeMs: stream.lastMs, isLate: false }, frame, 0, length);
       track.trim();
       this.#beacon.atMs = nowMs + FIRST_BEACON_MS;
       this.#beacon.pauseMs = FIRST_BEACON_MS;

@@ -4,7 +4,7 @@ import type { Context } from '../context.ts';
 import type { Edges } from '../edges.ts';
 import type { Endpoint } from '../host.ts';
 import { decoded } from '../wire/codec.ts';
-import { LayerBits } from '../wire/frame.ts';
+import { LayerBits, layerOf, sequenceOf } from '../wire/frame.ts';
 import type { FeedMark } from './bookmark.ts';
 import { type Audience, Reception } from './reception.ts';
 import { beacon, LONG_PAUSE_MS, readStamp, stampBytes, streamOf } from './stamp.ts';
@@ -85,28 +85,29 @@ export class Feed implements TrackOwner {
   }
 
   /** The frame must be genuine and fresh. */
-  handleFrame(frame: Buffer, layer: number, sequence: number, body: Buffer, from: Endpoint | undefined): void {
+  handleFrame(frame: Buffer, start: number, length: number, body: Buffer, from: Endpoint | undefined): void {
     const { host, nowMs } = this.context;
+    const layer = layerOf(frame, start);
+    const sequence = sequenceOf(frame, start);
     const stamp = readStamp(body, layer, sequence);
     if (!stamp) return host.countDrop('malformedFrame');
     const track = this.track(layer);
     const isLate = sequence < (track.next ?? 0);
     if (isLate) host.countRepair('framesRepaired', 1);
     stamp.timeMs = this.#hear(stamp.timeMs, isLate ? this.#from : from);
-    for (const [index, next] of stamp.vector.entries())
-      this.#learn(index, next, index === layer ? stamp.pauseMs : undefined, stamp.timeMs);
+    const { vector, timeMs } = stamp;
+    for (let index = 0; index < vector.length; index++)
+      this.#learn(index, vector[index] as number, index === layer ? stamp.pauseMs : undefined, timeMs);
 
-    const content = this.#reception && { stamp, chunks: Buffer.from(body.subarray(stampBytes(stamp.vector.length))) };
-    const isNeeded = content && this.#reception?.handleArrival(layer, content);
-    track.add({
-      sequence,
-      frame: Buffer.from(frame),
-      atMs: nowMs,
-      timeMs: stamp.timeMs,
-      isLate,
-      content: isNeeded ? content : undefined,
-    });
-    this.#reception?.advance();
+    const reception = this.#reception;
+    const content = reception && { stamp, chunks: body.subarray(stampBytes(vector.length)) };
+    const isNeeded = content && reception.handleArrival(layer, content);
+    track.add({ sequence, atMs: nowMs, timeMs, isLate }, frame, start, length);
+    const { contents } = track.history;
+    if (isNeeded) contents.set(sequence, content);
+    reception?.advance();
+    // The body is the cipher's own buffer, so what has to wait is copied.
+    if (isNeeded && (contents.size > 0 || reception.isHolding)) content.chunks = Buffer.from(content.chunks);
     track.trim();
   }
 

@@ -1,3 +1,4 @@
+import { Slabs } from './slabs.ts';
 import type { Stamp } from './stamp.ts';
 
 /** A frame's packets, in the clear. */
@@ -8,41 +9,46 @@ export interface Content {
 
 export interface Kept {
   readonly sequence: number;
-  /** Still sealed, as it is sent again. */
-  readonly frame: Buffer;
   readonly atMs: number;
   readonly timeMs: number;
   /** It came as a repair, and was passed on to all as one. */
   readonly isLate: boolean;
-  /** Present until it has been released in order. */
-  content: Content | undefined;
-  /** By neighbour, when it was last sent again. */
-  resentAtMs?: Map<number, number>;
 }
 
-/** What the engine needs for an entry, beyond its frame. */
+const Column = { sequence: 0, atMs: 1, timeMs: 2, isLate: 3, place: 4, length: 5 };
+const COLUMNS = 6;
+const MIN_ROWS = 8;
+/** What a frame is counted for beyond its bytes. */
 const BOOKKEEPING_BYTES = 200;
 
-const costOf = ({ frame }: Kept): number => frame.length + BOOKKEEPING_BYTES;
-
-/** The recent frames of one stream, by sequence number. `total` counts the bytes of all histories of the node. */
+/**
+ * The recent frames of one stream, by sequence number. They are rows of numbers, since an object for each would live long enough to
+ * keep the garbage collector busier than the cipher.
+ */
 export class History {
   bytes = 0;
+  /** By frame, its content until that has been released in order. */
+  readonly contents = new Map<number, Content>();
+  /** By frame and neighbour, when it was last sent again. */
+  readonly resends = new Map<number, Map<number, number>>();
   readonly #total: { bytes: number };
-  #kept: (Kept | undefined)[] = [];
+  readonly #slabs = new Slabs();
+  #rows = new Float64Array(MIN_ROWS * COLUMNS);
   #first = 0;
+  #end = 0;
 
+  /** `total` counts the bytes of all histories of the node. */
   constructor(total: { bytes: number }) {
     this.#total = total;
   }
 
   get oldest(): Kept | undefined {
-    return this.#kept[this.#first];
+    return this.#keptAt(this.#first);
   }
 
   /** The first frame whose number is no lower. */
   from(sequence: number): Kept | undefined {
-    return this.#kept[this.#indexOf(sequence)];
+    return this.#keptAt(this.#rowOf(sequence));
   }
 
   get(sequence: number): Kept | undefined {
@@ -50,31 +56,75 @@ export class History {
     return kept?.sequence === sequence ? kept : undefined;
   }
 
-  /** The first frame that is left when the oldest are passed over until `bytes` remain, none from before `sinceMs`. */
-  within(bytes: number, sinceMs: number): Kept | undefined {
-    let [index, left] = [this.#first, this.bytes];
-    for (let kept = this.oldest; kept && (left > bytes || kept.atMs < sinceMs); kept = this.#kept[++index])
-      left -= costOf(kept);
-    return this.#kept[index];
+  /** Still sealed, as it is sent again. The history must have it, and it is valid for that long. */
+  frameOf({ sequence }: Kept): Buffer {
+    const row = this.#rowOf(sequence);
+    return this.#slabs.view(this.#cell(row, Column.place), this.#cell(row, Column.length));
   }
 
-  add(kept: Kept): void {
-    const index = this.#indexOf(kept.sequence);
-    if (index === this.#kept.length) this.#kept.push(kept);
-    else this.#kept.splice(index, 0, kept);
-    this.#count(costOf(kept));
+  /** The first frame that is left when the oldest are passed over until `bytes` remain, none from before `sinceMs`. */
+  within(bytes: number, sinceMs: number): Kept | undefined {
+    let [row, left] = [this.#first, this.bytes];
+    while (row < this.#end && (left > bytes || this.#cell(row, Column.atMs) < sinceMs)) left -= this.#costOf(row++);
+    return this.#keptAt(row);
+  }
+
+  /** Copies the frame. */
+  add({ sequence, atMs, timeMs, isLate }: Kept, frame: Buffer, start: number, length: number): void {
+    if (this.#end * COLUMNS === this.#rows.length) this.#rearrange();
+    const rows = this.#rows;
+    const row = this.#rowOf(sequence);
+    const at = row * COLUMNS;
+    if (row < this.#end) rows.copyWithin(at + COLUMNS, at, this.#end * COLUMNS);
+    this.#end++;
+    rows[at + Column.sequence] = sequence;
+    rows[at + Column.atMs] = atMs;
+    rows[at + Column.timeMs] = timeMs;
+    rows[at + Column.isLate] = Number(isLate);
+    rows[at + Column.place] = this.#slabs.store(frame, start, length, this.bytes);
+    rows[at + Column.length] = length;
+    this.#count(this.#costOf(row));
   }
 
   dropOldest(): void {
-    this.#count(-costOf(this.oldest as Kept));
-    this.#kept[this.#first++] = undefined;
-    if (2 * this.#first < this.#kept.length) return;
-    this.#kept = this.#kept.slice(this.#first);
-    this.#first = 0;
+    const row = this.#first++;
+    this.#count(-this.#costOf(row));
+    this.#slabs.release(this.#cell(row, Column.place));
+    if (this.contents.size > 0) this.contents.delete(this.#cell(row, Column.sequence));
+    if (this.resends.size > 0) this.resends.delete(this.#cell(row, Column.sequence));
+    if (this.#rows.length > 4 * COLUMNS * Math.max(this.#end - this.#first, MIN_ROWS)) this.#rearrange();
   }
 
   clear(): void {
     while (this.oldest) this.dropOldest();
+  }
+
+  /** Moves the rows to the front of a table that has room for about as many again. */
+  #rearrange(): void {
+    const live = this.#rows.subarray(this.#first * COLUMNS, this.#end * COLUMNS);
+    const fits = this.#rows.length >= 1.5 * live.length && this.#rows.length <= 3 * live.length;
+    if (!fits) this.#rows = new Float64Array(Math.max(2 * live.length, MIN_ROWS * COLUMNS));
+    this.#rows.set(live);
+    this.#end -= this.#first;
+    this.#first = 0;
+  }
+
+  #cell(row: number, column: number): number {
+    return this.#rows[row * COLUMNS + column] as number;
+  }
+
+  #keptAt(row: number): Kept | undefined {
+    if (row >= this.#end) return undefined;
+    return {
+      sequence: this.#cell(row, Column.sequence),
+      atMs: this.#cell(row, Column.atMs),
+      timeMs: this.#cell(row, Column.timeMs),
+      isLate: this.#cell(row, Column.isLate) === 1,
+    };
+  }
+
+  #costOf(row: number): number {
+    return this.#cell(row, Column.length) + BOOKKEEPING_BYTES;
   }
 
   #count(bytes: number): void {
@@ -82,14 +132,16 @@ export class History {
     this.#total.bytes += bytes;
   }
 
-  #indexOf(sequence: number): number {
-    let [low, high] = [this.#first, this.#kept.length];
-    if (low === high || (this.#kept[high - 1] as Kept).sequence < sequence) return high;
+  /** Numbers are distinct, so a frame is no further from the end than its number is from the newest. */
+  #rowOf(sequence: number): number {
+    let high = this.#end;
+    if (high === this.#first) return high;
+    let low = Math.min(Math.max(high - 1 - (this.#cell(high - 1, Column.sequence) - sequence), this.#first), high);
     while (low < high) {
       const middle = (low + high) >> 1;
-      if ((this.#kept[middle] as Kept).sequence < sequence) low = middle + 1;
+      if (this.#cell(middle, Column.sequence) < sequence) low = middle + 1;
       else high = middle;
     }
-    return low;
+    return high;
   }
 }

@@ -15,6 +15,8 @@ const bytesOf = (release: Release): number => ('content' in release ? release.co
  * layers until those have come or been given up. What has piled up then goes at a pace that a socket's buffer can take.
  */
 export class Merger {
+  /** How much of the source's time may go at once while nothing has piled up. */
+  leadMs = 0;
   readonly #base: Base;
   readonly #nextOf: (layer: number) => number;
   readonly #deliver: (layer: number, release: Release) => number;
@@ -22,6 +24,7 @@ export class Merger {
   readonly #pacer = new Pacer(RELEASE_TEMPO);
   readonly #drainBy: (atMs: number) => void;
   #bytes = 0;
+  #isBehind = false;
 
   /** `nextOf` gives the first frame of a layer that may still be added. `deliver` returns how many packets it has handed on. */
   constructor(base: Base, nextOf: (layer: number) => number, deliver: (layer: number, release: Release) => number) {
@@ -56,13 +59,17 @@ export class Merger {
       const queue = this.#queues[layer];
       if (!queue?.first) return;
       const { release, next } = queue.first;
-      if ('content' in release && !isOver && !this.#pacer.allows(release.content.stamp.timeMs, nowMs))
+      const leadMs = this.#isBehind ? 0 : this.leadMs;
+      if ('content' in release && !isOver && !this.#pacer.allows(release.content.stamp.timeMs, nowMs, leadMs)) {
+        this.#isBehind = true;
         return this.#drainBy(nowMs + 1);
+      }
       queue.first = next;
       if (!next) queue.last = undefined;
       this.#bytes -= bytesOf(release);
       this.#pacer.spend(this.#deliver(layer, release));
     }
+    this.#isBehind = false;
   }
 
   /** The layer's oldest release that has not been handed on. */

@@ -23,15 +23,15 @@ export class Pacer {
     this.#credit = tempo.burst;
   }
 
-  /** Whether what was sent at `timeMs` may go now. If not, ask again in a millisecond. */
-  allows(timeMs: number, nowMs: number): boolean {
+  /** Whether what was sent at `timeMs` may go now, or up to `leadMs` early. If not, ask again in a millisecond. */
+  allows(timeMs: number, nowMs: number, leadMs = 0): boolean {
     const { speed, perMs, burst } = this.#tempo;
     const elapsedMs = nowMs - this.#atMs;
     this.#atMs = nowMs;
     this.#credit = Math.min(this.#credit + perMs * Math.min(elapsedMs, burst), burst);
     if (this.#isWaiting) this.#cursorMs += speed * Math.min(elapsedMs, MAX_STEP_MS);
     if (this.#credit >= 1) this.#cursorMs = Math.max(timeMs, Math.min(this.#cursorMs, timeMs + MAX_STEP_MS));
-    this.#isWaiting = timeMs > this.#cursorMs;
+    this.#isWaiting = timeMs > this.#cursorMs + leadMs;
     return !this.#isWaiting;
   }
 

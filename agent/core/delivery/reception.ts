@@ -1,10 +1,11 @@
+import { LIBRARY_LEAD_MS } from '../constants.ts';
 import type { Context } from '../context.ts';
 import { Chunks, Unpacker } from '../stream/unpacker.ts';
 import type { FeedMark, LayerMark } from './bookmark.ts';
 import type { Content } from './history.ts';
 import { Merger } from './merger.ts';
 import { type Anchor, type Release, Sequencer } from './sequencer.ts';
-import { ANY_ORDER, Order, type Terms } from './terms.ts';
+import { ANY_ORDER, NO_SOCKETS, Order, type Terms } from './terms.ts';
 import type { Track } from './track.ts';
 
 export interface Audience {
@@ -67,14 +68,20 @@ export class Reception {
     return isSequenced;
   }
 
+  /** Frames have been released that have not been handed on in the source's order. */
+  get isHolding(): boolean {
+    return !this.#merger.isEmpty;
+  }
+
   /** Frames are known that have been neither handed on nor given up. */
   isBusy(tracks: Track[]): boolean {
-    return !this.#merger.isEmpty || this.#sequencers.some((each, layer) => each && each.next !== tracks[layer]?.next);
+    return this.isHolding || this.#sequencers.some((each, layer) => each && each.next !== tracks[layer]?.next);
   }
 
   advance(): void {
     if (this.#mustWait?.()) return;
     this.#mustWait = undefined;
+    this.#merger.leadMs = this.#audience.orders & NO_SOCKETS ? LIBRARY_LEAD_MS : 0;
     for (const sequencer of this.#sequencers) sequencer?.advance();
     this.#merger.drain();
   }

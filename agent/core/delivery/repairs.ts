@@ -93,7 +93,7 @@ export class Repairs {
     const next = Math.min(history.from(lacking)?.sequence ?? floor, floor);
     const safe =
       isReliable && history.within((1 - MARGIN) * limits.bytes, this.#context.nowMs - (1 - MARGIN) * limits.ms);
-    return safe && safe !== history.oldest ? Math.max(safe.sequence, next) : next;
+    return safe && safe.sequence !== history.oldest?.sequence ? Math.max(safe.sequence, next) : next;
   }
 
   /** On a link too narrow for both, a receiver is better served by the frames that it is waiting for than by new ones. */
@@ -121,23 +121,26 @@ export class Repairs {
   #resend(job: Job, kept: Kept): boolean {
     const { neighbor, pacer, throttle } = job;
     const { host, nowMs } = this.#context;
-    const sentAtMs = kept.resentAtMs?.get(neighbor) ?? (kept.isLate ? kept.atMs : Number.NEGATIVE_INFINITY);
+    const { history } = job.track;
+    const resentAtMs = history.resends.get(kept.sequence);
+    const sentAtMs = resentAtMs?.get(neighbor) ?? (kept.isLate ? kept.atMs : Number.NEGATIVE_INFINITY);
     const edges = this.#edges;
     const isFar = edges.hasFarLinks(neighbor);
     const underWayMs =
       (isFar ? throttle.patienceMs : 0) + edges.queueMs(neighbor) + edges.roundTripMs(neighbor) + MIN_NAK_RETRY_MS / 2;
     if (nowMs - sentAtMs < underWayMs) return true;
-    const hasRoom = (!isFar || throttle.allows(nowMs)) && edges.hasRoom(neighbor, kept.frame);
+    const frame = history.frameOf(kept);
+    const hasRoom = (!isFar || throttle.allows(nowMs)) && edges.hasRoom(neighbor, frame);
     if (!hasRoom) job.crowdedAtMs = kept.atMs;
     if (!hasRoom || !pacer.allows(kept.timeMs, nowMs)) return false;
     pacer.spend(1);
     // What was sent in vain long ago, as into an outage, says nothing of the link now.
-    const repeatedMs = nowMs - (kept.resentAtMs?.get(neighbor) ?? Number.NEGATIVE_INFINITY);
+    const repeatedMs = nowMs - (resentAtMs?.get(neighbor) ?? Number.NEGATIVE_INFINITY);
     throttle.note(repeatedMs < 2 * (underWayMs + MAX_NAK_RETRY_MS), nowMs);
-    kept.resentAtMs = (kept.resentAtMs ?? new Map()).set(neighbor, nowMs);
-    edges.sendTo(neighbor, kept.frame);
+    history.resends.set(kept.sequence, (resentAtMs ?? new Map()).set(neighbor, nowMs));
+    edges.sendTo(neighbor, frame);
     host.countRepair('framesResent', 1);
-    host.countRepair('bytesResent', kept.frame.length);
+    host.countRepair('bytesResent', frame.length);
     return true;
   }
 }

@@ -27,8 +27,8 @@ export class Sequencer {
   readonly #release: (release: Release) => void;
   #anchor: Anchor;
   #wanted = { from: Number.POSITIVE_INFINITY, step: FIRST_STEP };
-  /** The number of the next packet, or the frame from which it follows. Undefined: not known. */
-  #expected: number | Content | undefined;
+  /** The number of the next packet. Undefined: not known. */
+  #expected: number | undefined;
   #isBroken = false;
   /** The frame with which it has begun, while it is not known whether the one before was sent after the join. */
   #doubted: number | undefined;
@@ -70,11 +70,12 @@ export class Sequencer {
         if (track.isShed) this.#expected = undefined;
         continue;
       }
-      const { sequence, content } = kept;
-      kept.content = undefined;
+      const { sequence } = kept;
+      const content = track.history.contents.get(sequence);
+      track.history.contents.delete(sequence);
       if (content) this.closeGap(content.stamp.number);
       this.next++;
-      this.#expected = content;
+      this.#expected = content && this.#numberBehind(content);
       if (content) this.#release({ sequence, content });
     }
   }
@@ -82,9 +83,7 @@ export class Sequencer {
   /** Reports all that has been given up since the last frame as one gap. `number` is that of the packet behind it. */
   closeGap(number: number | undefined): void {
     if (!this.#isBroken || this.next === undefined) return;
-    const last = this.#expected;
-    const least = typeof last === 'object' && last.stamp.number === this.#reported ? 0 : -1;
-    const expected = typeof last === 'object' ? last.stamp.number + Math.max(packetsEnding(last.chunks), least) : last;
+    const expected = this.#expected;
     const missed =
       number === undefined || expected === undefined
         ? undefined
@@ -92,6 +91,10 @@ export class Sequencer {
     this.#isBroken = false;
     this.#expected = this.#reported = number;
     this.#release({ sequence: this.next, missed });
+  }
+
+  #numberBehind({ stamp: { number }, chunks }: Content): number {
+    return number + Math.max(packetsEnding(chunks), number === this.#reported ? 0 : -1);
   }
 
   #begin(sequence: number): void {
@@ -107,8 +110,9 @@ export class Sequencer {
       const earlier = track.history.get(sequence - 1);
       if (sequence === 0 || (earlier?.timeMs ?? previousMs ?? this.#joinedAtMs) < this.#joinedAtMs)
         return this.#begin(sequence);
-      if (earlier?.content) {
-        this.#anchor = { sequence: sequence - 1, previousMs: earlier.timeMs - earlier.content.stamp.pauseMs };
+      const content = track.history.contents.get(sequence - 1);
+      if (earlier && content) {
+        this.#anchor = { sequence: sequence - 1, previousMs: earlier.timeMs - content.stamp.pauseMs };
       } else if (sequence <= track.floor || earlier) {
         if (previousMs === undefined && !earlier && !track.isShed) this.#doubted = sequence;
         this.#isBroken = previousMs !== undefined && !earlier && !track.isShed;

@@ -52,10 +52,11 @@ export function hasSoundStamp(body: Buffer, layer: number, sequence: number): bo
 /** Undefined if it is malformed. It ends at `stampBytes(vector.length)`. */
 export function readStamp(body: Buffer, layer: number, sequence: number): Stamp | undefined {
   if (!hasSoundStamp(body, layer, sequence)) return undefined;
-  const end = endOf(body);
-  const vector: number[] = [];
-  for (let at = FIXED_BYTES; at < end; at += ID_BYTES) vector.push(body.readUIntBE(at, ID_BYTES));
-  vector.splice(layer, 0, sequence);
+  const vector = new Array<number>((endOf(body) - FIXED_BYTES) / ID_BYTES + 1);
+  for (let index = 0, at = FIXED_BYTES; index < vector.length; index++) {
+    vector[index] = index === layer ? sequence : body.readUIntBE(at, ID_BYTES);
+    if (index !== layer) at += ID_BYTES;
+  }
   return { timeMs: body.readUInt32BE(3), pauseMs: body.readUInt16BE(7), number: body.readUIntBE(9, 3), vector };
 }
 

@@ -15,6 +15,8 @@ export interface Terms {
 /** The orders in which a node can hand on a group's packets, as bits. */
 export const Order = { arrival: 1, layer: 2, source: 4 } as const;
 export const ANY_ORDER = Order.arrival | Order.layer | Order.source;
+/** Goes with those bits if all receivers are the library's, whose window is far larger than a socket's buffer. */
+export const NO_SOCKETS = 8;
 
 /** Only a best-effort group of one layer does without stamps, history and repair. */
 export const needsStamps = ({ delivery, layers }: Terms): boolean => delivery !== 'BestEffort' || layers.length > 1;

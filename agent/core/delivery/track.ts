@@ -87,16 +87,17 @@ export class Track {
     else this.want(this.#owner.isReceiving ? known : Math.max(known, next - RELAY_REACH_FRAMES), next);
   }
 
-  add(kept: Kept): void {
+  add(kept: Kept, frame: Buffer, start: number, length: number): void {
     const { sequence, atMs } = kept;
     this.learn(sequence);
     this.next = Math.max(this.next ?? 0, sequence + 1);
     if (sequence > this.#newest.sequence) this.#newest = { sequence, atMs };
     this.isShed = false;
-    this.history.add(kept);
-    if (this.#holes.size === 0) return;
-    this.#holes.fill(sequence, atMs, this.#retryMs);
-    this.#reviewBy(atMs);
+    if (this.#holes.size > 0) {
+      this.#holes.fill(sequence, atMs, this.#retryMs);
+      this.#reviewBy(atMs);
+    }
+    this.history.add(kept, frame, start, length);
   }
 
   /** Asks for those frames of the range that are lacking and not asked for yet. */

@@ -1,3 +1,4 @@
+import { empty } from '../collections.ts';
 import { Controller } from '../congestion/controller.ts';
 import { Queue } from '../congestion/queue.ts';
 import { Shedder } from '../congestion/shedder.ts';
@@ -118,7 +119,7 @@ export class Interfaces {
   send(datagram: Datagram, neighbors: readonly Interface[]): void {
     const batch = this.#batch;
     batch.datagram = datagram;
-    batch.to.length = 0;
+    empty(batch.to);
     for (const neighbor of neighbors) neighbor.send(datagram);
     batch.datagram = undefined;
     this.#base.host.link.send(datagram.frame, datagram.start, datagram.length, batch.to);

@@ -1,3 +1,4 @@
+import { RunMap } from '../collections.ts';
 import { MAX_LOSSPRINT_WINDOWS, MAX_STREAMS_PER_GROUP, REPLAY_WINDOW_FRAMES, STREAM_IDLE_MS } from '../constants.ts';
 import type { Context } from '../context.ts';
 import type { Endpoint, OverlayDrop } from '../host.ts';
@@ -42,7 +43,7 @@ export class Streams {
   readonly #context: Context;
   readonly #keyring: Keyring;
   readonly #unpackerFor: (layer: number) => Unpacker;
-  readonly #inbound = new Map<number, Inbound>();
+  readonly #inbound = new RunMap<Inbound>();
   readonly #own = new Set<number>();
 
   constructor(context: Context, keyring: Keyring, unpackerFor: (layer: number) => Unpacker) {

@@ -1,4 +1,4 @@
-import { CHILD_TIMEOUT_MS, GROWTH_ROUND_TRIPS, MIN_LEAD_MS } from '../constants.ts';
+import { CHILD_TIMEOUT_MS, GROWTH_ROUND_TRIPS, MIN_LEAD_MS, REFRESH_MS, TICK_MS } from '../constants.ts';
 import { type Contact, closeness } from '../contact.ts';
 import type { Context } from '../context.ts';
 import { type Application, type Merits, Motive } from '../wire/messages.ts';
@@ -58,6 +58,13 @@ export class Children {
 
   get size(): number {
     return this.#byId.size;
+  }
+
+  /** None can time out before the next refresh. */
+  get isAtRest(): boolean {
+    const sinceMs = this.#context.nowMs + REFRESH_MS + TICK_MS - CHILD_TIMEOUT_MS;
+    for (const { refreshedAtMs, kicked } of this.#byId.values()) if (kicked || refreshedAtMs < sinceMs) return false;
+    return true;
   }
 
   get(id: number): Child | undefined {

@@ -73,6 +73,10 @@ export class Search {
     return this.#state.step === 'idle';
   }
 
+  get isAtRest(): boolean {
+    return this.idle && this.#ignored.size === 0;
+  }
+
   /** The node that has been asked for a place and has not answered. */
   get target(): Contact | undefined {
     return this.#state.step === 'joining' ? this.#state.target : undefined;

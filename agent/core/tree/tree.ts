@@ -74,6 +74,11 @@ export class Tree implements Searcher {
     return this.#leaveByMs !== undefined;
   }
 
+  /** Until a message comes, only a refresh has work here. */
+  get isAtRest(): boolean {
+    return !this.leaving && this.search.isAtRest && this.uplink.isAtRest && this.children.isAtRest;
+  }
+
   /** A root whose last child is going relays nothing. */
   get #isNeeded(): boolean {
     const [first, second] = this.children.all();

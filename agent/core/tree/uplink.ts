@@ -41,6 +41,10 @@ export class Uplink {
     return this.parent ? this.parent.replaceFor !== undefined : !this.isRoot;
   }
 
+  get isAtRest(): boolean {
+    return !this.needsParent && !this.parent?.kicked && this.#former.size === 0 && this.#tries === 0;
+  }
+
   get edges(): Parent[] {
     return [...(this.parent ? [this.parent] : []), ...this.#former.values()];
   }

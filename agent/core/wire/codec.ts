@@ -68,7 +68,7 @@ const MAX_TEXT_BYTES = 255;
 
 /** What is read is kept and passed on, so it must be short, and must not grow as bad UTF-8 does. */
 function textIn(wire: Buffer): string {
-  const value = String(wire);
+  const value = wire.toString();
   if (wire.length > MAX_TEXT_BYTES || Buffer.byteLength(value) !== wire.length)
     throw new RangeError('a text is too long, or no UTF-8');
   return value;
@@ -82,7 +82,11 @@ export function list<T>(item: Codec<T>): Codec<T[]> {
       u16.write(cursor, values.length);
       for (const value of values) item.write(cursor, value);
     },
-    read: (cursor) => Array.from({ length: u16.read(cursor) }, () => item.read(cursor)),
+    read(cursor): T[] {
+      const values: T[] = [];
+      for (let left = u16.read(cursor); left > 0; left--) values.push(item.read(cursor));
+      return values;
+    },
   };
 }
 

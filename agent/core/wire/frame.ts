@@ -35,8 +35,13 @@ export const OVERHEAD_BYTES = HEADER_BYTES + TAG_BYTES;
 /** The width of node ids, group ids and sequence numbers: the most that a JavaScript number reads in one call. */
 export const ID_BYTES = 6;
 
+/** The frame must be at least a header long. `readUIntBE` would check that again, a dozen times for each frame. */
+const idAt = (frame: Buffer, at: number): number =>
+  (((frame[at] as number) << 16) | ((frame[at + 1] as number) << 8) | (frame[at + 2] as number)) * 2 ** 24 +
+  (((frame[at + 3] as number) << 16) | ((frame[at + 4] as number) << 8) | (frame[at + 5] as number));
+
 export function groupOf(frame: Buffer, start: number): number {
-  return frame.readUIntBE(start + GROUP_OFFSET, ID_BYTES);
+  return idAt(frame, start + GROUP_OFFSET);
 }
 
 export function layerOf(frame: Buffer, start: number): number {
@@ -45,11 +50,11 @@ export function layerOf(frame: Buffer, start: number): number {
 
 /** Tells live streams apart. The key depends on the whole origin. */
 export function streamIdOf(frame: Buffer, start: number): number {
-  return frame.readUIntBE(start + ORIGIN_OFFSET, ID_BYTES);
+  return idAt(frame, start + ORIGIN_OFFSET);
 }
 
 export function sequenceOf(frame: Buffer, start: number): number {
-  return frame.readUIntBE(start + SEQUENCE_OFFSET, ID_BYTES);
+  return idAt(frame, start + SEQUENCE_OFFSET);
 }
 
 /** The bytes from which a stream's key is derived: all of the header that its frames have in common. */
