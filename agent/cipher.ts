@@ -3,6 +3,9 @@ import { MAX_FRAME_BYTES } from './core/constants.ts';
 import type { Cipher } from './core/host.ts';
 import { HEADER_BYTES, ID_BYTES, OVERHEAD_BYTES, SEQUENCE_OFFSET, TAG_BYTES } from './core/wire/frame.ts';
 
+const { crypto_aead_chacha20poly1305_ietf_encrypt: encrypt, crypto_aead_chacha20poly1305_ietf_decrypt: decrypt } =
+  sodium;
+
 /** Views longer than the largest MTU are rare, and are made afresh. */
 const MAX_CACHED_VIEW_BYTES = 9_216;
 
@@ -37,7 +40,7 @@ export class SodiumCipher implements Cipher {
     const body = this.#toSeal.view(bodyLength);
     const sealed = this.#sealed.view(bodyLength + TAG_BYTES);
     frame.copy(body, 0, HEADER_BYTES, HEADER_BYTES + bodyLength);
-    sodium.crypto_aead_chacha20poly1305_ietf_encrypt(sealed, body, this.#header, null, this.#nonce, key);
+    encrypt(sealed, body, this.#header, null, this.#nonce, key);
     frame.set(sealed, HEADER_BYTES);
   }
 
@@ -46,7 +49,7 @@ export class SodiumCipher implements Cipher {
     const sealed = new Uint8Array(frame.buffer, frame.byteOffset + start + HEADER_BYTES, length - HEADER_BYTES);
     const body = this.#opened.view(length - OVERHEAD_BYTES);
     try {
-      sodium.crypto_aead_chacha20poly1305_ietf_decrypt(body, null, sealed, this.#header, this.#nonce, key);
+      decrypt(body, null, sealed, this.#header, this.#nonce, key);
       return body;
     } catch {
       return undefined;

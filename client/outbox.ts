@@ -3,6 +3,8 @@ import { HEADER_BYTES, Kind, writeHeader } from './wire.ts';
 
 export const NO_HEAD: Buffer = Buffer.alloc(0);
 
+/** It takes any `Uint8Array`, and unlike `set` needs no view of a part. */
+const { copy } = Buffer.prototype;
 const BLOCK_BYTES = 256 * 1_024;
 const MAX_SPARE_BLOCKS = 16;
 /** Blocks that no socket is still writing from. All outboxes share them, so an idle one holds no memory. */
@@ -39,7 +41,7 @@ export class Outbox {
     const block = this.#blockFor(HEADER_BYTES + bodyBytes);
     let at = writeHeader(block, this.#end, Kind.message, channel, bodyBytes);
     for (let index = 0; index < head.length; index++) block[at++] = head[index] as number;
-    this.#end = at + Buffer.prototype.copy.call(payload, block, at, start, end);
+    this.#end = at + copy.call(payload, block, at, start, end);
   }
 
   flush(): void {

@@ -1,5 +1,6 @@
 import { isDeepStrictEqual } from 'node:util';
 import type { Assignment, GroupConfig, PodConfig } from '../../bus/config.ts';
+import { RunMap } from '../core/collections.ts';
 import { NOTHING, type Wish } from '../core/interest/wish.ts';
 import { type Address, AddressBook, parseAddress, Span } from './address.ts';
 import type { PodAudience } from './audiences.ts';
@@ -63,7 +64,7 @@ const withoutKeys = ({ secret, spareSecret, ...rest }: GroupConfig): object => r
 
 /** A config, indexed for the packet path. Groups that were in the previous one keep their state. */
 export class Policy {
-  readonly groups = new Map<number, EdgeGroup>();
+  readonly groups = new RunMap<EdgeGroup>();
   readonly pods: EdgePod[];
   /** All hostNetwork pods together, since nothing tells their packets apart. They have only IPv4 groups beyond the link. */
   readonly host: EdgePod | undefined;

@@ -104,10 +104,10 @@ export class Feed implements TrackOwner {
     const isNeeded = content && reception.handleArrival(layer, content);
     track.add({ sequence, atMs: nowMs, timeMs, isLate }, frame, start, length);
     const { contents } = track.history;
-    if (isNeeded) contents.set(sequence, content);
+    if (isNeeded) contents.put(sequence, content);
     reception?.advance();
     // The body is the cipher's own buffer, so what has to wait is copied.
-    if (isNeeded && (contents.size > 0 || reception.isHolding)) content.chunks = Buffer.from(content.chunks);
+    if (isNeeded && (contents.get(sequence) || reception.isHolding)) content.chunks = Buffer.from(content.chunks);
     track.trim();
   }
 

@@ -1,11 +1,5 @@
+import { Contents } from './contents.ts';
 import { Slabs } from './slabs.ts';
-import type { Stamp } from './stamp.ts';
-
-/** A frame's packets, in the clear. */
-export interface Content {
-  stamp: Stamp;
-  chunks: Buffer;
-}
 
 export interface Kept {
   readonly sequence: number;
@@ -27,8 +21,7 @@ const BOOKKEEPING_BYTES = 200;
  */
 export class History {
   bytes = 0;
-  /** By frame, its content until that has been released in order. */
-  readonly contents = new Map<number, Content>();
+  readonly contents = new Contents();
   /** By frame and neighbour, when it was last sent again. */
   readonly resends = new Map<number, Map<number, number>>();
   readonly #total: { bytes: number };
@@ -90,7 +83,7 @@ export class History {
     const row = this.#first++;
     this.#count(-this.#costOf(row));
     this.#slabs.release(this.#cell(row, Column.place));
-    if (this.contents.size > 0) this.contents.delete(this.#cell(row, Column.sequence));
+    this.contents.take(this.#cell(row, Column.sequence));
     if (this.resends.size > 0) this.resends.delete(this.#cell(row, Column.sequence));
     if (this.#rows.length > 4 * COLUMNS * Math.max(this.#end - this.#first, MIN_ROWS)) this.#rearrange();
   }

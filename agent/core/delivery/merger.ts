@@ -53,9 +53,7 @@ export class Merger {
     const { nowMs } = this.#base;
     while (this.#bytes > 0) {
       const isOver = this.#bytes > MAX_MERGER_BYTES;
-      const layer = this.#queues.findIndex(
-        (queue, index) => queue?.first && (isOver || this.#isDue(index, queue.first.release)),
-      );
+      const layer = this.#dueLayer(isOver);
       const queue = this.#queues[layer];
       if (!queue?.first) return;
       const { release, next } = queue.first;
@@ -82,11 +80,23 @@ export class Merger {
     this.#bytes = 0;
   }
 
+  /** The first whose turn has come, or one that has no queue. */
+  #dueLayer(isOver: boolean): number {
+    let layer = 0;
+    for (; layer < this.#queues.length; layer++) {
+      const release = this.firstOf(layer);
+      if (release && (isOver || this.#isDue(layer, release))) break;
+    }
+    return layer;
+  }
+
   #isDue(own: number, release: Release): boolean {
     if (!('content' in release)) return true;
-    return release.content.stamp.vector.every(
-      (needed, layer) =>
-        layer === own || (this.#queues[layer]?.first?.release.sequence ?? this.#nextOf(layer)) >= needed,
-    );
+    const { vector } = release.content.stamp;
+    for (let layer = 0; layer < vector.length; layer++) {
+      if (layer !== own && (this.firstOf(layer)?.sequence ?? this.#nextOf(layer)) < (vector[layer] as number))
+        return false;
+    }
+    return true;
   }
 }

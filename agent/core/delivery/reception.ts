@@ -2,7 +2,7 @@ import { LIBRARY_LEAD_MS } from '../constants.ts';
 import type { Context } from '../context.ts';
 import { Chunks, Unpacker } from '../stream/unpacker.ts';
 import type { FeedMark, LayerMark } from './bookmark.ts';
-import type { Content } from './history.ts';
+import type { Content } from './contents.ts';
 import { Merger } from './merger.ts';
 import { type Anchor, type Release, Sequencer } from './sequencer.ts';
 import { ANY_ORDER, NO_SOCKETS, Order, type Terms } from './terms.ts';
@@ -21,7 +21,7 @@ export class Reception {
   readonly #audience: Audience;
   readonly #joinedAtMs: number;
   readonly #sequencers: (Sequencer | undefined)[] = [];
-  readonly #unpackers = new Map<number, Unpacker>();
+  readonly #unpackers: (Unpacker | undefined)[] = [];
   readonly #merger: Merger;
   readonly #resumed: LayerMark[];
   #mustWait: (() => boolean) | undefined;
@@ -49,13 +49,7 @@ export class Reception {
   /** Call whenever a stream is heard of. */
   follow(track: Track, anchor: Anchor): void {
     if (this.#audience.terms.delivery === 'BestEffort') return;
-    this.#sequencers[track.layer] ??= new Sequencer(
-      track,
-      anchor,
-      this.#joinedAtMs,
-      (release) => this.#handleRelease(track.layer, release),
-      this.#markOf(track.layer),
-    );
+    this.#sequencers[track.layer] ??= this.#sequencerFor(track, anchor);
     this.#sequencers[track.layer]?.handleAnchor(anchor);
   }
 
@@ -99,7 +93,7 @@ export class Reception {
       const [sequencer, waiting] = [this.#sequencers[layer], this.#merger.firstOf(layer)];
       const next = waiting?.sequence ?? sequencer?.next;
       if (!sequencer || next === undefined) return [];
-      const isInPacket = this.#unpackers.get(layer * 8 + Order.source)?.isBetweenPackets === false;
+      const isInPacket = this.#unpackers[layer * 8 + Order.source]?.isBetweenPackets === false;
       const isTorn = isInPacket || (waiting ? 'missed' in waiting : sequencer.isBroken);
       return [{ layer, next, ahead: Math.max(known, next), isTorn }];
     });
@@ -108,6 +102,11 @@ export class Reception {
 
   close(): void {
     this.#merger.clear();
+  }
+
+  #sequencerFor(track: Track, anchor: Anchor): Sequencer {
+    const release = (next: Release): void => this.#handleRelease(track.layer, next);
+    return new Sequencer(track, anchor, this.#joinedAtMs, release, this.#markOf(track.layer));
   }
 
   #markOf(layer: number): LayerMark | undefined {
@@ -133,8 +132,7 @@ export class Reception {
       order !== Order.source && (release.content.stamp.vector[layer] as number) < (this.#markOf(layer)?.ahead ?? 0);
     if (isSpent) return 0;
     const key = layer * 8 + order;
-    const unpacker = this.#unpackers.get(key) ?? Unpacker.toHost(context.host, group, layer, order);
-    this.#unpackers.set(key, unpacker);
-    return unpacker.unpack(release.content.chunks, chunks);
+    this.#unpackers[key] ??= Unpacker.toHost(context.host, group, layer, order);
+    return this.#unpackers[key].unpack(release.content.chunks, chunks);
   }
 }

@@ -1,6 +1,6 @@
 import { packetsEnding } from '../stream/chunk.ts';
 import type { LayerMark } from './bookmark.ts';
-import type { Content } from './history.ts';
+import type { Content } from './contents.ts';
 import { NUMBERS } from './stamp.ts';
 import type { Track } from './track.ts';
 
@@ -71,8 +71,7 @@ export class Sequencer {
         continue;
       }
       const { sequence } = kept;
-      const content = track.history.contents.get(sequence);
-      track.history.contents.delete(sequence);
+      const content = track.history.contents.take(sequence);
       if (content) this.closeGap(content.stamp.number);
       this.next++;
       this.#expected = content && this.#numberBehind(content);
