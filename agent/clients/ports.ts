@@ -1,9 +1,9 @@
 import { NO_HEAD } from '../../client/outbox.ts';
 import {
-  costOf,
   type ErrorCode,
   encodeAddress,
   MAX_DATAGRAM_BYTES,
+  MESSAGE_COST_BYTES,
   parseAddress,
   splitDatagram,
 } from '../../client/wire.ts';
@@ -110,7 +110,7 @@ function attach(channel: Channel, connection: Connection): void {
   };
   channel.role = {
     handleMessage(body): void {
-      channel.credit(costOf(body) - body.length);
+      channel.credit(MESSAGE_COST_BYTES);
       connection.write(body);
     },
     handleCredit: (bytes) => connection.consume(bytes),

@@ -17,7 +17,7 @@ export interface Cipher {
   deriveKey(secret: Buffer, context: Buffer): Buffer;
   /** Encrypts the `bodyLength` bytes behind the header in place, and appends the tag. */
   seal(key: Buffer, frame: Buffer, bodyLength: number): void;
-  /** Returns a buffer that holds exactly the body and is valid until the next call, or undefined for a forgery. */
+  /** Returns a buffer that holds exactly the body and is valid until the next `open`, or undefined for a forgery. */
   open(key: Buffer, frame: Buffer, start: number, length: number): Buffer | undefined;
 }
 

@@ -1,9 +1,8 @@
 import { ReceiveBatch } from '../linux/batches.ts';
-import { addressOf, Socket, writePointer } from '../linux/libc.ts';
+import { addressOf, SOL_SOCKET, Socket, writePointer } from '../linux/libc.ts';
 
 const AF_PACKET = 17;
 const SOCK_RAW = 3;
-const SOL_SOCKET = 1;
 const SO_ATTACH_FILTER = 26;
 const SOL_PACKET = 263;
 const PACKET_VNET_HDR = 15;

@@ -1,13 +1,12 @@
 import { messageOf } from '../../runtime/errors.ts';
 import { MAX_UPSTREAM_JOINS } from '../core/constants.ts';
 import { type Address, bytesOf, isSourceSpecific } from '../edge/address.ts';
-import { Socket } from '../linux/libc.ts';
+import { SOCK_DGRAM, Socket } from '../linux/libc.ts';
 import { familyOf, socketAddress } from '../linux/socket-address.ts';
 
 /** An address, and the one source that is wanted of it, if not any. */
 export type Join = [group: Address, source: Address | undefined];
 
-const SOCK_DGRAM = 2;
 const Level = { ipv4: 0, ipv6: 41 };
 const Option = { join: 42, leave: 45, joinSource: 46, leaveSource: 47 };
 const SOCKADDR_STORAGE_BYTES = 128;

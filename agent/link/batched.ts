@@ -2,11 +2,10 @@ import { formatIp, isIpv6, parseIp } from '../../crds/ip.ts';
 import type { Endpoint } from '../core/host.ts';
 import { type Address, addressAt, bytesOf } from '../edge/address.ts';
 import { ReceiveBatch, SendBatch } from '../linux/batches.ts';
-import { ERRNO, Socket } from '../linux/libc.ts';
+import { ERRNO, SOCK_DGRAM, Socket } from '../linux/libc.ts';
 import { AF_INET, AF_INET6, socketAddress } from '../linux/socket-address.ts';
 import { endpointOf, parseEndpoint, SOCKET_BUFFER_BYTES, type Transport, type TransportOptions } from './transport.ts';
 
-const SOCK_DGRAM = 2;
 const IPPROTO_IP = 0;
 const IP_MTU_DISCOVER = 10;
 const IP_PMTUDISC_DONT = 0;

@@ -4,7 +4,8 @@ import koffi from 'koffi';
 
 const SOCK_NONBLOCK = 0x800;
 const SOCK_CLOEXEC = 0x80000;
-const SOL_SOCKET = 1;
+export const SOCK_DGRAM = 2;
+export const SOL_SOCKET = 1;
 const SO_SNDBUF = 7;
 const SO_RCVBUF = 8;
 const SO_MEMINFO = 55;

@@ -1,5 +1,6 @@
 import type { Interface } from './interfaces.ts';
 import { attribute, Family, Flag, message, Netlink, nested, parseAttributes } from './netlink.ts';
+import { AF_INET } from './socket-address.ts';
 
 const Command = {
   newLink: 16,
@@ -12,7 +13,6 @@ const Command = {
 };
 const LinkAttribute = { name: 3, info: 18, perFamily: 26 };
 const RouteAttribute = { destination: 1, outputInterface: 4, preferredSource: 7 };
-const AF_INET = 2;
 const IFF_UP = 1;
 const NLM_F_REPLACE = 0x100;
 const RT_TABLE_MAIN = 254;

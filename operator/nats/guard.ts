@@ -23,6 +23,8 @@ import { reloadStale } from './reload.ts';
 
 const STEP_MS = 500;
 const RELOAD_MS = 10_000;
+/** Those who came in while the server was open stay until their passes run out. */
+const LAST_PASS_MS = 1_500 * (OPEN_PASS.seconds ?? 0);
 
 /** Makes and renews the bundled NATS's Secret and the ConfigMap by which clients trust it, and decides who may connect. */
 export class NatsGuard {
@@ -37,6 +39,7 @@ export class NatsGuard {
   readonly #log: Logger;
   #credentials: Credentials | undefined;
   #reloadAtMs = 0;
+  #closedAtMs: number | undefined;
 
   constructor(client: KubeClient, installation: Installation, urls: string, periodMs: number, log: Logger) {
     const { name, namespace } = installation;
@@ -59,7 +62,7 @@ export class NatsGuard {
     if (this.#problem || !this.mayBePlain) return this.#problem;
     return this.#isOpen
       ? 'NATS is open to every pod until the agents that have no token are replaced, and for an hour at most'
-      : 'NATS may be open to every pod until it shows its new certificate';
+      : 'NATS may be open to every pod until a minute after it shows its new certificate';
   }
 
   /** The server may go without TLS, as it does until it has reloaded. */
@@ -123,6 +126,9 @@ export class NatsGuard {
     // The operator's own connection reports a NATS that is down.
     const reloaded = await reloadStale(this.#urls, known).catch(() => undefined);
     if (reloaded) this.#log.info({ servers: reloaded }, 'asked NATS to read its files again');
-    if (reloaded === 0 && !isOpen(known) && this.mayBePlain) await this.#trust.write({ 'ca.crt': known['ca.crt'] });
+    const isClosed = reloaded === 0 && !isOpen(known);
+    this.#closedAtMs = isClosed ? (this.#closedAtMs ?? nowMs) : undefined;
+    if (this.mayBePlain && nowMs - (this.#closedAtMs ?? nowMs) >= LAST_PASS_MS)
+      await this.#trust.write({ 'ca.crt': known['ca.crt'] });
   }
 }

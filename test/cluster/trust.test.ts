@@ -110,7 +110,7 @@ describeIfAvailable('an install', clusterUnavailable(), () => {
     );
     await until(
       async () => expect((await site.get(`configmap grovecast-nats-ca ${SYSTEM}`)).data).not.toHaveProperty('open'),
-      300_000,
+      400_000,
     );
     expect(await isOpen()).toBe(false);
     await until(async () => expect(await epoch()).toBe(1), 60_000);

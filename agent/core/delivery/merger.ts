@@ -8,6 +8,9 @@ interface Waiting {
   next: Waiting | undefined;
 }
 
+/** More than this at once has piled up behind a loss. */
+const MAX_LEAD_BYTES = 128 * 1_024;
+
 const bytesOf = (release: Release): number => ('content' in release ? release.content.chunks.length + 200 : 200);
 
 /**
@@ -51,6 +54,7 @@ export class Merger {
   /** When too much is waiting, neither order across layers nor pace holds it back. */
   drain(): void {
     const { nowMs } = this.#base;
+    this.#isBehind ||= this.#bytes > MAX_LEAD_BYTES;
     while (this.#bytes > 0) {
       const isOver = this.#bytes > MAX_MERGER_BYTES;
       const layer = this.#dueLayer(isOver);

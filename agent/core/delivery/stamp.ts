@@ -1,5 +1,5 @@
 import { WHOLE_HEADER_BYTES } from '../stream/chunk.ts';
-import { list, record, u16, u32, unsigned, type ValueOf } from '../wire/codec.ts';
+import { list, record, u16, u32, unsigned } from '../wire/codec.ts';
 import { ID_BYTES, LayerBits } from '../wire/frame.ts';
 
 /**
@@ -65,7 +65,6 @@ export const beacon = record({
   timeMs: u32,
   layers: list(record({ next: unsigned(ID_BYTES), pauseMs: u16, number: unsigned(3) })),
 });
-export type Beacon = ValueOf<typeof beacon>;
 
 /** The ids of one source's stamped streams differ only in their last byte, which is the layer. */
 export const feedOf = (streamId: number): number => Math.floor(streamId / 256);

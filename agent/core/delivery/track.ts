@@ -26,7 +26,7 @@ export interface TrackOwner {
   readonly upstream: Peer | undefined;
   readonly isReceiving: boolean;
   /** Frames have been given up, or are about to leave the history. */
-  onFloor(track: Track): void;
+  onFloor(): void;
 }
 
 /**
@@ -156,7 +156,7 @@ export class Track {
       this.floor = floor;
       this.#holes.forgetBelow(floor);
     }
-    this.#owner.onFloor(this);
+    this.#owner.onFloor();
   }
 
   #review(): void {

@@ -1,0 +1,53 @@
+import { expect, test } from 'vitest';
+import { RunMap } from '../../agent/core/collections.ts';
+import { History } from '../../agent/core/delivery/history.ts';
+import { randomFrom } from '../../sim/random.ts';
+import { SEED } from '../support/seed.ts';
+
+test('a history gives back each frame as it came, while it grows, shrinks, is repaired and uses its memory again', () => {
+  const [random, total, model] = [randomFrom(SEED), { bytes: 0 }, new Map()];
+  const history = new History(total);
+  const [late, wrong] = [[], []];
+  const add = (sequence) => {
+    const frame = Buffer.alloc(42 + random.below(random.pick([100, 1_400, 1_400, 9_000])), `frame ${sequence}`);
+    history.add(
+      { sequence, atMs: sequence, timeMs: 0, isLate: false },
+      Buffer.concat([frame, frame]),
+      frame.length,
+      frame.length,
+    );
+    model.set(sequence, frame);
+  };
+  let next = 2 ** 40;
+  for (const most of [3, 2_000, 10, 600, 0]) {
+    for (let step = 0; step < 4_000; step++) {
+      if (random.below(10) === 0) late.push(next++);
+      add(late.length > 0 && random.below(8) === 0 ? late.shift() : next++);
+      for (; model.size > most; history.dropOldest()) model.delete(history.oldest.sequence);
+      const sequence = next - random.below(most + 5);
+      const kept = history.get(sequence);
+      if (kept ? !history.frameOf(kept).equals(model.get(sequence)) : model.has(sequence)) wrong.push(sequence);
+    }
+    const inOrder = [];
+    for (let kept = history.from(0); kept; kept = history.from(kept.sequence + 1)) inOrder.push(kept.atMs);
+    expect([wrong, inOrder]).toEqual([[], [...model.keys()].sort((a, b) => a - b)]);
+  }
+  expect(total.bytes).toBe(0);
+});
+
+test('a map that remembers its last hit forgets it with every change', () => {
+  const map = new RunMap();
+  const changes = [
+    () => {},
+    () => map.set(1, 'a'),
+    () => map.set(1, 'b'),
+    () => map.delete(1),
+    () => map.set(1, 'c'),
+    () => map.clear(),
+  ];
+  const seen = changes.map((change) => {
+    change();
+    return map.get(1);
+  });
+  expect(seen).toEqual([undefined, 'a', 'b', undefined, 'c', undefined]);
+});
