@@ -6,7 +6,7 @@ ifeq ($(origin KUBECONFIG),command line)
 export GROVECAST_TEST_KUBECONFIG := $(KUBECONFIG)
 endif
 
-.PHONY: build demo test test-unit test-fleet test-cluster test-campaign soak fuzz bench-operator bench-trees bench-routing bench-ranges lint format generate stage clean
+.PHONY: build demo test test-unit test-fleet test-cluster test-campaign soak fuzz bench bench-operator bench-trees bench-routing bench-ranges lint format generate stage clean
 
 build: $(INSTALLED)
 	@echo "Compiling"
@@ -37,6 +37,10 @@ soak: build
 
 fuzz: $(INSTALLED)
 	node test/fuzz/main.ts
+
+# ROUNDS and ONLY shorten it.
+bench: build
+	node test/bench/speed.ts
 
 bench-operator: build
 	node test/bench/operator.ts
