@@ -39,6 +39,10 @@ for (let round = 1; round <= rounds; round++) {
           figures[`${name} ${key}`] = [...(figures[`${name} ${key}`] ?? []), value];
           noted.push(`${key} ${Number(value.toPrecision(3))}`);
         },
+      }).catch((error) => {
+        // Most of an hour's other figures are still worth having.
+        noted.push(`FAILED: ${error.message}`);
+        process.exitCode = 1;
       });
       console.error(`${round}/${rounds} ${name}: ${noted.join(', ')}`);
       writeFileSync(`${FOLDER}/figures.json`, JSON.stringify(figures));

@@ -143,8 +143,7 @@ export async function withRig(name: string, start, work) {
     for (const pid of [...Object.values(rig.processes), ...(rig.others ?? []), ...loads]) process.kill(pid, what);
   };
   signal('SIGCONT');
-  await work(rig);
-  signal('SIGSTOP');
+  await work(rig).finally(() => signal('SIGSTOP'));
 }
 
 export const destroyRigs = () => Promise.all(kept.values().map((rig) => rig[Symbol.asyncDispose]()));

@@ -35,7 +35,7 @@ export const latency = (contender: string, { note }) =>
 
 /** Counts IP bytes on the switch, so all that agents say to each other is included. */
 async function startCounted(contender: string) {
-  const rig = await withoutOffload(await RIGS[contender](nodesIn('abc', 8), { senders: 1 }));
+  const rig = await withoutOffload(await RIGS[contender](nodesIn('abc', 8), { senders: 1, drainMs: 50 }));
   const { core } = rig.network;
   const zones = Object.values(Object.groupBy(rig.nodes, ({ name }) => name[0])).map(
     (nodes) => `{ ${nodes.map(({ address }) => address)} }`,
@@ -56,7 +56,9 @@ export const bytes = (contender: string, { note }) =>
     `bytes ${contender}`,
     () => startCounted(contender),
     async (rig) => {
-      await warmUp(rig, SIZES[0], COUNTED.perSecond);
+      // So many agents leave the machine no time to spare, and lateness does not matter here.
+      await warmUp(rig, SIZES[0], 200);
+      await wholeTrial(rig, { ...COUNTED, size: SIZES[0], perSecond: 1_000 });
       for (const size of SIZES) {
         const { count, counted } = await wholeTrial(rig, { ...COUNTED, size });
         note(`${size} sent`, counted[0] / count);

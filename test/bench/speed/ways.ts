@@ -9,7 +9,6 @@ import { parseIp } from '../../../crds/ip.ts';
 const PORT = 5_000;
 const SLOT_BYTES = 2_048;
 const BATCH = 256;
-const DRAIN_MS = 2;
 
 /** It stays a member for as long as the process lives. A socket on any address then gets the group's datagrams. */
 async function join(address: string) {
@@ -42,7 +41,7 @@ const socket = {
   },
 
   /** Unless it `isPrompt`, it reads on a timer, which spares the sending kernel a wake-up for each datagram. */
-  async receiver({ addresses, bufferBytes, isPrompt, socketEach }, take) {
+  async receiver({ addresses, bufferBytes, isPrompt, socketEach, drainMs = 2 }, take) {
     const batch = new ReceiveBatch(BATCH, SLOT_BYTES);
     for (const address of addresses) await join(address);
     for (const address of socketEach ? addresses : ['0.0.0.0']) {
@@ -55,7 +54,7 @@ const socket = {
         }
       };
       if (isPrompt) opened.onReadable(drain);
-      else setInterval(drain, DRAIN_MS);
+      else setInterval(drain, drainMs);
     }
   },
 };
