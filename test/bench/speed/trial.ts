@@ -8,6 +8,7 @@ const LEAD_MS = 20;
 const QUIET_MS = 100;
 const TRIAL_SECONDS = 1.5;
 const LEAST_PER_SECOND = 500;
+const RECOVERY_MS = 120_000;
 
 const faster = (a, b) => (b.perSecond > a.perSecond ? b : a);
 
@@ -65,6 +66,14 @@ export async function wholeTrial(rig, load) {
   throw new Error(`${load.perSecond} messages a second do not all arrive`);
 }
 
+/** A `Reliable` group works off what an overload has left before it delivers anything new. */
+async function recover(rig, size: number) {
+  const fromMs = nowMs();
+  while (!(await trial(rig, { size, perSecond: LEAST_PER_SECOND, seconds: 0.3 })).isKeptUp)
+    if (nowMs() - fromMs > RECOVERY_MS) throw new Error('an overload has left the rig behind for good');
+  if (process.env.VERBOSE) console.error(`recovered in ${Math.round(nowMs() - fromMs)} ms`);
+}
+
 /** Lets trees form and compilers work. All processes of a rig share the cores, so the rate rises by steps, to one that is kept up. */
 export async function warmUp(rig, size: number, perSecond: number) {
   for (const share of [0.1, 0.3]) await trial(rig, { size, perSecond: share * perSecond, seconds: 0.5 });
@@ -80,6 +89,7 @@ export async function highestLossless(rig, size: number, from: number, step: num
   const attempt = async (perSecond) => {
     const result = await trial(rig, { size, perSecond, seconds: TRIAL_SECONDS });
     if (process.env.VERBOSE) console.error(size, Math.round(perSecond), result.isWhole, Math.round(result.ms));
+    if (!result.isWhole) await recover(rig, size);
     return result.isKeptUp ? { ...result, relays: (await rig.relays?.()) ?? {} } : undefined;
   };
   for (let [perSecond, best] = [from, undefined]; perSecond >= LEAST_PER_SECOND; ) {
