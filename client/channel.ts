@@ -1,6 +1,5 @@
 import { type Abortable, GrovecastError, unlessAborted } from './errors.ts';
 import type { Link } from './link.ts';
-import { NO_HEAD } from './outbox.ts';
 import {
   type AgentNote,
   type ClientNote,
@@ -9,6 +8,7 @@ import {
   encodeNote,
   type GroupInfo,
   Kind,
+  NO_BYTES,
   type Request,
   WINDOW_BYTES,
 } from './wire.ts';
@@ -148,7 +148,7 @@ export class Channel {
 
   #release(): void {
     let count = 0;
-    while (count < this.#waiting.length && this.#isWritable) this.#write(NO_HEAD, this.#waiting[count++] as Buffer);
+    while (count < this.#waiting.length && this.#isWritable) this.#write(NO_BYTES, this.#waiting[count++] as Buffer);
     this.#waiting.splice(0, count);
   }
 

@@ -1,8 +1,6 @@
 import type { Socket } from 'node:net';
 import { HEADER_BYTES, Kind, writeHeader } from './wire.ts';
 
-export const NO_HEAD: Buffer = Buffer.alloc(0);
-
 /** It takes any `Uint8Array`, and unlike `set` needs no view of a part. */
 const { copy } = Buffer.prototype;
 const BLOCK_BYTES = 256 * 1_024;

@@ -3,9 +3,8 @@ import { Channel } from './channel.ts';
 import { type Abortable, GrovecastError } from './errors.ts';
 import { detached, Inbox } from './inbox.ts';
 import type { Link } from './link.ts';
-import { NO_HEAD } from './outbox.ts';
 import { bytesOf } from './publisher.ts';
-import { costOf, encodeAddress, MAX_DATAGRAM_BYTES, parseAddress, splitDatagram } from './wire.ts';
+import { costOf, encodeAddress, MAX_DATAGRAM_BYTES, NO_BYTES, parseAddress, splitDatagram } from './wire.ts';
 
 export interface Datagram {
   data: Buffer;
@@ -115,7 +114,7 @@ export class Stream extends Duplex {
   override _write(chunk: Buffer, _encoding: BufferEncoding, done: (error?: Error) => void): void {
     const write = async (): Promise<void> => {
       for (let start = 0; start < chunk.length; start += WRITE_BYTES)
-        await this.#channel.send(NO_HEAD, chunk.subarray(start, start + WRITE_BYTES));
+        await this.#channel.send(NO_BYTES, chunk.subarray(start, start + WRITE_BYTES));
     };
     write().then(() => done(), done);
   }

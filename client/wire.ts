@@ -81,6 +81,7 @@ export const PUBLISH_HEADER_BYTES = 3;
 export const RECEIVED_HEADER_BYTES = 9;
 
 export const HEADER_BYTES = 9;
+export const NO_BYTES: Buffer = Buffer.alloc(0);
 
 /** Returns where the body begins. */
 export const writeHeader = (target: Buffer, at: number, kind: number, channel: number, bodyBytes: number): number =>
@@ -123,8 +124,6 @@ export function parseAddress(address: string): { node: string; port: string } | 
 }
 
 type FrameHandler = (kind: number, channel: number, body: Buffer) => void;
-
-const NO_BYTES = Buffer.alloc(0);
 
 function frameBytesAt(data: Buffer, at: number): number {
   const bodyBytes = data.readUInt32BE(at);

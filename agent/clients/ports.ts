@@ -1,9 +1,9 @@
-import { NO_HEAD } from '../../client/outbox.ts';
 import {
   type ErrorCode,
   encodeAddress,
   MAX_DATAGRAM_BYTES,
   MESSAGE_COST_BYTES,
+  NO_BYTES,
   parseAddress,
   splitDatagram,
 } from '../../client/wire.ts';
@@ -103,7 +103,7 @@ function attach(channel: Channel, connection: Connection): void {
   connection.listener = {
     onOpen: () => channel.announceOpen(),
     hasRoom: () => !channel.line.isBackedUp,
-    onData: (data) => channel.send(NO_HEAD, data),
+    onData: (data) => channel.send(NO_BYTES, data),
     onEnd: () => channel.tell({ type: 'end' }),
     onConfirmed: (bytes) => channel.credit(bytes),
     onClose: (cause) => cause && channel.close(new Refusal(...FAILURES[cause])),
