@@ -1,10 +1,10 @@
 import { isDeepStrictEqual } from 'node:util';
+import { type Address, parseAddress } from '../address.ts';
 import { channelsIn } from '../core/interest/channels.ts';
 import { joinsIn } from '../core/interest/joins.ts';
 import { isAnySource, mergeSources, NO_SOURCE, type SourceFilter } from '../core/interest/sources.ts';
 import { EVERYTHING, joinsOf, mergeWishes, NOTHING, type Wish } from '../core/interest/wish.ts';
 import type { JoinedRun } from '../core/wire/messages.ts';
-import { type Address, parseAddress } from './address.ts';
 import type { Audience } from './injector.ts';
 import type { EdgeGroup } from './policy.ts';
 import type { Veth } from './veths.ts';

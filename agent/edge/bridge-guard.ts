@@ -1,4 +1,5 @@
 import { messageOf } from '../../runtime/errors.ts';
+import { bytesOf, type Span } from '../address.ts';
 import {
   BridgeTable,
   bigEndian,
@@ -14,7 +15,6 @@ import {
   type Rule,
   Verdict,
 } from '../linux/nftables.ts';
-import { bytesOf, type Span } from './address.ts';
 import { Field } from './ipv4.ts';
 import { Field6 } from './ipv6.ts';
 

@@ -1,7 +1,7 @@
 import { messageOf } from '../../runtime/errors.ts';
+import { bytesOf, parseAddress } from '../address.ts';
 import type { Interface, Interfaces } from '../linux/interfaces.ts';
 import { VethPair } from '../linux/veth-pair.ts';
-import { bytesOf, parseAddress } from './address.ts';
 import type { EdgePod } from './policy.ts';
 
 const NAMES = { near: 'grovecast0', far: 'grovecast1' };

@@ -1,4 +1,4 @@
-import { type Address, addressAt } from './address.ts';
+import { type Address, addressAt } from '../address.ts';
 import { Field, IP_HEADER_BYTES, Protocol, setLength, sum } from './ipv4.ts';
 
 export const QUERY_INTERVAL_MS = 30_000;

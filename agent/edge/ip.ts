@@ -1,5 +1,5 @@
 /** Packets of either IP version, each given as a buffer and the offset of its first byte. */
-import { type Address, addressAt, bytesOf } from './address.ts';
+import { type Address, addressAt, bytesOf } from '../address.ts';
 import * as v4 from './ipv4.ts';
 import { CHECKSUM_UNFINISHED, Field, Protocol, sum, UDP_HEADER_BYTES, UdpField } from './ipv4.ts';
 import * as v6 from './ipv6.ts';

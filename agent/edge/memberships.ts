@@ -1,5 +1,5 @@
+import type { Address } from '../address.ts';
 import { ANY_SOURCE, mergeSources, NO_SOURCE, type SourceFilter } from '../core/interest/sources.ts';
-import type { Address } from './address.ts';
 import { type GroupRecord, MEMBERSHIP_TIMEOUT_MS, RecordType } from './igmp.ts';
 
 const MAX_GROUPS = 16_384;

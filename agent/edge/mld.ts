@@ -1,5 +1,5 @@
 import { parseIp } from '../../crds/ip.ts';
-import { addressAt } from './address.ts';
+import { addressAt } from '../address.ts';
 import { type GroupRecord, parseRecords, QUERY_INTERVAL_MS, RecordType } from './igmp.ts';
 import { sum } from './ipv4.ts';
 import { Field6, fragmentOffset, IPV6_HEADER_BYTES, layoutOf, NextHeader, pseudoSum } from './ipv6.ts';

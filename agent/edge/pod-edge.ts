@@ -1,5 +1,6 @@
 import type { EventBody } from '../../bus/events.ts';
 import { PROOF } from '../../client/wire.ts';
+import { type Address, isLinkLocalUnicast, lowBitsOf, parseAddress } from '../address.ts';
 import { MAX_PACKET_BYTES } from '../core/constants.ts';
 import { Order } from '../core/delivery/terms.ts';
 import { covers, EVERYTHING } from '../core/interest/wish.ts';
@@ -8,7 +9,6 @@ import type { Counters, DropReason } from '../counters.ts';
 import type { Gateway } from '../lan/gateway.ts';
 import { Gateways } from '../lan/gateways.ts';
 import type { Interfaces } from '../linux/interfaces.ts';
-import { type Address, isLinkLocalUnicast, lowBitsOf, parseAddress } from './address.ts';
 import { Backlog } from './backlog.ts';
 import { Capture } from './capture.ts';
 import { generalQuery, parseReport } from './igmp.ts';

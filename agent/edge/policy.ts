@@ -1,8 +1,8 @@
 import { isDeepStrictEqual } from 'node:util';
 import type { Assignment, GroupConfig, PodConfig } from '../../bus/config.ts';
+import { type Address, AddressBook, parseAddress, Span } from '../address.ts';
 import { RunMap } from '../core/collections.ts';
 import { NOTHING, type Wish } from '../core/interest/wish.ts';
-import { type Address, AddressBook, parseAddress, Span } from './address.ts';
 import type { PodAudience } from './audiences.ts';
 import { Layers } from './layers.ts';
 

@@ -1,7 +1,7 @@
 import type { PodConfig } from '../../bus/config.ts';
 import { codeOf } from '../../runtime/errors.ts';
+import type { Address } from '../address.ts';
 import type { Interface, Interfaces } from '../linux/interfaces.ts';
-import type { Address } from './address.ts';
 import { Allowance } from './allowance.ts';
 import { HOLD_MS } from './backlog.ts';
 import { HostPort } from './host-port.ts';

@@ -1,9 +1,9 @@
 import type { ExternalConfig } from '../../bus/config.ts';
+import { type Address, isLinkLocalUnicast, parseAddress } from '../address.ts';
 import { MAX_UPSTREAM_JOINS } from '../core/constants.ts';
 import { nodeId } from '../core/contact.ts';
 import { joinedRuns } from '../core/interest/joins.ts';
 import { joinsOf, mergeWishes, type Wish } from '../core/interest/wish.ts';
-import { type Address, isLinkLocalUnicast, parseAddress } from '../edge/address.ts';
 import type { Audience, Injector } from '../edge/injector.ts';
 import {
   destinationOf,

@@ -1,6 +1,6 @@
 import { messageOf } from '../../runtime/errors.ts';
+import { type Address, bytesOf, isSourceSpecific } from '../address.ts';
 import { MAX_UPSTREAM_JOINS } from '../core/constants.ts';
-import { type Address, bytesOf, isSourceSpecific } from '../edge/address.ts';
 import { SOCK_DGRAM, Socket } from '../linux/libc.ts';
 import { familyOf, socketAddress } from '../linux/socket-address.ts';
 

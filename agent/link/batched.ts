@@ -1,6 +1,6 @@
 import { formatIp, isIpv6, parseIp } from '../../crds/ip.ts';
+import { type Address, addressAt, bytesOf } from '../address.ts';
 import type { Endpoint } from '../core/host.ts';
-import { type Address, addressAt, bytesOf } from '../edge/address.ts';
 import { ReceiveBatch, SendBatch } from '../linux/batches.ts';
 import { ERRNO, SOCK_DGRAM, Socket } from '../linux/libc.ts';
 import { AF_INET, AF_INET6, socketAddress } from '../linux/socket-address.ts';

@@ -1,9 +1,9 @@
 import { once } from 'node:events';
 import { connect, createServer } from 'node:net';
 import { describe, expect, onTestFinished, test } from 'vitest';
+import { parseAddress, Span } from '../../agent/address.ts';
 import { ClientServer } from '../../agent/clients/server.ts';
 import { Counters } from '../../agent/counters.ts';
-import { parseAddress, Span } from '../../agent/edge/address.ts';
 import { Allowance } from '../../agent/edge/allowance.ts';
 import { encodeFrame, encodeNote, FrameReader, Kind, MAX_BODY_BYTES, MAX_MESSAGE_BYTES } from '../../client/wire.ts';
 import { until } from '../support/until.ts';

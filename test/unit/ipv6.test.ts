@@ -1,6 +1,6 @@
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
-import { AddressBook, parseAddress, Span } from '../../agent/edge/address.ts';
+import { AddressBook, parseAddress, Span } from '../../agent/address.ts';
 import { RecordType } from '../../agent/edge/igmp.ts';
 import * as ip from '../../agent/edge/ip.ts';
 import { sum } from '../../agent/edge/ipv4.ts';

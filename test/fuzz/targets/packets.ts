@@ -1,7 +1,7 @@
 /** IPv4, IPv6, IGMP and MLD, through all that the pod edge does with a packet. Checksums and lengths are mostly mended. */
 import assert from 'node:assert/strict';
+import { parseAddress } from '../../../agent/address.ts';
 import { Reassembly } from '../../../agent/clients/reassembly.ts';
-import { parseAddress } from '../../../agent/edge/address.ts';
 import { parseReport } from '../../../agent/edge/igmp.ts';
 import * as ip from '../../../agent/edge/ip.ts';
 import { CHECKSUM_UNFINISHED, Protocol, setLength, sum } from '../../../agent/edge/ipv4.ts';

@@ -1,4 +1,4 @@
-import { parseGroupAddress, parseIp } from '../../crds/ip.ts';
+import { parseGroupAddress, parseIp } from '../crds/ip.ts';
 
 /** IPv4 as a signed number, which is a small integer to the JavaScript engine, and IPv6 as 16 characters. Both sort as their bytes do. */
 export type Address = number | string;
