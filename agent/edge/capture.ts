@@ -1,6 +1,6 @@
 import type { Counters } from '../counters.ts';
 import type { Socket } from '../linux/libc.ts';
-import { BATCH_FRAMES, PacketSocket } from './packet-socket.ts';
+import { BATCH_FRAMES, PacketSockets } from './packet-socket.ts';
 import type { Veth } from './veths.ts';
 
 /** Steady senders may take half of them. Heavy ones that find none left share the last. */
@@ -37,7 +37,7 @@ export type FrameHandler = (interfaceIndex: number, frame: Buffer, start: number
  * flood fills no buffer but its sender's, and the sockets take turns. A veth keeps its lane for life.
  */
 export class Capture {
-  readonly sockets = new PacketSocket();
+  readonly sockets = new PacketSockets();
   readonly #host: CaptureHost;
   readonly #vethAt: (interfaceIndex: number) => Veth | undefined;
   readonly #onFrame: FrameHandler;

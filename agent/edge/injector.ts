@@ -1,19 +1,11 @@
 import type { Counters } from '../counters.ts';
 import { SendBatch } from '../linux/batches.ts';
 import type { Socket } from '../linux/libc.ts';
+import { ETH_P_IP, ETH_P_IPV6, ETHERNET_BYTES } from './bpf.ts';
 import { fragment, headerLength, isIpv6, setDatagramLength } from './ip.ts';
 import { CHECKSUM_UNFINISHED, Field, IP_HEADER_BYTES, UDP_HEADER_BYTES, UdpField } from './ipv4.ts';
 import { Field6, IPV6_HEADER_BYTES } from './ipv6.ts';
-import {
-  ETH_P_IP,
-  ETH_P_IPV6,
-  ETHERNET_BYTES,
-  PREFIX_BYTES,
-  VNET_BYTES,
-  VNET_GSO_UDP,
-  VNET_NEEDS_CHECKSUM,
-  Vnet,
-} from './packet-socket.ts';
+import { PREFIX_BYTES, VNET_BYTES, VNET_GSO_UDP, VNET_NEEDS_CHECKSUM, Vnet } from './packet-socket.ts';
 
 export interface Outlet {
   readonly linkAddress: Buffer;

@@ -1,5 +1,6 @@
 import { ReceiveBatch } from '../linux/batches.ts';
-import { addressOf, SOL_SOCKET, Socket, writePointer } from '../linux/libc.ts';
+import { SOL_SOCKET, Socket } from '../linux/libc.ts';
+import { assemble, ETHERNET_BYTES, multicastFilter, reject, steering } from './bpf.ts';
 
 const AF_PACKET = 17;
 const SOCK_RAW = 3;
@@ -9,27 +10,22 @@ const PACKET_VNET_HDR = 15;
 const PACKET_FANOUT = 18;
 const PACKET_FANOUT_DATA = 22;
 const PACKET_IGNORE_OUTGOING = 23;
-const PACKET_OUTGOING = 4;
 /** PACKET_FANOUT_CBPF with PACKET_FANOUT_FLAG_IGNORE_OUTGOING. Before Linux 6.2 the flag does nothing, and the filter does its work. */
 const FANOUT_BY_PROGRAM = 0x4006;
 const FANOUT_NEW_ID = 0x2000;
 /** A socket for IP alone never sees a frame on a veth that is a bridge's port. */
 const ETH_P_ALL = 0x0003;
-export const ETH_P_IP = 0x0800;
-export const ETH_P_IPV6 = 0x86dd;
 
 /** `struct virtio_net_hdr`, which stands before every frame in both directions and describes its offloads. */
 export const Vnet = { flags: 0, gsoType: 1, headerLength: 2, gsoSize: 4, checksumStart: 6, checksumOffset: 8 };
 export const VNET_BYTES = 10;
 export const VNET_NEEDS_CHECKSUM = 1;
 export const VNET_GSO_UDP = 5;
-export const ETHERNET_BYTES = 14;
 /** What stands before the IP header. */
 export const PREFIX_BYTES = VNET_BYTES + ETHERNET_BYTES;
 
 const BUFFER_BYTES = 16 * 2 ** 20;
 const MAX_IGNORED_INTERFACES = 64;
-const MAX_STEERED_INTERFACES = 256;
 export const BATCH_FRAMES = 64;
 
 /** With no protocol, the kernel takes that of the frame. */
@@ -39,64 +35,6 @@ export function linkAddress(interfaceIndex: number, protocol = 0): Buffer {
   address.writeUInt16BE(protocol, 2);
   address.writeInt32LE(interfaceIndex, 4);
   return address;
-}
-
-type Instruction = [code: number, jumpIfTrue: number, jumpIfFalse: number, operand: number];
-
-const [loadWord, loadHalf, loadByte, and, jump, jumpIfEqual, finish] = [0x20, 0x28, 0x30, 0x54, 0x05, 0x15, 0x06];
-const [packetType, interfaceIndex, hasVlanTag] = [0xfffff004, 0xfffff008, 0xfffff030];
-const reject: Instruction = [finish, 0, 0, 0];
-
-/** Classic BPF that passes untagged IP multicast, so that pods' other traffic costs the agent nothing. */
-function multicastFilter(ignoredInterfaces: number[]): Instruction[] {
-  const rejectUnless = (value: number): Instruction[] => [[jumpIfEqual, 1, 0, value], reject];
-  const isIpv6Multicast: Instruction[] = [[loadByte, 0, 0, ETHERNET_BYTES + 24], ...rejectUnless(0xff)];
-  const isIpv4Multicast: Instruction[] = [
-    ...rejectUnless(ETH_P_IP),
-    [loadByte, 0, 0, ETHERNET_BYTES + 16],
-    [and, 0, 0, 0xf0],
-    ...rejectUnless(0xe0),
-  ];
-  return [
-    [loadHalf, 0, 0, 12],
-    [jumpIfEqual, 0, isIpv6Multicast.length + 1, ETH_P_IPV6],
-    ...isIpv6Multicast,
-    [jump, 0, 0, isIpv4Multicast.length],
-    ...isIpv4Multicast,
-    [loadWord, 0, 0, hasVlanTag],
-    ...rejectUnless(0),
-    [loadWord, 0, 0, packetType],
-    [jumpIfEqual, 0, 1, PACKET_OUTGOING],
-    reject,
-    [loadWord, 0, 0, interfaceIndex],
-    ...ignoredInterfaces.flatMap((index): Instruction[] => [[jumpIfEqual, 0, 1, index], reject]),
-    [finish, 0, 0, 0x20000],
-  ];
-}
-
-/** Gives the number of the socket that takes an interface's frames. */
-function steering(sockets: ReadonlyMap<number, number>): Instruction[] {
-  return [
-    [loadWord, 0, 0, interfaceIndex],
-    ...[...sockets].slice(0, MAX_STEERED_INTERFACES).flatMap(([index, socket]): Instruction[] => [
-      [jumpIfEqual, 0, 1, index],
-      [finish, 0, 0, socket],
-    ]),
-    [finish, 0, 0, 0],
-  ];
-}
-
-/** A `struct sock_fprog`, with the instructions behind it in the same memory. */
-function assemble(instructions: Instruction[]): Buffer {
-  const program = Buffer.alloc(16 + instructions.length * 8);
-  program.writeUInt16LE(instructions.length, 0);
-  writePointer(program, 8, addressOf(program) + 16);
-  for (const [index, [code, ifTrue, ifFalse, operand]] of instructions.entries()) {
-    const at = 16 + index * 8;
-    program.set([code, 0, ifTrue, ifFalse], at);
-    program.writeUInt32LE(operand, at + 4);
-  }
-  return program.subarray(0, 16);
 }
 
 /** It takes nothing until it is given another filter. */
@@ -114,7 +52,7 @@ function openSocket(): Socket {
  * The sockets that read multicast from the host side of every pod's veth. They form a fanout group, in which the kernel gives each
  * frame to exactly one, so a veth moves to another without a loss or a duplicate. The shared one also does all writing.
  */
-export class PacketSocket {
+export class PacketSockets {
   readonly shared = openSocket();
   readonly #added: Socket[] = [];
   readonly #batch = new ReceiveBatch(BATCH_FRAMES, 65_536 + 64);

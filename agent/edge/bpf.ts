@@ -1,0 +1,66 @@
+/** The classic BPF programs of the packet sockets. */
+import { addressOf, writePointer } from '../linux/libc.ts';
+
+export const ETH_P_IP = 0x0800;
+export const ETH_P_IPV6 = 0x86dd;
+export const ETHERNET_BYTES = 14;
+const PACKET_OUTGOING = 4;
+const MAX_STEERED_INTERFACES = 256;
+
+type Instruction = [code: number, jumpIfTrue: number, jumpIfFalse: number, operand: number];
+
+const [loadWord, loadHalf, loadByte, and, jump, jumpIfEqual, finish] = [0x20, 0x28, 0x30, 0x54, 0x05, 0x15, 0x06];
+const [packetType, interfaceIndex, hasVlanTag] = [0xfffff004, 0xfffff008, 0xfffff030];
+export const reject: Instruction = [finish, 0, 0, 0];
+
+/** Classic BPF that passes untagged IP multicast, so that pods' other traffic costs the agent nothing. */
+export function multicastFilter(ignoredInterfaces: number[]): Instruction[] {
+  const rejectUnless = (value: number): Instruction[] => [[jumpIfEqual, 1, 0, value], reject];
+  const isIpv6Multicast: Instruction[] = [[loadByte, 0, 0, ETHERNET_BYTES + 24], ...rejectUnless(0xff)];
+  const isIpv4Multicast: Instruction[] = [
+    ...rejectUnless(ETH_P_IP),
+    [loadByte, 0, 0, ETHERNET_BYTES + 16],
+    [and, 0, 0, 0xf0],
+    ...rejectUnless(0xe0),
+  ];
+  return [
+    [loadHalf, 0, 0, 12],
+    [jumpIfEqual, 0, isIpv6Multicast.length + 1, ETH_P_IPV6],
+    ...isIpv6Multicast,
+    [jump, 0, 0, isIpv4Multicast.length],
+    ...isIpv4Multicast,
+    [loadWord, 0, 0, hasVlanTag],
+    ...rejectUnless(0),
+    [loadWord, 0, 0, packetType],
+    [jumpIfEqual, 0, 1, PACKET_OUTGOING],
+    reject,
+    [loadWord, 0, 0, interfaceIndex],
+    ...ignoredInterfaces.flatMap((index): Instruction[] => [[jumpIfEqual, 0, 1, index], reject]),
+    [finish, 0, 0, 0x20000],
+  ];
+}
+
+/** Gives the number of the socket that takes an interface's frames. */
+export function steering(sockets: ReadonlyMap<number, number>): Instruction[] {
+  return [
+    [loadWord, 0, 0, interfaceIndex],
+    ...[...sockets].slice(0, MAX_STEERED_INTERFACES).flatMap(([index, socket]): Instruction[] => [
+      [jumpIfEqual, 0, 1, index],
+      [finish, 0, 0, socket],
+    ]),
+    [finish, 0, 0, 0],
+  ];
+}
+
+/** A `struct sock_fprog`, with the instructions behind it in the same memory. */
+export function assemble(instructions: Instruction[]): Buffer {
+  const program = Buffer.alloc(16 + instructions.length * 8);
+  program.writeUInt16LE(instructions.length, 0);
+  writePointer(program, 8, addressOf(program) + 16);
+  for (const [index, [code, ifTrue, ifFalse, operand]] of instructions.entries()) {
+    const at = 16 + index * 8;
+    program.set([code, 0, ifTrue, ifFalse], at);
+    program.writeUInt32LE(operand, at + 4);
+  }
+  return program.subarray(0, 16);
+}
