@@ -1,4 +1,5 @@
 import type { RouterConfig } from '../../bus/config.ts';
+import { keepNewest } from '../core/collections.ts';
 import { type Contact, nodeId } from '../core/contact.ts';
 import type { DataPlane } from '../data-plane.ts';
 import { endpointOf } from '../link/transport.ts';
@@ -27,7 +28,7 @@ export class Directory {
   note(contact: Contact): void {
     this.#known.delete(contact.name);
     this.#known.set(contact.name, { contact, atMs: this.#plane.nowMs });
-    if (this.#known.size > MAX_ENTRIES) this.#known.delete(this.#known.keys().next().value ?? '');
+    keepNewest(this.#known, MAX_ENTRIES);
   }
 
   get(name: string): Contact | undefined {

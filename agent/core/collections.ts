@@ -3,6 +3,11 @@ export function empty(list: unknown[]): void {
   while (list.length > 0) list.pop();
 }
 
+/** Call after adding an entry. If that is one too many, the oldest goes. */
+export function keepNewest<Key>(entries: Map<Key, unknown> | Set<Key>, most: number): void {
+  if (entries.size > most) entries.delete(entries.keys().next().value as Key);
+}
+
 /** Remembers its last hit. Frames come in runs of one stream, and ids of 48 bits are slow to hash. */
 export class RunMap<Value> extends Map<number, Value> {
   #key = Number.NaN;

@@ -32,6 +32,11 @@ export function nodeId(name: string): number {
   return (high >>> 16) * 2 ** 32 + low;
 }
 
+/** A 32-bit stand-in for a text. It is never 0, which is left to mean none. */
+export function digestOf(text: string): number {
+  return (nodeId(text) % (2 ** 32 - 1)) + 1;
+}
+
 /** Stand-ins for the node's region and zone, as in routes. */
 export function domainsOf({ location }: Pick<Contact, 'location'>): number[] {
   return location.map((_, index) => nodeId(JSON.stringify(location.slice(0, index + 1))));

@@ -1,4 +1,5 @@
 import type { GroupConfig } from '../../bus/config.ts';
+import { keepNewest } from '../core/collections.ts';
 import { datagramOf, dscpOf, fragmentOffset, hasUdpHeader, headerLength, isFragment } from './ip.ts';
 import { UdpField } from './ipv4.ts';
 
@@ -51,7 +52,7 @@ export class Layers {
     const verdict = this.#judge(packet, start, length, nowMs);
     this.#verdicts.delete(datagram);
     this.#verdicts.set(datagram, verdict);
-    if (this.#verdicts.size > REMEMBERED_DATAGRAMS) this.#verdicts.delete(this.#verdicts.keys().next().value ?? 0);
+    keepNewest(this.#verdicts, REMEMBERED_DATAGRAMS);
     return verdict;
   }
 

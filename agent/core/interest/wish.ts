@@ -5,7 +5,7 @@ import {
   MAX_WISHED_SOURCES,
   PREFIXES_PER_MESSAGE,
 } from '../constants.ts';
-import { nodeId } from '../contact.ts';
+import { digestOf } from '../contact.ts';
 import type { MessageOf } from '../wire/messages.ts';
 import { type Channels, fromPrefixes, hasChannel, mergeChannels, toPrefixes } from './channels.ts';
 import { type Joins, joinedRuns, joinsIn } from './joins.ts';
@@ -58,7 +58,7 @@ export function messagesFor(
   const prefixes = table.length > MAX_WISHED_PREFIXES ? toPrefixes(EVERYTHING.channels, rangeBits) : table;
   const [{ isExclude }, sources] = [filter, [...filter.sources].sort()];
   const runs = joins && joinedRuns(joins);
-  const digest = isUnsaid ? UNSAID : (nodeId(JSON.stringify([isExclude, sources, prefixes, runs])) % (2 ** 32 - 1)) + 1;
+  const digest = isUnsaid ? UNSAID : digestOf(JSON.stringify([isExclude, sources, prefixes, runs]));
   const blank = { sources: [], prefixes: [], joins: runs && [] };
   const parts = [
     { sources, prefixes: prefixes.slice(0, PREFIXES_PER_MESSAGE) },

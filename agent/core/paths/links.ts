@@ -1,5 +1,5 @@
 import { INTERFACE_IDLE_MS, PEER_MEMORY_MS, PROBE_INTERVAL_MS } from '../constants.ts';
-import { type Contact, nodeId, type Peer } from '../contact.ts';
+import { type Contact, digestOf, type Peer } from '../contact.ts';
 import type { Base } from '../context.ts';
 import type { ControlChannel } from '../control-channel.ts';
 import type { Interfaces } from '../router/interfaces.ts';
@@ -147,6 +147,6 @@ export class Links {
   #cardWith(neighbors: Contact[]): Card {
     const { self: contact, standings } = this.#base;
     const fields = { contact, standings, neighbors };
-    return { digest: (nodeId(JSON.stringify(fields)) % (2 ** 32 - 1)) + 1, ...fields };
+    return { digest: digestOf(JSON.stringify(fields)), ...fields };
   }
 }

@@ -1,5 +1,5 @@
 import { PEERING, REFRESH_MS, SENDER_LINGER_MS } from '../constants.ts';
-import { nodeId } from '../contact.ts';
+import { digestOf } from '../contact.ts';
 import type { Base } from '../context.ts';
 import { NOTHING } from '../interest/wish.ts';
 import { CONTROL_TRAFFIC } from '../router/pipeline.ts';
@@ -40,7 +40,6 @@ interface Carrier {
 }
 
 const NOTHING_MORE = Buffer.alloc(0);
-const digestOf = (bulletin: Buffer): number => (nodeId(bulletin.toString('latin1')) % (2 ** 32 - 1)) + 1;
 
 /** All that this gateway does with one peer. */
 export class Partner {
@@ -81,7 +80,7 @@ export class Partner {
   }
 
   configure(settings: PartnerSettings): void {
-    const digest = digestOf(settings.bulletin);
+    const digest = digestOf(settings.bulletin.toString('latin1'));
     if (digest !== this.#own.digest) this.#own = { digest, dueAtMs: 0 };
     this.settings = settings;
     this.sessions.endAll(({ way }) => way.kind === 'relay' && !settings.via.includes(way.name));
@@ -171,7 +170,7 @@ export class Partner {
     const { type, group, layer } = heading;
     if (type === PeerType.onward || type === PeerType.relayed) return this.#owner.onRelay(session, heading, body);
     if (type === PeerType.bulletin && session === this.active) {
-      this.heard = { bulletin: Buffer.from(body), digest: digestOf(body) };
+      this.heard = { bulletin: Buffer.from(body), digest: digestOf(body.toString('latin1')) };
       return host.notify({ type: 'bulletinChanged' });
     }
     if (type !== PeerType.data) return;

@@ -1,3 +1,4 @@
+import { keepNewest } from '../collections.ts';
 import { SAMPLES_PER_SECOND } from '../constants.ts';
 
 export interface Sample {
@@ -33,7 +34,7 @@ export class Arrivals {
   note(what: 'frame' | 'sample', { stream, sequence, atMs }: Sample): void {
     const key = `${stream}/${sequence}`;
     this.#times.set(key, { ...this.#times.get(key), [what]: atMs });
-    if (this.#times.size > REMEMBERED_SAMPLES) this.#times.delete(this.#times.keys().next().value ?? '');
+    keepNewest(this.#times, REMEMBERED_SAMPLES);
   }
 
   leadOf(samples: Sample[]): Lead {

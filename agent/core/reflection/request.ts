@@ -1,3 +1,4 @@
+import { keepNewest } from '../collections.ts';
 import { FLOW_IDLE_MS, MAX_COPIES_PER_REQUEST, REMEMBERED_TAGS } from '../constants.ts';
 import type { Peer } from '../contact.ts';
 import type { Context } from '../context.ts';
@@ -89,7 +90,7 @@ export class Request {
       this.#demanded = { summary, tag: passesAll ? successTag : this.#tagAfter(successTag) };
       this.#covered.delete(this.#demanded.tag);
       this.#covered.set(this.#demanded.tag, covered);
-      if (this.#covered.size > REMEMBERED_TAGS) this.#covered.delete(this.#covered.keys().next().value ?? 0);
+      keepNewest(this.#covered, REMEMBERED_TAGS);
     } else if (!this.#demandIsDue) {
       return;
     }

@@ -1,3 +1,4 @@
+import { keepNewest } from '../collections.ts';
 import { IGNORE_NONMEMBER_MS, MAX_IGNORED, MAX_REDIRECTS, RETRY_MS, SHUN_MS, SOFT_STATE_MS } from '../constants.ts';
 import type { Contact, Peer } from '../contact.ts';
 import type { Context } from '../context.ts';
@@ -138,7 +139,7 @@ export class Search {
   ignore(peer: Contact, forMs = SOFT_STATE_MS): boolean {
     const isNew = !this.#ignored.delete(peer.id);
     this.#ignored.set(peer.id, { peer, untilMs: this.#context.nowMs + forMs });
-    if (this.#ignored.size > MAX_IGNORED) this.#ignored.delete(this.#ignored.keys().next().value ?? 0);
+    keepNewest(this.#ignored, MAX_IGNORED);
     return isNew;
   }
 

@@ -1,3 +1,4 @@
+import { keepNewest } from '../collections.ts';
 import { MAX_MARKS } from '../constants.ts';
 
 /** A stream's id, the highest number that has come of it, and that frame's epoch. */
@@ -24,7 +25,7 @@ export class Marks {
     if (sequence <= this.of(stream)) return;
     this.#byStream.delete(stream);
     this.#byStream.set(stream, [stream, sequence, epoch]);
-    if (this.#byStream.size > MAX_MARKS) this.#byStream.delete(this.#byStream.keys().next().value as number);
+    keepNewest(this.#byStream, MAX_MARKS);
   }
 
   keepOnly(epochs: number[]): void {
