@@ -26,7 +26,7 @@ function tcpRate(roundTripMs: number, loss: number): number {
  * - Probes show loss beyond the path's usual, together with a queue.
  * - They show a long queue, and there are layers to shed.
  *
- * So neither a lossy link nor a busy processor is slowed down.
+ * So neither a lossy link nor a busy processor is slowed down, though the two together can be.
  */
 export class Controller {
   /** Infinite while there is no limit. */

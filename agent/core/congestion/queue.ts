@@ -13,7 +13,7 @@ interface Lane {
   turn: number;
 }
 
-/** A lane holds at least this much, and a limited link may send at least this much at once. */
+/** A lane may hold at least this much, and a limited link may send at least this much at once. */
 const MIN_LANE_BYTES = 12_000;
 const MIN_BURST_BYTES = 3_000;
 const BURST_MS = 5;

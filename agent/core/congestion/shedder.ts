@@ -8,7 +8,7 @@ import type { Controller } from './controller.ts';
 /** What one group offers to one neighbour. */
 interface Offer {
   group: number;
-  /** By layer: the bytes since the last review, and the smoothed bytes a millisecond. */
+  /** By layer, up to the highest that was offered: the bytes since the last review, and the smoothed bytes a millisecond. */
   bytes: number[];
   rates: number[];
   /** A bit for each layer that is never shed, and for each that goes first. */
@@ -23,8 +23,21 @@ interface Offer {
 }
 
 const has = (bits: number, layer: number): boolean => (bits & (1 << layer)) !== 0;
-const sumOf = ({ rates }: Offer, counts: (layer: number) => boolean): number =>
-  rates.reduce((sum, rate, layer) => (counts(layer) ? sum + rate : sum), 0);
+const EVERY_LAYER = ~0;
+
+/** `layers` has a bit for each that counts. */
+function sumOf({ rates }: Offer, layers: number): number {
+  let sum = 0;
+  for (let layer = 0; layer < rates.length; layer++) if (has(layers, layer)) sum += rates[layer] as number;
+  return sum;
+}
+
+/** A bit for each layer that flows and may be shed. */
+function sheddableOf({ rates, fixed }: Offer): number {
+  let layers = 0;
+  for (let layer = 0; layer < rates.length; layer++) if ((rates[layer] as number) > 0) layers |= 1 << layer;
+  return layers & ~fixed;
+}
 
 /** Max-min fairness: the most that any one gets when those who need less have all that they need. */
 function fairShare(demands: number[], capacity: number): number {
@@ -64,10 +77,13 @@ export class Shedder {
     const layer = bits & LayerBits.index;
     let offer = this.#offers.get(group);
     if (!offer) {
-      const none = (): number[] => Array(LayerBits.index + 1).fill(0);
       const trial = { tryAtMs: 0, pauseMs: 0, triedAtMs: Number.NEGATIVE_INFINITY };
-      offer = { group, bytes: none(), rates: none(), fixed: 0, guaranteed: 0, limit: LayerBits.layers, ...trial };
+      offer = { group, bytes: [], rates: [], fixed: 0, guaranteed: 0, limit: LayerBits.layers, ...trial };
       this.#offers.set(group, offer);
+    }
+    while (offer.bytes.length <= layer) {
+      offer.bytes.push(0);
+      offer.rates.push(0);
     }
     (offer.bytes[layer] as number) += length;
     const bit = 1 << layer;
@@ -85,31 +101,41 @@ export class Shedder {
     const isDue = elapsedMs >= SHEDDING.reviewMs;
     this.#reviewed = { atMs: isDue ? nowMs : this.#reviewed.atMs, cuts: this.#controller.cuts };
     const weight = Math.min(elapsedMs / SHEDDING.rateMemoryMs, 1);
-    for (const offer of isDue ? this.#offers.values() : []) {
-      for (const [layer, bytes] of offer.bytes.entries())
-        (offer.rates[layer] as number) += (bytes / elapsedMs - (offer.rates[layer] as number)) * weight;
-      offer.bytes.fill(0);
-      if (sumOf(offer, () => true) < 0.001) this.#offers.delete(offer.group);
+    const demand = { all: 0, fixed: 0 };
+    let guaranteed = 0;
+    const adjustable: Offer[] = [];
+    for (const offer of this.#offers.values()) {
+      const { bytes, rates } = offer;
+      for (let layer = 0; isDue && layer < bytes.length; layer++) {
+        (rates[layer] as number) += ((bytes[layer] as number) / elapsedMs - (rates[layer] as number)) * weight;
+        bytes[layer] = 0;
+      }
+      const all = sumOf(offer, EVERY_LAYER);
+      if (isDue && all < 0.001) {
+        this.#offers.delete(offer.group);
+        continue;
+      }
+      demand.all += all;
+      demand.fixed += sumOf(offer, offer.fixed);
+      guaranteed += sumOf(offer, offer.guaranteed);
+      if (offer.limit < LayerBits.layers || sheddableOf(offer) !== 0) adjustable.push(offer);
     }
-    const offers = [...this.#offers.values()];
-    const total = (counts: (offer: Offer, layer: number) => boolean): number =>
-      offers.reduce((sum, offer) => sum + sumOf(offer, (layer) => counts(offer, layer)), 0);
-    this.#controller.demand = { all: total(() => true), fixed: total(({ fixed }, layer) => has(fixed, layer)) };
-    const spare = Math.max(this.#controller.bytesPerMs - total(({ guaranteed }, layer) => has(guaranteed, layer)), 0);
+    this.#controller.demand = demand;
+    if (adjustable.length === 0) return;
     const share = fairShare(
-      offers.map((offer) => sumOf(offer, (layer) => !has(offer.guaranteed, layer))),
-      spare,
+      Array.from(this.#offers.values(), (offer) => sumOf(offer, ~offer.guaranteed)),
+      Math.max(this.#controller.bytesPerMs - guaranteed, 0),
     );
-    for (const offer of offers) this.#adjust(offer, share);
+    for (const offer of adjustable) this.#adjust(offer, share);
   }
 
   #adjust(offer: Offer, share: number): void {
     const { host, nowMs } = this.#base;
-    const { group, limit, fixed, guaranteed, rates } = offer;
+    const { group, limit, fixed, guaranteed } = offer;
     const fits = (below: number, room: number): boolean =>
-      sumOf(offer, (layer) => !has(guaranteed, layer) && (layer < below || has(fixed, layer))) <= room;
-    const isSheddable = (layer: number): boolean => !has(fixed, layer) && (rates[layer] as number) > 0;
-    const layers = Array.from({ length: LayerBits.layers }, (_, layer) => layer).filter(isSheddable);
+      sumOf(offer, ~guaranteed & (((1 << below) - 1) | fixed)) <= room;
+    const sheddable = sheddableOf(offer);
+    const layers = [...offer.rates.keys()].filter((layer) => has(sheddable, layer));
     const first = layers.find((layer) => layer < limit && !fits(layer + 1, share));
     if (first !== undefined) {
       const hasFailed = nowMs - offer.triedAtMs < SHEDDING.maxPauseMs;
