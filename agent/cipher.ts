@@ -57,7 +57,7 @@ export class SodiumCipher implements Cipher {
   }
 
   #readHeader(frame: Buffer, start: number): void {
-    frame.copy(this.#header, 0, start, start + HEADER_BYTES);
+    for (let index = 0; index < HEADER_BYTES; index++) this.#header[index] = frame[start + index] as number;
     for (let index = 0; index < ID_BYTES; index++) this.#nonce[index] = this.#header[SEQUENCE_OFFSET + index] as number;
   }
 }

@@ -1,4 +1,3 @@
-import { randomFillSync } from 'node:crypto';
 import { release } from 'node:os';
 import type { Assignment } from '../bus/config.ts';
 import type { EventBody } from '../bus/events.ts';
@@ -13,9 +12,8 @@ import { ClientServer } from './clients/server.ts';
 import { TICK_MS } from './core/constants.ts';
 import type { Bookmark } from './core/delivery/bookmark.ts';
 import type { Host, OverlayEvent } from './core/host.ts';
-import { Overlay } from './core/overlay.ts';
+import { Overlay, type Past } from './core/overlay.ts';
 import { settingsFrom } from './core/settings.ts';
-import type { Mark } from './core/wire/marks.ts';
 import { Counters } from './counters.ts';
 import { IP_HEADER_BYTES, UDP_HEADER_BYTES } from './edge/ipv4.ts';
 import { IPV6_HEADER_BYTES } from './edge/ipv6.ts';
@@ -26,6 +24,7 @@ import { BatchedTransport, kernelSegmentsUdp } from './link/batched.ts';
 import { PortableTransport } from './link/portable.ts';
 import { endpointOf, type Transport, type TransportOptions } from './link/transport.ts';
 import { Interfaces } from './linux/interfaces.ts';
+import { fillRandom } from './random.ts';
 
 export type DataPath = 'batched' | 'portable';
 
@@ -79,7 +78,7 @@ export class DataPlane implements ClientHost {
   #isReleased = false;
   #isClosed = false;
   /** For the next overlay. */
-  #inherited: { marks: Mark[]; bookmarks: Bookmark[] } = { marks: [], bookmarks: [] };
+  #inherited: { past: Past; bookmarks: Bookmark[] } = { past: { marks: [], ownFeeds: [] }, bookmarks: [] };
   #reopenAtMs = 0;
 
   constructor(node: string, dataPath: DataPath, log: Logger, listener: DataPlaneListener) {
@@ -123,8 +122,8 @@ export class DataPlane implements ClientHost {
   }
 
   /** Joins the overlay, where an earlier agent has left off. `prepare` runs first, in the same turn. */
-  resume(marks: Mark[], bookmarks: Bookmark[], prepare: () => void): void {
-    this.#inherited = { marks, bookmarks };
+  resume(past: Past, bookmarks: Bookmark[], prepare: () => void): void {
+    this.#inherited = { past, bookmarks };
     this.isResuming = false;
     this.turn(() => {
       prepare();
@@ -132,8 +131,8 @@ export class DataPlane implements ClientHost {
     });
   }
 
-  marks(): Mark[] {
-    return this.overlay?.marks() ?? this.#inherited.marks;
+  past(): Past {
+    return this.overlay?.past() ?? this.#inherited.past;
   }
 
   /** Stops serving pods, and leaves what is set up for them as it is. Returns whether the node is the source of a `Reliable` stream. */
@@ -181,7 +180,11 @@ export class DataPlane implements ClientHost {
   readonly #wake = (): void => this.turn(() => this.overlay?.handleWake(this.nowMs));
 
   readonly #tick = (): void => {
-    if (this.#retiring && !this.overlay?.isCarrying) this.#closeOverlay();
+    if (this.#retiring && !this.overlay?.isCarrying) {
+      this.#closeOverlay();
+      // The peering port is free only after this turn.
+      this.#reopenAtMs = this.nowMs + 1;
+    }
     if (!this.#isReleased) this.#tickForPods();
     this.#transport?.countOverflows?.();
     this.gate.handleTick();
@@ -209,7 +212,7 @@ export class DataPlane implements ClientHost {
     if (opens) this.#openOverlay(assignment);
     if (!assignment) this.failure = undefined;
     this.#configureOverlay();
-    if (opens) this.overlay?.resume(this.#inherited.marks, this.#inherited.bookmarks.splice(0));
+    if (opens) this.overlay?.resume(this.#inherited.past, this.#inherited.bookmarks.splice(0));
     this.edge.roster.configure(assignment ?? { groups: [], pods: [] });
     this.onChange();
   }
@@ -270,7 +273,7 @@ export class DataPlane implements ClientHost {
 
   #closeOverlay(): void {
     this.#retiring = false;
-    this.#inherited.marks = this.marks();
+    this.#inherited.past = this.past();
     clearTimeout(this.#waker);
     this.gate.close();
     this.#transport?.close();
@@ -283,7 +286,7 @@ export class DataPlane implements ClientHost {
       link,
       gate: this.gate,
       cipher: new SodiumCipher(),
-      fillRandom: (target) => void randomFillSync(target),
+      fillRandom,
       deliver: this.edge.deliver.bind(this.edge),
       deliverGap: this.edge.deliverGap.bind(this.edge),
       wakeAt: (atMs) => {

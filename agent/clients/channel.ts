@@ -37,6 +37,8 @@ export interface Line {
   readonly port: number;
   /** Whether the socket holds as much as it may for a client that does not read. */
   readonly isBackedUp: boolean;
+  /** Whether the kernel has taken all that was written. */
+  readonly isDrained: boolean;
   readonly outbox: Outbox;
   /** Opens a channel that the library has not asked for. Undefined if there are too many. */
   spawn(parent: Channel): Channel | undefined;
@@ -72,7 +74,7 @@ export class Channel {
   sentBytes = 0;
   heldBytes = 0;
   readonly #right: Right;
-  readonly #overlay: unknown;
+  #overlay: unknown;
   #told: string | undefined;
 
   constructor(line: Line, id: number, name: string, right: Right) {
@@ -112,6 +114,7 @@ export class Channel {
   /** Throws a Refusal if it must end. */
   review(): void {
     const group = this.#permitted(this.name);
+    this.#overlay ??= this.line.host.overlay;
     if (group.config.id !== this.group.config.id || this.line.host.overlay !== this.#overlay) {
       throw new Refusal('Interrupted', 'the group or the node has changed');
     }
@@ -132,7 +135,9 @@ export class Channel {
   #permitted(name: string): EdgeGroup {
     const { veth, host } = this.line;
     const { pod } = veth;
-    if (!pod || !host.overlay) throw new Refusal('Interrupted', 'the agent is not carrying traffic just now');
+    // An agent that takes over joins the overlay only once its predecessor's subscribers are back.
+    const isServed = host.overlay !== undefined || (host.isResuming && this.#right === 'receives');
+    if (!pod || !isServed) throw new Refusal('Interrupted', 'the agent is not carrying traffic just now');
     const group = pod.named.get(name);
     if (!group)
       throw new Refusal(

@@ -32,6 +32,10 @@ export class Reassembly {
     this.#onGiveUp = onGiveUp;
   }
 
+  get isEmpty(): boolean {
+    return this.#partials.size === 0;
+  }
+
   /** Returns the packet that the fragment completes. */
   add(fragment: Buffer, nowMs: number): Buffer | undefined {
     const key = sourceOf(fragment, 0) * 2 ** 16 + fragment.readUInt16BE(Field.id);

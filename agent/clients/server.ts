@@ -5,6 +5,7 @@ import { parseIpv4 } from '../../crds/ip.ts';
 import { messageOf } from '../../runtime/errors.ts';
 import type { ListenAddress } from '../../runtime/http.ts';
 import type { Logger } from '../../runtime/log.ts';
+import { HOLD_MS } from '../edge/backlog.ts';
 import type { Veth } from '../edge/veths.ts';
 import { type ClientHost, Refusal } from './channel.ts';
 import { Session } from './session.ts';
@@ -16,7 +17,7 @@ interface Caller {
 }
 
 /** As long as a pod's packets wait for it to become known. */
-const PROOF_TIMEOUT_MS = 10_000;
+const PROOF_TIMEOUT_MS = HOLD_MS;
 const MAX_CALLERS = 256;
 const MAX_CONNECTIONS_PER_ADDRESS = 32;
 /** What may wait in the agent for all connections of a pod. */

@@ -84,10 +84,6 @@ export class Session implements Line {
     );
   }
 
-  get size(): number {
-    return this.#channels.size;
-  }
-
   /** What waits in the agent, on its way to the client or from it. */
   get heldBytes(): number {
     return this.#channels.values().reduce((sum, { heldBytes }) => sum + heldBytes, this.socket.writableLength);
@@ -95,6 +91,10 @@ export class Session implements Line {
 
   get isBackedUp(): boolean {
     return this.socket.writableLength + this.outbox.bytes > MAX_BACKLOG_BYTES;
+  }
+
+  get isDrained(): boolean {
+    return this.socket.writableLength === 0;
   }
 
   spawn(parent: Channel): Channel | undefined {

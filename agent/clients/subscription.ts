@@ -36,6 +36,10 @@ export class Subscription implements Role, Subscriber {
     channel.announceOpen();
   }
 
+  get isHolding(): boolean {
+    return !this.#reassembly.isEmpty || !this.#channel.line.isDrained;
+  }
+
   take(packet: Buffer, start: number, length: number, layer: number): void {
     if (layer >= this.#layers) return;
     if (isFragment(packet, start)) {
@@ -69,6 +73,7 @@ export class Subscription implements Role, Subscriber {
 
   review(): void {
     const { line, group, hasRoom } = this.#channel;
+    if (!group.subscribers.has(this)) throw new Refusal('Interrupted', 'the group has been removed and added again');
     this.handleCredit();
     this.#reassembly.expire(line.host.nowMs);
     const shed = line.host.overlay?.shedLayers(group.config.id) ?? 0;

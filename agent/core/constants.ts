@@ -1,4 +1,4 @@
-/** How often the host must call `Overlay.handleTick`. Every other interval is a multiple of it. */
+/** How often the host must call `Overlay.handleTick`. */
 export const TICK_MS = 50;
 
 /** Between probes: while data depends on a path, while an idle tree does, and on the mesh's other links. Jitter takes up to a quarter off. */
@@ -261,6 +261,8 @@ export const MAX_REFLECTED_FLOWS = 16_384;
 export const MAX_REDIRECTS = 255;
 export const MAX_COLORS_PER_ENTRY = 16;
 export const MAX_PAINT_ENTRIES = 100_000;
+export const MAX_OWN_STREAMS = 64;
+export const MAX_OWN_FEEDS = 4_096;
 export const MAX_STREAMS_PER_GROUP = 8_192;
 export const MAX_CONTROL_ORIGINS = 16_384;
 export const MAX_WISHED_SOURCES = 64;

@@ -1,5 +1,6 @@
 import type { Contact } from './contact.ts';
 import type { ControlChannel } from './control-channel.ts';
+import type { OwnFeeds } from './delivery/own-feeds.ts';
 import type { Host } from './host.ts';
 import type { Paths } from './paths/paths.ts';
 import type { Standing } from './router/policy.ts';
@@ -14,6 +15,7 @@ export interface Base {
   standings: Standing[];
   readonly timers: Timers;
   readonly marks: Marks;
+  readonly ownFeeds: OwnFeeds;
   /** What all histories of the node hold. */
   readonly history: { bytes: number };
   /** From 0 up to 1. Not for secrets. */

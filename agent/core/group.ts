@@ -56,8 +56,8 @@ export class Group {
   readonly delivery: Delivery;
   readonly keyring: Keyring;
   tree: Tree | undefined;
-  /** It needs no tick before the next refresh. Whatever happens to it ends that. */
-  isAtRest = false;
+  /** It needs no tick until then, but for refreshes. Most things that happen to it end that. */
+  restsUntilMs = 0;
   readonly #context: Context;
   readonly #streams: Streams;
   readonly #outlets: Outlets;
@@ -143,7 +143,7 @@ export class Group {
   configure(settings: GroupSettings): void {
     const { maxFanout, levels, preference } = this.#settings;
     const wasAtBorder = this.#isAtBorder;
-    this.isAtRest = false;
+    this.restsUntilMs = 0;
     this.#settings = settings;
     this.#outlets.configure(settings.preference);
     this.#retired = false;
@@ -175,7 +175,7 @@ export class Group {
   /** Packets are handed on in the source's order, and in any others of `orders`, as far as the group keeps order at all. */
   setReceiving(receiving: boolean, orders: number, wish: Wish): void {
     if (this.#retired) return;
-    this.isAtRest = false;
+    this.restsUntilMs = 0;
     this.interest.setOwn(receiving ? wish : NOTHING);
     this.delivery.setOrders(receiving ? orders | Order.source : 0);
     if (receiving === this.#receiving) return;
@@ -207,6 +207,7 @@ export class Group {
     const isOfUse = this.border.wish !== NOTHING || this.#settings.terms.delivery === 'Reliable';
     if (this.tree && (this.tree.targets.length > 0 || isOfUse))
       this.#sender.send(layer, packet, start, length, flags, channel);
+    if (this.delivery.size > 0) this.restsUntilMs = 0;
   }
 
   flush(): void {
@@ -218,7 +219,6 @@ export class Group {
    * to which a gateway has copied it already.
    */
   handleFrame(frame: Buffer, start: number, length: number, from?: Endpoint, covered?: ReadonlySet<number>): void {
-    this.isAtRest = false;
     if (frame[start + TYPE_OFFSET] === FrameType.unicast) return this.unicast.handleFrame(frame, start, length);
     if (!this.tree) return this.#context.host.countDrop('notOnTree');
     const isStamped = ((frame[start + LAYER_OFFSET] as number) & LayerBits.stamped) !== 0;
@@ -232,14 +232,17 @@ export class Group {
     if (channel !== undefined) this.interest.countArrival(this.#edges.at(from)?.id ?? 0, channel, length);
     this.#forward(frame, start, length, channel, from, covered);
     if (this.border.size > 0) this.border.send(frame, start, length, from, channel, body);
-    if (isStamped) this.delivery.handleFrame(frame, start, length, body, from);
-    else if (this.#receiving)
-      this.#streams.unpack(streamIdOf(frame, start), channel === undefined ? body : body.subarray(LABEL_BYTES));
+    if (isStamped) {
+      this.restsUntilMs = 0;
+      this.delivery.handleFrame(frame, start, length, body, from);
+    } else if (this.#receiving)
+      this.#streams.unpack(streamIdOf(frame, start), body, channel === undefined ? 0 : LABEL_BYTES);
   }
 
   handleEnvelope(envelope: Envelope): void {
     const { frame, start, length, source } = envelope;
     const neighbor = this.tree?.children.get(source) ?? this.tree?.uplink.edgeTo(source);
+    this.restsUntilMs = 0;
     this.handleFrame(
       frame,
       start,
@@ -251,7 +254,73 @@ export class Group {
 
   /** The node must be on the tree. */
   handleMessage(from: Peer, message: GroupMessage): void {
-    this.isAtRest = false;
+    this.#dispatch(from, message);
+    if (!this.#isCalm) this.restsUntilMs = 0;
+  }
+
+  handleTick(refresh: boolean): void {
+    const { host, paths, nowMs } = this.#context;
+    if (this.#sending && nowMs >= this.#sending.untilMs) {
+      this.#sending = undefined;
+      this.#sender.stop();
+      this.#updateMembership();
+    }
+    if (this.tree?.finished) {
+      this.tree = undefined;
+      this.#refinement = undefined;
+      this.#sender.stop();
+      this.delivery.close();
+      this.#outlets.close();
+      this.interest.handleTree();
+      host.notify({ type: 'left', group: this.id });
+    }
+    if (refresh) this.expire();
+    this.restsUntilMs = this.#sending?.untilMs ?? Number.POSITIVE_INFINITY;
+    if (!this.tree) return;
+    this.#sender.handleTick();
+    this.delivery.handleTick(refresh);
+    this.tree.handleTick(refresh);
+    const isInUse = this.#isInUse;
+    if (this.tree.parent && isInUse) paths.watch(this.tree.parent, true);
+    this.interest.handleTick(refresh);
+    this.border.handleTick(refresh, this.interest.ofCluster);
+    // Refinement compares what has come of a stream with what was sent.
+    this.#refinement?.handleTick(refresh, this.#settings.refinement && !this.#outlets.selector);
+    this.#outlets.handleTick(this.tree.targets, refresh);
+    if (!this.#isCalm) this.restsUntilMs = 0;
+    else if (isInUse) this.restsUntilMs = Math.min(this.restsUntilMs, this.#refinement?.dueAtMs ?? 0);
+  }
+
+  handlePeerDown(peerId: number): void {
+    this.restsUntilMs = 0;
+    this.tree?.handlePeerDown(peerId);
+  }
+
+  handlePeerReturn(peerId: number): void {
+    this.restsUntilMs = 0;
+    this.tree?.handlePeerReturn(peerId);
+  }
+
+  expire(): void {
+    for (const table of [this.#streams, this.unicast]) table.expire();
+  }
+
+  get #isInUse(): boolean {
+    return this.#context.nowMs - this.#frameAtMs < SENDER_LINGER_MS || this.border.size > 0;
+  }
+
+  /** Only refreshes and refinement have work here, whether or not plain frames flow. */
+  get #isCalm(): boolean {
+    if (!this.tree?.isAtRest || !this.#outlets.isAtRest(this.tree.targets)) return false;
+    const isPlain = this.preference.policy === NO_POLICY && !this.#isAtBorder && this.border.size === 0;
+    return isPlain && this.interest.size === 0 && this.delivery.size === 0;
+  }
+
+  get #isAtBorder(): boolean {
+    return this.#settings.isAtBorder && !this.#retired;
+  }
+
+  #dispatch(from: Peer, message: GroupMessage): void {
     switch (message.type) {
       case 'offer':
         return this.#outlets.handleOffer(from, message);
@@ -273,57 +342,6 @@ export class Group {
     }
   }
 
-  handleTick(refresh: boolean): void {
-    const { host, paths, nowMs } = this.#context;
-    if (this.#sending && nowMs >= this.#sending.untilMs) {
-      this.#sending = undefined;
-      this.#sender.stop();
-      this.#updateMembership();
-    }
-    if (this.tree?.finished) {
-      this.tree = undefined;
-      this.#refinement = undefined;
-      this.#sender.stop();
-      this.delivery.close();
-      this.#outlets.close();
-      this.interest.handleTree();
-      host.notify({ type: 'left', group: this.id });
-    }
-    if (refresh) this.expire();
-    this.isAtRest = !this.tree && !this.#sending;
-    if (!this.tree) return;
-    this.#sender.handleTick();
-    this.delivery.handleTick(refresh);
-    this.tree.handleTick(refresh);
-    const isInUse = nowMs - this.#frameAtMs < SENDER_LINGER_MS || this.border.size > 0;
-    if (this.tree.parent && isInUse) paths.watch(this.tree.parent, true);
-    this.interest.handleTick(refresh);
-    this.border.handleTick(refresh, this.interest.ofCluster);
-    // Refinement compares what has come of a stream with what was sent.
-    this.#refinement?.handleTick(refresh, this.#settings.refinement && !this.#outlets.selector);
-    this.#outlets.handleTick(this.tree.targets, refresh);
-    const isPlain = this.preference.policy === NO_POLICY && this.interest.size === 0 && !this.#isAtBorder;
-    this.isAtRest = isPlain && !isInUse && !this.#sending && this.delivery.size === 0 && this.tree.isAtRest;
-  }
-
-  handlePeerDown(peerId: number): void {
-    this.isAtRest = false;
-    this.tree?.handlePeerDown(peerId);
-  }
-
-  handlePeerReturn(peerId: number): void {
-    this.isAtRest = false;
-    this.tree?.handlePeerReturn(peerId);
-  }
-
-  expire(): void {
-    for (const table of [this.#streams, this.unicast]) table.expire();
-  }
-
-  get #isAtBorder(): boolean {
-    return this.#settings.isAtBorder && !this.#retired;
-  }
-
   #forward(
     frame: Buffer,
     start: number,
@@ -334,6 +352,7 @@ export class Group {
   ): void {
     if (!this.tree) return;
     const { parent } = this.tree.uplink;
+    if (!this.#isInUse) this.restsUntilMs = 0;
     this.#frameAtMs = this.#context.nowMs;
     if (
       parent &&
@@ -346,7 +365,7 @@ export class Group {
   }
 
   #updateMembership(): void {
-    this.isAtRest = false;
+    this.restsUntilMs = 0;
     if (!this.#receiving && !this.#sending && !this.#isAtBorder) return this.tree?.withdraw();
     if (!this.tree) this.#context.host.notify({ type: 'joined', group: this.id });
     if (!this.tree || this.tree.finished) {

@@ -131,6 +131,11 @@ export class Outlets {
     );
   }
 
+  /** Whether only a refresh has work here. */
+  isAtRest(neighbors: readonly Neighbor[]): boolean {
+    return neighbors === this.#neighbors && !this.#changed;
+  }
+
   handleTick(neighbors: readonly Neighbor[], refresh: boolean): void {
     if (refresh || neighbors !== this.#neighbors) this.#connect(neighbors);
     if (!this.#changed) return;

@@ -3,6 +3,7 @@ import { REFRESH_MS } from './constants.ts';
 import { type Contact, nodeId, type Peer, rankFor } from './contact.ts';
 import type { Base, Context } from './context.ts';
 import type { Bookmark } from './delivery/bookmark.ts';
+import { OwnFeeds } from './delivery/own-feeds.ts';
 import { Group, type GroupMessage, type TreeState } from './group.ts';
 import type { Endpoint, Host } from './host.ts';
 import { EVERYTHING, NOTHING, type Wish } from './interest/wish.ts';
@@ -25,6 +26,12 @@ import { groupOf } from './wire/frame.ts';
 import { Keyring } from './wire/keyring.ts';
 import { type Mark, Marks } from './wire/marks.ts';
 import { type Message, type PathMessage, Refusal } from './wire/messages.ts';
+
+/** What the node's next agent must know to refuse recordings, and to deliver nothing twice. */
+export interface Past {
+  marks: Mark[];
+  ownFeeds: number[];
+}
 
 /** What cannot change during an overlay's life, and the fleet's key until settings bring another. */
 export interface Identity extends Omit<Contact, 'id'> {
@@ -62,6 +69,7 @@ export class Overlay {
       standings: [],
       timers: new Timers(),
       marks: new Marks(),
+      ownFeeds: new OwnFeeds(),
       history: { bytes: 0 },
       random,
       nowMs: 0,
@@ -145,10 +153,9 @@ export class Overlay {
     for (const group of this.#groups.values()) group.retire();
   }
 
-  /** What the node's next agent must know to refuse recordings. */
-  marks(): Mark[] {
+  past(): Past {
     for (const table of [this.router, ...this.#groups.values()]) table.expire();
-    return this.#context.marks.all;
+    return { marks: this.#context.marks.all, ownFeeds: this.#context.ownFeeds.all };
   }
 
   bookmarks(): Bookmark[] {
@@ -156,7 +163,8 @@ export class Overlay {
   }
 
   /** Call after the first `configure`, before any frame is handled. */
-  resume(marks: Mark[], bookmarks: Bookmark[]): void {
+  resume({ marks, ownFeeds }: Past, bookmarks: Bookmark[]): void {
+    for (const id of ownFeeds) this.#context.ownFeeds.add(id);
     for (const mark of marks) this.#context.marks.note(...mark);
     for (const bookmark of bookmarks) this.#groups.get(bookmark.group)?.delivery.resume(bookmark);
   }
@@ -184,7 +192,7 @@ export class Overlay {
     return this.#survey.roundTripsMs;
   }
 
-  /** How many entries all tables hold together. */
+  /** How many entries the tables of routes, paint, trees and peers hold together. */
   get stateEntries(): number {
     const tables = [this.router, this.#paintTable, this.#passages, this.#reflector, this.#survey, this.peering];
     return [...tables, ...this.#groups.values()].reduce((sum, { size }) => sum + size, 0);
@@ -291,7 +299,7 @@ export class Overlay {
     }
     this.peering.handleTick(refresh);
     for (const group of this.#groups.values()) {
-      if (group.isAtRest && !refresh) continue;
+      if (nowMs < group.restsUntilMs && !refresh) continue;
       group.handleTick(refresh);
       if (group.retired && !group.tree && this.#groups.delete(group.id)) group.expire();
     }

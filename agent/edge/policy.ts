@@ -11,6 +11,8 @@ export interface Subscriber {
   /** Its pod's name in the group, and the order in which it takes packets. */
   readonly pod: string;
   readonly order: number;
+  /** Something that it has taken is still in the agent, and would end with it. */
+  readonly isHolding: boolean;
   take(packet: Buffer, start: number, length: number, layer: number): void;
   takeGap(layer: number, missed: number | undefined): void;
 }

@@ -8,15 +8,20 @@ import { termsOf } from '../core/settings.ts';
 import type { DataPlane } from '../data-plane.ts';
 import { legacyOf, type Memory, memory, reliableGroupsOf, subscribersOf, uptimeMs } from './memory.ts';
 
+type Content = Omit<Memory, 'version' | 'bootId'>;
+
 /** No history is as long. */
 const MAX_ABSENCE_MS = 30_000;
-/** How long a stopping agent waits for all its streams to stand between two packets, and a starting one for subscribers. */
+/** How long a stopping agent waits for subscribers to have all that they were given, and then for its streams to stand between two packets. */
+const DRAIN_MS = 250;
 const CLEAN_MS = 500;
+/** The library dials at least once a second. */
 const SUBSCRIBERS_MS = 2_000;
 /** A source stays for a beacon and the repair of its last frames. */
 const LAST_REPAIRS_MS = 400;
 const CHECKPOINT = { leastMs: 1_000, msPerMark: 0.5 };
 
+/** No turn of the packet loop comes between the last check and the caller's next step. */
 async function within(limitMs: number, isMet: () => boolean): Promise<void> {
   for (const untilMs = performance.now() + limitMs; !isMet() && performance.now() < untilMs; ) await sleep(2);
 }
@@ -26,27 +31,30 @@ export class Continuity {
   readonly #plane: DataPlane;
   readonly #file: StateFile<Memory>;
   readonly #bootId: string;
+  readonly #log: Logger;
   #timer: NodeJS.Timeout | undefined;
-  #last: Pick<Memory, 'marks' | 'receiving' | 'legacy'> | undefined;
+  #last: Content | undefined;
   #isStopping = false;
 
   constructor(plane: DataPlane, folder: string, bootId: string, log: Logger) {
     this.#plane = plane;
     this.#file = new StateFile(join(folder, 'memory.json'), memory, log, { isDurable: false });
     this.#bootId = bootId;
+    this.#log = log;
   }
 
   /** Call once the data plane has its first config, and no other agent has the node. Until it resolves, pods' packets wait. */
   async resume(): Promise<void> {
     const plane = this.#plane;
     const saved = this.#file.read();
-    const { marks = [], receiving = [], legacy: left } = (saved?.bootId === this.#bootId && saved) || {};
+    const { marks = [], ownFeeds = [], receiving = [], legacy: left } = (saved?.bootId === this.#bootId && saved) || {};
     const legacy = left && uptimeMs() - left.atMs < MAX_ABSENCE_MS ? left : undefined;
-    if (left) await this.#write({ marks, receiving });
-    await within(SUBSCRIBERS_MS, () => this.#isStopping || subscribersOf(plane) >= (legacy?.subscribers ?? 0));
+    if (left) await this.#write({ marks, ownFeeds, receiving });
+    await this.#awaitSubscribers(legacy?.subscribers ?? 0);
     if (this.#isStopping) return;
     const awayMs = uptimeMs() - (legacy?.atMs ?? 0);
-    plane.resume(marks, legacy?.bookmarks.map((each) => ({ ...each, ageMs: each.ageMs + awayMs })) ?? [], () => {
+    const bookmarks = legacy?.bookmarks.map((each) => ({ ...each, ageMs: each.ageMs + awayMs })) ?? [];
+    plane.resume({ marks, ownFeeds }, bookmarks, () => {
       for (const { veth: index, ...record } of legacy?.joins ?? []) {
         const veth = plane.edge.roster.veths.get(index);
         if (veth && !veth.memberships.has(record.group)) veth.memberships.apply(record, plane.nowMs);
@@ -61,19 +69,28 @@ export class Continuity {
     const plane = this.#plane;
     this.#isStopping = true;
     clearTimeout(this.#timer);
-    await within(CLEAN_MS, () => plane.overlay?.bookmarks().every(isClean) ?? true);
+    const isBetweenPackets = (): boolean => plane.overlay?.bookmarks().every(isClean) ?? true;
+    // A subscriber may never be done, which must not cost the others their clean end.
+    await within(DRAIN_MS, () => isBetweenPackets() && !subscribersOf(plane).some(({ isHolding }) => isHolding));
+    await within(CLEAN_MS, isBetweenPackets);
     if (plane.overlay) this.#last = { ...this.#present(), legacy: legacyOf(plane) };
     return plane.release(onReleased) ? LAST_REPAIRS_MS : 0;
   }
 
   /** Call when the node has left its trees. */
   async finish(): Promise<void> {
-    await (this.#last ? this.#write({ ...this.#last, marks: this.#plane.marks() }) : this.#file.settled());
+    await (this.#last ? this.#write({ ...this.#last, ...this.#plane.past() }) : this.#file.settled());
   }
 
-  #present(): Pick<Memory, 'marks' | 'receiving'> {
+  async #awaitSubscribers(count: number): Promise<void> {
+    const absent = (): number => (this.#isStopping ? 0 : count - subscribersOf(this.#plane).length);
+    await within(SUBSCRIBERS_MS, () => absent() <= 0);
+    if (absent() > 0) this.#log.warn({ absent: absent() }, 'going on without subscribers that have not come back');
+  }
+
+  #present(): Content {
     const receiving = reliableGroupsOf(this.#plane).filter(({ receivers }) => receivers.size > 0);
-    return { marks: this.#plane.marks(), receiving: receiving.map(({ config }) => config.id) };
+    return { ...this.#plane.past(), receiving: receiving.map(({ config }) => config.id) };
   }
 
   #checkpoint(): void {
@@ -85,7 +102,7 @@ export class Continuity {
     );
   }
 
-  #write(content: Pick<Memory, 'marks' | 'receiving' | 'legacy'>): Promise<void> {
+  #write(content: Content): Promise<void> {
     return this.#file.write({ version: 1, bootId: this.#bootId, ...content });
   }
 

@@ -2,7 +2,7 @@
 import { z } from 'zod';
 import type { DataPlane } from '../data-plane.ts';
 import { RecordType } from '../edge/igmp.ts';
-import type { EdgeGroup } from '../edge/policy.ts';
+import type { EdgeGroup, Subscriber } from '../edge/policy.ts';
 
 const count = z.int().min(0);
 const address = z.union([z.int32(), z.string().length(16)]);
@@ -23,6 +23,7 @@ export const memory = z.object({
   version: z.literal(1),
   bootId: z.string(),
   marks: z.array(z.tuple([count, count, count])),
+  ownFeeds: z.array(count).default([]),
   /** The `Reliable` groups that pods here were receiving. */
   receiving: z.array(count),
   legacy: legacy.optional(),
@@ -37,8 +38,8 @@ export const uptimeMs = (): number => Number(process.hrtime.bigint() / 1_000_000
 export const reliableGroupsOf = ({ edge }: DataPlane): EdgeGroup[] =>
   [...(edge.roster.policy?.groups.values() ?? [])].filter(({ config }) => config.delivery === 'Reliable');
 
-export const subscribersOf = (plane: DataPlane): number =>
-  reliableGroupsOf(plane).reduce((sum, { subscribers }) => sum + subscribers.size, 0);
+export const subscribersOf = (plane: DataPlane): Subscriber[] =>
+  reliableGroupsOf(plane).flatMap(({ subscribers }) => [...subscribers]);
 
 export function legacyOf(plane: DataPlane): Legacy {
   const joins = plane.edge.roster.veths.all().flatMap(({ link, memberships, pod }) =>
@@ -51,5 +52,10 @@ export function legacyOf(plane: DataPlane): Legacy {
         sources: [...sources],
       })),
   );
-  return { atMs: uptimeMs(), bookmarks: plane.overlay?.bookmarks() ?? [], joins, subscribers: subscribersOf(plane) };
+  return {
+    atMs: uptimeMs(),
+    bookmarks: plane.overlay?.bookmarks() ?? [],
+    joins,
+    subscribers: subscribersOf(plane).length,
+  };
 }

@@ -169,6 +169,7 @@ describeFleet("a node's next agent", () => {
       }
     };
     await replace('a2');
+    expect(bed.fleet.log('a2')).not.toContain('going on without subscribers');
     for (const receiver of receivers) expect(await receiver.tally()).toMatchObject({ missing: 0 });
     await replace('a1', 'a3');
     const sent = await stream.stop();
@@ -182,6 +183,44 @@ describeFleet("a node's next agent", () => {
       );
     await until(async () => expect((await events()).filter((event) => typeof event === 'string')).toHaveLength(count));
     expect(await gapsIn(bed)).toEqual([]);
+  });
+
+  test('waits for subscribers, and goes on with a warning when one has ended meanwhile', async () => {
+    const { bed, restart, sender, pods, receivers } = await startReliable(['a1', 'a2'], false);
+    const [stays, ends] = [startApplication(pods[1]), startApplication(pods[1])];
+    const [events] = await Promise.all([stays.subscribe('ticks'), ends.subscribe('ticks')]);
+    const stream = await sender.stream(STREAM);
+    await expectMore(PER_SECOND, ...receivers);
+    await bed.fleet.stop('a2', 'SIGTERM');
+    ends.child.kill();
+    restart('a2');
+    await until(() => expect(bed.fleet.log('a2')).toContain('"absent":1,"msg":"going on without subscribers'));
+    const sent = await stream.stop();
+    await expectComplete(sent, ...receivers);
+    await until(async () => expect(await events()).toHaveLength(sent + 1));
+    expect((await events()).filter((event) => typeof event !== 'string')).toMatchObject([{ cause: 'interrupted' }]);
+  });
+
+  test('knows which streams its node was the source of, after a crash too, and reads a memory that does not say', async () => {
+    const { bed, restart, sender, receivers } = await startReliable(['a1'], false);
+    const path = join(bed.fleet.stateDir('a1'), 'memory.json');
+    const remembered = () => JSON.parse(readFileSync(path, 'utf8'));
+    const expectFeeds = async (count) => {
+      await expectReady(bed, 'a1');
+      await sender.send(10);
+      await until(() => expect(remembered().ownFeeds).toHaveLength(count));
+    };
+    await expectFeeds(1);
+    await expectComplete(10, ...receivers);
+    await bed.fleet.stop('a1', 'SIGKILL');
+    restart('a1');
+    await expectFeeds(2);
+
+    await bed.fleet.stop('a1', 'SIGTERM');
+    writeFileSync(path, JSON.stringify({ ...remembered(), ownFeeds: undefined }));
+    restart('a1');
+    await expectFeeds(1);
+    expect(bed.fleet.log('a1')).not.toContain('damaged');
   });
 
   test('leaves the old one at work while it cannot reach the operator, and neither is ready', async () => {

@@ -13,19 +13,23 @@ const range = (length) => Array.from({ length }, (_, index) => index);
 
 /** The real server on loopback, over an edge with one pod and one group. */
 async function startServer() {
-  const group = { config: { id: 1, address: '239.1.1.1', layers: [] }, span: new Span('239.1.1.1') };
+  const group = {
+    config: { id: 1, address: '239.1.1.1', layers: [] },
+    span: new Span('239.1.1.1'),
+    subscribers: new Set(),
+  };
   const pod = {
     key: 'feeds/secret-pod',
     config: { namespace: 'feeds', name: 'secret-pod' },
     addresses: [parseAddress(POD)],
     named: new Map([['ticks', group]]),
     sends: new Map([[group, 'secret-pod']]),
-    receives: new Map(),
+    receives: new Map([[group, 'secret-pod']]),
   };
   const veth = { link: { index: 1, peer: {} }, pod, allowance: new Allowance() };
   const published = [];
   const edge = {
-    roster: { veths: { get: () => veth } },
+    roster: { veths: { get: () => veth }, handleSubscribers() {} },
     publish: (_veth, _packet, length) => published.push(length),
     isHolding: () => true,
   };
@@ -33,7 +37,7 @@ async function startServer() {
     node: 'n1',
     nowMs: 0,
     counters: new Counters(),
-    overlay: { prepareToSend() {} },
+    overlay: { prepareToSend() {}, shedLayers: () => 0 },
     directory: { find: () => new Promise(() => {}) },
     edge,
     turn(work) {
@@ -71,7 +75,7 @@ async function startServer() {
   }
 
   const tick = (nowMs = 0) => Object.assign(host, { nowMs }).turn(() => server.handleTick());
-  return { server, call, enter, tick, published, drops: host.counters.drops };
+  return { server, group, call, enter, tick, published, drops: host.counters.drops };
 }
 
 const publisher = (id) => encodeNote(id, { type: 'open', op: 'publish', group: 'ticks' });
@@ -134,6 +138,16 @@ describe('the client socket', () => {
     await closed;
     expect(notes.slice(2)).toMatchObject([{ type: 'opened' }, { id: 0, message: expect.stringContaining('too long') }]);
     expect(drops.malformedRequest).toBe(1);
+  });
+
+  test('interrupts a subscription whose group was removed and added again between two ticks', async () => {
+    const { enter, tick, group } = await startServer();
+    const { socket, failures } = await enter();
+    socket.write(encodeNote(2, { type: 'open', op: 'subscribe', group: 'ticks' }));
+    await until(() => expect(group.subscribers.size).toBe(1));
+    group.subscribers = new Set();
+    tick();
+    await until(() => expect(failures()).toMatchObject([{ id: 2, code: 'Interrupted' }]));
   });
 
   test('opens 256 things on a connection', async () => {

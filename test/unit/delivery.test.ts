@@ -1,4 +1,5 @@
 import { describe, expect, test } from 'vitest';
+import { MAX_HOLES } from '../../agent/core/constants.ts';
 import { ANY_ORDER, Order } from '../../agent/core/delivery/terms.ts';
 import { promises } from '../support/promises.ts';
 import { SEED } from '../support/seed.ts';
@@ -100,6 +101,47 @@ describe('Reliable', () => {
     const sent = network.stream(A, 100, { bytes: 500 });
     network.run(100);
     expect(network.received(C).slice(before)).toEqual(sent);
+  });
+
+  test('a relay that has left the tree and returned repairs from its new history', () => {
+    const network = chain({}, [A, B]);
+    const repaired = (text) => {
+      dropNext(network, B, C);
+      network.send(A, padded(text));
+      network.run(300);
+      return network.received(C).at(-1);
+    };
+    network.receive(C);
+    network.run(300);
+    expect(repaired('before')).toBe(padded('before'));
+    network.receive(B, false);
+    while (network.parents().has(B)) network.run(10);
+    network.run(500);
+    for (const [name, isReceiving] of [
+      [C, false],
+      [B, true],
+      [C, true],
+    ]) {
+      network.receive(name, isReceiving);
+      network.run(200);
+    }
+    expect(network.parents().get(C)).toBe(B);
+    expect(repaired('after')).toBe(padded('after'));
+  });
+
+  test('more separate losses than a node keeps track of are all repaired', () => {
+    const network = chain({ sealed: false }, [A, B]);
+    const sent = network.stream(A, 5);
+    let frames = 0;
+    network.underlay.blocked = (_from, _to, bytes) => bytes > 400 && frames++ % 2 === 0;
+    while (sent.length < 2 * MAX_HOLES + 100) {
+      sent.push(padded(`burst ${sent.length}`));
+      network.send(A, sent.at(-1));
+    }
+    network.underlay.blocked = () => false;
+    network.run(9_500);
+    expect(network.received(B).length).toBe(sent.length);
+    expect(network.received(B)).toEqual(sent);
   });
 
   test('a new parent that never had the frames fetches them', () => {

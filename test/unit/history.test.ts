@@ -22,8 +22,8 @@ test('a history gives back each frame as it came, while it grows, shrinks, is re
   for (const most of [3, 2_000, 10, 600, 0]) {
     for (let step = 0; step < 4_000; step++) {
       if (random.below(10) === 0) late.push(next++);
-      add(late.length > 0 && random.below(8) === 0 ? late.shift() : next++);
-      for (; model.size > most; history.dropOldest()) model.delete(history.oldest.sequence);
+      add(late.length > 0 && random.below(8) === 0 ? late.splice(random.below(late.length), 1)[0] : next++);
+      for (; model.size > most; history.dropOldest()) model.delete(history.oldestSequence);
       const sequence = next - random.below(most + 5);
       const kept = history.get(sequence);
       if (kept ? !history.frameOf(kept).equals(model.get(sequence)) : model.has(sequence)) wrong.push(sequence);

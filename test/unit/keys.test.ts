@@ -1,6 +1,6 @@
 import { describe, expect, test } from 'vitest';
 import { Order } from '../../agent/core/delivery/terms.ts';
-import { EPOCH_OFFSET, TYPE_OFFSET } from '../../agent/core/wire/frame.ts';
+import { EPOCH_OFFSET, layerOf, TYPE_OFFSET } from '../../agent/core/wire/frame.ts';
 import { SEED } from '../support/seed.ts';
 import { CONTROL_SECRET, GROUP, nodeNames, settled } from '../support/virtual-network.ts';
 
@@ -105,9 +105,9 @@ describe.each(['BestEffort', 'Reliable'])('a recording of a %s group', (delivery
 
   test('is so by the next agent of the node', () => {
     const { network, frames } = recorded();
-    const marks = network.agents.get(target).overlay.marks();
+    const past = network.agents.get(target).overlay.past();
     network.start(target);
-    network.act(target, (overlay) => overlay.resume(marks, []));
+    network.act(target, (overlay) => overlay.resume(past, []));
     network.receive(target);
     expectIgnored(network, target, frames);
     network.run(3_000);
@@ -136,15 +136,15 @@ describe('an agent that goes on from a bookmark', () => {
   const ALL = Order.arrival | Order.layer | Order.source;
 
   /** Returns what the old agent has delivered, in each order. */
-  function replace(network, meanwhile) {
+  function replace(network, meanwhile, isOrderly = true) {
     const { overlay } = network.agents.get(target);
-    const [bookmarks, marks, atMs] = [overlay.bookmarks(), overlay.marks(), network.nowMs];
+    const [bookmarks, past, atMs] = [overlay.bookmarks(), overlay.past(), network.nowMs];
     const before = Object.values(Order).map((order) => network.received(target, order));
     network.crash(target);
     meanwhile();
     network.start(target);
     const aged = bookmarks.map((each) => ({ ...each, ageMs: each.ageMs + network.nowMs - atMs }));
-    network.act(target, (next) => next.resume(marks, JSON.parse(JSON.stringify(aged))));
+    network.act(target, (next) => next.resume(past, isOrderly ? JSON.parse(JSON.stringify(aged)) : []));
     network.receive(target, true, ALL);
     return (order) => [...before[Object.values(Order).indexOf(order)], ...network.received(target, order)];
   }
@@ -173,6 +173,26 @@ describe('an agent that goes on from a bookmark', () => {
         fresh,
       ]);
       for (const order of [Order.arrival, Order.layer]) expect(new Set(got(order)).size).toBe(got(order).length);
+    },
+  );
+
+  test.each(['stop', 'crash'])(
+    "does not deliver its node's own stream from before a %s, though a late repair brings it",
+    (end) => {
+      const network = settled(names, [sender, target], { seed: SEED, delivery: 'Reliable' });
+      network.receive(target, true, ALL);
+      network.frames = [];
+      network.stream(target, 3_000);
+      const repair = network.frames.findLast(
+        ({ from, bytes }) => from === target && bytes[TYPE_OFFSET] === 1 && layerOf(bytes, 0) === 0,
+      );
+      const got = replace(network, () => network.run(500), end === 'stop');
+      network.run(2_000);
+      const fresh = network.stream(sender, 100);
+      network.inject(target, repair.to, repair.bytes);
+      network.run(20_000);
+      expect(network.agents.get(target).drops).toEqual({});
+      for (const order of [Order.arrival, Order.layer, Order.source]) expect(got(order)).toEqual(fresh);
     },
   );
 

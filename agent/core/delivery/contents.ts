@@ -1,16 +1,23 @@
-import type { Stamp } from './stamp.ts';
+import { type Stamp, stampBytes } from './stamp.ts';
 
-/** A frame's packets, in the clear. */
+/** A frame's body, in the clear. */
 export interface Content {
   stamp: Stamp;
-  chunks: Buffer;
+  body: Buffer;
 }
+
+/** Where the packets begin. */
+export const startOf = ({ stamp }: Content): number => stampBytes(stamp.vector.length);
 
 /** The contents of a stream's frames that have not been released in order. Most are at once, and so never reach the map. */
 export class Contents {
   readonly #earlier = new Map<number, Content>();
   #latest: Content | undefined;
   #latestSequence = -1;
+
+  get isEmpty(): boolean {
+    return this.#latest === undefined && this.#earlier.size === 0;
+  }
 
   put(sequence: number, content: Content): void {
     if (this.#latest) this.#earlier.set(this.#latestSequence, this.#latest);

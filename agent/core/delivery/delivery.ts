@@ -94,6 +94,7 @@ export class Delivery implements FeedOwner {
     bits.writeUInt16BE(this.context.self.id % 2 ** 16);
     const feed = new Feed(this, bits.readUIntBE(0, bits.length), true);
     this.#feeds.set(feed.id, feed);
+    this.context.ownFeeds.add(feed.id);
     return feed;
   }
 
@@ -143,7 +144,7 @@ export class Delivery implements FeedOwner {
     for (const feed of this.#feeds.values()) {
       feed.handleTick();
       for (const track of feed.tracks) if (track?.isShed) shed |= 1 << track.layer;
-      rivals += Number(feed.tracks.some((track) => track?.history.oldest));
+      rivals += Number(feed.tracks.some((track) => track?.history.bytes));
       const memoryMs = feed.isReceiving && this.terms.delivery === 'Reliable' ? RELIABLE_MEMORY_MS : STREAM_IDLE_MS;
       if (!refresh || nowMs - feed.heardAtMs < memoryMs) continue;
       feed.close();

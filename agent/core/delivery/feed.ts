@@ -7,7 +7,7 @@ import { decoded } from '../wire/codec.ts';
 import { LayerBits, layerOf, sequenceOf } from '../wire/frame.ts';
 import type { FeedMark } from './bookmark.ts';
 import { type Audience, Reception } from './reception.ts';
-import { beacon, LONG_PAUSE_MS, readStamp, stampBytes, streamOf } from './stamp.ts';
+import { beacon, LONG_PAUSE_MS, readStamp, streamOf } from './stamp.ts';
 import type { Terms } from './terms.ts';
 import { Track, type TrackOwner } from './track.ts';
 
@@ -84,13 +84,12 @@ export class Feed implements TrackOwner {
     this.#reception?.advance();
   }
 
-  /** The frame must be genuine and fresh. */
+  /** The frame must be genuine and fresh, and its stamp sound. */
   handleFrame(frame: Buffer, start: number, length: number, body: Buffer, from: Endpoint | undefined): void {
     const { host, nowMs } = this.context;
     const layer = layerOf(frame, start);
     const sequence = sequenceOf(frame, start);
     const stamp = readStamp(body, layer, sequence);
-    if (!stamp) return host.countDrop('malformedFrame');
     const track = this.track(layer);
     const isLate = sequence < (track.next ?? 0);
     if (isLate) host.countRepair('framesRepaired', 1);
@@ -100,14 +99,14 @@ export class Feed implements TrackOwner {
       this.#learn(index, vector[index] as number, index === layer ? stamp.pauseMs : undefined, timeMs);
 
     const reception = this.#reception;
-    const content = reception && { stamp, chunks: body.subarray(stampBytes(vector.length)) };
+    const content = reception && { stamp, body };
     const isNeeded = content && reception.handleArrival(layer, content);
     track.add({ sequence, atMs: nowMs, timeMs, isLate }, frame, start, length);
     const { contents } = track.history;
     if (isNeeded) contents.put(sequence, content);
     reception?.advance();
     // The body is the cipher's own buffer, so what has to wait is copied.
-    if (isNeeded && (contents.get(sequence) || reception.isHolding)) content.chunks = Buffer.from(content.chunks);
+    if (isNeeded && (contents.get(sequence) || reception.isHolding)) content.body = Buffer.from(body);
     track.trim();
   }
 
@@ -143,14 +142,14 @@ export class Feed implements TrackOwner {
 
   /** Returns the time with its wraps restored. The way to the source is that by which its news comes. */
   #hear(wireMs: number, from: Endpoint | undefined): number {
-    const { nowMs } = this.context;
+    const { nowMs, ownFeeds } = this.context;
     const { joinedAtMs } = this.#owner;
     const timeMs = this.#timeMs === undefined ? wireMs : this.#timeMs + ((wireMs - this.#timeMs) | 0);
     this.#timeMs = Math.max(this.#timeMs ?? 0, timeMs);
     if (from !== this.#from) for (const track of this.tracks) track?.askAgain();
     this.#from = from;
     // A repair tells neither the source's time nor where its streams stand.
-    if (joinedAtMs !== undefined && !this.#reception && timeMs === this.#timeMs) {
+    if (joinedAtMs !== undefined && !this.#reception && timeMs === this.#timeMs && !ownFeeds.has(this.id)) {
       this.#reception = new Reception(
         this.#owner,
         this.#owner.takeMark(this.id) ?? { joinedAtMs: Math.floor(timeMs - (nowMs - joinedAtMs)), layers: [] },

@@ -29,14 +29,27 @@ export class History {
   #rows = new Float64Array(MIN_ROWS * COLUMNS);
   #first = 0;
   #end = 0;
+  /** Free rows that stand before the row `#roomAt`, where the last late frame went. Without them each repair would move all newer rows. */
+  #room = 0;
+  #roomAt = 0;
 
   /** `total` counts the bytes of all histories of the node. */
   constructor(total: { bytes: number }) {
     this.#total = total;
   }
 
-  get oldest(): Kept | undefined {
-    return this.#keptAt(this.#first);
+  /** The history must not be empty. */
+  get oldestSequence(): number {
+    return this.#cell(this.#first, Column.sequence);
+  }
+
+  get oldestAtMs(): number {
+    return this.#cell(this.#first, Column.atMs);
+  }
+
+  has(sequence: number): boolean {
+    const row = this.#rowOf(sequence);
+    return row < this.#end && this.#cell(row, Column.sequence) === sequence;
   }
 
   /** The first frame whose number is no lower. */
@@ -64,12 +77,12 @@ export class History {
 
   /** Copies the frame. */
   add({ sequence, atMs, timeMs, isLate }: Kept, frame: Buffer, start: number, length: number): void {
-    if (this.#end * COLUMNS === this.#rows.length) this.#rearrange();
+    if ((this.#end + this.#room) * COLUMNS === this.#rows.length) this.#rearrange();
     const rows = this.#rows;
     const row = this.#rowOf(sequence);
-    const at = row * COLUMNS;
-    if (row < this.#end) rows.copyWithin(at + COLUMNS, at, this.#end * COLUMNS);
+    if (row < this.#end) this.#insertAt(row);
     this.#end++;
+    const at = this.#startOf(row);
     rows[at + Column.sequence] = sequence;
     rows[at + Column.atMs] = atMs;
     rows[at + Column.timeMs] = timeMs;
@@ -89,11 +102,30 @@ export class History {
   }
 
   clear(): void {
-    while (this.oldest) this.dropOldest();
+    while (this.bytes > 0) this.dropOldest();
+  }
+
+  #insertAt(row: number): void {
+    if (this.#room === 0) {
+      this.#room = Math.ceil((this.#rows.length / COLUMNS - this.#end) / 2);
+      this.#roomAt = this.#end;
+    }
+    this.#moveRoomTo(row);
+    this.#room--;
+    this.#roomAt++;
+  }
+
+  #moveRoomTo(row: number): void {
+    const [from, to, room] = [this.#roomAt * COLUMNS, row * COLUMNS, this.#room * COLUMNS];
+    if (to < from) this.#rows.copyWithin(to + room, to, from);
+    else this.#rows.copyWithin(from, from + room, to + room);
+    this.#roomAt = row;
   }
 
   /** Moves the rows to the front of a table that has room for about as many again. */
   #rearrange(): void {
+    if (this.#room > 0) this.#moveRoomTo(this.#end);
+    this.#room = 0;
     const live = this.#rows.subarray(this.#first * COLUMNS, this.#end * COLUMNS);
     const fits = this.#rows.length >= 1.5 * live.length && this.#rows.length <= 3 * live.length;
     if (!fits) this.#rows = new Float64Array(Math.max(2 * live.length, MIN_ROWS * COLUMNS));
@@ -102,8 +134,12 @@ export class History {
     this.#first = 0;
   }
 
+  #startOf(row: number): number {
+    return (row < this.#roomAt ? row : row + this.#room) * COLUMNS;
+  }
+
   #cell(row: number, column: number): number {
-    return this.#rows[row * COLUMNS + column] as number;
+    return this.#rows[this.#startOf(row) + column] as number;
   }
 
   #keptAt(row: number): Kept | undefined {
@@ -128,8 +164,8 @@ export class History {
   /** Numbers are distinct, so a frame is no further from the end than its number is from the newest. */
   #rowOf(sequence: number): number {
     let high = this.#end;
-    if (high === this.#first) return high;
-    let low = Math.min(Math.max(high - 1 - (this.#cell(high - 1, Column.sequence) - sequence), this.#first), high);
+    if (high === this.#first || sequence > this.#cell(high - 1, Column.sequence)) return high;
+    let low = Math.max(high - 1 - (this.#cell(high - 1, Column.sequence) - sequence), this.#first);
     while (low < high) {
       const middle = (low + high) >> 1;
       if (this.#cell(middle, Column.sequence) < sequence) low = middle + 1;

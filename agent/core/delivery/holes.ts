@@ -27,10 +27,14 @@ export class Holes {
     return this.#holes.some(({ from, to }) => sequence >= from && sequence < to);
   }
 
-  /** Adds whatever of the range is no hole yet. */
+  get isFull(): boolean {
+    return this.#holes.length >= MAX_HOLES;
+  }
+
+  /** Adds whatever of the range is no hole yet, until there is no room. */
   add(from: number, to: number, nowMs: number): void {
     let index = this.#holes.findLastIndex((hole) => hole.to <= from) + 1;
-    for (let start = from; start < to && this.#holes.length < MAX_HOLES; index++) {
+    for (let start = from; start < to && !this.isFull; index++) {
       const next = this.#holes[index];
       const end = Math.min(next?.from ?? to, to);
       if (end <= start) start = (next as Hole).to;

@@ -11,7 +11,7 @@ interface Waiting {
 /** More than this at once has piled up behind a loss. */
 const MAX_LEAD_BYTES = 128 * 1_024;
 
-const bytesOf = (release: Release): number => ('content' in release ? release.content.chunks.length + 200 : 200);
+const bytesOf = (release: Release): number => ('content' in release ? release.content.body.length + 200 : 200);
 
 /**
  * Puts the layers of one source back into the order in which they were sent. A frame waits for the earlier frames of other

@@ -2,7 +2,7 @@ import { LIBRARY_LEAD_MS } from '../constants.ts';
 import type { Context } from '../context.ts';
 import { Chunks, Unpacker } from '../stream/unpacker.ts';
 import type { FeedMark, LayerMark } from './bookmark.ts';
-import type { Content } from './contents.ts';
+import { type Content, startOf } from './contents.ts';
 import { Merger } from './merger.ts';
 import { type Anchor, type Release, Sequencer } from './sequencer.ts';
 import { ANY_ORDER, NO_SOCKETS, Order, type Terms } from './terms.ts';
@@ -57,7 +57,7 @@ export class Reception {
   handleArrival(layer: number, content: Content): boolean {
     const isSequenced = this.#sequencers[layer] !== undefined;
     if (!isSequenced) this.#handOn(layer, { sequence: 0, content }, ANY_ORDER, Chunks.all);
-    else if (content.stamp.timeMs >= this.#joinedAtMs)
+    else if (this.#audience.orders & Order.arrival && content.stamp.timeMs >= this.#joinedAtMs)
       this.#handOn(layer, { sequence: 0, content }, Order.arrival, Chunks.whole);
     return isSequenced;
   }
@@ -133,6 +133,6 @@ export class Reception {
     if (isSpent) return 0;
     const key = layer * 8 + order;
     this.#unpackers[key] ??= Unpacker.toHost(context.host, group, layer, order);
-    return this.#unpackers[key].unpack(release.content.chunks, chunks);
+    return this.#unpackers[key].unpack(release.content.body, startOf(release.content), chunks);
   }
 }

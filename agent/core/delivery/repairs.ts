@@ -64,7 +64,7 @@ export class Repairs {
     if (track.isShed || this.#edges.sheds(from.id, track.layer)) {
       return this.#edges.tell(from, { type: 'gone', group, stream, upTo: 0, isShed: true });
     }
-    const upTo = first.from < track.floor && !track.history.get(first.from) ? this.#resumptionOf(track, first.from) : 0;
+    const upTo = first.from < track.floor && !track.history.has(first.from) ? this.#resumptionOf(track, first.from) : 0;
     if (upTo > 0) this.#edges.tell(from, { type: 'gone', group, stream, upTo, isShed: false });
     const clipped = (all: Range[]): Range[] =>
       all.map((range) => ({ from: Math.max(range.from, upTo, floor), to: range.to }));
@@ -78,7 +78,9 @@ export class Repairs {
       throttle: new Throttle(),
       askedAtMs: 0,
     };
-    this.#jobs.set(key, Object.assign(job, { ranges: union(clipped([...job.ranges, ...ranges])), askedAtMs: nowMs }));
+    // The job may be from before this node last left the tree, and the track with it.
+    Object.assign(job, { track, ranges: union(clipped([...job.ranges, ...ranges])), askedAtMs: nowMs });
+    this.#jobs.set(key, job);
     this.#serveBy(nowMs);
   }
 
@@ -93,7 +95,7 @@ export class Repairs {
     const next = Math.min(history.from(lacking)?.sequence ?? floor, floor);
     const safe =
       isReliable && history.within((1 - MARGIN) * limits.bytes, this.#context.nowMs - (1 - MARGIN) * limits.ms);
-    return safe && safe.sequence !== history.oldest?.sequence ? Math.max(safe.sequence, next) : next;
+    return safe && safe.sequence !== history.oldestSequence ? Math.max(safe.sequence, next) : next;
   }
 
   /** On a link too narrow for both, a receiver is better served by the frames that it is waiting for than by new ones. */

@@ -1,6 +1,6 @@
 import { packetsEnding } from '../stream/chunk.ts';
 import type { LayerMark } from './bookmark.ts';
-import type { Content } from './contents.ts';
+import { type Content, startOf } from './contents.ts';
 import { NUMBERS } from './stamp.ts';
 import type { Track } from './track.ts';
 
@@ -62,16 +62,15 @@ export class Sequencer {
     const track = this.#track;
     if (this.next === undefined) this.#findBeginning();
     while (this.next !== undefined && this.next < (track.next ?? 0)) {
-      const kept = track.history.from(this.next);
-      if (kept?.sequence !== this.next) {
-        if (this.next >= track.floor) return;
-        this.next = Math.min(kept?.sequence ?? track.floor, track.floor);
+      const sequence: number = this.next;
+      const content = track.history.contents.take(sequence);
+      if (!content && !track.history.has(sequence)) {
+        if (sequence >= track.floor) return;
+        this.next = Math.min(track.history.from(sequence)?.sequence ?? track.floor, track.floor);
         this.#isBroken ||= !track.isShed;
         if (track.isShed) this.#expected = undefined;
         continue;
       }
-      const { sequence } = kept;
-      const content = track.history.contents.take(sequence);
       if (content) this.closeGap(content.stamp.number);
       this.next++;
       this.#expected = content && this.#numberBehind(content);
@@ -92,8 +91,9 @@ export class Sequencer {
     this.#release({ sequence: this.next, missed });
   }
 
-  #numberBehind({ stamp: { number }, chunks }: Content): number {
-    return number + Math.max(packetsEnding(chunks), number === this.#reported ? 0 : -1);
+  #numberBehind(content: Content): number {
+    const { number } = content.stamp;
+    return number + Math.max(packetsEnding(content.body, startOf(content)), number === this.#reported ? 0 : -1);
   }
 
   #begin(sequence: number): void {

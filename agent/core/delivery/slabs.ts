@@ -1,3 +1,5 @@
+import { RunMap } from '../collections.ts';
+
 /** Memory that holds many frames, and is used again when the last of them has gone. */
 interface Slab {
   readonly id: number;
@@ -12,7 +14,7 @@ const SLAB_SHARE = 1 / 8;
 
 /** Where one history keeps its frames' bytes. A frame's place is a number, which says its slab and its offset. */
 export class Slabs {
-  readonly #byId = new Map<number, Slab>();
+  readonly #byId = new RunMap<Slab>();
   #open: Slab | undefined;
   #spare: Slab | undefined;
   #lastId = 0;

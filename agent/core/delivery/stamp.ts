@@ -40,7 +40,8 @@ export function writeStamp(
   for (const [index, next] of vector.entries()) if (index !== layer) end = target.writeUIntBE(next, end, ID_BYTES);
 }
 
-const endOf = (body: Buffer): number => (body.length < FIXED_BYTES ? 0 : WHOLE_HEADER_BYTES + body.readUInt16BE(1));
+const u16At = (body: Buffer, at: number): number => ((body[at] as number) << 8) | (body[at + 1] as number);
+const endOf = (body: Buffer): number => (body.length < FIXED_BYTES ? 0 : WHOLE_HEADER_BYTES + u16At(body, 1));
 
 export function hasSoundStamp(body: Buffer, layer: number, sequence: number): boolean {
   const end = endOf(body);
@@ -49,15 +50,15 @@ export function hasSoundStamp(body: Buffer, layer: number, sequence: number): bo
   return fits && sequence < LAST_SEQUENCE;
 }
 
-/** Undefined if it is malformed. It ends at `stampBytes(vector.length)`. */
-export function readStamp(body: Buffer, layer: number, sequence: number): Stamp | undefined {
-  if (!hasSoundStamp(body, layer, sequence)) return undefined;
+/** The stamp must be sound. It ends at `stampBytes(vector.length)`. */
+export function readStamp(body: Buffer, layer: number, sequence: number): Stamp {
   const vector = new Array<number>((endOf(body) - FIXED_BYTES) / ID_BYTES + 1);
   for (let index = 0, at = FIXED_BYTES; index < vector.length; index++) {
     vector[index] = index === layer ? sequence : body.readUIntBE(at, ID_BYTES);
     if (index !== layer) at += ID_BYTES;
   }
-  return { timeMs: body.readUInt32BE(3), pauseMs: body.readUInt16BE(7), number: body.readUIntBE(9, 3), vector };
+  const timeMs = u16At(body, 3) * 2 ** 16 + u16At(body, 5);
+  return { timeMs, pauseMs: u16At(body, 7), number: (u16At(body, 9) << 8) | (body[11] as number), vector };
 }
 
 /** The body of a beacon: for each layer, what the stamp of its next frame would say. It shows the loss of a last frame. */

@@ -1,4 +1,5 @@
 import {
+  MAX_HOLES,
   MAX_NODE_HISTORY_BYTES,
   MIN_NAK_RETRY_MS,
   ORDERED_HISTORY,
@@ -49,6 +50,8 @@ export class Track {
   readonly #seenUpTo: number;
   #newest = { sequence: -1, atMs: 0 };
   #grewAtMs = 0;
+  /** From here on, frames may be lacking for which there was no room among the holes. */
+  #unaskedFrom = Number.POSITIVE_INFINITY;
 
   constructor(owner: TrackOwner, id: number, layer: number) {
     this.#owner = owner;
@@ -70,9 +73,7 @@ export class Track {
 
   isFresh(sequence: number): boolean {
     return (
-      sequence >= this.floor &&
-      this.history.get(sequence) === undefined &&
-      (sequence > this.#seenUpTo || this.#holes.has(sequence))
+      sequence >= this.floor && !this.history.has(sequence) && (sequence > this.#seenUpTo || this.#holes.has(sequence))
     );
   }
 
@@ -89,11 +90,15 @@ export class Track {
 
   add(kept: Kept, frame: Buffer, start: number, length: number): void {
     const { sequence, atMs } = kept;
+    const isLate = sequence < (this.next ?? 0);
     this.learn(sequence);
     this.next = Math.max(this.next ?? 0, sequence + 1);
-    if (sequence > this.#newest.sequence) this.#newest = { sequence, atMs };
+    if (sequence > this.#newest.sequence) {
+      this.#newest.sequence = sequence;
+      this.#newest.atMs = atMs;
+    }
     this.isShed = false;
-    if (this.#holes.size > 0) {
+    if (isLate && this.#holes.size > 0) {
       this.#holes.fill(sequence, atMs, this.#retryMs);
       this.#reviewBy(atMs);
     }
@@ -106,8 +111,14 @@ export class Track {
     const end = Math.min(to, this.next ?? 0);
     for (let start = Math.max(from, this.floor); start < end; ) {
       const present = Math.min(this.history.from(start)?.sequence ?? end, end);
-      if (present > start) this.#holes.add(start, present, nowMs);
-      if (present > start) this.#reviewBy(nowMs);
+      if (present > start) {
+        this.#holes.add(start, present, nowMs);
+        this.#reviewBy(nowMs);
+      }
+      if (this.#holes.isFull) {
+        this.#unaskedFrom = Math.min(this.#unaskedFrom, start);
+        return;
+      }
       start = present + 1;
     }
   }
@@ -127,17 +138,21 @@ export class Track {
   trim(): void {
     const { context } = this.#owner;
     const { history, limits } = this;
-    for (let oldest = history.oldest; oldest; oldest = history.oldest) {
+    while (history.bytes > 0) {
       const isOverNode =
         context.history.bytes > MAX_NODE_HISTORY_BYTES && history.bytes > MAX_NODE_HISTORY_BYTES / 1_024;
-      if (history.bytes <= limits.bytes && context.nowMs - oldest.atMs <= limits.ms && !isOverNode) break;
-      this.#raiseFloor(oldest.sequence + 1);
+      if (history.bytes <= limits.bytes && context.nowMs - history.oldestAtMs <= limits.ms && !isOverNode) break;
+      const floor = history.oldestSequence + 1;
+      // In a stream that flows, every frame pushes one out that nothing waits for.
+      if (this.#holes.size === 0 && history.contents.isEmpty) this.floor = Math.max(this.floor, floor);
+      else this.#raiseFloor(floor);
       history.dropOldest();
     }
     this.isShed &&= context.nowMs - this.#grewAtMs < SHED_SIGN.lapseMs;
   }
 
   close(): void {
+    this.#unaskedFrom = Number.POSITIVE_INFINITY;
     this.#holes.forgetBelow(Number.POSITIVE_INFINITY);
     this.history.clear();
   }
@@ -162,6 +177,11 @@ export class Track {
   #review(): void {
     const { context, group, edges, upstream } = this.#owner;
     const { nowMs, host } = context;
+    if (this.#unaskedFrom < (this.next ?? 0) && this.#holes.size <= MAX_HOLES / 2) {
+      const from = this.#unaskedFrom;
+      this.#unaskedFrom = Number.POSITIVE_INFINITY;
+      this.want(from, Number.POSITIVE_INFINITY);
+    }
     if (this.#holes.size === 0) return;
     const waitMs = this.isReliable ? this.limits.ms : ORDERED_WAIT_MS + 2 * this.#roundTripMs;
     const overdue = this.#holes.overdueUpTo(nowMs - waitMs);
@@ -178,5 +198,6 @@ export class Track {
     }
     if (this.#holes.size > 0)
       this.#reviewBy(Math.max(Math.min(this.#holes.nextAskAtMs, this.#holes.oldestAtMs + waitMs), nowMs + 1));
+    else if (this.#unaskedFrom < (this.next ?? 0)) this.#reviewBy(nowMs + 1);
   }
 }

@@ -13,7 +13,7 @@ import type { Outlets } from '../outlets.ts';
 import type { Streams } from '../stream/streams.ts';
 import type { Tree } from '../tree/tree.ts';
 import { type MessageOf, Motive } from '../wire/messages.ts';
-import { Shedding } from './shedding.ts';
+import { KickOuts } from './kick-outs.ts';
 import { Trials } from './trials.ts';
 
 export type RefinementMessage = MessageOf<'gossip' | 'probe' | 'prospect' | 'sample' | 'lossprint'>;
@@ -25,7 +25,7 @@ export class Refinement {
   readonly #tree: Tree;
   readonly #streams: Streams;
   readonly #trials: Trials;
-  readonly #shedding: Shedding;
+  readonly #kickOuts: KickOuts;
   /** The members that are trying this one as a parent. */
   readonly #testers = new Map<number, { peer: Peer; every: number; untilMs: number }>();
   #frames = { all: 0, fromParent: 0, sinceMs: 0 };
@@ -40,11 +40,16 @@ export class Refinement {
     this.#tree = tree;
     this.#streams = streams;
     this.#trials = new Trials(context, group, tree);
-    this.#shedding = new Shedding(context, tree, outlets);
+    this.#kickOuts = new KickOuts(context, tree, outlets);
   }
 
   get size(): number {
-    return this.#testers.size + this.#trials.size + this.#shedding.size;
+    return this.#testers.size + this.#trials.size + this.#kickOuts.size;
+  }
+
+  /** Ticks before then have no work here. */
+  get dueAtMs(): number {
+    return this.#frames.sinceMs + LOSSPRINT_INTERVAL_MS;
   }
 
   /** Call for each new frame, this node's own included. */
@@ -67,7 +72,7 @@ export class Refinement {
     else if (message.type === 'gossip') candidates.handleGossip(message.members);
     else if (message.type === 'sample') this.#trials.handleSample(from, message);
     else if (message.type === 'lossprint')
-      this.#shedding.handleLossprint(from.id, this.#streams.compare(message.windows));
+      this.#kickOuts.handleLossprint(from.id, this.#streams.compare(message.windows));
     else if (uplink.parent) {
       standby.handleProspect(from, message, uplink.parent);
       this.#trials.handleProspect(from, message);
@@ -79,14 +84,14 @@ export class Refinement {
     const { nowMs } = this.#context;
     const { all, fromParent, sinceMs } = this.#frames;
     this.#gossipIsDue ||= refresh;
-    if (nowMs - sinceMs < LOSSPRINT_INTERVAL_MS) return;
+    if (nowMs < this.dueAtMs) return;
     this.#frames = { all: 0, fromParent: 0, sinceMs: nowMs };
     for (const [id, { untilMs }] of this.#testers) if (nowMs >= untilMs) this.#testers.delete(id);
-    if (!enabled) return this.#stopShedding();
+    if (!enabled) return this.#stopKickOuts();
     if (all > 0) this.#sendLossprints();
     if (all > 0 && this.#gossipIsDue) this.#gossip();
-    if (all > 0) this.#shedding.handleSent(all);
-    const mustMove = this.#shedding.review();
+    if (all > 0) this.#kickOuts.handleSent(all);
+    const mustMove = this.#kickOuts.review();
     if (mustMove || this.#tree.uplink.parent?.kicked) this.#escape();
     else this.#trials.review((1_000 * fromParent) / (nowMs - sinceMs));
     if (all > 0 || this.#tree.children.all().some(({ kicked }) => kicked)) this.#tree.settle();
@@ -145,7 +150,7 @@ export class Refinement {
     const { count, lastAtMs, from } = this.#escapes;
     if (from !== parent.id) {
       const restMs = Math.min((TOLERANCE_MS / 8) * 2 ** count, HOLD_MS.shared);
-      if (count >= 1 && nowMs - lastAtMs < 2 * restMs) this.#shedding.shedAll();
+      if (count >= 1 && nowMs - lastAtMs < 2 * restMs) this.#kickOuts.shedAll();
       if (count >= 3 && nowMs - lastAtMs < restMs) return;
       this.#escapes = { count: nowMs - lastAtMs < 2 * restMs ? count + 1 : 1, lastAtMs: nowMs, from: parent.id };
     }
@@ -156,7 +161,7 @@ export class Refinement {
     search.startMoves(order.map((to) => ({ motive: Motive.escape, to })));
   }
 
-  #stopShedding(): void {
+  #stopKickOuts(): void {
     const { children } = this.#tree;
     children.forgetCapacity();
     for (const child of children.all()) child.kicked = false;

@@ -10,10 +10,10 @@ export const PIECE = 0x80;
 export const WHOLE_HEADER_BYTES = 3;
 export const PIECE_HEADER_BYTES = 11;
 
-/** Added to the number of packets begun before these chunks, it gives the number that are complete after them. */
-export function packetsEnding(chunks: Buffer): number {
+/** Added to the number of packets begun before the chunks from `start` on, it gives the number that are complete after them. */
+export function packetsEnding(chunks: Buffer, start: number): number {
   let count = 0;
-  for (let at = 0; at + WHOLE_HEADER_BYTES <= chunks.length; ) {
+  for (let at = start; at + WHOLE_HEADER_BYTES <= chunks.length; ) {
     const size = chunks.readUInt16BE(at + 1);
     if (!((chunks[at] as number) & PIECE)) {
       count++;

@@ -1,5 +1,11 @@
-import { RunMap } from '../collections.ts';
-import { MAX_LOSSPRINT_WINDOWS, MAX_STREAMS_PER_GROUP, REPLAY_WINDOW_FRAMES, STREAM_IDLE_MS } from '../constants.ts';
+import { keepNewest, RunMap } from '../collections.ts';
+import {
+  MAX_LOSSPRINT_WINDOWS,
+  MAX_OWN_STREAMS,
+  MAX_STREAMS_PER_GROUP,
+  REPLAY_WINDOW_FRAMES,
+  STREAM_IDLE_MS,
+} from '../constants.ts';
 import type { Context } from '../context.ts';
 import type { Endpoint, OverlayDrop } from '../host.ts';
 import { EPOCH_OFFSET, LAYER_OFFSET, LayerBits, layerOf, sequenceOf, streamIdOf } from '../wire/frame.ts';
@@ -58,7 +64,7 @@ export class Streams {
 
   addOwn(streamId: number): void {
     this.#own.add(streamId);
-    if (this.#own.size > MAX_LOSSPRINT_WINDOWS * 4) this.#own.delete(this.#own.values().next().value ?? 0);
+    keepNewest(this.#own, MAX_OWN_STREAMS);
   }
 
   /**
@@ -115,8 +121,8 @@ export class Streams {
     return body;
   }
 
-  unpack(streamId: number, body: Buffer): void {
-    this.#inbound.get(streamId)?.unpacker.unpack(body);
+  unpack(streamId: number, body: Buffer, start = 0): void {
+    this.#inbound.get(streamId)?.unpacker.unpack(body, start);
   }
 
   /** For each neighbour from which data has come since the last call, a lossprint of the busiest streams. */

@@ -37,10 +37,10 @@ export class Unpacker {
     return this.#partials.every(({ missing }) => missing === 0);
   }
 
-  /** Returns how many chunks the body has. */
-  unpack(body: Buffer, chunks: Chunks = Chunks.all): number {
+  /** Returns how many chunks the body has from `first` on. */
+  unpack(body: Buffer, first = 0, chunks: Chunks = Chunks.all): number {
     let count = 0;
-    for (let chunk = 0; chunk < body.length; count++) {
+    for (let chunk = first; chunk < body.length; count++) {
       const flags = body[chunk] as number;
       const start = chunk + (flags & PIECE ? PIECE_HEADER_BYTES : WHOLE_HEADER_BYTES);
       const end = start > body.length ? start : start + body.readUInt16BE(chunk + 1);

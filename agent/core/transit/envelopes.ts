@@ -18,8 +18,7 @@ import type { Flow } from '../wire/messages.ts';
  *
  * It is a frame of its own where the leg goes directly, and otherwise the payload of a packet.
  */
-const LABEL_BYTES = ENVELOPE_LABEL_BYTES;
-export const ENVELOPE_BYTES = OVERHEAD_BYTES + ADDRESS_BYTES + LABEL_BYTES;
+export const ENVELOPE_BYTES = OVERHEAD_BYTES + ADDRESS_BYTES + ENVELOPE_LABEL_BYTES;
 
 /** A data frame, and how many more gateways may pass it on. */
 export interface Cargo {
@@ -86,17 +85,17 @@ export class Envelopes {
   }
 
   #read(content: Buffer, length: number, hop: Peer): Envelope | undefined {
-    if (length < LABEL_BYTES + OVERHEAD_BYTES) return void this.#base.host.countDrop('malformedFrame');
+    if (length < ENVELOPE_LABEL_BYTES + OVERHEAD_BYTES) return void this.#base.host.countDrop('malformedFrame');
     return {
       hop,
-      group: groupOf(content, LABEL_BYTES),
+      group: groupOf(content, ENVELOPE_LABEL_BYTES),
       source: content.readUIntBE(0, ID_BYTES),
       destination: content.readUIntBE(ID_BYTES, ID_BYTES),
       tag: content.readUInt32BE(2 * ID_BYTES),
-      hopLimit: content.readUInt8(LABEL_BYTES - 1),
+      hopLimit: content.readUInt8(ENVELOPE_LABEL_BYTES - 1),
       frame: content,
-      start: LABEL_BYTES,
-      length: length - LABEL_BYTES,
+      start: ENVELOPE_LABEL_BYTES,
+      length: length - ENVELOPE_LABEL_BYTES,
     };
   }
 }

@@ -3,8 +3,6 @@ export interface RootpathEntry {
   switchstamp: number;
 }
 
-export type Verdict = 'loopFree' | 'inLoop' | 'mustBreakLoop';
-
 /** The most that a message holds. */
 const LAST_STAMP = 2 ** 32 - 1;
 
@@ -41,14 +39,15 @@ export class Rootpath {
     this.#set([], rooted);
   }
 
-  adopt(parentPath: RootpathEntry[], rooted: boolean, isNewParent: boolean): Verdict {
+  /** Returns false if the path is a loop that this node must break. */
+  adopt(parentPath: RootpathEntry[], rooted: boolean, isNewParent: boolean): boolean {
     const ownIndex = parentPath.findIndex(({ id }) => id === this.#selfId);
     this.inLoop = ownIndex !== -1;
     if (this.inLoop) {
       const loop = parentPath.slice(ownIndex + 1);
-      if (isNewParent || loop.every((entry) => this.#outranks(entry))) return 'mustBreakLoop';
+      if (isNewParent || loop.every((entry) => this.#outranks(entry))) return false;
       this.#set(loop, false);
-      return 'inLoop';
+      return true;
     }
     if (isNewParent)
       this.#switchstamp = Math.max(
@@ -56,7 +55,7 @@ export class Rootpath {
         ...parentPath.map((e) => Math.min(e.switchstamp + 1, LAST_STAMP)),
       );
     this.#set(parentPath, rooted);
-    return 'loopFree';
+    return true;
   }
 
   #outranks({ id, switchstamp }: RootpathEntry): boolean {

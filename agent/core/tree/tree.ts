@@ -227,7 +227,7 @@ export class Tree implements Searcher {
     }
     if (accepted) this.search.stop();
     const contact = (accepted ? target : old) as Contact;
-    if (this.rootpath.adopt(rootpath, rooted, !isParent) === 'mustBreakLoop') {
+    if (!this.rootpath.adopt(rootpath, rooted, !isParent)) {
       this.uplink.leave(contact);
       this.search.ignore(contact);
       if (isParent) this.#loseParent();

@@ -117,10 +117,6 @@ const preference = record({
   policy: u32,
 });
 
-/**
- * A message is its code, a length and its fields. Readers pass over codes that they do not know and over bytes behind
- * the fields that they know, so a release may add messages and append fields without a new wire version.
- */
 const source: Codec<number | string> = mapped(
   bytes,
   (value: number | string) =>
@@ -135,6 +131,10 @@ const prefix = record({ first: u32, bits: u8, isWanted: flag });
 /** Channels that are joined for one source, or for any. */
 const joinedRun = record({ source: optional(source), first: u32, last: u32 });
 
+/**
+ * A message is its code, a length and its fields. Readers pass over codes that they do not know and over bytes behind
+ * the fields that they know, so a release may add messages and append fields without a new wire version.
+ */
 const MESSAGES = {
   /** A pong has a gauge if its ping had one, and is then answered with an `ack`. */
   ping: { code: 1, fields: record({ serial: u16, gauge: appended(gauge) }) },

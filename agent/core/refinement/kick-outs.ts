@@ -35,7 +35,7 @@ const meanLoss = (edges: EdgeRecord[]): number => edges.reduce((sum, { loss }) =
  * The upstream side of Yoid's loss refinement. Loss that most downstream neighbours share means that this node's own link
  * is full, so it kicks out as many children as it must. A child that has the loss alone first gets time to shed its own.
  */
-export class Shedding {
+export class KickOuts {
   readonly #context: Context;
   readonly #tree: Tree;
   readonly #outlets: Outlets;
