@@ -3,6 +3,8 @@ import { createHmac, timingSafeEqual } from 'node:crypto';
 const HELLO_MS = 200;
 /** A gateway that has been silent for so long is gone, and one that begins listens for as long. */
 const SILENCE_MS = 800;
+/** After so long a silence, its node counts as a plain host of the LAN again. */
+const FORMER_MS = 60_000;
 const HELLO_VERSION = 1;
 const [FIELD_BYTES, TAG_BYTES] = [15, 16];
 const State = { active: 1, fit: 2 };
@@ -32,20 +34,19 @@ export class Election {
   #sinceMs: number | undefined;
   #helloAtMs = 0;
 
-  constructor(id: number, secret: Buffer, network: string) {
+  constructor(id: number, network: string) {
     this.#id = id;
     this.#network = network;
-    this.setSecrets([secret]);
   }
 
-  /** It greets under the first, and accepts all. */
+  /** Call before all else. It greets under the first, and accepts all. */
   setSecrets(secrets: Buffer[]): void {
     this.#keys = secrets.map((secret) => createHmac('sha256', secret).update(`external/${this.#network}`).digest());
   }
 
   /** Whether frames from this Ethernet address are another gateway's. */
-  isRival(mac: number): boolean {
-    for (const rival of this.#rivals.values()) if (rival.mac === mac) return true;
+  isRival(mac: number, nowMs: number): boolean {
+    for (const rival of this.#rivals.values()) if (rival.mac === mac && nowMs - rival.atMs < FORMER_MS) return true;
     return false;
   }
 

@@ -54,12 +54,12 @@ export class Gateway {
   #basis: Wish[] = [];
   #reviewAtMs = 0;
 
-  constructor(host: EdgeHost, injector: Injector, config: ExternalConfig, secret: Buffer) {
+  constructor(host: EdgeHost, injector: Injector, config: ExternalConfig) {
     this.#host = host;
     this.#injector = injector;
     this.config = config;
     this.member = `external:${config.name}`;
-    this.election = new Election(nodeId(host.node), secret, config.name);
+    this.election = new Election(nodeId(host.node), config.name);
   }
 
   get isActive(): boolean {
@@ -104,7 +104,8 @@ export class Gateway {
 
   /** Whether a frame from the LAN is to be passed on. `mac` is its Ethernet source. */
   admits(packet: Buffer, start: number, length: number, mac: number): boolean {
-    if (destinationOf(packet, start) !== HELLO.address) return this.isActive && !this.election.isRival(mac);
+    if (destinationOf(packet, start) !== HELLO.address)
+      return this.isActive && !this.election.isRival(mac, this.#host.nowMs);
     if (isDatagram(packet, start, length))
       this.election.handleHello(udpPayloadOf(packet, start, length), mac, this.#host.nowMs);
     return false;

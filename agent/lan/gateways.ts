@@ -22,7 +22,7 @@ export class Gateways {
     this.all = externals.map(
       (config) =>
         old.find((gateway) => isDeepStrictEqual(gateway.config, config)) ??
-        new Gateway(this.#host, this.#injector, config, Buffer.from(controlSecret, 'base64')),
+        new Gateway(this.#host, this.#injector, config),
     );
     const secrets = [controlSecret, ...(spare ? [spare.controlSecret] : [])].map((text) => Buffer.from(text, 'base64'));
     for (const { election } of this.all) election.setSecrets(secrets);

@@ -5,13 +5,19 @@ import { mutateBytes } from '../mutate.ts';
 import { confined } from '../surroundings.ts';
 
 const MAC = 5;
-const electionOf = (id: number) => new Election(id, Buffer.alloc(32, 1), 'lan');
+
+function electionOf(id: number) {
+  const election = new Election(id, 'lan');
+  election.setSecrets([Buffer.alloc(32, 1)]);
+  return election;
+}
 
 function isHeeded(buffer: Buffer, start: number, length: number) {
   const election = electionOf(2);
   election.handleHello(buffer.subarray(start, start + length), MAC, 0);
   election.review(true, 0);
-  return election.isRival(MAC);
+  assert.ok(!election.isRival(MAC, 60_000), 'a gateway was remembered for too long');
+  return election.isRival(MAC, 0);
 }
 
 function round(random, note) {
