@@ -13,7 +13,7 @@ export const AGENT_METRICS: Metric<{ plane: DataPlane; bus: Bus }>[] = [
   {
     name: 'grovecast_agent_packets_total',
     type: 'counter',
-    help: 'IP packets `captured` from pods, copies `delivered` to pods and LANs, packets that stayed on the node as `unwanted` elsewhere, and packets of a range that came though no pod here has joined them, as `leaked` or for others.',
+    help: 'IP packets `captured` from pods, copies `delivered` to pods and LANs with the queries and greetings among them, packets that stayed on the node as `unwanted` elsewhere, and packets of a range that came though no pod here has joined them, as `leaked` or for others.',
     label: 'direction',
     read: ({ plane }) => plane.counters.packets,
   },
@@ -151,7 +151,7 @@ export const AGENT_METRICS: Metric<{ plane: DataPlane; bus: Bus }>[] = [
   {
     name: 'grovecast_agent_memberships',
     type: 'gauge',
-    help: "Joins of this node's pods that are being served.",
+    help: 'The pods and LANs that receive a group here, summed over the groups.',
     read: ({ plane }) => groupsOf(plane).reduce((total, { receivers }) => total + receivers.size, 0),
   },
   {

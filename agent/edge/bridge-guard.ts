@@ -54,8 +54,8 @@ export class BridgeGuard {
 
   apply(fences: Fence[]): void {
     const wanted = JSON.stringify(fences);
-    if (wanted === this.#inForce) return;
     this.problem = undefined;
+    if (wanted === this.#inForce) return;
     try {
       if (fences.length > 0) this.#install(fences);
       else this.#table.remove();

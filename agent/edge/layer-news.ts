@@ -1,12 +1,9 @@
-import type { GroupConfig } from '../../bus/config.ts';
 import { isReliable } from '../core/delivery/terms.ts';
 import { termsOf } from '../core/settings.ts';
 import type { EdgeHost } from './pod-edge.ts';
 import type { EdgeGroup } from './policy.ts';
 
 const INTERVAL_MS = { layerShed: 10_000, gap: 1_000 };
-
-export const layerName = ({ layers }: GroupConfig, layer: number): string => layers[layer]?.name ?? 'default';
 
 /** Counts and announces what happens to a group's layers, and not too often. */
 export class LayerNews {
@@ -18,7 +15,7 @@ export class LayerNews {
   }
 
   announceShed(group: EdgeGroup, layer: number, cause: 'maxRate' | 'congestion'): void {
-    if (this.#isDue(group, cause, INTERVAL_MS.layerShed))
+    if (this.#isDue(group, `${cause} ${layer}`, INTERVAL_MS.layerShed))
       this.#host.announce({ type: 'layerShed', ...aboutLayer(group, layer), cause });
   }
 
@@ -27,7 +24,7 @@ export class LayerNews {
     this.#host.counters.gaps[isGuaranteed ? 'guaranteed' : 'other']++;
     if (!isGuaranteed) return;
     group.gaps++;
-    if (this.#isDue(group, 'gap', INTERVAL_MS.gap))
+    if (this.#isDue(group, `gap ${layer}`, INTERVAL_MS.gap))
       this.#host.announce({ type: 'gap', ...aboutLayer(group, layer), missed });
   }
 
@@ -40,5 +37,5 @@ export class LayerNews {
 }
 
 function aboutLayer({ config }: EdgeGroup, layer: number): { namespace: string; group: string; layer: string } {
-  return { namespace: config.namespace, group: config.name, layer: layerName(config, layer) };
+  return { namespace: config.namespace, group: config.name, layer: config.layers[layer]?.name ?? 'default' };
 }

@@ -42,7 +42,7 @@ export const loadMeta = (key: number): Buffer => expression('meta', number(1, Re
 export const loadFromNetworkHeader = (offset: number, length: number): Buffer =>
   expression('payload', number(1, Register.value), number(2, 1), number(3, offset), number(4, length));
 
-export const Comparison = { equal: 0, different: 1, below: 2, atMost: 3, atLeast: 5 };
+export const Comparison = { equal: 0, below: 2, atMost: 3, atLeast: 5 };
 
 export const compare = (comparison: number, value: Buffer): Buffer =>
   expression('cmp', number(1, Register.value), number(2, comparison), nested(3, [attribute(1, value)]));

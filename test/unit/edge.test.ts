@@ -4,6 +4,7 @@ import { Backlog, HOLD_MS } from '../../agent/edge/backlog.ts';
 import { MEMBERSHIP_TIMEOUT_MS, parseReport, RecordType } from '../../agent/edge/igmp.ts';
 import { checkedLength, fragment, setDatagramLength } from '../../agent/edge/ip.ts';
 import { sum } from '../../agent/edge/ipv4.ts';
+import { LayerNews } from '../../agent/edge/layer-news.ts';
 import { Layers, OVER_RATE, PORT_NOT_LISTED } from '../../agent/edge/layers.ts';
 import { Memberships } from '../../agent/edge/memberships.ts';
 import { forAll, someBytes } from '../support/property.ts';
@@ -198,4 +199,13 @@ describe('the backlog', () => {
     );
     expect([expired, backlog.has(1), backlog.has(2)]).toEqual([held, false, true]);
   });
+});
+
+test('each layer that is shed is announced, and not again within 10 s', () => {
+  const told = [];
+  const host = { nowMs: 0, announce: ({ layer }) => told.push(layer) };
+  const news = new LayerNews(host);
+  const group = { layers: {}, config: { layers: ['base', 'middle', 'top'].map((name) => ({ name })) } };
+  for (host.nowMs of [0, 9_999, 10_000]) for (const layer of [2, 1]) news.announceShed(group, layer, 'congestion');
+  expect(told).toEqual(['top', 'middle', 'top', 'middle']);
 });
