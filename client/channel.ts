@@ -71,6 +71,7 @@ export class Channel {
   /** Sends at once if it can, and then returns nothing to wait for. Calls keep their order whether or not each is awaited. */
   send(head: Buffer, payload: Uint8Array): Promise<void> | undefined {
     if (this.#waiting.length === 0 && this.#isWritable) return void this.#write(head, payload);
+    if (this.#state === 'closed') return this.#until(() => false);
     this.#waiting.push(Buffer.concat([head, payload]));
     return this.#until(() => this.#waiting.length === 0);
   }

@@ -55,6 +55,7 @@ export class Link {
   }
 
   close(): void {
+    if (this.isClosed) return;
     for (const channel of [...this.channels.values()])
       channel.close(new GrovecastError('Closed', 'the client has been closed'));
     clearTimeout(this.#retry.timer);
