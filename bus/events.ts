@@ -45,14 +45,14 @@ export const stateEvent = z.discriminatedUnion('type', [
           "`maxRate`: this node's pods send more than the layer allows. `congestion`: the path to a neighbour is full.",
         ),
     })
-    .describe("A node has begun to drop a layer's packets. Repeated at most every 10 seconds."),
+    .describe("A node has begun to drop a layer's packets. Repeated at most every 10 seconds for a layer."),
   aboutGroup
     .extend({
       type: z.literal('gap'),
       layer: z.string().describe("The layer's name."),
       missed: z.int().optional().describe('How many packets, if that is known.'),
     })
-    .describe('Packets of a guaranteed layer will never reach this node. Repeated at most once a second.'),
+    .describe('Packets of a guaranteed layer will never reach this node. Repeated at most once a second for a layer.'),
   base
     .extend({
       type: z.literal('peerChanged'),

@@ -19,7 +19,7 @@ const treeNodeView = treePlace.extend({
   node: z.string(),
   region: z.string().optional(),
   zone: z.string().optional(),
-  /** How many of the node's pods have joined, and have sent lately. */
+  /** How many of the node's pods, LANs and peers have joined, and have sent lately. */
   receivers: z.int(),
   senders: z.int(),
 });
@@ -53,11 +53,11 @@ export const fleetView = z.object({
   problems: z.array(z.string()),
 });
 
-export const scope = z.object({ namespace: z.string().optional(), group: z.string().optional() });
+const scope = z.object({ namespace: z.string().optional(), group: z.string().optional() });
 
-export const podQuestion = z.object({ namespace: z.string(), pod: z.string(), group: z.string() });
+const podQuestion = z.object({ namespace: z.string(), pod: z.string(), group: z.string() });
 
-export const explanation = z.object({
+const explanation = z.object({
   version: z.literal(1),
   /** Null: it cannot be known just now. */
   receives: z.boolean().nullable(),
@@ -65,14 +65,14 @@ export const explanation = z.object({
   sentence: z.string(),
 });
 
-export const eventPage = z.object({
+const eventPage = z.object({
   version: z.literal(1),
   events: z.array(stateEvent),
   /** Pass this as `after` to get only what has come since. */
   cursor: z.string(),
 });
 
-export const eventQuestion = scope.extend({ after: z.string().optional() });
+const eventQuestion = scope.extend({ after: z.string().optional() });
 
 /** What people may ask the operator: over NATS, or over HTTP at /v1/NAME. */
 export const QUERIES = {

@@ -89,7 +89,7 @@ export const baseStatus = z.object({
     .array(condition)
     .meta({ 'x-kubernetes-list-type': 'map', 'x-kubernetes-list-map-keys': ['type'] })
     .optional()
-    .describe('`Ready` is always present. `Reconciling` and `Stalled` are present only while they hold.'),
+    .describe('`Ready` is always present. `Reconciling`, `Stalled` and `Degraded` are present only while they hold.'),
 });
 export type BaseStatus = z.infer<typeof baseStatus>;
 

@@ -1,6 +1,6 @@
 import { z } from 'zod';
 import { shortName, stringMap } from './common.ts';
-import { matching, withRules } from './rules.ts';
+import { distinct, matching, withRules } from './rules.ts';
 
 /** Each of them is on the tree of every group that uses the network. */
 export const MAX_EXTERNAL_GATEWAYS = 4;
@@ -23,10 +23,6 @@ const externalNetwork = z.strictObject({
     .describe("Whether UDP leaves with the interface's address in place of the pod's. Omitted: false."),
 });
 
-export const externalNetworks = withRules(z.array(externalNetwork).max(16), {
-  cel: 'self.all(a, self.exists_one(b, a.name == b.name))',
-  holds: (networks) => new Set(networks.map(({ name }) => name)).size === networks.length,
-  message: 'names must differ',
-});
+export const externalNetworks = withRules(z.array(externalNetwork).max(16), distinct('name', 'names must differ'));
 
 export type ExternalNetwork = z.infer<typeof externalNetwork>;

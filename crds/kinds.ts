@@ -22,7 +22,8 @@ export const KINDS = {
     plural: 'multicastgroups',
     shortName: 'mcg',
     namespaced: true,
-    description: "Carries one multicast address between this namespace's pods, on every node.",
+    description:
+      "Carries a multicast address, or a range of them, between this namespace's pods and those that it admits.",
     spec: groupSpec,
     status: groupStatus,
     columns: {

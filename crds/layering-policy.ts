@@ -1,6 +1,6 @@
 import { z } from 'zod';
 import { baseStatus, type Resource, shortName, udpPorts } from './common.ts';
-import { matching, withRules } from './rules.ts';
+import { distinct, matching, withRules } from './rules.ts';
 
 const RATE_PATTERN = '^([1-9][0-9]*|[0-9]+[.][0-9]*[1-9][0-9]*)(k|M|G)(bit|bit/s|bps)?$';
 const RATE_UNITS: Record<string, number> = { k: 1e3, M: 1e6, G: 1e9 };
@@ -30,7 +30,7 @@ const history = z.strictObject({
     matching(SIZE_PATTERN, 'must be a size from 10Ki to 999Mi, such as 512Ki or 64Mi'),
   )
     .optional()
-    .describe('On each node, for all sources together. Omitted: `64Mi`, or `8Mi`, likewise.'),
+    .describe('On each node, split evenly among the nodes that send. Omitted: `64Mi`, or `8Mi`, likewise.'),
 });
 
 const layer = withRules(
@@ -57,11 +57,9 @@ const layer = withRules(
 );
 
 export const layeringSpec = z.strictObject({
-  layers: withRules(z.array(layer).min(1).max(8), {
-    cel: 'self.all(a, self.exists_one(b, a.name == b.name))',
-    holds: (layers) => new Set(layers.map(({ name }) => name)).size === layers.length,
-    message: 'layer names must differ',
-  }).describe('Most important first. A packet belongs to the first layer that matches it, or else to the last.'),
+  layers: withRules(z.array(layer).min(1).max(8), distinct('name', 'layer names must differ')).describe(
+    'Most important first. A packet belongs to the first layer that matches it, or else to the last.',
+  ),
 });
 
 export const layeringStatus = baseStatus.extend({

@@ -5,9 +5,7 @@ const most = (preset: number, description: string): z.ZodDefault<z.ZodInt> =>
 
 export const limitSettings = z.strictObject({
   namespaceGroups: most(2_000, 'The groups of one namespace, with its imports.'),
-  namespaceRanges: most(256, 'Those of them whose address is a range.'),
-  namespaceLayers: most(4_096, "The layers of all of a namespace's groups together."),
+  namespaceRanges: most(256, 'Its own groups whose address is a range.'),
+  namespaceLayers: most(4_096, 'The layers of its own groups together.'),
   podPacketsPerSecond: most(1_000_000, 'What one pod may send to all its groups together.'),
 });
-
-export type LimitSettings = z.infer<typeof limitSettings>;

@@ -107,8 +107,8 @@ const count = (description: string): z.ZodOptional<z.ZodInt> => z.int().optional
 export const groupStatus = baseStatus.extend({
   address: z.string().optional().describe('The address that the group holds, given or allocated.'),
   nodes: count('Nodes on the tree.'),
-  receivers: count('Pods that have joined.'),
-  senders: count('Pods that have sent within the last 30 seconds.'),
+  receivers: count('Pods, LANs and peers that have joined.'),
+  senders: count('Pods, LANs and peers that have sent within the last 30 seconds.'),
   gaps: count('Gaps in guaranteed layers, over the nodes now on the tree. Absent: none.'),
   selectedSources: count('Running pods that `sources` selects.'),
   selectedReceivers: count('Running pods that `receivers` selects.'),

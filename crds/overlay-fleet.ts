@@ -31,7 +31,7 @@ const agent = z.strictObject({
       limits: quantities.optional().describe('The most that the agent may use.'),
     })
     .optional()
-    .describe("Replaces the agent container's resources."),
+    .describe("Replaces the resources of the agent's containers."),
 });
 
 export const gatewaySettings = z.strictObject({

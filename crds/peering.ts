@@ -2,7 +2,7 @@ import { z } from 'zod';
 import { objectName, shortName, stringMap } from './common.ts';
 import { namespaceList } from './external-network.ts';
 import { addressPool } from './rendezvous-point.ts';
-import { matching, notMatching, withRules } from './rules.ts';
+import { distinct, matching, notMatching, withRules } from './rules.ts';
 
 export const PEERING_PORT = 7475;
 export const MAX_PEERS = 16;
@@ -80,11 +80,7 @@ const peer = z.strictObject({
     .describe('Whether this cluster relays between it and the other peers that have this. Omitted: false.'),
 });
 
-export const peers = withRules(z.array(peer).max(MAX_PEERS), {
-  cel: 'self.all(a, self.exists_one(b, a.name == b.name))',
-  holds: (list) => new Set(list.map(({ name }) => name)).size === list.length,
-  message: 'names must differ',
-});
+export const peers = withRules(z.array(peer).max(MAX_PEERS), distinct('name', 'names must differ'));
 
 export const groupExports = withRules(
   z
@@ -104,11 +100,7 @@ export const groupExports = withRules(
       }),
     )
     .max(MAX_PEERS),
-  {
-    cel: 'self.all(a, self.exists_one(b, a.cluster == b.cluster))',
-    holds: (list) => new Set(list.map(({ cluster }) => cluster)).size === list.length,
-    message: 'clusters must differ',
-  },
+  distinct('cluster', 'clusters must differ'),
 );
 
 export const peerStatus = z.object({

@@ -1,12 +1,6 @@
 import { z } from 'zod';
 import { labelSelector, shortName } from './common.ts';
-import { type Rule, withRules } from './rules.ts';
-
-const namesDiffer = (what: string): Rule<{ name: string }[]> => ({
-  cel: 'self.all(a, self.exists_one(b, a.name == b.name))',
-  holds: (items) => new Set(items.map(({ name }) => name)).size === items.length,
-  message: `${what} names must differ`,
-});
+import { distinct, withRules } from './rules.ts';
 
 const nodeSelector = labelSelector(8);
 
@@ -23,7 +17,7 @@ const deniedLink = z.strictObject({
 const routingPolicy = withRules(
   z.strictObject({
     name: shortName.describe('What groups name in `spec.routing.policy`.'),
-    cliques: withRules(z.array(clique).min(1).max(16), namesDiffer('clique'))
+    cliques: withRules(z.array(clique).min(1).max(16), distinct('name', 'clique names must differ'))
       .optional()
       .describe('Data stays within the clique in which it was sent. A node in none exchanges none with other nodes.'),
     deniedLinks: z
@@ -40,6 +34,6 @@ const routingPolicy = withRules(
   },
 );
 
-export const routingPolicies = withRules(z.array(routingPolicy).max(16), namesDiffer('policy'));
+export const routingPolicies = withRules(z.array(routingPolicy).max(16), distinct('name', 'policy names must differ'));
 
 export type RoutingPolicy = z.infer<typeof routingPolicy>;

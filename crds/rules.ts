@@ -26,3 +26,11 @@ export function notMatching(pattern: string, message: string): Rule<string> {
 export function notStartingWith(prefix: string, message: string): Rule<string> {
   return { cel: `!self.startsWith('${prefix}')`, holds: (text) => !text.startsWith(prefix), message };
 }
+
+export function distinct<Field extends string>(field: Field, message: string): Rule<Record<Field, string>[]> {
+  return {
+    cel: `self.all(a, self.exists_one(b, a.${field} == b.${field}))`,
+    holds: (items) => new Set(items.map((item) => item[field])).size === items.length,
+    message,
+  };
+}

@@ -120,7 +120,7 @@ spec:
                               - rule: self.matches(r'^([1-9][0-9]{2,3}ms|([1-9]|1[0-9]|20)s)$')
                                 message: must be a time from 100ms to 20s, such as 500ms or 5s
                           maxBytes:
-                            description: "On each node, for all sources together. Omitted: `64Mi`, or `8Mi`, likewise."
+                            description: "On each node, split evenly among the nodes that send. Omitted: `64Mi`, or `8Mi`, likewise."
                             type: string
                             maxLength: 8
                             x-kubernetes-validations:
@@ -137,7 +137,7 @@ spec:
                   description: The generation that this status describes; -1 until the operator has seen the object.
                   type: integer
                 conditions:
-                  description: "`Ready` is always present. `Reconciling` and `Stalled` are present only while they hold."
+                  description: "`Ready` is always present. `Reconciling`, `Stalled` and `Degraded` are present only while they hold."
                   type: array
                   x-kubernetes-list-type: map
                   x-kubernetes-list-map-keys:

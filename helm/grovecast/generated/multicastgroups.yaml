@@ -47,7 +47,7 @@ spec:
       schema:
         openAPIV3Schema:
           type: object
-          description: Carries one multicast address between this namespace's pods, on every node.
+          description: Carries a multicast address, or a range of them, between this namespace's pods and those that it admits.
           properties:
             apiVersion:
               type: string
@@ -424,7 +424,7 @@ spec:
                   description: The generation that this status describes; -1 until the operator has seen the object.
                   type: integer
                 conditions:
-                  description: "`Ready` is always present. `Reconciling` and `Stalled` are present only while they hold."
+                  description: "`Ready` is always present. `Reconciling`, `Stalled` and `Degraded` are present only while they hold."
                   type: array
                   x-kubernetes-list-type: map
                   x-kubernetes-list-map-keys:
@@ -468,10 +468,10 @@ spec:
                   description: Nodes on the tree.
                   type: integer
                 receivers:
-                  description: Pods that have joined.
+                  description: Pods, LANs and peers that have joined.
                   type: integer
                 senders:
-                  description: Pods that have sent within the last 30 seconds.
+                  description: Pods, LANs and peers that have sent within the last 30 seconds.
                   type: integer
                 gaps:
                   description: "Gaps in guaranteed layers, over the nodes now on the tree. Absent: none."

@@ -118,7 +118,7 @@ spec:
                         - rule: self.matches(r'^[a-z0-9]([-a-z0-9]*[a-z0-9])?([.][a-z0-9]([-a-z0-9]*[a-z0-9])?)*$')
                           message: must be lower-case letters, digits, "-" and ".", with a letter or digit at each end
                     resources:
-                      description: Replaces the agent container's resources.
+                      description: Replaces the resources of the agent's containers.
                       type: object
                       properties:
                         requests:
@@ -530,13 +530,13 @@ spec:
                       maximum: 100000000
                     namespaceRanges:
                       default: 256
-                      description: Those of them whose address is a range.
+                      description: Its own groups whose address is a range.
                       type: integer
                       minimum: 1
                       maximum: 100000000
                     namespaceLayers:
                       default: 4096
-                      description: The layers of all of a namespace's groups together.
+                      description: The layers of its own groups together.
                       type: integer
                       minimum: 1
                       maximum: 100000000
@@ -586,7 +586,7 @@ spec:
                   description: The generation that this status describes; -1 until the operator has seen the object.
                   type: integer
                 conditions:
-                  description: "`Ready` is always present. `Reconciling` and `Stalled` are present only while they hold."
+                  description: "`Ready` is always present. `Reconciling`, `Stalled` and `Degraded` are present only while they hold."
                   type: array
                   x-kubernetes-list-type: map
                   x-kubernetes-list-map-keys:

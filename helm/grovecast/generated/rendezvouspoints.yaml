@@ -93,7 +93,7 @@ spec:
                   description: The generation that this status describes; -1 until the operator has seen the object.
                   type: integer
                 conditions:
-                  description: "`Ready` is always present. `Reconciling` and `Stalled` are present only while they hold."
+                  description: "`Ready` is always present. `Reconciling`, `Stalled` and `Degraded` are present only while they hold."
                   type: array
                   x-kubernetes-list-type: map
                   x-kubernetes-list-map-keys:
