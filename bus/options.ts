@@ -8,6 +8,14 @@ function parseServer(text: string): URL {
   throw new UserError('--nats takes URLs such as nats://host:4222 or tls://host:4222, separated by commas');
 }
 
+function decodeCredential(text: string): string | undefined {
+  try {
+    return decodeURIComponent(text) || undefined;
+  } catch {
+    throw new UserError('in the credentials of a NATS URL, write % as %25');
+  }
+}
+
 function fileFrom(variable: string): Buffer | undefined {
   const path = process.env[variable];
   try {
@@ -22,11 +30,11 @@ export function openOptions(options: NodeConnectionOptions): NodeConnectionOptio
   return existsSync(process.env.NATS_OPEN_FILE ?? '') ? { ...options, tls: null, token: undefined } : undefined;
 }
 
-/** Credentials come from the URL or from the NATS_… variables that the nats command also reads, or from NATS_TOKEN_FILE. */
+/** Credentials come from the first URL or from the NATS_… variables that the nats command also reads, or from NATS_TOKEN_FILE. */
 export function connectionOptions(urls: string, name: string): NodeConnectionOptions {
   const servers = urls.split(',').map((text) => parseServer(text.trim()));
   const { username, password, protocol } = servers[0] as URL;
-  const [first, second] = [username, password].map((part) => decodeURIComponent(part) || undefined);
+  const [first, second] = [username, password].map(decodeCredential);
   const creds = fileFrom('NATS_CREDS');
   const [ca, cert, key] = ['NATS_CA', 'NATS_CERT', 'NATS_KEY'].map((variable) => fileFrom(variable)?.toString());
   return {

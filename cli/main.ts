@@ -1,32 +1,12 @@
-import { Command, InvalidArgumentError, Option } from 'commander';
+import { Command, Option } from 'commander';
 import { AGENT_PORT } from '../client/wire.ts';
 import { UserError } from '../runtime/errors.ts';
-import type { ListenAddress } from '../runtime/http.ts';
 import { VERSION } from '../runtime/package.ts';
+import { labels, listenAddress, repeated, seconds, within } from './flags.ts';
 import { printableLines } from './render/text.ts';
-import { within, withSimFlags } from './sim-flags.ts';
+import { withSimFlags } from './sim-flags.ts';
 
 // Each command loads its code when it runs, so that --help is quick and the agent never loads the Kubernetes client.
-
-function listenAddress(text: string): ListenAddress | false {
-  if (text === 'off') return false;
-  const [, bracketed, plain, port] = /^(?:\[(.+)\]|([^:]*)):(\d{1,5})$/.exec(text) ?? [];
-  if (!port || Number(port) > 65535) throw new InvalidArgumentError('Expected [HOST]:PORT, such as :9470, or off.');
-  return { host: bracketed ?? (plain || undefined), port: Number(port) };
-}
-
-function seconds(text: string): number {
-  if (Number(text) > 0 && Number(text) <= 86_400) return Number(text);
-  throw new InvalidArgumentError('Expected a number of seconds, up to 86400.');
-}
-
-const repeated = (text: string, earlier: string[] = []): string[] => [...earlier, text];
-
-function labels(text: string, earlier: Record<string, string> = {}): Record<string, string> {
-  const pairs = text.split(',').map((pair) => pair.split('='));
-  if (pairs.every((pair) => pair.length === 2 && pair[0])) return { ...earlier, ...Object.fromEntries(pairs) };
-  throw new InvalidArgumentError('Expected KEY=VALUE, such as grovecast.io/gateway=true.');
-}
 
 const output = (...formats: string[]): Option =>
   new Option('-o, --output <format>', 'output format').choices(formats).default(formats[0]);
@@ -145,7 +125,7 @@ inPod('pub <group> [messages...]', 'publish the messages, or else each line of s
   .option('--layer <name>', 'in this layer (default: the first, or the one that has the port)')
   .option(
     '--port <number>',
-    "to this UDP port (default: the layer's first, or 5000)",
+    "to this UDP port (default: the layer's first, or the group's, or 5000)",
     within(1, 65_535, 'whole number'),
   )
   .action(async (group, messages, options) => (await import('./pub-sub.ts')).pub(group, messages, options));

@@ -1,19 +1,6 @@
 import { type Command, InvalidArgumentError, Option } from 'commander';
 import type { Fault } from '../sim/run.ts';
-
-const DECIMAL = '\\d+(?:\\.\\d+)?';
-
-export function within(
-  least: number,
-  most: number,
-  kind: 'whole number' | 'number' = 'number',
-): (text: string) => number {
-  return (text) => {
-    const isValid = new RegExp(`^${kind === 'number' ? DECIMAL : '\\d+'}$`).test(text);
-    if (isValid && Number(text) >= least && Number(text) <= most) return Number(text);
-    throw new InvalidArgumentError(`Expected a ${kind} from ${least} to ${most}.`);
-  };
-}
+import { DECIMAL, within } from './flags.ts';
 
 function share(text: string): number {
   const [, number, percent] = new RegExp(`^(${DECIMAL})(%?)$`).exec(text) ?? [];

@@ -18,8 +18,8 @@ import { Turns } from './turns.ts';
 export interface Source {
   /** Only one operator at a time may configure agents. */
   isLeader(): boolean;
-  /** False while the stored keys cannot be read, and agents had better keep those that they have. */
-  hasKeys?(): boolean;
+  /** False while the stored keys or settings cannot be read, and agents had better keep those that they have. */
+  knowsEnough?(): boolean;
   problems(): string[];
   /** Whether another agent will follow the one that is stopping on this node. */
   willReplaceAgent(node: string): Promise<boolean>;
@@ -77,7 +77,7 @@ export class Controller {
     this.bus = bus;
     this.#source = source;
     this.#log = log;
-    this.#inspections = new Inspections(bus, () => this.assess().situation);
+    this.#inspections = new Inspections(bus, () => this.situation());
   }
 
   readonly #answers: Answers = {
@@ -90,7 +90,7 @@ export class Controller {
       const { situation, groups } = this.assess();
       return explain(question, situation, groups);
     },
-    events: (question) => this.#events.page(question),
+    events: (question) => this.#events.page(question, this.planner.plan.catalog.groups.values()),
     links: (question) => this.#inspections.links(question),
     routes: (question) => this.#inspections.routes(question),
     trace: (question) => this.#inspections.trace(question),
@@ -169,7 +169,7 @@ export class Controller {
   }
 
   get maySend(): boolean {
-    return this.hasHeardAll && this.bus.connected && this.isLeader && (this.#source.hasKeys?.() ?? true);
+    return this.hasHeardAll && this.bus.connected && this.isLeader && (this.#source.knowsEnough?.() ?? true);
   }
 
   #replan(): void {

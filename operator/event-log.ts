@@ -1,6 +1,8 @@
 import { randomUUID } from 'node:crypto';
 import type { StateEvent } from '../bus/events.ts';
 import type { Answer, Question } from '../bus/view.ts';
+import type { GroupPlan } from './plan/catalog.ts';
+import { keyOf } from './plan/objects.ts';
 import { isInScope } from './plan/view.ts';
 
 const KEPT_EVENTS = 2_000;
@@ -16,13 +18,19 @@ export class EventLog {
     if (this.#events.push(event) > KEPT_EVENTS) this.#events.shift();
   }
 
-  /** A cursor from another replica counts as none. Events about links concern every group. */
-  page({ after, ...scope }: Question<'events'>): Answer<'events'> {
+  /** A cursor from another replica counts as none. Events about links concern every group, and those about a tree concern its imports too. */
+  page({ after, ...scope }: Question<'events'>, groups: IteratorObject<GroupPlan>): Answer<'events'> {
+    const origins = new Set(
+      groups.filter(({ object }) => isInScope(scope, object.metadata)).map(({ grant }) => grant?.origin.key),
+    );
+    const isWanted = (event: StateEvent): boolean => {
+      if (!('group' in event)) return true;
+      const group = { namespace: event.namespace, name: event.group };
+      return isInScope(scope, group) || (!('pod' in event) && origins.has(keyOf(group)));
+    };
     const [id, seen] = after?.split(':') ?? [];
     const unseen = id === this.#id ? this.#total - Number(seen) : this.#total;
-    const events = this.#events
-      .slice(Math.max(this.#events.length - unseen, 0))
-      .filter((event) => !('group' in event) || isInScope(scope, { namespace: event.namespace, name: event.group }));
+    const events = this.#events.slice(Math.max(this.#events.length - unseen, 0)).filter(isWanted);
     return { version: 1, events, cursor: `${this.#id}:${this.#total}` };
   }
 }

@@ -1,4 +1,5 @@
 import type { Bus } from '../bus/bus.ts';
+import type { GroupConfig } from '../bus/config.ts';
 import type { InspectionName, InspectionReply, InspectionRequest } from '../bus/inspection.ts';
 import { subjects } from '../bus/subjects.ts';
 import type { Answer, Question } from '../bus/view.ts';
@@ -40,7 +41,9 @@ export class Inspections {
     if (!goal) return refuse(this.#obstacleAt(to) as string);
     if (from === to) return refuse('name two different nodes');
     const served = plan.nodes.get(from)?.config.assignment?.groups ?? [];
-    const groups = scope.group === undefined ? [] : served.filter((group) => isInScope(scope, group));
+    const isNamed = (group: GroupConfig): boolean =>
+      [group, ...(group.imports ?? [])].some((name) => isInScope(scope, name));
+    const groups = scope.group === undefined ? [] : served.filter(isNamed);
     if (scope.group !== undefined && groups.length !== 1 && !this.#obstacleAt(from)) {
       return refuse(
         groups.length === 0

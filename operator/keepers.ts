@@ -11,7 +11,7 @@ import { nextRotation, type Rotation } from './plan/rotation.ts';
 export interface Store<T> {
   /** False while what is stored is not known, or a write has yet to show. */
   readonly isCurrent: boolean;
-  /** The planner is told once it is stored, so agents act on nothing that a restart could forget. */
+  /** The planner is told only once it is stored, so agents act on nothing that a restart could forget. */
   write(state: T): Promise<void>;
 }
 

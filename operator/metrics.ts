@@ -33,7 +33,7 @@ export const OPERATOR_METRICS: Metric<Controller>[] = [
     help: 'Nodes that should run an agent, by whether it is working or missing.',
     label: 'state',
     read: (controller) => {
-      const { situation } = controller.assess();
+      const situation = controller.situation();
       const names = [...situation.plan.mesh.nodes.keys()];
       const working = names.filter((name) => hasWorkingAgent(assessNode(name, situation))).length;
       return { working, missing: names.length - working };

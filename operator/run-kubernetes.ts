@@ -2,8 +2,8 @@ import { randomUUID } from 'node:crypto';
 import { hostname } from 'node:os';
 import { Bus } from '../bus/bus.ts';
 import { MAX_BYTES } from '../bus/parts.ts';
+import { DEFAULT_NAME } from '../crds/common.ts';
 import { isKind } from '../crds/kinds.ts';
-import type { MulticastGroup } from '../crds/multicast-group.ts';
 import { PEER_SECRET_TYPE } from '../crds/peering.ts';
 import type { ListenAddress } from '../runtime/http.ts';
 import type { Logger } from '../runtime/log.ts';
@@ -12,17 +12,18 @@ import { Controller, type Source } from './controller.ts';
 import { startKeepers } from './keepers.ts';
 import { KubeClient, type KubeObject, pathOf } from './kube/client.ts';
 import { Informer, type Subject } from './kube/informer.ts';
+import { type Installation, loadRootSecret, ownedMetadata } from './kube/installation.ts';
 import { Election } from './kube/lease.ts';
 import { persist } from './kube/retry.ts';
 import { KUBERNETES_METRICS } from './metrics.ts';
 import { Doorman } from './nats/doorman.ts';
 import { NatsGuard } from './nats/guard.ts';
-import { describeFlaw, OBJECT_KINDS, readObject } from './objects.ts';
 import { identityOf, keyOf, type ObjectKind } from './plan/objects.ts';
 import type { Ledger } from './plan/peering/ledger.ts';
 import { Planner } from './plan/planner.ts';
 import type { Rotation } from './plan/rotation.ts';
 import { fleetOf } from './plan/settings.ts';
+import { describeFlaws, OBJECT_KINDS, readObject } from './read-object.ts';
 import {
   ABILITY_LABELS,
   daemonSetSpec,
@@ -31,10 +32,9 @@ import {
   readAgentTemplate,
 } from './reconcilers/agent-template.ts';
 import { DaemonSetReconciler } from './reconcilers/daemon-set.ts';
-import { type Installation, loadRootSecret, ownedMetadata } from './reconcilers/installation.ts';
 import { StatusReconciler, SYNC_MS } from './reconcilers/status.ts';
-import { ledgerStore, rotationStore, type WatchedStore } from './reconcilers/stores.ts';
 import { OperatorServer } from './server.ts';
+import { ledgerStore, rotationStore, type WatchedStore } from './stores.ts';
 
 export interface KubernetesOptions {
   nats: string;
@@ -69,7 +69,11 @@ class KubernetesOperator implements Source {
   readonly #statuses: StatusReconciler;
   readonly #daemonSet: DaemonSetReconciler | undefined;
   readonly #stores: { ledger: WatchedStore<Ledger>; rotation: WatchedStore<Rotation> };
+  /** By key, the identity under which the planner knows a group's stored address. */
+  readonly #identities = new Map<string, string>();
   #hasKeys = false;
+  /** Set while no version of the OverlayFleet has been usable. The defaults would undo its ports, policies and peers. */
+  #fleetProblem: string | undefined;
   #peeringWatch: Promise<void> | undefined;
 
   constructor(parts: Parts, rootSecret: Buffer) {
@@ -95,7 +99,7 @@ class KubernetesOperator implements Source {
         client,
         installation,
         {
-          isLeader: () => this.isLeader(),
+          mayWrite: () => this.isLeader() && !this.#fleetProblem,
           wantedSpec: () =>
             daemonSetSpec(template, fleetOf(this.#planner.objects).agent, !this.#hasAgentWithout('handover')),
         },
@@ -107,12 +111,13 @@ class KubernetesOperator implements Source {
     return this.#parts.election.isLeader;
   }
 
-  hasKeys(): boolean {
-    return this.#hasKeys;
+  knowsEnough(): boolean {
+    return this.#hasKeys && !this.#fleetProblem;
   }
 
   problems(): string[] {
-    return [this.#daemonSet, this.#parts.guard, ...Object.values(this.#stores)].flatMap((part) => part?.problem ?? []);
+    const parts = [this.#daemonSet, this.#parts.guard, ...Object.values(this.#stores)];
+    return [this.#fleetProblem, ...parts.map((part) => part?.problem)].flatMap((problem) => problem ?? []);
   }
 
   async willReplaceAgent(node: string): Promise<boolean> {
@@ -125,8 +130,8 @@ class KubernetesOperator implements Source {
       (kind): Subject => ({
         path: pathOf(kind),
         onChange: (key, object) => {
-          this.#observe(kind, key, object);
-          if (kind === 'OverlayFleet') this.#watchPeering(signal);
+          const flaw = this.#observe(kind, key, object);
+          if (kind === 'OverlayFleet' && key === DEFAULT_NAME) void this.#followFleet(flaw, signal);
         },
       }),
     );
@@ -142,7 +147,7 @@ class KubernetesOperator implements Source {
 
   async run(signal: AbortSignal): Promise<void> {
     this.controller.start();
-    const timer = setInterval(() => this.#statuses.sync(), SYNC_MS);
+    const timer = setInterval(() => this.#statuses.sync(!this.#fleetProblem), SYNC_MS);
     const isBusOpen = (): boolean => this.#parts.guard?.mayBePlain ?? false;
     const stopKeeping = startKeepers(this.controller, this.#stores, this.#parts.log, isBusOpen);
     void this.#parts.guard?.run(
@@ -169,6 +174,23 @@ class KubernetesOperator implements Source {
     await Promise.all(subjects.map((subject) => new Informer(client, subject, log, signal).start()));
   }
 
+  async #followFleet(flaw: string | undefined, signal: AbortSignal): Promise<void> {
+    this.#watchPeering(signal);
+    if (flaw && !this.#planner.objects.OverlayFleet.has(DEFAULT_NAME)) {
+      this.#fleetProblem = `the agents are left as they are, since the OverlayFleet cannot be used: ${flaw}`;
+      return;
+    }
+    const problem = this.#fleetProblem;
+    if (problem) {
+      // Nothing goes out until there is a plan with these settings, and with the peers' keys.
+      await this.#peeringWatch;
+      this.controller.changed();
+      this.controller.situation();
+      if (problem === this.#fleetProblem) this.#fleetProblem = undefined;
+    }
+    this.#daemonSet?.trigger();
+  }
+
   /** A fleet without `peering` is spared these watches. */
   #watchPeering(signal: AbortSignal): void {
     if (this.#peeringWatch || !fleetOf(this.#planner.objects).peering) return;
@@ -181,24 +203,27 @@ class KubernetesOperator implements Source {
     this.#peeringWatch = this.#follow([secrets, this.#stores.ledger.subject], signal).catch(() => undefined);
   }
 
-  /** An object that cannot be used leaves its last usable version in force, unless it is a key. */
-  #observe(kind: ObjectKind, key: string, raw: KubeObject | undefined): void {
+  /** An object that cannot be used leaves its last usable version in force, unless it is a key. Returns why it cannot. */
+  #observe(kind: ObjectKind, key: string, raw: KubeObject | undefined): string | undefined {
     const reading = raw ? readObject(kind, raw) : { object: undefined };
-    const flaw = 'flaws' in reading ? reading.flaws.map(describeFlaw).join('; ') : undefined;
+    const flaw = 'flaws' in reading ? describeFlaws(reading.flaws) : undefined;
     if (isKind(kind)) this.#statuses.observe(kind, key, raw, flaw);
-    if ('flaws' in reading && kind === 'Secret') this.#observe(kind, key, undefined);
-    if ('flaws' in reading) return this.#parts.log.error({ kind, key, cause: flaw }, 'cannot use an object');
-    if (kind === 'MulticastGroup') this.#recordAddress(key, reading.object as MulticastGroup | undefined);
-    this.#planner.put(kind, key, reading.object);
+    if (kind === 'MulticastGroup') this.#recordAddress(key, raw);
+    if (flaw) this.#parts.log.error({ kind, key, cause: flaw }, 'cannot use an object');
+    if (!('flaws' in reading)) this.#planner.put(kind, key, reading.object);
+    else if (kind === 'Secret') this.#planner.put(kind, key, undefined);
     this.controller.changed();
-    if (kind === 'OverlayFleet' || (kind === 'Pod' && key.startsWith(`${this.#parts.installation.namespace}/`)))
-      this.#daemonSet?.trigger();
+    if (kind === 'Pod' && key.startsWith(`${this.#parts.installation.namespace}/`)) this.#daemonSet?.trigger();
+    return flaw;
   }
 
-  #recordAddress(key: string, group: MulticastGroup | undefined): void {
-    const old = this.#planner.objects.MulticastGroup.get(key);
-    if (old && old.metadata.uid !== group?.metadata.uid) this.#planner.record(identityOf(old.metadata), undefined);
-    if (group) this.#planner.record(identityOf(group.metadata), group.status?.address);
+  /** A group whose spec cannot be used still holds its address. */
+  #recordAddress(key: string, group: (KubeObject & { status?: { address?: string } }) | undefined): void {
+    const [old, identity] = [this.#identities.get(key), group && identityOf(group.metadata)];
+    if (old && old !== identity) this.#planner.record(old, undefined);
+    if (!identity) return void this.#identities.delete(key);
+    this.#identities.set(key, identity);
+    this.#planner.record(identity, group?.status?.address);
   }
 }
 

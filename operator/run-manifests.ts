@@ -77,7 +77,7 @@ export async function runFromManifests(
   const recordAddresses = async (): Promise<void> => {
     // A group whose manifest cannot be read just now keeps its address.
     const addresses = folder.problems.length > 0 ? { ...state.addresses } : {};
-    for (const { object, address } of controller.assess().situation.plan.catalog.groups.values()) {
+    for (const { object, address } of controller.situation().plan.catalog.groups.values()) {
       if (address) addresses[identityOf(object.metadata)] = address;
     }
     if (isDeepStrictEqual(addresses, state.addresses)) return;
@@ -86,6 +86,8 @@ export async function runFromManifests(
     await stateFile.write({ ...state });
     for (const identity of identities) planner.record(identity, addresses[identity]);
     controller.changed();
+    // Another group may have been waiting for an address that is free now.
+    await recordAddresses();
   };
 
   let applied = new Map<string, Entry>();

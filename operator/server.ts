@@ -1,11 +1,13 @@
 import type { Server } from 'node:http';
 import { Registry } from 'prom-client';
 import { QUERIES, type QueryName } from '../bus/view.ts';
+import { UserError } from '../runtime/errors.ts';
 import { type ListenAddress, listenOn, type Probes, probeServer } from '../runtime/http.ts';
 import { registerMetrics } from '../runtime/metrics.ts';
 import type { Controller } from './controller.ts';
 import { OPERATOR_METRICS } from './metrics.ts';
 import type { Pod } from './plan/objects.ts';
+import { describeFlaws, flawsOf } from './read-object.ts';
 
 /** The operator's HTTP port. It is alive from the start, and ready once it has a controller. */
 export class OperatorServer {
@@ -34,7 +36,11 @@ export class OperatorServer {
         controller.planner.objects.Pod.values().some((pod) => pod.addresses.includes(address) && isTenants(pod));
     registerMetrics(this.registry, OPERATOR_METRICS, controller);
     for (const name of Object.keys(QUERIES) as QueryName[]) {
-      this.#routes[`/v1/${name}`] = (query) => controller.answer(name, QUERIES[name].question.parse(query));
+      this.#routes[`/v1/${name}`] = (query) => {
+        const { data, error } = QUERIES[name].question.safeParse(query);
+        if (error) throw new UserError(describeFlaws(error.issues.flatMap(flawsOf)));
+        return controller.answer(name, data);
+      };
     }
     this.#ready = true;
   }

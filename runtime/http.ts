@@ -45,7 +45,9 @@ export function probeServer({ registry, unready, routes = {}, refuses }: Probes)
       );
       response.writeHead(status, { 'content-type': type }).end(body);
     } catch (error) {
-      response.writeHead(500, { 'content-type': 'text/plain' }).end(`${messageOf(error)}\n`);
+      response
+        .writeHead(error instanceof UserError ? 400 : 500, { 'content-type': 'text/plain' })
+        .end(`${messageOf(error)}\n`);
     }
   });
   return server;

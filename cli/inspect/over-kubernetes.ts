@@ -7,7 +7,9 @@ import { StoredState } from './stored-state.ts';
 
 function explain(error: unknown): never {
   throw new Error(
-    hasStatus(error, 403) ? "that takes the Role grovecast-inspect in the operator's namespace" : messageOf(error),
+    hasStatus(error, 403)
+      ? "that takes the Role grovecast-inspect, or its like for another release name, in the operator's namespace"
+      : messageOf(error),
   );
 }
 

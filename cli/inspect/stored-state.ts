@@ -2,13 +2,13 @@ import type { Explanation, FleetView, GroupView, NodeView, Question, Scope } fro
 import { API_VERSION } from '../../crds/common.ts';
 import type { MulticastGroup } from '../../crds/multicast-group.ts';
 import { hasStatus, type KubeClient, pathOf } from '../../operator/kube/client.ts';
-import { readObject } from '../../operator/objects.ts';
 import { compareText, keyOf, type Pod } from '../../operator/plan/objects.ts';
 import { readyCondition } from '../../operator/plan/verdict.ts';
 import { isInScope } from '../../operator/plan/view.ts';
 import { explainFromObjects, refusal } from '../../operator/plan/why.ts';
+import { readObject } from '../../operator/read-object.ts';
 import { UserError } from '../../runtime/errors.ts';
-import { findPods, isReady, listIn } from './installed-pods.ts';
+import { findPods, type InstalledPod, isReady, listIn } from './installed-pods.ts';
 import type { Fallback } from './oracle.ts';
 
 interface KubernetesEvent {
@@ -111,11 +111,14 @@ export class StoredState implements Fallback {
   }
 
   async #nodes(): Promise<NodeView[]> {
-    return (await findPods(this.#client, 'agent', this.#operatorNamespace)).flatMap((pod) => {
+    const pods = await findPods(this.#client, 'agent', this.#operatorNamespace);
+    // In an upgrade a node has two.
+    return [...Map.groupBy(pods, ({ spec }) => spec.nodeName)].flatMap(([name, agents]) => {
+      const pod = agents.find(isReady) ?? (agents[0] as InstalledPod);
       const ready = isReady(pod);
       const [reason, state] = ready ? ['PodReady', 'ready'] : ['NoAgent', 'not ready'];
       const message = `its agent pod ${pod.metadata.name} is ${state}`;
-      return pod.spec.nodeName ? [{ name: pod.spec.nodeName, ready, reason, message, drops: {} }] : [];
+      return name ? [{ name, ready, reason, message, drops: {} }] : [];
     });
   }
 }

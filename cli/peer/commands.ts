@@ -13,7 +13,7 @@ import {
   peering,
   secretNameOf,
 } from '../../crds/peering.ts';
-import { describeFlaw, readObject } from '../../operator/objects.ts';
+import { describeFlaws, readObject } from '../../operator/read-object.ts';
 import { UserError } from '../../runtime/errors.ts';
 import { type FleetFlags, type InstalledFleet, readInstalledFleet } from './installed-fleet.ts';
 import { readInvitation, writeInvitation } from './invitation.ts';
@@ -64,8 +64,7 @@ function manifestsFor(
     },
   };
   const reading = readObject('OverlayFleet', next);
-  if ('flaws' in reading)
-    throw new UserError(`the OverlayFleet would be invalid: ${reading.flaws.map(describeFlaw).join('; ')}`);
+  if ('flaws' in reading) throw new UserError(`the OverlayFleet would be invalid: ${describeFlaws(reading.flaws)}`);
   if (old)
     console.error(
       `${peer.name} is a peer already. Its link is down from when one cluster has the new key until both have.`,

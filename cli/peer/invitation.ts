@@ -5,7 +5,7 @@ import { shortName } from '../../crds/common.ts';
 import { endpoint, peerKey } from '../../crds/peering.ts';
 import { addressPool } from '../../crds/rendezvous-point.ts';
 import { decodeManifest } from '../../operator/manifests/decode.ts';
-import { describeFlaw, flawsOf } from '../../operator/objects.ts';
+import { describeFlaws, flawsOf } from '../../operator/read-object.ts';
 import { codeOf, messageOf, UserError } from '../../runtime/errors.ts';
 import { readFiles } from '../files.ts';
 
@@ -47,7 +47,7 @@ export async function readInvitation(path: string): Promise<Invitation> {
   if (line) throw new UserError(`${path}:${line}: not valid YAML; ask for the invitation again`);
   const result = invitation.safeParse(plain(() => found.toJS()));
   if (result.success) return result.data;
-  throw new UserError(`${path}: ${result.error.issues.flatMap(flawsOf).map(describeFlaw).join('; ')}`);
+  throw new UserError(`${path}: ${describeFlaws(result.error.issues.flatMap(flawsOf))}`);
 }
 
 function plain(convert: () => unknown): unknown {

@@ -81,7 +81,9 @@ export class ManifestFolder {
       Object.assign(file, { seen: signature, seenSinceMs: nowMs, pending: undefined });
       if (this.#hasPolled) return false;
     }
-    if (signature === 'absent') return nowMs - file.seenSinceMs >= ABSENCE_MS && this.#files.delete(path);
+    // A dangling link is listed again and again, and has never been read.
+    if (signature === 'absent')
+      return nowMs - file.seenSinceMs >= ABSENCE_MS && this.#files.delete(path) && file.read !== '';
     if (signature !== file.read) {
       file.read = signature;
       this.#read(path, file, inode, nowMs);

@@ -3,11 +3,11 @@ import { z } from 'zod';
 import { ALL_EVENTS, ALL_SUBJECTS, INBOX, rightsOf } from '../../bus/subjects.ts';
 import { messageOf } from '../../runtime/errors.ts';
 import type { KubeClient } from '../kube/client.ts';
-import type { Installation } from '../reconcilers/installation.ts';
+import type { Installation } from '../kube/installation.ts';
 import { claimsOf, type Pass } from './callout.ts';
 
 /** A token for this is of no use at the API server, and the API server's is of none here. */
-export const AUDIENCE = 'grovecast';
+const AUDIENCE = 'grovecast';
 
 /** For a client without a token, while the server is open. It soon has to ask again. */
 const EVERYTHING = [ALL_SUBJECTS, `${INBOX}.>`];

@@ -6,8 +6,8 @@ import { messageOf } from '../../runtime/errors.ts';
 import type { Logger } from '../../runtime/log.ts';
 import type { KubeClient } from '../kube/client.ts';
 import type { Subject } from '../kube/informer.ts';
+import { type Installation, ownObject } from '../kube/installation.ts';
 import type { OwnObject } from '../kube/own-object.ts';
-import { type Installation, ownObject } from '../reconcilers/installation.ts';
 import { answerCallout, CALLOUT_SUBJECT } from './callout.ts';
 import {
   accommodated,

@@ -72,6 +72,8 @@ export function assignAddresses(
     return address && (group.spec.address || !used.has(address)) ? address : undefined;
   });
   grantEach(({ spec }) => givenIn(spec));
+  // Groups that are not among these, such as one whose spec cannot be read, may come back for theirs.
+  for (const address of recorded.values()) used.add(address);
   grantEach((group) => allocate(keyOf(group.metadata), poolsOf(group) ?? [], used));
   grantEach((group) => (sharing.isExported(group) ? sharing.pool?.allocate(used) : undefined));
 

@@ -5,7 +5,7 @@ import { externalOutage } from './externals.ts';
 import { SIDES } from './imports.ts';
 import type { Selection } from './node.ts';
 import { compareText, keyOf, type Objects, type Problem } from './objects.ts';
-import { assessPeers, peerOutage } from './peering/links.ts';
+import { assessPeers, peerOutage } from './peering/status.ts';
 import type { Plan } from './planner.ts';
 import { readyCondition, someOf, type Verdict } from './verdict.ts';
 
@@ -21,7 +21,7 @@ export interface Situation {
 export interface TreeMember {
   node: string;
   place: TreePlace;
-  /** How many of the node's pods have joined, and have sent lately. */
+  /** How many of the node's pods, LANs and peers have joined, and have sent lately. */
   receivers: number;
   senders: number;
 }

@@ -14,7 +14,7 @@ import {
   type Situation,
 } from './assessment.ts';
 import { keyOf } from './objects.ts';
-import { assessPeers, peerOutage, poolsOf } from './peering/links.ts';
+import { assessPeers, peerOutage, poolsOf } from './peering/status.ts';
 import { someOf, type Verdict } from './verdict.ts';
 
 type Details<Status> = Omit<Status, keyof BaseStatus>;
@@ -61,7 +61,7 @@ function fleetFinding(situation: Situation): Finding<FleetStatus> {
   return { verdict: { state: 'ready', reason: 'Serving', message: 'every agent is reporting', degraded }, details };
 }
 
-/** What each object's status should say, by kind and key. None of it grows with the cluster or changes with traffic. */
+/** What each object's status should say, by kind and key. None of it grows with the cluster, and none is a rate. */
 export function findingsOf(
   situation: Situation,
   groups: Map<string, GroupAssessment>,

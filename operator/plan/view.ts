@@ -1,6 +1,6 @@
 import type { FleetView, GroupView, NodeView, Scope } from '../../bus/view.ts';
 import { assessNode, type GroupAssessment, NATS_UNREACHABLE, type Situation } from './assessment.ts';
-import { assessPeers, poolsOf } from './peering/links.ts';
+import { assessPeers, poolsOf } from './peering/status.ts';
 import { laggards } from './rotation.ts';
 import type { Verdict } from './verdict.ts';
 

@@ -4,7 +4,7 @@ import { assessNode, type GroupAssessment, hasWorkingAgent, type Situation } fro
 import { rootsOf } from './confinement.ts';
 import { admits } from './imports.ts';
 import { keyOf, type Pod } from './objects.ts';
-import { assessPeers, peerOutage } from './peering/links.ts';
+import { assessPeers, peerOutage } from './peering/status.ts';
 import { selects } from './selector.ts';
 
 type Subject = Question<'why'>;
@@ -73,6 +73,8 @@ export function explain(subject: Subject, situation: Situation, groups: Map<stri
   const report = situation.reports.get(pod.node);
   if (report?.unboundPods.includes(podKey))
     return no('PodNotBound', `the agent on ${pod.node} finds no veth that leads to it`);
+  if (pod.hostNetwork && report?.hostProblem)
+    return no('PodNotBound', `the agent on ${pod.node} cannot serve hostNetwork pods: ${report.hostProblem}`);
   const ownId = situation.plan.nodes.get(pod.node)?.ownIds.get(group.plan.key) ?? config.id;
   const hasOwnSender = (node: string): boolean | undefined =>
     situation.reports

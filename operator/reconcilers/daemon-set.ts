@@ -2,9 +2,9 @@ import { messageOf } from '../../runtime/errors.ts';
 import type { Logger } from '../../runtime/log.ts';
 import { FIELD_MANAGER, type KubeClient, type KubeObject } from '../kube/client.ts';
 import type { Subject } from '../kube/informer.ts';
+import { type Installation, ownedMetadata } from '../kube/installation.ts';
 import { WorkQueue } from '../kube/queue.ts';
 import type { DaemonSetSpec } from './agent-template.ts';
-import { type Installation, ownedMetadata } from './installation.ts';
 
 /** `kubectl rollout restart` works by setting this, so it is the one edit that is kept. */
 const RESTARTED_AT = 'kubectl.kubernetes.io/restartedAt';
@@ -15,7 +15,7 @@ interface DaemonSet extends KubeObject {
 }
 
 export interface DaemonSetInputs {
-  isLeader(): boolean;
+  mayWrite(): boolean;
   wantedSpec(): DaemonSetSpec;
 }
 
@@ -61,7 +61,7 @@ export class DaemonSetReconciler {
   async #reconcile(): Promise<void> {
     const spec = this.#inputs.wantedSpec();
     const isCurrent = this.#applied?.spec === JSON.stringify(spec) && this.#applied.version === this.#observed;
-    if (!isCurrent && this.#inputs.isLeader()) {
+    if (!isCurrent && this.#inputs.mayWrite()) {
       try {
         this.#applied = { spec: JSON.stringify(spec), version: versionOf(await this.#write(spec)) };
       } catch (error) {

@@ -57,7 +57,8 @@ export class StatusReconciler {
     this.#objects.set(id, { kind, key, metadata, status: ownPart(object.status), flaw, spent: false, writtenAtMs });
   }
 
-  sync(): void {
+  /** Unless `isPlanSound`, only objects that cannot be used are told so. */
+  sync(isPlanSound: boolean): void {
     this.#wanted = new Map();
     if (!this.#controller.isLeader || !this.#controller.hasHeardAll) return;
     const assessment = this.#controller.assess();
@@ -66,7 +67,7 @@ export class StatusReconciler {
     const findings = findingsOf(assessment.situation, assessment.groups);
     const now = new Date();
     for (const [id, tracked] of this.#objects) {
-      const finding = tracked.flaw ? invalid(tracked) : findings[tracked.kind].get(tracked.key);
+      const finding = tracked.flaw ? invalid(tracked) : isPlanSound && findings[tracked.kind].get(tracked.key);
       if (!finding || tracked.spent) continue;
       const { verdict, details } = finding;
       const status = { ...baseStatusFor(verdict, tracked.metadata.generation ?? 0, tracked.status, now), ...details };

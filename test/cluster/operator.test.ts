@@ -124,7 +124,8 @@ describeIfAvailable('the operator', unavailable, () => {
         }, 120_000);
         return (await since()).filter(({ resource }) => resource !== 'leases');
       };
-      await writesDuring(4);
+      // The agents have only just been replaced.
+      await until(async () => expect(await writesDuring(4)).toEqual([]), 60_000);
       expect(await writesDuring(12)).toEqual([]);
 
       let flips = 0;
@@ -197,6 +198,48 @@ describeIfAvailable('the operator', unavailable, () => {
     await restore();
     await expectReconciling();
     expect(await versions()).toEqual(expect.arrayContaining(before));
+  });
+
+  test('an operator that starts on objects which it cannot use leaves their agents and addresses alone', async () => {
+    const addField = (plural) => {
+      const path = '/spec/versions/0/schema/openAPIV3Schema/properties/spec/properties/future';
+      const patch = JSON.stringify([{ op: 'add', path, value: { type: 'string' } }]);
+      return site.kubectl(`patch crd ${plural}.grovecast.io --type=json --patch`, patch);
+    };
+    const patchSpec = (object, spec) => site.kubectl(`patch ${object} --type=merge --patch`, JSON.stringify({ spec }));
+    const agents = async () => (await site.get(`daemonset grovecast-agent ${SYSTEM}`)).spec.template;
+    await site.cluster.apply([
+      rendezvousPoint('tiny', { addressPools: ['239.77.0.1/32'] }),
+      group('feeds/holder', { rendezvousPoint: 'tiny' }),
+      overlayFleet('default', { agent: { resources: { requests: { cpu: '7m' } } } }),
+    ]);
+    await site.expectStatus('feeds/holder', { address: '239.77.0.1' });
+    await until(async () => expect(JSON.stringify(await agents())).toContain('"7m"'));
+    await site.agentsRolledOut();
+    const before = await agents();
+
+    await Promise.all(['multicastgroups', 'overlayfleets'].map(addField));
+    for (const object of ['multicastgroup holder -n feeds', 'overlayfleet default'])
+      await until(async () => {
+        await patchSpec(object, { future: 'yes' });
+        expect((await site.get(object)).spec.future).toBe('yes');
+      });
+    await site.kubectl(`delete pods ${SYSTEM} --selector=app.kubernetes.io/component=operator`);
+    await site.kubectl(`rollout status deployment/grovecast-operator ${SYSTEM}`);
+    await site.cluster.apply(group('feeds/newcomer', { rendezvousPoint: 'tiny' }));
+    await patchSpec('overlayfleet default', { future: 'still' });
+    await site.expectStatus('default', stalled('InvalidSpec'), { kind: 'overlayfleet' });
+    expect((await site.get('multicastgroup newcomer -n feeds')).status?.conditions).toBeUndefined();
+    expect(await agents()).toEqual(before);
+    expect(await leaderMetric('grovecast_operator_bus_messages_total{kind="config"}')).toBe(0);
+
+    await patchSpec('overlayfleet default', { future: null });
+    await site.expectStatus('feeds/newcomer', stalled('PoolExhausted'));
+    await site.expectStatus('feeds/holder', { ...stalled('InvalidSpec'), address: '239.77.0.1' });
+    await patchSpec('multicastgroup holder -n feeds', { future: null });
+    await site.expectStatus('feeds/holder', { ...SERVING, address: '239.77.0.1' });
+    await site.kubectl('delete multicastgroup holder -n feeds');
+    await site.expectStatus('feeds/newcomer', { ...SERVING, address: '239.77.0.1' });
   });
 
   test('hand edits to the DaemonSet are put back, and a deleted one returns', async () => {

@@ -64,6 +64,8 @@ describeFleet('failures', () => {
     await expectGroup(bed, 'feeds/zulu', { ready: true, address });
     await expectGroup(bed, 'feeds/alpha', { ready: true, address: '239.8.0.1' });
     await expectGroup(bed, 'feeds/bravo', { ready: false, reason: 'PoolExhausted' });
+    bed.remove(group('feeds/alpha'));
+    await expectGroup(bed, 'feeds/bravo', { ready: true, address: '239.8.0.1' });
   });
 
   test('after kill -9 of a relay, the nodes below it resume without duplicates', async () => {

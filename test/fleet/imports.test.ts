@@ -34,6 +34,14 @@ describeFleet('an import', () => {
     expect((await bed.query('events')).events).toContainEqual(
       expect.objectContaining({ type: 'joined', namespace: 'desk', group: 'prices', pod: 'far' }),
     );
+    const { events } = await bed.query('events?namespace=desk&group=prices');
+    expect(events).toContainEqual(expect.objectContaining({ type: 'parentChanged', group: 'ticks' }));
+    expect(events).not.toContainEqual(expect.objectContaining({ pod: 'clock' }));
+    expect(await bed.query('trace?from=a2&to=a1&namespace=desk&group=prices')).toMatchObject({ problems: [] });
+    expect(await bed.fetch('operator', '/v1/why?namespace=desk&pod=far')).toMatchObject({
+      status: 400,
+      body: 'group: is required\n',
+    });
 
     await sender.stream({ perSecond: PER_SECOND });
     const counts = () => Promise.all(receivers.map(async (receiver) => (await receiver.tally()).count));

@@ -1,6 +1,6 @@
-import { readObject } from '../../operator/objects.ts';
 import { keyOf } from '../../operator/plan/objects.ts';
 import { Planner } from '../../operator/plan/planner.ts';
+import { readObject } from '../../operator/read-object.ts';
 
 /** Returns the configs that have changed. */
 export function put(planner, ...objects) {

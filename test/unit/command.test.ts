@@ -51,6 +51,7 @@ describe('grovecast', () => {
     ['operator --nats 127.0.0.1:1 --kubeconfig missing', 'cannot read the kubeconfig'],
     ['operator --nats 127.0.0.1:1 --listen 80', 'Expected [HOST]:PORT'],
     ['agent --nats 127.0.0.1:1 --state-dir unused --node *', '--node must be lower-case'],
+    ['status --nats nats://ops:100%@127.0.0.1:1', 'write % as %25'],
     ['status --nats 127.0.0.1:1', 'cannot connect to NATS'],
     ['-n feeds --kubeconfig=missing tree ticks', 'cannot read the kubeconfig'],
     ['\x1b[2J', "unknown command '\\x1b[2J'"],

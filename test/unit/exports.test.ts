@@ -3,7 +3,7 @@ import { formatIpv4, parseCidr, parseIpv4 } from '../../crds/ip.ts';
 import { buddyOf, has, overlaps } from '../../operator/plan/peering/blocks.ts';
 import { BULLETIN_BYTES } from '../../operator/plan/peering/bulletin.ts';
 import { EMPTY_LEDGER } from '../../operator/plan/peering/ledger.ts';
-import { assessPeers } from '../../operator/plan/peering/links.ts';
+import { assessPeers } from '../../operator/plan/peering/status.ts';
 import { randomFrom } from '../../sim/random.ts';
 import {
   group,

@@ -1,4 +1,4 @@
-import { renameSync, rmSync, writeFileSync } from 'node:fs';
+import { renameSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
 import { stringify } from 'yaml';
@@ -126,6 +126,14 @@ describe('a folder', () => {
     expect(after(3 * POLL_MS).size).toBe(1);
     rmSync(file);
     expect([after(3 * POLL_MS).size, after(1_000).size]).toEqual([1, 0]);
+  });
+
+  test('takes a dangling link for no change', () => {
+    const path = scratchFolder();
+    symlinkSync('missing', join(path, 'link.yaml'));
+    const folder = new ManifestFolder(path);
+    const changes = Array.from({ length: 100 }, (_, turn) => folder.poll(turn * POLL_MS));
+    expect(changes).not.toContain(true);
   });
 
   test('keeps the last good version of an invalid object, and follows the others', () => {

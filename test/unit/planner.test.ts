@@ -160,6 +160,13 @@ describe('addresses', () => {
     expect(planner.replan()[0].assignment.groups).toMatchObject([{ name: 'auto', address: '239.1.1.0' }]);
   });
 
+  test('one that is recorded for a group which cannot be read is not allocated to another', () => {
+    const planner = planned(rendezvousPoint('default', { addressPools: ['239.1.1.0/31'] }));
+    planner.record(identityOf({ namespace: 'red', name: 'unread' }), '239.1.1.0');
+    put(planner, group('blue/a'), group('blue/b'));
+    expect([outcome(planner, 'blue/a'), outcome(planner, 'blue/b')]).toEqual(['239.1.1.1', 'PoolExhausted']);
+  });
+
   test("a standby's own guess yields to what the leader has recorded", () => {
     const planner = planned(
       rendezvousPoint('default', { addressPools: ['239.1.1.0/31'] }),

@@ -21,6 +21,8 @@ test.each(
     bus: ['crds', 'runtime', 'zod', '@nats-io', 'node:'],
     'agent/core': [],
     client: ['node:'],
+    runtime: ['pino', 'prom-client', 'zod', 'node:'],
+    fleet: ['bus', 'runtime', 'node:'],
     agent: [
       'bus',
       'client/wire.ts',

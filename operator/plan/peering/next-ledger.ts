@@ -5,9 +5,9 @@ import { fleetOf } from '../settings.ts';
 import { has } from './blocks.ts';
 import { readBulletin } from './bulletin.ts';
 import { holdingsIn, type Ledger } from './ledger.ts';
-import { reportsOn } from './links.ts';
 import { nextClaims } from './masc.ts';
 import { blocksIn, numberIn, offeredIn } from './pool.ts';
+import { reportsOn } from './status.ts';
 
 /** Takes in the peers' latest bulletins, and answers their claims in the same step. Undefined if the ledger stands. */
 export function nextLedger(situation: Situation, nowMs: number): Ledger | undefined {

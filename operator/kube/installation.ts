@@ -1,7 +1,7 @@
 import { randomBytes } from 'node:crypto';
-import type { KubeClient } from '../kube/client.ts';
-import { type Data, OwnObject } from '../kube/own-object.ts';
 import { ROOT_SECRET_BYTES } from '../plan/derive.ts';
+import type { KubeClient } from './client.ts';
+import { type Data, OwnObject } from './own-object.ts';
 
 /** One Helm release: where the operator's own objects live, and how they are named. */
 export interface Installation {

@@ -1,11 +1,11 @@
 import type { z } from 'zod';
-import type { Store } from '../keepers.ts';
-import type { KubeClient } from '../kube/client.ts';
-import type { Subject } from '../kube/informer.ts';
-import type { Data } from '../kube/own-object.ts';
-import { EMPTY_LEDGER, type Ledger, ledger } from '../plan/peering/ledger.ts';
-import { type Rotation, rotation } from '../plan/rotation.ts';
-import { type Installation, ownObject } from './installation.ts';
+import type { Store } from './keepers.ts';
+import type { KubeClient } from './kube/client.ts';
+import type { Subject } from './kube/informer.ts';
+import { type Installation, ownObject } from './kube/installation.ts';
+import type { Data } from './kube/own-object.ts';
+import { EMPTY_LEDGER, type Ledger, ledger } from './plan/peering/ledger.ts';
+import { type Rotation, rotation } from './plan/rotation.ts';
 
 export interface WatchedStore<T> extends Store<T> {
   readonly subject: Subject;

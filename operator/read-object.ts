@@ -155,3 +155,7 @@ export function describeFlaw({ path, reason }: Flaw): string {
   const field = path.map((step) => (typeof step === 'number' ? `[${step}]` : `.${String(step)}`)).join('');
   return field ? `${field.replace(/^\./, '')}: ${reason}` : reason;
 }
+
+export function describeFlaws(flaws: Flaw[]): string {
+  return flaws.map(describeFlaw).join('; ');
+}
