@@ -8,6 +8,7 @@ export default defineConfig({
   test: {
     // The fleet and cluster suites measure loss, so they must not compete for the processor.
     fileParallelism: false,
+    reporters: ['default', './test/support/recap.ts'],
     projects: [
       suite('unit', 60_000),
       suite('fleet', 120_000, ['test/fleet/setup.ts']),
