@@ -98,9 +98,15 @@ describeFleet('a pod that sends too much', () => {
     const pods = [];
     while (pods.length < 35) pods.push(await bed.pod(`feeds/sender-${pods.length}`, 'a1'));
     await expectKnown(bed, 'ticks', pods.at(-1));
-    for (const { space } of pods)
-      await space.run(process.execPath, [program('send-runs'), ADDRESS, String(PORT), '30', '40', '1200']);
-    await expectComplete(35 * 1_200, ...receivers);
+    // The agent reads each burst at once, so that its sender counts as heavy however slow the machine is.
+    const agent = bed.fleet.process('a1');
+    for (const [index, { space }] of pods.entries()) {
+      agent.kill('SIGSTOP');
+      await space
+        .run(process.execPath, [program('send-runs'), ADDRESS, String(PORT), '30', '40', '1200'])
+        .finally(() => agent.kill('SIGCONT'));
+      await expectComplete((index + 1) * 1_200, ...receivers);
+    }
     expect(await sockets(bed.nodes.a1)).toBe(33);
   });
 

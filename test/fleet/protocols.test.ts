@@ -116,7 +116,8 @@ describeFleet('membership protocols', () => {
       async () => expect(await bed.metric('a2', 'grovecast_agent_trees{state="attached"}')).toBe(2_000),
       60_000,
     );
-    await expectExactly(await sender.send(4_000, { group: addresses, perSecond: 500 }), receiver);
+    // Each first datagram makes the sender's node join a tree, and 500 joins a second would take most of two cores.
+    await expectExactly(await sender.send(4_000, { group: addresses, perSecond: 200 }), receiver);
     await bed.fleet.stop('a2', 'SIGKILL');
     bed.fleet.startAgent(bed.nodes.a2);
     await until(async () => expect(await bed.metric('a2', 'grovecast_agent_memberships')).toBe(2_000), 30_000);

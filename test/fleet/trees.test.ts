@@ -139,15 +139,16 @@ describeFleet('trees', () => {
   test.each([
     [3, 1],
     [1.5, 0],
-  ])('a relay of two 2 Mbit/s streams whose uplink is capped at %f keeps %i, within 10 s', async (megabits, kept) => {
-    const { bed, tree, treeNow, relay, within, allBut } = await startTree(SEVEN, 'a1', 2);
+  ])('a relay of two 2 Mbit/s streams capped at %f keeps %i, and loss ends, within 10 s', async (megabits, kept) => {
+    const { bed, receivers, tree, treeNow, relay, within, allBut } = await startTree(SEVEN, 'a1', 2);
     expect(childrenOf(tree, relay)).toHaveLength(2);
     await capUplink(bed.nodes[relay], megabits);
     const took = await within(10, async () =>
       expect(childrenOf(await treeNow(), relay).length).toBeLessThanOrEqual(kept),
     );
     process.stdout.write(`a relay capped at ${megabits} Mbit/s had shed its children after ${took} s\n`);
-    await expectMore(PER_SECOND, ...allBut());
+    // Loss can outlast the move: the rate toward a child that stays may have been cut, and must grow back.
+    await expectMore(Math.round((10 - took) * PER_SECOND), receivers.a1);
     const missing = () => Promise.all(allBut().map(async (receiver) => (await receiver.tally()).missing));
     const before = await missing();
     expect(Math.max(...before)).toBeGreaterThan(0);

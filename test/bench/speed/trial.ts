@@ -9,6 +9,8 @@ const QUIET_MS = 100;
 const TRIAL_SECONDS = 1.5;
 const LEAST_PER_SECOND = 500;
 const RECOVERY_MS = 120_000;
+/** Twenty-five new agents lose messages for as long as their compilers take the cores. */
+const WHOLE_TRIES = 30;
 
 const faster = (a, b) => (b.perSecond > a.perSecond ? b : a);
 
@@ -57,7 +59,7 @@ export async function trial({ senders, receivers, processes }, { size, perSecond
 
 /** For figures that a loss would falsify. `counted` is what the rig's counters have gained. */
 export async function wholeTrial(rig, load) {
-  for (let tries = 0; tries < 5; tries++) {
+  for (let tries = 0; tries < WHOLE_TRIES; tries++) {
     const before = await rig.counters?.();
     const result = await trial(rig, load);
     const counted = (await rig.counters?.())?.map((value, index) => value - before[index]);
