@@ -177,13 +177,19 @@ describeFleet('trees', () => {
       perSecond: 100,
       count: 100 * (CALM_SECONDS + 60),
     });
-    const shape = async () => (await treeNow()).map(({ node, parent }) => [node, parent]);
-    const before = [await shape(), await changesIn(bed)];
+    const state = async () => [(await treeNow()).map(({ node, parent }) => [node, parent]), await changesIn(bed)];
+    // A relay that meets its first frames with uncompiled code can really be slow, and lose a child for it.
+    const before = await until(async () => {
+      const seen = await state();
+      await expectMore(300, ...allBut());
+      expect(await state()).toEqual(seen);
+      return seen;
+    }, 15_000);
     const spin = `for (const end = Date.now() + ${CALM_SECONDS + 30}e3; Date.now() < end; );`;
     const spinners = Array.from({ length: 2 * availableParallelism() }, () => spawn(process.execPath, ['-e', spin]));
     onTestFinished(() => spinners.map((spinner) => spinner.kill()));
     for (let seconds = 0; seconds < CALM_SECONDS; seconds += 10) await expectMore(1_000, ...allBut());
-    expect([await shape(), await changesIn(bed)]).toEqual(before);
+    expect(await state()).toEqual(before);
     await expectUnbroken(...allBut());
   });
 });
