@@ -1,5 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { stringify } from 'yaml';
+import { keepNewest } from '../../agent/core/collections.ts';
 import type { FleetView, GroupView, Scope } from '../../bus/view.ts';
 import { messageOf, UserError } from '../../runtime/errors.ts';
 import { renderEvent } from '../render/events.ts';
@@ -108,7 +109,7 @@ export async function events(group: string | undefined, flags: Flags): Promise<v
       const json = printableJson(event);
       if (earlier?.has(json)) continue;
       printed.add(json);
-      if (printed.size > REMEMBERED_EVENTS) printed.delete(printed.values().next().value as string);
+      keepNewest(printed, REMEMBERED_EVENTS);
       console.log(flags.output === 'json' ? json : renderEvent(event));
     }
   };
