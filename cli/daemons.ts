@@ -1,6 +1,6 @@
 import { setFlagsFromString } from 'node:v8';
-import type { AgentOptions } from '../agent/agent.ts';
-import { checkHost } from '../agent/preflight.ts';
+import type { AgentOptions } from '../agent/host/agent.ts';
+import { checkHost } from '../agent/host/preflight.ts';
 import { objectName } from '../crds/common.ts';
 import type { KubernetesOptions } from '../operator/run-kubernetes.ts';
 import { UserError } from '../runtime/errors.ts';
@@ -19,7 +19,7 @@ export async function agent(flags: Flags<AgentOptions>): Promise<void> {
   // The launcher's tight bound suits the operator. Here each few megabytes of history would cost a full collection.
   setFlagsFromString('--heap-growing-percent=0');
   const shutdown = shutdownRequested();
-  const { runAgent } = await import('../agent/run.ts');
+  const { runAgent } = await import('../agent/host/run.ts');
   const log = createLogger('agent', flags.logLevel).child({ node: flags.node });
   await runAgent({ ...flags, listen: flags.listen || undefined }, log, shutdown);
 }

@@ -1,6 +1,6 @@
 /** The tables of the manual that follow from the code. */
 import type { z } from 'zod';
-import { AGENT_METRICS } from '../agent/metrics.ts';
+import { AGENT_METRICS } from '../agent/host/metrics.ts';
 import { stateEvent } from '../bus/events.ts';
 import { type OpenApiSchema, openApiOf } from '../crds/definition.ts';
 import { KUBERNETES_METRICS, OPERATOR_METRICS } from '../operator/metrics.ts';

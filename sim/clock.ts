@@ -1,4 +1,4 @@
-import { Heap } from '../agent/core/heap.ts';
+import { Heap } from '../agent/util/heap.ts';
 
 /** Virtual time, which jumps from one action to the next. */
 export class Clock {

@@ -1,5 +1,5 @@
-import { nodeId } from '../agent/core/contact.ts';
-import { Heap } from '../agent/core/heap.ts';
+import { Heap } from '../agent/util/heap.ts';
+import { nodeId } from '../agent/wire/contact.ts';
 import { type Edge, ScenarioError } from './topology.ts';
 import type { Link } from './underlay.ts';
 

@@ -1,6 +1,6 @@
-import type { Cause, OverlayEvent } from '../agent/core/host.ts';
-import type { Traffic } from '../agent/core/router/pipeline.ts';
-import { FrameType, LayerBits, TAG_BYTES, TYPE_OFFSET } from '../agent/core/wire/frame.ts';
+import type { Traffic } from '../agent/control/router/pipeline.ts';
+import type { Cause, OverlayEvent } from '../agent/forward/host.ts';
+import { FrameType, LayerBits, TAG_BYTES, TYPE_OFFSET } from '../agent/wire/frame.ts';
 import type { Deployment } from './deployment.ts';
 import type { Observer } from './network.ts';
 import { delayOf, IP_AND_UDP_BYTES } from './underlay.ts';

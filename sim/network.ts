@@ -1,11 +1,11 @@
 import { hash } from 'node:crypto';
-import { TICK_MS } from '../agent/core/constants.ts';
-import type { Cipher, Host, OverlayDrop, OverlayEvent, RepairCount, TransitCount } from '../agent/core/host.ts';
-import { type Identity, Overlay } from '../agent/core/overlay.ts';
-import type { Gate } from '../agent/core/peering/way.ts';
-import { PIPELINES } from '../agent/core/router/interceptors.ts';
-import type { Interceptor, Traffic } from '../agent/core/router/pipeline.ts';
-import { HEADER_BYTES, TAG_BYTES } from '../agent/core/wire/frame.ts';
+import { type Identity, Overlay } from '../agent/control/overlay.ts';
+import type { Gate } from '../agent/control/peering/way.ts';
+import { PIPELINES } from '../agent/control/router/interceptors.ts';
+import type { Interceptor, Traffic } from '../agent/control/router/pipeline.ts';
+import type { Cipher, Host, OverlayDrop, OverlayEvent, RepairCount, TransitCount } from '../agent/forward/host.ts';
+import { TICK_MS } from '../agent/util/constants.ts';
+import { HEADER_BYTES, TAG_BYTES } from '../agent/wire/frame.ts';
 import { Clock } from './clock.ts';
 import { type Allowance, Processor } from './processor.ts';
 import type { Random } from './random.ts';

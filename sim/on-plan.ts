@@ -1,4 +1,4 @@
-import { settingsFrom } from '../agent/core/settings.ts';
+import { settingsFrom } from '../agent/control/settings.ts';
 import type { Plan, Planner } from '../operator/plan/planner.ts';
 import { type Access, DATAGRAM_BYTES, type Deployment, linesFor } from './deployment.ts';
 import { Graph } from './graph.ts';

@@ -1,7 +1,7 @@
-import { type Contact, nodeId } from '../agent/core/contact.ts';
-import { DEFAULT_PREFERENCE } from '../agent/core/paths/choice.ts';
-import { type OverlaySettings, termsOf } from '../agent/core/settings.ts';
-import type { Routes } from '../agent/core/transit/routes.ts';
+import { DEFAULT_PREFERENCE } from '../agent/control/paths/choice.ts';
+import { type OverlaySettings, termsOf } from '../agent/control/settings.ts';
+import type { Routes } from '../agent/control/transit/routes.ts';
+import { type Contact, nodeId } from '../agent/wire/contact.ts';
 import { type Access, DATAGRAM_BYTES, type Deployment, linesFor } from './deployment.ts';
 import { chooseEnabled } from './enabled.ts';
 import { Graph } from './graph.ts';

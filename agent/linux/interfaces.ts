@@ -1,4 +1,4 @@
-import { type Address, addressIn } from '../address.ts';
+import { type Address, addressIn } from '../wire/ip/address.ts';
 import { attribute, Family, Flag, int32In, message, Netlink, parseAttributes } from './netlink.ts';
 
 const RTM_GETLINK = 18;

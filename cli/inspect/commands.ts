@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { stringify } from 'yaml';
-import { keepNewest } from '../../agent/core/collections.ts';
+import { keepNewest } from '../../agent/util/collections.ts';
 import type { FleetView, GroupView, Scope } from '../../bus/view.ts';
 import { messageOf, UserError } from '../../runtime/errors.ts';
 import { renderEvent } from '../render/events.ts';

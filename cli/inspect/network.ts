@@ -1,4 +1,4 @@
-import { domainsOf, nodeId } from '../../agent/core/contact.ts';
+import { domainsOf, nodeId } from '../../agent/wire/contact.ts';
 import type { RouteRow } from '../../bus/inspection.ts';
 import type { Answer, NodeView, Question } from '../../bus/view.ts';
 import { messageOf, UserError } from '../../runtime/errors.ts';

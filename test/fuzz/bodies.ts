@@ -1,12 +1,13 @@
 /** Mutations of what is behind a seal, which know its layout and so get past the codecs. */
-import { beacon } from '../../agent/core/delivery/stamp.ts';
-import { address, hello, PeerType, PLACE_BYTES, stance } from '../../agent/core/peering/wire.ts';
-import { label, Port } from '../../agent/core/router/label.ts';
-import { readUnicast, writeUnicast } from '../../agent/core/unicast/messages.ts';
-import { bytes, mapped, record, u8, u16, u32, unsigned } from '../../agent/core/wire/codec.ts';
-import { FrameType, LAYER_OFFSET, LayerBits, layerOf, TYPE_OFFSET } from '../../agent/core/wire/frame.ts';
-import { contact, id, readMessages, writeMessage } from '../../agent/core/wire/messages.ts';
-import { MtuKind, mtuNote, pieceLabel } from '../../agent/core/wire/mtu.ts';
+
+import { label, Port } from '../../agent/forward/label.ts';
+import { bytes, mapped, record, u8, u16, u32, unsigned } from '../../agent/wire/codec.ts';
+import { FrameType, LAYER_OFFSET, LayerBits, layerOf, TYPE_OFFSET } from '../../agent/wire/frame.ts';
+import { contact, id, readMessages, writeMessage } from '../../agent/wire/messages.ts';
+import { MtuKind, mtuNote, pieceLabel } from '../../agent/wire/mtu.ts';
+import { address, hello, PeerType, PLACE_BYTES, stance } from '../../agent/wire/peering.ts';
+import { beacon } from '../../agent/wire/stamp.ts';
+import { readUnicast, writeUnicast } from '../../agent/wire/unicast.ts';
 import type { Random } from '../../sim/random.ts';
 import { chance, edgeNumber, mutateBytes, mutateValue, randomBytes, times } from './mutate.ts';
 

@@ -1,7 +1,8 @@
 /** Two peered clusters whose bulletins and configs have most of their fields, and all that consumes those. */
-import { SodiumCipher } from '../../agent/cipher.ts';
-import { settingsFrom } from '../../agent/core/settings.ts';
-import { Policy } from '../../agent/edge/policy.ts';
+
+import { settingsFrom } from '../../agent/control/settings.ts';
+import { SodiumCipher } from '../../agent/host/cipher.ts';
+import { Policy } from '../../agent/ports/policy.ts';
 import { fleetView } from '../../bus/view.ts';
 import { assessGroups } from '../../operator/plan/assessment.ts';
 import { findingsOf } from '../../operator/plan/status.ts';

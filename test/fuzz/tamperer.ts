@@ -1,8 +1,8 @@
 import assert from 'node:assert/strict';
 import { createHash } from 'node:crypto';
-import { SodiumCipher } from '../../agent/cipher.ts';
-import { MAX_FRAME_BYTES } from '../../agent/core/constants.ts';
-import { nodeId } from '../../agent/core/contact.ts';
+import { SodiumCipher } from '../../agent/host/cipher.ts';
+import { MAX_FRAME_BYTES } from '../../agent/util/constants.ts';
+import { nodeId } from '../../agent/wire/contact.ts';
 import {
   FrameType,
   HEADER_BYTES,
@@ -16,7 +16,7 @@ import {
   streamIdOf,
   TAG_BYTES,
   TYPE_OFFSET,
-} from '../../agent/core/wire/frame.ts';
+} from '../../agent/wire/frame.ts';
 import { type Random, randomFrom } from '../../sim/random.ts';
 import { type Hints, mutateBody } from './bodies.ts';
 import { replacing } from './harness.ts';

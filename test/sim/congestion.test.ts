@@ -1,6 +1,6 @@
 import { describe, expect, test } from 'vitest';
-import { nodeId } from '../../agent/core/contact.ts';
-import { Order } from '../../agent/core/delivery/terms.ts';
+import { Order } from '../../agent/forward/terms.ts';
+import { nodeId } from '../../agent/wire/contact.ts';
 import { SEED } from '../support/seed.ts';
 import { GROUP, nodeNames, settled } from '../support/virtual-network.ts';
 

@@ -1,6 +1,6 @@
 import { describe, expect, test } from 'vitest';
-import { MAX_HOLES, SENDER_LINGER_MS } from '../../agent/core/constants.ts';
-import { ANY_ORDER, Order } from '../../agent/core/delivery/terms.ts';
+import { ANY_ORDER, Order } from '../../agent/forward/terms.ts';
+import { MAX_HOLES, SENDER_LINGER_MS } from '../../agent/util/constants.ts';
 import { promises } from '../support/promises.ts';
 import { SEED } from '../support/seed.ts';
 import { nodeNames, settled, VirtualNetwork } from '../support/virtual-network.ts';

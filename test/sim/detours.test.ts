@@ -1,6 +1,6 @@
 import { describe, expect, test } from 'vitest';
-import { nodeId } from '../../agent/core/contact.ts';
-import { Samples } from '../../agent/core/paths/samples.ts';
+import { Samples } from '../../agent/util/samples.ts';
+import { nodeId } from '../../agent/wire/contact.ts';
 import { randomFrom } from '../../sim/random.ts';
 import { detours } from '../support/routing-scenarios.ts';
 import { SEED } from '../support/seed.ts';

@@ -1,7 +1,7 @@
 import { describe, expect, test } from 'vitest';
-import { RELEASE_CEILING } from '../../agent/core/constants.ts';
-import { fairShare, shareAmong } from '../../agent/core/delivery/shares.ts';
-import { ANY_ORDER, Order } from '../../agent/core/delivery/terms.ts';
+import { fairShare, shareAmong } from '../../agent/delivery/shares.ts';
+import { ANY_ORDER, Order } from '../../agent/forward/terms.ts';
+import { RELEASE_CEILING } from '../../agent/util/constants.ts';
 import { SEED } from '../support/seed.ts';
 import { GROUP, nodeNames, settled } from '../support/virtual-network.ts';
 

@@ -1,7 +1,7 @@
 import { describe, expect, test } from 'vitest';
-import { PATH_MTU } from '../../agent/core/constants.ts';
-import { nodeId } from '../../agent/core/contact.ts';
-import { FrameType, TYPE_OFFSET } from '../../agent/core/wire/frame.ts';
+import { PATH_MTU } from '../../agent/util/constants.ts';
+import { nodeId } from '../../agent/wire/contact.ts';
+import { FrameType, TYPE_OFFSET } from '../../agent/wire/frame.ts';
 import { randomFrom } from '../../sim/random.ts';
 import { SEED } from '../support/seed.ts';
 import { linked } from '../support/virtual-clusters.ts';

@@ -1,7 +1,7 @@
 import { describe, expect, test } from 'vitest';
-import { PeerType } from '../../agent/core/peering/wire.ts';
-import { CONTROL_TRAFFIC } from '../../agent/core/router/pipeline.ts';
-import { HEADER_BYTES, ORIGIN_OFFSET, TYPE_OFFSET } from '../../agent/core/wire/frame.ts';
+import { CONTROL_TRAFFIC } from '../../agent/control/router/pipeline.ts';
+import { HEADER_BYTES, ORIGIN_OFFSET, TYPE_OFFSET } from '../../agent/wire/frame.ts';
+import { PeerType } from '../../agent/wire/peering.ts';
 import { wishFor } from '../support/feeds.ts';
 import { SEED } from '../support/seed.ts';
 import { linked, SHARED_ID, VirtualClusters } from '../support/virtual-clusters.ts';

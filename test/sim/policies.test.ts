@@ -1,5 +1,5 @@
 import { describe, expect, test } from 'vitest';
-import { Port } from '../../agent/core/router/label.ts';
+import { Port } from '../../agent/forward/label.ts';
 import { assessGroups } from '../../operator/plan/assessment.ts';
 import { explain } from '../../operator/plan/why.ts';
 import { randomFrom } from '../../sim/random.ts';

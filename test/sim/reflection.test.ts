@@ -1,8 +1,8 @@
 import { describe, expect, test } from 'vitest';
-import { nodeId } from '../../agent/core/contact.ts';
-import { DEFAULT_PREFERENCE } from '../../agent/core/paths/choice.ts';
-import { chooseDemand, collapse } from '../../agent/core/reflection/copies.ts';
-import { FrameType } from '../../agent/core/wire/frame.ts';
+import { DEFAULT_PREFERENCE } from '../../agent/control/paths/choice.ts';
+import { chooseDemand, collapse } from '../../agent/control/reflection/copies.ts';
+import { nodeId } from '../../agent/wire/contact.ts';
+import { FrameType } from '../../agent/wire/frame.ts';
 import { SEED } from '../support/seed.ts';
 import { GROUP, nodeNames, settled } from '../support/virtual-network.ts';
 

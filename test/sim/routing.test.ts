@@ -1,5 +1,5 @@
 import { describe, expect, test } from 'vitest';
-import { UNITS_PER_MS } from '../../agent/core/routing/routing.ts';
+import { UNITS_PER_MS } from '../../agent/control/routing/routing.ts';
 import { randomFrom } from '../../sim/random.ts';
 import { nodeObject } from '../support/manifests.ts';
 import { planned, put } from '../support/planning.ts';

@@ -1,5 +1,5 @@
 import { describe, expect, test } from 'vitest';
-import { SENDER_LINGER_MS } from '../../agent/core/constants.ts';
+import { SENDER_LINGER_MS } from '../../agent/util/constants.ts';
 import { campaign } from '../support/campaign.ts';
 import { SEED } from '../support/seed.ts';
 import { nodeNames, settled, VirtualNetwork } from '../support/virtual-network.ts';

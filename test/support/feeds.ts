@@ -1,6 +1,6 @@
 /** A feed of many channels on the virtual network, of which one receiver wants some. */
-import { channelsIn, toPrefixes } from '../../agent/core/interest/channels.ts';
-import { ANY_SOURCE } from '../../agent/core/interest/sources.ts';
+import { channelsIn, toPrefixes } from '../../agent/forward/filter/channels.ts';
+import { ANY_SOURCE } from '../../agent/forward/filter/sources.ts';
 import { GROUP, nodeNames, settled } from './virtual-network.ts';
 
 const [SOURCE, RECEIVER] = nodeNames(1, 1, 2);

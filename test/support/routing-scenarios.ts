@@ -1,7 +1,7 @@
 /** Experiments on routes and detours, for the tests at a small size and for the benchmark at the full one. */
 
-import { domainsOf, nodeId } from '../../agent/core/contact.ts';
-import { UNITS_PER_MS } from '../../agent/core/routing/routing.ts';
+import { UNITS_PER_MS } from '../../agent/control/routing/routing.ts';
+import { domainsOf, nodeId } from '../../agent/wire/contact.ts';
 import { formatIpv4, parseIpv4 } from '../../crds/ip.ts';
 import { groupSpec } from '../../crds/multicast-group.ts';
 import { Planner } from '../../operator/plan/planner.ts';

@@ -1,7 +1,7 @@
 /** The papers' experiments, for the tests at a small size and for the benchmark at the full one. */
 
-import { WHOLE_HEADER_BYTES } from '../../agent/core/stream/chunk.ts';
-import { OVERHEAD_BYTES } from '../../agent/core/wire/frame.ts';
+import { WHOLE_HEADER_BYTES } from '../../agent/wire/chunk.ts';
+import { OVERHEAD_BYTES } from '../../agent/wire/frame.ts';
 import { deployOnRouters } from '../../sim/on-routers.ts';
 import { randomFrom } from '../../sim/random.ts';
 import { run } from '../../sim/run.ts';

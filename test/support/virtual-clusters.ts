@@ -1,6 +1,6 @@
-import { SodiumCipher } from '../../agent/cipher.ts';
-import { Order } from '../../agent/core/delivery/terms.ts';
-import { settingsFrom } from '../../agent/core/settings.ts';
+import { settingsFrom } from '../../agent/control/settings.ts';
+import { Order } from '../../agent/forward/terms.ts';
+import { SodiumCipher } from '../../agent/host/cipher.ts';
 import { Network } from '../../sim/network.ts';
 import { randomFrom } from '../../sim/random.ts';
 

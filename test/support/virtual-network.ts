@@ -1,10 +1,10 @@
 import assert from 'node:assert/strict';
 import { randomFillSync } from 'node:crypto';
-import { SodiumCipher } from '../../agent/cipher.ts';
-import { Order } from '../../agent/core/delivery/terms.ts';
-import { Overlay } from '../../agent/core/overlay.ts';
-import { settingsFrom } from '../../agent/core/settings.ts';
-import { Tree } from '../../agent/core/tree/tree.ts';
+import { Overlay } from '../../agent/control/overlay.ts';
+import { settingsFrom } from '../../agent/control/settings.ts';
+import { Tree } from '../../agent/control/tree/tree.ts';
+import { Order } from '../../agent/forward/terms.ts';
+import { SodiumCipher } from '../../agent/host/cipher.ts';
 import { lotOf } from '../../operator/plan/derive.ts';
 import { linkNeighbors, outsidersAmong } from '../../operator/plan/neighbors.ts';
 import { bind } from '../../operator/plan/policies.ts';

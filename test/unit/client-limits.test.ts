@@ -1,10 +1,10 @@
 import { once } from 'node:events';
 import { connect, createServer } from 'node:net';
 import { describe, expect, onTestFinished, test } from 'vitest';
-import { parseAddress, Span } from '../../agent/address.ts';
-import { ClientServer } from '../../agent/clients/server.ts';
-import { Counters } from '../../agent/counters.ts';
-import { Allowance } from '../../agent/edge/allowance.ts';
+import { Counters } from '../../agent/forward/counters.ts';
+import { Allowance } from '../../agent/ports/allowance.ts';
+import { ClientServer } from '../../agent/ports/client/server.ts';
+import { parseAddress, Span } from '../../agent/wire/ip/address.ts';
 import { encodeFrame, encodeNote, FrameReader, Kind, MAX_BODY_BYTES, MAX_MESSAGE_BYTES } from '../../client/wire.ts';
 import { until } from '../support/until.ts';
 

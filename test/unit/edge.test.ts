@@ -1,12 +1,12 @@
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
-import { Backlog, HOLD_MS } from '../../agent/edge/backlog.ts';
-import { MEMBERSHIP_TIMEOUT_MS, parseReport, RecordType } from '../../agent/edge/igmp.ts';
-import { checkedLength, fragment, setDatagramLength } from '../../agent/edge/ip.ts';
-import { sum } from '../../agent/edge/ipv4.ts';
-import { LayerNews } from '../../agent/edge/layer-news.ts';
-import { Layers, OVER_RATE, PORT_NOT_LISTED } from '../../agent/edge/layers.ts';
-import { Memberships } from '../../agent/edge/memberships.ts';
+import { Layers, OVER_RATE, PORT_NOT_LISTED } from '../../agent/forward/classifier.ts';
+import { Backlog, HOLD_MS } from '../../agent/ports/backlog.ts';
+import { LayerNews } from '../../agent/ports/layer-news.ts';
+import { Memberships } from '../../agent/ports/memberships.ts';
+import { MEMBERSHIP_TIMEOUT_MS, parseReport, RecordType } from '../../agent/wire/ip/igmp.ts';
+import { checkedLength, fragment, setDatagramLength } from '../../agent/wire/ip/ip.ts';
+import { sum } from '../../agent/wire/ip/ipv4.ts';
 import { forAll, someBytes } from '../support/property.ts';
 
 function datagram({ port = 5000, dscp = 0, size = 100, id = 1 } = {}) {

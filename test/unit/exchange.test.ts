@@ -1,8 +1,8 @@
 import { describe, expect, test } from 'vitest';
-import { MAX_PARTS_ON_PATH, MAX_VECTORS } from '../../agent/core/constants.ts';
-import { nodeId } from '../../agent/core/contact.ts';
-import { BLANK, Listener, Teller } from '../../agent/core/routing/exchange.ts';
-import { keyOf } from '../../agent/core/routing/table.ts';
+import { BLANK, Listener, Teller } from '../../agent/control/routing/exchange.ts';
+import { keyOf } from '../../agent/control/routing/table.ts';
+import { MAX_PARTS_ON_PATH, MAX_VECTORS } from '../../agent/util/constants.ts';
+import { nodeId } from '../../agent/wire/contact.ts';
 import { SEED } from '../support/seed.ts';
 import { nodeNames, settled } from '../support/virtual-network.ts';
 

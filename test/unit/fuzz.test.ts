@@ -1,5 +1,5 @@
 import { describe, expect, test } from 'vitest';
-import { checkedLength } from '../../agent/edge/ipv4.ts';
+import { checkedLength } from '../../agent/wire/ip/ipv4.ts';
 import { play } from '../fuzz/harness.ts';
 import { mutateBytes } from '../fuzz/mutate.ts';
 import { confined } from '../fuzz/surroundings.ts';

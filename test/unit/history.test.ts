@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest';
-import { RunMap } from '../../agent/core/collections.ts';
-import { History } from '../../agent/core/delivery/history.ts';
+import { History } from '../../agent/delivery/history.ts';
+import { RunMap } from '../../agent/util/collections.ts';
 import { randomFrom } from '../../sim/random.ts';
 import { SEED } from '../support/seed.ts';
 

@@ -1,7 +1,7 @@
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
-import { channelsIn, countWithin, fromPrefixes, hasChannel, toPrefixes } from '../../agent/core/interest/channels.ts';
-import { mergeSources, passes } from '../../agent/core/interest/sources.ts';
+import { channelsIn, countWithin, fromPrefixes, hasChannel, toPrefixes } from '../../agent/forward/filter/channels.ts';
+import { mergeSources, passes } from '../../agent/forward/filter/sources.ts';
 import {
   covers,
   EVERYTHING,
@@ -9,7 +9,7 @@ import {
   mergeWishes,
   messagesFor,
   wishIn,
-} from '../../agent/core/interest/wish.ts';
+} from '../../agent/forward/filter/wish.ts';
 import { aggregate, wishFor } from '../support/feeds.ts';
 import { forAll } from '../support/property.ts';
 import { SEED } from '../support/seed.ts';

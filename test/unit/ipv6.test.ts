@@ -1,12 +1,12 @@
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
-import { AddressBook, parseAddress, Span } from '../../agent/address.ts';
-import { RecordType } from '../../agent/edge/igmp.ts';
-import * as ip from '../../agent/edge/ip.ts';
-import { sum } from '../../agent/edge/ipv4.ts';
-import { pseudoSum } from '../../agent/edge/ipv6.ts';
-import { Memberships } from '../../agent/edge/memberships.ts';
-import { isAboutLink, parseListenerReport } from '../../agent/edge/mld.ts';
+import { Memberships } from '../../agent/ports/memberships.ts';
+import { AddressBook, parseAddress, Span } from '../../agent/wire/ip/address.ts';
+import { RecordType } from '../../agent/wire/ip/igmp.ts';
+import * as ip from '../../agent/wire/ip/ip.ts';
+import { sum } from '../../agent/wire/ip/ipv4.ts';
+import { pseudoSum } from '../../agent/wire/ip/ipv6.ts';
+import { isAboutLink, parseListenerReport } from '../../agent/wire/ip/mld.ts';
 import { canonicalGroupAddress, formatIp, parseIp } from '../../crds/ip.ts';
 import { forAll, someBytes } from '../support/property.ts';
 

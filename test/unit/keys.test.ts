@@ -1,6 +1,6 @@
 import { describe, expect, test } from 'vitest';
-import { Order } from '../../agent/core/delivery/terms.ts';
-import { EPOCH_OFFSET, layerOf, TYPE_OFFSET } from '../../agent/core/wire/frame.ts';
+import { Order } from '../../agent/forward/terms.ts';
+import { EPOCH_OFFSET, layerOf, TYPE_OFFSET } from '../../agent/wire/frame.ts';
 import { SEED } from '../support/seed.ts';
 import { CONTROL_SECRET, GROUP, nodeNames, settled } from '../support/virtual-network.ts';
 

@@ -1,15 +1,15 @@
 /** Inputs that once threw. */
 import { describe, expect, test } from 'vitest';
-import { stampBytes, writeStamp } from '../../agent/core/delivery/stamp.ts';
-import { PeerType, PLACE_BYTES } from '../../agent/core/peering/wire.ts';
-import { CONTROL_TRAFFIC } from '../../agent/core/router/pipeline.ts';
-import { settingsFrom } from '../../agent/core/settings.ts';
-import { Rootpath } from '../../agent/core/tree/rootpath.ts';
-import { bytes, flag, list, record } from '../../agent/core/wire/codec.ts';
-import { LayerBits } from '../../agent/core/wire/frame.ts';
-import { contact, writeMessage } from '../../agent/core/wire/messages.ts';
+import { CONTROL_TRAFFIC } from '../../agent/control/router/pipeline.ts';
+import { settingsFrom } from '../../agent/control/settings.ts';
+import { Rootpath } from '../../agent/control/tree/rootpath.ts';
 import { parseInterface } from '../../agent/linux/interfaces.ts';
 import { attribute, message, parseReplies } from '../../agent/linux/netlink.ts';
+import { bytes, flag, list, record } from '../../agent/wire/codec.ts';
+import { LayerBits } from '../../agent/wire/frame.ts';
+import { contact, writeMessage } from '../../agent/wire/messages.ts';
+import { PeerType, PLACE_BYTES } from '../../agent/wire/peering.ts';
+import { stampBytes, writeStamp } from '../../agent/wire/stamp.ts';
 import { groupAddress } from '../../bus/config.ts';
 import { Channel } from '../../client/channel.ts';
 import { Link } from '../../client/link.ts';

@@ -1,7 +1,7 @@
 import { describe, expect, test } from 'vitest';
-import { MAX_PAINTERS_PER_NOTIFY, SOFT_STATE_MS } from '../../agent/core/constants.ts';
-import { nodeId } from '../../agent/core/contact.ts';
-import { PaintTable } from '../../agent/core/tree/paint-table.ts';
+import { PaintTable } from '../../agent/control/tree/paint-table.ts';
+import { MAX_PAINTERS_PER_NOTIFY, SOFT_STATE_MS } from '../../agent/util/constants.ts';
+import { nodeId } from '../../agent/wire/contact.ts';
 import { SEED } from '../support/seed.ts';
 import { nodeNames, settled } from '../support/virtual-network.ts';
 

@@ -1,14 +1,14 @@
 import { describe, expect, test } from 'vitest';
-import { Reassembly } from '../../agent/clients/reassembly.ts';
-import { Counters } from '../../agent/counters.ts';
-import { Allowance, POD_PACKETS_PER_SECOND } from '../../agent/edge/allowance.ts';
-import { Backlog } from '../../agent/edge/backlog.ts';
-import { RecordType } from '../../agent/edge/igmp.ts';
-import { fragment, setDatagramLength } from '../../agent/edge/ip.ts';
-import { Memberships } from '../../agent/edge/memberships.ts';
-import { ReportQueue } from '../../agent/edge/report-queue.ts';
-import { Roster } from '../../agent/edge/roster.ts';
-import { Veths } from '../../agent/edge/veths.ts';
+import { Counters } from '../../agent/forward/counters.ts';
+import { Allowance, POD_PACKETS_PER_SECOND } from '../../agent/ports/allowance.ts';
+import { Backlog } from '../../agent/ports/backlog.ts';
+import { Reassembly } from '../../agent/ports/client/reassembly.ts';
+import { Memberships } from '../../agent/ports/memberships.ts';
+import { ReportQueue } from '../../agent/ports/report-queue.ts';
+import { Roster } from '../../agent/ports/roster.ts';
+import { Veths } from '../../agent/ports/veths.ts';
+import { RecordType } from '../../agent/wire/ip/igmp.ts';
+import { fragment, setDatagramLength } from '../../agent/wire/ip/ip.ts';
 import { limitSettings } from '../../crds/limits.ts';
 
 const MIB = 2 ** 20;

@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { Controller } from '../../agent/core/congestion/controller.ts';
+import { Controller } from '../../agent/delivery/congestion/controller.ts';
 
 const TALLY_MS = 50;
 const FRAME_BYTES = 1_000;

@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { Reordering } from '../../agent/core/congestion/reordering.ts';
+import { Reordering } from '../../agent/delivery/congestion/reordering.ts';
 
 /** What counts as lost from samples of ten frames, of which so many arrive. */
 function lost(arrivals) {

@@ -1,13 +1,13 @@
 import { randomFillSync } from 'node:crypto';
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { SodiumCipher } from '../../agent/cipher.ts';
-import { MAX_FRAME_BYTES, PATH_MTU } from '../../agent/core/constants.ts';
-import { MtuSearch } from '../../agent/core/paths/mtu-search.ts';
-import { Splitter } from '../../agent/core/router/splitter.ts';
-import { FrameType } from '../../agent/core/wire/frame.ts';
-import { Keyring } from '../../agent/core/wire/keyring.ts';
-import { Marks } from '../../agent/core/wire/marks.ts';
+import { MtuSearch } from '../../agent/control/paths/mtu-search.ts';
+import { Splitter } from '../../agent/forward/splitter.ts';
+import { SodiumCipher } from '../../agent/host/cipher.ts';
+import { MAX_FRAME_BYTES, PATH_MTU } from '../../agent/util/constants.ts';
+import { FrameType } from '../../agent/wire/frame.ts';
+import { Keyring } from '../../agent/wire/keyring.ts';
+import { Marks } from '../../agent/wire/marks.ts';
 import { forAll } from '../support/property.ts';
 
 const between = (min, max) => fc.integer({ min, max });

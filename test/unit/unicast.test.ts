@@ -1,5 +1,5 @@
 import { describe, expect, test } from 'vitest';
-import { CONNECTION } from '../../agent/core/constants.ts';
+import { CONNECTION } from '../../agent/util/constants.ts';
 import { SEED } from '../support/seed.ts';
 import { GROUP, nodeNames, settled } from '../support/virtual-network.ts';
 

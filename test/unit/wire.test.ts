@@ -1,15 +1,15 @@
 import { createDecipheriv } from 'node:crypto';
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
-import { SodiumCipher } from '../../agent/cipher.ts';
-import { REPLAY_WINDOW_FRAMES } from '../../agent/core/constants.ts';
-import { nodeId } from '../../agent/core/contact.ts';
-import { Packer } from '../../agent/core/stream/packer.ts';
-import { ReplayWindow } from '../../agent/core/stream/replay-window.ts';
-import { Unpacker } from '../../agent/core/stream/unpacker.ts';
-import { Keyring } from '../../agent/core/wire/keyring.ts';
-import { readMessages, writeMessage } from '../../agent/core/wire/messages.ts';
-import { Sealer } from '../../agent/core/wire/sealer.ts';
+import { SodiumCipher } from '../../agent/host/cipher.ts';
+import { REPLAY_WINDOW_FRAMES } from '../../agent/util/constants.ts';
+import { nodeId } from '../../agent/wire/contact.ts';
+import { Keyring } from '../../agent/wire/keyring.ts';
+import { readMessages, writeMessage } from '../../agent/wire/messages.ts';
+import { Packer } from '../../agent/wire/packer.ts';
+import { ReplayWindow } from '../../agent/wire/replay-window.ts';
+import { Sealer } from '../../agent/wire/sealer.ts';
+import { Unpacker } from '../../agent/wire/unpacker.ts';
 import { forAll, someBytes } from '../support/property.ts';
 import { nodeNames, VirtualNetwork } from '../support/virtual-network.ts';
 

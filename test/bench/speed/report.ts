@@ -1,6 +1,6 @@
 /** Turns the figures of all rounds into the tables and the plot of docs/performance.md. */
 import { cpus, release } from 'node:os';
-import { RELIABLE_HISTORY } from '../../../agent/core/constants.ts';
+import { RELIABLE_HISTORY } from '../../../agent/util/constants.ts';
 import { NATS_VERSION } from '../../../fleet/tools/nats.ts';
 import { table } from '../experiments.ts';
 import { bars } from '../plot.ts';

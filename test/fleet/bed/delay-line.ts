@@ -2,8 +2,9 @@
  * Stands in for netem, which not every kernel has. Reads the frames that enter a port of a switch, where a rule drops them, and
  * hands them to the switch later. Arguments: the two interface indexes, the senders' range, the UDP or TCP port, milliseconds.
  */
-import { sum } from '../../../agent/edge/ipv4.ts';
+
 import { Socket } from '../../../agent/linux/libc.ts';
+import { sum } from '../../../agent/wire/ip/ipv4.ts';
 import { parseCidr } from '../../../crds/ip.ts';
 
 const [AF_PACKET, SOCK_RAW, EVERY_PROTOCOL] = [17, 3, 0x0300];

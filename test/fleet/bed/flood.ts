@@ -1,7 +1,8 @@
 /** Sends as fast as it can, and prints how many packets that were. Arguments: `data`, `runs` or `igmp`, an address, milliseconds. */
-import { sum } from '../../../agent/edge/ipv4.ts';
+
 import { SendBatch } from '../../../agent/linux/batches.ts';
 import { Socket } from '../../../agent/linux/libc.ts';
+import { sum } from '../../../agent/wire/ip/ipv4.ts';
 
 const [kind, address, durationMs] = process.argv.slice(2);
 const octets = (text) => text.split('.').map(Number);

@@ -2,7 +2,7 @@
 import { once } from 'node:events';
 import { readFileSync } from 'node:fs';
 import { onTestFinished } from 'vitest';
-import { FrameType } from '../../../agent/core/wire/frame.ts';
+import { FrameType } from '../../../agent/wire/frame.ts';
 import { endProcess } from '../../../fleet/spaces.ts';
 import { nodeObject } from '../../support/manifests.ts';
 

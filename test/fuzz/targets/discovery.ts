@@ -1,6 +1,6 @@
 /** The library's question of where the agent listens, and the answer. */
 import assert from 'node:assert/strict';
-import { gatewayIn } from '../../../agent/clients/discovery.ts';
+import { gatewayIn } from '../../../agent/ports/client/discovery.ts';
 import { answerIn } from '../../../client/discovery.ts';
 import { mutateBytes } from '../mutate.ts';
 

@@ -1,6 +1,6 @@
 /** Well-sealed frames of every type with mutated contents, between the overlays of one cluster. */
-import { Order } from '../../../agent/core/delivery/terms.ts';
-import { FrameType } from '../../../agent/core/wire/frame.ts';
+import { Order } from '../../../agent/forward/terms.ts';
+import { FrameType } from '../../../agent/wire/frame.ts';
 import { wishFor } from '../../support/feeds.ts';
 import { GROUP, nodeNames, VirtualNetwork } from '../../support/virtual-network.ts';
 import { chance, times } from '../mutate.ts';

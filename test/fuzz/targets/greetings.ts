@@ -1,6 +1,6 @@
 /** What the gateways of a LAN say to each other, where any host of the LAN can say something too. */
 import assert from 'node:assert/strict';
-import { Election } from '../../../agent/lan/election.ts';
+import { Election } from '../../../agent/ports/lan/election.ts';
 import { mutateBytes } from '../mutate.ts';
 import { confined } from '../surroundings.ts';
 

@@ -1,14 +1,14 @@
 /** IPv4, IPv6, IGMP and MLD, through all that the pod edge does with a packet. Checksums and lengths are mostly mended. */
 import assert from 'node:assert/strict';
-import { parseAddress } from '../../../agent/address.ts';
-import { Reassembly } from '../../../agent/clients/reassembly.ts';
-import { parseReport } from '../../../agent/edge/igmp.ts';
-import * as ip from '../../../agent/edge/ip.ts';
-import { CHECKSUM_UNFINISHED, Protocol, setLength, sum } from '../../../agent/edge/ipv4.ts';
-import { NextHeader, pseudoSum } from '../../../agent/edge/ipv6.ts';
-import { Layers } from '../../../agent/edge/layers.ts';
-import { Memberships } from '../../../agent/edge/memberships.ts';
-import { isAboutLink, parseListenerReport } from '../../../agent/edge/mld.ts';
+import { Layers } from '../../../agent/forward/classifier.ts';
+import { Reassembly } from '../../../agent/ports/client/reassembly.ts';
+import { Memberships } from '../../../agent/ports/memberships.ts';
+import { parseAddress } from '../../../agent/wire/ip/address.ts';
+import { parseReport } from '../../../agent/wire/ip/igmp.ts';
+import * as ip from '../../../agent/wire/ip/ip.ts';
+import { CHECKSUM_UNFINISHED, Protocol, setLength, sum } from '../../../agent/wire/ip/ipv4.ts';
+import { NextHeader, pseudoSum } from '../../../agent/wire/ip/ipv6.ts';
+import { isAboutLink, parseListenerReport } from '../../../agent/wire/ip/mld.ts';
 import { parseIp } from '../../../crds/ip.ts';
 import { chance, mutateBytes, randomBytes, times } from '../mutate.ts';
 import { confined } from '../surroundings.ts';

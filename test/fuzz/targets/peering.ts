@@ -1,5 +1,5 @@
 /** Well-sealed datagrams with mutated contents, from the gateways of other clusters. */
-import { PeerType } from '../../../agent/core/peering/wire.ts';
+import { PeerType } from '../../../agent/wire/peering.ts';
 import { wishFor } from '../../support/feeds.ts';
 import { SHARED_ID, VirtualClusters } from '../../support/virtual-clusters.ts';
 import { chance, times } from '../mutate.ts';

@@ -1,8 +1,8 @@
 /** The TCP stream between two clusters' gateways, against a reader that sees all of it at once. */
 import assert from 'node:assert/strict';
-import { PEERING } from '../../../agent/core/constants.ts';
-import { Counters } from '../../../agent/counters.ts';
-import { Connection } from '../../../agent/gate/connection.ts';
+import { Counters } from '../../../agent/forward/counters.ts';
+import { Connection } from '../../../agent/host/peering/connection.ts';
+import { PEERING } from '../../../agent/util/constants.ts';
 import { FakeSocket } from '../fake-socket.ts';
 import { chance, chunksOf, mutateBytes, randomBytes, times } from '../mutate.ts';
 

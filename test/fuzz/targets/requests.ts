@@ -1,10 +1,10 @@
 /** What a pod says on the client socket, into a real session on a real overlay. */
 import assert from 'node:assert/strict';
-import { Session } from '../../../agent/clients/session.ts';
-import { Counters } from '../../../agent/counters.ts';
-import { Allowance } from '../../../agent/edge/allowance.ts';
-import { checkedLength, isDatagram } from '../../../agent/edge/ip.ts';
-import { Policy } from '../../../agent/edge/policy.ts';
+import { Counters } from '../../../agent/forward/counters.ts';
+import { Allowance } from '../../../agent/ports/allowance.ts';
+import { Session } from '../../../agent/ports/client/session.ts';
+import { Policy } from '../../../agent/ports/policy.ts';
+import { checkedLength, isDatagram } from '../../../agent/wire/ip/ip.ts';
 import { encodeAddress, FrameReader, Kind } from '../../../client/wire.ts';
 import { GROUP, nodeNames, VirtualNetwork } from '../../support/virtual-network.ts';
 import { clientFrame, creditOf } from '../client-frames.ts';

@@ -4,10 +4,10 @@ import { once } from 'node:events';
 import { syncBuiltinESMExports } from 'node:module';
 import { Server, type Socket } from 'node:net';
 import { onTestFinished, vi } from 'vitest';
-import { ClientServer } from '../../../agent/clients/server.ts';
-import { Counters } from '../../../agent/counters.ts';
-import { Allowance } from '../../../agent/edge/allowance.ts';
-import { Policy } from '../../../agent/edge/policy.ts';
+import { Counters } from '../../../agent/forward/counters.ts';
+import { Allowance } from '../../../agent/ports/allowance.ts';
+import { ClientServer } from '../../../agent/ports/client/server.ts';
+import { Policy } from '../../../agent/ports/policy.ts';
 import { connect } from '../../../client/index.ts';
 import { GROUP, VirtualNetwork } from '../../support/virtual-network.ts';
 

@@ -2,20 +2,21 @@
  * Values of every binary layout, and the code that writes and reads each. A specimen's name is its key in the recordings, and stays
  * when the code's names change. Fields of one type have different values, so that two cannot change places unnoticed.
  */
-import { SodiumCipher } from '../../../agent/cipher.ts';
-import { digestOf, domainsOf, nodeId, rankFor } from '../../../agent/core/contact.ts';
-import { beacon, readStamp, writeStamp } from '../../../agent/core/delivery/stamp.ts';
-import { Conduit } from '../../../agent/core/peering/conduit.ts';
-import { Handshake } from '../../../agent/core/peering/handshake.ts';
-import { address, PeerType, stance } from '../../../agent/core/peering/wire.ts';
-import { label, Port } from '../../../agent/core/router/label.ts';
-import { RESETS, readUnicast, writeUnicast } from '../../../agent/core/unicast/messages.ts';
-import { Motive, Refusal, readMessages, writeMessage } from '../../../agent/core/wire/messages.ts';
-import { Counters } from '../../../agent/counters.ts';
-import { FROM_LAN } from '../../../agent/edge/ip.ts';
-import { CHECKSUM_UNFINISHED } from '../../../agent/edge/ipv4.ts';
-import { Connection } from '../../../agent/gate/connection.ts';
-import { Election } from '../../../agent/lan/election.ts';
+
+import { Conduit } from '../../../agent/control/peering/conduit.ts';
+import { Handshake } from '../../../agent/control/peering/handshake.ts';
+import { Counters } from '../../../agent/forward/counters.ts';
+import { label, Port } from '../../../agent/forward/label.ts';
+import { SodiumCipher } from '../../../agent/host/cipher.ts';
+import { Connection } from '../../../agent/host/peering/connection.ts';
+import { Election } from '../../../agent/ports/lan/election.ts';
+import { digestOf, domainsOf, nodeId, rankFor } from '../../../agent/wire/contact.ts';
+import { FROM_LAN } from '../../../agent/wire/ip/ip.ts';
+import { CHECKSUM_UNFINISHED } from '../../../agent/wire/ip/ipv4.ts';
+import { Motive, Refusal, readMessages, writeMessage } from '../../../agent/wire/messages.ts';
+import { address, PeerType, stance } from '../../../agent/wire/peering.ts';
+import { beacon, readStamp, writeStamp } from '../../../agent/wire/stamp.ts';
+import { RESETS, readUnicast, writeUnicast } from '../../../agent/wire/unicast.ts';
 import { AGENT_PORT, MAX_BODY_BYTES, WINDOW_BYTES } from '../../../client/wire.ts';
 import { FakeSocket } from '../../fuzz/fake-socket.ts';
 

@@ -1,0 +1,110 @@
+import { MAX_WISH_MESSAGES, messagesFor, UNSAID, type Wish, wishIn } from '../../forward/filter/wish.ts';
+import { SOFT_STATE_MS } from '../../util/constants.ts';
+import type { Peer } from '../../wire/contact.ts';
+import type { MessageOf } from '../../wire/messages.ts';
+import type { Context } from '../paths/context.ts';
+import type { Aggregator } from './aggregator.ts';
+
+/** What an exchange needs to talk to the other end. */
+export interface Correspondence {
+  readonly nowMs: number;
+  readonly control: Pick<Context['control'], 'send'>;
+  readonly paths: Pick<Context['paths'], 'retryMs'>;
+}
+
+/** The two wishes on one edge of a tree. Each is repeated until the other end names its digest, which it goes on doing every second. */
+export class Exchange {
+  /** The neighbour's. Undefined: it has said nothing. */
+  heard: Wish | undefined;
+  readonly aggregator: Aggregator | undefined;
+  readonly #context: Correspondence;
+  readonly #group: number;
+  readonly #rangeBits: number;
+  readonly #peer: Peer;
+  #heardDigest = UNSAID;
+  #partial = { digest: UNSAID, messages: new Map<number, MessageOf<'wish'>>() };
+  #own: { messages: MessageOf<'wish'>[]; tries: number; dueAtMs: number } = { messages: [], tries: 0, dueAtMs: 0 };
+  #confirmed = { digest: UNSAID, atMs: 0 };
+
+  constructor(
+    context: Correspondence,
+    group: number,
+    rangeBits: number,
+    peer: Peer,
+    aggregator: Aggregator | undefined,
+  ) {
+    this.#context = context;
+    this.#group = group;
+    this.#rangeBits = rangeBits;
+    this.#peer = peer;
+    this.aggregator = aggregator;
+    // The neighbour may take this node for one that knows its wish already.
+    if (rangeBits > 0) this.#confirm();
+  }
+
+  /** Neither end has anything to say. */
+  get isBlank(): boolean {
+    return !this.heard && this.#digest === UNSAID && this.#confirmed.digest === UNSAID;
+  }
+
+  get prefixes(): number {
+    return this.#own.messages.reduce((sum, { prefixes }) => sum + prefixes.length, 0);
+  }
+
+  tell(wish: Wish): void {
+    const messages = messagesFor(this.#group, this.#rangeBits, {
+      ...wish,
+      channels: this.aggregator?.widen(wish.channels) ?? wish.channels,
+    });
+    if (messages[0]?.digest !== this.#own.messages[0]?.digest) this.#own = { messages, tries: 0, dueAtMs: 0 };
+    this.#repeat();
+  }
+
+  /** Returns whether `heard` has changed. */
+  handleWish(message: MessageOf<'wish'>): boolean {
+    const { digest, index, count } = message;
+    const isNews = digest !== this.#heardDigest;
+    if (index >= count || count > MAX_WISH_MESSAGES) return false;
+    if (isNews) {
+      if (digest !== this.#partial.digest) this.#partial = { digest, messages: new Map() };
+      const { messages } = this.#partial;
+      if (messages.set(index, message).size < count) return false;
+      this.heard = digest === UNSAID ? undefined : wishIn([...messages.values()]);
+      this.#heardDigest = digest;
+      messages.clear();
+    }
+    if (isNews || index === 0) this.#confirm();
+    return isNews;
+  }
+
+  handleHeld({ digest }: MessageOf<'wishHeld'>): void {
+    if (digest !== this.#confirmed.digest && this.#confirmed.digest === this.#digest)
+      Object.assign(this.#own, { tries: 0, dueAtMs: 0 });
+    this.#confirmed = { digest, atMs: this.#context.nowMs };
+    this.#repeat();
+  }
+
+  handleTick(refresh: boolean): void {
+    if (refresh && (this.heard || this.#rangeBits > 0)) this.#confirm();
+    if (this.#context.nowMs - this.#confirmed.atMs > SOFT_STATE_MS) this.#confirmed.digest = UNSAID;
+    this.#repeat();
+  }
+
+  get #digest(): number {
+    return this.#own.messages[0]?.digest ?? UNSAID;
+  }
+
+  #confirm(): void {
+    this.#context.control.send(this.#peer, { type: 'wishHeld', group: this.#group, digest: this.#heardDigest });
+  }
+
+  /** A wish that changes back must be said even so, since the one between may have arrived. */
+  #repeat(): void {
+    const { control, paths, nowMs } = this.#context;
+    const own = this.#own;
+    if (this.#confirmed.digest === this.#digest || nowMs < own.dueAtMs) return;
+    for (const message of own.messages) control.send(this.#peer, message);
+    own.dueAtMs = nowMs + paths.retryMs(this.#peer.id, own.tries++);
+    this.#confirmed = { digest: -1, atMs: nowMs };
+  }
+}

@@ -1,0 +1,189 @@
+import { hasChannel } from '../../forward/filter/channels.ts';
+import { EVERYTHING, mergeWishes, NOTHING, type Wish } from '../../forward/filter/wish.ts';
+import { needsStamps, type Terms } from '../../forward/terms.ts';
+import { WISH_PAUSE_MS } from '../../util/constants.ts';
+import type { Peer } from '../../wire/contact.ts';
+import type { MessageOf } from '../../wire/messages.ts';
+import type { Context } from '../paths/context.ts';
+import type { Neighbor, Tree } from '../tree/tree.ts';
+import { Aggregator } from './aggregator.ts';
+import { Exchange } from './exchange.ts';
+
+export interface InterestSettings {
+  terms: Terms;
+  /** A range has two to this power channels. Zero: the group has one address. */
+  rangeBits: number;
+  /** Whether unwanted channels may be let through, to keep wishes short. */
+  mayLeak: boolean;
+}
+
+/** Only plain frames can be left out on an edge: a stamped stream would take them for lost. */
+export const isSelective = ({ rangeBits, terms }: Omit<InterestSettings, 'mayLeak'>): boolean =>
+  rangeBits > 0 && !needsStamps(terms);
+
+const shapeOf = (settings: InterestSettings): string =>
+  String([settings.rangeBits, isSelective(settings) && settings.mayLeak]);
+
+/**
+ * Which sources and channels are wanted beyond each edge of one tree. A node tells each neighbour what all on its own side want. One
+ * that has said nothing wants all of a single address, as agents of earlier releases do, and nothing of a range.
+ */
+export class Interest {
+  /** What the other nodes and clusters want, and what all in this cluster do. */
+  demand = NOTHING;
+  ofCluster = NOTHING;
+  readonly #context: Context;
+  readonly #group: number;
+  readonly #treeOf: () => Tree | undefined;
+  readonly #exchanges = new Map<number, Exchange>();
+  readonly #reviewBy: (atMs: number) => void;
+  #settings: InterestSettings;
+  /** What this node's pods want, what the clusters do whose gateway it is, and both. */
+  #near = NOTHING;
+  #far = NOTHING;
+  #own = NOTHING;
+  #targets: readonly Neighbor[] = [];
+  #reviewedAtMs = Number.NEGATIVE_INFINITY;
+  /** The demand of this stretch of time and the last. */
+  #recent = { present: NOTHING, former: NOTHING, untilMs: 0 };
+
+  constructor(context: Context, group: number, settings: InterestSettings, treeOf: () => Tree | undefined) {
+    this.#context = context;
+    this.#group = group;
+    this.#settings = settings;
+    this.#treeOf = treeOf;
+    this.#reviewBy = context.timers.alarm(() => this.#review());
+  }
+
+  get size(): number {
+    return this.#exchanges.size;
+  }
+
+  /** The entries of all that this node asks of its neighbours. */
+  get prefixes(): number {
+    return this.#settings.rangeBits && this.#exchanges.values().reduce((sum, { prefixes }) => sum + prefixes, 0);
+  }
+
+  /** Every neighbour that wants anything has said what. */
+  get isKnown(): boolean {
+    const targets = this.#treeOf()?.targets;
+    return (
+      this.#settings.rangeBits === 0 ||
+      (targets === this.#targets && targets.every(({ contact }) => this.#exchanges.get(contact.id)?.heard))
+    );
+  }
+
+  /** What is worth sending. A receiver of a `Reliable` group that is cut off just now will ask for what it wanted. */
+  get worthSending(): Wish {
+    if (this.#settings.rangeBits === 0 && (this.#targets.length === 0 || this.#treeOf()?.targets !== this.#targets))
+      return EVERYTHING;
+    return this.#settings.terms.delivery === 'Reliable' ? this.#recent.former : this.demand;
+  }
+
+  configure(settings: InterestSettings): void {
+    const isReshaped = shapeOf(settings) !== shapeOf(this.#settings);
+    this.#settings = settings;
+    if (!isReshaped) return;
+    this.#exchanges.clear();
+    this.#review();
+  }
+
+  setOwn(wish: Wish): void {
+    this.#setWishes(wish, this.#far);
+  }
+
+  setFar(wish: Wish): void {
+    this.#setWishes(this.#near, wish);
+  }
+
+  isWantedBy(neighbor: number, channel: number): boolean {
+    return hasChannel(this.#exchanges.get(neighbor)?.heard?.channels ?? [], channel);
+  }
+
+  countArrival(neighbor: number, channel: number, bytes: number): void {
+    this.#exchanges.get(neighbor)?.aggregator?.count(channel, bytes);
+  }
+
+  handleMessage(from: Peer, message: MessageOf<'wish' | 'wishHeld'>): void {
+    if (!this.#exchanges.has(from.id)) this.#meetNeighbors();
+    const exchange = this.#exchanges.get(from.id);
+    if (message.type === 'wishHeld') exchange?.handleHeld(message);
+    else if (exchange?.handleWish(message)) this.#reviewSoon();
+  }
+
+  /** Call whenever the node's neighbours may have changed. */
+  handleTree(): void {
+    const targets = this.#treeOf()?.targets ?? [];
+    const hasChanged = targets !== this.#targets && targets.length + this.#targets.length > 0;
+    if (hasChanged) this.#reviewSoon();
+    if (this.#settings.rangeBits > 0 || !this.#isBlank) this.#meetNeighbors();
+  }
+
+  handleTick(refresh: boolean): void {
+    this.handleTree();
+    if (this.#settings.rangeBits === 0 && this.#isBlank && !refresh) return;
+    for (const exchange of this.#exchanges.values()) {
+      exchange.handleTick(refresh);
+      if (refresh) exchange.aggregator?.endRound();
+    }
+    if (refresh && (this.#settings.rangeBits > 0 || !this.#isBlank || this.#recent.former !== this.demand))
+      this.#reviewSoon();
+  }
+
+  get #isBlank(): boolean {
+    if (this.#own !== NOTHING && this.#own !== EVERYTHING) return false;
+    for (const { isBlank } of this.#exchanges.values()) if (!isBlank) return false;
+    return true;
+  }
+
+  #setWishes(near: Wish, far: Wish): void {
+    if (near === this.#near && far === this.#far) return;
+    [this.#near, this.#far, this.#own] = [near, far, mergeWishes(near, far)];
+    this.#reviewSoon();
+  }
+
+  /** Thousands of joins in a row cost a few reviews. */
+  #reviewSoon(): void {
+    this.#reviewBy(
+      Math.max(this.#context.nowMs, this.#settings.rangeBits > 0 ? this.#reviewedAtMs + WISH_PAUSE_MS : 0),
+    );
+  }
+
+  #meetNeighbors(): void {
+    const { rangeBits, mayLeak } = this.#settings;
+    const tree = this.#treeOf();
+    const edges = tree && !tree.finished ? [...tree.uplink.edges, ...tree.children.all()] : [];
+    for (const id of this.#exchanges.keys())
+      if (!edges.some(({ contact }) => contact.id === id)) this.#exchanges.delete(id);
+    for (const { contact } of edges) {
+      if (this.#exchanges.has(contact.id)) continue;
+      const aggregator = mayLeak && isSelective(this.#settings) ? new Aggregator(rangeBits) : undefined;
+      this.#exchanges.set(contact.id, new Exchange(this.#context, this.#group, rangeBits, contact, aggregator));
+      this.#reviewSoon();
+    }
+  }
+
+  #review(): void {
+    const { nowMs } = this.#context;
+    const { rangeBits, terms } = this.#settings;
+    this.#reviewedAtMs = nowMs;
+    this.#targets = this.#treeOf()?.targets ?? [];
+    if (rangeBits > 0 || !this.#isBlank) this.#meetNeighbors();
+    else this.#exchanges.clear();
+    const beyond = (except?: number): Wish =>
+      this.#targets
+        .filter(({ contact }) => contact.id !== except)
+        .map(({ contact }) => this.#exchanges.get(contact.id)?.heard ?? (rangeBits > 0 ? NOTHING : EVERYTHING))
+        .reduce(mergeWishes, NOTHING);
+    const ofTree = beyond();
+    this.demand = mergeWishes(ofTree, this.#far);
+    this.ofCluster = mergeWishes(ofTree, this.#near);
+    for (const [id, exchange] of this.#exchanges) exchange.tell(mergeWishes(this.#own, beyond(id)));
+
+    const historyMs = Math.max(...terms.layers.map(({ history }) => history.ms));
+    if (nowMs >= this.#recent.untilMs)
+      this.#recent = { present: NOTHING, former: this.#recent.present, untilMs: nowMs + historyMs };
+    for (const stretch of ['present', 'former'] as const)
+      this.#recent[stretch] = mergeWishes(this.#recent[stretch], this.demand);
+  }
+}

@@ -1,0 +1,170 @@
+import { ADDRESS_BYTES, type Admission, Channel, CONTENT_OFFSET } from '../../forward/channel.ts';
+import type { Endpoint } from '../../forward/host.ts';
+import { Port } from '../../forward/label.ts';
+import { MAX_FRAME_BYTES } from '../../util/constants.ts';
+import { type Cursor, decoded, record } from '../../wire/codec.ts';
+import type { Contact, Peer } from '../../wire/contact.ts';
+import { FrameType, sequenceOf, TAG_BYTES } from '../../wire/frame.ts';
+import type { Keyring } from '../../wire/keyring.ts';
+import { contact, id, isAboutPath, type Message, readMessages, writeMessage } from '../../wire/messages.ts';
+import { CONTROL_TRAFFIC } from '../router/pipeline.ts';
+import type { Base } from './context.ts';
+import type { Interfaces } from './neighbors.ts';
+
+export interface Parcel<From = Peer> {
+  from: From;
+  incarnation: number;
+  messages: Message[];
+}
+
+/** A way to a peer other than the direct one. */
+export interface Carrier {
+  carry(port: string, payload: Buffer): void;
+}
+
+/** What stands before the messages in a packet, in place of a frame's header and source address. */
+const preface = record({ incarnation: id, sequence: id, from: contact });
+
+const scratch = Buffer.alloc(MAX_FRAME_BYTES - CONTENT_OFFSET - TAG_BYTES);
+
+class NewestOnly implements Admission {
+  /** The number of the newest frame or packet that held more than probes, by whatever path it came. */
+  newestInOrder = -1;
+  #newest = -1;
+
+  isFresh(sequence: number): boolean {
+    return sequence > this.#newest;
+  }
+
+  mark(sequence: number): void {
+    this.#newest = sequence;
+  }
+}
+
+/**
+ * Carries control messages, batched by peer, directly or by a detour. Messages that arrive behind newer ones are dropped, so
+ * the protocols see loss but never reordering.
+ */
+export class ControlChannel {
+  /** Says how a peer is reached while the direct path is out. */
+  detourTo: (peerId: number) => Carrier | undefined = () => undefined;
+  readonly #base: Base;
+  readonly #interfaces: Interfaces;
+  readonly #channel: Channel<NewestOnly>;
+  readonly #outbox = new Map<number, { to: Peer; messages: Message[] }>();
+
+  constructor(base: Base, keyring: Keyring, interfaces: Interfaces) {
+    this.#base = base;
+    this.#interfaces = interfaces;
+    this.#channel = new Channel(base, keyring, FrameType.control, () => new NewestOnly());
+  }
+
+  get size(): number {
+    return this.#channel.size;
+  }
+
+  /** Messages about the direct path take that path, whether or not it works. */
+  send(to: Peer, message: Message): void {
+    this.#queueFor(to).push(message);
+  }
+
+  sendFirst(to: Peer, message: Message): void {
+    this.#queueFor(to).unshift(message);
+  }
+
+  sendBy(carrier: Carrier, messages: Message[]): void {
+    const { sealer } = this.#channel;
+    for (let index = 0; index < messages.length; ) {
+      const cursor: Cursor = { buffer: scratch, offset: 0 };
+      preface.write(cursor, { incarnation: sealer.streamId, sequence: sealer.takeSequence(), from: this.#base.self });
+      do this.#write(cursor, messages[index++] as Message);
+      while (index < messages.length && cursor.offset < 512);
+      carrier.carry(Port.control, scratch.subarray(0, cursor.offset));
+    }
+  }
+
+  /** Removes and returns what this node has sent to itself, as it does when it is its own router. */
+  takeOwn(): Message[] | undefined {
+    const own = this.#outbox.get(this.#base.self.id);
+    if (own) this.#outbox.delete(this.#base.self.id);
+    return own?.messages;
+  }
+
+  flush(frameBytes: number): void {
+    if (this.#outbox.size === 0) return;
+    for (const [peerId, { to, messages }] of this.#outbox) {
+      this.#outbox.delete(peerId);
+      const detour = this.detourTo(peerId);
+      this.#sendDirectly(to, detour ? messages.filter(isAboutPath) : messages, frameBytes);
+      if (detour)
+        this.sendBy(
+          detour,
+          messages.filter((message) => !isAboutPath(message)),
+        );
+    }
+  }
+
+  open(frame: Buffer, start: number, length: number, endpoint: Endpoint): Parcel | undefined {
+    const opened = this.#channel.open(frame, start, length, endpoint);
+    if (!opened) return undefined;
+    const { from, incarnation, body } = opened;
+    const messages = this.#read({ buffer: body, offset: ADDRESS_BYTES }, incarnation, sequenceOf(frame, start));
+    return messages && { from, incarnation, messages };
+  }
+
+  openPacket(payload: Buffer): Parcel<Contact> | undefined {
+    const cursor = { buffer: payload, offset: 0 };
+    const fields = decoded(() => preface.read(cursor));
+    if (!fields) return void this.#base.host.countDrop('malformedFrame');
+    const messages = this.#read(cursor, fields.incarnation, fields.sequence);
+    return messages && { ...fields, messages };
+  }
+
+  expire(): void {
+    this.#channel.expire();
+  }
+
+  #queueFor(to: Peer): Message[] {
+    const queue = this.#outbox.get(to.id) ?? { to, messages: [] };
+    this.#outbox.set(to.id, queue);
+    return queue.messages;
+  }
+
+  /** A message too long for `frameBytes` goes alone, and the underlay fragments it. */
+  #sendDirectly(to: Peer, messages: Message[], frameBytes: number): void {
+    const transmit = (end: number): void => this.#channel.transmit(this.#interfaces.to(to), end, CONTROL_TRAFFIC);
+    let end = CONTENT_OFFSET;
+    for (const message of messages) {
+      const encoded: Cursor = { buffer: scratch, offset: 0 };
+      this.#write(encoded, message);
+      if (end > CONTENT_OFFSET && end + encoded.offset + TAG_BYTES > frameBytes) {
+        transmit(end);
+        end = CONTENT_OFFSET;
+      }
+      end += scratch.copy(this.#channel.frame, end, 0, encoded.offset);
+    }
+    if (end > CONTENT_OFFSET) transmit(end);
+  }
+
+  /** A message that passes on what others have said can be too long for any frame. It must not cost those behind it. */
+  #write(cursor: Cursor, message: Message): void {
+    const { offset } = cursor;
+    try {
+      writeMessage(cursor, message);
+    } catch (error) {
+      if (!(error instanceof RangeError)) throw error;
+      cursor.offset = offset;
+      this.#base.host.countDrop('overLimit');
+    }
+  }
+
+  #read(cursor: Cursor, incarnation: number, sequence: number): Message[] | undefined {
+    const messages = decoded(() => readMessages(cursor));
+    if (!messages) return void this.#base.host.countDrop('malformedFrame');
+    if (messages.every(isAboutPath)) return messages;
+    const admission = this.#channel.origin(incarnation)?.admission;
+    if (!admission || sequence <= admission.newestInOrder) return messages.filter(isAboutPath);
+    admission.newestInOrder = sequence;
+    return messages;
+  }
+}

@@ -1,0 +1,157 @@
+import { INTERFACE_IDLE_MS, PEER_MEMORY_MS, PROBE_INTERVAL_MS } from '../../util/constants.ts';
+import { type Contact, digestOf, type Peer } from '../../wire/contact.ts';
+import type { Card, Message, MessageOf } from '../../wire/messages.ts';
+import type { Base } from './context.ts';
+import type { ControlChannel } from './control-channel.ts';
+import { Link, Pace } from './link.ts';
+import type { Interfaces } from './neighbors.ts';
+import type { Prober } from './prober.ts';
+
+export type ProbeMessage = MessageOf<'ping' | 'pong' | 'ack' | 'card'>;
+
+/** One path to a neighbour, as far as probing goes. */
+export interface Probed {
+  readonly prober: Prober;
+  send(message: Message): void;
+}
+
+/** Enough for the far end to have some candidates for a detour. */
+const NEIGHBORS_ON_CARD = 6;
+
+/** Probes the direct paths that are being watched, answers the probes of others, and swaps cards with them. */
+export class Links {
+  readonly #base: Base;
+  readonly #control: Pick<ControlChannel, 'send' | 'sendFirst'>;
+  readonly #interfaces: Interfaces;
+  readonly #links = new Map<number, Link>();
+  /** Probes wait for the end of the turn, so that the counts in them include all that it has sent. */
+  #due: { link: Link; type: 'ping' | 'pong'; serial: number }[] = [];
+  #card: Card;
+
+  constructor(base: Base, control: Pick<ControlChannel, 'send' | 'sendFirst'>, interfaces: Interfaces) {
+    this.#base = base;
+    this.#control = control;
+    this.#interfaces = interfaces;
+    this.#card = this.#cardWith([]);
+  }
+
+  get size(): number {
+    return this.#links.size;
+  }
+
+  all(): Iterable<Link> {
+    return this.#links.values();
+  }
+
+  get(id: number): Link | undefined {
+    return this.#links.get(id);
+  }
+
+  /** New standings go out at once, since the neighbours' firewalls rely on them. */
+  configure(neighbors: Contact[]): void {
+    const isNews = JSON.stringify(this.#card.standings) !== JSON.stringify(this.#base.standings);
+    this.#card = this.#cardWith(neighbors.slice(0, NEIGHBORS_ON_CARD));
+    for (const link of isNews ? this.#links.values() : [])
+      if (link.card) this.#control.send(link.neighbor, { type: 'card', ...this.#card });
+  }
+
+  to(peer: Peer): Link {
+    const neighbor = this.#interfaces.to(peer);
+    let link = this.#links.get(peer.id);
+    if (link?.neighbor !== neighbor) {
+      link = new Link(this.#base, neighbor, this.#expectedMs());
+      this.#links.set(peer.id, link);
+    }
+    return link;
+  }
+
+  watch(peer: Peer, pace: Pace): Link {
+    const link = this.to(peer);
+    link.keepAt(pace);
+    return link;
+  }
+
+  /** Returns whether it completes a probe. `detour` is the way by which it came, unless it came directly. */
+  handleProbe(from: Peer, message: ProbeMessage, detour?: Probed): boolean {
+    const send = (reply: Message): void => (detour ? detour.send(reply) : this.#control.send(from, reply));
+    if (message.type === 'ping' && !message.gauge) {
+      send({ type: 'pong', serial: message.serial, gauge: undefined, lag: undefined });
+      return false;
+    }
+    const link = message.type === 'ping' || message.type === 'card' ? this.to(from) : this.#links.get(from.id);
+    if (!link) return false;
+    const { prober } = detour ?? link;
+    const complete = (isAnswer: boolean): boolean => {
+      if (isAnswer && !detour) link.judgeRate();
+      return isAnswer;
+    };
+    if (message.type !== 'card' && (message.type === 'ack' || message.gauge)) link.handleLag(message.lag);
+    if (message.type === 'ack') return complete(prober.handleAck(message.serial));
+    if (message.type === 'card') {
+      link.card = message;
+      link.neighbor.standings = message.standings;
+      return false;
+    }
+    const { serial, gauge } = message;
+    if (gauge) link.handleGauge(gauge, !detour);
+    if (gauge && gauge.card !== this.#card.digest && link.takesCard()) send({ type: 'card', ...this.#card });
+    if (message.type === 'pong') {
+      const isAnswer = complete(prober.handlePong(serial));
+      if (isAnswer && gauge) send({ type: 'ack', serial, lag: this.#base.lag.stated(this.#base.nowMs) });
+      return isAnswer;
+    }
+    prober.handlePing(serial);
+    if (detour) send({ type: 'pong', serial, ...link.report() });
+    else this.#due.push({ link, type: 'pong', serial });
+    return false;
+  }
+
+  handleTick(refresh: boolean): void {
+    const { nowMs, lag } = this.#base;
+    const lagMs = lag.recentMs(nowMs);
+    for (const neighbor of this.#interfaces.all()) {
+      // Only probes show that long frames are being lost.
+      if (neighbor.mtu.takeNeed()) this.watch(neighbor, Pace.slow);
+      if (!neighbor.isVetted || (neighbor.standings && !refresh)) continue;
+      neighbor.isVetted = false;
+      this.watch(neighbor, Pace.slow);
+    }
+    for (const [id, link] of this.#links) {
+      const { intervalMs, prober, neighbor } = link;
+      const news = link.takeTally() ?? link.takeWarning(lagMs);
+      if (news) this.#control.send(neighbor, news);
+      neighbor.mtu.handleTick(prober);
+      if (intervalMs === undefined) {
+        if (nowMs - link.usedAtMs < Math.min(PEER_MEMORY_MS + link.promisedMs, INTERFACE_IDLE_MS)) continue;
+        neighbor.standings = undefined;
+        this.#links.delete(id);
+      } else if (prober.isDue(intervalMs, intervalMs === PROBE_INTERVAL_MS ? neighbor.inbound.dataAtMs : undefined)) {
+        this.#due.push({ link, type: 'ping', serial: prober.ping() });
+      }
+    }
+  }
+
+  flush(): void {
+    if (this.#due.length === 0) return;
+    for (const { link, type, serial } of this.#due)
+      this.#control.sendFirst(link.neighbor, { type, serial, ...link.report() });
+    this.#due = [];
+  }
+
+  /** A peer that has not answered yet may be a few times as far as the farthest that has. */
+  #expectedMs(): number {
+    return (
+      2 *
+      this.#links
+        .values()
+        .take(64)
+        .reduce((most, { prober }) => Math.max(most, prober.recentMs ?? 0), 0)
+    );
+  }
+
+  #cardWith(neighbors: Contact[]): Card {
+    const { self: contact, standings } = this.#base;
+    const fields = { contact, standings, neighbors };
+    return { digest: digestOf(JSON.stringify(fields)), ...fields };
+  }
+}

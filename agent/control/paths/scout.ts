@@ -1,0 +1,65 @@
+import {
+  DOWN_PROBE_INTERVAL_MS,
+  MAX_SCOUT_PAUSE_MS,
+  MIN_SCOUT_PAUSE_MS,
+  RESCUERS_PER_ROUND,
+  SCOUT_PAUSE_MS,
+  WEIGH_INTERVAL_MS,
+} from '../../util/constants.ts';
+import type { Contact } from '../../wire/contact.ts';
+import type { Base } from './context.ts';
+import { NO_POLICY } from './policy.ts';
+import type { Reach } from './reach.ts';
+
+const BOUND_TRIES = 5;
+
+/** Sends first probes through the candidates for a detour, a few at a time. Those that answer are then weighed. */
+export class Scout {
+  readonly #base: Base;
+  readonly #reach: Reach;
+  readonly #policy: number;
+  #rescue = { turn: 0, atMs: Number.NEGATIVE_INFINITY };
+  #round = { left: [] as Contact[], tries: 0, cost: 0, atMs: Number.NEGATIVE_INFINITY, pauseMs: 0, nextAtMs: 0 };
+
+  constructor(base: Base, reach: Reach, policy: number) {
+    this.#base = base;
+    this.#reach = reach;
+    this.#policy = policy;
+  }
+
+  /** Call on each tick while any working path would do. After `troubledMs` without one, the peer itself is likely gone. */
+  rescue(troubledMs: number): void {
+    const { nowMs } = this.#base;
+    const { timeoutMs, patienceMs } = this.#reach.link.prober;
+    const isUrgent = troubledMs < 2 * patienceMs;
+    if (nowMs - this.#rescue.atMs < (isUrgent ? 0.75 * timeoutMs : Math.max(DOWN_PROBE_INTERVAL_MS, 2 * timeoutMs)))
+      return;
+    const relays = this.#reach.candidates(this.#policy);
+    let turn = nowMs - this.#rescue.atMs > 4 * patienceMs ? 0 : this.#rescue.turn;
+    if (isUrgent || turn % RESCUERS_PER_ROUND === 0 || relays.length === 0) this.#reach.alongMesh(this.#policy)?.ping();
+    for (let left = Math.min(isUrgent ? RESCUERS_PER_ROUND : 1, relays.length); left > 0; left--) {
+      this.#reach.through(relays[turn++ % relays.length] as Contact, this.#policy).ping();
+    }
+    this.#rescue = { turn, atMs: nowMs };
+  }
+
+  /** Call on each tick while a better path than one of this cost could exist. Rounds grow rarer, unless the cost rises. */
+  explore(cost: number): void {
+    const { nowMs } = this.#base;
+    const round = this.#round;
+    if (nowMs < round.nextAtMs) return;
+    const hasWorsened = cost > 1.5 * round.cost;
+    if (round.left.length === 0 && nowMs - round.atMs >= (hasWorsened ? MIN_SCOUT_PAUSE_MS : round.pauseMs)) {
+      const pauseMs = Math.min(Math.max(2 * round.pauseMs, SCOUT_PAUSE_MS), MAX_SCOUT_PAUSE_MS);
+      Object.assign(round, { left: this.#reach.candidates(this.#policy), cost, atMs: nowMs, pauseMs });
+    }
+    round.nextAtMs = nowMs + WEIGH_INTERVAL_MS;
+    const detour = round.left[0] && this.#reach.through(round.left[0], this.#policy);
+    const hasAnswered = detour && detour.prober.answeredAtMs >= round.atMs;
+    if (!hasAnswered) detour?.ping();
+    // Under a policy the first probes may do no more than make the firewalls on their way ask for their neighbours' cards.
+    if (detour && !hasAnswered && this.#policy !== NO_POLICY && ++round.tries < BOUND_TRIES) return;
+    round.left.shift();
+    round.tries = 0;
+  }
+}

@@ -1,0 +1,76 @@
+import { isAnySource } from '../../forward/filter/sources.ts';
+import { EVERYTHING, NOTHING, type Wish } from '../../forward/filter/wish.ts';
+import type { Peer } from '../../wire/contact.ts';
+import { HEADER_BYTES, LAYER_OFFSET, LayerBits, ORIGIN_OFFSET } from '../../wire/frame.ts';
+import type { MessageOf } from '../../wire/messages.ts';
+import { PeerType } from '../../wire/peering.ts';
+import { Exchange } from '../interest/exchange.ts';
+import { CONTROL_TRAFFIC } from '../router/pipeline.ts';
+import type { Session } from './session.ts';
+
+/** What this cluster's own operator lets one group do with one peer. */
+export interface Share {
+  /** The group's id in this cluster, and the one by which both know it. */
+  group: number;
+  id: number;
+  sends: boolean;
+  receives: boolean;
+  rangeBits: number;
+  /** The group is the peer's, so what has come from there never goes back. */
+  isImport: boolean;
+}
+
+/** One group on one session. To the group, the far gateway is one more neighbour. */
+export class Crossing {
+  readonly session: Session;
+  readonly share: Share;
+  /** What the far cluster wants, and may have. */
+  wish = NOTHING;
+  readonly #exchange: Exchange;
+  readonly #bytes: { sent: number };
+  #told: Wish | undefined;
+
+  constructor(session: Session, share: Share, bytes: { sent: number }) {
+    this.#bytes = bytes;
+    this.session = session;
+    this.share = share;
+    // As for a range, a far end that has said nothing wants nothing.
+    this.#exchange = new Exchange(session.correspondence, share.id, Math.max(share.rangeBits, 1), session, undefined);
+  }
+
+  get peer(): Peer {
+    return this.session;
+  }
+
+  /** `body` is that of the frame, in the clear. */
+  carry(frame: Buffer, start: number, body: Buffer): void {
+    const layer = (frame[start + LAYER_OFFSET] as number) & ~LayerBits.foreign;
+    const traffic = { ...CONTROL_TRAFFIC, isData: true, group: this.share.group, layer };
+    const place = frame.subarray(start + ORIGIN_OFFSET, start + HEADER_BYTES);
+    this.#bytes.sent += place.length + body.length;
+    this.session.transmit({ type: PeerType.data, group: this.share.id, layer }, place, body, traffic);
+  }
+
+  tell(message: MessageOf<'nak' | 'gone'>): void {
+    this.session.send(this.peer, { ...message, group: this.share.id });
+  }
+
+  ask(wish: Wish): void {
+    if (wish !== this.#told) this.#exchange.tell(this.share.receives ? wish : NOTHING);
+    this.#told = wish;
+  }
+
+  /** Returns whether `wish` has changed. */
+  handleMessage(message: MessageOf<'wish' | 'wishHeld'>): boolean {
+    if (message.type === 'wishHeld') this.#exchange.handleHeld(message);
+    if (message.type === 'wishHeld' || !this.#exchange.handleWish(message) || !this.share.sends) return false;
+    const { heard = NOTHING } = this.#exchange;
+    const isAll = this.share.rangeBits === 0 && isAnySource(heard.sources) && !heard.joins;
+    this.wish = heard.channels.length === 0 ? NOTHING : isAll ? EVERYTHING : heard;
+    return true;
+  }
+
+  handleTick(refresh: boolean): void {
+    this.#exchange.handleTick(refresh);
+  }
+}

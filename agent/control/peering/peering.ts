@@ -1,0 +1,130 @@
+import { PEERING } from '../../util/constants.ts';
+import type { Peer } from '../../wire/contact.ts';
+import { groupOf, OVERHEAD_BYTES, streamIdOf, TYPE_OFFSET, WIRE_VERSION } from '../../wire/frame.ts';
+import { directionOf, PeerType } from '../../wire/peering.ts';
+import type { Context } from '../paths/context.ts';
+import type { Route } from './dialer.ts';
+import type { Gateway } from './handshake.ts';
+import { Partner, type PartnerOwner, type PartnerSettings } from './partner.ts';
+import { Relay } from './relay.ts';
+import type { Session } from './session.ts';
+import type { Way } from './way.ts';
+
+export interface PeeringSettings {
+  cluster: string;
+  /** The longest datagram that reaches the peers unfragmented. */
+  datagramBytes: number;
+  peers: PartnerSettings[];
+  /** This cluster's other gateways. */
+  siblings: Peer[];
+}
+
+/** This node as a gateway to other clusters. It does nothing unless it is configured as one. */
+export class Peering {
+  readonly partners = new Map<string, Partner>();
+  readonly #base: Context;
+  readonly #owner: PartnerOwner;
+  readonly #relay: Relay;
+  readonly #sessions = new Map<number, Session>();
+  #byDirection = new Map<number, Partner>();
+  readonly #pending = new Set<Session>();
+  #self: Gateway | undefined;
+  #datagramBytes = 0;
+  #siblings: Peer[] = [];
+
+  constructor(base: Context, node: Pick<PartnerOwner, 'borderOf' | 'isAble'>) {
+    this.#base = base;
+    this.#relay = new Relay(base.host, this.partners, (way, datagram, from) =>
+      this.handleDatagram(way, datagram, 0, datagram.length, from),
+    );
+    this.#owner = {
+      ...node,
+      datagramBytes: ({ kind }) => (kind === 'tcp' ? PEERING.streamRecordBytes : this.#datagramBytes),
+      onPending: (session) => void this.#pending.add(session),
+      onOpen: (session) => void this.#sessions.set(session.id, session),
+      onClose: (session) => void this.#sessions.delete(session.id),
+      onRelay: (session, heading, body) => this.#relay.handleBody(session, heading, body),
+    };
+  }
+
+  get size(): number {
+    return this.#sessions.size;
+  }
+
+  /** Call after the groups have been configured. */
+  configure(settings: PeeringSettings | undefined): void {
+    const { gate } = this.#base.host;
+    const { cluster = '', datagramBytes = 0, peers = [], siblings = [] } = (gate && settings) ?? {};
+    this.#siblings = siblings;
+    for (const [name, partner] of this.partners) {
+      const secret = peers.find((peer) => peer.name === name)?.secret;
+      if (cluster === this.#self?.cluster && secret?.equals(partner.settings.secret)) continue;
+      partner.close();
+      this.partners.delete(name);
+    }
+    if (cluster !== this.#self?.cluster)
+      this.#self = { cluster, name: this.#base.self.name, sinceMs: gate?.clockMs() ?? 0 };
+    this.#datagramBytes = datagramBytes || this.#datagramBytes;
+    for (const peer of peers) {
+      const partner = this.partners.get(peer.name) ?? new Partner(this.#base, this.#self, peer, this.#owner);
+      this.partners.set(peer.name, partner);
+      partner.configure(peer);
+      partner.sessions.dialer.routes = this.#routesTo(peer);
+    }
+    this.#byDirection = new Map([...this.partners].map(([name, partner]) => [directionOf(name, cluster), partner]));
+  }
+
+  /** `sender` is the peer that a relay says it is from. */
+  handleDatagram(way: Way, datagram: Buffer, start: number, length: number, sender?: Partner): void {
+    const { host } = this.#base;
+    if (length > 0 && datagram[start] !== WIRE_VERSION) return host.countDrop('unknownVersion');
+    if (length < OVERHEAD_BYTES) return host.countDrop('malformedFrame');
+    if (datagram[start + TYPE_OFFSET] === PeerType.hello) {
+      const partner = this.#byDirection.get(groupOf(datagram, start));
+      if (partner && partner === (sender ?? partner)) return partner.sessions.handleHello(way, datagram, start, length);
+      return host.countDrop('unknownPeer');
+    }
+    const session = this.#sessions.get(streamIdOf(datagram, start));
+    if (session) session.handleDatagram(way, datagram, start, length);
+    else host.countDrop('unknownPeer');
+  }
+
+  /** A TCP connection has ended. */
+  handleClosed(way: Way): void {
+    for (const { sessions } of this.partners.values()) sessions.endAll((session) => session.way === way);
+  }
+
+  handleTick(refresh: boolean): void {
+    for (const [peer, partner] of this.partners) {
+      partner.handleTick(refresh);
+      const { rank } = partner.election;
+      if (refresh && rank)
+        for (const sibling of this.#siblings) this.#base.control.send(sibling, { type: 'carrying', peer, rank });
+    }
+  }
+
+  flush(): void {
+    if (this.#pending.size === 0) return;
+    for (const session of this.#pending) if (this.#sessions.has(session.id)) session.flush();
+    for (const session of this.#pending)
+      if (!this.#sessions.has(session.id) || session.link.neighbor.queue.bytes === 0) this.#pending.delete(session);
+  }
+
+  #routesTo({ name, endpoints, via }: PartnerSettings): Route[] {
+    const { gate } = this.#base.host;
+    return [
+      ...endpoints.flatMap((endpoint) =>
+        (['udp', 'tcp'] as const).map((kind) => ({
+          key: `${kind} ${endpoint}`,
+          kind,
+          open: () => gate?.dial(kind, endpoint),
+        })),
+      ),
+      ...via.map((cluster) => ({
+        key: `relay ${cluster}`,
+        kind: 'relay' as const,
+        open: () => this.#relay.dial(cluster, name),
+      })),
+    ];
+  }
+}

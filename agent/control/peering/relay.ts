@@ -1,0 +1,74 @@
+import type { Host } from '../../forward/host.ts';
+import { MAX_FRAME_BYTES } from '../../util/constants.ts';
+import { type Cursor, decoded } from '../../wire/codec.ts';
+import { LAYER_OFFSET, LayerBits, OVERHEAD_BYTES, TYPE_OFFSET } from '../../wire/frame.ts';
+import { address, type FarAddress, PeerType } from '../../wire/peering.ts';
+import { CONTROL_TRAFFIC } from '../router/pipeline.ts';
+import type { Heading } from './conduit.ts';
+import type { Partner } from './partner.ts';
+import type { Session } from './session.ts';
+import type { Way } from './way.ts';
+
+const labelScratch = Buffer.alloc(1_024);
+const datagramScratch = Buffer.alloc(MAX_FRAME_BYTES);
+
+/** The relayed session has congestion control of its own, so on this one its data only waits its turn. */
+function forward(session: Session, type: number, far: FarAddress, datagram: Buffer): void {
+  const cursor: Cursor = { buffer: labelScratch, offset: 0 };
+  address.write(cursor, far);
+  const isData = datagram[TYPE_OFFSET] === PeerType.data;
+  const traffic = { ...CONTROL_TRAFFIC, isData, layer: (datagram[LAYER_OFFSET] as number) & LayerBits.guaranteed };
+  session.transmit({ type, group: 0, layer: 0 }, labelScratch.subarray(0, cursor.offset), datagram, traffic);
+}
+
+/** Passes the datagrams of two peers through a third. They stay sealed under the key of those two. */
+export class Relay {
+  readonly #host: Host;
+  readonly #partners: ReadonlyMap<string, Partner>;
+  readonly #receive: (way: Way, datagram: Buffer, from: Partner) => void;
+
+  constructor(
+    host: Host,
+    partners: ReadonlyMap<string, Partner>,
+    receive: (way: Way, datagram: Buffer, from: Partner) => void,
+  ) {
+    this.#host = host;
+    this.#partners = partners;
+    this.#receive = receive;
+  }
+
+  /** A way to all gateways of `cluster`, through any of `via`. */
+  dial(via: string, cluster: string): Way | undefined {
+    const gateways = [...(this.#partners.get(via)?.sessions.direct().values() ?? [])].map(({ far }) => far);
+    const [oldest] = gateways.sort((a, b) => a.sinceMs - b.sinceMs);
+    return oldest && this.#way(via, oldest.name, { cluster, gateway: '' });
+  }
+
+  handleBody({ way, far }: Session, { type }: Heading, body: Buffer): void {
+    const cursor = { buffer: body, offset: 0 };
+    const label = decoded(() => address.read(cursor));
+    if (!label || body.length - cursor.offset < OVERHEAD_BYTES) return this.#host.countDrop('malformedFrame');
+    const datagram = datagramScratch.subarray(0, body.copy(datagramScratch, 0, cursor.offset));
+    const [sender, other] = [this.#partners.get(far.cluster), this.#partners.get(label.cluster)];
+    if (way.kind === 'relay' || !other || other === sender || label.gateway.length > 253)
+      return this.#host.countDrop('noRoute');
+    if (type === PeerType.relayed) {
+      if (!other.settings.via.includes(far.cluster)) return this.#host.countDrop('forbidden');
+      return this.#receive(this.#way(far.cluster, far.name, label), datagram, other);
+    }
+    if (!sender?.settings.transit || !other.settings.transit) return this.#host.countDrop('forbidden');
+    for (const [name, session] of other.sessions.direct()) {
+      if (label.gateway !== '' && label.gateway !== name) continue;
+      if (datagram[TYPE_OFFSET] === PeerType.data) this.#host.count('relayed');
+      forward(session, PeerType.relayed, { cluster: far.cluster, gateway: far.name }, datagram);
+    }
+  }
+
+  #way(via: string, hop: string, far: FarAddress): Way {
+    const send = (datagram: Buffer, start: number, length: number): void => {
+      const session = this.#partners.get(via)?.sessions.direct().get(hop);
+      if (session) forward(session, PeerType.onward, far, datagram.subarray(start, start + length));
+    };
+    return { kind: 'relay', name: via, send };
+  }
+}

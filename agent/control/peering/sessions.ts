@@ -1,0 +1,118 @@
+import { PEERING } from '../../util/constants.ts';
+import type { Base } from '../paths/context.ts';
+import { Dialer } from './dialer.ts';
+import { isUp } from './election.ts';
+import { type Gateway, Handshake } from './handshake.ts';
+import { Session, type SessionListener } from './session.ts';
+import { WAY_KINDS, type Way } from './way.ts';
+
+export interface SessionsListener extends SessionListener {
+  onOpen(session: Session): void;
+  onClose(session: Session): void;
+}
+
+const isTwin = ({ far, way }: Session, gateway: Gateway, other: Way): boolean =>
+  far.name === gateway.name &&
+  far.sinceMs === gateway.sinceMs &&
+  way.kind === other.kind &&
+  (way.kind !== 'relay' || way.name === other.name);
+
+/** This gateway's sessions with those of one peer: one for each of them and each kind of way that works. */
+export class Sessions {
+  readonly dialer: Dialer;
+  /** When a hello last came that claimed to be the peer's, but was made with another key. */
+  refusedAtMs = Number.NEGATIVE_INFINITY;
+  readonly #base: Base;
+  readonly #cluster: string;
+  readonly #handshake: Handshake;
+  readonly #listener: SessionsListener;
+  readonly #upAtMs = new Map<Session, number>();
+
+  constructor(base: Base, self: Gateway, cluster: string, secret: Buffer, listener: SessionsListener) {
+    this.#base = base;
+    this.#cluster = cluster;
+    this.#listener = listener;
+    this.#handshake = new Handshake(base.host, secret, self, cluster);
+    this.dialer = new Dialer(base, this.#handshake);
+  }
+
+  get confirmed(): Session[] {
+    return [...this.#upAtMs.keys().filter(({ isConfirmed }) => isConfirmed)];
+  }
+
+  /** For each far gateway that is reached directly, the best session. */
+  direct(): Map<string, Session> {
+    const order = (session: Session): number => WAY_KINDS.indexOf(session.way.kind);
+    const working = this.confirmed.filter((session) => session.way.kind !== 'relay' && isUp(session));
+    return new Map(working.sort((a, b) => order(b) - order(a)).map((session) => [session.far.name, session]));
+  }
+
+  handleHello(way: Way, datagram: Buffer, start: number, length: number): void {
+    const { host, nowMs } = this.#base;
+    const hello = this.#handshake.read(datagram, start, length);
+    if (!hello) {
+      this.refusedAtMs = nowMs;
+      return host.countDrop('badSeal');
+    }
+    const far = { cluster: this.#cluster, name: hello.name, sinceMs: hello.sinceMs };
+    const twin = this.confirmed.find((session) => isUp(session) && isTwin(session, far, way));
+    if (!hello.echo) {
+      if (!twin || way.kind !== 'relay') this.#open(this.#handshake.greet(way, hello.nonce), hello.nonce, way, far);
+      return;
+    }
+    const attempt = this.dialer.match(hello.echo, hello.nonce);
+    if (!attempt) return host.countDrop('duplicate');
+    const session = twin ?? this.#open(attempt.nonce, hello.nonce, way, far);
+    session?.routes.add(attempt.route);
+    if (twin || !session) return;
+    attempt.isTaken ||= way === attempt.way;
+    session.confirm();
+  }
+
+  /** Those that are `inUse` are not ended for having a twin. */
+  handleTick(inUse: (session: Session) => boolean, isUrgent: boolean): void {
+    const { nowMs } = this.#base;
+    const up = this.confirmed.filter(isUp);
+    for (const session of up) this.#upAtMs.set(session, nowMs);
+    for (const [session, upAtMs] of this.#upAtMs) {
+      // Of the two that simultaneous dials make, both ends keep the one with the lower id.
+      const outlives = (other: Session): boolean =>
+        isTwin(other, session.far, session.way) &&
+        (other.id < session.id || !isUp(session)) &&
+        other.link.prober.answeredAtMs > session.openedAtMs + PEERING.lingerMs;
+      if (nowMs - upAtMs > PEERING.patienceMs || (!inUse(session) && up.some(outlives))) this.end(session);
+    }
+    this.dialer.handleTick(
+      (route) => [...this.#upAtMs.keys()].some((session) => this.#serves(session, route)),
+      isUrgent,
+    );
+  }
+
+  end(session: Session): void {
+    if (!this.#upAtMs.delete(session)) return;
+    const twin = this.confirmed.find((other) => isTwin(other, session.far, session.way));
+    for (const route of session.routes) twin?.routes.add(route);
+    session.close();
+    this.#listener.onClose(session);
+  }
+
+  endAll(concerns: (session: Session) => boolean): void {
+    for (const session of this.#upAtMs.keys()) if (concerns(session)) this.end(session);
+  }
+
+  #serves(session: Session, route: string): boolean {
+    return session.routes.has(route) && this.#base.nowMs - (this.#upAtMs.get(session) ?? 0) < PEERING.lingerMs;
+  }
+
+  /** Recorded hellos make sessions that are never confirmed, and those give way. */
+  #open(own: Buffer, farNonce: Buffer, way: Way, far: Gateway): Session | undefined {
+    const isFull = (): boolean => this.#upAtMs.size >= PEERING.maxSessions;
+    const weakest = isFull() && this.#upAtMs.keys().find(({ isConfirmed }) => !isConfirmed);
+    if (weakest) this.end(weakest);
+    if (isFull()) return void this.#base.host.countDrop('overLimit');
+    const session = new Session(this.#base, this.#handshake.keys(own, farNonce), way, far, this.#listener);
+    this.#upAtMs.set(session, this.#base.nowMs);
+    this.#listener.onOpen(session);
+    return session;
+  }
+}

@@ -1,0 +1,184 @@
+import type { Endpoint } from '../../forward/host.ts';
+import type { Streams } from '../../forward/streams.ts';
+import {
+  HIGH_LOSS,
+  HOLD_MS,
+  KICK_PATIENCE_MS,
+  LOSSPRINT_INTERVAL_MS,
+  MAX_TESTERS,
+  REFERRAL_INTERVAL_MS,
+  SOFT_STATE_MS,
+  TOLERANCE_MS,
+} from '../../util/constants.ts';
+import { closeness, type Peer } from '../../wire/contact.ts';
+import { type MessageOf, Motive } from '../../wire/messages.ts';
+import type { Outlets } from '../group/outlets.ts';
+import type { Context } from '../paths/context.ts';
+import type { Tree } from '../tree/tree.ts';
+import { KickOuts } from './kick-outs.ts';
+import { Trials } from './trials.ts';
+import { UpstreamLag } from './upstream-lag.ts';
+
+export type RefinementMessage = MessageOf<'gossip' | 'probe' | 'prospect' | 'sample' | 'lossprint' | 'lag'>;
+
+/** Improves one node's place in one tree, from what the group's own data shows. An idle tree is left as it is. */
+export class Refinement {
+  readonly #context: Context;
+  readonly #group: number;
+  readonly #tree: Tree;
+  readonly #streams: Streams;
+  readonly #trials: Trials;
+  readonly #kickOuts: KickOuts;
+  readonly #lag: UpstreamLag;
+  /** The members that are trying this one as a parent. */
+  readonly #testers = new Map<number, { peer: Peer; every: number; untilMs: number }>();
+  #frames = { all: 0, own: 0, fromParent: 0, sinceMs: 0 };
+  /** Loss that follows a node from parent to parent is its own, so it moves ever less readily. */
+  #escapes = { count: 0, lastAtMs: 0, from: 0 };
+  /** Since when each lossprint for the parent has shown high loss. */
+  #lossySinceMs: number | undefined;
+  #gossipIsDue = false;
+  #referredAtMs = Number.NEGATIVE_INFINITY;
+
+  constructor(context: Context, group: number, tree: Tree, streams: Streams, outlets: Outlets) {
+    this.#context = context;
+    this.#group = group;
+    this.#tree = tree;
+    this.#streams = streams;
+    this.#lag = new UpstreamLag(context, group, tree);
+    this.#trials = new Trials(context, group, tree, this.#lag);
+    this.#kickOuts = new KickOuts(context, tree, outlets);
+  }
+
+  get size(): number {
+    return this.#testers.size + this.#trials.size + this.#kickOuts.size + this.#lag.size;
+  }
+
+  /** Ticks before then have no work here. */
+  get dueAtMs(): number {
+    return this.#frames.sinceMs + LOSSPRINT_INTERVAL_MS;
+  }
+
+  /** Call for each new frame, this node's own included. */
+  handleFrame(stream: number, sequence: number, from: Endpoint | undefined, viaGateway: boolean): void {
+    this.#frames.all++;
+    if (from === undefined) this.#frames.own++;
+    else if (from === this.#tree.parent?.endpoint) {
+      this.#frames.fromParent++;
+      if (sequence % this.#trials.every === 0) this.#trials.handleArrival(stream, sequence, viaGateway);
+    }
+    if (this.#testers.size === 0) return;
+    for (const { peer, every } of this.#testers.values()) {
+      if (sequence % every === 0)
+        this.#context.control.send(peer, { type: 'sample', group: this.#group, stream, sequence });
+    }
+  }
+
+  handleMessage(from: Peer, message: RefinementMessage): void {
+    const { candidates, standby, uplink } = this.#tree;
+    if (message.type === 'probe') this.#handleProbe(from, message);
+    else if (message.type === 'gossip') candidates.handleGossip(message.members);
+    else if (message.type === 'sample') this.#trials.handleSample(from, message);
+    else if (message.type === 'lag') this.#lag.handleMessage(from.id, message.lagMs);
+    else if (message.type === 'lossprint')
+      this.#kickOuts.handleLossprint(from.id, this.#streams.compare(message.windows));
+    else if (uplink.parent) {
+      standby.handleProspect(from, message, uplink.parent);
+      this.#trials.handleProspect(from, message);
+    }
+  }
+
+  /** Unless `enabled`, the node only answers probes, which keep standby parents ready. */
+  handleTick(refresh: boolean, enabled: boolean): void {
+    const { nowMs } = this.#context;
+    const { all, own, fromParent, sinceMs } = this.#frames;
+    this.#gossipIsDue ||= refresh;
+    if (nowMs < this.dueAtMs) return;
+    this.#frames = { all: 0, own: 0, fromParent: 0, sinceMs: nowMs };
+    for (const [id, { untilMs }] of this.#testers) if (nowMs >= untilMs) this.#testers.delete(id);
+    if (!enabled) return this.#stopKickOuts();
+    if (all > 0) this.#sendLossprints();
+    this.#lag.tell(all > 0, own > 0, (id) => this.#tree.children.get(id)?.feeds ?? fromParent > 0);
+    if (all > 0 && this.#gossipIsDue) this.#gossip();
+    if (all > 0) this.#kickOuts.handleSent(all);
+    const mustMove = this.#kickOuts.review();
+    // New loss brings a queue with it. A kick-out further up ends both, and moves only one node.
+    const awaitsKickOut = this.#lossySinceMs !== undefined && nowMs - this.#lossySinceMs < KICK_PATIENCE_MS;
+    if (mustMove || this.#tree.uplink.parent?.kicked) this.#escape();
+    else this.#trials.review((1_000 * fromParent) / (nowMs - sinceMs), !awaitsKickOut);
+    if (all > 0 || this.#tree.children.all().some(({ kicked }) => kicked)) this.#tree.settle();
+  }
+
+  #handleProbe(from: Peer, { serial, every, child, application }: MessageOf<'probe'>): void {
+    const { control, nowMs } = this.#context;
+    const { rootpath, parent, children, leaving } = this.#tree;
+    // Serial zero keeps a standby parent ready. Any other belongs to a trial, and ends it if it asks for no samples.
+    const isTrial = serial !== 0;
+    const wasTesting = isTrial && this.#testers.delete(from.id);
+    // Samples, and even refusals, would add to the load of a link that has been found full.
+    const maxTesters = Number.isFinite(children.capacity) || children.strained ? 1 : MAX_TESTERS;
+    const isChild = children.get(from.id) !== undefined;
+    const mayTest = wasTesting || isChild || this.#testers.size < maxTesters;
+    if (leaving || !rootpath.rooted || (isTrial && (every === 0 || !mayTest))) return;
+    if (isTrial) this.#testers.set(from.id, { peer: from, every, untilMs: nowMs + SOFT_STATE_MS });
+    if (isTrial && isChild) return;
+    const refers = isTrial && !wasTesting && nowMs - this.#referredAtMs >= REFERRAL_INTERVAL_MS;
+    if (refers) this.#referredAtMs = nowMs;
+    const around = [...children.holdingPlaces().map(({ contact }) => contact), ...(parent ? [parent] : [])];
+    control.send(from, {
+      type: 'prospect',
+      group: this.#group,
+      serial,
+      room: isTrial && this.#tree.parenting.judge(child, application).admit,
+      ancestors: rootpath.entries.map(({ id }) => id),
+      neighbors: refers ? around.slice(-MAX_TESTERS - 1) : [],
+    });
+  }
+
+  #sendLossprints(): void {
+    const { parent, children } = this.#tree;
+    const prints = this.#streams.takeLossprints();
+    const isLossy =
+      parent && prints.get(parent.endpoint)?.some(({ span, received }) => 1 - received / span > HIGH_LOSS);
+    this.#lossySinceMs = isLossy ? (this.#lossySinceMs ?? this.#context.nowMs) : undefined;
+    for (const child of children.all()) child.feeds = prints.has(child.contact.endpoint);
+    for (const neighbor of [...(parent ? [parent] : []), ...children.all().map(({ contact }) => contact)]) {
+      const windows = prints.get(neighbor.endpoint);
+      if (windows) this.#context.control.send(neighbor, { type: 'lossprint', group: this.#group, windows });
+    }
+  }
+
+  #gossip(): void {
+    const { candidates, children } = this.#tree;
+    this.#gossipIsDue = false;
+    for (const [child, members] of candidates.gossipFor(children.all(), children.holdingPlaces())) {
+      if (members.length > 0)
+        this.#context.control.send(child.contact, { type: 'gossip', group: this.#group, members });
+    }
+  }
+
+  /** Tries every parent within the domain before the one outside it. */
+  #escape(): void {
+    const { self, nowMs } = this.#context;
+    const { workingParent: parent, candidates, search, uplink, leaving } = this.#tree;
+    if (!parent || search.target || leaving) return;
+    const { count, lastAtMs, from } = this.#escapes;
+    if (from !== parent.id) {
+      const restMs = Math.min((TOLERANCE_MS / 8) * 2 ** count, HOLD_MS.shared);
+      if (count >= 1 && nowMs - lastAtMs < 2 * restMs) this.#kickOuts.shedAll();
+      if (count >= 3 && nowMs - lastAtMs < restMs) return;
+      this.#escapes = { count: nowMs - lastAtMs < 2 * restMs ? count + 1 : 1, lastAtMs: nowMs, from: parent.id };
+    }
+    const named = uplink.parent?.alternative ? [uplink.parent.alternative] : [];
+    const isWithin = named.every((member) => closeness(self, member) >= closeness(self, parent));
+    const within = candidates.within(parent);
+    const order = isWithin ? [...named, ...within] : [...within, ...named];
+    search.startMoves(order.map((to) => ({ motive: Motive.escape, to })));
+  }
+
+  #stopKickOuts(): void {
+    const { children } = this.#tree;
+    children.forgetCapacity();
+    for (const child of children.all()) child.kicked = false;
+  }
+}

@@ -1,0 +1,57 @@
+import { LAG, LOSSPRINT_INTERVAL_MS } from '../../util/constants.ts';
+import type { Context } from '../paths/context.ts';
+import type { Tree } from '../tree/tree.ts';
+
+const MEMORY_MS = 4 * LOSSPRINT_INTERVAL_MS;
+
+/**
+ * How long one group's frames wait for processors on their way to this node. Each member adds its own lag to what it is told
+ * from upstream, and tells those downstream. Nothing is sent while that is slight.
+ */
+export class UpstreamLag {
+  readonly #context: Context;
+  readonly #group: number;
+  readonly #tree: Tree;
+  readonly #told = new Map<number, { lagMs: number; atMs: number }>();
+
+  constructor(context: Context, group: number, tree: Tree) {
+    this.#context = context;
+    this.#group = group;
+    this.#tree = tree;
+  }
+
+  get size(): number {
+    return this.#told.size;
+  }
+
+  /** Of the frames that come from the parent, this node's own lag included. It has no bound once a socket has overflowed. */
+  get fromParentMs(): number {
+    const { parent } = this.#tree;
+    const lagMs = this.#ownMs + ((parent && this.#told.get(parent.id)?.lagMs) ?? 0);
+    return lagMs < LAG.maxMs ? lagMs : Number.POSITIVE_INFINITY;
+  }
+
+  handleMessage(from: number, lagMs: number): void {
+    const { parent, children } = this.#tree;
+    if (from === parent?.id || children.get(from)) this.#told.set(from, { lagMs, atMs: this.#context.nowMs });
+  }
+
+  /** Call with each round of lossprints. `feeds` says whether frames have come from a neighbour since the last. */
+  tell(isFlowing: boolean, isSource: boolean, feeds: (id: number) => boolean): void {
+    const { control, nowMs } = this.#context;
+    for (const [id, { atMs }] of this.#told) if (nowMs - atMs > MEMORY_MS) this.#told.delete(id);
+    if (!isFlowing) return;
+    const ownMs = this.#ownMs;
+    const feeders = this.#tree.neighborIds.filter(feeds);
+    for (const { contact } of this.#tree.targets) {
+      const others = feeders.filter((id) => id !== contact.id);
+      const lagMs = Math.min(ownMs + Math.max(0, ...others.map((id) => this.#told.get(id)?.lagMs ?? 0)), LAG.maxMs);
+      if (lagMs >= LAG.slightMs && (isSource || others.length > 0))
+        control.send(contact, { type: 'lag', group: this.#group, lagMs });
+    }
+  }
+
+  get #ownMs(): number {
+    return this.#context.lag.stated(this.#context.nowMs).worstMs;
+  }
+}

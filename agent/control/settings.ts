@@ -1,0 +1,228 @@
+import { ENVELOPE_BYTES } from '../forward/envelopes.ts';
+import type { Endpoint } from '../forward/host.ts';
+import type { DeliveryMode, Terms } from '../forward/terms.ts';
+import { MAX_FRAME_BYTES, ORDERED_HISTORY, PEERING, RELIABLE_HISTORY } from '../util/constants.ts';
+import { type Contact, digestOf, type NamedPeer, nodeId } from '../wire/contact.ts';
+import { LayerBits } from '../wire/frame.ts';
+import type { Keys } from '../wire/keyring.ts';
+import { PLACE_BYTES } from '../wire/peering.ts';
+import type { Preference } from './paths/choice.ts';
+import type { Metric } from './paths/metrics.ts';
+import type { Relays } from './paths/paths.ts';
+import { NO_POLICY, type Standing } from './paths/policy.ts';
+import type { Share } from './peering/crossing.ts';
+import type { PeeringSettings } from './peering/peering.ts';
+import { gatewayRoutes, type Routes } from './transit/routes.ts';
+import type { Level } from './tree/search.ts';
+
+export interface OverlaySettings {
+  /** The fleet's. Absent: they stay. */
+  keys?: Keys | undefined;
+  /** The longest datagram that reaches the other nodes unfragmented. */
+  frameBytes: number;
+  /** The gateways of this node's domains, narrowest first. */
+  gateways: Level[];
+  /** Absent if all edges go directly. */
+  transit?: { routes: Routes; maxCopies: number } | undefined;
+  /** The nodes to which the delay is measured. */
+  survey: NamedPeer[];
+  relays: Relays;
+  standings: Standing[];
+  /** Absent unless the node is a gateway to other clusters. */
+  peering?: PeeringSettings | undefined;
+  groups: {
+    id: number;
+    tenant: number;
+    keys: Keys;
+    maxFanout: number;
+    refinement: boolean;
+    terms: Terms;
+    rangeBits: number;
+    mayLeak: boolean;
+    preference: Preference;
+    rendezvous: Contact[];
+    isAtBorder: boolean;
+    maxFrameBytes: number;
+  }[];
+}
+
+interface Router {
+  name: string;
+  address: string;
+  location?: string[] | undefined;
+}
+
+/** The part of the operator's config that concerns the overlay. */
+export interface Assigned {
+  controlSecret?: string | undefined;
+  epoch?: number | undefined;
+  spare?: { epoch: number; controlSecret: string } | undefined;
+  gateways: { depth: number; routers: Router[] }[];
+  rendezvous: Record<string, Router[]>;
+  transit?: { maxCopies: number; domains: { location: string[]; gateways: Router[] }[] } | undefined;
+  survey?: Router[] | undefined;
+  neighbors?: Router[] | undefined;
+  outsiders?: Router[] | undefined;
+  policies?: { standing: Standing; relays: (Router & { standing: Standing })[] }[] | undefined;
+  peering?:
+    | {
+        cluster: string;
+        siblings?: Router[] | undefined;
+        mtu?: number | undefined;
+        peers: {
+          name: string;
+          secret: string;
+          endpoints: string[];
+          via: string[];
+          transit: boolean;
+          shares: Omit<Share, 'rangeBits'>[];
+          bulletin: string;
+        }[];
+      }
+    | undefined;
+  groups: {
+    id: number;
+    namespace?: string | undefined;
+    shared?: { mtu?: number | undefined } | undefined;
+    address?: string | undefined;
+    attachment?: { takesIn: boolean } | undefined;
+    secret: string;
+    spareSecret?: string | undefined;
+    maxFanout: number;
+    refinement?: boolean | undefined;
+    rendezvousPoint: string;
+    metric?: Metric | undefined;
+    policy?: number | undefined;
+    delivery?: DeliveryMode | undefined;
+    layers?:
+      | { guaranteed?: boolean | undefined; historyMs?: number | undefined; historyBytes?: number | undefined }[]
+      | undefined;
+  }[];
+}
+
+/** Unless its policy says otherwise, a `Reliable` group guarantees its first layer and no other. */
+export function termsOf({
+  delivery = 'BestEffort',
+  layers = [],
+}: Pick<Assigned['groups'][number], 'delivery' | 'layers'>): Terms {
+  const isReliable = delivery === 'Reliable';
+  return {
+    delivery,
+    layers: (layers.length > 0 ? layers.slice(0, LayerBits.layers) : [{}]).map((layer, index) => {
+      const { guaranteed = isReliable && index === 0, historyMs, historyBytes } = layer;
+      const usual = guaranteed && isReliable ? RELIABLE_HISTORY : ORDERED_HISTORY;
+      return { guaranteed, history: { ms: historyMs ?? usual.ms, bytes: historyBytes ?? usual.bytes } };
+    }),
+  };
+}
+
+export function keysOf(
+  { epoch = 0, spare }: Pick<Assigned, 'epoch' | 'spare'>,
+  secret: string,
+  spareSecret: string | undefined,
+): Keys {
+  const others = spare && spareSecret ? [{ epoch: spare.epoch, secret: Buffer.from(spareSecret, 'base64') }] : [];
+  return [{ epoch, secret: Buffer.from(secret, 'base64') }, ...others];
+}
+
+function rangeBitsOf(address: string): number {
+  const [, prefixLength] = address.split('/');
+  return prefixLength === undefined ? 0 : (address.includes(':') ? 128 : 32) - Number(prefixLength);
+}
+
+/** A given MTU leaves room for the headers of IPv6 and UDP. */
+const farDatagramBytes = (mtu: number | undefined, datagramBytes: number): number =>
+  mtu === undefined ? Math.min(datagramBytes, PEERING.datagramBytes) : mtu - 48;
+
+function peeringFrom(
+  { peering, groups }: Assigned,
+  datagramBytes: number,
+  siblings: Contact[],
+): PeeringSettings | undefined {
+  if (!peering) return undefined;
+  const rangeBits = new Map(groups.map(({ id, address = '' }) => [id, rangeBitsOf(address)]));
+  return {
+    cluster: peering.cluster,
+    siblings,
+    datagramBytes: farDatagramBytes(peering.mtu, datagramBytes),
+    peers: peering.peers.map(({ secret, shares, bulletin, ...peer }) => ({
+      ...peer,
+      secret: Buffer.from(secret, 'base64'),
+      shares: shares.map((share) => ({ ...share, rangeBits: rangeBits.get(share.group) ?? 0 })),
+      bulletin: Buffer.from(bulletin),
+    })),
+  };
+}
+
+export function settingsFrom(
+  self: Contact,
+  assigned: Assigned,
+  datagramBytes: number,
+  endpointAt: (address: string) => Endpoint,
+): OverlaySettings {
+  const { gateways, rendezvous, transit, survey, neighbors, outsiders, policies = [], groups } = assigned;
+  const peerOf = ({ name, address, location = [] }: Router): Contact => ({
+    name,
+    id: nodeId(name),
+    endpoint: endpointAt(address),
+    location,
+  });
+  const peersOf = (routers: Router[] = []): Contact[] => routers.map(peerOf);
+  const peering = peeringFrom(assigned, datagramBytes, peersOf(assigned.peering?.siblings));
+  const atBorder = new Set(peering?.peers.flatMap(({ shares }) => shares.map(({ group }) => group)));
+  const domains = transit?.domains.map((domain) => ({ ...domain, gateways: peersOf(domain.gateways) }));
+  return {
+    keys:
+      assigned.controlSecret === undefined
+        ? undefined
+        : keysOf(assigned, assigned.controlSecret, assigned.spare?.controlSecret),
+    frameBytes: Math.min(datagramBytes, MAX_FRAME_BYTES),
+    gateways: gateways.map(({ depth, routers }) => ({ depth, routers: peersOf(routers) })),
+    transit: transit && { routes: gatewayRoutes(self, domains ?? []), maxCopies: transit.maxCopies },
+    survey: peersOf(survey),
+    relays: {
+      neighbors: peersOf(neighbors),
+      outsiders: peersOf(outsiders),
+      bound: policies.flatMap(({ relays }) => relays.map((relay) => ({ ...peerOf(relay), standing: relay.standing }))),
+    },
+    standings: policies.map(({ standing }) => standing),
+    peering,
+    groups: groups.map(
+      ({
+        id,
+        namespace = '',
+        address = '',
+        attachment,
+        shared,
+        secret,
+        spareSecret,
+        maxFanout,
+        refinement = true,
+        rendezvousPoint,
+        metric = 'Latency',
+        policy = NO_POLICY,
+        delivery,
+        layers,
+      }) => ({
+        id,
+        tenant: digestOf(namespace),
+        keys: keysOf(assigned, secret, spareSecret),
+        maxFanout,
+        refinement,
+        preference: { metric, policy },
+        terms: termsOf({ delivery, layers }),
+        rangeBits: rangeBitsOf(address),
+        // A gateway joins on its LAN each channel that it is asked for.
+        mayLeak: !attachment?.takesIn,
+        rendezvous: peersOf(Object.hasOwn(rendezvous, rendezvousPoint) ? rendezvous[rendezvousPoint] : []),
+        isAtBorder: atBorder.has(id),
+        maxFrameBytes: shared ? farDatagramBytes(shared.mtu, datagramBytes) - PLACE_BYTES : MAX_FRAME_BYTES,
+      }),
+    ),
+  };
+}
+
+/** A data frame must still fit when it is put in an envelope. */
+export function dataFrameBytes({ frameBytes, transit }: OverlaySettings): number {
+  return frameBytes - (transit ? ENVELOPE_BYTES : 0);
+}

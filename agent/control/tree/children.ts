@@ -1,0 +1,208 @@
+import { CHILD_TIMEOUT_MS, GROWTH_ROUND_TRIPS, LAG, MIN_LEAD_MS, REFRESH_MS, TICK_MS } from '../../util/constants.ts';
+import { type Contact, closeness } from '../../wire/contact.ts';
+import { type Application, type Merits, Motive } from '../../wire/messages.ts';
+import type { Context } from '../paths/context.ts';
+
+export interface Child extends Merits {
+  contact: Contact;
+  wants: boolean;
+  takesEnvelopes: boolean;
+  /** One of its subtree, drawn at random. */
+  member: Contact;
+  /** It is handing its own children over, or has another parent, and will then go. */
+  leaving: boolean;
+  /** It must find another parent, and gets data until it has. */
+  evicted: boolean;
+  /** The child that has taken its place. */
+  successor?: Contact;
+  /** It has been asked to find another parent if it can, because its edge is lossy. */
+  kicked: boolean;
+  /** Data comes up from it. */
+  feeds: boolean;
+  refreshedAtMs: number;
+  /** A summary of the last `branch` that it was sent. Undefined: it is owed one. */
+  told: string | undefined;
+}
+
+export type Ruling = { admit: true; displace?: Child | undefined } | { admit: false; redirect?: Contact | undefined };
+
+/** What is known of an agent that says nothing about itself. */
+export const PLAIN_APPLICATION: Application = { size: 1, relays: true, roundTripMs: 0, move: undefined };
+
+/** A place near the top serves best a child that is near and, less so, one that has many behind it. */
+const worthOf = (size: number, roundTripMs: number): number => size ** 0.125 / (roundTripMs + MIN_LEAD_MS);
+/** How much more an applicant must be worth than a child to take its place. The margin keeps two from taking turns. */
+const DISPLACEMENT_FACTOR = 1.1;
+
+/**
+ * One node's children in one tree, and the fan-out limit. Admission keeps the members of each domain connected among
+ * themselves, which is what makes one copy enter it.
+ */
+export class Children {
+  /** The most children that this node's link has shown that it can serve. */
+  capacity = Number.POSITIVE_INFINITY;
+  /** The same, but kept for hours: a shortcut is not worth finding out whether the link is still full. */
+  capacityForShortcuts = Number.POSITIVE_INFINITY;
+  maxFanout: number;
+  /** There are first signs that the link is full. */
+  strained = false;
+  readonly #context: Context;
+  readonly #byId = new Map<number, Child>();
+  #redirects = 0;
+  #grewAtMs = Number.NEGATIVE_INFINITY;
+
+  constructor(context: Context, maxFanout: number) {
+    this.#context = context;
+    this.maxFanout = maxFanout;
+  }
+
+  get size(): number {
+    return this.#byId.size;
+  }
+
+  /** None can time out before the next refresh. */
+  get isAtRest(): boolean {
+    const sinceMs = this.#context.nowMs + REFRESH_MS + TICK_MS - CHILD_TIMEOUT_MS;
+    for (const { refreshedAtMs, kicked } of this.#byId.values()) if (kicked || refreshedAtMs < sinceMs) return false;
+    return true;
+  }
+
+  get(id: number): Child | undefined {
+    return this.#byId.get(id);
+  }
+
+  /** Oldest first. */
+  all(): Child[] {
+    return [...this.#byId.values()];
+  }
+
+  /** Those that are to stay. One that has fallen silent takes up no place, so that its orphans find room when they arrive. */
+  holdingPlaces(): Child[] {
+    const { paths } = this.#context;
+    return this.all().filter(
+      ({ contact, leaving, evicted, kicked, roundTripMs }) =>
+        !leaving && !evicted && !kicked && !paths.seemsSilent(contact.id, roundTripMs),
+    );
+  }
+
+  nearestFirst(): Child[] {
+    const { self } = this.#context;
+    return this.holdingPlaces().sort((a, b) => closeness(self, b.contact) - closeness(self, a.contact));
+  }
+
+  forgetCapacity(): void {
+    this.capacity = Number.POSITIVE_INFINITY;
+    this.capacityForShortcuts = Number.POSITIVE_INFINITY;
+    this.strained = false;
+  }
+
+  remove(id: number): void {
+    this.#byId.delete(id);
+  }
+
+  judge(contact: Contact, application: Application): Ruling {
+    const { move, relays } = application;
+    const limit = Math.min(this.maxFanout, this.capacity);
+    const others = this.nearestFirst().filter((child) => child.contact.id !== contact.id);
+    // Even a node that can take no children sends a merge on to one that it has, or the domain would keep two ways in.
+    if (move && move.motive !== Motive.merge && limit === 0) return { admit: false };
+    if (move?.motive === Motive.shortcut) return this.#judgeShortcut(contact, application, others, limit);
+    if (others.length < limit) return { admit: true };
+
+    const nearness = (child: Child): number => closeness(child.contact, contact);
+    const ownNearness = closeness(this.#context.self, contact);
+    const near = others.filter((child) => nearness(child) >= ownNearness);
+    const able = near.filter((child) => child.relays && child.contact.id !== move?.from);
+    if (able.length > 0) return { admit: false, redirect: this.#takeTurns(able, nearness) };
+    if (move && limit === 0) return { admit: false };
+    // A child that is farther from the joiner than this node is makes room instead, as does one that can take no children.
+    const displace = this.#displaceable(contact, others).findLast(
+      (child) => !near.includes(child) || (relays && !child.relays),
+    );
+    if (displace) return { admit: true, displace };
+    // A node that has no parent gets a place whatever that costs.
+    if (near.length === 0) return { admit: true };
+    return { admit: false, redirect: move?.motive === Motive.escape ? undefined : this.#takeTurns(near, nearness) };
+  }
+
+  /** Returns whether the joiner has a place already, as when its answer is still on the way. It is then sent another. */
+  readmit(contact: Contact, wants: boolean, application: Application | undefined): boolean {
+    const child = this.holdingPlaces().find((each) => each.contact.id === contact.id);
+    const fresh = { contact, wants, takesEnvelopes: application !== undefined, refreshedAtMs: this.#context.nowMs };
+    if (child) Object.assign(child, fresh, { told: undefined });
+    return child !== undefined;
+  }
+
+  admit(contact: Contact, wants: boolean, application: Application | undefined, displace: Child | undefined): void {
+    const { size, relays, roundTripMs } = application ?? PLAIN_APPLICATION;
+    if (displace) Object.assign(displace, { evicted: true, successor: contact });
+    else this.#grewAtMs = this.#context.nowMs;
+    this.#byId.set(contact.id, {
+      contact,
+      wants,
+      takesEnvelopes: application !== undefined,
+      member: contact,
+      size,
+      relays,
+      roundTripMs,
+      leaving: false,
+      evicted: false,
+      kicked: false,
+      feeds: false,
+      refreshedAtMs: this.#context.nowMs,
+      told: undefined,
+    });
+  }
+
+  /** Evicts the children beyond `maxFanout`: the farthest first, and among those the newest. */
+  trim(): void {
+    if (this.#byId.size <= this.maxFanout) return;
+    for (const child of this.nearestFirst().slice(this.maxFanout)) child.evicted = true;
+  }
+
+  /** Returns whether any has gone. */
+  expire(): boolean {
+    const { size } = this.#byId;
+    const { host, paths, lag, nowMs } = this.#context;
+    // A socket that overflows loses the children's refreshes with the data.
+    const timeoutMs = lag.recentMs(nowMs) >= LAG.maxMs ? LAG.patienceMs : CHILD_TIMEOUT_MS;
+    for (const [id, { contact, leaving, refreshedAtMs }] of this.#byId) {
+      if (nowMs - refreshedAtMs <= timeoutMs + paths.lagMs(id)) continue;
+      this.#byId.delete(id);
+      if (!leaving) host.notify({ type: 'linkDown', peer: contact.name });
+    }
+    return this.#byId.size < size;
+  }
+
+  /** A node may leave its domain only by changing places with its parent, so that the domain keeps one way in. */
+  #judgeShortcut(contact: Contact, { move, size, roundTripMs }: Application, others: Child[], limit: number): Ruling {
+    const old = others.find((child) => child.contact.id === move?.from);
+    const leavesDomain = old && closeness(old.contact, contact) > closeness(this.#context.self, contact);
+    // One at a time, so that a link that cannot carry one more shows it before its queue is long.
+    const isGrowing = others.length > 0 && this.#context.nowMs - this.#grewAtMs < GROWTH_ROUND_TRIPS * roundTripMs;
+    if (isGrowing || this.strained) return { admit: false };
+    if (!leavesDomain && others.length < Math.min(limit, this.capacityForShortcuts)) return { admit: true };
+    const worth = (child: Child): number =>
+      worthOf(Math.max(child.size - (child === old ? size : 0), 1), child.roundTripMs);
+    const [displace] = this.#displaceable(contact, leavesDomain ? [old] : others)
+      .filter(({ feeds }) => !feeds)
+      .sort((a, b) => worth(a) - worth(b));
+    const wins = displace && worthOf(size, roundTripMs) > DISPLACEMENT_FACTOR * worth(displace);
+    return wins ? { admit: true, displace } : { admit: false };
+  }
+
+  /** Those that can go under the joiner without giving a domain a second way in. */
+  #displaceable(contact: Contact, children: Child[]): Child[] {
+    const { self } = this.#context;
+    return children.filter((child) => closeness(self, child.contact) <= closeness(self, contact));
+  }
+
+  #takeTurns(children: Child[], nearness: (child: Child) => number): Contact | undefined {
+    const best = Math.max(...children.map(nearness));
+    const nearest = children.filter((child) => nearness(child) === best);
+    // A child behind a slow link would slow all below it.
+    const usualMs = nearest.map(({ roundTripMs }) => roundTripMs).sort((a, b) => a - b)[(nearest.length - 1) >> 1] ?? 0;
+    const quick = nearest.filter(({ roundTripMs }) => usualMs === 0 || roundTripMs <= 1.5 * usualMs + 2 * MIN_LEAD_MS);
+    return quick[this.#redirects++ % quick.length]?.contact;
+  }
+}

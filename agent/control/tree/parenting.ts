@@ -1,0 +1,78 @@
+import type { Contact, Peer } from '../../wire/contact.ts';
+import { type Application, type MessageOf, Motive, Refusal } from '../../wire/messages.ts';
+import type { Context } from '../paths/context.ts';
+import { PLAIN_APPLICATION, type Ruling } from './children.ts';
+import type { Tree } from './tree.ts';
+
+/** What a member says to its children, and to those who ask to become one. */
+export class Parenting {
+  readonly #context: Context;
+  readonly #group: number;
+  readonly #tree: Tree;
+
+  constructor(context: Context, group: number, tree: Tree) {
+    this.#context = context;
+    this.#group = group;
+    this.#tree = tree;
+  }
+
+  /** A node that moves by choice is kept from nodes that are moving too, as the two could close a loop. */
+  judge(child: Contact, application: Application): Ruling {
+    const { search, uplink, rootpath, children } = this.#tree;
+    const isRestless = search.target || uplink.parent?.kicked || !rootpath.rooted;
+    const byChoice = application.move && application.move.motive !== Motive.merge;
+    if (byChoice && (isRestless || rootpath.includes(child.id))) return { admit: false };
+    return children.judge(child, application);
+  }
+
+  handleJoin(from: Peer, { child, wants, application }: MessageOf<'join'>): void {
+    const { rootpath, children, uplink, leaving } = this.#tree;
+    if (leaving) return this.#refuse(from, Refusal.notMember);
+    if (rootpath.inLoop) return this.#refuse(from, Refusal.loop);
+    if (rootpath.includes(child.id)) {
+      // An ancestor has met this node's colour. It is nearer the root, so it should be the colour of what we share.
+      if ((application?.move?.motive ?? Motive.merge) === Motive.merge) this.#tree.concedeTo(child);
+      return this.#refuse(from, Refusal.loop);
+    }
+    // A joiner that may have a place elsewhere must not give it up for a node that has yet to find one. It will ask again.
+    if (!uplink.hasHadPlace && (!application || application.move)) return;
+    if (children.readmit(child, wants, application)) return;
+    const ruling = this.judge(child, application ?? PLAIN_APPLICATION);
+    if (ruling.admit) return children.admit(child, wants, application, ruling.displace);
+    // A colour that can take no children gives the domain to one that can, and then goes under it.
+    if (!ruling.redirect && application?.relays && application.move?.motive === Motive.merge)
+      this.#tree.concedeTo(child);
+    this.#refuse(from, Refusal.full, ruling.redirect);
+  }
+
+  handleStay(from: Peer, { wants, leaving, subtree }: MessageOf<'stay'>): void {
+    const child = this.#tree.children.get(from.id);
+    if (child) Object.assign(child, subtree, { wants, leaving, refreshedAtMs: this.#context.nowMs, told: undefined });
+    else this.#refuse(from, Refusal.notChild);
+  }
+
+  /** Sends a `branch` to each child for which it would differ. `wanting` counts this node's receivers and edges that want data. */
+  tellChildren(wanting: number): void {
+    const { children, uplink, parent, leaving } = this.#tree;
+    const { entries: rootpath, rooted, revision } = this.#tree.rootpath;
+    const heir = uplink.isRoot ? children.nearestFirst()[0]?.contact : parent;
+    for (const child of children.all()) {
+      const { contact, kicked, successor } = child;
+      const state = { wants: wanting > Number(child.wants), evicted: child.evicted || leaving };
+      const alternative = state.evicted ? successor : heir === contact ? undefined : heir;
+      const summary = `${state.wants} ${state.evicted} ${revision} ${kicked} ${alternative?.id}`;
+      if (child.told === summary) continue;
+      child.told = summary;
+      const advice = { kicked, alternative };
+      this.#context.control.send(contact, { type: 'branch', group: this.#group, ...state, rooted, rootpath, advice });
+    }
+  }
+
+  dismissChildren(): void {
+    for (const { contact } of this.#tree.children.all()) this.#refuse(contact, Refusal.notChild);
+  }
+
+  #refuse(to: Peer, reason: number, redirect?: Contact): void {
+    this.#context.control.send(to, { type: 'refuse', group: this.#group, reason, redirect });
+  }
+}

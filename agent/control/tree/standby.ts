@@ -1,0 +1,74 @@
+import { STANDBY_PROBE_MS } from '../../util/constants.ts';
+import type { Contact, Peer } from '../../wire/contact.ts';
+import type { Application, MessageOf } from '../../wire/messages.ts';
+import type { Context } from '../paths/context.ts';
+import type { Candidates } from './candidates.ts';
+import type { Parent } from './uplink.ts';
+
+/** Trials number their probes from one. */
+const STANDBY_SERIAL = 0;
+
+/**
+ * The member to turn to when the parent fails, without asking a router. It is the one that the parent names: its own
+ * parent or, if it is the root, its heir. While that one does not answer, any candidate will do that is not below the parent.
+ */
+export class Standby {
+  readonly #context: Context;
+  readonly #group: number;
+  readonly #candidates: Candidates;
+  #ready: { contact: Contact; untilMs: number } | undefined;
+  #asked: Contact[] = [];
+  #turn = 0;
+  #dueAtMs = 0;
+
+  constructor(context: Context, group: number, candidates: Candidates) {
+    this.#context = context;
+    this.#group = group;
+    this.#candidates = candidates;
+  }
+
+  get contact(): Contact | undefined {
+    return this.#ready && this.#context.nowMs < this.#ready.untilMs ? this.#ready.contact : undefined;
+  }
+
+  take(): Contact | undefined {
+    const { contact } = this;
+    this.reset();
+    return contact;
+  }
+
+  reset(): void {
+    this.#ready = undefined;
+    this.#asked = [];
+  }
+
+  probe({ contact: parent, alternative }: Parent, application: Application): void {
+    const { control, self, nowMs } = this.#context;
+    if (this.contact && this.contact.id === alternative?.id && nowMs < this.#dueAtMs) return;
+    this.#dueAtMs = nowMs + STANDBY_PROBE_MS;
+    const isSilent = alternative && this.#asked[0]?.id === alternative.id && this.contact?.id !== alternative.id;
+    const others = isSilent ? this.#candidates.within(parent) : [];
+    const other = isSilent && (this.contact ?? others[this.#turn++ % others.length]);
+    this.#asked = [...(alternative ? [alternative] : []), ...(other ? [other] : [])];
+    for (const peer of this.#asked) {
+      control.send(peer, {
+        type: 'probe',
+        group: this.#group,
+        serial: STANDBY_SERIAL,
+        every: 0,
+        child: self,
+        application,
+      });
+    }
+  }
+
+  handleProspect(from: Peer, { serial, ancestors }: MessageOf<'prospect'>, parent: Parent): void {
+    const { self, nowMs } = this.#context;
+    const contact = this.#asked.find(({ id }) => id === from.id);
+    if (serial !== STANDBY_SERIAL || !contact || ancestors.includes(self.id)) return;
+    const isNamed = contact.id === parent.alternative?.id;
+    if (isNamed || (!ancestors.includes(parent.contact.id) && this.contact?.id !== this.#asked[0]?.id)) {
+      this.#ready = { contact, untilMs: nowMs + 2.5 * STANDBY_PROBE_MS };
+    }
+  }
+}

@@ -1,0 +1,295 @@
+import type { Cause } from '../../forward/host.ts';
+import { HANDOVER_MS } from '../../util/constants.ts';
+import { type Contact, closeness, type Peer } from '../../wire/contact.ts';
+import { type Application, type MessageOf, Motive, Refusal } from '../../wire/messages.ts';
+import type { Preference } from '../paths/choice.ts';
+import type { Context } from '../paths/context.ts';
+import { Candidates } from './candidates.ts';
+import { type Child, Children, PLAIN_APPLICATION } from './children.ts';
+import { Clearance } from './clearance.ts';
+import { Parenting } from './parenting.ts';
+import { Rootpath } from './rootpath.ts';
+import { type Level, Search, type Searcher } from './search.ts';
+import { Standby } from './standby.ts';
+import { type Parent, Uplink } from './uplink.ts';
+
+export interface TreeSettings {
+  maxFanout: number;
+  /** Narrowest first; the last is the rendezvous. */
+  levels: Level[];
+  preference: Preference;
+}
+
+export type Neighbor = Pick<Child, 'contact' | 'takesEnvelopes'>;
+
+export type TreeMessage = MessageOf<'notify' | 'join' | 'stay' | 'branch' | 'refuse' | 'leave' | 'supersede'>;
+
+/**
+ * This node's place in one group's tree, which is shared by all senders and holds only members. Handlers change state;
+ * `settle` then tells the neighbours whatever has changed for them.
+ */
+export class Tree implements Searcher {
+  /** The neighbours that have receivers behind them. The list is replaced when it changes. */
+  targets: readonly Neighbor[] = [];
+  /** The node has left, and the tree can be forgotten. */
+  finished = false;
+  readonly uplink: Uplink;
+  readonly children: Children;
+  readonly parenting: Parenting;
+  readonly rootpath: Rootpath;
+  readonly search: Search;
+  readonly candidates: Candidates;
+  readonly standby: Standby;
+  readonly clearance: Clearance;
+
+  readonly #context: Context;
+  readonly #group: number;
+  #levels: Level[];
+  #receiving = false;
+  #leaveByMs: number | undefined;
+
+  constructor(context: Context, group: number, { maxFanout, levels, preference }: TreeSettings) {
+    this.#context = context;
+    this.#group = group;
+    this.#levels = levels;
+    this.clearance = new Clearance(context, preference);
+    this.uplink = new Uplink(context, group);
+    this.children = new Children(context, maxFanout);
+    this.parenting = new Parenting(context, group, this);
+    this.rootpath = new Rootpath(context.self.id);
+    this.search = new Search(context, group, this);
+    this.candidates = new Candidates(context);
+    this.standby = new Standby(context, group, this.candidates);
+  }
+
+  get parent(): Contact | undefined {
+    return this.uplink.parent?.contact;
+  }
+
+  get workingParent(): Contact | undefined {
+    return this.uplink.needsParent ? undefined : this.parent;
+  }
+
+  /** The parent's and the children's. */
+  get neighborIds(): number[] {
+    return [...(this.parent ? [this.parent] : []), ...this.children.all().map(({ contact }) => contact)].map(
+      ({ id }) => id,
+    );
+  }
+
+  get leaving(): boolean {
+    return this.#leaveByMs !== undefined;
+  }
+
+  /** Until a message comes, only a refresh has work here. */
+  get isAtRest(): boolean {
+    return !this.leaving && this.search.isAtRest && this.uplink.isAtRest && this.children.isAtRest;
+  }
+
+  /** A root whose last child is going relays nothing. */
+  get #isNeeded(): boolean {
+    const [first, second] = this.children.all();
+    return first !== undefined && !(this.uplink.isRoot && first.leaving && !second);
+  }
+
+  configure({ maxFanout, levels, preference }: TreeSettings): void {
+    this.clearance.preference = preference;
+    this.children.maxFanout = maxFanout;
+    this.#levels = levels;
+    this.repaint();
+    this.settle();
+  }
+
+  /** Makes or keeps this node a member. */
+  participate(receiving: boolean): void {
+    const wasLeaving = this.leaving;
+    this.#receiving = receiving;
+    this.#leaveByMs = undefined;
+    if (wasLeaving) this.repaint();
+    this.settle();
+  }
+
+  /** Leaves once the children have found other parents. */
+  withdraw(): void {
+    this.#receiving = false;
+    this.#leaveByMs ??= this.#context.nowMs + HANDOVER_MS;
+    this.search.stop();
+    this.search.concede(Number.POSITIVE_INFINITY);
+    this.settle();
+  }
+
+  /** A node must be the colour of each domain that its parent is outside of. */
+  levelsToPaint(): Level[] {
+    const parent = this.workingParent;
+    const sharedDepth = parent ? closeness(this.#context.self, parent) : -1;
+    return this.#levels.filter(({ depth }) => depth > sharedDepth);
+  }
+
+  wantsData(): boolean {
+    return this.#receiving || this.children.all().some(({ wants }) => wants);
+  }
+
+  application(motive: number, roundTripMs = 0): Application {
+    const parent = this.workingParent;
+    const size = this.children.all().reduce((sum, child) => (child.leaving ? sum : sum + child.size), 1);
+    const move = parent && { from: parent.id, motive };
+    return { size: Math.min(size, 2 ** 32 - 1), relays: this.children.capacity > 0, roundTripMs, move };
+  }
+
+  repaint(): void {
+    if (this.leaving) return;
+    const { parent, needsParent } = this.uplink;
+    const named = parent?.replaceFor === 'eviction' ? parent.alternative : undefined;
+    const first = needsParent && (parent?.replaceFor === 'eviction' ? named : this.standby.take());
+    if (parent && named) parent.alternative = undefined;
+    if (first) this.search.startAt(first);
+    else this.search.start();
+  }
+
+  onUnopposed(): void {
+    if (!this.uplink.needsParent) return;
+    this.rootpath.reset(true);
+    this.#takeParent(undefined, this.#causeOfChange(), 0);
+  }
+
+  concedeTo(successor: Contact): void {
+    this.search.concede(closeness(this.#context.self, successor), successor);
+  }
+
+  handleMessage(from: Peer, message: TreeMessage): void {
+    if (message.type === 'notify') this.#handleNotify(from, message);
+    else if (message.type === 'join') this.parenting.handleJoin(from, message);
+    else if (message.type === 'stay') this.parenting.handleStay(from, message);
+    else if (message.type === 'branch') this.#handleBranch(from, message);
+    else if (message.type === 'leave') this.children.remove(from.id);
+    else if (message.type === 'supersede') this.concedeTo(message.successor);
+    else if (message.reason !== Refusal.notChild) this.search.handleRefusal(from, message);
+    else if (from.id === this.parent?.id) this.#loseParent();
+    else this.uplink.forgetFormer(from.id);
+    this.settle();
+  }
+
+  handlePeerDown(peerId: number): void {
+    const { parent } = this.uplink;
+    this.candidates.remove(peerId);
+    if (parent?.contact.id !== peerId) return;
+    parent.replaceFor = 'failure';
+    this.search.ignore(parent.contact);
+    this.repaint();
+    this.settle();
+  }
+
+  handlePeerReturn(peerId: number): void {
+    if (this.parent?.id === peerId) this.uplink.owe();
+    if (this.search.forgive(peerId)) this.repaint();
+    this.settle();
+  }
+
+  handleTick(refresh: boolean): void {
+    if (this.parent && this.clearance.check(this.parent) === 'blocked') this.#forsakeParent(this.parent);
+    if (refresh) this.clearance.refresh();
+    const wasSearching = !this.search.idle;
+    this.search.handleTick();
+    if (refresh && this.search.idle) this.repaint();
+    if (refresh && this.uplink.parent && !this.uplink.needsParent)
+      this.standby.probe(this.uplink.parent, PLAIN_APPLICATION);
+    const lostChild = this.children.expire();
+    const uplinkIsDue = this.uplink.handleTick(refresh, this.search.target?.id);
+    if (lostChild || wasSearching || uplinkIsDue || this.leaving) this.settle();
+  }
+
+  settle(): void {
+    if (this.finished) return;
+    const { paths, nowMs } = this.#context;
+    if (this.#leaveByMs !== undefined && (!this.#isNeeded || nowMs >= this.#leaveByMs)) return this.#finish();
+    if (this.uplink.needsParent && this.search.idle) this.repaint();
+    this.children.trim();
+    const wanting = [...this.uplink.edges, ...this.children.all()].filter(({ wants }) => wants);
+    const targets = [...new Map(wanting.map((edge) => [edge.contact.endpoint, edge])).values()];
+    const isSame = ({ contact, takesEnvelopes }: Neighbor, index: number): boolean =>
+      contact === this.targets[index]?.contact && takesEnvelopes === this.targets[index].takesEnvelopes;
+    if (targets.length !== this.targets.length || !targets.every(isSame)) this.targets = targets;
+    this.uplink.tell(this.wantsData(), this.leaving, this.children.capacity > 0, (parent) => ({
+      ...this.application(Motive.merge, paths.roundTripMs(parent.contact.id) ?? parent.roundTripMs),
+      member: this.candidates.drawFrom(this.children.holdingPlaces()),
+    }));
+    this.parenting.tellChildren(wanting.length + Number(this.#receiving));
+  }
+
+  #handleNotify(from: Peer, notify: MessageOf<'notify'>): void {
+    this.candidates.add(notify.painters ?? []);
+    this.search.handleNotify(from, notify);
+  }
+
+  #handleBranch(from: Peer, { wants, evicted, rooted, rootpath, advice }: MessageOf<'branch'>): void {
+    const { control, self } = this.#context;
+    const { target, move } = this.search;
+    const old = this.parent;
+    const isParent = from.id === old?.id;
+    // An evicting parent that is asked again may still have older messages on their way.
+    const accepted = from.id === target?.id && !evicted;
+    if (!isParent && !accepted) {
+      if (!this.uplink.edgeTo(from.id) && from.id !== target?.id) this.uplink.leave(from);
+      return;
+    }
+    if (accepted) this.search.stop();
+    const contact = (accepted ? target : old) as Contact;
+    if (!this.rootpath.adopt(rootpath, rooted, !isParent)) {
+      this.uplink.leave(contact);
+      this.search.ignore(contact);
+      if (isParent) this.#loseParent();
+      else this.rootpath.inLoop = false;
+      return;
+    }
+    const parent: Parent = {
+      contact,
+      wants,
+      takesEnvelopes: advice !== undefined,
+      replaceFor: evicted ? 'eviction' : undefined,
+      kicked: advice?.kicked ?? false,
+      roundTripMs: isParent ? this.uplink.parent?.roundTripMs : move?.roundTripMs,
+      alternative: advice?.alternative,
+    };
+    if (isParent) this.uplink.update(parent);
+    else this.#takeParent(parent, this.#causeOfChange(move?.motive), move?.leadMs ?? 0);
+    if (accepted) this.search.concede(closeness(self, contact));
+    if (!accepted || !move || !old) return;
+    this.search.shun(old);
+    if (closeness(self, contact) < closeness(self, old)) {
+      control.send(old, { type: 'supersede', group: this.#group, successor: self });
+      this.repaint();
+    }
+  }
+
+  #causeOfChange(motive?: number): Cause {
+    const { parent, isRoot, hasHadPlace } = this.uplink;
+    if (motive !== undefined) return motive === Motive.escape ? 'loss' : 'latency';
+    return parent?.replaceFor ?? (parent || isRoot ? 'merge' : hasHadPlace ? 'failure' : 'join');
+  }
+
+  #takeParent(parent: Parent | undefined, cause: Cause, leadMs: number): void {
+    this.standby.reset();
+    this.uplink.replace(parent, cause, leadMs);
+  }
+
+  /** It may answer control messages, but the group's data has no way to it. */
+  #forsakeParent(parent: Contact): void {
+    this.uplink.leave(parent);
+    this.search.ignore(parent);
+    this.#loseParent();
+    this.settle();
+  }
+
+  #loseParent(): void {
+    this.uplink.parent = undefined;
+    this.rootpath.reset(false);
+    this.repaint();
+  }
+
+  #finish(): void {
+    this.finished = true;
+    this.targets = [];
+    for (const { contact } of this.uplink.edges) this.uplink.leave(contact);
+    this.parenting.dismissChildren();
+  }
+}

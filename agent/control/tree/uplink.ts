@@ -1,0 +1,128 @@
+import type { Cause } from '../../forward/host.ts';
+import { HANDOVER_MS, SWITCH_OVERLAP_MS } from '../../util/constants.ts';
+import type { Contact, Peer } from '../../wire/contact.ts';
+import type { MessageOf } from '../../wire/messages.ts';
+import type { Context } from '../paths/context.ts';
+
+export interface Parent {
+  contact: Contact;
+  wants: boolean;
+  takesEnvelopes: boolean;
+  /** It is down or has evicted this node. The edge carries data until there is a new one. */
+  replaceFor: 'failure' | 'eviction' | undefined;
+  kicked: boolean;
+  /** As measured before it became the parent, if it was. */
+  roundTripMs: number | undefined;
+  /** Where it says that this node should go if it must. */
+  alternative: Contact | undefined;
+}
+
+type Subtree = NonNullable<MessageOf<'stay'>['subtree']>;
+
+/** The edge to this node's parent, and those to former parents while they still carry data. */
+export class Uplink {
+  parent: Parent | undefined;
+  isRoot = false;
+  hasHadPlace = false;
+  readonly #context: Context;
+  readonly #group: number;
+  readonly #former = new Map<number, Parent & { untilMs: number }>();
+  /** A summary of the last `stay`. Undefined: one is owed. */
+  #told: string | undefined;
+  #retryAtMs = Number.POSITIVE_INFINITY;
+  #toldAtMs = 0;
+  /** The stays that have gone unanswered since the parent last answered a probe. */
+  #tries = 0;
+
+  constructor(context: Context, group: number) {
+    this.#context = context;
+    this.#group = group;
+  }
+
+  get needsParent(): boolean {
+    return this.parent ? this.parent.replaceFor !== undefined : !this.isRoot;
+  }
+
+  get isAtRest(): boolean {
+    return !this.needsParent && !this.parent?.kicked && this.#former.size === 0 && this.#tries === 0;
+  }
+
+  get edges(): Parent[] {
+    return [...(this.parent ? [this.parent] : []), ...this.#former.values()];
+  }
+
+  edgeTo(id: number): Parent | undefined {
+    return this.parent?.contact.id === id ? this.parent : this.#former.get(id);
+  }
+
+  /** The parent has answered. */
+  update(parent: Parent): void {
+    this.parent = parent;
+    this.#retryAtMs = Number.POSITIVE_INFINITY;
+    this.#tries = 0;
+  }
+
+  /**
+   * Make before break: the old edge carries data a little longer, and sequence numbers remove the duplicates. Frames that
+   * the new parent has passed already come only that way, up to `leadMs` later.
+   */
+  replace(parent: Parent | undefined, cause: Cause, leadMs: number): void {
+    const { control, host, paths, nowMs } = this.#context;
+    const old = this.parent;
+    if (old) {
+      // The heir of a root that is leaving is the only way to those of its children that have not moved yet.
+      const isHeir = !parent && old.replaceFor === 'eviction';
+      const overlapMs =
+        (isHeir ? HANDOVER_MS : SWITCH_OVERLAP_MS) + leadMs + 2 * (paths.roundTripMs(old.contact.id) ?? 0);
+      this.#former.set(old.contact.id, { ...old, untilMs: nowMs + overlapMs });
+      control.send(old.contact, { type: 'stay', group: this.#group, wants: true, leaving: true, subtree: undefined });
+    }
+    if (parent) this.#former.delete(parent.contact.id);
+    this.parent = parent;
+    this.isRoot = parent === undefined;
+    this.hasHadPlace = true;
+    this.#tries = 0;
+    this.owe();
+    host.notify({ type: 'parentChanged', group: this.#group, parent: parent?.contact.name ?? null, cause });
+  }
+
+  forgetFormer(id: number): void {
+    this.#former.delete(id);
+  }
+
+  owe(): void {
+    this.#told = undefined;
+  }
+
+  /** Returns whether anything is left to settle. A former parent that is being asked again is not sent a `leave`. */
+  handleTick(refresh: boolean, askedId: number | undefined): boolean {
+    const { nowMs } = this.#context;
+    const { size } = this.#former;
+    for (const [id, { contact, untilMs }] of this.#former) {
+      if (untilMs > nowMs) continue;
+      this.#former.delete(id);
+      if (id !== askedId) this.leave(contact);
+    }
+    const stayIsDue = refresh || (this.parent !== undefined && nowMs >= this.#retryAtMs);
+    if (stayIsDue) this.owe();
+    return stayIsDue || this.#former.size < size;
+  }
+
+  tell(wants: boolean, leaving: boolean, relays: boolean, describe: (parent: Parent) => Subtree): void {
+    const { control, paths, nowMs } = this.#context;
+    const summary = `${wants} ${leaving} ${relays}`;
+    if (!this.parent || this.#told === summary) return;
+    const { contact, roundTripMs } = this.parent;
+    this.#told = summary;
+    // Back off only from a silent parent. On a path that is merely lossy, the parent would drop this node after a few tries.
+    if (paths.answeredAtMs(contact.id) > this.#toldAtMs) this.#tries = 0;
+    this.#toldAtMs = nowMs;
+    this.#retryAtMs = nowMs + paths.retryMs(contact.id, ++this.#tries, roundTripMs);
+    paths.watch(contact, this.#tries > 2);
+    control.send(contact, { type: 'stay', group: this.#group, wants, leaving, subtree: describe(this.parent) });
+  }
+
+  leave(peer: Peer): void {
+    this.#context.control.send(peer, { type: 'leave', group: this.#group });
+  }
+}

@@ -1,0 +1,220 @@
+import type { Edges } from '../control/group/edges.ts';
+import type { Context } from '../control/paths/context.ts';
+import type { Endpoint } from '../forward/host.ts';
+import { ANY_ORDER, isReliable, type Terms } from '../forward/terms.ts';
+import { RunMap } from '../util/collections.ts';
+import { RELIABLE_MEMORY_MS, RESUME_MS, SHED_SIGN, STREAM_IDLE_MS } from '../util/constants.ts';
+import type { Peer } from '../wire/contact.ts';
+import { LayerBits, layerOf, sequenceOf, streamIdOf } from '../wire/frame.ts';
+import type { MessageOf } from '../wire/messages.ts';
+import { feedOf, nodeMarkOf } from '../wire/stamp.ts';
+import type { Bookmark, FeedMark } from './bookmark.ts';
+import { Feed, type FeedOwner } from './feed.ts';
+import { Repairs } from './repairs.ts';
+import { fairShare } from './shares.ts';
+
+/** A source that began this shortly before a bookmark may not have been heard by then. */
+const UNHEARD_MS = 1_000;
+
+/** The stamped streams of one group on one node, with their history, their repair and their order. */
+export class Delivery implements FeedOwner {
+  readonly context: Context;
+  readonly group: number;
+  readonly edges: Edges;
+  terms: Terms;
+  orders = 0;
+  joinedAtMs: number | undefined;
+  /** What its histories hold, and may hold of the node's memory. */
+  heldBytes = 0;
+  allowedBytes = Number.POSITIVE_INFINITY;
+  /** A bit for each layer that does not reach this node, and for each that has lately not. */
+  shedLayers = 0;
+  unsteadyLayers = 0;
+  readonly #feeds = new RunMap<Feed>();
+  readonly #repairs: Repairs;
+  /** By layer, the most that one source's history may hold. */
+  #shares: number[] = [];
+  readonly #shedAtMs: number[] = [];
+  #resumed: { joinedAtMs: number; untilMs: number; feeds: Map<number, FeedMark> } | undefined;
+
+  constructor(context: Context, group: number, terms: Terms, edges: Edges) {
+    this.context = context;
+    this.group = group;
+    this.terms = terms;
+    this.edges = edges;
+    this.#repairs = new Repairs(context, edges);
+  }
+
+  get size(): number {
+    return this.#feeds.size;
+  }
+
+  get tenant(): number {
+    return this.context.tenants.of(this.group);
+  }
+
+  shareOf(layer: number): number {
+    return this.#shares[layer] ?? this.allowedBytes;
+  }
+
+  /** Order that was not kept before begins with the next frame. */
+  setTerms(terms: Terms): void {
+    const beginsOrder = this.terms.delivery === 'BestEffort' && terms.delivery !== 'BestEffort';
+    this.terms = terms;
+    if (!beginsOrder || this.joinedAtMs === undefined) return;
+    this.joinedAtMs = this.context.nowMs;
+    for (const feed of this.#feeds.values()) feed.stopReceiving();
+  }
+
+  setOrders(orders: number): void {
+    const { nowMs } = this.context;
+    const isOver = this.joinedAtMs === undefined ? nowMs > (this.#resumed?.untilMs ?? 0) : orders === 0;
+    if (isOver) this.#resumed = undefined;
+    this.orders = orders;
+    this.joinedAtMs = orders === 0 ? undefined : (this.joinedAtMs ?? this.#resumed?.joinedAtMs ?? nowMs);
+    if (orders === 0) for (const feed of this.#feeds.values()) feed.stopReceiving();
+  }
+
+  /** Undefined unless pods here receive a `Reliable` group. */
+  get bookmark(): Bookmark | undefined {
+    if (this.joinedAtMs === undefined || this.terms.delivery !== 'Reliable') return undefined;
+    const feeds = [
+      ...this.#feeds.values().flatMap(({ bookmark }) => (bookmark ? [bookmark] : [])),
+      ...(this.#resumed && this.context.nowMs <= this.#resumed.untilMs ? this.#resumed.feeds.values() : []),
+    ];
+    return { group: this.group, ageMs: Math.min(this.context.nowMs - this.joinedAtMs, UNHEARD_MS), feeds };
+  }
+
+  /** Call before anyone here receives. */
+  resume({ ageMs, feeds }: Bookmark): void {
+    const { nowMs } = this.context;
+    this.#resumed = {
+      joinedAtMs: nowMs - ageMs,
+      untilMs: nowMs + RESUME_MS,
+      feeds: new Map(feeds.map((feed) => [feed.id, feed])),
+    };
+  }
+
+  takeMark(feed: number): FeedMark | undefined {
+    const mark = this.#resumed?.feeds.get(feed);
+    this.#resumed?.feeds.delete(feed);
+    return mark;
+  }
+
+  openOwn(): Feed {
+    const bits = Buffer.alloc(5);
+    this.context.host.fillRandom(bits);
+    bits.writeUInt16BE(this.context.self.id % 2 ** 16);
+    const feed = new Feed(this, bits.readUIntBE(0, bits.length), true);
+    this.#feeds.set(feed.id, feed);
+    this.context.ownFeeds.add(feed.id);
+    return feed;
+  }
+
+  handleFirstNews({ id, startedAtMs }: Feed): void {
+    for (const feed of this.#feeds.values())
+      feed.isSuperseded ||= nodeMarkOf(feed.id) === nodeMarkOf(id) && feed.startedAtMs < startedAtMs;
+  }
+
+  isBusyBefore({ id }: Feed): boolean {
+    for (const feed of this.#feeds.values()) {
+      if (feed.id === id) break;
+      if (nodeMarkOf(feed.id) === nodeMarkOf(id) && feed.isBusy) return true;
+    }
+    return false;
+  }
+
+  /** Undefined for a beacon of another node, which has no history to decide it. */
+  isFresh(frame: Buffer, start: number): boolean | undefined {
+    const feed = this.#feeds.get(feedOf(streamIdOf(frame, start)));
+    const layer = layerOf(frame, start);
+    if (feed?.isOwn) return false;
+    if (layer === LayerBits.beacon) return undefined;
+    const sequence = sequenceOf(frame, start);
+    return feed?.tracks[layer]?.isFresh(sequence) ?? sequence > this.context.marks.of(streamIdOf(frame, start));
+  }
+
+  /** The frame must be genuine and fresh. */
+  handleFrame(frame: Buffer, start: number, length: number, body: Buffer, from: Endpoint | undefined): void {
+    const id = feedOf(streamIdOf(frame, start));
+    const known = this.#feeds.get(id);
+    const feed = known ?? new Feed(this, id, false);
+    if (!known) this.#feeds.set(id, feed);
+    if (layerOf(frame, start) === LayerBits.beacon) feed.handleBeacon(sequenceOf(frame, start), body, from);
+    else feed.handleFrame(frame, start, length, body, from);
+  }
+
+  handleMessage(from: Peer, message: MessageOf<'nak' | 'gone'>): void {
+    const feed = this.#feeds.get(feedOf(message.stream));
+    const track = feed?.tracks[message.stream % 256];
+    if (!track) return;
+    if (message.type === 'nak') this.#repairs.handleNak(from, message, track);
+    else if (from.id === feed.upstream?.id) track.handleGone(message);
+  }
+
+  handleTick(refresh: boolean): void {
+    const { host, nowMs } = this.context;
+    if (refresh && this.#resumed && nowMs > this.#resumed.untilMs) this.#giveUp(this.#resumed.feeds);
+    if (this.#feeds.size === 0) return;
+    let [shed, unsteady] = [0, 0];
+    for (const feed of this.#feeds.values()) {
+      feed.handleTick();
+      for (const track of feed.tracks) if (track?.isShed) shed |= 1 << track.layer;
+      const isAwaited = feed.isReceiving && this.terms.delivery === 'Reliable' && !feed.isOver;
+      const memoryMs = isAwaited ? RELIABLE_MEMORY_MS : STREAM_IDLE_MS;
+      if (!refresh || nowMs - feed.heardAtMs < memoryMs) continue;
+      feed.close();
+      this.#feeds.delete(feed.id);
+    }
+    if (refresh) this.#repairs.expire();
+    this.#shareHistory();
+    for (let layer = 0; layer < LayerBits.layers; layer++) {
+      if (shed & (1 << layer)) this.#shedAtMs[layer] = nowMs;
+      if (nowMs - (this.#shedAtMs[layer] ?? Number.NEGATIVE_INFINITY) < SHED_SIGN.steadyMs) unsteady |= 1 << layer;
+    }
+    const hasChanged = shed !== this.shedLayers || unsteady !== this.unsteadyLayers;
+    Object.assign(this, { shedLayers: shed, unsteadyLayers: unsteady });
+    if (hasChanged) host.notify({ type: 'layersChanged', group: this.group });
+  }
+
+  /** The node has left the tree. */
+  close(): void {
+    for (const feed of this.#feeds.values()) feed.close();
+    this.#feeds.clear();
+    this.shedLayers = this.unsteadyLayers = this.heldBytes = 0;
+  }
+
+  /** The node has heard nobody since then, for so long that whole streams may have come and gone. */
+  handleIsolation(sinceMs: number): void {
+    const isTold = this.#feeds.values().some((feed) => feed.isWatched && feed.heardAtMs > sinceMs - RESUME_MS);
+    if (!isTold) this.#reportUnknownLoss([...this.terms.layers.keys()]);
+  }
+
+  #reportUnknownLoss(layers: number[]): void {
+    const { host } = this.context;
+    for (const layer of layers.filter((each) => this.orders !== 0 && isReliable(this.terms, each))) {
+      host.notify({ type: 'gap', group: this.group, layer, missed: undefined });
+      host.deliverGap(this.group, layer, undefined, ANY_ORDER);
+    }
+  }
+
+  #shareHistory(): void {
+    const held = this.terms.layers.map((): number[] => []);
+    for (const { tracks } of this.#feeds.values())
+      for (const track of tracks) if (track?.history.bytes) held[track.layer]?.push(track.history.bytes);
+    const all = held.flat();
+    const ofNode = fairShare(this.allowedBytes, all);
+    this.heldBytes = all.reduce((sum, bytes) => sum + bytes, 0);
+    this.#shares = this.terms.layers.map(({ history }, layer) =>
+      Math.min(fairShare(history.bytes, held[layer] ?? []), ofNode),
+    );
+  }
+
+  /** Sources that went away between two agents of this node have taken their last frames with them. */
+  #giveUp(marks: Map<number, FeedMark>): void {
+    for (const mark of marks.values().filter(({ isLive }) => isLive)) {
+      mark.isLive = false;
+      this.#reportUnknownLoss(mark.layers.map(({ layer }) => layer));
+    }
+  }
+}

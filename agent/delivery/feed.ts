@@ -1,0 +1,218 @@
+import type { Edges } from '../control/group/edges.ts';
+import type { Context } from '../control/paths/context.ts';
+import type { Endpoint } from '../forward/host.ts';
+import { longestHistoryMs, type Terms } from '../forward/terms.ts';
+import { BEACON_INTERVAL_MS, SENDER_LINGER_MS, SUPERSEDED_MS } from '../util/constants.ts';
+import { decoded } from '../wire/codec.ts';
+import type { Peer } from '../wire/contact.ts';
+import { LayerBits, layerOf, sequenceOf } from '../wire/frame.ts';
+import { beacon, readStamp, StampBits, streamOf } from '../wire/stamp.ts';
+import type { FeedMark } from './bookmark.ts';
+import { type Audience, Reception } from './reception.ts';
+import { Track, type TrackOwner } from './track.ts';
+
+/** What a feed needs of its group. */
+export interface FeedOwner extends Audience {
+  /** Undefined unless pods here receive. */
+  readonly joinedAtMs: number | undefined;
+  readonly edges: Edges;
+  shareOf(layer: number): number;
+  /** Where an earlier agent has left off with that source. */
+  takeMark(feed: number): FeedMark | undefined;
+  handleFirstNews(feed: Feed): void;
+  /** Whether an earlier feed of the same node, as from before its agent restarted, may have packets left to hand on. */
+  isBusyBefore(feed: Feed): boolean;
+}
+
+/** The stamped streams of one source, one for each layer, as this node knows them. */
+export class Feed implements TrackOwner {
+  readonly id: number;
+  readonly context: Context;
+  readonly group: number;
+  readonly edges: Edges;
+  readonly tracks: Track[] = [];
+  heardAtMs: number;
+  /** This node is the source. */
+  readonly isOwn: boolean;
+  readonly #owner: FeedOwner;
+  #reception: Reception | undefined;
+  #from: Endpoint | undefined;
+  /** The latest time on the source's clock, which is sent modulo 2^32. */
+  #timeMs: number | undefined;
+  #newestBeacon = -1;
+  /** `open`: its silence would mean loss. A source of an earlier release is `unknown`, since it never says when it ends. */
+  #state: 'unknown' | 'open' | 'closed' | 'lost' = 'unknown';
+  /** Its node has begun other streams since it was last heard. */
+  isSuperseded = false;
+  /** On this node's clock, at the latest. */
+  startedAtMs = Number.POSITIVE_INFINITY;
+
+  constructor(owner: FeedOwner, id: number, isOwn: boolean) {
+    this.#owner = owner;
+    this.id = id;
+    this.isOwn = isOwn;
+    this.context = owner.context;
+    this.group = owner.group;
+    this.edges = owner.edges;
+    this.heardAtMs = owner.context.nowMs;
+  }
+
+  get terms(): Terms {
+    return this.#owner.terms;
+  }
+
+  shareOf(layer: number): number {
+    return this.#owner.shareOf(layer);
+  }
+
+  get upstream(): Peer | undefined {
+    return this.edges.at(this.#from);
+  }
+
+  get isReceiving(): boolean {
+    return this.#reception !== undefined;
+  }
+
+  get bookmark(): FeedMark | undefined {
+    const isLive =
+      this.#state === 'unknown'
+        ? this.context.nowMs - this.heardAtMs < 2 * BEACON_INTERVAL_MS
+        : this.#isOpen || this.isBusy;
+    return this.#reception && { id: this.id, isLive, ...this.#reception.bookmark(this.tracks) };
+  }
+
+  get isBusy(): boolean {
+    const reception = this.#reception;
+    if (!reception) return false;
+    return reception.isHolding || reception.isBehind(this.tracks) || (this.#isOpen && this.isSuperseded);
+  }
+
+  /** All has been said of it, so there is no place in it worth remembering. */
+  get isOver(): boolean {
+    return this.#state === 'closed' && !this.isBusy;
+  }
+
+  /** Its silence will be reported, or has been. */
+  get isWatched(): boolean {
+    return this.#reception !== undefined && (this.#isOpen || this.#state === 'lost');
+  }
+
+  get #isOpen(): boolean {
+    return this.#state === 'open' && this.terms.delivery === 'Reliable';
+  }
+
+  track(layer: number): Track {
+    this.tracks[layer] ??= new Track(this, streamOf(this.id, layer), layer);
+    return this.tracks[layer];
+  }
+
+  onFloor(): void {
+    this.#reception?.advance();
+  }
+
+  /** The frame must be genuine and fresh, and its stamp sound. */
+  handleFrame(frame: Buffer, start: number, length: number, body: Buffer, from: Endpoint | undefined): void {
+    const { host, nowMs } = this.context;
+    const layer = layerOf(frame, start);
+    const sequence = sequenceOf(frame, start);
+    const stamp = readStamp(body, layer, sequence);
+    const track = this.track(layer);
+    const isLate = sequence < (track.next ?? 0);
+    if (isLate) host.countRepair('framesRepaired', 1);
+    else this.isSuperseded = false;
+    stamp.timeMs = this.#hear(stamp.timeMs, isLate ? this.#from : from);
+    const { vector, timeMs } = stamp;
+    if (stamp.flags & StampBits.willClose && (this.#state === 'unknown' || (this.#state === 'lost' && !isLate)))
+      this.#state = 'open';
+    for (let index = 0; index < vector.length; index++)
+      this.#learn(index, vector[index] as number, index === layer ? stamp.pauseMs : undefined, timeMs);
+
+    const reception = this.#reception;
+    const content = reception && { stamp, body };
+    const isNeeded = content && reception.handleArrival(layer, content);
+    track.add({ sequence, atMs: nowMs, timeMs, isLate }, frame, start, length);
+    const { contents } = track.history;
+    if (isNeeded) contents.put(sequence, content);
+    reception?.advance();
+    // The body is the cipher's own buffer, so what has to wait is copied.
+    if (isNeeded && (contents.get(sequence) || reception.isHolding)) content.body = Buffer.from(body);
+    track.trim();
+  }
+
+  handleBeacon(sequence: number, body: Buffer, from: Endpoint | undefined): void {
+    const fields = decoded(() => beacon.read({ buffer: body, offset: 0 }));
+    if (!fields || fields.layers.length > LayerBits.layers) return this.context.host.countDrop('malformedFrame');
+    if (sequence < this.#newestBeacon) return;
+    this.#newestBeacon = sequence;
+    const { state } = fields;
+    this.isSuperseded = false;
+    if (state) this.#state = state.isClosed ? 'closed' : 'open';
+    const timeMs = this.#hear(fields.timeMs, from);
+    for (const [layer, { next, pauseMs }] of fields.layers.entries()) this.#learn(layer, next, pauseMs, timeMs);
+    this.#reception?.advance();
+    for (const [layer, { next, number }] of fields.layers.entries())
+      this.#reception?.closeGap(layer, next, number, state?.uncounted[layer]);
+  }
+
+  handleTick(): void {
+    this.#reception?.advance();
+    const silentMs = this.context.nowMs - this.heardAtMs;
+    if (this.#isOpen && silentMs > SUPERSEDED_MS) this.#reviewSilence(silentMs);
+    for (const track of this.tracks) {
+      track?.trim();
+      if (track && silentMs > 3 * BEACON_INTERVAL_MS) this.#reception?.closeGap(track.layer, track.next, undefined);
+    }
+  }
+
+  /** What is known to be missing may still come from a neighbour, and so goes first. */
+  #reviewSilence(silentMs: number): void {
+    const isGone = this.isSuperseded || silentMs > Math.max(SENDER_LINGER_MS, longestHistoryMs(this.terms));
+    if (!isGone || this.#reception?.isBehind(this.tracks)) return;
+    this.#state = 'lost';
+    this.#reception?.breakOff();
+  }
+
+  stopReceiving(): void {
+    this.#reception?.close();
+    this.#reception = undefined;
+  }
+
+  close(): void {
+    this.stopReceiving();
+    for (const track of this.tracks) track?.close();
+  }
+
+  /** Returns the time with its wraps restored. The way to the source is that by which its news comes. */
+  #hear(wireMs: number, from: Endpoint | undefined): number {
+    const { nowMs, ownFeeds } = this.context;
+    const { joinedAtMs } = this.#owner;
+    const timeMs = this.#timeMs === undefined ? wireMs : this.#timeMs + ((wireMs - this.#timeMs) | 0);
+    this.#timeMs = Math.max(this.#timeMs ?? 0, timeMs);
+    if (from !== this.#from) for (const track of this.tracks) track?.askAgain();
+    this.#from = from;
+    // A repair tells neither the source's time nor where its streams stand.
+    if (joinedAtMs !== undefined && !this.#reception && timeMs === this.#timeMs && !ownFeeds.has(this.id)) {
+      this.#reception = new Reception(
+        this.#owner,
+        this.#owner.takeMark(this.id) ?? { joinedAtMs: Math.floor(timeMs - (nowMs - joinedAtMs)), layers: [] },
+        () => this.#owner.isBusyBefore(this),
+      );
+      // What this node did not get while it had no use for it is not missing.
+      if (joinedAtMs - this.heardAtMs > 2 * BEACON_INTERVAL_MS)
+        for (const track of this.tracks) if (track) track.next = undefined;
+    }
+    this.heardAtMs = nowMs;
+    const isFirst = this.startedAtMs === Number.POSITIVE_INFINITY;
+    this.startedAtMs = Math.min(this.startedAtMs, nowMs - timeMs);
+    if (isFirst) this.#owner.handleFirstNews(this);
+    return timeMs;
+  }
+
+  #learn(layer: number, next: number, pauseMs: number | undefined, timeMs: number): void {
+    const track = this.track(layer);
+    track.learn(next);
+    // After the longest pause that a stamp can tell, this is the latest that the frame may have been sent.
+    const previousMs = pauseMs === undefined ? undefined : timeMs - pauseMs;
+    this.#reception?.follow(track, { sequence: next, previousMs });
+  }
+}

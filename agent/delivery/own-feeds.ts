@@ -1,0 +1,23 @@
+import { keepNewest } from '../util/collections.ts';
+import { MAX_OWN_FEEDS } from '../util/constants.ts';
+
+/**
+ * The latest feeds that this node has been the source of, under this agent or an earlier one. Its pods have had their packets, so
+ * a neighbour's late repair that brings one back is only relayed.
+ */
+export class OwnFeeds {
+  readonly #ids = new Set<number>();
+
+  get all(): number[] {
+    return [...this.#ids];
+  }
+
+  has(id: number): boolean {
+    return this.#ids.has(id);
+  }
+
+  add(id: number): void {
+    this.#ids.add(id);
+    keepNewest(this.#ids, MAX_OWN_FEEDS);
+  }
+}

@@ -1,0 +1,203 @@
+import type { Edges } from '../control/group/edges.ts';
+import type { Context } from '../control/paths/context.ts';
+import { isReliable, type Terms } from '../forward/terms.ts';
+import {
+  MAX_HOLES,
+  MAX_NODE_HISTORY_BYTES,
+  MIN_NAK_RETRY_MS,
+  ORDERED_HISTORY,
+  ORDERED_WAIT_MS,
+  RELAY_REACH_FRAMES,
+  SHED_SIGN,
+} from '../util/constants.ts';
+import type { Peer } from '../wire/contact.ts';
+import type { MessageOf } from '../wire/messages.ts';
+import { History, type Kept } from './history.ts';
+import { Holes } from './holes.ts';
+
+/** What a track needs of the source's other streams, and of its group. */
+export interface TrackOwner {
+  readonly context: Context;
+  readonly group: number;
+  readonly edges: Edges;
+  readonly terms: Terms;
+  /** How much of a layer's history one source may fill. */
+  shareOf(layer: number): number;
+  /** The neighbour toward the source. */
+  readonly upstream: Peer | undefined;
+  readonly isReceiving: boolean;
+  /** Frames have been given up, or are about to leave the history. */
+  onFloor(): void;
+}
+
+/**
+ * One stamped stream on one node: the frames that it has, and those that it asks for. Above the floor, a frame is new exactly if
+ * the history lacks it. Below, one that the history lacks is gone for good.
+ */
+export class Track {
+  readonly id: number;
+  readonly layer: number;
+  readonly history: History;
+  /** The number behind the newest frame that is known to exist. Undefined until anything is. */
+  next: number | undefined;
+  floor = 0;
+  /** An edge on the way here is dropping this layer, so nothing of it is waited for. */
+  isShed = false;
+  readonly #owner: TrackOwner;
+  readonly #holes = new Holes();
+  readonly #reviewBy: (atMs: number) => void;
+  /** Frames up to this number came in an earlier life of the track, and are taken again only if they have been asked for. */
+  readonly #seenUpTo: number;
+  #newest = { sequence: -1, atMs: 0 };
+  #grewAtMs = 0;
+  /** From here on, frames may be lacking for which there was no room among the holes. */
+  #unaskedFrom = Number.POSITIVE_INFINITY;
+
+  constructor(owner: TrackOwner, id: number, layer: number) {
+    this.#owner = owner;
+    this.id = id;
+    this.layer = layer;
+    this.#seenUpTo = owner.context.marks.of(id);
+    this.history = new History(owner.context.history);
+    this.#reviewBy = owner.context.timers.alarm(() => this.#review());
+  }
+
+  get isReliable(): boolean {
+    return isReliable(this.#owner.terms, this.layer);
+  }
+
+  get limits(): { ms: number; bytes: number } {
+    const { ms, bytes } = this.#owner.terms.layers[this.layer]?.history ?? ORDERED_HISTORY;
+    return { ms, bytes: Math.min(bytes, this.#owner.shareOf(this.layer)) };
+  }
+
+  isFresh(sequence: number): boolean {
+    return (
+      sequence >= this.floor && !this.history.has(sequence) && (sequence > this.#seenUpTo || this.#holes.has(sequence))
+    );
+  }
+
+  /** All frames below `next` exist. A node that only relays leaves it to those below to ask for a long run. */
+  learn(next: number): void {
+    const known = this.next;
+    if (known !== undefined && next <= known) return;
+    this.next = next;
+    this.#grewAtMs = this.#owner.context.nowMs;
+    if (known === undefined) this.#newest = { sequence: next - 1, atMs: this.#grewAtMs };
+    else if (this.isShed) this.#raiseFloor(next);
+    else this.want(this.#owner.isReceiving ? known : Math.max(known, next - RELAY_REACH_FRAMES), next);
+  }
+
+  add(kept: Kept, frame: Buffer, start: number, length: number): void {
+    const { sequence, atMs } = kept;
+    const isLate = sequence < (this.next ?? 0);
+    this.learn(sequence);
+    this.next = Math.max(this.next ?? 0, sequence + 1);
+    if (sequence > this.#newest.sequence) {
+      this.#newest.sequence = sequence;
+      this.#newest.atMs = atMs;
+    }
+    this.isShed = false;
+    if (isLate && this.#holes.size > 0) {
+      this.#holes.fill(sequence, atMs, this.#retryMs);
+      this.#reviewBy(atMs);
+    }
+    this.history.add(kept, frame, start, length);
+  }
+
+  /** Asks for those frames of the range that are lacking and not asked for yet. */
+  want(from: number, to: number): void {
+    const { nowMs } = this.#owner.context;
+    const end = Math.min(to, this.next ?? 0);
+    for (let start = Math.max(from, this.floor); start < end; ) {
+      const present = Math.min(this.history.from(start)?.sequence ?? end, end);
+      if (present > start) {
+        this.#holes.add(start, present, nowMs);
+        this.#reviewBy(nowMs);
+      }
+      if (this.#holes.isFull) {
+        this.#unaskedFrom = Math.min(this.#unaskedFrom, start);
+        return;
+      }
+      start = present + 1;
+    }
+  }
+
+  handleGone({ upTo, isShed }: MessageOf<'gone'>): void {
+    this.isShed ||= isShed && !this.isReliable;
+    this.#raiseFloor(this.isShed ? (this.next ?? 0) : Math.min(upTo, this.next ?? 0));
+  }
+
+  askAgain(): void {
+    const { nowMs } = this.#owner.context;
+    this.#holes.askAgain(nowMs);
+    if (this.#holes.size > 0) this.#reviewBy(nowMs);
+  }
+
+  /** Keeps the history within its bounds, and the node's. */
+  trim(): void {
+    const { context } = this.#owner;
+    const { history, limits } = this;
+    while (history.bytes > 0) {
+      const isOverNode =
+        context.history.bytes > MAX_NODE_HISTORY_BYTES && history.bytes > MAX_NODE_HISTORY_BYTES / 1_024;
+      if (history.bytes <= limits.bytes && context.nowMs - history.oldestAtMs <= limits.ms && !isOverNode) break;
+      const floor = history.oldestSequence + 1;
+      // In a stream that flows, every frame pushes one out that nothing waits for.
+      if (this.#holes.size === 0 && history.contents.isEmpty) this.floor = Math.max(this.floor, floor);
+      else this.#raiseFloor(floor);
+      history.dropOldest();
+    }
+    this.isShed &&= context.nowMs - this.#grewAtMs < SHED_SIGN.lapseMs;
+  }
+
+  close(): void {
+    this.#unaskedFrom = Number.POSITIVE_INFINITY;
+    this.#holes.forgetBelow(Number.POSITIVE_INFINITY);
+    this.history.clear();
+  }
+
+  get #roundTripMs(): number {
+    const { edges, upstream } = this.#owner;
+    return upstream ? edges.roundTripMs(upstream.id) : 0;
+  }
+
+  get #retryMs(): number {
+    return 1.5 * this.#roundTripMs + MIN_NAK_RETRY_MS;
+  }
+
+  #raiseFloor(floor: number): void {
+    if (floor > this.floor) {
+      this.floor = floor;
+      this.#holes.forgetBelow(floor);
+    }
+    this.#owner.onFloor();
+  }
+
+  #review(): void {
+    const { context, group, edges, upstream } = this.#owner;
+    const { nowMs, host } = context;
+    if (this.#unaskedFrom < (this.next ?? 0) && this.#holes.size <= MAX_HOLES / 2) {
+      const from = this.#unaskedFrom;
+      this.#unaskedFrom = Number.POSITIVE_INFINITY;
+      this.want(from, Number.POSITIVE_INFINITY);
+    }
+    if (this.#holes.size === 0) return;
+    const waitMs = this.isReliable ? this.limits.ms : ORDERED_WAIT_MS + 2 * this.#roundTripMs;
+    const overdue = this.#holes.overdueUpTo(nowMs - waitMs);
+    if (overdue > 0) {
+      // A gateway or relay that sheds the layer answers no request, so there the silence has to show it.
+      const { sequence, atMs } = this.#newest;
+      this.isShed ||= !this.isReliable && overdue - sequence > SHED_SIGN.frames && nowMs - atMs > SHED_SIGN.silenceMs;
+      this.#raiseFloor(overdue);
+    }
+    const ranges = this.#holes.takeDue(nowMs, this.#retryMs);
+    if (ranges.length > 0 && upstream) {
+      edges.tell(upstream, { type: 'nak', group, stream: this.id, floor: this.floor, ranges });
+      host.countRepair('naksSent', 1);
+    }
+    if (this.#holes.size > 0)
+      this.#reviewBy(Math.max(Math.min(this.#holes.nextAskAtMs, this.#holes.oldestAtMs + waitMs), nowMs + 1));
+    else if (this.#unaskedFrom < (this.next ?? 0)) this.#reviewBy(nowMs + 1);
+  }
+}

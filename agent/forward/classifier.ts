@@ -1,0 +1,87 @@
+import type { GroupConfig } from '../../bus/config.ts';
+import { keepNewest } from '../util/collections.ts';
+import { datagramOf, dscpOf, fragmentOffset, hasUdpHeader, headerLength, isFragment } from '../wire/ip/ip.ts';
+import { UdpField } from '../wire/ip/ipv4.ts';
+
+export const PORT_NOT_LISTED = -1;
+export const OVER_RATE = -2;
+
+/** A layer may send this much of its rate in one burst, and always one datagram of any size. */
+const BURST_MS = 250;
+const REMEMBERED_DATAGRAMS = 64;
+
+interface Layer {
+  ports: Set<number> | undefined;
+  dscp: Set<number> | undefined;
+  bytesPerMs: number | undefined;
+  credit: number;
+  creditedAtMs: number;
+}
+
+/** Applies a group's `ports` and its layering policy to what this node's pods send. */
+export class Layers {
+  /** The layer that last went over its rate. */
+  lastOverRate = 0;
+  readonly #ports: Set<number> | undefined;
+  readonly #layers: Layer[];
+  /** Only a datagram's first fragment has the port, so the others share its verdict. By source and identification. */
+  readonly #verdicts = new Map<number | string, number>();
+
+  constructor({ ports, layers }: Pick<GroupConfig, 'ports' | 'layers'>) {
+    this.#ports = ports && new Set(ports);
+    this.#layers = layers.map((layer) => ({
+      ports: layer.ports && new Set(layer.ports),
+      dscp: layer.dscp && new Set(layer.dscp),
+      bytesPerMs: layer.maxBitsPerSecond && layer.maxBitsPerSecond / 8_000,
+      credit: 0,
+      creditedAtMs: Number.NEGATIVE_INFINITY,
+    }));
+  }
+
+  /** Returns the packet's layer, PORT_NOT_LISTED or OVER_RATE. */
+  admit(packet: Buffer, start: number, length: number, nowMs: number): number {
+    if (!this.#ports && this.#layers.length === 0) return 0;
+    if (!isFragment(packet, start)) return this.#judge(packet, start, length, nowMs);
+    const datagram = datagramOf(packet, start);
+    const earlier = fragmentOffset(packet, start) > 0 ? this.#verdicts.get(datagram) : undefined;
+    if (earlier !== undefined) {
+      const layer = this.#layers[earlier];
+      if (layer) layer.credit -= length;
+      return earlier;
+    }
+    const verdict = this.#judge(packet, start, length, nowMs);
+    this.#verdicts.delete(datagram);
+    this.#verdicts.set(datagram, verdict);
+    keepNewest(this.#verdicts, REMEMBERED_DATAGRAMS);
+    return verdict;
+  }
+
+  #judge(packet: Buffer, start: number, length: number, nowMs: number): number {
+    const udp = start + headerLength(packet, start);
+    const port = hasUdpHeader(packet, start, length) ? packet.readUInt16BE(udp + UdpField.destinationPort) : -1;
+    if (this.#ports && !this.#ports.has(port)) return PORT_NOT_LISTED;
+    const index = this.#match(port, dscpOf(packet, start));
+    const layer = this.#layers[index];
+    if (!layer?.bytesPerMs) return index;
+    layer.credit = Math.min(
+      layer.credit + (nowMs - layer.creditedAtMs) * layer.bytesPerMs,
+      layer.bytesPerMs * BURST_MS,
+    );
+    layer.creditedAtMs = nowMs;
+    if (layer.credit <= 0) {
+      this.lastOverRate = index;
+      return OVER_RATE;
+    }
+    layer.credit -= length;
+    return index;
+  }
+
+  #match(port: number, dscp: number): number {
+    let index = 0;
+    for (; index < this.#layers.length - 1; index++) {
+      const layer = this.#layers[index] as Layer;
+      if (layer.ports?.has(port) ?? layer.dscp?.has(dscp) ?? true) break;
+    }
+    return index;
+  }
+}

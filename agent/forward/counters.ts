@@ -1,0 +1,95 @@
+import type { Cause, OverlayDrop, RepairCount, TransitCount } from './host.ts';
+
+type EdgeDrop =
+  | 'undeclaredGroup'
+  | 'notASource'
+  | 'notAReceiver'
+  | 'forgedSource'
+  | 'portNotListed'
+  | 'unknownPod'
+  | 'overRate'
+  | 'podOverRate'
+  | 'podFlood'
+  | 'reportOverflow'
+  | 'tooManySources'
+  | 'unprovenClient'
+  | 'malformedPacket'
+  | 'segmentationUnsupported'
+  | 'holdOverflow'
+  | 'captureOverflow'
+  | 'injectFailed'
+  | 'sendFailed'
+  | 'receiveOverflow'
+  | 'slowReader'
+  | 'malformedRequest';
+
+export type DropReason = OverlayDrop | EdgeDrop;
+
+/** Plain numbers, which the packet path increments and metrics and reports read. */
+export class Counters {
+  readonly packets = { captured: 0, delivered: 0, unwanted: 0, leaked: 0 };
+  readonly external = { sent: 0, received: 0 };
+  readonly frames = { sent: 0, received: 0 };
+  readonly frameBytes = { sent: 0, received: 0 };
+  /** Messages handed to the kernel. With segmentation offload, one holds many frames or packets. */
+  readonly kernelMessages = { overlay: 0, pods: 0 };
+  readonly events = {
+    joined: 0,
+    left: 0,
+    parentChanged: 0,
+    linkDown: 0,
+    pathChanged: 0,
+    layerShed: 0,
+    gap: 0,
+    peerChanged: 0,
+  };
+  readonly repair: Record<RepairCount, number> = {
+    naksSent: 0,
+    naksReceived: 0,
+    framesResent: 0,
+    bytesResent: 0,
+    framesRepaired: 0,
+  };
+  readonly gaps = { guaranteed: 0, other: 0 };
+  readonly parentChanges: Record<Cause, number> = { join: 0, failure: 0, eviction: 0, merge: 0, loss: 0, latency: 0 };
+  readonly transit: Record<TransitCount, number> = { forwarded: 0, reflected: 0, spared: 0, detoured: 0, relayed: 0 };
+  readonly drops: Record<DropReason, number> = {
+    undeclaredGroup: 0,
+    notASource: 0,
+    notAReceiver: 0,
+    forgedSource: 0,
+    portNotListed: 0,
+    unknownPod: 0,
+    overRate: 0,
+    podOverRate: 0,
+    podFlood: 0,
+    reportOverflow: 0,
+    tooManySources: 0,
+    unprovenClient: 0,
+    malformedPacket: 0,
+    segmentationUnsupported: 0,
+    holdOverflow: 0,
+    captureOverflow: 0,
+    injectFailed: 0,
+    sendFailed: 0,
+    receiveOverflow: 0,
+    malformedFrame: 0,
+    unknownVersion: 0,
+    badSeal: 0,
+    duplicate: 0,
+    notOnTree: 0,
+    overLimit: 0,
+    incomplete: 0,
+    noRoute: 0,
+    notEntitled: 0,
+    forbidden: 0,
+    queueFull: 0,
+    shed: 0,
+    portNotBound: 0,
+    unknownPeer: 0,
+    stranger: 0,
+    slowReader: 0,
+    malformedRequest: 0,
+  };
+  internalErrors = 0;
+}

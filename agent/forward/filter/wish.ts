@@ -1,0 +1,86 @@
+import {
+  JOINS_PER_MESSAGE,
+  MAX_UPSTREAM_JOINS,
+  MAX_WISHED_PREFIXES,
+  MAX_WISHED_SOURCES,
+  PREFIXES_PER_MESSAGE,
+} from '../../util/constants.ts';
+import { digestOf } from '../../wire/contact.ts';
+import type { MessageOf } from '../../wire/messages.ts';
+import { type Channels, fromPrefixes, hasChannel, mergeChannels, toPrefixes } from './channels.ts';
+import { type Joins, joinedRuns, joinsIn } from './joins.ts';
+import { ANY_SOURCE, isAnySource, mergeSources, NO_SOURCE, passes, type Source, type SourceFilter } from './sources.ts';
+
+/** What some receivers want of a group: any of these sources on any of these channels. A group of one address has the channel zero. */
+export interface Wish {
+  readonly sources: SourceFilter;
+  readonly channels: Channels;
+  /** In a group that takes in from a LAN, what its gateway is to join there. That may be far less than the two above let pass. */
+  readonly joins?: Joins | undefined;
+}
+
+export const NOTHING: Wish = { sources: NO_SOURCE, channels: [] };
+export const EVERYTHING: Wish = { sources: ANY_SOURCE, channels: [0, 2 ** 32] };
+
+/** The digest of what a neighbour assumes when it has been told nothing. */
+export const UNSAID = 0;
+
+export const MAX_WISH_MESSAGES =
+  Math.ceil(MAX_WISHED_PREFIXES / PREFIXES_PER_MESSAGE) + Math.ceil((MAX_UPSTREAM_JOINS + 1) / JOINS_PER_MESSAGE);
+
+export const covers = ({ sources, channels }: Wish, source: Source, channel: number): boolean =>
+  passes(sources, source) && hasChannel(channels, channel);
+
+export const joinsOf = ({ joins, sources: { isExclude, sources }, channels }: Wish): Joins =>
+  joins ?? new Map((isExclude ? [undefined] : [...sources]).map((source) => [source, channels]));
+
+export function mergeWishes(a: Wish, b: Wish): Wish {
+  if (a === NOTHING || (b === EVERYTHING && !a.joins)) return b;
+  if (b === NOTHING || (a === EVERYTHING && !b.joins)) return a;
+  const merged = { sources: mergeSources(a.sources, b.sources), channels: mergeChannels(a.channels, b.channels) };
+  return a.joins || b.joins ? { ...merged, joins: joinsIn([a, b].map(joinsOf).flatMap(joinedRuns)) } : merged;
+}
+
+function slices<T>(items: T[], size: number): T[][] {
+  return Array.from({ length: Math.ceil(items.length / size) }, (_, index) =>
+    items.slice(index * size, (index + 1) * size),
+  );
+}
+
+/** A group of one address says nothing unless it filters sources, so the usual group costs no messages. */
+export function messagesFor(
+  group: number,
+  rangeBits: number,
+  { sources: filter, channels, joins }: Wish,
+): MessageOf<'wish'>[] {
+  const isUnsaid = rangeBits === 0 && !joins && (channels.length === 0 || isAnySource(filter));
+  const table = toPrefixes(channels, rangeBits);
+  const prefixes = table.length > MAX_WISHED_PREFIXES ? toPrefixes(EVERYTHING.channels, rangeBits) : table;
+  const [{ isExclude }, sources] = [filter, [...filter.sources].sort()];
+  const runs = joins && joinedRuns(joins);
+  const digest = isUnsaid ? UNSAID : digestOf(JSON.stringify([isExclude, sources, prefixes, runs]));
+  const blank = { sources: [], prefixes: [], joins: runs && [] };
+  const parts = [
+    { sources, prefixes: prefixes.slice(0, PREFIXES_PER_MESSAGE) },
+    ...slices(prefixes.slice(PREFIXES_PER_MESSAGE), PREFIXES_PER_MESSAGE).map((slice) => ({ prefixes: slice })),
+    ...slices(runs ?? [], JOINS_PER_MESSAGE).map((slice) => ({ joins: slice })),
+  ];
+  return parts.map((part, index) => ({
+    type: 'wish',
+    group,
+    digest,
+    index,
+    count: parts.length,
+    isExclude,
+    ...blank,
+    ...part,
+  }));
+}
+
+export function wishIn(messages: MessageOf<'wish'>[]): Wish {
+  const named = new Set(messages.flatMap((each) => each.sources));
+  const sources =
+    named.size > MAX_WISHED_SOURCES ? ANY_SOURCE : { isExclude: messages[0]?.isExclude ?? true, sources: named };
+  const channels = fromPrefixes(messages.flatMap(({ prefixes }) => prefixes));
+  return { sources, channels, joins: messages[0]?.joins && joinsIn(messages.flatMap(({ joins }) => joins ?? [])) };
+}

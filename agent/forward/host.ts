@@ -1,0 +1,94 @@
+/** What the core needs of the world around it. It has no sockets, clocks or randomness of its own. */
+
+import type { Gate, WayKind } from '../control/peering/way.ts';
+
+/** Where an agent listens. The core only compares these. */
+export type Endpoint = string;
+
+export interface Link {
+  /** Queues `length` bytes from `start` for each endpoint of `to`. The buffer is reused on return. */
+  send(frame: Buffer, start: number, length: number, to: readonly Endpoint[]): void;
+  /** Sends a datagram that must arrive in one piece or not at all, as far as the host can see to that. */
+  sendWhole(frame: Buffer, length: number, to: Endpoint): void;
+  /** False while so much is waiting to leave the node that data should be held back. */
+  hasRoom(): boolean;
+}
+
+/** Authenticated encryption of frames, laid out as in `wire/frame.ts`. */
+export interface Cipher {
+  deriveKey(secret: Buffer, context: Buffer): Buffer;
+  /** Encrypts the `bodyLength` bytes behind the header in place, and appends the tag. */
+  seal(key: Buffer, frame: Buffer, bodyLength: number): void;
+  /** Returns a buffer that holds exactly the body and is valid until the next `open`, or undefined for a forgery. */
+  open(key: Buffer, frame: Buffer, start: number, length: number): Buffer | undefined;
+}
+
+/** Why a node has taken a new place. `merge` gives a domain one way in again, or joins two trees. */
+export type Cause = 'join' | 'failure' | 'eviction' | 'merge' | 'loss' | 'latency';
+
+export type OverlayEvent =
+  | { type: 'joined'; group: number }
+  | { type: 'left'; group: number }
+  | { type: 'parentChanged'; group: number; parent: string | null; cause: Cause }
+  | { type: 'linkDown'; peer: string }
+  | { type: 'pathChanged'; peer: string; metric: string; via: string | null }
+  /** Packets of a layer will never reach this node. */
+  | { type: 'gap'; group: number; layer: number; missed: number | undefined }
+  /** This node has begun to drop a layer, and all behind it, toward a neighbour. */
+  | { type: 'layerShed'; group: number; layer: number }
+  /** Other layers reach this node than before. */
+  | { type: 'layersChanged'; group: number }
+  /** This gateway carries a peer's data on another way than before, or on none. `at` is the way's name. */
+  | { type: 'peerChanged'; peer: string; way: WayKind | null; at: string | undefined }
+  | { type: 'bulletinChanged' };
+
+export type OverlayDrop =
+  | 'malformedFrame'
+  | 'unknownVersion'
+  | 'badSeal'
+  | 'duplicate'
+  | 'notOnTree'
+  | 'overLimit'
+  | 'incomplete'
+  | 'noRoute'
+  | 'notEntitled'
+  | 'forbidden'
+  | 'queueFull'
+  | 'shed'
+  | 'portNotBound'
+  | 'unknownPeer'
+  | 'stranger';
+
+export type RepairCount = 'naksSent' | 'naksReceived' | 'framesResent' | 'bytesResent' | 'framesRepaired';
+
+/**
+ * Frames that a gateway has passed on, copies that it has made for a member, and those that a member was spared; frames that
+ * have been sent by a detour, and that have been relayed on another's.
+ */
+export type TransitCount = 'forwarded' | 'reflected' | 'spared' | 'detoured' | 'relayed';
+
+export interface Host {
+  link: Link;
+  /** Absent if the node can be no gateway to other clusters. */
+  gate?: Gate;
+  cipher: Cipher;
+  fillRandom(target: Buffer): void;
+  /** Hands a packet from another node to the receivers that take one of these orders. The buffer is reused on return. */
+  deliver(
+    group: number,
+    packet: Buffer,
+    start: number,
+    length: number,
+    flags: number,
+    layer: number,
+    orders: number,
+  ): void;
+  /** Tells them that packets are missing at this point. */
+  deliverGap(group: number, layer: number, missed: number | undefined, orders: number): void;
+  /** Asks for a call of `Overlay.handleWake` at that time, in place of any that was asked for before. */
+  wakeAt(atMs: number): void;
+  notify(event: OverlayEvent): void;
+  count(what: TransitCount): void;
+  countRepair(what: RepairCount, amount: number): void;
+  countDrop(reason: OverlayDrop): void;
+}

@@ -1,0 +1,56 @@
+import { CONTROL_TRAFFIC, type Traffic, trafficOf } from '../control/router/pipeline.ts';
+import { type Codec, list, optional, record, text, u8, u16, u32 } from '../wire/codec.ts';
+import { ID_BYTES } from '../wire/frame.ts';
+import { id } from '../wire/messages.ts';
+import type { Endpoint } from './host.ts';
+
+/** What the switch reads of a packet. Its two ends are `node:port` addresses. */
+export interface Label {
+  source: number;
+  sourcePort: string;
+  destination: number;
+  port: string;
+  /** How many more agents may pass it on. */
+  hopLimit: number;
+  policy: number;
+  /**
+   * Present if it follows the routing tables: the destination's region and zone, and the parts of those that have been searched
+   * for it in vain. Otherwise it goes straight to the destination.
+   */
+  route: { domains: number[]; searched: number[] } | undefined;
+  /** Where a relay finds a destination to which it has no interface yet. */
+  endpoint: Endpoint | undefined;
+  /** Present if the payload was too long for one frame. */
+  piece: { serial: number; index: number; count: number } | undefined;
+}
+
+export interface Packet extends Label {
+  /** Valid only during the call that it is passed to. */
+  payload: Buffer;
+}
+
+export const label: Codec<Label> = record<Label>({
+  source: id,
+  sourcePort: text,
+  destination: id,
+  port: text,
+  hopLimit: u8,
+  policy: u32,
+  route: optional(record({ domains: list(id), searched: list(id) })),
+  endpoint: optional(text),
+  piece: optional(record({ serial: u16, index: u8, count: u8 })),
+});
+
+/** The ports of the agent itself. Of these, only `data` and `envelope` carry pods' data. */
+export const Port = { control: 'control', data: 'data', envelope: 'envelope', trace: 'trace' } as const;
+
+export const ENVELOPE_LABEL_BYTES = 2 * ID_BYTES + 5;
+
+export const carriesData = ({ port }: Label): boolean => port === Port.data || port === Port.envelope;
+
+/** Of the pieces of a packet, only the first shows whose it is. */
+export function trafficIn(packet: Packet): Traffic {
+  const { port, payload, piece, policy } = packet;
+  if (piece?.index || !carriesData(packet)) return { ...CONTROL_TRAFFIC, isData: carriesData(packet), policy };
+  return trafficOf(payload, port === Port.envelope ? ENVELOPE_LABEL_BYTES : 0, policy);
+}

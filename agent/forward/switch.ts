@@ -1,0 +1,195 @@
+import type { Base } from '../control/paths/context.ts';
+import type { Interface, Interfaces } from '../control/paths/neighbors.ts';
+import type { Traffic } from '../control/router/pipeline.ts';
+import { keepNewest } from '../util/collections.ts';
+import { HANDOVER_MS, HOP_LIMIT, MAX_FRAME_BYTES, MAX_PARTIAL_ROUTED, MAX_SEARCHED_PARTS } from '../util/constants.ts';
+import { decoded } from '../wire/codec.ts';
+import { type Contact, domainsOf, type Peer } from '../wire/contact.ts';
+import { FrameType, ID_BYTES, TAG_BYTES } from '../wire/frame.ts';
+import type { Keyring } from '../wire/keyring.ts';
+import { ReplayWindow } from '../wire/replay-window.ts';
+import { ADDRESS_BYTES, Channel, CONTENT_OFFSET } from './channel.ts';
+import type { Endpoint } from './host.ts';
+import { carriesData, type Label, label, type Packet, trafficIn } from './label.ts';
+import { Pieces } from './pieces.ts';
+
+/** How a packet is to reach a node: through one relay, which may be that node itself, or along the routing tables. */
+export interface Course {
+  to: Contact;
+  through: Peer | 'mesh';
+  policy: number;
+}
+
+export interface Binding {
+  /** `hop` is the neighbour that the packet came from. */
+  deliver(packet: Packet, hop: Peer): void;
+  /** Sees packets for this port on other nodes as they pass, and may replace their payload. */
+  inspect?(packet: Packet, hop: Peer, isStuck: boolean): void;
+}
+
+export interface Tables {
+  /** May add to the parts that the route lists as searched. */
+  nextHop(destination: number, route: NonNullable<Label['route']>, policy: number): Interface | undefined;
+}
+
+const PIECE_BYTES = 4;
+
+/** The cipher reuses its buffer when a frame in the payload is opened, so the payload is moved here first. */
+const contents = Buffer.alloc(MAX_FRAME_BYTES);
+
+/** Terracast's switching core: hands each packet to the port that it names, or to the interface toward its node. */
+export class Switch {
+  frameBytes = 512;
+  readonly #base: Base;
+  readonly #interfaces: Interfaces;
+  readonly #tables: Tables;
+  readonly #channel: Channel<ReplayWindow>;
+  readonly #pieces: Pieces;
+  readonly #ports = new Map<string, Binding>();
+  /** By source, what the first piece of its last split packet has shown. */
+  readonly #passing = new Map<number, { serial: number; traffic: Traffic }>();
+  #serial = 0;
+  #relayedAtMs = Number.NEGATIVE_INFINITY;
+  #closedAtMs: number | undefined;
+
+  constructor(base: Base, keyring: Keyring, interfaces: Interfaces, tables: Tables) {
+    this.#base = base;
+    this.#interfaces = interfaces;
+    this.#tables = tables;
+    this.#channel = new Channel(base, keyring, FrameType.packet, () => new ReplayWindow());
+    this.#pieces = new Pieces(base.host);
+  }
+
+  get size(): number {
+    return this.#channel.size;
+  }
+
+  /** After `close`, whether others are still sending data through this node. */
+  get isDraining(): boolean {
+    const { nowMs } = this.#base;
+    return nowMs - this.#relayedAtMs < HANDOVER_MS / 2 && nowMs - (this.#closedAtMs ?? nowMs) < HANDOVER_MS;
+  }
+
+  close(): void {
+    this.#closedAtMs ??= this.#base.nowMs;
+  }
+
+  bind(port: string, binding: Binding): void {
+    if (this.#ports.has(port)) throw new Error(`the port ${port} is bound already`);
+    this.#ports.set(port, binding);
+  }
+
+  unbind(port: string): void {
+    this.#ports.delete(port);
+  }
+
+  send({ to, through, policy }: Course, port: string, payload: Buffer, sourcePort = ''): void {
+    const isRouted = through === 'mesh';
+    const packet: Packet = {
+      source: this.#base.self.id,
+      sourcePort,
+      destination: to.id,
+      port,
+      hopLimit: isRouted ? HOP_LIMIT : 1,
+      policy,
+      route: isRouted ? { domains: domainsOf(to), searched: [] } : undefined,
+      endpoint: undefined,
+      piece: undefined,
+      payload,
+    };
+    // Data follows only where probes have gone before, and has no bytes to spare.
+    if (!isRouted && !carriesData(packet)) packet.endpoint = to.endpoint;
+    const hop = isRouted ? this.#nextHop(packet) : this.#interfaces.to(through);
+    if (!hop) return this.#drop(packet);
+    if (carriesData(packet)) this.#base.host.count('detoured');
+    const room =
+      this.frameBytes - TAG_BYTES - this.#writeLabel(packet) - (isRouted ? MAX_SEARCHED_PARTS * ID_BYTES : 0);
+    if (payload.length <= room) return this.#transmit(hop, packet);
+    const size = room - PIECE_BYTES;
+    const count = Math.ceil(payload.length / size);
+    if (size <= 0 || count > 0xff) return this.#base.host.countDrop('overLimit');
+    this.#serial = (this.#serial + 1) & 0xffff;
+    for (let index = 0; index < count; index++) {
+      const piece = { serial: this.#serial, index, count };
+      this.#transmit(
+        hop,
+        { ...packet, piece, payload: payload.subarray(index * size, (index + 1) * size) },
+        { ...trafficIn(packet), isSequel: index > 0 },
+      );
+    }
+  }
+
+  /** The result is valid until the next call. */
+  open(frame: Buffer, start: number, length: number, from: Endpoint): { hop: Peer; packet: Packet } | undefined {
+    const opened = this.#channel.open(frame, start, length, from);
+    if (!opened) return undefined;
+    const cursor = { buffer: opened.body, offset: ADDRESS_BYTES };
+    const fields = decoded(() => label.read(cursor));
+    if (!fields) return void this.#base.host.countDrop('malformedFrame');
+    const payload = contents.subarray(0, opened.body.copy(contents, 0, cursor.offset));
+    return { hop: opened.from, packet: Object.assign(fields, { payload }) };
+  }
+
+  handlePacket(packet: Packet, hop: Peer): void {
+    const binding = this.#ports.get(packet.port);
+    if (packet.destination === this.#base.self.id) {
+      const whole = this.#pieces.add(packet);
+      if (whole && !binding) this.#drop(packet);
+      else if (whole) binding?.deliver(whole, hop);
+      return;
+    }
+    // Without their probes, those who send through a node that is stopping move elsewhere, and their data passes till then.
+    if (this.#closedAtMs !== undefined && !carriesData(packet)) return;
+    const next = packet.hopLimit-- > 0 ? this.#nextHop(packet) : undefined;
+    if (!packet.piece) binding?.inspect?.(packet, hop, next === undefined);
+    if (!next) return this.#drop(packet);
+    if (carriesData(packet)) {
+      this.#base.host.count('relayed');
+      this.#relayedAtMs = this.#base.nowMs;
+    }
+    this.#transmit(next, packet, this.#trafficInPassing(packet));
+  }
+
+  expire(): void {
+    this.#channel.expire();
+    this.#pieces.expire(this.#base.nowMs);
+  }
+
+  #nextHop({ destination, route, endpoint, policy }: Label): Interface | undefined {
+    if (route) return this.#tables.nextHop(destination, route, policy);
+    return endpoint ? this.#interfaces.to({ id: destination, endpoint }) : this.#interfaces.get(destination);
+  }
+
+  /** All pieces of a packet wait in the queue of its group, and are shed with its layer. */
+  #trafficInPassing(packet: Packet): Traffic {
+    const { source, piece } = packet;
+    const traffic = trafficIn(packet);
+    if (!piece || !traffic.isData) return traffic;
+    if (piece.index === 0) {
+      this.#passing.set(source, { serial: piece.serial, traffic });
+      keepNewest(this.#passing, MAX_PARTIAL_ROUTED);
+    }
+    const first = this.#passing.get(source);
+    return first?.serial === piece.serial
+      ? { ...first.traffic, policy: traffic.policy, isSequel: piece.index > 0 }
+      : traffic;
+  }
+
+  /** Returns where the payload begins. */
+  #writeLabel(packet: Packet): number {
+    const cursor = { buffer: this.#channel.frame, offset: CONTENT_OFFSET };
+    label.write(cursor, packet);
+    return cursor.offset;
+  }
+
+  #transmit(hop: Interface, packet: Packet, traffic = trafficIn(packet)): void {
+    const start = this.#writeLabel(packet);
+    if (start + packet.payload.length + TAG_BYTES > MAX_FRAME_BYTES) return this.#base.host.countDrop('overLimit');
+    this.#channel.transmit(hop, start + packet.payload.copy(this.#channel.frame, start), traffic);
+  }
+
+  /** Probes are meant to find out where there is no way, so only data counts. */
+  #drop(packet: Packet): void {
+    if (carriesData(packet)) this.#base.host.countDrop('noRoute');
+  }
+}

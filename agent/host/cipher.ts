@@ -1,0 +1,63 @@
+import sodium from 'sodium-native';
+import type { Cipher } from '../forward/host.ts';
+import { MAX_FRAME_BYTES } from '../util/constants.ts';
+import { HEADER_BYTES, ID_BYTES, OVERHEAD_BYTES, SEQUENCE_OFFSET, TAG_BYTES } from '../wire/frame.ts';
+
+const { crypto_aead_chacha20poly1305_ietf_encrypt: encrypt, crypto_aead_chacha20poly1305_ietf_decrypt: decrypt } =
+  sodium;
+
+/** Views longer than the largest MTU are rare, and are made afresh. */
+const MAX_CACHED_VIEW_BYTES = 9_216;
+
+/** libsodium takes whole buffers, so there is a view for each length. */
+class Scratch {
+  readonly #buffer = Buffer.alloc(MAX_FRAME_BYTES);
+  readonly #views = new Array<Buffer | undefined>(MAX_CACHED_VIEW_BYTES).fill(undefined);
+
+  view(length: number): Buffer {
+    if (length >= MAX_CACHED_VIEW_BYTES) return this.#buffer.subarray(0, length);
+    this.#views[length] ??= this.#buffer.subarray(0, length);
+    return this.#views[length];
+  }
+}
+
+/** ChaCha20-Poly1305 with the header as associated data and the sequence number as nonce; keys by keyed BLAKE2b. */
+export class SodiumCipher implements Cipher {
+  readonly #header = Buffer.alloc(HEADER_BYTES);
+  readonly #nonce = Buffer.alloc(sodium.crypto_aead_chacha20poly1305_ietf_NPUBBYTES);
+  readonly #sealed = new Scratch();
+  readonly #toSeal = new Scratch();
+  readonly #opened = new Scratch();
+
+  deriveKey(secret: Buffer, context: Buffer): Buffer {
+    const key = Buffer.alloc(sodium.crypto_aead_chacha20poly1305_ietf_KEYBYTES);
+    sodium.crypto_generichash(key, context, secret);
+    return key;
+  }
+
+  seal(key: Buffer, frame: Buffer, bodyLength: number): void {
+    this.#readHeader(frame, 0);
+    const body = this.#toSeal.view(bodyLength);
+    const sealed = this.#sealed.view(bodyLength + TAG_BYTES);
+    frame.copy(body, 0, HEADER_BYTES, HEADER_BYTES + bodyLength);
+    encrypt(sealed, body, this.#header, null, this.#nonce, key);
+    frame.set(sealed, HEADER_BYTES);
+  }
+
+  open(key: Buffer, frame: Buffer, start: number, length: number): Buffer | undefined {
+    this.#readHeader(frame, start);
+    const sealed = new Uint8Array(frame.buffer, frame.byteOffset + start + HEADER_BYTES, length - HEADER_BYTES);
+    const body = this.#opened.view(length - OVERHEAD_BYTES);
+    try {
+      decrypt(body, null, sealed, this.#header, this.#nonce, key);
+      return body;
+    } catch {
+      return undefined;
+    }
+  }
+
+  #readHeader(frame: Buffer, start: number): void {
+    for (let index = 0; index < HEADER_BYTES; index++) this.#header[index] = frame[start + index] as number;
+    for (let index = 0; index < ID_BYTES; index++) this.#nonce[index] = this.#header[SEQUENCE_OFFSET + index] as number;
+  }
+}

@@ -1,0 +1,57 @@
+/** The packet sockets pass from one agent to the next with all that waits in them, so no frame is lost or read twice. */
+import { closeSync } from 'node:fs';
+import { join } from 'node:path';
+import { z } from 'zod';
+import { messageOf } from '../../../runtime/errors.ts';
+import type { Logger } from '../../../runtime/log.ts';
+import { Mailbox, sendParcel } from '../../linux/descriptors.ts';
+import type { OpenLane } from '../../ports/capture.ts';
+
+/** A lane for each descriptor, in their order. */
+const label = z.object({
+  version: z.literal(1),
+  lanes: z.array(z.object({ overflows: z.int().min(0), veths: z.array(z.int().min(0)) })),
+});
+
+const pathIn = (folder: string): string => join(folder, 'capture.sock');
+
+/** Returns whether a successor has got them. One of an earlier release does not ask for them. */
+export function passLanes(folder: string, open: OpenLane[], log: Logger): boolean {
+  const text = JSON.stringify({ version: 1, lanes: open.map(({ overflows, veths }) => ({ overflows, veths })) });
+  try {
+    sendParcel(pathIn(folder), { text, descriptors: open.map(({ descriptor }) => descriptor) });
+    return true;
+  } catch (error) {
+    log.warn(
+      { cause: messageOf(error) },
+      'the successor does not take the packet sockets; a moment of sending is lost',
+    );
+    return false;
+  }
+}
+
+function labelIn(text: string): z.infer<typeof label> | undefined {
+  try {
+    return label.parse(JSON.parse(text));
+  } catch {
+    return undefined;
+  }
+}
+
+/** Call the result once the predecessor has released the pods. It gives none if that one has passed none. */
+export function expectLanes(folder: string, log: Logger): () => OpenLane[] {
+  let mailbox: Mailbox | undefined;
+  try {
+    mailbox = new Mailbox(pathIn(folder));
+  } catch (error) {
+    log.warn({ cause: messageOf(error) }, "cannot take the running agent's packet sockets");
+  }
+  return () => {
+    const { text = '', descriptors = [] } = mailbox?.take() ?? {};
+    const lanes = labelIn(text)?.lanes;
+    if (lanes?.length === descriptors.length)
+      return lanes.map((lane, index) => ({ ...lane, descriptor: descriptors[index] as number }));
+    for (const descriptor of descriptors) closeSync(descriptor);
+    return [];
+  };
+}

@@ -1,0 +1,86 @@
+/** What an agent leaves for the next on its node. It holds no keys, and means nothing after a reboot. */
+import { z } from 'zod';
+import type { EdgeGroup, Subscriber } from '../../ports/policy.ts';
+import { RecordType } from '../../wire/ip/igmp.ts';
+import type { DataPlane } from '../data-plane.ts';
+
+const count = z.int().min(0);
+const address = z.union([z.int32(), z.string().length(16)]);
+const layerMark = z.object({ layer: z.int().min(0).max(7), next: count, ahead: count, isTorn: z.boolean() });
+const feedMark = z.object({ id: count, joinedAtMs: z.number(), layers: z.array(layerMark), isLive: z.boolean() });
+
+/** Exact, and so written only by an agent that has stopped delivering. */
+const legacy = z.object({
+  /** By the machine's uptime. */
+  atMs: z.number(),
+  bookmarks: z.array(z.object({ group: count, ageMs: z.number(), feeds: z.array(feedMark) })),
+  /** What pods have joined of those groups, and how many subscriptions they have. All are back before delivery goes on. */
+  joins: z.array(z.object({ veth: count, group: address, type: z.int(), sources: z.array(address) })),
+  subscribers: count,
+});
+
+/** The `Reliable` groups to which a veth has sent. Unless it `isWatched`, it may have sent to others. */
+const sender = z.object({ veth: count, bySocket: z.array(count), byLibrary: z.array(count), isWatched: z.boolean() });
+
+export const memory = z.object({
+  version: z.literal(1),
+  bootId: z.string(),
+  marks: z.array(z.tuple([count, count, count])),
+  ownFeeds: z.array(count).default([]),
+  /** The `Reliable` groups that pods here were receiving. */
+  receiving: z.array(count),
+  /** All veths. */
+  senders: z.array(sender).optional(),
+  gaps: z.array(z.object({ group: count, count, lastAtMs: z.number() })).optional(),
+  legacy: legacy.optional(),
+});
+
+export type Legacy = z.infer<typeof legacy>;
+export type Sender = z.infer<typeof sender>;
+export type Memory = z.infer<typeof memory>;
+
+/** The same for all processes of the machine, and never set back. */
+export const uptimeMs = (): number => Number(process.hrtime.bigint() / 1_000_000n);
+
+export const reliableGroupsOf = ({ edge }: DataPlane): EdgeGroup[] =>
+  [...(edge.roster.policy?.groups.values() ?? [])].filter(({ config }) => config.delivery === 'Reliable');
+
+export const subscribersOf = (plane: DataPlane): Subscriber[] =>
+  reliableGroupsOf(plane).flatMap(({ subscribers }) => [...subscribers]);
+
+export function legacyOf(plane: DataPlane): Legacy {
+  const joins = plane.edge.roster.veths.all().flatMap(({ link, memberships, pod }) =>
+    [...memberships.all()]
+      .filter(([group]) => pod?.groups.get(group)?.config.delivery === 'Reliable')
+      .map(([group, { isExclude, sources }]) => ({
+        veth: link.index,
+        group,
+        type: isExclude ? RecordType.toExclude : RecordType.toInclude,
+        sources: [...sources],
+      })),
+  );
+  return {
+    atMs: uptimeMs(),
+    bookmarks: plane.overlay?.bookmarks() ?? [],
+    joins,
+    subscribers: subscribersOf(plane).length,
+  };
+}
+
+type Gaps = NonNullable<Memory['gaps']>;
+
+/** From the clock of this process to the machine's. */
+const clockOffsetMs = (): number => uptimeMs() - performance.now();
+
+export const gapsOf = (plane: DataPlane): Gaps =>
+  reliableGroupsOf(plane)
+    .filter(({ gaps }) => gaps.count > 0)
+    .map(({ config, gaps }) => ({ group: config.id, count: gaps.count, lastAtMs: gaps.lastAtMs + clockOffsetMs() }));
+
+export function restoreGaps({ edge }: DataPlane, earlier: Gaps): void {
+  for (const { group, count, lastAtMs } of earlier) {
+    const gaps = edge.roster.policy?.groups.get(group)?.gaps;
+    if (gaps)
+      Object.assign(gaps, { count: gaps.count + count, lastAtMs: Math.max(gaps.lastAtMs, lastAtMs - clockOffsetMs()) });
+  }
+}

@@ -1,0 +1,83 @@
+import type { Bus } from '../../bus/bus.ts';
+import type { Assignment } from '../../bus/config.ts';
+import type { InspectionReply, InspectionRequest, LinkRow, RouteRow } from '../../bus/inspection.ts';
+import { subjects } from '../../bus/subjects.ts';
+import { isIpv6 } from '../../crds/ip.ts';
+import type { Choice } from '../control/paths/choice.ts';
+import type { Link } from '../control/paths/link.ts';
+import type { Router } from '../control/router/router.ts';
+import { UNITS_PER_MS } from '../control/routing/routing.ts';
+import { nodeId } from '../wire/contact.ts';
+import { IP_HEADER_BYTES, UDP_HEADER_BYTES } from '../wire/ip/ipv4.ts';
+import { IPV6_HEADER_BYTES } from '../wire/ip/ipv6.ts';
+import type { DataPlane } from './data-plane.ts';
+import { rounded } from './reporter.ts';
+
+function linkRow({ neighbor, prober, inbound, outbound, card }: Link, router: Router, assignment: Assignment): LinkRow {
+  const reach = router.paths.get(neighbor.id);
+  const meshName = assignment.neighbors?.find(({ name }) => nodeId(name) === neighbor.id)?.name;
+  const { roundTrips, smoothedMs } = prober;
+  const pathOf = ({ metric, policy, direct, detour }: Choice): LinkRow['paths'][number] => ({
+    metric,
+    policy: assignment.policies?.find(({ standing }) => standing.policy === policy)?.name,
+    via: direct ? null : detour?.name,
+  });
+  const { foundBytes } = neighbor.mtu;
+  const headerBytes = (isIpv6(assignment.address) ? IPV6_HEADER_BYTES : IP_HEADER_BYTES) + UDP_HEADER_BYTES;
+  const inUse = reach?.isActive ? [reach.control, ...reach.choices.filter(({ isInUse }) => isInUse)] : [];
+  return {
+    peer: card?.contact.name ?? reach?.peer.name ?? meshName ?? neighbor.endpoint,
+    state: prober.isOut ? 'Outage' : smoothedMs === undefined ? 'Probing' : 'Up',
+    isNeighbor: meshName !== undefined,
+    roundTripMs:
+      smoothedMs === undefined
+        ? undefined
+        : {
+            smoothed: rounded(smoothedMs),
+            min: rounded(roundTrips.min()),
+            average: rounded(roundTrips.average()),
+            max: rounded(roundTrips.max()),
+          },
+    loss: { outbound: rounded(outbound.loss.share), inbound: rounded(inbound.loss.share) },
+    bytes: { outbound: neighbor.outbound.bytes, inbound: neighbor.inbound.bytes, queued: neighbor.queue.bytes },
+    limitBitsPerSecond: neighbor.controller.isLimited ? rounded(8_000 * neighbor.controller.bytesPerMs) : undefined,
+    mtu: foundBytes && foundBytes + headerBytes,
+    paths: inUse.map(pathOf),
+  };
+}
+
+function routeRows({ routing }: Router, policy: number): RouteRow[] {
+  return routing.routes(policy).map(({ id, summary, via, prefinal, distance }) => ({
+    id,
+    summary: summary && { domain: summary.domain, crosses: summary.through.length },
+    nextHop: via.adjacency.contact.name,
+    prefinal,
+    delayMs: distance / UNITS_PER_MS,
+  }));
+}
+
+function trace(plane: DataPlane, { goal, group }: InspectionRequest<'trace'>): Promise<InspectionReply<'trace'>> {
+  const { overlay, assignment } = plane;
+  if (!overlay || !assignment) return Promise.resolve({ version: 1 });
+  const contact = plane.directory.contactOf(goal);
+  return new Promise((resolve) =>
+    plane.turn(() => overlay.trace(contact, group, (result) => resolve({ version: 1, trace: result }), plane.nowMs)),
+  );
+}
+
+/** Answers what `grovecast links`, `routes` and `trace` ask. */
+export function serveInspections(bus: Bus, node: string, plane: DataPlane): void {
+  bus.serve(subjects.inspect('links', node), () => {
+    const { overlay, assignment } = plane;
+    const rows =
+      overlay && assignment
+        ? [...overlay.router.links.all()].map((link) => linkRow(link, overlay.router, assignment))
+        : [];
+    return { version: 1 as const, rows };
+  });
+  bus.serve(subjects.inspect('routes', node), ({ policy }) => ({
+    version: 1 as const,
+    rows: plane.overlay ? routeRows(plane.overlay.router, policy) : [],
+  }));
+  bus.serve(subjects.inspect('trace', node), (request) => trace(plane, request));
+}

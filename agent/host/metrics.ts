@@ -1,0 +1,244 @@
+import type { Bus } from '../../bus/bus.ts';
+import type { Metric } from '../../runtime/metrics.ts';
+import type { Partner } from '../control/peering/partner.ts';
+import type { EdgeGroup } from '../ports/policy.ts';
+import type { DataPlane } from './data-plane.ts';
+
+const groupsOf = (plane: DataPlane): EdgeGroup[] => [...(plane.edge.roster.policy?.groups.values() ?? [])];
+
+const byPeer = (plane: DataPlane, read: (partner: Partner) => number): Record<string, number> =>
+  Object.fromEntries([...(plane.overlay?.peering.partners ?? [])].map(([name, partner]) => [name, read(partner)]));
+
+export const AGENT_METRICS: Metric<{ plane: DataPlane; bus: Bus }>[] = [
+  {
+    name: 'grovecast_agent_packets_total',
+    type: 'counter',
+    help: 'IP packets `captured` from pods, copies `delivered` to pods and LANs with the queries and greetings among them, packets that stayed on the node as `unwanted` elsewhere, and packets of a range that came though no pod here has joined them, as `leaked` or for others.',
+    label: 'direction',
+    read: ({ plane }) => plane.counters.packets,
+  },
+  {
+    name: 'grovecast_agent_external_packets_total',
+    type: 'counter',
+    help: 'Packets `sent` to and `received` from external networks.',
+    label: 'direction',
+    read: ({ plane }) => plane.counters.external,
+  },
+  {
+    name: 'grovecast_agent_frames_total',
+    type: 'counter',
+    help: 'Frames sent to and received from other agents, data and control.',
+    label: 'direction',
+    read: ({ plane }) => plane.counters.frames,
+  },
+  {
+    name: 'grovecast_agent_frame_bytes_total',
+    type: 'counter',
+    help: 'Bytes of those frames, without IP and UDP headers.',
+    label: 'direction',
+    read: ({ plane }) => plane.counters.frameBytes,
+  },
+  {
+    name: 'grovecast_agent_kernel_messages_total',
+    type: 'counter',
+    help: 'Messages handed to the kernel, toward the overlay or pods. Fewer than frames and packets when offloads work.',
+    label: 'toward',
+    read: ({ plane }) => plane.counters.kernelMessages,
+  },
+  {
+    name: 'grovecast_agent_drops_total',
+    type: 'counter',
+    help: 'Packets, frames and joins that were dropped.',
+    label: 'reason',
+    read: ({ plane }) => plane.counters.drops,
+  },
+  {
+    name: 'grovecast_agent_events_total',
+    type: 'counter',
+    help: 'State events.',
+    label: 'type',
+    read: ({ plane }) => plane.counters.events,
+  },
+  {
+    name: 'grovecast_agent_parent_changes_total',
+    type: 'counter',
+    help: 'New places that this node has taken in trees.',
+    label: 'cause',
+    read: ({ plane }) => plane.counters.parentChanges,
+  },
+  {
+    name: 'grovecast_agent_transit_frames_total',
+    type: 'counter',
+    help: 'As a gateway, frames `forwarded` and copies `reflected` for members. As a member, copies that it was `spared`. Frames that it has `detoured`, and `relayed` for others.',
+    label: 'action',
+    read: ({ plane }) => plane.counters.transit,
+  },
+  {
+    name: 'grovecast_agent_repair_total',
+    type: 'counter',
+    help: '`naksSent` and `naksReceived`, `framesResent` and their `bytesResent`, and `framesRepaired`, which came after later ones.',
+    label: 'what',
+    read: ({ plane }) => plane.counters.repair,
+  },
+  {
+    name: 'grovecast_agent_gaps_total',
+    type: 'counter',
+    help: 'Runs of packets that were given up, in `guaranteed` layers of `Reliable` groups and in `other` ordered layers.',
+    label: 'layer',
+    read: ({ plane }) => plane.counters.gaps,
+  },
+  {
+    name: 'grovecast_agent_history_bytes',
+    type: 'gauge',
+    help: 'What is kept for repairs.',
+    read: ({ plane }) => plane.overlay?.historyBytes ?? 0,
+  },
+  {
+    name: 'grovecast_agent_clients',
+    type: 'gauge',
+    help: 'Connections of the client library.',
+    read: ({ plane }) => plane.clients.sessions.size,
+  },
+  {
+    name: 'grovecast_agent_internal_errors_total',
+    type: 'counter',
+    help: 'Turns of the packet loop that ended in an exception.',
+    read: ({ plane }) => plane.counters.internalErrors,
+  },
+  {
+    name: 'grovecast_agent_rate_cuts_total',
+    type: 'counter',
+    help: 'Times that congestion has set or lowered the limit toward another node or cluster.',
+    read: ({ plane }) => plane.overlay?.congestion.cuts ?? 0,
+  },
+  {
+    name: 'grovecast_agent_lag_seconds_total',
+    type: 'counter',
+    help: 'Time for which work has waited for the processor: timers were late, or frames lay unread.',
+    read: ({ plane }) => (plane.overlay?.lag.totalMs ?? 0) / 1_000,
+  },
+  {
+    name: 'grovecast_agent_short_of_cpu',
+    type: 'gauge',
+    help: '1 once work has waited for a quarter of each of 7 of the last 10 seconds, and until that holds for fewer than 3.',
+    read: ({ plane }) => Number(plane.overlay?.lag.isShortOfCpu ?? false),
+  },
+  {
+    name: 'grovecast_agent_groups',
+    type: 'gauge',
+    help: 'Groups that this node may serve.',
+    read: ({ plane }) => groupsOf(plane).length,
+  },
+  {
+    name: 'grovecast_agent_trees',
+    type: 'gauge',
+    help: 'Trees that this node is on, attached or searching for a parent.',
+    label: 'state',
+    read: ({ plane }) => {
+      const states = groupsOf(plane).flatMap(({ config }) => plane.overlay?.treeState(config.id) ?? []);
+      const attached = states.filter((state) => state.attached).length;
+      return { attached, searching: states.length - attached };
+    },
+  },
+  {
+    name: 'grovecast_agent_links',
+    type: 'gauge',
+    help: 'Direct paths to other nodes that are being probed, `up` or in an `outage`.',
+    label: 'state',
+    read: ({ plane }) => {
+      const links = [...(plane.overlay?.router.links.all() ?? [])];
+      const outage = links.filter(({ prober }) => prober.isOut).length;
+      return { up: links.length - outage, outage };
+    },
+  },
+  {
+    name: 'grovecast_agent_narrow_links',
+    type: 'gauge',
+    help: "Direct paths to other nodes and clusters whose MTU is below this node's, so that long frames cross them in pieces.",
+    read: ({ plane }) => {
+      const sessions = [...(plane.overlay?.peering.partners.values() ?? [])].flatMap(({ active }) => active ?? []);
+      const links = [...(plane.overlay?.router.links.all() ?? []), ...sessions.map(({ link }) => link)];
+      return links.filter(({ neighbor }) => neighbor.mtu.isNarrow).length;
+    },
+  },
+  {
+    name: 'grovecast_agent_detours',
+    type: 'gauge',
+    help: 'Detours that data is taking from this node.',
+    read: ({ plane }) =>
+      [...(plane.overlay?.router.paths.all() ?? [])]
+        .flatMap(({ choices }) => choices)
+        .filter(({ isInUse, detour }) => isInUse && detour).length,
+  },
+  {
+    name: 'grovecast_agent_state_entries',
+    type: 'gauge',
+    help: "Entries in the overlay's tables: peers, routes, colours, children, candidates, streams and reflections.",
+    read: ({ plane }) => plane.overlay?.stateEntries ?? 0,
+  },
+  {
+    name: 'grovecast_agent_memberships',
+    type: 'gauge',
+    help: 'The pods and LANs that receive a group here, summed over the groups.',
+    read: ({ plane }) => groupsOf(plane).reduce((total, { receivers }) => total + receivers.size, 0),
+  },
+  {
+    name: 'grovecast_agent_wished_prefixes',
+    type: 'gauge',
+    help: 'Entries with which this node asks its neighbours for the channels of ranges.',
+    read: ({ plane }) => plane.overlay?.wishedPrefixes ?? 0,
+  },
+  {
+    name: 'grovecast_agent_external_joins',
+    type: 'gauge',
+    help: 'Joins that this node holds on external networks.',
+    read: ({ plane }) => plane.edge.roster.gateways.all.reduce((total, { joins }) => total + joins, 0),
+  },
+  {
+    name: 'grovecast_agent_peer_active',
+    type: 'gauge',
+    help: "On a gateway to other clusters, 1 while it is the one that carries a peer's data.",
+    label: 'peer',
+    read: ({ plane }) => byPeer(plane, ({ active }) => Number(active !== undefined)),
+  },
+  {
+    name: 'grovecast_agent_peer_sessions',
+    type: 'gauge',
+    help: "Its sessions with the peer's gateways: one for each of them and each way that works.",
+    label: 'peer',
+    read: ({ plane }) => byPeer(plane, ({ sessions }) => sessions.confirmed.length),
+  },
+  {
+    name: 'grovecast_agent_peer_round_trip_seconds',
+    type: 'gauge',
+    help: 'Of the session that carries the data, or 0.',
+    label: 'peer',
+    read: ({ plane }) => byPeer(plane, ({ active }) => (active?.link.prober.recentMs ?? 0) / 1_000),
+  },
+  {
+    name: 'grovecast_agent_peer_sent_bytes_total',
+    type: 'counter',
+    help: "Groups' data for the peer, with repairs, before any is shed.",
+    label: 'peer',
+    read: ({ plane }) => byPeer(plane, ({ bytes }) => bytes.sent),
+  },
+  {
+    name: 'grovecast_agent_peer_received_bytes_total',
+    type: 'counter',
+    help: "Groups' data from the peer, with repairs.",
+    label: 'peer',
+    read: ({ plane }) => byPeer(plane, ({ bytes }) => bytes.received),
+  },
+  {
+    name: 'grovecast_agent_unbound_pods',
+    type: 'gauge',
+    help: 'Selected pods for which no veth was found.',
+    read: ({ plane }) => plane.edge.roster.unboundPods.length,
+  },
+  {
+    name: 'grovecast_agent_nats_connected',
+    type: 'gauge',
+    help: '1 while the agent is connected to NATS.',
+    read: ({ bus }) => Number(bus.connected),
+  },
+];

@@ -1,0 +1,125 @@
+import type { Assignment, NodeConfig } from '../../bus/config.ts';
+import { type GroupReport, type NodeReport, type PeerReport, RECENT_GAP_MS, type TreePlace } from '../../bus/report.ts';
+import { VERSION } from '../../runtime/package.ts';
+import type { TreeState } from '../control/group/group.ts';
+import type { EdgeGroup } from '../ports/policy.ts';
+import { writeProblems } from '../ports/write-problems.ts';
+import type { DataPlane } from './data-plane.ts';
+import { reportOn } from './peering/peer-reports.ts';
+
+/** A rate taken over less than this would be noise. */
+const MIN_RATE_WINDOW_MS = 1_000;
+
+interface RateSample {
+  atMs: number;
+  bytes: number;
+  bitsPerSecond: number;
+}
+
+export const rounded = (value: number): number => Number(value.toPrecision(3));
+const unlessEmpty = (names: Iterable<string>): string[] | undefined => {
+  const sorted = [...names].sort();
+  return sorted.length > 0 ? sorted : undefined;
+};
+
+const epochsOf = ({ epoch = 0, spare }: Assignment): number[] => (spare ? [epoch, spare.epoch] : [epoch]);
+
+/** Describes the data plane to the operator. */
+export class Reporter {
+  readonly #node: string;
+  readonly #plane: DataPlane;
+  #samples = new Map<number, RateSample>();
+  #peers: PeerReport[] = [];
+
+  constructor(node: string, plane: DataPlane) {
+    this.#node = node;
+    this.#plane = plane;
+  }
+
+  report(config: NodeConfig | undefined): NodeReport {
+    const { edge, counters, failure, overlay, gate, nowMs } = this.#plane;
+    const { policy, guard, unboundPods, gateways, hostPort, veths } = edge.roster;
+    const unwritable = writeProblems(veths.all(), nowMs);
+    const previous = this.#samples;
+    this.#samples = new Map();
+    this.#peers = [...(overlay?.peering.partners ?? [])].map(([name, partner]) =>
+      reportOn(
+        partner,
+        gate,
+        nowMs,
+        this.#peers.find((peer) => peer.name === name),
+      ),
+    );
+    const listed = [...(policy?.groups.values() ?? [])].map((group) => ({
+      ...this.#describe(group, previous.get(group.config.id)),
+      writeProblems: unwritable.get(group),
+    }));
+    const lingering = (overlay?.lingering ?? []).map((id) => {
+      const state = overlay?.treeState(id);
+      return { id, place: state && this.#place(id, state, previous.get(id)) };
+    });
+    return {
+      version: 1,
+      node: this.#node,
+      release: VERSION,
+      configRevision: config?.revision ?? null,
+      epochs: config?.assignment ? epochsOf(config.assignment).filter((epoch) => !overlay?.lacksKeyOf(epoch)) : [],
+      failure,
+      isShortOfCpu: overlay?.lag.isShortOfCpu || undefined,
+      bridgeProblem: guard.problem,
+      groups: [...listed, ...lingering].filter(
+        (group: GroupReport) =>
+          group.place ?? group.receivers ?? group.writeProblems ?? group.lostRuns ?? group.gaps ?? group.lastingDrops,
+      ),
+      unboundPods: unboundPods.map(({ key }) => key),
+      externals:
+        config?.assignment?.externals &&
+        gateways.all.map(({ config: { name }, isActive, problem }) => ({ name, isActive, problem })),
+      peers: config?.assignment?.peering && this.#peers,
+      hostProblem: hostPort.problem,
+      posts: config?.assignment?.posts,
+      roundTripsMs: config?.assignment?.survey && overlay?.roundTripsMs,
+      drops: Object.fromEntries(Object.entries(counters.drops).filter(([, count]) => count > 0)),
+    };
+  }
+
+  #describe({ config, receivers, sentAtMs, lostRunAtMs, gaps, drops }: EdgeGroup, previous?: RateSample): GroupReport {
+    const { id } = config;
+    const { nowMs } = this.#plane;
+    const state = this.#plane.overlay?.treeState(id);
+    const shed = config.layers
+      .filter((_, layer) => (state?.unsteadyLayers ?? 0) & (1 << layer))
+      .map(({ name }) => name);
+    const place = state && {
+      ...this.#place(id, state, previous),
+      shed: shed.length > 0 ? shed : undefined,
+      gaps: gaps.count || undefined,
+    };
+    const clusters = (this.#plane.overlay?.farSenders(id) ?? []).map((name) => `peer:${name}`);
+    return {
+      id,
+      place,
+      receivers: unlessEmpty(receivers),
+      senders: unlessEmpty([...sentAtMs.keys(), ...clusters]),
+      lostRuns: unlessEmpty(lostRunAtMs.keys()),
+      gaps: gaps.count || undefined,
+      hasRecentGap: nowMs - gaps.lastAtMs < RECENT_GAP_MS || undefined,
+      lastingDrops: unlessEmpty(drops.keys().filter((reason) => drops.get(reason)?.areLasting(nowMs))),
+    };
+  }
+
+  #place(id: number, state: TreeState, previous?: RateSample): TreePlace {
+    const { parent, standby, attached, link, edgeBytes } = state;
+    const blocked = unlessEmpty(state.blocked);
+    const { nowMs } = this.#plane;
+    let sample = previous ?? { atMs: nowMs, bytes: edgeBytes, bitsPerSecond: 0 };
+    if (nowMs - sample.atMs >= MIN_RATE_WINDOW_MS) {
+      const bitsPerSecond = (Math.max(edgeBytes - sample.bytes, 0) * 8_000) / (nowMs - sample.atMs);
+      sample = { atMs: nowMs, bytes: edgeBytes, bitsPerSecond };
+    }
+    this.#samples.set(id, sample);
+    if (parent === null) return { parent, attached, blocked };
+    const quality = link && { via: link.via, roundTripMs: rounded(link.roundTripMs), loss: rounded(link.loss) };
+    return { parent, attached, standby, blocked, ...quality, bitsPerSecond: rounded(sample.bitsPerSecond) };
+  }
+}

@@ -1,0 +1,106 @@
+import { existsSync } from 'node:fs';
+import type { Server } from 'node:http';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { Registry } from 'prom-client';
+import type { NodeConfig } from '../../bus/config.ts';
+import { subjects } from '../../bus/subjects.ts';
+import { messageOf } from '../../runtime/errors.ts';
+import { listenOn, probeServer } from '../../runtime/http.ts';
+import type { Logger } from '../../runtime/log.ts';
+import { registerMetrics } from '../../runtime/metrics.ts';
+import { Agent, type AgentOptions, busOf, configPathIn } from './agent.ts';
+import { findPredecessor, type Predecessor, Vacancy } from './handover/handover.ts';
+import { expectLanes, passLanes } from './handover/lanes.ts';
+import { Health } from './health.ts';
+import { AGENT_METRICS } from './metrics.ts';
+
+const TURN_MS = { answer: 2_000, pause: 250 };
+const RELISTEN_MS = 50;
+const HEALTH_MS = 1_000;
+
+/**
+ * A running agent is relieved only by one that the operator can reach. One that crashes meanwhile has a config, and comes back, so it is
+ * waited for too unless this agent has one of its own.
+ */
+async function awaitTurn(
+  options: AgentOptions,
+  log: Logger,
+): Promise<{ predecessor?: Predecessor | undefined; config?: NodeConfig | undefined }> {
+  const { node, runDir, stateDir } = options;
+  let predecessor = runDir === undefined ? undefined : await findPredecessor(runDir);
+  if (runDir === undefined || !predecessor) return {};
+  const bus = busOf(options, log);
+  log.info('another agent runs here; waiting for the operator to let this one take over');
+  void bus.stayConnected(() => undefined);
+  for (;;) {
+    const { config } = (await bus.request(subjects.turn(node), { version: 1, node }, TURN_MS.answer)) ?? {};
+    if (predecessor?.isGone !== false) predecessor = await findPredecessor(runDir);
+    if (config || (!predecessor && existsSync(configPathIn(stateDir)))) {
+      void bus.close();
+      return { predecessor, config };
+    }
+    await sleep(TURN_MS.pause);
+  }
+}
+
+/** With a folder for handovers, a port that is taken means an agent that cannot hand over, and will be stopped. */
+async function takePort(server: Server, { listen, runDir }: AgentOptions, log: Logger): Promise<void> {
+  for (let isFirst = true; listen && !server.listening; isFirst = false) {
+    await listenOn(server, listen).catch((error: unknown) => {
+      if (runDir === undefined) throw error;
+      if (isFirst) log.warn({ cause: messageOf(error) }, 'waiting for the port, which an earlier agent may have');
+      return sleep(RELISTEN_MS);
+    });
+  }
+}
+
+/** An agent's life: it may take the node over from another, and ends by a signal or by handing the node on. */
+export async function runAgent(options: AgentOptions, log: Logger, shutdown: Promise<unknown>): Promise<void> {
+  const { runDir } = options;
+  const registry = new Registry();
+  let agent: Agent | undefined;
+  let vacancy: Vacancy | undefined;
+  const health = new Health();
+  const failure = (): string | undefined => {
+    if (!agent) return 'the agent is starting';
+    const cause = agent.unready() ?? (agent.plane.overlay ? undefined : 'the agent has not opened its UDP port');
+    health.note(cause, performance.now());
+    return cause;
+  };
+  setInterval(failure, HEALTH_MS).unref();
+  const server = probeServer({
+    registry,
+    unready: () => (vacancy?.hasCandidate ? 'a successor is waiting to take over' : failure()),
+    unhealthy: () => (health.isBroken(performance.now()) ? failure() : undefined),
+  });
+
+  const begin = async (): Promise<Agent> => {
+    const { predecessor, config } = await awaitTurn(options, log);
+    const takeLanes = predecessor && runDir !== undefined ? expectLanes(runDir, log) : undefined;
+    predecessor?.relieve();
+    await (predecessor?.released ?? takePort(server, options, log));
+    agent = new Agent(options, log, takeLanes?.());
+    registerMetrics(registry, AGENT_METRICS, agent);
+    agent.start(config);
+    await predecessor?.done;
+    agent.takeNode();
+    await takePort(server, options, log);
+    if (runDir !== undefined) vacancy = new Vacancy(runDir, log);
+    return agent;
+  };
+  const stopped = shutdown.then(() => undefined);
+  const successor =
+    (await Promise.race([begin(), stopped])) && (await Promise.race([vacancy?.taken ?? stopped, stopped]));
+  vacancy?.close();
+  await (successor && runDir !== undefined
+    ? agent?.handOver({
+        takeLanes: (lanes) => passLanes(runDir, lanes, log),
+        onReleased: () => successor.say('released'),
+      })
+    : agent?.stop());
+  server.close();
+  server.closeAllConnections();
+  successor?.say('done');
+  // A container that ended would be started again. It should be only if the successor has failed.
+  await Promise.race([successor?.ended, stopped]);
+}

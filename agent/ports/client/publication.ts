@@ -1,0 +1,53 @@
+import { MAX_MESSAGE_BYTES, PUBLISH_HEADER_BYTES, WINDOW_BYTES } from '../../../client/wire.ts';
+import { MAX_PACKET_BYTES } from '../../util/constants.ts';
+import { Field, IP_HEADER_BYTES, Protocol, setDatagramLength, UDP_HEADER_BYTES, UdpField } from '../../wire/ip/ipv4.ts';
+import { type Channel, Refusal, type Role } from './channel.ts';
+
+const HEADERS_BYTES = IP_HEADER_BYTES + UDP_HEADER_BYTES;
+const packet = Buffer.alloc(MAX_PACKET_BYTES);
+let lastId = 0;
+
+/** Turns the library's messages into the datagrams that a socket in its pod would have sent, and gives them to the pod edge. */
+export class Publication implements Role {
+  readonly #channel: Channel;
+
+  constructor(channel: Channel) {
+    const { host } = channel.line;
+    this.#channel = channel;
+    host.overlay?.prepareToSend(channel.group.config.id, host.nowMs);
+    channel.announceOpen();
+  }
+
+  handleMessage(body: Buffer): void {
+    const { line, group, heldBytes } = this.#channel;
+    const bytes = body.length - PUBLISH_HEADER_BYTES;
+    if (bytes < 0 || bytes > MAX_MESSAGE_BYTES)
+      throw new Refusal('Invalid', `a message may have up to ${MAX_MESSAGE_BYTES} bytes`);
+    lastId = (lastId + 1) & 0xffff;
+    packet[0] = 0x45;
+    packet[Field.tos] = body.readUInt8(2) << 2;
+    packet.writeUInt16BE(lastId, Field.id);
+    packet[Field.ttl] = 1;
+    packet[Field.protocol] = Protocol.udp;
+    packet.writeInt32BE(line.address, Field.source);
+    packet.writeInt32BE(group.span.first as number, Field.destination);
+    packet.writeUInt16BE(line.port, IP_HEADER_BYTES);
+    packet.writeUInt16BE(body.readUInt16BE(), IP_HEADER_BYTES + UdpField.destinationPort);
+    body.copy(packet, HEADERS_BYTES, PUBLISH_HEADER_BYTES);
+    setDatagramLength(packet, 0, HEADERS_BYTES + bytes);
+    line.host.edge.publish(line.veth, packet, HEADERS_BYTES + bytes);
+    if (heldBytes > WINDOW_BYTES / 8) this.review();
+  }
+
+  /** Nothing is credited while packets wait for the tree, so the library is held up before any is dropped. */
+  review(): void {
+    const { line, group } = this.#channel;
+    if (!line.host.edge.isHolding(line.veth, group.span.first)) this.#channel.credit();
+  }
+
+  /** Messages may be on their way to an agent that stops, and the library does not send them again. */
+  close(): void {
+    const { line, group } = this.#channel;
+    if (line.host.isReleased) line.host.edge.sourceGaps.add(group, undefined);
+  }
+}

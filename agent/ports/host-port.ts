@@ -1,0 +1,45 @@
+import { messageOf } from '../../runtime/errors.ts';
+import type { Interface, Interfaces } from '../linux/interfaces.ts';
+import { VethPair } from '../linux/veth-pair.ts';
+import { bytesOf, parseAddress } from '../wire/ip/address.ts';
+import type { EdgePod } from './policy.ts';
+
+const NAMES = { near: 'grovecast0', far: 'grovecast1' };
+/** Linux drops what comes from elsewhere through an interface that has no address, if it checks reverse paths at all. */
+const NEAR_ADDRESS = bytesOf(parseAddress('169.254.74.71'));
+
+/**
+ * Serves hostNetwork pods. Their groups are routed into one end of a veth pair, so the other looks like a pod's. The pair outlasts the
+ * agent, as a join is tied to its interface.
+ */
+export class HostPort {
+  /** Why the pair or its routes are not in place. */
+  problem: string | undefined;
+  readonly #interfaces: Pick<Interfaces, 'list'>;
+  readonly #pair = new VethPair(NAMES.near, NAMES.far);
+  #inForce: string | undefined;
+
+  constructor(interfaces: Pick<Interfaces, 'list'>) {
+    this.#interfaces = interfaces;
+  }
+
+  static isFarEnd({ name }: Interface): boolean {
+    return name === NAMES.far;
+  }
+
+  /** `isPresent`: the far end was there at the last look. */
+  apply(host: EdgePod | undefined, isPresent: boolean): void {
+    const routes = host?.groups.entries.flatMap(({ span }) => span.prefixes()) ?? [];
+    const wanted = JSON.stringify([host?.addresses, routes]);
+    if (wanted === this.#inForce && isPresent === (host !== undefined)) return;
+    this.problem = this.#inForce = undefined;
+    try {
+      if (host)
+        this.#pair.install(() => this.#interfaces.list(), NEAR_ADDRESS, bytesOf(host.addresses[0] ?? 0), routes);
+      else if (isPresent) this.#pair.remove();
+      this.#inForce = wanted;
+    } catch (error) {
+      this.problem = messageOf(error);
+    }
+  }
+}

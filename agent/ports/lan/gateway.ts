@@ -1,0 +1,168 @@
+import type { ExternalConfig } from '../../../bus/config.ts';
+import { joinedRuns } from '../../forward/filter/joins.ts';
+import { joinsOf, mergeWishes, type Wish } from '../../forward/filter/wish.ts';
+import type { Interface } from '../../linux/interfaces.ts';
+import { MAX_UPSTREAM_JOINS } from '../../util/constants.ts';
+import { nodeId } from '../../wire/contact.ts';
+import { type Address, isLinkLocalUnicast, parseAddress } from '../../wire/ip/address.ts';
+import {
+  destinationOf,
+  FROM_LAN,
+  isDatagram,
+  isIpv6,
+  protocolOf,
+  rewriteSource,
+  udpPayloadOf,
+} from '../../wire/ip/ip.ts';
+import { CHECKSUM_UNFINISHED, linkDatagram, Protocol } from '../../wire/ip/ipv4.ts';
+import type { Audience, Injector } from '../injector.ts';
+import { newOutlet } from '../outlet.ts';
+import type { EdgeHost } from '../pod-edge.ts';
+import type { EdgeGroup } from '../policy.ts';
+import { Election } from './election.ts';
+import { type Join, Upstream } from './upstream.ts';
+
+/** Switches flood 224.0.0.0/24, whoever has joined. */
+const HELLO = { address: parseAddress('224.0.0.254') as number, port: 7474 };
+const REVIEW_MS = 1_000;
+
+function* joinsFor({ span }: EdgeGroup, wish: Wish): Generator<Join> {
+  for (const { source, first, last } of joinedRuns(joinsOf(wish))) {
+    if (source !== undefined && typeof source !== typeof span.first) continue;
+    for (let channel = first; channel <= Math.min(last, span.size - 1); channel++)
+      yield [span.addressOf(channel), source];
+  }
+}
+
+/** This node's end of one external network. Only the active gateway joins on the LAN, takes from it and sends to it. */
+export class Gateway {
+  readonly config: ExternalConfig;
+  /** The sender's name in a group, for what comes from the LAN. */
+  readonly member: string;
+  link: Interface | undefined;
+  readonly #host: EdgeHost;
+  readonly #injector: Injector;
+  readonly election: Election;
+  #takingIn: EdgeGroup[] = [];
+  #byAddress = new Map<Address, EdgeGroup[]>();
+  #ranges: EdgeGroup[] = [];
+  #lan: Audience | undefined;
+  #addresses: Address[] = [];
+  #upstream: Upstream | undefined;
+  /** The wishes from which the joins were last worked out. */
+  #basis: Wish[] = [];
+  #reviewAtMs = 0;
+
+  constructor(host: EdgeHost, injector: Injector, config: ExternalConfig) {
+    this.#host = host;
+    this.#injector = injector;
+    this.config = config;
+    this.member = `external:${config.name}`;
+    this.election = new Election(nodeId(host.node), config.name);
+  }
+
+  get isActive(): boolean {
+    return this.election.isActive;
+  }
+
+  get joins(): number {
+    return this.#upstream?.size ?? 0;
+  }
+
+  get problem(): string | undefined {
+    const { interface: name } = this.config;
+    if (!this.link) return `there is no interface ${name}`;
+    if (!this.link.mac) return `${name} is no Ethernet interface`;
+    return this.link.isRunning ? this.#upstream?.problem : `${name} is down`;
+  }
+
+  setGroups(groups: EdgeGroup[]): void {
+    this.#takingIn = groups.filter(
+      ({ config: { attachment } }) => attachment?.network === this.config.name && attachment.takesIn,
+    );
+    this.#byAddress = Map.groupBy(
+      this.#takingIn.filter(({ span }) => span.size === 1),
+      ({ span }) => span.first,
+    );
+    this.#ranges = this.#takingIn.filter(({ span }) => span.size > 1);
+    this.#basis = [];
+    this.#reviewAtMs = 0;
+  }
+
+  setLink(link: Interface | undefined): void {
+    this.link = link;
+    this.#lan =
+      link?.isRunning && link.mac
+        ? { outlets: [newOutlet(link.index, 'queued')], mtu: link.mtu, sourceMac: link.mac }
+        : undefined;
+    if (this.#upstream?.interfaceIndex === link?.index) return;
+    this.#upstream?.close();
+    this.#upstream = link && new Upstream(link.index);
+    this.#basis = [];
+  }
+
+  /** Whether a frame from the LAN is to be passed on. `mac` is its Ethernet source. */
+  admits(packet: Buffer, start: number, length: number, mac: number): boolean {
+    if (destinationOf(packet, start) !== HELLO.address)
+      return this.isActive && !this.election.isRival(mac, this.#host.nowMs);
+    if (isDatagram(packet, start, length))
+      this.election.handleHello(udpPayloadOf(packet, start, length), mac, this.#host.nowMs);
+    return false;
+  }
+
+  /** Groups of several namespaces may take in one address. */
+  groupsFor(address: Address): EdgeGroup[] {
+    const single = this.#byAddress.get(address) ?? [];
+    return this.#ranges.length === 0 ? single : [...single, ...this.#ranges.filter(({ span }) => span.has(address))];
+  }
+
+  send(packet: Buffer, start: number, length: number, flags: number): void {
+    if (!this.isActive || !this.#lan || flags & FROM_LAN) return;
+    this.#host.counters.external.sent++;
+    const type = isIpv6(packet, start) ? 'string' : 'number';
+    const source =
+      protocolOf(packet, start) === Protocol.udp
+        ? this.#addresses.find((address) => typeof address === type)
+        : undefined;
+    if (source === undefined) return this.#injector.inject(packet, start, length, flags, this.#lan);
+    const copy = Buffer.from(packet.subarray(start, start + length));
+    rewriteSource(copy, flags, source);
+    this.#injector.inject(copy, 0, length, flags, this.#lan);
+  }
+
+  /** A standby is on the trees too, so that it knows what is wanted when it takes over. */
+  handleTick(): void {
+    const { overlay, nowMs, interfaces } = this.#host;
+    const hello = this.#lan && overlay ? this.election.review(!overlay.isCutOff, nowMs) : this.election.withdraw();
+    const isDue = nowMs >= this.#reviewAtMs;
+    if (isDue) {
+      this.#reviewAtMs = nowMs + REVIEW_MS;
+      const own = this.config.rewriteSource
+        ? interfaces.addresses().filter(({ index }) => index === this.link?.index)
+        : [];
+      this.#addresses = own
+        .map(({ address }) => address)
+        .sort((a, b) => Number(isLinkLocalUnicast(a)) - Number(isLinkLocalUnicast(b)));
+      for (const { config } of this.#takingIn) overlay?.prepareToSend(config.id, nowMs);
+    }
+    if (hello) this.#greet(hello);
+    const groups = this.isActive && overlay ? this.#takingIn : [];
+    const basis = groups.flatMap(({ config, wish }) => [wish, overlay?.demand(config.id) ?? wish]);
+    const isSame = basis.length === this.#basis.length && basis.every((wish, index) => wish === this.#basis[index]);
+    if (isSame && !isDue) return;
+    this.#basis = basis;
+    const joins = groups
+      .values()
+      .flatMap((group, index) => joinsFor(group, mergeWishes(group.wish, basis[2 * index + 1] as Wish)));
+    this.#upstream?.set([...joins.take(MAX_UPSTREAM_JOINS + 1)]);
+  }
+
+  close(): void {
+    this.#upstream?.close();
+  }
+
+  #greet(hello: Buffer): void {
+    const packet = linkDatagram({ address: 0, port: HELLO.port }, HELLO, hello);
+    if (this.#lan) this.#injector.inject(packet, 0, packet.length, CHECKSUM_UNFINISHED, this.#lan);
+  }
+}

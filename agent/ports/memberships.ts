@@ -1,0 +1,105 @@
+import { ANY_SOURCE, mergeSources, NO_SOURCE, type SourceFilter } from '../forward/filter/sources.ts';
+import type { Address } from '../wire/ip/address.ts';
+import { type GroupRecord, MEMBERSHIP_TIMEOUT_MS, RecordType } from '../wire/ip/igmp.ts';
+
+const MAX_GROUPS = 16_384;
+const MAX_SOURCES = { ofGroup: 1_024, ofPod: 262_144 };
+/**
+ * A host may spread one list of sources over several reports (RFC 3376, 4.2.16). Until an answer to a query is complete, it only
+ * adds sources. A change of mode takes effect at once, so its parts must follow closely.
+ */
+const CONTINUATION_MS = { answer: 1_000, change: 50 };
+
+interface Membership {
+  filter: SourceFilter;
+  /** The sources of a list that may not be complete yet, and when its last part came. */
+  listing: { filter: SourceFilter; atMs: number } | undefined;
+  expiresAtMs: number;
+}
+
+function filterAfter({ type, sources: listed }: GroupRecord, old: SourceFilter, continues: boolean): SourceFilter {
+  // Most records name no source, and these need no set.
+  if (listed.length === 0 && type !== RecordType.allow && type !== RecordType.block)
+    return type === RecordType.isExclude || type === RecordType.toExclude ? ANY_SOURCE : NO_SOURCE;
+  const sources = new Set(listed);
+  if (type === RecordType.block)
+    return { ...old, sources: old.sources[old.isExclude ? 'union' : 'difference'](sources) };
+  if (type === RecordType.isExclude || type === RecordType.toExclude) return { isExclude: true, sources };
+  const named = { isExclude: false, sources };
+  const adds = type === RecordType.allow || continues;
+  return adds ? mergeSources(old, named, Number.POSITIVE_INFINITY) : named;
+}
+
+function membershipAfter(record: GroupRecord, known: Membership | undefined, nowMs: number): Membership {
+  const { type } = record;
+  const { filter = NO_SOURCE, listing } = known ?? {};
+  const isAnswer = type === RecordType.isInclude;
+  const continues = listing !== undefined && nowMs - listing.atMs < CONTINUATION_MS[isAnswer ? 'answer' : 'change'];
+  const listed = filterAfter(record, listing?.filter ?? NO_SOURCE, continues);
+  const isAmendment = type === RecordType.allow || type === RecordType.block;
+  const atMs = isAnswer || type === RecordType.toInclude ? nowMs : isAmendment ? listing?.atMs : undefined;
+  return {
+    filter: filterAfter(record, filter, isAnswer || continues),
+    listing: atMs === undefined ? undefined : { filter: listed, atMs },
+    expiresAtMs: nowMs + MEMBERSHIP_TIMEOUT_MS,
+  };
+}
+
+const sourcesIn = (membership: Membership | undefined): number =>
+  Math.max(membership?.filter.sources.size ?? 0, membership?.listing?.filter.sources.size ?? 0);
+
+const isSame = (a: SourceFilter, b: SourceFilter): boolean =>
+  a === b || (a.isExclude === b.isExclude && a.sources.size === b.sources.size && a.sources.isSubsetOf(b.sources));
+
+/**
+ * The groups that one pod has joined, with their source filters. A veth has one host behind it, so its reports are the whole truth,
+ * and a leave needs no query. A filter that names too many sources counts as none, and the pod's kernel still applies it.
+ */
+export class Memberships {
+  readonly #byGroup = new Map<Address, Membership>();
+  #sources = 0;
+  /** Records that have named too many sources. */
+  widened = 0;
+
+  *all(): Generator<[Address, SourceFilter]> {
+    for (const [group, { filter }] of this.#byGroup) yield [group, filter];
+  }
+
+  has(group: Address): boolean {
+    return this.#byGroup.has(group);
+  }
+
+  apply(record: GroupRecord, nowMs: number): 'changed' | 'same' | 'overLimit' {
+    const { type, group } = record;
+    if (type < RecordType.isInclude || type > RecordType.block) return 'same';
+    const known = this.#byGroup.get(group);
+    const next = membershipAfter(record, known, nowMs);
+    if (!known && this.#byGroup.size >= MAX_GROUPS && !isSame(next.filter, NO_SOURCE)) return 'overLimit';
+    const room = Math.min(MAX_SOURCES.ofGroup, MAX_SOURCES.ofPod - this.#sources + sourcesIn(known));
+    if (sourcesIn(next) > room) {
+      this.widened++;
+      Object.assign(next, { filter: ANY_SOURCE, listing: next.listing && { ...next.listing, filter: ANY_SOURCE } });
+    }
+    return this.#set(group, next) ? 'changed' : 'same';
+  }
+
+  /** Ends the joins that have run out, and puts complete lists in force. Returns whether anything has changed. */
+  expire(nowMs: number): boolean {
+    let hasChanged = false;
+    for (const [group, { listing, expiresAtMs }] of this.#byGroup) {
+      const isListed = listing && nowMs - listing.atMs >= CONTINUATION_MS.answer;
+      const filter = nowMs >= expiresAtMs ? NO_SOURCE : isListed && listing.filter;
+      if (filter && this.#set(group, { filter, listing: undefined, expiresAtMs })) hasChanged = true;
+    }
+    return hasChanged;
+  }
+
+  /** Returns whether the filter has changed. */
+  #set(group: Address, membership: Membership): boolean {
+    const known = this.#byGroup.get(group);
+    if (isSame(membership.filter, NO_SOURCE)) this.#byGroup.delete(group);
+    else this.#byGroup.set(group, membership);
+    this.#sources += sourcesIn(this.#byGroup.get(group)) - sourcesIn(known);
+    return !isSame(membership.filter, known?.filter ?? NO_SOURCE);
+  }
+}

@@ -1,0 +1,94 @@
+/** Packets of either IP version, each given as a buffer and the offset of its first byte. */
+import { type Address, addressAt, bytesOf } from './address.ts';
+import * as v4 from './ipv4.ts';
+import { CHECKSUM_UNFINISHED, Field, Protocol, sum, UDP_HEADER_BYTES, UdpField } from './ipv4.ts';
+import * as v6 from './ipv6.ts';
+import { Field6, layoutOf } from './ipv6.ts';
+
+/** A flag that travels with a packet, beside `CHECKSUM_UNFINISHED`: it has come from a LAN, and so never goes back to one. */
+export const FROM_LAN = 2;
+
+/** One that never leaves the node: the packet is a run of datagrams, and the kernel has not said how long they are. */
+export const UNSPLIT_RUN = 0x100;
+/** Nor does this one: the packet has come through the client library. */
+export const FROM_LIBRARY = 0x200;
+
+export const isIpv6 = (packet: Buffer, start: number): boolean => (packet[start] as number) >> 4 === 6;
+
+/** The length that the header states, or 0 unless `available` bytes hold a well-formed packet. */
+export const checkedLength = (packet: Buffer, start: number, available: number): number =>
+  (isIpv6(packet, start) ? v6.checkedLength : v4.checkedLength)(packet, start, available);
+
+export const sourceOf = (packet: Buffer, start: number): Address =>
+  isIpv6(packet, start) ? addressAt(packet, start + Field6.source, 16) : v4.sourceOf(packet, start);
+
+export const destinationOf = (packet: Buffer, start: number): Address =>
+  isIpv6(packet, start) ? addressAt(packet, start + Field6.destination, 16) : v4.destinationOf(packet, start);
+
+/** With options or extension headers. */
+export const headerLength = (packet: Buffer, start: number): number =>
+  isIpv6(packet, start) ? layoutOf(packet, start).end : v4.headerLength(packet, start);
+
+export const protocolOf = (packet: Buffer, start: number): number =>
+  isIpv6(packet, start) ? layoutOf(packet, start).protocol : (packet[start + Field.protocol] as number);
+
+export const dscpOf = (packet: Buffer, start: number): number =>
+  (packet.readUInt16BE(start) >> (isIpv6(packet, start) ? 6 : 2)) & 0x3f;
+
+export const isFragment = (packet: Buffer, start: number): boolean =>
+  isIpv6(packet, start) ? layoutOf(packet, start).fragmentAt !== 0 : v4.isFragment(packet, start);
+
+export const fragmentOffset = (packet: Buffer, start: number): number =>
+  (isIpv6(packet, start) ? v6.fragmentOffset : v4.fragmentOffset)(packet, start);
+
+/** The same for the fragments of one datagram. */
+export function datagramOf(fragment: Buffer, start: number): number | string {
+  if (!isIpv6(fragment, start)) return v4.sourceOf(fragment, start) * 2 ** 16 + fragment.readUInt16BE(start + Field.id);
+  return `${sourceOf(fragment, start)}${fragment.readUInt32BE(start + layoutOf(fragment, start).fragmentAt + 4)}`;
+}
+
+/** Whether the packet begins with a UDP header: it is a whole datagram, or the first fragment of one. */
+export const hasUdpHeader = (packet: Buffer, start: number, length: number): boolean =>
+  protocolOf(packet, start) === Protocol.udp &&
+  fragmentOffset(packet, start) === 0 &&
+  length >= headerLength(packet, start) + UDP_HEADER_BYTES;
+
+export const isDatagram = (packet: Buffer, start: number, length: number): boolean =>
+  hasUdpHeader(packet, start, length) && !isFragment(packet, start);
+
+export const udpPayloadOf = (packet: Buffer, start: number, length: number): Buffer =>
+  packet.subarray(start + headerLength(packet, start) + UDP_HEADER_BYTES, start + length);
+
+/** Makes the headers those of a UDP datagram of `length` bytes in all, with its checksum unfinished. */
+export const setDatagramLength = (packet: Buffer, start: number, length: number): void =>
+  (isIpv6(packet, start) ? v6.setDatagramLength : v4.setDatagramLength)(packet, start, length);
+
+/** Cuts a packet, or a fragment, into fragments of at most `mtu` bytes. */
+export const fragment = (packet: Buffer, flags: number, mtu: number): Buffer[] =>
+  (isIpv6(packet, 0) ? v6.fragment : v4.fragment)(packet, flags, mtu);
+
+/** Cuts a run that was sent with UDP_SEGMENT into its datagrams. `scratch` holds each in turn. */
+export function splitRun(run: Buffer, payloadBytes: number, scratch: Buffer, emit: (length: number) => void): void {
+  const headers = headerLength(run, 0) + UDP_HEADER_BYTES;
+  let id = run.readUInt16BE(Field.id);
+  for (let offset = headers; offset < run.length; offset += payloadBytes) {
+    run.copy(scratch, 0, 0, headers);
+    const length = headers + run.copy(scratch, headers, offset, Math.min(offset + payloadBytes, run.length));
+    if (!isIpv6(run, 0)) scratch.writeUInt16BE(id++ & 0xffff, Field.id);
+    setDatagramLength(scratch, 0, length);
+    emit(length);
+  }
+}
+
+/** Gives a packet of UDP another source of its version, and mends its checksums (RFC 1624). */
+export function rewriteSource(packet: Buffer, flags: number, source: Address): void {
+  const [at, bytes] = [isIpv6(packet, 0) ? Field6.source : Field.source, bytesOf(source)];
+  const change = sum(bytes, 0, bytes.length, 0xffff - sum(packet, at, at + bytes.length));
+  packet.set(bytes, at);
+  if (!isIpv6(packet, 0)) v4.setLength(packet, 0, packet.length);
+  if (!hasUdpHeader(packet, 0, packet.length)) return;
+  const field = headerLength(packet, 0) + UdpField.checksum;
+  const old = packet.readUInt16BE(field);
+  if (flags & CHECKSUM_UNFINISHED) packet.writeUInt16BE(sum(packet, 0, 0, old + change), field);
+  else if (old !== 0) packet.writeUInt16BE(0xffff - sum(packet, 0, 0, 0xffff - old + change) || 0xffff, field);
+}

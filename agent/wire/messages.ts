@@ -1,0 +1,324 @@
+import { METRICS, type Metric } from '../control/paths/metrics.ts';
+import {
+  appended,
+  bytes,
+  type Codec,
+  type Cursor,
+  flag,
+  list,
+  mapped,
+  optional,
+  record,
+  text,
+  u8,
+  u16,
+  u32,
+  unsigned,
+  type ValueOf,
+} from './codec.ts';
+import { type Contact, nodeId } from './contact.ts';
+import { ID_BYTES } from './frame.ts';
+
+export const id = unsigned(ID_BYTES);
+
+/** The work of naming a node's domains grows with the product of these. A depth is sent in one byte. */
+const MAX_LOCATION = { depth: 255, characters: 4_096 };
+
+const location: Codec<string[]> = mapped(
+  list(text),
+  (value: string[]) => value,
+  (parts) => {
+    if (parts.length > MAX_LOCATION.depth || parts.join('').length > MAX_LOCATION.characters)
+      throw new RangeError('a location is too long');
+    return parts;
+  },
+);
+
+export const contact: Codec<Contact> = mapped(
+  record({ name: text, endpoint: text, location }),
+  (value: Contact) => value,
+  (fields) => ({ ...fields, id: nodeId(fields.name) }),
+);
+
+/** Milliseconds, sent as microseconds. */
+export const duration: Codec<number> = mapped(
+  u32,
+  (ms: number) => Math.min(Math.round(ms * 1_000), 2 ** 32 - 1),
+  (us) => us / 1_000,
+);
+
+/** The numbers from `from` up to, and without, `to`. */
+export const range = record({ from: id, to: id });
+
+/** A router on the way to the rendezvous, and the depth of the domain for which it is painted. */
+const hop = record({ depth: u8, id, endpoint: text });
+
+export const Refusal = { notMember: 1, loop: 2, full: 3, notChild: 4 } as const;
+
+/** Why a node that has a working parent wants another: its domain has two ways in, its edge is lossy, or it is slow. */
+export const Motive = { merge: 1, escape: 2, shortcut: 3 } as const;
+
+/**
+ * What a parent weighs when places are scarce: the size of the node's subtree, whether it can take children, and its round
+ * trip to that parent, or zero if it has not been measured.
+ */
+const merits = { size: u32, relays: flag, roundTripMs: duration };
+const application = record({ ...merits, move: optional(record({ from: id, motive: u8 })) });
+
+/** The frames that one member sends to one of its neighbours. */
+const flow = { group: id, source: id, destination: id };
+const copy = record({ source: id, destination: contact, tag: u32 });
+
+/**
+ * What a probe says of the direct path. `sent` counts the frames sent on it, this one included. `echo` is the addressee's last
+ * such count, and how many had arrived by then. `card` is the digest of the addressee's card that the sender has.
+ */
+const gauge = record({
+  sent: u32,
+  echo: record({ sent: u32, received: u32 }),
+  card: u32,
+  promisedTicks: u8,
+  isOut: flag,
+  hears: flag,
+});
+
+/** The longest that work has waited for the sender's processor: in the last second or two, and in the last ten. */
+const lag = record({ recentMs: u16, worstMs: u16 });
+
+/** Who a node is, what each routing policy says of it, and some of its neighbours in the mesh. */
+const card = record({
+  digest: u32,
+  contact,
+  standings: list(record({ policy: u32, clique: u8, left: u16, right: u16 })),
+  neighbors: list(contact),
+});
+
+/**
+ * ExBF's triple: a destination, its distance, and the last node before it. A summary's `id` names a part of `domain`, its
+ * pre-final node is where the path leaves the sender's zone, and `through` has the keys of the parts that it then crosses.
+ */
+const vector = record({
+  id,
+  distance: u32,
+  prefinal: id,
+  summary: optional(record({ depth: u8, domain: id, through: list(id) })),
+});
+
+const share: Codec<number> = mapped(
+  u16,
+  (value: number) => Math.round(value * 10_000),
+  (wire) => Math.min(wire / 10_000, 1),
+);
+
+/** A group's metric, and the tag of its routing policy. A metric of a later release counts as the first. */
+const preference = record({
+  metric: mapped(
+    u8,
+    (metric: Metric) => METRICS.indexOf(metric),
+    (code) => METRICS[code] ?? METRICS[0],
+  ),
+  policy: u32,
+});
+
+const source: Codec<number | string> = mapped(
+  bytes,
+  (value: number | string) =>
+    typeof value === 'string' ? Buffer.from(value, 'latin1') : Buffer.from(Int32Array.of(value).buffer).reverse(),
+  (wire) => {
+    if (wire.length !== 4 && wire.length !== 16) throw new RangeError('a source is no IP address');
+    return wire.length === 4 ? wire.readInt32BE() : wire.toString('latin1');
+  },
+);
+/** The channels that differ from `first` only in their last `bits`. */
+const prefix = record({ first: u32, bits: u8, isWanted: flag });
+/** Channels that are joined for one source, or for any. */
+const joinedRun = record({ source: optional(source), first: u32, last: u32 });
+
+/**
+ * A message is its code, a length and its fields. Readers pass over codes that they do not know and over bytes behind
+ * the fields that they know, so a release may add messages and append fields without a new wire version.
+ */
+const MESSAGES = {
+  /** A pong has a gauge if its ping had one, and is then answered with an `ack`. An agent that states its lag knows frames of the type `mtu`. */
+  ping: { code: 1, fields: record({ serial: u16, gauge: appended(gauge), lag: appended(lag) }) },
+  pong: { code: 2, fields: record({ serial: u16, gauge: appended(gauge), lag: appended(lag) }) },
+  /** Asks the first router of `path` for its colour, and goes on to the next if that is the painter's own. */
+  paint: {
+    code: 3,
+    fields: record({ group: id, round: u16, painter: contact, tenure: u32, ignore: list(id), path: list(hop) }),
+  },
+  /** `painters` are others that the router has seen lately. */
+  notify: {
+    code: 4,
+    fields: record({ group: id, round: u16, depth: u8, color: contact, painters: appended(list(contact)) }),
+  },
+  /** Gives up the sender's colour, to `successor` or to whoever painted next. */
+  concede: { code: 5, fields: record({ group: id, depth: u8, successor: optional(contact) }) },
+  /**
+   * In this and the next two, `wants` says that there are receivers on the sender's side of the edge. An agent that leaves
+   * out their last field knows none of the messages from `gossip` on, and no envelopes.
+   */
+  join: { code: 6, fields: record({ group: id, child: contact, wants: flag, application: appended(application) }) },
+  /** A child's refresh. `member` is drawn at random from its subtree. */
+  stay: {
+    code: 7,
+    fields: record({
+      group: id,
+      wants: flag,
+      leaving: flag,
+      subtree: appended(record({ ...merits, member: contact })),
+    }),
+  },
+  /** A parent's answer to `join` and `stay`, also sent whenever it would differ. */
+  branch: {
+    code: 8,
+    fields: record({
+      group: id,
+      wants: flag,
+      evicted: flag,
+      rooted: flag,
+      rootpath: list(record({ id, switchstamp: u32 })),
+      advice: appended(record({ kicked: flag, alternative: optional(contact) })),
+    }),
+  },
+  refuse: { code: 9, fields: record({ group: id, reason: u8, redirect: optional(contact) }) },
+  leave: { code: 10, fields: record({ group: id }) },
+
+  /** Candidate parents, from a parent to its child. */
+  gossip: { code: 11, fields: record({ group: id, members: list(contact) }) },
+  /** Opens or keeps a tentative link, over which frames whose number is a multiple of `every` are sampled; none if it is zero. */
+  probe: { code: 12, fields: record({ group: id, serial: u16, every: u32, child: contact, application }) },
+  /** The answer of a member that is attached and has time for it. `ancestors` ends with the sender. */
+  prospect: {
+    code: 13,
+    fields: record({ group: id, serial: u16, room: flag, ancestors: list(id), neighbors: list(contact) }),
+  },
+  sample: { code: 14, fields: record({ group: id, stream: id, sequence: id }) },
+  /** How many of `span` frames from `first` on the sender has, for the neighbour from which they came. */
+  lossprint: {
+    code: 15,
+    fields: record({ group: id, windows: list(record({ stream: id, first: id, span: u16, received: u16 })) }),
+  },
+  /** The sender has left the addressee for a parent outside their domain, and so asks for its colour. */
+  supersede: { code: 16, fields: record({ group: id, successor: contact }) },
+
+  /** Asks a gateway to pass on the group's envelopes for `destination`. */
+  introduce: { code: 17, fields: record({ group: id, destination: contact, preference: appended(preference) }) },
+  introduced: { code: 18, fields: record({ group: id, destination: id, accepted: flag }) },
+  ask: { code: 19, fields: record({ ...flow, copies: list(copy) }) },
+  /** `copies` names the destinations of those that the gateway would make. */
+  offer: { code: 20, fields: record({ ...flow, nonce: bytes, copies: list(id) }) },
+  demand: { code: 21, fields: record({ ...flow, nonce: bytes, tag: u32, copies: list(copy) }) },
+
+  ack: { code: 22, fields: record({ serial: u16, lag: appended(lag) }) },
+  card: { code: 23, fields: card },
+  /** One of `count` messages that turn the table numbered `base` into the one numbered `serial`. `withdrawn` holds keys. */
+  vectors: {
+    code: 24,
+    fields: record({
+      policy: u32,
+      base: u32,
+      serial: u32,
+      index: u16,
+      count: u16,
+      vectors: list(vector),
+      withdrawn: list(id),
+    }),
+  },
+  vectorsHeld: { code: 25, fields: record({ policy: u32, serial: u32 }) },
+  /** Asks a candidate for a detour to probe these peers, and for its link table's rows on them. */
+  interest: { code: 26, fields: record({ peers: list(record({ id, endpoint: text, weighsLoss: flag })) }) },
+  linkTable: { code: 27, fields: record({ rows: list(record({ id, roundTripMs: duration, share, frames: u32 })) }) },
+
+  /** Asks the neighbour toward a stream's source for frames. Those below `floor` are no longer of use. */
+  nak: { code: 28, fields: record({ group: id, stream: id, floor: id, ranges: list(range) }) },
+  /** The frames below `upTo` cannot be had any more, or all are being shed. */
+  gone: { code: 29, fields: record({ group: id, stream: id, upTo: id, isShed: flag }) },
+  /** How many bytes have come directly from the addressee by that time on the sender's clock. */
+  tally: { code: 30, fields: record({ bytes: u32, timeMs: u32, lag: appended(lag) }) },
+
+  /** One part of what the members on the sender's side of an edge want. */
+  wish: {
+    code: 31,
+    fields: record({
+      group: id,
+      digest: u32,
+      index: u16,
+      count: u16,
+      isExclude: flag,
+      sources: list(source),
+      prefixes: list(prefix),
+      joins: optional(list(joinedRun)),
+    }),
+  },
+  wishHeld: { code: 32, fields: record({ group: id, digest: u32 }) },
+
+  /** A gateway tells the others of its cluster on which session it carries a peer's data. */
+  carrying: { code: 33, fields: record({ peer: text, rank: text }) },
+
+  /** Whose the groups are whose frames the sender has lately given the addressee to pass on. */
+  tenants: { code: 34, fields: record({ groups: list(record({ group: id, tenant: u32 })) }) },
+  /** How long the group's frames may wait for processors, at the sender and before it. */
+  lag: { code: 35, fields: record({ group: id, lagMs: u16 }) },
+  /** The sender is behind with its work, so a probe's answer would bring this news too late. */
+  busy: { code: 36, fields: record({ lag }) },
+};
+
+const ABOUT_PATH = [
+  'ping',
+  'pong',
+  'ack',
+  'card',
+  'vectors',
+  'vectorsHeld',
+  'interest',
+  'linkTable',
+  'tally',
+  'tenants',
+  'busy',
+] as const;
+
+type MessageType = keyof typeof MESSAGES;
+export type Message = { [T in MessageType]: { type: T } & ValueOf<(typeof MESSAGES)[T]['fields']> }[MessageType];
+export type MessageOf<T extends MessageType> = Extract<Message, { type: T }>;
+export type JoinedRun = ValueOf<typeof joinedRun>;
+export type Hop = ValueOf<typeof hop>;
+export type Application = ValueOf<typeof application>;
+export type Merits = Omit<Application, 'move'>;
+export type Flow = { [Name in keyof typeof flow]: number };
+export type Copy = ValueOf<typeof copy>;
+export type Range = ValueOf<typeof range>;
+export type Gauge = ValueOf<typeof gauge>;
+export type StatedLag = ValueOf<typeof lag>;
+export type Card = ValueOf<typeof card>;
+export type Prefix = ValueOf<typeof prefix>;
+export type Vector = ValueOf<typeof vector>;
+
+/** The router's own messages. They concern the path that they take, and their order does not matter. */
+export type PathMessage = MessageOf<(typeof ABOUT_PATH)[number]>;
+
+export function isAboutPath(message: Message): message is PathMessage {
+  return (ABOUT_PATH as readonly string[]).includes(message.type);
+}
+
+const TYPES_BY_CODE = new Map(Object.entries(MESSAGES).map(([type, { code }]) => [code, type as MessageType]));
+
+export function writeMessage(cursor: Cursor, message: Message): void {
+  const { code, fields } = MESSAGES[message.type];
+  u8.write(cursor, code);
+  u16.write(cursor, 0);
+  const start = cursor.offset;
+  (fields as Codec<unknown>).write(cursor, message);
+  cursor.buffer.writeUInt16BE(cursor.offset - start, start - 2);
+}
+
+/** Reads to the end of the buffer. Throws a RangeError if a message is cut short. */
+export function readMessages(cursor: Cursor): Message[] {
+  const messages: Message[] = [];
+  while (cursor.offset < cursor.buffer.length) {
+    const type = TYPES_BY_CODE.get(u8.read(cursor));
+    const buffer = bytes.read(cursor);
+    if (type) messages.push(Object.assign(MESSAGES[type].fields.read({ buffer, offset: 0 }), { type }) as Message);
+  }
+  return messages;
+}

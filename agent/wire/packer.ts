@@ -1,0 +1,98 @@
+import { PIECE, PIECE_HEADER_BYTES, WHOLE_HEADER_BYTES } from './chunk.ts';
+import { HEADER_BYTES, TAG_BYTES } from './frame.ts';
+import type { Sealer } from './sealer.ts';
+
+/** Fills the first `bytes` of each body. `number` is how many packets were begun before the frame. */
+export interface Stamper {
+  bytes: number;
+  write(frame: Buffer, number: number): void;
+}
+
+/**
+ * Packs one stream's packets into frames. A packet that fits a frame is never split, so a lost frame costs only its own
+ * packets. Larger ones fill their frames to the brim, which gives the runs of equal size that segmentation offload needs.
+ */
+export class Packer {
+  begun = 0;
+  readonly #sealer: Sealer;
+  readonly #emit: (frame: Buffer, length: number) => void;
+  readonly #stamper: Stamper | undefined;
+  #first: number;
+  #limit: number;
+  #end: number;
+  #begunBefore = 0;
+
+  constructor(sealer: Sealer, emit: (frame: Buffer, length: number) => void, stamper?: Stamper) {
+    this.#sealer = sealer;
+    this.#emit = emit;
+    this.#stamper = stamper;
+    this.#limit = sealer.frame.length - TAG_BYTES;
+    this.#end = this.#first = HEADER_BYTES + (stamper?.bytes ?? 0);
+  }
+
+  get streamId(): number {
+    return this.#sealer.streamId;
+  }
+
+  /** The stream goes on in frames of this size. */
+  resize(frameBytes: number): void {
+    if (frameBytes === this.#limit + TAG_BYTES) return;
+    this.flush();
+    this.#sealer.resize(frameBytes);
+    this.#limit = frameBytes - TAG_BYTES;
+  }
+
+  /** The stream goes on with these bits in its layer's byte, and a stamp of that many bytes. */
+  reshape(layer: number, stampBytes: number): void {
+    this.flush();
+    this.#sealer.relayer(layer);
+    this.#end = this.#first = HEADER_BYTES + stampBytes;
+  }
+
+  add(packet: Buffer, start: number, length: number, flags: number): void {
+    if (this.#first + WHOLE_HEADER_BYTES + length > this.#limit) return this.#addPieces(packet, start, length, flags);
+    if (this.#end + WHOLE_HEADER_BYTES + length > this.#limit) this.flush();
+    const { frame } = this.#sealer;
+    this.begun++;
+    frame[this.#end] = flags;
+    frame.writeUInt16BE(length, this.#end + 1);
+    packet.copy(frame, this.#end + WHOLE_HEADER_BYTES, start, start + length);
+    this.#end += WHOLE_HEADER_BYTES + length;
+  }
+
+  /** Ends the frame, and passes over the numbers of so many packets. */
+  skip(count: number): void {
+    this.flush();
+    this.#begunBefore = this.begun += count;
+  }
+
+  flush(): void {
+    if (this.#end !== this.#first) this.seal();
+  }
+
+  /** Sends the frame, though it may hold only its stamp. */
+  seal(): void {
+    this.#stamper?.write(this.#sealer.frame, this.#begunBefore);
+    this.#begunBefore = this.begun;
+    const length = this.#sealer.seal(this.#end - HEADER_BYTES);
+    this.#end = this.#first;
+    this.#emit(this.#sealer.frame, length);
+  }
+
+  #addPieces(packet: Buffer, start: number, length: number, flags: number): void {
+    const { frame } = this.#sealer;
+    for (let offset = 0; offset < length; ) {
+      if (this.#end + PIECE_HEADER_BYTES >= this.#limit) this.flush();
+      if (offset === 0) this.begun++;
+      const size = Math.min(length - offset, this.#limit - this.#end - PIECE_HEADER_BYTES);
+      frame[this.#end] = flags | PIECE;
+      frame.writeUInt16BE(size, this.#end + 1);
+      frame.writeUInt32BE(this.begun >>> 0, this.#end + 3);
+      frame.writeUInt16BE(length, this.#end + 7);
+      frame.writeUInt16BE(offset, this.#end + 9);
+      packet.copy(frame, this.#end + PIECE_HEADER_BYTES, start + offset, start + offset + size);
+      this.#end += PIECE_HEADER_BYTES + size;
+      offset += size;
+    }
+  }
+}

@@ -1,0 +1,88 @@
+import { WHOLE_HEADER_BYTES } from './chunk.ts';
+import { appended, flag, list, record, u8, u16, u32, unsigned } from './codec.ts';
+import { ID_BYTES, LayerBits } from './frame.ts';
+
+/**
+ * A stamped frame's first chunk is no packet, but says where the frame stands:
+ *
+ *   time (4) | pause (2) | number (3) | for each other layer, how many frames it has had (6)
+ */
+export interface Stamp {
+  /** The chunk's flags, which are `StampBits`. */
+  flags: number;
+  /** On the source's clock, which starts with its streams. */
+  timeMs: number;
+  /** Since the stream's previous frame, up to `LONG_PAUSE_MS`. */
+  pauseMs: number;
+  /** How many packets the stream has begun before this frame, modulo `NUMBERS`. */
+  number: number;
+  /** By layer, the next sequence number, which for the frame's own layer is its own. */
+  vector: number[];
+}
+
+export const StampBits = {
+  /** The source will say in a beacon when its streams end, so silence without that means loss. */
+  willClose: 0x40,
+  /** The source has lost packets just before this frame. If it could count them, `number` has passed over them. */
+  afterLoss: 0x20,
+  /** How many losses it could not count, modulo 32. */
+  uncounted: 0x1f,
+} as const;
+
+export const LONG_PAUSE_MS = 0xffff;
+export const NUMBERS = 2 ** 24;
+/** No frame may have it, since requests and answers name the number behind a frame. */
+const LAST_SEQUENCE = 2 ** (8 * ID_BYTES) - 1;
+const FIXED_BYTES = WHOLE_HEADER_BYTES + 9;
+
+export const stampBytes = (layers: number): number => FIXED_BYTES + (layers - 1) * ID_BYTES;
+
+export function writeStamp(
+  target: Buffer,
+  start: number,
+  layer: number,
+  { flags, timeMs, pauseMs, number, vector }: Stamp,
+): void {
+  let end = target.writeUInt8(flags, start);
+  end = target.writeUInt16BE(stampBytes(vector.length) - WHOLE_HEADER_BYTES, end);
+  end = target.writeUInt32BE(timeMs >>> 0, end);
+  end = target.writeUInt16BE(Math.min(pauseMs, LONG_PAUSE_MS), end);
+  end = target.writeUIntBE(number % NUMBERS, end, 3);
+  for (const [index, next] of vector.entries()) if (index !== layer) end = target.writeUIntBE(next, end, ID_BYTES);
+}
+
+const u16At = (body: Buffer, at: number): number => ((body[at] as number) << 8) | (body[at + 1] as number);
+const endOf = (body: Buffer): number => (body.length < FIXED_BYTES ? 0 : WHOLE_HEADER_BYTES + u16At(body, 1));
+
+export function hasSoundStamp(body: Buffer, layer: number, sequence: number): boolean {
+  const end = endOf(body);
+  const others = (end - FIXED_BYTES) / ID_BYTES;
+  const fits = Number.isInteger(others) && layer <= others && others < LayerBits.layers && end <= body.length;
+  return fits && sequence < LAST_SEQUENCE;
+}
+
+/** The stamp must be sound. It ends at `stampBytes(vector.length)`. */
+export function readStamp(body: Buffer, layer: number, sequence: number): Stamp {
+  const vector = new Array<number>((endOf(body) - FIXED_BYTES) / ID_BYTES + 1);
+  for (let index = 0, at = FIXED_BYTES; index < vector.length; index++) {
+    vector[index] = index === layer ? sequence : body.readUIntBE(at, ID_BYTES);
+    if (index !== layer) at += ID_BYTES;
+  }
+  const timeMs = u16At(body, 3) * 2 ** 16 + u16At(body, 5);
+  const number = (u16At(body, 9) << 8) | (body[11] as number);
+  return { flags: body[0] as number, timeMs, pauseMs: u16At(body, 7), number, vector };
+}
+
+/** The body of a beacon: for each layer, what the stamp of its next frame would say. It shows the loss of a last frame. */
+export const beacon = record({
+  timeMs: u32,
+  layers: list(record({ next: unsigned(ID_BYTES), pauseMs: u16, number: unsigned(3) })),
+  /** `isClosed`: no frame will follow. `uncounted` is by layer, as in a stamp. */
+  state: appended(record({ isClosed: flag, uncounted: list(u8) })),
+});
+
+/** The ids of one source's stamped streams differ only in their last byte, which is the layer. */
+export const feedOf = (streamId: number): number => Math.floor(streamId / 256);
+/** A feed's id begins with two bytes of its node's. Now and then two nodes share them, which costs one short wait. */
+export const nodeMarkOf = (feed: number): number => Math.floor(feed / 2 ** 24);
+export const streamOf = (feed: number, layer: number): number => feed * 256 + layer;
