@@ -1,4 +1,5 @@
 import { RELEASE_CEILING } from '../util/constants.ts';
+import { TokenBucket } from '../util/token-bucket.ts';
 
 const { perMs, burst, headroom, windowMs, windows, stallMs } = RELEASE_CEILING;
 
@@ -7,9 +8,8 @@ const { perMs, burst, headroom, windowMs, windows, stallMs } = RELEASE_CEILING;
  * of this process, so a stream is never held below its own pace for long.
  */
 export class Ceiling {
-  #credit: number = burst;
-  #steady = { perMs: 0, credit: 0 };
-  #atMs = 0;
+  readonly #credit = new TokenBucket(perMs, burst, burst);
+  readonly #steady = new TokenBucket(0, 0, burst);
   /** Packets in the latest windows of the source's time, the open one last. */
   readonly #counts = [0];
   #window = 0;
@@ -23,23 +23,20 @@ export class Ceiling {
 
   /** If not, ask again in a millisecond. */
   allows(nowMs: number): boolean {
-    const [steady, elapsedMs] = [this.#steady, nowMs - this.#atMs];
-    this.#atMs = nowMs;
-    this.#credit = Math.min(this.#credit + perMs * elapsedMs, burst);
-    steady.credit = Math.min(steady.credit + steady.perMs * elapsedMs, steady.perMs * stallMs);
-    return this.#credit > 0 || steady.credit > 0;
+    return Math.max(this.#credit.balance(nowMs), this.#steady.balance(nowMs)) > 0;
   }
 
   spend(packets: number): void {
-    this.#credit = Math.max(this.#credit - packets, -burst);
-    this.#steady.credit = Math.max(this.#steady.credit - packets, -burst);
+    this.#credit.spend(packets);
+    this.#steady.spend(packets);
   }
 
   #open(window: number): void {
     const counts = this.#counts;
     if (window > this.#window + 1) counts.length = 0;
     counts.splice(0, counts.length - windows);
-    this.#steady.perMs = counts.length === windows ? (headroom * Math.min(...counts)) / windowMs : 0;
+    const steadyPerMs = counts.length === windows ? (headroom * Math.min(...counts)) / windowMs : 0;
+    this.#steady.resize(steadyPerMs, steadyPerMs * stallMs);
     counts.push(0);
     this.#window = window;
   }

@@ -1,15 +1,11 @@
 import type { Base } from '../control/paths/context.ts';
 import { MAX_MERGER_BYTES, RELEASE_TEMPO } from '../util/constants.ts';
+import { ByteLimit, Fifo } from '../util/fifo.ts';
 import { packetsEnding } from '../wire/chunk.ts';
 import { Ceiling } from './ceiling.ts';
 import { startOf } from './contents.ts';
 import { Pacer } from './pacer.ts';
 import type { Release } from './sequencer.ts';
-
-interface Waiting {
-  release: Release;
-  next: Waiting | undefined;
-}
 
 /** More than this at once has piled up behind a loss. */
 const MAX_LEAD_BYTES = 128 * 1_024;
@@ -27,11 +23,11 @@ export class Merger {
   readonly #base: Base;
   readonly #nextOf: (layer: number) => number;
   readonly #deliver: (layer: number, release: Release) => number;
-  readonly #queues: { first: Waiting | undefined; last: Waiting | undefined }[] = [];
+  readonly #queues: Fifo<Release>[] = [];
   readonly #pacer = new Pacer(RELEASE_TEMPO);
   readonly #ceiling = new Ceiling();
   readonly #drainBy: (atMs: number) => void;
-  #bytes = 0;
+  #held = new ByteLimit(MAX_MERGER_BYTES);
   #isBehind = false;
 
   /** `nextOf` gives the first frame of a layer that may still be added. `deliver` returns how many packets it has handed on. */
@@ -43,17 +39,12 @@ export class Merger {
   }
 
   get isEmpty(): boolean {
-    return this.#bytes === 0;
+    return this.#held.bytes === 0;
   }
 
   add(layer: number, release: Release): void {
-    const waiting = { release, next: undefined };
-    this.#queues[layer] ??= { first: undefined, last: undefined };
-    const queue = this.#queues[layer];
-    if (queue.first && queue.last) queue.last.next = waiting;
-    else queue.first = waiting;
-    queue.last = waiting;
-    this.#bytes += bytesOf(release);
+    this.#queues[layer] ??= new Fifo(this.#held);
+    this.#queues[layer].push(release, bytesOf(release));
     if (!this.spreadsBursts || !('content' in release)) return;
     const { content } = release;
     this.#ceiling.note(content.stamp.timeMs, packetsEnding(content.body, startOf(content)));
@@ -62,21 +53,18 @@ export class Merger {
   /** When too much is waiting, neither order across layers nor pace holds it back. */
   drain(): void {
     const { nowMs } = this.#base;
-    this.#isBehind ||= this.#bytes > MAX_LEAD_BYTES;
-    while (this.#bytes > 0) {
-      const isOver = this.#bytes > MAX_MERGER_BYTES;
+    this.#isBehind ||= this.#held.bytes > MAX_LEAD_BYTES;
+    while (this.#held.bytes > 0) {
+      const isOver = !this.#held.fits(0);
       const layer = this.#dueLayer(isOver);
-      const queue = this.#queues[layer];
-      if (!queue?.first) return;
-      const { release, next } = queue.first;
+      const release = this.firstOf(layer);
+      if (!release) return;
       const leadMs = this.#isBehind ? 0 : this.leadMs;
       if ('content' in release && !isOver && !this.#allows(release.content.stamp.timeMs, leadMs)) {
         this.#isBehind = true;
         return this.#drainBy(nowMs + 1);
       }
-      queue.first = next;
-      if (!next) queue.last = undefined;
-      this.#bytes -= bytesOf(release);
+      this.#queues[layer]?.shift();
       const packets = this.#deliver(layer, release);
       this.#pacer.spend(packets);
       this.#ceiling.spend(packets);
@@ -86,12 +74,12 @@ export class Merger {
 
   /** The layer's oldest release that has not been handed on. */
   firstOf(layer: number): Release | undefined {
-    return this.#queues[layer]?.first?.release;
+    return this.#queues[layer]?.first;
   }
 
   clear(): void {
     this.#queues.length = 0;
-    this.#bytes = 0;
+    this.#held = new ByteLimit(MAX_MERGER_BYTES);
   }
 
   #allows(timeMs: number, leadMs: number): boolean {

@@ -1,3 +1,5 @@
+import { TokenBucket } from '../util/token-bucket.ts';
+
 export interface Tempo {
   /** How many times faster than the source's own pace a backlog may go. */
   speed: number;
@@ -15,7 +17,7 @@ const ARREARS_SPEED = 6;
 /** Plays a backlog at a multiple of the pace at which it was sent, so that it shrinks at any rate and floods no buffer. */
 export class Pacer {
   readonly #tempo: Tempo;
-  #credit: number;
+  readonly #credit: TokenBucket;
   #atMs = Number.NEGATIVE_INFINITY;
   /** The source's time up to which frames may go. */
   #cursorMs = Number.NEGATIVE_INFINITY;
@@ -24,24 +26,23 @@ export class Pacer {
 
   constructor(tempo: Tempo) {
     this.#tempo = tempo;
-    this.#credit = tempo.burst;
+    this.#credit = new TokenBucket(tempo.perMs, tempo.burst, 0);
   }
 
   /** Whether what was sent at `timeMs` may go now, or up to `leadMs` early. If not, ask again in a millisecond. */
   allows(timeMs: number, nowMs: number, leadMs = 0): boolean {
-    const { speed, perMs, burst } = this.#tempo;
+    const { speed } = this.#tempo;
     const elapsedMs = nowMs - this.#atMs;
     this.#atMs = nowMs;
-    this.#credit = Math.min(this.#credit + perMs * Math.min(elapsedMs, burst), burst);
     if (this.#isWaiting) this.#cursorMs += speed * Math.min(elapsedMs, MAX_STEP_MS) + this.#takeArrears(elapsedMs);
     else if (elapsedMs > 0) this.#arrearsMs = 0;
-    if (this.#credit >= 1) this.#cursorMs = Math.max(timeMs, Math.min(this.#cursorMs, timeMs + MAX_STEP_MS));
+    if (this.#credit.has(nowMs)) this.#cursorMs = Math.max(timeMs, Math.min(this.#cursorMs, timeMs + MAX_STEP_MS));
     this.#isWaiting = timeMs > this.#cursorMs + leadMs;
     return !this.#isWaiting;
   }
 
   spend(count: number): void {
-    this.#credit = Math.max(this.#credit - count, 0);
+    this.#credit.spend(count);
   }
 
   #takeArrears(elapsedMs: number): number {

@@ -1,5 +1,6 @@
 import type { GroupConfig } from '../../bus/config.ts';
 import { keepNewest } from '../util/collections.ts';
+import { TokenBucket } from '../util/token-bucket.ts';
 import { datagramOf, dscpOf, fragmentOffset, hasUdpHeader, headerLength, isFragment } from '../wire/ip/ip.ts';
 import { UdpField } from '../wire/ip/ipv4.ts';
 
@@ -13,10 +14,11 @@ const REMEMBERED_DATAGRAMS = 64;
 interface Layer {
   ports: Set<number> | undefined;
   dscp: Set<number> | undefined;
-  bytesPerMs: number | undefined;
-  credit: number;
-  creditedAtMs: number;
+  /** In bytes. */
+  rate: TokenBucket | undefined;
 }
+
+const bucketFor = (bytesPerMs: number): TokenBucket => new TokenBucket(bytesPerMs, bytesPerMs * BURST_MS);
 
 /** Applies a group's `ports` and its layering policy to what this node's pods send. */
 export class Layers {
@@ -32,9 +34,7 @@ export class Layers {
     this.#layers = layers.map((layer) => ({
       ports: layer.ports && new Set(layer.ports),
       dscp: layer.dscp && new Set(layer.dscp),
-      bytesPerMs: layer.maxBitsPerSecond && layer.maxBitsPerSecond / 8_000,
-      credit: 0,
-      creditedAtMs: Number.NEGATIVE_INFINITY,
+      rate: layer.maxBitsPerSecond ? bucketFor(layer.maxBitsPerSecond / 8_000) : undefined,
     }));
   }
 
@@ -45,8 +45,7 @@ export class Layers {
     const datagram = datagramOf(packet, start);
     const earlier = fragmentOffset(packet, start) > 0 ? this.#verdicts.get(datagram) : undefined;
     if (earlier !== undefined) {
-      const layer = this.#layers[earlier];
-      if (layer) layer.credit -= length;
+      this.#layers[earlier]?.rate?.spend(length);
       return earlier;
     }
     const verdict = this.#judge(packet, start, length, nowMs);
@@ -61,18 +60,12 @@ export class Layers {
     const port = hasUdpHeader(packet, start, length) ? packet.readUInt16BE(udp + UdpField.destinationPort) : -1;
     if (this.#ports && !this.#ports.has(port)) return PORT_NOT_LISTED;
     const index = this.#match(port, dscpOf(packet, start));
-    const layer = this.#layers[index];
-    if (!layer?.bytesPerMs) return index;
-    layer.credit = Math.min(
-      layer.credit + (nowMs - layer.creditedAtMs) * layer.bytesPerMs,
-      layer.bytesPerMs * BURST_MS,
-    );
-    layer.creditedAtMs = nowMs;
-    if (layer.credit <= 0) {
+    const rate = this.#layers[index]?.rate;
+    if (rate && rate.balance(nowMs) <= 0) {
       this.lastOverRate = index;
       return OVER_RATE;
     }
-    layer.credit -= length;
+    rate?.spend(length);
     return index;
   }
 

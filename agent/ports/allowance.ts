@@ -1,4 +1,4 @@
-import { Bucket } from '../util/token-bucket.ts';
+import { TokenBucket } from '../util/token-bucket.ts';
 
 /** The default of the OverlayFleet's `spec.limits.podPacketsPerSecond`. */
 export const POD_PACKETS_PER_SECOND = 1_000_000;
@@ -9,24 +9,24 @@ const FLOOD_LINGER_MS = 1_000;
 /** What one pod may ask of the agent. */
 export class Allowance {
   /** A second's worth may come at once, as after a stall of the agent. */
-  readonly packets = new Bucket(POD_PACKETS_PER_SECOND, POD_PACKETS_PER_SECOND);
+  readonly packets = new TokenBucket(POD_PACKETS_PER_SECOND / 1_000, POD_PACKETS_PER_SECOND);
   /** Microseconds of work on IGMP and MLD. */
-  readonly reports = new Bucket(100_000, 20_000);
+  readonly reports = new TokenBucket(100, 20_000);
   /** Times that its joins and leaves make the node work out anew who gets what. Further changes are gathered. */
-  readonly refreshes = new Bucket(20, 100);
+  readonly refreshes = new TokenBucket(20 / 1_000, 100);
   /** Questions of where the agent listens. The library asks ten a second while it has no connection. */
-  readonly discoveries = new Bucket(100, 100);
+  readonly discoveries = new TokenBucket(100 / 1_000, 100);
   /** What it may put into the shared socket before it counts as a steady sender, and beyond that as a heavy one. */
-  readonly quiet = new Bucket(50, 100);
-  readonly moderate = new Bucket(10_000, 500);
+  readonly quiet = new TokenBucket(50 / 1_000, 100);
+  readonly moderate = new TokenBucket(10, 500);
   /** What the client library makes the agent hold: fragments that wait for the rest, and questions for the operator. */
   readonly fragments = { bytes: 0 };
   questions = 0;
-  readonly #refusals = new Bucket(50_000, 10_000);
+  readonly #refusals = new TokenBucket(50, 10_000);
   #floodedAtMs = Number.NEGATIVE_INFINITY;
 
   setPacketRate(perSecond = POD_PACKETS_PER_SECOND): void {
-    this.packets.resize(perSecond, Math.max(perSecond, LEAST_BURST));
+    this.packets.resize(perSecond / 1_000, Math.max(perSecond, LEAST_BURST));
   }
 
   /** Notes a packet that was read only to be refused. */

@@ -1,5 +1,6 @@
 import { Ceiling } from '../delivery/ceiling.ts';
 import { Pacer } from '../delivery/pacer.ts';
+import { ByteLimit, Fifo } from '../util/fifo.ts';
 import type { Address } from '../wire/ip/address.ts';
 
 /** A pod's address reaches the agent through the kubelet, the API server and the operator, which can take seconds. */
@@ -27,16 +28,14 @@ export interface Held {
   readonly item: Buffer | Loss;
   readonly flags: number;
   readonly heldAtMs: number;
-  next: Held | undefined;
 }
 
 interface Flow<Source> {
   readonly source: Source;
   readonly address: Address;
-  oldest: Held | undefined;
-  newest: Held | undefined;
+  readonly queue: Fifo<Held>;
   /** Shared by the source's flows. */
-  readonly usage: { bytes: number; flows: Set<Flow<Source>> };
+  readonly usage: { limit: ByteLimit; flows: Set<Flow<Source>> };
   readonly pacer: Pacer;
   readonly ceiling: Ceiling;
 }
@@ -47,13 +46,11 @@ export interface Releaser<Source> {
   expire(source: Source, held: Held): void;
 }
 
-const costOf = (item: Held['item']): number => BOOKKEEPING_BYTES + ('missed' in item ? 0 : item.length);
-
 /** Keeps packets, in order, until their pod is known and their node is on the tree, then lets them go gently. */
 export class Backlog<Source> {
   readonly #flows = new Map<number, Flow<Source>>();
   readonly #usage = new Map<Source, Flow<Source>['usage']>();
-  #bytes = 0;
+  readonly #limit = new ByteLimit(MAX_BYTES);
 
   get isEmpty(): boolean {
     return this.#flows.size === 0;
@@ -77,31 +74,30 @@ export class Backlog<Source> {
 
   /** Copies the packet. Returns false if there is no room. */
   hold(flowId: number, source: Source, address: Address, packet: Buffer, flags: number, nowMs: number): boolean {
-    const cost = costOf(packet);
-    const usage = this.#usage.get(source) ?? { bytes: 0, flows: new Set() };
+    const cost = BOOKKEEPING_BYTES + packet.length;
+    const usage = this.#usage.get(source) ?? { limit: new ByteLimit(MAX_SOURCE_BYTES, this.#limit), flows: new Set() };
     let flow = this.#flows.get(flowId);
-    const full = usage.bytes + cost > MAX_SOURCE_BYTES || this.#bytes + cost > MAX_BYTES;
-    if (full || (!flow && usage.flows.size >= MAX_SOURCE_FLOWS)) return false;
+    if (!usage.limit.fits(cost) || (!flow && usage.flows.size >= MAX_SOURCE_FLOWS)) return false;
     if (!flow) {
       const [pacer, ceiling] = [new Pacer(TEMPO), new Ceiling()];
-      flow = { source, address, oldest: undefined, newest: undefined, usage, pacer, ceiling };
+      flow = { source, address, queue: new Fifo(usage.limit), usage, pacer, ceiling };
       usage.flows.add(flow);
       this.#usage.set(source, usage);
       this.#flows.set(flowId, flow);
     }
     flow.ceiling.note(nowMs, 1);
-    this.#append(flow, { item: Buffer.from(packet), flags, heldAtMs: nowMs, next: undefined });
+    flow.queue.push({ item: Buffer.from(packet), flags, heldAtMs: nowMs }, cost);
     return true;
   }
 
   /** Puts a loss behind the flow's packets. Returns false if it has none. */
   holdLoss(flowId: number, loss: Loss, nowMs: number): boolean {
     const flow = this.#flows.get(flowId);
-    const last = flow?.newest?.item;
+    const last = flow?.queue.last?.item;
     if (!flow || !last) return false;
     if ('missed' in last && last.address === loss.address) last.missed = addMissed(last.missed, loss.missed);
-    else if (loss.address !== flow.address && this.#bytes > MAX_BYTES) return false;
-    else this.#append(flow, { item: loss, flags: 0, heldAtMs: nowMs, next: undefined });
+    else if (loss.address !== flow.address && !this.#limit.fits(0)) return false;
+    else flow.queue.push({ item: loss, flags: 0, heldAtMs: nowMs }, BOOKKEEPING_BYTES);
     return true;
   }
 
@@ -109,8 +105,8 @@ export class Backlog<Source> {
   release(nowMs: number, releaser: Releaser<Source>): boolean {
     let moving = false;
     for (const [flowId, flow] of this.#flows) {
-      const { source, pacer, ceiling, usage } = flow;
-      for (let held = flow.oldest; held; held = flow.oldest) {
+      const { source, pacer, ceiling, usage, queue } = flow;
+      for (let held = queue.first; held; held = queue.first) {
         const isDue = ceiling.allows(nowMs) && pacer.allows(held.heldAtMs, nowMs);
         moving ||= !isDue;
         if (!isDue) break;
@@ -119,23 +115,13 @@ export class Backlog<Source> {
           ceiling.spend(1);
         } else if (nowMs - held.heldAtMs >= HOLD_MS) releaser.expire(source, held);
         else break;
-        flow.oldest = held.next;
-        usage.bytes -= costOf(held.item);
-        this.#bytes -= costOf(held.item);
+        queue.shift();
       }
-      if (flow.oldest) continue;
+      if (queue.first) continue;
       this.#flows.delete(flowId);
       usage.flows.delete(flow);
       if (usage.flows.size === 0) this.#usage.delete(source);
     }
     return moving;
-  }
-
-  #append(flow: Flow<Source>, held: Held): void {
-    if (flow.newest) flow.newest.next = held;
-    flow.oldest ??= held;
-    flow.newest = held;
-    flow.usage.bytes += costOf(held.item);
-    this.#bytes += costOf(held.item);
   }
 }
