@@ -6,7 +6,7 @@ ifeq ($(origin KUBECONFIG),command line)
 export GROVECAST_TEST_KUBECONFIG := $(KUBECONFIG)
 endif
 
-.PHONY: build demo test test-full test-unit test-sim test-fleet test-cluster test-release test-cilium test-kernel test-campaign soak fuzz bench bench-operator bench-trees bench-routing bench-ranges lint format generate stage clean
+.PHONY: build demo test test-full test-unit test-sim test-fleet test-cluster test-release test-cilium test-kernel test-campaign soak fuzz bench bench-changes bench-operator bench-trees bench-routing bench-ranges lint format generate stage clean
 
 build: $(INSTALLED)
 	@echo "Compiling"
@@ -48,8 +48,8 @@ fuzz: $(INSTALLED)
 bench: build
 	node test/bench/speed.ts
 
-bench-operator: build
-	node test/bench/operator.ts
+bench-changes bench-operator: bench-%: build
+	node test/bench/$*.ts
 
 # TOPOLOGIES=folder takes its .edges and .rtt files in place of generated networks.
 bench-trees bench-routing bench-ranges: bench-%: $(INSTALLED)
