@@ -234,7 +234,7 @@ daemon('agent', "run one node's agent")
 program
   .command('herald <run-dir>', { hidden: true })
   .description("tell this node's agent that another is about to start")
-  .action(async (folder) => (await import('../agent/host/handover/herald.ts')).herald(folder));
+  .action(async (folder) => (await import('../agent/host/handover/successor-note.ts')).herald(folder));
 
 /** As with kubectl, the flags that choose a cluster and a namespace may also stand before the command. */
 function commandFirst(args: string[]): string[] {

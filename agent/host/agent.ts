@@ -10,7 +10,7 @@ import { inboxOf, subjects } from '../../bus/subjects.ts';
 import type { ListenAddress } from '../../runtime/http.ts';
 import type { Logger } from '../../runtime/log.ts';
 import { StateFile } from '../../runtime/state-file.ts';
-import type { OpenLane } from '../ports/capture.ts';
+import type { OpenLane } from '../ports/veth/capture.ts';
 import { TICK_MS } from '../util/constants.ts';
 import { type DataPath, DataPlane, type DataPlaneListener } from './data-plane.ts';
 import { Continuity, type Heir } from './handover/continuity.ts';

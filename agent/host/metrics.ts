@@ -1,7 +1,7 @@
 import type { Bus } from '../../bus/bus.ts';
 import type { Metric } from '../../runtime/metrics.ts';
 import type { Partner } from '../control/peering/partner.ts';
-import type { EdgeGroup } from '../ports/policy.ts';
+import type { EdgeGroup } from '../ports/groups/rights.ts';
 import type { DataPlane } from './data-plane.ts';
 
 const groupsOf = (plane: DataPlane): EdgeGroup[] => [...(plane.edge.roster.policy?.groups.values() ?? [])];

@@ -12,7 +12,7 @@ const CAPABILITY_BITS = { NET_ADMIN: 12n, NET_RAW: 13n };
 async function isKernelNewEnough(): Promise<boolean> {
   if (!kernelIsAtLeast(4, 18)) return false;
   const { kernelChecksRequests } = await import('../linux/netlink.ts');
-  const { kernelIgnoresOutgoing } = await import('../ports/packet-socket.ts');
+  const { kernelIgnoresOutgoing } = await import('../ports/io/packet-socket.ts');
   return kernelChecksRequests() && kernelIgnoresOutgoing();
 }
 

@@ -2,8 +2,8 @@ import type { Assignment, NodeConfig } from '../../bus/config.ts';
 import { type GroupReport, type NodeReport, type PeerReport, RECENT_GAP_MS, type TreePlace } from '../../bus/report.ts';
 import { VERSION } from '../../runtime/package.ts';
 import type { TreeState } from '../control/group/group.ts';
-import type { EdgeGroup } from '../ports/policy.ts';
-import { writeProblems } from '../ports/write-problems.ts';
+import type { EdgeGroup } from '../ports/groups/rights.ts';
+import { writeProblems } from '../ports/veth/write-problems.ts';
 import type { DataPlane } from './data-plane.ts';
 import { reportOn } from './peering/peer-reports.ts';
 

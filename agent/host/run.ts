@@ -10,7 +10,7 @@ import type { Logger } from '../../runtime/log.ts';
 import { registerMetrics } from '../../runtime/metrics.ts';
 import { Agent, type AgentOptions, busOf, configPathIn } from './agent.ts';
 import { findPredecessor, type Predecessor, Vacancy } from './handover/handover.ts';
-import { expectLanes, passLanes } from './handover/lanes.ts';
+import { expectLanes, passLanes } from './handover/sockets.ts';
 import { Health } from './health.ts';
 import { AGENT_METRICS } from './metrics.ts';
 

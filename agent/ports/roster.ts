@@ -6,14 +6,14 @@ import type { Interfaces } from '../linux/interfaces.ts';
 import { SENDER_LINGER_MS } from '../util/constants.ts';
 import type { Address } from '../wire/ip/address.ts';
 import { type GroupRecord, QUERY_INTERVAL_MS, RecordType } from '../wire/ip/igmp.ts';
-import { audiencesOf, gatherJoins, type Joined, noJoins, outletWishOf, wishOf } from './audiences.ts';
-import { HOLD_MS } from './backlog.ts';
-import { BridgeGuard } from './bridge-guard.ts';
-import type { Fence } from './fences.ts';
-import { HostPort } from './host-port.ts';
+import { audiencesOf, gatherJoins, type Joined, noJoins, outletWishOf, wishOf } from './groups/membership.ts';
+import { aboutMember, type EdgeAssignment, type EdgeGroup, type EdgePod, Policy } from './groups/rights.ts';
 import type { Gateways } from './lan/gateways.ts';
-import { aboutMember, type EdgeAssignment, type EdgeGroup, type EdgePod, Policy } from './policy.ts';
-import type { Veth, Veths } from './veths.ts';
+import { HOLD_MS } from './veth/backlog.ts';
+import { BridgeGuard } from './veth/bridge-guard.ts';
+import type { Fence } from './veth/fences.ts';
+import { HostPort } from './veth/host-port.ts';
+import type { Veth, Veths } from './veth/veths.ts';
 
 const UPKEEP_MS = 1_000;
 /** A veth shows no event when the address behind it is set, so a pod that has none yet is looked for again. */

@@ -2,7 +2,7 @@
 
 import { settingsFrom } from '../../agent/control/settings.ts';
 import { SodiumCipher } from '../../agent/host/cipher.ts';
-import { Policy } from '../../agent/ports/policy.ts';
+import { Policy } from '../../agent/ports/groups/rights.ts';
 import { fleetView } from '../../bus/view.ts';
 import { assessGroups } from '../../operator/plan/assessment.ts';
 import { findingsOf } from '../../operator/plan/status.ts';

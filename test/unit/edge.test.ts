@@ -1,9 +1,9 @@
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
 import { Layers, OVER_RATE, PORT_NOT_LISTED } from '../../agent/forward/classifier.ts';
-import { Backlog, HOLD_MS } from '../../agent/ports/backlog.ts';
-import { LayerNews } from '../../agent/ports/layer-news.ts';
-import { Memberships } from '../../agent/ports/memberships.ts';
+import { LayerNews } from '../../agent/ports/groups/layer-events.ts';
+import { Backlog, HOLD_MS } from '../../agent/ports/veth/backlog.ts';
+import { Memberships } from '../../agent/ports/veth/joins.ts';
 import { MEMBERSHIP_TIMEOUT_MS, parseReport, RecordType } from '../../agent/wire/ip/igmp.ts';
 import { checkedLength, fragment, setDatagramLength } from '../../agent/wire/ip/ip.ts';
 import { sum } from '../../agent/wire/ip/ipv4.ts';

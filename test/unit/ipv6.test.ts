@@ -1,6 +1,6 @@
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
-import { Memberships } from '../../agent/ports/memberships.ts';
+import { Memberships } from '../../agent/ports/veth/joins.ts';
 import { AddressBook, parseAddress, Span } from '../../agent/wire/ip/address.ts';
 import { RecordType } from '../../agent/wire/ip/igmp.ts';
 import * as ip from '../../agent/wire/ip/ip.ts';

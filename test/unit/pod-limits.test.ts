@@ -1,12 +1,12 @@
 import { describe, expect, test } from 'vitest';
 import { Counters } from '../../agent/forward/counters.ts';
-import { Allowance, POD_PACKETS_PER_SECOND } from '../../agent/ports/allowance.ts';
-import { Backlog } from '../../agent/ports/backlog.ts';
 import { Reassembly } from '../../agent/ports/client/reassembly.ts';
-import { Memberships } from '../../agent/ports/memberships.ts';
-import { ReportQueue } from '../../agent/ports/report-queue.ts';
 import { Roster } from '../../agent/ports/roster.ts';
-import { Veths } from '../../agent/ports/veths.ts';
+import { Backlog } from '../../agent/ports/veth/backlog.ts';
+import { Memberships } from '../../agent/ports/veth/joins.ts';
+import { Allowance, POD_PACKETS_PER_SECOND } from '../../agent/ports/veth/pod-limits.ts';
+import { ReportQueue } from '../../agent/ports/veth/report-queue.ts';
+import { Veths } from '../../agent/ports/veth/veths.ts';
 import { RecordType } from '../../agent/wire/ip/igmp.ts';
 import { fragment, setDatagramLength } from '../../agent/wire/ip/ip.ts';
 import { limitSettings } from '../../crds/limits.ts';

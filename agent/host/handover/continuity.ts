@@ -3,7 +3,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import type { Logger } from '../../../runtime/log.ts';
 import { StateFile } from '../../../runtime/state-file.ts';
 import { isClean } from '../../delivery/bookmark.ts';
-import type { OpenLane } from '../../ports/capture.ts';
+import type { OpenLane } from '../../ports/veth/capture.ts';
 import type { DataPlane } from '../data-plane.ts';
 import {
   gapsOf,

@@ -9,7 +9,7 @@ import { join } from 'node:path';
 import { createInterface } from 'node:readline';
 import { messageOf } from '../../../runtime/errors.ts';
 import type { Logger } from '../../../runtime/log.ts';
-import { isHeralded, removeNote } from './herald.ts';
+import { isHeralded, removeNote } from './successor-note.ts';
 
 const GO = 'go 1';
 const pathIn = (folder: string): string => join(folder, 'handover.sock');

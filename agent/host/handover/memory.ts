@@ -1,6 +1,6 @@
 /** What an agent leaves for the next on its node. It holds no keys, and means nothing after a reboot. */
 import { z } from 'zod';
-import type { EdgeGroup, Subscriber } from '../../ports/policy.ts';
+import type { EdgeGroup, Subscriber } from '../../ports/groups/rights.ts';
 import { RecordType } from '../../wire/ip/igmp.ts';
 import type { DataPlane } from '../data-plane.ts';
 

@@ -1,6 +1,6 @@
 /** What pods send to `Reliable` groups between two agents is either read by the second, or reported as a gap. */
 import type { PodEdge } from '../../ports/pod-edge.ts';
-import type { Veth } from '../../ports/veths.ts';
+import type { Veth } from '../../ports/veth/veths.ts';
 import type { Sender } from './memory.ts';
 
 /** A pod that sends this soon to a node's first agent has most likely begun before it. */

@@ -8,9 +8,9 @@ import {
   MESSAGE_COST_BYTES,
   WINDOW_BYTES,
 } from '../../../client/wire.ts';
+import type { EdgeGroup } from '../groups/rights.ts';
 import type { EdgeHost, PodEdge } from '../pod-edge.ts';
-import type { EdgeGroup } from '../policy.ts';
-import type { Veth } from '../veths.ts';
+import type { Veth } from '../veth/veths.ts';
 import type { Directory } from './directory.ts';
 
 export interface ClientHost extends EdgeHost {

@@ -12,11 +12,11 @@ import {
   type Request,
   WINDOW_BYTES,
 } from '../../../client/wire.ts';
-import type { Veth } from '../veths.ts';
+import type { Veth } from '../veth/veths.ts';
 import { Channel, type ClientHost, type Line, Refusal } from './channel.ts';
-import { bind, connect, listen, locate } from './ports.ts';
 import { Publication } from './publication.ts';
 import { Subscription } from './subscription.ts';
+import { bind, connect, listen, locate } from './unicast.ts';
 
 const MAX_CHANNELS = 256;
 /** All that waits in the agent for one connection. A client that lets notes pile up beyond four times this is cut off. */

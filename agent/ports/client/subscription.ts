@@ -2,7 +2,7 @@ import { type OrderName, RECEIVED_HEADER_BYTES, WINDOW_BYTES } from '../../../cl
 import { Order } from '../../forward/terms.ts';
 import { hasUdpHeader } from '../../wire/ip/ip.ts';
 import { headerLength, isFragment, sourceOf, UDP_HEADER_BYTES } from '../../wire/ip/ipv4.ts';
-import type { Subscriber } from '../policy.ts';
+import type { Subscriber } from '../groups/rights.ts';
 import { type Channel, Refusal, type Role } from './channel.ts';
 import { Reassembly } from './reassembly.ts';
 

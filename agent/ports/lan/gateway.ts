@@ -15,10 +15,10 @@ import {
   udpPayloadOf,
 } from '../../wire/ip/ip.ts';
 import { CHECKSUM_UNFINISHED, linkDatagram, Protocol } from '../../wire/ip/ipv4.ts';
-import type { Audience, Injector } from '../injector.ts';
-import { newOutlet } from '../outlet.ts';
+import type { EdgeGroup } from '../groups/rights.ts';
+import { newOutlet } from '../io/egress.ts';
+import type { Audience, Injector } from '../io/injector.ts';
 import type { EdgeHost } from '../pod-edge.ts';
-import type { EdgeGroup } from '../policy.ts';
 import { Election } from './election.ts';
 import { type Join, Upstream } from './upstream.ts';
 

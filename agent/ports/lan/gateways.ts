@@ -1,8 +1,8 @@
 import { isDeepStrictEqual } from 'node:util';
 import type { Interface } from '../../linux/interfaces.ts';
-import type { Injector } from '../injector.ts';
+import type { EdgeAssignment, EdgeGroup } from '../groups/rights.ts';
+import type { Injector } from '../io/injector.ts';
 import type { EdgeHost } from '../pod-edge.ts';
-import type { EdgeAssignment, EdgeGroup } from '../policy.ts';
 import { Gateway } from './gateway.ts';
 
 /** The external networks that this node serves. Several may lie behind one interface. */

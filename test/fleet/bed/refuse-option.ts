@@ -3,7 +3,7 @@
  * option's level and number, then the program's path and its own.
  */
 import koffi from 'koffi';
-import { assemble } from '../../../agent/ports/bpf.ts';
+import { assemble } from '../../../agent/ports/io/bpf.ts';
 
 const [level, option, program, ...args] = process.argv.slice(2);
 const SETSOCKOPT = { x64: 54, arm64: 208 }[process.arch];

@@ -2,7 +2,7 @@
 import assert from 'node:assert/strict';
 import { Layers } from '../../../agent/forward/classifier.ts';
 import { Reassembly } from '../../../agent/ports/client/reassembly.ts';
-import { Memberships } from '../../../agent/ports/memberships.ts';
+import { Memberships } from '../../../agent/ports/veth/joins.ts';
 import { parseAddress } from '../../../agent/wire/ip/address.ts';
 import { parseReport } from '../../../agent/wire/ip/igmp.ts';
 import * as ip from '../../../agent/wire/ip/ip.ts';

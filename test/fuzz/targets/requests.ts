@@ -1,9 +1,9 @@
 /** What a pod says on the client socket, into a real session on a real overlay. */
 import assert from 'node:assert/strict';
 import { Counters } from '../../../agent/forward/counters.ts';
-import { Allowance } from '../../../agent/ports/allowance.ts';
 import { Session } from '../../../agent/ports/client/session.ts';
-import { Policy } from '../../../agent/ports/policy.ts';
+import { Policy } from '../../../agent/ports/groups/rights.ts';
+import { Allowance } from '../../../agent/ports/veth/pod-limits.ts';
 import { checkedLength, isDatagram } from '../../../agent/wire/ip/ip.ts';
 import { encodeAddress, FrameReader, Kind } from '../../../client/wire.ts';
 import { GROUP, nodeNames, VirtualNetwork } from '../../support/virtual-network.ts';

@@ -5,9 +5,9 @@ import { syncBuiltinESMExports } from 'node:module';
 import { Server, type Socket } from 'node:net';
 import { onTestFinished, vi } from 'vitest';
 import { Counters } from '../../../agent/forward/counters.ts';
-import { Allowance } from '../../../agent/ports/allowance.ts';
 import { ClientServer } from '../../../agent/ports/client/server.ts';
-import { Policy } from '../../../agent/ports/policy.ts';
+import { Policy } from '../../../agent/ports/groups/rights.ts';
+import { Allowance } from '../../../agent/ports/veth/pod-limits.ts';
 import { connect } from '../../../client/index.ts';
 import { GROUP, VirtualNetwork } from '../../support/virtual-network.ts';
 

@@ -4,7 +4,7 @@ import { connect, createServer } from 'node:net';
 import { join } from 'node:path';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { findPredecessor, Vacancy } from '../../../agent/host/handover/handover.ts';
-import { herald } from '../../../agent/host/handover/herald.ts';
+import { herald } from '../../../agent/host/handover/successor-note.ts';
 import { scratchFolder } from '../../support/scratch.ts';
 import { until } from '../../support/until.ts';
 import { RELEASES } from './recording.ts';

@@ -1,12 +1,12 @@
-import type { DropReason } from '../forward/counters.ts';
-import { SENDER_LINGER_MS } from '../util/constants.ts';
-import { Recurrence } from '../util/recurrence.ts';
-import { type Address, lowBitsOf } from '../wire/ip/address.ts';
+import type { DropReason } from '../../forward/counters.ts';
+import { SENDER_LINGER_MS } from '../../util/constants.ts';
+import { Recurrence } from '../../util/recurrence.ts';
+import { type Address, lowBitsOf } from '../../wire/ip/address.ts';
+import type { EdgeGroup } from '../groups/rights.ts';
+import type { SourceGaps } from '../groups/source-gaps.ts';
+import type { EdgeHost } from '../pod-edge.ts';
+import type { Roster } from '../roster.ts';
 import { addMissed, type Backlog, type Loss, MAX_SOURCE_FLOWS } from './backlog.ts';
-import type { EdgeHost } from './pod-edge.ts';
-import type { EdgeGroup } from './policy.ts';
-import type { Roster } from './roster.ts';
-import type { SourceGaps } from './source-gaps.ts';
 import { senderOf, type Veth } from './veths.ts';
 
 const UPKEEP_MS = 1_000;

@@ -1,10 +1,10 @@
-import type { Counters } from '../forward/counters.ts';
-import { SendBatch } from '../linux/batches.ts';
-import type { Interfaces } from '../linux/interfaces.ts';
-import { ERRNO, type Socket } from '../linux/libc.ts';
-import type { Address } from '../wire/ip/address.ts';
-import { destinationOf, splitRun } from '../wire/ip/ip.ts';
-import { type Outlet, writeTo } from './outlet.ts';
+import type { Counters } from '../../forward/counters.ts';
+import { SendBatch } from '../../linux/batches.ts';
+import type { Interfaces } from '../../linux/interfaces.ts';
+import { ERRNO, type Socket } from '../../linux/libc.ts';
+import type { Address } from '../../wire/ip/address.ts';
+import { destinationOf, splitRun } from '../../wire/ip/ip.ts';
+import { type Outlet, writeTo } from './egress.ts';
 import { openWritingSocket, PREFIX_BYTES, VNET_GSO_UDP, Vnet } from './packet-socket.ts';
 import { ShapedWriter } from './shaped-writer.ts';
 

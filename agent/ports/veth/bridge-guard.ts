@@ -1,5 +1,5 @@
-import { messageOf } from '../../runtime/errors.ts';
-import { Table } from '../linux/nftables.ts';
+import { messageOf } from '../../../runtime/errors.ts';
+import { Table } from '../../linux/nftables.ts';
 import { bridgeRuleset, type Fence, ovsRuleset, type Ruleset } from './fences.ts';
 
 const TABLE_NAME = 'grovecast';

@@ -1,5 +1,5 @@
 /** The classic BPF programs of the packet sockets. */
-import { addressOf, writePointer } from '../linux/libc.ts';
+import { addressOf, writePointer } from '../../linux/libc.ts';
 
 export const ETH_P_IP = 0x0800;
 export const ETH_P_IPV6 = 0x86dd;

@@ -1,6 +1,6 @@
-import { ANY_SOURCE, mergeSources, NO_SOURCE, type SourceFilter } from '../forward/filter/sources.ts';
-import type { Address } from '../wire/ip/address.ts';
-import { type GroupRecord, MEMBERSHIP_TIMEOUT_MS, RecordType } from '../wire/ip/igmp.ts';
+import { ANY_SOURCE, mergeSources, NO_SOURCE, type SourceFilter } from '../../forward/filter/sources.ts';
+import type { Address } from '../../wire/ip/address.ts';
+import { type GroupRecord, MEMBERSHIP_TIMEOUT_MS, RecordType } from '../../wire/ip/igmp.ts';
 
 const MAX_GROUPS = 16_384;
 const MAX_SOURCES = { ofGroup: 1_024, ofPod: 262_144 };

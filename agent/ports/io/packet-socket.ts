@@ -1,6 +1,6 @@
-import { ReceiveBatch } from '../linux/batches.ts';
-import { kernelIsAtLeast } from '../linux/kernel.ts';
-import { ERRNO, SOL_SOCKET, Socket } from '../linux/libc.ts';
+import { ReceiveBatch } from '../../linux/batches.ts';
+import { kernelIsAtLeast } from '../../linux/kernel.ts';
+import { ERRNO, SOL_SOCKET, Socket } from '../../linux/libc.ts';
 import { assemble, ETHERNET_BYTES, multicastFilter, reject, steering } from './bpf.ts';
 
 const AF_PACKET = 17;

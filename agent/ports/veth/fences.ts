@@ -1,6 +1,6 @@
 /** The nftables rules that keep a bridge from flooding declared groups. */
 
-import type { Interface } from '../linux/interfaces.ts';
+import type { Interface } from '../../linux/interfaces.ts';
 import {
   bigEndian,
   type Chain,
@@ -18,11 +18,11 @@ import {
   type NamedSet,
   type Rule,
   Verdict,
-} from '../linux/nftables.ts';
-import { bytesOf, type Span } from '../wire/ip/address.ts';
-import { Field } from '../wire/ip/ipv4.ts';
-import { Field6 } from '../wire/ip/ipv6.ts';
-import { SOURCE_MAC } from './injector.ts';
+} from '../../linux/nftables.ts';
+import { bytesOf, type Span } from '../../wire/ip/address.ts';
+import { Field } from '../../wire/ip/ipv4.ts';
+import { Field6 } from '../../wire/ip/ipv6.ts';
+import { SOURCE_MAC } from '../io/injector.ts';
 
 /** Multicast to these addresses must not be bridged to or from these ports. */
 export interface Fence {

@@ -1,8 +1,8 @@
-import { messageOf } from '../../runtime/errors.ts';
-import type { Interface, Interfaces } from '../linux/interfaces.ts';
-import { VethPair } from '../linux/veth-pair.ts';
-import { bytesOf, parseAddress } from '../wire/ip/address.ts';
-import type { EdgePod } from './policy.ts';
+import { messageOf } from '../../../runtime/errors.ts';
+import type { Interface, Interfaces } from '../../linux/interfaces.ts';
+import { VethPair } from '../../linux/veth-pair.ts';
+import { bytesOf, parseAddress } from '../../wire/ip/address.ts';
+import type { EdgePod } from '../groups/rights.ts';
 
 const NAMES = { near: 'grovecast0', far: 'grovecast1' };
 /** Linux drops what comes from elsewhere through an interface that has no address, if it checks reverse paths at all. */

@@ -1,7 +1,7 @@
-import { Ceiling } from '../delivery/ceiling.ts';
-import { Pacer } from '../delivery/pacer.ts';
-import { ByteLimit, Fifo } from '../util/fifo.ts';
-import type { Address } from '../wire/ip/address.ts';
+import { Ceiling } from '../../delivery/ceiling.ts';
+import { Pacer } from '../../delivery/pacer.ts';
+import { ByteLimit, Fifo } from '../../util/fifo.ts';
+import type { Address } from '../../wire/ip/address.ts';
 
 /** A pod's address reaches the agent through the kubelet, the API server and the operator, which can take seconds. */
 export const HOLD_MS = 10_000;

@@ -1,6 +1,6 @@
 import { getSystemErrorName } from 'node:util';
-import type { WriteFailures } from './outlet.ts';
-import type { EdgeGroup } from './policy.ts';
+import type { EdgeGroup } from '../groups/rights.ts';
+import type { WriteFailures } from '../io/egress.ts';
 import type { Veth } from './veths.ts';
 
 function causeOf({ link, path, failures: ofData }: Veth, failures: WriteFailures): string {

@@ -1,6 +1,6 @@
-import type { Interfaces } from '../linux/interfaces.ts';
-import { ERRNO, type Socket } from '../linux/libc.ts';
-import { type Outlet, writeTo } from './outlet.ts';
+import type { Interfaces } from '../../linux/interfaces.ts';
+import { ERRNO, type Socket } from '../../linux/libc.ts';
+import { type Outlet, writeTo } from './egress.ts';
 import { openWritingSocket } from './packet-socket.ts';
 
 const IDLE_MS = 10_000;

@@ -1,7 +1,7 @@
-import { termsOf } from '../control/settings.ts';
-import { isReliable } from '../forward/terms.ts';
-import type { EdgeHost } from './pod-edge.ts';
-import type { EdgeGroup } from './policy.ts';
+import { termsOf } from '../../control/settings.ts';
+import { isReliable } from '../../forward/terms.ts';
+import type { EdgeHost } from '../pod-edge.ts';
+import type { EdgeGroup } from './rights.ts';
 
 const INTERVAL_MS = { layerShed: 10_000, gap: 1_000 };
 

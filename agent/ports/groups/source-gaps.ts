@@ -1,9 +1,9 @@
-import { termsOf } from '../control/settings.ts';
-import { isReliable } from '../forward/terms.ts';
-import { addMissed } from './backlog.ts';
-import type { LayerNews } from './layer-news.ts';
-import type { EdgeHost } from './pod-edge.ts';
-import type { EdgeGroup } from './policy.ts';
+import { termsOf } from '../../control/settings.ts';
+import { isReliable } from '../../forward/terms.ts';
+import type { EdgeHost } from '../pod-edge.ts';
+import { addMissed } from '../veth/backlog.ts';
+import type { LayerNews } from './layer-events.ts';
+import type { EdgeGroup } from './rights.ts';
 
 export function reliableLayersOf({ config }: EdgeGroup): number[] {
   const terms = termsOf(config);

@@ -1,12 +1,12 @@
 import { isDeepStrictEqual } from 'node:util';
-import type { Assignment, GroupConfig, PodConfig } from '../../bus/config.ts';
-import { Layers } from '../forward/classifier.ts';
-import type { DropReason } from '../forward/counters.ts';
-import { NOTHING, type Wish } from '../forward/filter/wish.ts';
-import { RunMap } from '../util/collections.ts';
-import type { Recurrence } from '../util/recurrence.ts';
-import { type Address, AddressBook, parseAddress, Span } from '../wire/ip/address.ts';
-import type { PodAudience } from './audiences.ts';
+import type { Assignment, GroupConfig, PodConfig } from '../../../bus/config.ts';
+import { Layers } from '../../forward/classifier.ts';
+import type { DropReason } from '../../forward/counters.ts';
+import { NOTHING, type Wish } from '../../forward/filter/wish.ts';
+import { RunMap } from '../../util/collections.ts';
+import type { Recurrence } from '../../util/recurrence.ts';
+import { type Address, AddressBook, parseAddress, Span } from '../../wire/ip/address.ts';
+import type { PodAudience } from './membership.ts';
 
 /** A receiver that uses the client library. */
 export interface Subscriber {

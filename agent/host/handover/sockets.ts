@@ -5,7 +5,7 @@ import { z } from 'zod';
 import { messageOf } from '../../../runtime/errors.ts';
 import type { Logger } from '../../../runtime/log.ts';
 import { Mailbox, sendParcel } from '../../linux/descriptors.ts';
-import type { OpenLane } from '../../ports/capture.ts';
+import type { OpenLane } from '../../ports/veth/capture.ts';
 
 /** A lane for each descriptor, in their order. */
 const label = z.object({

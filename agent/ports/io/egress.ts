@@ -1,5 +1,5 @@
-import type { Socket } from '../linux/libc.ts';
-import { Recurrence } from '../util/recurrence.ts';
+import type { Socket } from '../../linux/libc.ts';
+import { Recurrence } from '../../util/recurrence.ts';
 import { linkAddress } from './packet-socket.ts';
 
 export class WriteFailures extends Recurrence {

@@ -1,5 +1,5 @@
-import { ByteLimit, Fifo } from '../util/fifo.ts';
-import type { Allowance } from './allowance.ts';
+import { ByteLimit, Fifo } from '../../util/fifo.ts';
+import type { Allowance } from './pod-limits.ts';
 
 /** An answer that names all the joins and IPv6 sources that a pod may have takes 5 MiB. */
 const MAX_POD_BYTES = 8 * 2 ** 20;

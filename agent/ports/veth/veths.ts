@@ -1,13 +1,13 @@
-import type { PodConfig } from '../../bus/config.ts';
-import { codeOf } from '../../runtime/errors.ts';
-import type { Interface, Interfaces } from '../linux/interfaces.ts';
-import type { Address } from '../wire/ip/address.ts';
-import { Allowance } from './allowance.ts';
+import type { PodConfig } from '../../../bus/config.ts';
+import { codeOf } from '../../../runtime/errors.ts';
+import type { Interface, Interfaces } from '../../linux/interfaces.ts';
+import type { Address } from '../../wire/ip/address.ts';
+import { type EdgePod, podKey } from '../groups/rights.ts';
+import { newOutlet, type Outlet } from '../io/egress.ts';
 import { HOLD_MS } from './backlog.ts';
 import { HostPort } from './host-port.ts';
-import { Memberships } from './memberships.ts';
-import { newOutlet, type Outlet } from './outlet.ts';
-import { type EdgePod, podKey } from './policy.ts';
+import { Memberships } from './joins.ts';
+import { Allowance } from './pod-limits.ts';
 
 /** The host side of a veth that leads into another network namespace, or to the node's hostNetwork pods. */
 export interface Veth extends Outlet {

@@ -1,13 +1,13 @@
 import { isDeepStrictEqual } from 'node:util';
-import { channelsIn } from '../forward/filter/channels.ts';
-import { joinsIn } from '../forward/filter/joins.ts';
-import { isAnySource, mergeSources, NO_SOURCE, type SourceFilter } from '../forward/filter/sources.ts';
-import { EVERYTHING, joinsOf, mergeWishes, NOTHING, type Wish } from '../forward/filter/wish.ts';
-import { type Address, parseAddress } from '../wire/ip/address.ts';
-import type { JoinedRun } from '../wire/messages.ts';
-import type { Audience } from './injector.ts';
-import type { EdgeGroup } from './policy.ts';
-import type { Veth } from './veths.ts';
+import { channelsIn } from '../../forward/filter/channels.ts';
+import { joinsIn } from '../../forward/filter/joins.ts';
+import { isAnySource, mergeSources, NO_SOURCE, type SourceFilter } from '../../forward/filter/sources.ts';
+import { EVERYTHING, joinsOf, mergeWishes, NOTHING, type Wish } from '../../forward/filter/wish.ts';
+import { type Address, parseAddress } from '../../wire/ip/address.ts';
+import type { JoinedRun } from '../../wire/messages.ts';
+import type { Audience } from '../io/injector.ts';
+import type { Veth } from '../veth/veths.ts';
+import type { EdgeGroup } from './rights.ts';
 
 /** The permitted joins of one group. */
 export interface Joined {

@@ -1,10 +1,10 @@
-import { TICK_MS } from '../util/constants.ts';
-import type { Address } from '../wire/ip/address.ts';
-import type { LayerNews } from './layer-news.ts';
-import type { Outlet } from './outlet.ts';
-import type { EdgeGroup } from './policy.ts';
-import type { Roster } from './roster.ts';
-import { reliableLayersOf } from './source-gaps.ts';
+import { TICK_MS } from '../../util/constants.ts';
+import type { Address } from '../../wire/ip/address.ts';
+import type { LayerNews } from '../groups/layer-events.ts';
+import type { EdgeGroup } from '../groups/rights.ts';
+import { reliableLayersOf } from '../groups/source-gaps.ts';
+import type { Outlet } from '../io/egress.ts';
+import type { Roster } from '../roster.ts';
 import type { Veth } from './veths.ts';
 
 /** Writes fail while a pod ends, so they count only if its veth is still there after this long. */

@@ -1,4 +1,4 @@
-import { TokenBucket } from '../util/token-bucket.ts';
+import { TokenBucket } from '../../util/token-bucket.ts';
 
 /** The default of the OverlayFleet's `spec.limits.podPacketsPerSecond`. */
 export const POD_PACKETS_PER_SECOND = 1_000_000;

@@ -1,12 +1,12 @@
-import type { Counters } from '../forward/counters.ts';
-import type { Socket } from '../linux/libc.ts';
+import type { Counters } from '../../forward/counters.ts';
+import type { Socket } from '../../linux/libc.ts';
 import {
   BATCH_FRAMES,
   type FrameHandler,
   KERNEL_PASSES_RUNS,
   type OpenSocket,
   PacketSockets,
-} from './packet-socket.ts';
+} from '../io/packet-socket.ts';
 import { mayBurst, type Veth } from './veths.ts';
 
 /** Steady senders may take half of them. Heavy ones that find none left share the last. */

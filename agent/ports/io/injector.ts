@@ -1,8 +1,8 @@
-import { fragment, headerLength, isIpv6, setDatagramLength } from '../wire/ip/ip.ts';
-import { CHECKSUM_UNFINISHED, Field, IP_HEADER_BYTES, UDP_HEADER_BYTES, UdpField } from '../wire/ip/ipv4.ts';
-import { Field6, IPV6_HEADER_BYTES } from '../wire/ip/ipv6.ts';
+import { fragment, headerLength, isIpv6, setDatagramLength } from '../../wire/ip/ip.ts';
+import { CHECKSUM_UNFINISHED, Field, IP_HEADER_BYTES, UDP_HEADER_BYTES, UdpField } from '../../wire/ip/ipv4.ts';
+import { Field6, IPV6_HEADER_BYTES } from '../../wire/ip/ipv6.ts';
 import { ETH_P_IP, ETH_P_IPV6, ETHERNET_BYTES } from './bpf.ts';
-import type { Outlet } from './outlet.ts';
+import type { Outlet } from './egress.ts';
 import { PREFIX_BYTES, VNET_BYTES, VNET_GSO_UDP, VNET_NEEDS_CHECKSUM, Vnet } from './packet-socket.ts';
 import type { Writer } from './writer.ts';
 
