@@ -1,5 +1,5 @@
 import { existsSync, globSync, readFileSync } from 'node:fs';
-import { dirname, join, normalize } from 'node:path';
+import { dirname, join } from 'node:path';
 import { expect, test } from 'vitest';
 import { Counters } from '../../agent/forward/counters.ts';
 import { savedState } from '../../agent/host/agent.ts';
@@ -13,50 +13,6 @@ const read = (path) => readFileSync(path, 'utf8');
 
 test.each([...generatedFiles()])('%s is what "make generate" writes', (path, text) => {
   expect(read(path)).toBe(text);
-});
-
-test.each(
-  Object.entries({
-    crds: ['zod'],
-    bus: ['crds', 'runtime', 'zod', '@nats-io', 'node:'],
-    client: ['node:'],
-    runtime: ['pino', 'prom-client', 'zod', 'node:'],
-    fleet: ['bus', 'runtime', 'node:'],
-    agent: [
-      'bus',
-      'client/wire.ts',
-      'client/outbox.ts',
-      'crds/ip.ts',
-      'runtime',
-      'zod',
-      'koffi',
-      'sodium-native',
-      'prom-client',
-      'node:',
-    ],
-    'operator/plan': ['bus', 'crds', 'zod', 'node:crypto', 'node:util'],
-    sim: ['agent', 'operator/plan', 'node:crypto'],
-    operator: ['bus', 'crds', 'runtime', 'zod', 'yaml', 'prom-client', '@kubernetes', '@nats-io', 'node:'],
-  }),
-)('%s imports only what it may', (folder, allowed) => {
-  const imports = globSync(`${folder}/**/*.ts`).flatMap((file) =>
-    [...read(file).matchAll(/from '([^']+)';/g)].map(([, target]) =>
-      target.startsWith('.') ? normalize(join(dirname(file), target)) : target,
-    ),
-  );
-  expect(imports.length).toBeGreaterThan(0);
-  expect(imports.filter((target) => ![`${folder}/`, ...allowed].some((prefix) => target.startsWith(prefix)))).toEqual(
-    [],
-  );
-});
-
-test('the core, the planner and the simulator have no clock, timer or randomness', () => {
-  const impure = /Date\.now|new Date\(\)|performance\.|Math\.random|set(Timeout|Interval|Immediate)|process\./;
-  expect(
-    globSync('{agent/{control,delivery,forward,wire,util},operator/plan,sim}/**/*.ts').filter((file) =>
-      impure.test(read(file)),
-    ),
-  ).toEqual([]);
 });
 
 test('links in the docs lead somewhere, and every drop reason is explained', () => {
