@@ -171,5 +171,5 @@ export type LayerConfig = z.infer<typeof layer>;
 export type ExternalConfig = z.infer<typeof external>;
 export type PeerConfig = z.infer<typeof peer>;
 export type PodConfig = z.infer<typeof pod>;
-export type Standing = z.infer<typeof standing>;
+export type PolicyAttributesConfig = z.infer<typeof standing>;
 export type RouterConfig = z.infer<typeof router>;

@@ -38,12 +38,12 @@ const route = z.object({
   delayMs: z.number(),
 });
 
-const track = z.object({
+const tracedPath = z.object({
   stops: z.array(z.object({ name: z.string(), roundTripMs: z.number().optional() })),
   roundTripMs: z.number().optional(),
 });
 
-export const trace = z.object({ path: track, mesh: track });
+export const trace = z.object({ path: tracedPath, mesh: tracedPath });
 
 /** An agent that has no overlay answers with no rows and no trace. */
 export const INSPECTIONS = {
@@ -72,4 +72,4 @@ export type InspectionRequest<Name extends InspectionName> = z.infer<(typeof INS
 export type InspectionReply<Name extends InspectionName> = z.infer<(typeof INSPECTIONS)[Name]['reply']>;
 export type LinkRow = z.infer<typeof link>;
 export type RouteRow = z.infer<typeof route>;
-export type Track = z.infer<typeof track>;
+export type TracedPath = z.infer<typeof tracedPath>;

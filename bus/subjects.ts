@@ -1,3 +1,5 @@
+/** This folder holds the messages between the operator and the agents, and the NATS connection that carries them. */
+
 import { z } from 'zod';
 import { nodeConfig, router } from './config.ts';
 import { type StateEvent, stateEvent } from './events.ts';

@@ -17,7 +17,7 @@ const podTemplate = z.object({
   spec: z.looseObject({ containers: z.tuple([z.looseObject({ args: z.array(z.string()) })]) }),
 });
 
-interface DaemonSet {
+interface AgentDaemonSet {
   spec: { selector: { matchLabels: Record<string, string> }; template: { spec: { tolerations?: object[] } } };
   status: { desiredNumberScheduled: number };
 }
@@ -48,8 +48,11 @@ async function listPods<T>(client: KubeClient, labels: Record<string, string>): 
     .items;
 }
 
-async function findAgents(client: KubeClient, name: string): Promise<{ set: DaemonSet; agents: InstalledPod[] }> {
-  const set = await client.call<DaemonSet>('GET', `/apis/apps/v1/namespaces/${client.namespace}/daemonsets/${name}`);
+async function findAgents(client: KubeClient, name: string): Promise<{ set: AgentDaemonSet; agents: InstalledPod[] }> {
+  const set = await client.call<AgentDaemonSet>(
+    'GET',
+    `/apis/apps/v1/namespaces/${client.namespace}/daemonsets/${name}`,
+  );
   return { set, agents: await listPods<InstalledPod>(client, set.spec.selector.matchLabels) };
 }
 

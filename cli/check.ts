@@ -12,8 +12,8 @@ const INTERVAL_MS = 200;
 const LINGER_MS = 3_000;
 
 async function join(address: string): Promise<Socket> {
-  const [flaw] = groupAddress.safeParse(address).error?.issues ?? [];
-  if (flaw) throw new UserError(`the address ${flaw.message}`);
+  const [issue] = groupAddress.safeParse(address).error?.issues ?? [];
+  if (issue) throw new UserError(`the address ${issue.message}`);
   if (address.includes('/')) throw new UserError('the address must not be a range');
   const socket = createSocket({ type: address.includes(':') ? 'udp6' : 'udp4', reuseAddr: true });
   try {

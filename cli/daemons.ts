@@ -8,11 +8,11 @@ import type { ListenAddress } from '../runtime/http.ts';
 import { createLogger } from '../runtime/log.ts';
 import { shutdownRequested } from '../runtime/shutdown.ts';
 
-type Flags<Options> = Omit<Options, 'listen'> & { listen: ListenAddress | false | undefined; logLevel: string };
+type DaemonFlags<Options> = Omit<Options, 'listen'> & { listen: ListenAddress | false | undefined; logLevel: string };
 
-export async function agent(flags: Flags<AgentOptions>): Promise<void> {
-  const [flaw] = objectName.safeParse(flags.node).error?.issues ?? [];
-  if (flaw) throw new UserError(`--node ${flaw.message}`);
+export async function agent(flags: DaemonFlags<AgentOptions>): Promise<void> {
+  const [issue] = objectName.safeParse(flags.node).error?.issues ?? [];
+  if (issue) throw new UserError(`--node ${issue.message}`);
   await checkHost();
   // Little outlives a turn, so a young generation that grew would only cost memory and cache.
   setFlagsFromString('--semi-space-growth-factor=1');
@@ -25,7 +25,7 @@ export async function agent(flags: Flags<AgentOptions>): Promise<void> {
 }
 
 export async function operator(
-  flags: Flags<KubernetesOptions> & { manifests?: string; stateDir?: string },
+  flags: DaemonFlags<KubernetesOptions> & { manifests?: string; stateDir?: string },
 ): Promise<void> {
   const { manifests, stateDir } = flags;
   const options = { ...flags, listen: flags.listen || undefined };

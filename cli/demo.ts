@@ -10,8 +10,8 @@ import { Probe, type Receiver } from '../fleet/probe.ts';
 import { spacesUnavailable } from '../fleet/spaces.ts';
 import { ensureNatsServer, ensurePrograms } from '../fleet/tools.ts';
 import { ManifestFolder } from '../operator/manifests/folder.ts';
-import type { ObjectKind, ObjectsByKind, Pod } from '../operator/plan/objects.ts';
-import { selects } from '../operator/plan/selector.ts';
+import type { ObjectKind, ObjectsByKind, Pod } from '../operator/plan/inputs/objects.ts';
+import { selects } from '../operator/plan/inputs/selector.ts';
 import { messageOf, UserError } from '../runtime/errors.ts';
 import { PACKAGE_ROOT } from '../runtime/package.ts';
 import { shutdownRequested } from '../runtime/shutdown.ts';
@@ -23,7 +23,7 @@ const PER_SECOND = 1_000;
 const PAYLOAD_BYTES = 1_316;
 const PATIENCE_MS = 30_000;
 
-interface Subscriber {
+interface DemoSubscriber {
   pod: Pod;
   receiver: Receiver;
 }
@@ -64,7 +64,7 @@ class Demo {
       perSecond: PER_SECOND,
       count: 120 * PER_SECOND,
     });
-    const subscribers: Subscriber[] = [];
+    const subscribers: DemoSubscriber[] = [];
     for (const [pod, probe] of podsFor('receivers'))
       subscribers.push({ pod, receiver: await probe.join(address, PORT) });
     const before = await this.#showFlow(subscribers);
@@ -109,7 +109,7 @@ class Demo {
   }
 
   /** Waits until all have got a few more seconds of traffic and the tree has settled, then shows both. */
-  async #showFlow(subscribers: Subscriber[], deadNode?: string): Promise<GroupView> {
+  async #showFlow(subscribers: DemoSubscriber[], deadNode?: string): Promise<GroupView> {
     for (const { pod, receiver, target } of await Promise.all(
       subscribers.map(async (each) => ({ ...each, target: (await each.receiver.tally()).count + 4 * PER_SECOND })),
     )) {
@@ -136,9 +136,9 @@ class Demo {
     return group;
   }
 
-  #objects<Kind extends ObjectKind>(kind: Kind): ObjectsByKind[Kind][] {
+  #objects<ResourceKind extends ObjectKind>(kind: ResourceKind): ObjectsByKind[ResourceKind][] {
     return [...this.#manifests.entries.values()].flatMap((entry) =>
-      entry.kind === kind && entry.object ? [entry.object as ObjectsByKind[Kind]] : [],
+      entry.kind === kind && entry.object ? [entry.object as ObjectsByKind[ResourceKind]] : [],
     );
   }
 

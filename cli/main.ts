@@ -1,3 +1,5 @@
+/** This folder holds the `grovecast` command: all its flags here, and each subcommand in a file or folder of its own. */
+
 import { Command, Option } from 'commander';
 import { AGENT_PORT } from '../client/wire.ts';
 import { UserError } from '../runtime/errors.ts';
@@ -148,7 +150,7 @@ program
   .description('check manifests without a cluster')
   .helpGroup('Try things:')
   .requiredOption('-f, --filename <paths...>', 'files or folders, or - for standard input')
-  .action(async ({ filename }) => (await import('./validate.ts')).validate(filename));
+  .action(async ({ filename }) => (await import('./manifests/validate.ts')).validate(filename));
 
 program
   .command('demo')

@@ -10,12 +10,12 @@ import {
 import { UserError } from '../runtime/errors.ts';
 import { counted, printable, printableJson } from './render/text.ts';
 
-interface Flags {
+interface PodFlags {
   agent?: string;
   timeout: number;
 }
 
-async function withClient({ agent, timeout }: Flags, work: (client: Client) => Promise<void>): Promise<void> {
+async function withClient({ agent, timeout }: PodFlags, work: (client: Client) => Promise<void>): Promise<void> {
   try {
     const client = await connect({ agent, timeoutMs: 1_000 * timeout });
     await work(client).finally(() => client.close());
@@ -27,7 +27,7 @@ async function withClient({ agent, timeout }: Flags, work: (client: Client) => P
 export function pub(
   group: string,
   messages: string[],
-  flags: Flags & { layer?: string; port?: number },
+  flags: PodFlags & { layer?: string; port?: number },
 ): Promise<void> {
   return withClient(flags, async (client) => {
     const publisher = await client.group(group).publisher();
@@ -54,7 +54,7 @@ function lineOf(event: SubscriptionEvent, isJson: boolean): string | Buffer | un
 
 export function sub(
   group: string,
-  flags: Flags & SubscribeOptions & { count?: number; output: string },
+  flags: PodFlags & SubscribeOptions & { count?: number; output: string },
 ): Promise<void> {
   return withClient(flags, async (client) => {
     let left = flags.count ?? Number.POSITIVE_INFINITY;

@@ -1,9 +1,9 @@
 import { readFileSync, statSync } from 'node:fs';
 import { formatIpv4, parseIpv4 } from '../crds/ip.ts';
 import { groupSpec } from '../crds/multicast-group.ts';
-import { decodeManifest } from '../operator/manifests/decode.ts';
+import { decodeManifest } from '../operator/manifests/files.ts';
 import { ManifestFolder } from '../operator/manifests/folder.ts';
-import { identityOf, keyOf } from '../operator/plan/objects.ts';
+import { identityOf, keyOf } from '../operator/plan/inputs/objects.ts';
 import { Planner } from '../operator/plan/planner.ts';
 import { codeOf, messageOf, UserError } from '../runtime/errors.ts';
 import type { Access, Deployment } from '../sim/deployment.ts';

@@ -1,5 +1,5 @@
+import type { AgentConnection } from './connection.ts';
 import { type Abortable, GrovecastError, unlessAborted } from './errors.ts';
-import type { Link } from './link.ts';
 import {
   type AgentNote,
   type ClientNote,
@@ -9,7 +9,7 @@ import {
   type GroupInfo,
   Kind,
   NO_BYTES,
-  type Request,
+  type OpenRequest,
   WINDOW_BYTES,
 } from './wire.ts';
 
@@ -25,11 +25,11 @@ export interface ChannelListener {
 const REOPEN_MS = 100;
 
 /** One publisher, subscription, port or stream. All but streams are opened again after an interruption. */
-export class Channel {
+export class AppChannel {
   listener: ChannelListener = {};
   group!: GroupInfo;
-  readonly #link: Link;
-  readonly #request: Request | undefined;
+  readonly #connection: AgentConnection;
+  readonly #request: OpenRequest | undefined;
   readonly #waiting: Buffer[] = [];
   #id: number;
   #state: 'opening' | 'open' | 'broken' | 'closed';
@@ -41,14 +41,14 @@ export class Channel {
   #change = Promise.withResolvers<void>();
 
   /** Given a number, it is a channel that the agent has opened. */
-  constructor(link: Link, origin: Request | number) {
-    this.#link = link;
+  constructor(connection: AgentConnection, origin: OpenRequest | number) {
+    this.#connection = connection;
     this.#request = typeof origin === 'number' ? undefined : origin;
-    this.#id = typeof origin === 'number' ? origin : link.newChannelId();
+    this.#id = typeof origin === 'number' ? origin : connection.newChannelId();
     this.#state = this.#request ? 'opening' : 'open';
-    link.channels.set(this.#id, this);
-    if (link.isClosed) this.close(new GrovecastError('Closed', 'the client has been closed'));
-    else if (link.isUp) this.handleLinkUp();
+    connection.channels.set(this.#id, this);
+    if (connection.isClosed) this.close(new GrovecastError('Closed', 'the client has been closed'));
+    else if (connection.isUp) this.handleConnected();
   }
 
   /** Changes when it is opened again, so that credit for the old one is not given to the new. */
@@ -82,7 +82,7 @@ export class Channel {
   }
 
   tell(note: ClientNote): void {
-    this.#link.write(encodeNote(this.#id, note));
+    this.#connection.write(encodeNote(this.#id, note));
   }
 
   /** The application has taken a message that came while the channel had that id. */
@@ -90,29 +90,29 @@ export class Channel {
     if (id !== this.#id || this.#state !== 'open') return;
     this.#taken += bytes;
     if (this.#taken < WINDOW_BYTES / 16) return;
-    this.#link.write(encodeCredit(id, this.#taken));
+    this.#connection.write(encodeCredit(id, this.#taken));
     this.#taken = 0;
   }
 
   close(error?: Error): void {
     if (this.#state === 'closed') return;
     this.tell({ type: 'close' });
-    this.#link.channels.delete(this.#id);
+    this.#connection.channels.delete(this.#id);
     this.#state = 'closed';
     this.#error = error;
     this.#announce();
     this.listener.onClose?.(error);
   }
 
-  handleLinkUp(): void {
+  handleConnected(): void {
     if (this.#request && this.#state !== 'closed') this.tell({ type: 'open', ...this.#request });
   }
 
   interrupt(error: GrovecastError): void {
     if (!this.#request || this.#request.op === 'connect') return this.close(error);
-    this.#link.channels.delete(this.#id);
-    this.#id = this.#link.newChannelId();
-    this.#link.channels.set(this.#id, this);
+    this.#connection.channels.delete(this.#id);
+    this.#id = this.#connection.newChannelId();
+    this.#connection.channels.set(this.#id, this);
     this.#wasPending ||= this.#unconfirmed > 0;
     this.#unconfirmed = this.#taken = 0;
     if (this.#state === 'open') this.#state = 'broken';
@@ -144,7 +144,7 @@ export class Channel {
     if (!mayPass) return this.close(error);
     this.interrupt(error);
     const id = this.#id;
-    setTimeout(() => id === this.#id && this.handleLinkUp(), REOPEN_MS);
+    setTimeout(() => id === this.#id && this.handleConnected(), REOPEN_MS);
   }
 
   #release(): void {
@@ -155,7 +155,7 @@ export class Channel {
 
   #write(head: Buffer, payload: Uint8Array): void {
     this.#unconfirmed += head.length + costOf(payload);
-    this.#link.outbox?.addMessage(this.#id, head, payload);
+    this.#connection.outbox?.addMessage(this.#id, head, payload);
   }
 
   async #until(holds: () => boolean): Promise<void> {

@@ -4,19 +4,19 @@ import { GrovecastError } from './errors.ts';
 import type { Locator } from './locator.ts';
 import { type AgentNote, FrameReader, Kind, PROTOCOL_VERSION } from './wire.ts';
 
-export type Identity = Omit<Extract<AgentNote, { type: 'welcome' }>, 'type'>;
+export type PodIdentity = Omit<Extract<AgentNote, { type: 'welcome' }>, 'type'>;
 
 const CONNECT_TIMEOUT_MS = 2_000;
 export const SILENCE = new Error('it does not answer');
 
-export interface Line {
-  onWelcome(identity: Identity): void;
+export interface DialListener {
+  onWelcome(identity: PodIdentity): void;
   onFrame(kind: number, channel: number, body: Buffer): void;
   onClose(cause: GrovecastError): void;
 }
 
 /** Makes one connection to the agent, and shows it which pod this is. */
-export function dial(locator: Locator, line: Line): Socket {
+export function dial(locator: Locator, line: DialListener): Socket {
   const { address } = locator;
   const { host, port } = address;
   const socket = connect({

@@ -1,11 +1,11 @@
-import type { Channel } from './channel.ts';
+import type { AppChannel } from './channel.ts';
 
-interface Entry<T> {
+interface InboxEntry<T> {
   item: T;
   /** What the agent is credited with when the item is taken, and for which of the channel's ids. */
   bytes: number;
   id: number;
-  next: Entry<T> | undefined;
+  next: InboxEntry<T> | undefined;
 }
 
 const MAX_VIEWS = 128;
@@ -18,16 +18,16 @@ export const detached = (body: Buffer): Buffer => Buffer.from(new Uint8Array(bod
  * been taken. Leaving a loop over it, or aborting the signal, closes the channel.
  */
 export class Inbox<T> implements AsyncIterableIterator<T>, AsyncDisposable {
-  readonly #channel: Channel;
+  readonly #channel: AppChannel;
   readonly #signal: AbortSignal | undefined;
   readonly #readers: PromiseWithResolvers<IteratorResult<T>>[] = [];
-  #first: Entry<T> | undefined;
-  #last: Entry<T> | undefined;
+  #first: InboxEntry<T> | undefined;
+  #last: InboxEntry<T> | undefined;
   #length = 0;
   #lastRead: ArrayBufferLike | undefined;
   #ending: { error: unknown } | undefined;
 
-  constructor(channel: Channel, signal: AbortSignal | undefined) {
+  constructor(channel: AppChannel, signal: AbortSignal | undefined) {
     this.#channel = channel;
     this.#signal = signal;
     signal?.addEventListener('abort', this.#abort);
@@ -89,7 +89,7 @@ export class Inbox<T> implements AsyncIterableIterator<T>, AsyncDisposable {
     this.#channel.close();
   };
 
-  #take({ item, bytes, id, next }: Entry<T>): T {
+  #take({ item, bytes, id, next }: InboxEntry<T>): T {
     this.#first = next;
     this.#length--;
     this.#channel.take(bytes, id);

@@ -1,13 +1,14 @@
-/** The library for applications: `import { connect } from 'grovecast/client'`. */
-import { Channel } from './channel.ts';
-import type { Identity } from './dial.ts';
+/** This folder is the library for applications: `import { connect } from 'grovecast/client'`. It imports only Node. */
+
+import { AppChannel } from './channel.ts';
+import { AgentConnection } from './connection.ts';
+import type { PodIdentity } from './dial.ts';
 import { agentAddress } from './discovery.ts';
 import { type Abortable, GrovecastError, unlessAborted } from './errors.ts';
-import { Link } from './link.ts';
 import { Publisher } from './publisher.ts';
 import { type SubscribeOptions, Subscription } from './subscription.ts';
 import { checkedAddress, DatagramPort, Listener, Stream } from './unicast.ts';
-import type { Request } from './wire.ts';
+import type { OpenRequest } from './wire.ts';
 
 export { type Abortable, GrovecastError } from './errors.ts';
 export type { Publisher, SendOptions } from './publisher.ts';
@@ -25,10 +26,10 @@ export interface ConnectOptions extends Abortable {
 /** One MulticastGroup of the pod's namespace. Its selectors say what the pod may do, and its routing policy binds all of it. */
 class Group {
   readonly name: string;
-  readonly #link: Link;
+  readonly #connection: AgentConnection;
 
-  constructor(link: Link, name: string) {
-    this.#link = link;
+  constructor(connection: AgentConnection, name: string) {
+    this.#connection = connection;
     this.name = name;
   }
 
@@ -62,7 +63,7 @@ class Group {
   async listen(port: string | number, options: Abortable = {}): Promise<Listener> {
     const request = { op: 'listen', group: this.name, port: String(port) } as const;
     const address = this.#addressOf(port);
-    return this.#open(request, options, (channel) => new Listener(this.#link, channel, address, options));
+    return this.#open(request, options, (channel) => new Listener(this.#connection, channel, address, options));
   }
 
   /** `address` is `node:port`. The signal covers only the connecting. */
@@ -74,13 +75,13 @@ class Group {
   }
 
   #addressOf(port: string | number): string {
-    const address = `${this.#link.identity?.node}:${port}`;
+    const address = `${this.#connection.identity?.node}:${port}`;
     checkedAddress(address);
     return address;
   }
 
-  async #open<T>(request: Request, options: Abortable, wrap: (channel: Channel) => T): Promise<T> {
-    const channel = new Channel(this.#link, request);
+  async #open<T>(request: OpenRequest, options: Abortable, wrap: (channel: AppChannel) => T): Promise<T> {
+    const channel = new AppChannel(this.#connection, request);
     const wrapped = wrap(channel);
     await channel.opened(options);
     return wrapped;
@@ -88,30 +89,30 @@ class Group {
 }
 
 /** The pod's connection to its node's agent. It reconnects by itself until it is closed, and keeps the process alive till then. */
-class Client implements Identity, AsyncDisposable {
+class Client implements PodIdentity, AsyncDisposable {
   readonly node: string;
   readonly namespace: string;
   readonly pod: string;
-  readonly #link: Link;
+  readonly #connection: AgentConnection;
 
-  constructor(link: Link, { node, namespace, pod }: Identity) {
-    this.#link = link;
+  constructor(connection: AgentConnection, { node, namespace, pod }: PodIdentity) {
+    this.#connection = connection;
     this.node = node;
     this.namespace = namespace;
     this.pod = pod;
   }
 
   get isConnected(): boolean {
-    return this.#link.isUp;
+    return this.#connection.isUp;
   }
 
   group(name: string): Group {
-    return new Group(this.#link, name);
+    return new Group(this.#connection, name);
   }
 
   /** Ends everything at once. Close publishers and end streams first, or what they still hold is lost. */
   close(): void {
-    this.#link.close();
+    this.#connection.close();
   }
 
   async [Symbol.asyncDispose](): Promise<void> {
@@ -122,17 +123,17 @@ class Client implements Identity, AsyncDisposable {
 export type { Client, Group };
 
 export async function connect({ agent, timeoutMs = 30_000, signal }: ConnectOptions = {}): Promise<Client> {
-  const link = new Link(agentAddress(agent));
+  const connection = new AgentConnection(agentAddress(agent));
   const expired = Promise.withResolvers<never>();
   const timer = setTimeout(
     () => {
-      expired.reject(link.failure ?? new GrovecastError('UnknownPod', 'the agent does not know this pod yet'));
-      link.close();
+      expired.reject(connection.failure ?? new GrovecastError('UnknownPod', 'the agent does not know this pod yet'));
+      connection.close();
     },
     Math.min(timeoutMs, 2 ** 31 - 1),
   );
-  await unlessAborted(Promise.race([link.welcomed, expired.promise]), signal, () => link.close()).finally(() =>
-    clearTimeout(timer),
+  await unlessAborted(Promise.race([connection.welcomed, expired.promise]), signal, () => connection.close()).finally(
+    () => clearTimeout(timer),
   );
-  return new Client(link, link.identity as Identity);
+  return new Client(connection, connection.identity as PodIdentity);
 }

@@ -5,7 +5,7 @@ import { GrovecastError } from './errors.ts';
 const FRESH_MS = 1_000;
 
 /** How far an attempt to connect has got. */
-export type Attempt = 'unanswered' | 'refused' | 'connected';
+export type ConnectProgress = 'unanswered' | 'refused' | 'connected';
 
 /** Knows where the agent is and, when no connection can be made, why that probably is. */
 export class Locator {
@@ -34,12 +34,12 @@ export class Locator {
     this.#stopAsking = this.#answer = undefined;
   }
 
-  explain({ host, port }: AgentAddress, cause: Error, attempt: Attempt): GrovecastError {
+  explain({ host, port }: AgentAddress, cause: Error, attempt: ConnectProgress): GrovecastError {
     const message = `cannot talk to the agent at ${host}:${port} (${cause.message}); ${this.#hint(port, attempt)}`;
     return new GrovecastError('Unreachable', message, { cause });
   }
 
-  #hint(port: number, attempt: Attempt): string {
+  #hint(port: number, attempt: ConnectProgress): string {
     const policy = `a NetworkPolicy probably denies this pod's egress to TCP port ${port} of its node`;
     const elsewhere = "if that is not this pod's node, set GROVECAST_AGENT";
     if (attempt === 'connected') return elsewhere;

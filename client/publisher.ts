@@ -1,4 +1,4 @@
-import type { Channel } from './channel.ts';
+import type { AppChannel } from './channel.ts';
 import { type Abortable, GrovecastError } from './errors.ts';
 import { type GroupInfo, MAX_MESSAGE_BYTES, PUBLISH_HEADER_BYTES } from './wire.ts';
 
@@ -45,11 +45,11 @@ function headerFor({ layers, ports: carried }: GroupInfo, { layer: name, port }:
 }
 
 export class Publisher implements AsyncDisposable {
-  readonly #channel: Channel;
+  readonly #channel: AppChannel;
   readonly #headers = new Map<string, Buffer>();
   #isInDoubt = false;
 
-  constructor(channel: Channel, { signal }: Abortable) {
+  constructor(channel: AppChannel, { signal }: Abortable) {
     const abort = (): void => channel.close(signal?.reason);
     signal?.addEventListener('abort', abort);
     this.#channel = channel;

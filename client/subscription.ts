@@ -1,4 +1,4 @@
-import type { Channel } from './channel.ts';
+import type { AppChannel } from './channel.ts';
 import type { Abortable } from './errors.ts';
 import { Inbox } from './inbox.ts';
 import { type AgentNote, costOf, type OrderName, RECEIVED_HEADER_BYTES } from './wire.ts';
@@ -42,12 +42,12 @@ export interface LayerChange {
 export type SubscriptionEvent = Message | Gap | LayerChange;
 
 export class Subscription extends Inbox<SubscriptionEvent> {
-  readonly #channel: Channel;
+  readonly #channel: AppChannel;
   readonly #layers: number | undefined;
   #shed = '';
   #source = { bits: 0, address: '0.0.0.0' };
 
-  constructor(channel: Channel, { signal, layers }: SubscribeOptions) {
+  constructor(channel: AppChannel, { signal, layers }: SubscribeOptions) {
     super(channel, signal);
     this.#channel = channel;
     this.#layers = layers;

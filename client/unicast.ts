@@ -1,8 +1,8 @@
 import { Duplex } from 'node:stream';
-import { Channel } from './channel.ts';
+import { AppChannel } from './channel.ts';
+import type { AgentConnection } from './connection.ts';
 import { type Abortable, GrovecastError } from './errors.ts';
 import { detached, Inbox } from './inbox.ts';
-import type { Link } from './link.ts';
 import { bytesOf } from './publisher.ts';
 import { costOf, encodeAddress, MAX_DATAGRAM_BYTES, NO_BYTES, parseAddress, splitDatagram } from './wire.ts';
 
@@ -31,12 +31,12 @@ export function checkedAddress(address: string): { node: string; port: string } 
 export class DatagramPort extends Inbox<Datagram> {
   /** As `node:port`. */
   readonly address: string;
-  readonly #channel: Channel;
+  readonly #channel: AppChannel;
   readonly #locate: Locate;
   readonly #closing = new AbortController();
   readonly #located = new Map<string, { done: Promise<void>; untilMs: number }>();
 
-  constructor(channel: Channel, address: string, locate: Locate, { signal }: Abortable) {
+  constructor(channel: AppChannel, address: string, locate: Locate, { signal }: Abortable) {
     super(channel, signal);
     this.address = address;
     this.#channel = channel;
@@ -73,12 +73,12 @@ export class DatagramPort extends Inbox<Datagram> {
 export class Stream extends Duplex {
   /** As `node:port`. */
   readonly remoteAddress: string;
-  readonly #channel: Channel;
+  readonly #channel: AppChannel;
   /** What has come while the reader wanted no more. The agent is credited with it when it does. */
   #owed = 0;
   #hasHeardEnd = false;
 
-  constructor(channel: Channel, remoteAddress: string) {
+  constructor(channel: AppChannel, remoteAddress: string) {
     super();
     this.remoteAddress = remoteAddress;
     this.#channel = channel;
@@ -137,7 +137,7 @@ export class Listener extends Inbox<Stream> {
   readonly address: string;
   readonly #untaken = new Set<Stream>();
 
-  constructor(link: Link, channel: Channel, address: string, { signal }: Abortable) {
+  constructor(connection: AgentConnection, channel: AppChannel, address: string, { signal }: Abortable) {
     super(channel, signal);
     this.address = address;
     channel.listener = {
@@ -145,7 +145,7 @@ export class Listener extends Inbox<Stream> {
         if (note.type !== 'accepted') return;
         if (note.channel !== note.channel >>> 0) throw new RangeError('a connection has no valid channel');
         // A stream that fails before it is taken has nobody to listen for that. Its `errored` tells.
-        const stream = new Stream(new Channel(link, note.channel), note.from).once('error', () => {});
+        const stream = new Stream(new AppChannel(connection, note.channel), note.from).once('error', () => {});
         this.#untaken.add(stream);
         this.put(stream);
       },

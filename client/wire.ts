@@ -42,7 +42,7 @@ export const costOf = (body: Uint8Array): number => body.length + MESSAGE_COST_B
 
 export type OrderName = 'source' | 'layer' | 'none';
 
-export type Request =
+export type OpenRequest =
   | { op: 'publish'; group: string }
   | { op: 'subscribe'; group: string; order?: OrderName | undefined; layers?: number | undefined }
   | { op: 'bind' | 'listen'; group: string; port: string }
@@ -73,7 +73,7 @@ export type ErrorCode =
   | 'TimedOut'
   | 'Closed';
 
-export type ClientNote = ({ type: 'open' } & Request) | { type: 'end' } | { type: 'close' };
+export type ClientNote = ({ type: 'open' } & OpenRequest) | { type: 'end' } | { type: 'close' };
 
 /** The library passes over types and fields that it does not know. */
 export type AgentNote =
@@ -142,7 +142,7 @@ export function parseAddress(address: string): { node: string; port: string } | 
     : undefined;
 }
 
-type FrameHandler = (kind: number, channel: number, body: Buffer) => void;
+type OnClientFrame = (kind: number, channel: number, body: Buffer) => void;
 
 function frameBytesAt(data: Buffer, at: number): number {
   const bodyBytes = data.readUInt32BE(at);
@@ -155,7 +155,7 @@ export class FrameReader {
   #rest: Buffer = NO_BYTES;
 
   /** Throws a RangeError on a frame that is too long. */
-  feed(chunk: Buffer, onFrame: FrameHandler): void {
+  feed(chunk: Buffer, onFrame: OnClientFrame): void {
     let at = 0;
     while (this.#rest.length > 0 && at < chunk.length) {
       const rest = this.#rest;
@@ -166,7 +166,7 @@ export class FrameReader {
     if (at < chunk.length) this.#cut(chunk, at, onFrame);
   }
 
-  #cut(data: Buffer, start: number, onFrame: FrameHandler): void {
+  #cut(data: Buffer, start: number, onFrame: OnClientFrame): void {
     let at = start;
     while (data.length - at >= HEADER_BYTES) {
       const end = at + frameBytesAt(data, at);

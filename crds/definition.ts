@@ -1,6 +1,6 @@
 import { z } from 'zod';
 import { API_GROUP, API_REVISION, DEFAULT_NAME } from './common.ts';
-import { definitionOf, type Kind, SINGLETON_MESSAGE } from './kinds.ts';
+import { definitionOf, type ResourceKind, SINGLETON_MESSAGE } from './kinds.ts';
 
 export interface OpenApiSchema {
   type?: string;
@@ -37,7 +37,7 @@ export function openApiOf(schema: z.ZodType): OpenApiSchema {
   return structural(z.toJSONSchema(schema, { io: 'input' }) as OpenApiSchema);
 }
 
-function objectSchema(kind: Kind): OpenApiSchema {
+function objectSchema(kind: ResourceKind): OpenApiSchema {
   const { description, spec, status, singleton } = definitionOf(kind);
   const specIsOptional = spec.safeParse({}).success;
   return {
@@ -57,7 +57,7 @@ function objectSchema(kind: Kind): OpenApiSchema {
   };
 }
 
-function printerColumns(kind: Kind): object[] {
+function printerColumns(kind: ResourceKind): object[] {
   const { before, after } = definitionOf(kind).columns;
   const ready = (field: string): string => `.status.conditions[?(@.type=="Ready")].${field}`;
   const columns = [
@@ -70,7 +70,7 @@ function printerColumns(kind: Kind): object[] {
   return [...columns, { name: 'Message', jsonPath: ready('message'), type: 'string', priority: 1 }];
 }
 
-export function customResourceDefinition(kind: Kind): object {
+export function customResourceDefinition(kind: ResourceKind): object {
   const { plural, shortName, namespaced } = definitionOf(kind);
   return {
     apiVersion: 'apiextensions.k8s.io/v1',

@@ -3,14 +3,14 @@ import { shortName, stringMap } from './common.ts';
 import { distinct, matching, withRules } from './rules.ts';
 
 /** Each of them is on the tree of every group that uses the network. */
-export const MAX_EXTERNAL_GATEWAYS = 4;
+export const MAX_LAN_GATEWAYS = 4;
 
 export const namespaceList = z.array(z.string().min(1).max(63)).max(256);
 
 const externalNetwork = z.strictObject({
   name: shortName.describe('What groups name in `spec.external.network`.'),
   nodeSelector: stringMap.describe(
-    `The labels of the nodes that are attached to it. The first ${MAX_EXTERNAL_GATEWAYS} by name serve, one at a time.`,
+    `The labels of the nodes that are attached to it. The first ${MAX_LAN_GATEWAYS} by name serve, one at a time.`,
   ),
   interface: withRules(
     z.string().max(15),

@@ -1,3 +1,5 @@
+/** This folder holds the resources' schemas, from which their types, the CRD YAML and the docs' tables are derived. */
+
 import type { z } from 'zod';
 import { layeringSpec, layeringStatus } from './layering-policy.ts';
 import { groupSpec, groupStatus } from './multicast-group.ts';
@@ -74,16 +76,16 @@ export const KINDS = {
   },
 } satisfies Record<string, KindDefinition>;
 
-export type Kind = keyof typeof KINDS;
+export type ResourceKind = keyof typeof KINDS;
 
-export const KIND_NAMES = Object.keys(KINDS) as Kind[];
+export const KIND_NAMES = Object.keys(KINDS) as ResourceKind[];
 
 export const SINGLETON_MESSAGE = 'must be named default: a cluster has one';
 
-export function isKind(name: string): name is Kind {
+export function isKind(name: string): name is ResourceKind {
   return Object.hasOwn(KINDS, name);
 }
 
-export function definitionOf(kind: Kind): KindDefinition {
+export function definitionOf(kind: ResourceKind): KindDefinition {
   return KINDS[kind];
 }

@@ -7,7 +7,7 @@ import { distinct, matching, notMatching, withRules } from './rules.ts';
 export const PEERING_PORT = 7475;
 export const MAX_PEERS = 16;
 /** Each of them is on the tree of every group that is exported or imported. */
-export const MAX_PEER_GATEWAYS = 3;
+export const MAX_PEERING_GATEWAYS = 3;
 export const PEER_SECRET_TYPE = 'grovecast.io/peer';
 export const PEER_KEY_BYTES = 32;
 
@@ -34,7 +34,7 @@ export const peering = z.strictObject({
   nodeSelector: stringMap
     .optional()
     .describe(
-      `The labels of the nodes that may meet peers. The first ${MAX_PEER_GATEWAYS} by name do. Omitted: any node.`,
+      `The labels of the nodes that may meet peers. The first ${MAX_PEERING_GATEWAYS} by name do. Omitted: any node.`,
     ),
   port: z.int().min(1024).max(65535).default(PEERING_PORT).describe('The UDP and TCP port on which they listen.'),
   mtu: z

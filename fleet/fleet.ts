@@ -1,19 +1,21 @@
+/** This folder runs a real fleet on one machine, for the demo and the tests. Nodes and pods are network namespaces. */
+
 import type { ChildProcess } from 'node:child_process';
 import { closeSync, mkdirSync, mkdtempSync, openSync, readFileSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { type FleetView, fleetView } from '../bus/view.ts';
 import { PACKAGE_ROOT } from '../runtime/package.ts';
-import { CORE_ADDRESS, Network, type NetworkOptions, type NodeHost } from './network.ts';
+import { CORE_ADDRESS, FleetNetwork, type NetworkOptions, type NodeHost } from './network.ts';
 import { endProcess, type Space } from './spaces.ts';
 
 export const GROVECAST = join(PACKAGE_ROOT, 'bin', 'grovecast');
 export const NATS_URL = `nats://${CORE_ADDRESS}:4222`;
 export const OPERATOR_URL = `http://${CORE_ADDRESS}:9470`;
 
-/** The shipped operator and agents and a real NATS server, on a `Network`. Processes go by `nats`, `operator` or a node's name. */
+/** The shipped operator and agents and a real NATS server, on a `FleetNetwork`. Processes go by `nats`, `operator` or a node's name. */
 export class Fleet {
-  readonly network: Network;
+  readonly network: FleetNetwork;
   readonly folder = mkdtempSync(join(tmpdir(), 'grovecast-'));
   /** The folder that the operator follows. */
   readonly manifests = join(this.folder, 'manifests');
@@ -22,14 +24,14 @@ export class Fleet {
   readonly #natsServer: string;
   readonly #processes = new Map<string, ChildProcess>();
 
-  private constructor(network: Network, natsServer: string) {
+  private constructor(network: FleetNetwork, natsServer: string) {
     this.network = network;
     this.#natsServer = natsServer;
     mkdirSync(this.manifests);
   }
 
   static async create(natsServer: string, options: NetworkOptions): Promise<Fleet> {
-    return new Fleet(await Network.create(options), natsServer);
+    return new Fleet(await FleetNetwork.create(options), natsServer);
   }
 
   startNats(...flags: string[]): void {

@@ -30,7 +30,7 @@ export const CORE_ADDRESS = '10.99.0.1';
 const GATEWAY = '169.254.1.1';
 
 /** Nodes and pods as network namespaces. The nodes share a switch that carries no multicast, in the core's namespace. */
-export class Network {
+export class FleetNetwork {
   readonly core: Space;
   readonly #options: NetworkOptions;
   readonly #spaces: Space[] = [];
@@ -41,10 +41,10 @@ export class Network {
     this.#options = options;
   }
 
-  static async create(options: NetworkOptions): Promise<Network> {
+  static async create(options: NetworkOptions): Promise<FleetNetwork> {
     const core = await Space.create(options.within);
     await core.ip('link add switch up type bridge', `address add ${CORE_ADDRESS}/16 dev switch`);
-    return new Network(core, options);
+    return new FleetNetwork(core, options);
   }
 
   async addNode(name: string, address: string): Promise<NodeHost> {

@@ -24,7 +24,7 @@ export interface Joining {
   bufferBytes?: number | undefined;
 }
 
-export interface Tally {
+export interface ReceiveStats {
   /** Datagrams that were whole and new. */
   count: number;
   duplicates: number;
@@ -43,9 +43,9 @@ export interface Tally {
 /** A datagram's number, and when it came by the machine's clock. */
 export type Arrival = [number: number, atMs: number];
 
-interface Listener {
+interface JoinedSockets {
   sockets: Socket[];
-  tally: Tally;
+  tally: ReceiveStats;
   numbers: Map<string, { seen: Set<number>; lowest: number; highest: number }>;
   lastAtMs: number | undefined;
   arrivals: Arrival[];
@@ -56,10 +56,10 @@ const GROUPS_PER_SOCKET = 20;
 
 const typeFor = (group: string | undefined): 'udp4' | 'udp6' => (group?.includes(':') ? 'udp6' : 'udp4');
 
-const listeners: Listener[] = [];
+const listeners: JoinedSockets[] = [];
 const senders: { stopped: boolean; sent: Promise<number> }[] = [];
 
-function count(listener: Listener, message: Buffer, sender: string, sinceJoinMs: number): void {
+function count(listener: JoinedSockets, message: Buffer, sender: string, sinceJoinMs: number): void {
   const { tally, numbers } = listener;
   tally.firstAfterMs ??= sinceJoinMs;
   tally.longestSilenceMs = Math.max(tally.longestSilenceMs, sinceJoinMs - (listener.lastAtMs ?? sinceJoinMs));
@@ -115,7 +115,7 @@ export const orders = {
       firstAfterMs: undefined,
       longestSilenceMs: 0,
     };
-    const listener: Listener = { sockets: [socket], tally, numbers: new Map(), lastAtMs: undefined, arrivals: [] };
+    const listener: JoinedSockets = { sockets: [socket], tally, numbers: new Map(), lastAtMs: undefined, arrivals: [] };
     const joinedAtMs = performance.now();
     socket.on('message', (message, from) =>
       count(listener, message, `${from.address}:${from.port}`, performance.now() - joinedAtMs),
@@ -128,8 +128,8 @@ export const orders = {
     return listeners.push(listener) - 1;
   },
 
-  async tally(id: number): Promise<Tally> {
-    const { tally, numbers } = listeners[id] as Listener;
+  async tally(id: number): Promise<ReceiveStats> {
+    const { tally, numbers } = listeners[id] as JoinedSockets;
     return {
       ...tally,
       missing: numbers.values().reduce((sum, { seen, lowest, highest }) => sum + highest - lowest + 1 - seen.size, 0),
@@ -137,7 +137,7 @@ export const orders = {
   },
 
   async arrivals(id: number): Promise<Arrival[]> {
-    return (listeners[id] as Listener).arrivals;
+    return (listeners[id] as JoinedSockets).arrivals;
   },
 
   async leave(id: number): Promise<void> {

@@ -1,19 +1,19 @@
 import type { ChildProcess } from 'node:child_process';
 import { join } from 'node:path';
 import { PACKAGE_ROOT } from '../runtime/package.ts';
-import type { Arrival, orders, Sending, Tally } from './probe-main.ts';
+import type { Arrival, orders, ReceiveStats, Sending } from './probe-main.ts';
 import type { Space } from './spaces.ts';
 
 type Orders = typeof orders;
 
 export interface Receiver {
-  tally(): Promise<Tally>;
+  tally(): Promise<ReceiveStats>;
   arrivals(): Promise<Arrival[]>;
   leave(): Promise<void>;
 }
 
 /** Both methods resolve to the number of datagrams sent. */
-export interface Sender {
+export interface ProbeSender {
   finished(): Promise<number>;
   stop(): Promise<number>;
 }
@@ -46,7 +46,7 @@ export class Probe {
     };
   }
 
-  async start(order: Sending): Promise<Sender> {
+  async start(order: Sending): Promise<ProbeSender> {
     const id = await this.#order('start', order);
     return {
       finished: () => this.#order('finish', { id, stop: false }),

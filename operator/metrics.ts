@@ -1,8 +1,8 @@
 import type { Metric } from '../runtime/metrics.ts';
-import type { Controller } from './controller.ts';
+import type { Controller } from './controller/controller.ts';
 import type { KubeCounters } from './kube/client.ts';
-import { assessNode, hasWorkingAgent } from './plan/assessment.ts';
-import { degradationsOf, type Verdict } from './plan/verdict.ts';
+import { assessNode, hasWorkingAgent } from './plan/status/assessment.ts';
+import { degradationsOf, type Verdict } from './plan/status/verdict.ts';
 
 /** The reasons that alerts name have a series from the start. */
 function countEach(reasons: string[], always: string[]): Record<string, number> {

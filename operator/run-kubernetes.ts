@@ -1,3 +1,5 @@
+/** This folder assembles and starts the operator, on Kubernetes or from manifests, and serves its HTTP port. */
+
 import { randomUUID } from 'node:crypto';
 import { hostname } from 'node:os';
 import { Bus } from '../bus/bus.ts';
@@ -8,22 +10,20 @@ import { PEER_SECRET_TYPE } from '../crds/peering.ts';
 import type { ListenAddress } from '../runtime/http.ts';
 import type { Logger } from '../runtime/log.ts';
 import { registerMetrics } from '../runtime/metrics.ts';
-import { Controller, type Source } from './controller.ts';
-import { startKeepers } from './keepers.ts';
+import { Controller, type ObjectSource } from './controller/controller.ts';
 import { KubeClient, type KubeObject, pathOf } from './kube/client.ts';
-import { Informer, type Subject } from './kube/informer.ts';
+import { Informer, type WatchTarget } from './kube/informer.ts';
 import { type Installation, loadRootSecret, ownedMetadata } from './kube/installation.ts';
-import { Election } from './kube/lease.ts';
+import { LeaderElection } from './kube/lease.ts';
 import { persist } from './kube/retry.ts';
+import { describeFieldErrors, OBJECT_KINDS, readObject } from './manifests/read-object.ts';
 import { KUBERNETES_METRICS } from './metrics.ts';
-import { Doorman } from './nats/doorman.ts';
 import { NatsGuard } from './nats/guard.ts';
-import { identityOf, keyOf, type ObjectKind } from './plan/objects.ts';
-import type { Ledger } from './plan/peering/ledger.ts';
+import { TokenAuthenticator } from './nats/token-authenticator.ts';
+import { fleetOf, identityOf, keyOf, type ObjectKind } from './plan/inputs/objects.ts';
+import type { Rotation } from './plan/keys.ts';
+import type { PeeringState } from './plan/peering/state.ts';
 import { Planner } from './plan/planner.ts';
-import type { Rotation } from './plan/rotation.ts';
-import { fleetOf } from './plan/settings.ts';
-import { describeFlaws, OBJECT_KINDS, readObject } from './read-object.ts';
 import {
   ABILITY_LABELS,
   daemonSetSpec,
@@ -33,8 +33,9 @@ import {
 } from './reconcilers/agent-template.ts';
 import { DaemonSetReconciler } from './reconcilers/daemon-set.ts';
 import { StatusReconciler, SYNC_MS } from './reconcilers/status.ts';
+import { reconcileStoredState } from './reconcilers/stored-state.ts';
+import { peeringStateStore, rotationStore, type WatchedStore } from './reconcilers/stores.ts';
 import { OperatorServer } from './server.ts';
-import { ledgerStore, rotationStore, type WatchedStore } from './stores.ts';
 
 export interface KubernetesOptions {
   nats: string;
@@ -51,24 +52,24 @@ export interface KubernetesOptions {
   listen: ListenAddress | undefined;
 }
 
-interface Parts {
+interface OperatorParts {
   client: KubeClient;
   bus: Bus;
   guard: NatsGuard | undefined;
   installation: Installation;
   template: PodTemplate | undefined;
-  election: Election;
+  election: LeaderElection;
   log: Logger;
 }
 
 /** Feeds the planner from watches, and writes back status and the DaemonSet. */
-class KubernetesOperator implements Source {
+class KubernetesOperator implements ObjectSource {
   readonly controller: Controller;
-  readonly #parts: Parts;
+  readonly #parts: OperatorParts;
   readonly #planner: Planner;
   readonly #statuses: StatusReconciler;
   readonly #daemonSet: DaemonSetReconciler | undefined;
-  readonly #stores: { ledger: WatchedStore<Ledger>; rotation: WatchedStore<Rotation> };
+  readonly #stores: { peeringState: WatchedStore<PeeringState>; rotation: WatchedStore<Rotation> };
   /** By key, the identity under which the planner knows a group's stored address. */
   readonly #identities = new Map<string, string>();
   #hasKeys = false;
@@ -77,15 +78,15 @@ class KubernetesOperator implements Source {
   #fleetProblem: string | undefined;
   #peeringWatch: Promise<void> | undefined;
 
-  constructor(parts: Parts, rootSecret: Buffer) {
+  constructor(parts: OperatorParts, rootSecret: Buffer) {
     const { client, bus, installation, template, log } = parts;
     this.#parts = parts;
     this.#planner = new Planner({ rootSecret, agentSelector: template?.spec.nodeSelector ?? {} });
     this.controller = new Controller(this.#planner, bus, this, log);
     this.#statuses = new StatusReconciler(client, this.controller, log);
     this.#stores = {
-      ledger: ledgerStore(client, installation, (ledger) => {
-        this.#planner.setLedger(ledger);
+      peeringState: peeringStateStore(client, installation, (peeringState) => {
+        this.#planner.setPeeringState(peeringState);
         this.controller.changed();
       }),
       rotation: rotationStore(client, installation, rootSecret, (rotation) => {
@@ -127,21 +128,21 @@ class KubernetesOperator implements Source {
 
   /** Resolves when every object has been read once. */
   async watch(signal: AbortSignal): Promise<void> {
-    const subjects = OBJECT_KINDS.filter((kind) => kind !== 'Secret').map(
-      (kind): Subject => ({
+    const watchTargets = OBJECT_KINDS.filter((kind) => kind !== 'Secret').map(
+      (kind): WatchTarget => ({
         path: pathOf(kind),
         onChange: (key, object) => {
-          const flaw = this.#observe(kind, key, object);
-          if (kind === 'OverlayFleet' && key === DEFAULT_NAME) void this.#followFleet(flaw, signal);
+          const specError = this.#observe(kind, key, object);
+          if (kind === 'OverlayFleet' && key === DEFAULT_NAME) void this.#followFleet(specError, signal);
         },
       }),
     );
     const own = [
-      this.#stores.rotation.subject,
-      this.#daemonSet?.subject ?? [],
-      this.#parts.guard?.subjects ?? [],
+      this.#stores.rotation.watchTarget,
+      this.#daemonSet?.watchTarget ?? [],
+      this.#parts.guard?.watchTargets ?? [],
     ].flat();
-    await this.#follow([...subjects, ...own], signal);
+    await this.#follow([...watchTargets, ...own], signal);
     await this.#peeringWatch;
     signal.throwIfAborted();
   }
@@ -151,11 +152,13 @@ class KubernetesOperator implements Source {
     const timer = setInterval(() => this.#statuses.sync(!this.#fleetProblem), SYNC_MS);
     // The last agent without a token may be gone before the keys can be marked.
     this.#foundBusOpen = this.#hasOpenAgents();
-    const stopKeeping = startKeepers(this.controller, this.#stores, this.#parts.log, () => this.#mayKeysLeak());
+    const stopReconciling = reconcileStoredState(this.controller, this.#stores, this.#parts.log, () =>
+      this.#mayKeysLeak(),
+    );
     void this.#parts.guard?.run(() => this.isLeader(), signal);
     await this.#parts.election.run(signal, () => this.#daemonSet?.trigger());
     clearInterval(timer);
-    stopKeeping();
+    stopReconciling();
     await this.controller.stop();
   }
 
@@ -177,15 +180,15 @@ class KubernetesOperator implements Source {
     );
   }
 
-  async #follow(subjects: Subject[], signal: AbortSignal): Promise<void> {
+  async #follow(watchTargets: WatchTarget[], signal: AbortSignal): Promise<void> {
     const { client, log } = this.#parts;
-    await Promise.all(subjects.map((subject) => new Informer(client, subject, log, signal).start()));
+    await Promise.all(watchTargets.map((watchTarget) => new Informer(client, watchTarget, log, signal).start()));
   }
 
-  async #followFleet(flaw: string | undefined, signal: AbortSignal): Promise<void> {
+  async #followFleet(specError: string | undefined, signal: AbortSignal): Promise<void> {
     this.#watchPeering(signal);
-    if (flaw && !this.#planner.objects.OverlayFleet.has(DEFAULT_NAME)) {
-      this.#fleetProblem = `the agents are left as they are, since the OverlayFleet cannot be used: ${flaw}`;
+    if (specError && !this.#planner.objects.OverlayFleet.has(DEFAULT_NAME)) {
+      this.#fleetProblem = `the agents are left as they are, since the OverlayFleet cannot be used: ${specError}`;
       return;
     }
     const problem = this.#fleetProblem;
@@ -202,27 +205,27 @@ class KubernetesOperator implements Source {
   /** A fleet without `peering` is spared these watches. */
   #watchPeering(signal: AbortSignal): void {
     if (this.#peeringWatch || !fleetOf(this.#planner.objects).peering) return;
-    const secrets: Subject = {
+    const secrets: WatchTarget = {
       path: pathOf('Secret', this.#parts.installation.namespace),
       fieldSelector: `type=${PEER_SECRET_TYPE}`,
       onChange: (key, object) => this.#observe('Secret', key.slice(key.indexOf('/') + 1), object),
     };
     // It fails only when the operator stops.
-    this.#peeringWatch = this.#follow([secrets, this.#stores.ledger.subject], signal).catch(() => undefined);
+    this.#peeringWatch = this.#follow([secrets, this.#stores.peeringState.watchTarget], signal).catch(() => undefined);
   }
 
   /** An object that cannot be used leaves its last usable version in force, unless it is a key. Returns why it cannot. */
   #observe(kind: ObjectKind, key: string, raw: KubeObject | undefined): string | undefined {
     const reading = raw ? readObject(kind, raw) : { object: undefined };
-    const flaw = 'flaws' in reading ? describeFlaws(reading.flaws) : undefined;
-    if (isKind(kind)) this.#statuses.observe(kind, key, raw, flaw);
+    const specError = 'errors' in reading ? describeFieldErrors(reading.errors) : undefined;
+    if (isKind(kind)) this.#statuses.observe(kind, key, raw, specError);
     if (kind === 'MulticastGroup') this.#recordAddress(key, raw);
-    if (flaw) this.#parts.log.error({ kind, key, cause: flaw }, 'cannot use an object');
-    if (!('flaws' in reading)) this.#planner.put(kind, key, reading.object);
+    if (specError) this.#parts.log.error({ kind, key, cause: specError }, 'cannot use an object');
+    if (!('errors' in reading)) this.#planner.put(kind, key, reading.object);
     else if (kind === 'Secret') this.#planner.put(kind, key, undefined);
     this.controller.changed();
     if (kind === 'Pod' && key.startsWith(`${this.#parts.installation.namespace}/`)) this.#daemonSet?.trigger();
-    return flaw;
+    return specError;
   }
 
   /** A group whose spec cannot be used still holds its address. */
@@ -265,12 +268,12 @@ export async function runOnKubernetes(
       signal,
     );
     const identity = `${process.env.POD_NAME ?? hostname()}_${randomUUID()}`;
-    const election = new Election(client, { namespace: installation.namespace, metadata, identity }, log);
+    const election = new LeaderElection(client, { namespace: installation.namespace, metadata, identity }, log);
     const operator = new KubernetesOperator({ client, bus, guard, installation, template, election, log }, rootSecret);
     await operator.watch(signal);
     const nodeOf = (name: string): string | undefined =>
       operator.controller.planner.objects.Pod.get(keyOf({ namespace: installation.namespace, name }))?.node;
-    guard?.serve(bus, new Doorman(client, installation, natsReader, nodeOf));
+    guard?.serve(bus, new TokenAuthenticator(client, installation, natsReader, nodeOf));
     // An API server may reach pods through a proxy that is a pod itself.
     server.attach(operator.controller, [installation.namespace, 'kube-system']);
     log.info({ ...installation, ownsAgents: template !== undefined }, 'started');

@@ -11,15 +11,15 @@ import { messageOf, UserError } from '../runtime/errors.ts';
 import type { ListenAddress } from '../runtime/http.ts';
 import type { Logger } from '../runtime/log.ts';
 import { StateFile } from '../runtime/state-file.ts';
-import { Controller } from './controller.ts';
-import { RETRY_MS, type Store, startKeepers } from './keepers.ts';
+import { Controller } from './controller/controller.ts';
 import { ManifestFolder, POLL_MS } from './manifests/folder.ts';
-import type { Entry } from './manifests/parse.ts';
-import { digestOf, ROOT_SECRET_BYTES } from './plan/derive.ts';
-import { identityOf } from './plan/objects.ts';
-import { EMPTY_LEDGER, ledger } from './plan/peering/ledger.ts';
+import type { ManifestEntry } from './manifests/parse.ts';
+import { digestOf, ROOT_SECRET_BYTES } from './plan/inputs/derive.ts';
+import { identityOf } from './plan/inputs/objects.ts';
+import { rotation } from './plan/keys.ts';
+import { EMPTY_PEERING_STATE, peeringState } from './plan/peering/state.ts';
 import { Planner } from './plan/planner.ts';
-import { rotation } from './plan/rotation.ts';
+import { RETRY_MS, reconcileStoredState, type Store } from './reconcilers/stored-state.ts';
 import { OperatorServer } from './server.ts';
 
 export interface ManifestOptions {
@@ -63,11 +63,11 @@ export async function runFromManifests(
       throw new UserError(`${messageOf(error)}; the keys must be stored, so choose another --state-dir`);
     });
   }
-  const ledgerFile = new StateFile(join(stateDir, 'peering.json'), ledger, log);
+  const peeringFile = new StateFile(join(stateDir, 'peering.json'), peeringState, log);
   const rotationFile = new StateFile(join(stateDir, 'keys.json'), rotation, log);
   const problems = (): string[] => [
     ...folder.problems,
-    ...Object.entries({ 'new addresses': stateFile, "peers' changes": ledgerFile, 'new keys': rotationFile }).flatMap(
+    ...Object.entries({ 'new addresses': stateFile, "peers' changes": peeringFile, 'new keys': rotationFile }).flatMap(
       ([what, { problem }]) => (problem ? `${what} wait: ${problem}` : []),
     ),
   ];
@@ -78,7 +78,7 @@ export async function runFromManifests(
   const controller = new Controller(planner, bus, source, log);
   for (const [identity, address] of Object.entries(state.addresses)) planner.record(identity, address);
 
-  planner.setLedger(ledgerFile.read() ?? EMPTY_LEDGER);
+  planner.setPeeringState(peeringFile.read() ?? EMPTY_PEERING_STATE);
   planner.setRotation(rotationFile.read());
 
   const storeAddresses = async (): Promise<void> => {
@@ -105,7 +105,7 @@ export async function runFromManifests(
     return recording;
   };
 
-  let applied = new Map<string, Entry>();
+  let applied = new Map<string, ManifestEntry>();
   const follow = (): boolean => {
     const known = new Set(folder.problems);
     if (!folder.poll(performance.now())) return false;
@@ -137,16 +137,16 @@ export async function runFromManifests(
     },
   });
   const stores = {
-    ledger: storeIn(ledgerFile, (next) => planner.setLedger(next)),
+    peeringState: storeIn(peeringFile, (next) => planner.setPeeringState(next)),
     rotation: storeIn(rotationFile, (next) => planner.setRotation(next)),
   };
-  const stopKeeping = startKeepers(controller, stores, log);
+  const stopReconciling = reconcileStoredState(controller, stores, log);
   const timer = setInterval(() => follow() && recordAddresses(), POLL_MS);
   const retry = setInterval(() => stateFile.problem && recordAddresses(), RETRY_MS);
   await shutdown;
   clearInterval(timer);
   clearInterval(retry);
-  stopKeeping();
+  stopReconciling();
   server.close();
   await controller.stop();
 }

@@ -4,10 +4,10 @@ import { QUERIES, type QueryName } from '../bus/view.ts';
 import { UserError } from '../runtime/errors.ts';
 import { type ListenAddress, listenOn, type Probes, probeServer } from '../runtime/http.ts';
 import { registerMetrics } from '../runtime/metrics.ts';
-import type { Controller } from './controller.ts';
+import type { Controller } from './controller/controller.ts';
+import { describeFieldErrors, fieldErrorsOf } from './manifests/read-object.ts';
 import { OPERATOR_METRICS } from './metrics.ts';
-import type { Pod } from './plan/objects.ts';
-import { describeFlaws, flawsOf } from './read-object.ts';
+import type { Pod } from './plan/inputs/objects.ts';
 
 /** The operator's HTTP port. It is alive from the start, and ready once it has a controller. */
 export class OperatorServer {
@@ -38,7 +38,7 @@ export class OperatorServer {
     for (const name of Object.keys(QUERIES) as QueryName[]) {
       this.#routes[`/v1/${name}`] = (query) => {
         const { data, error } = QUERIES[name].question.safeParse(query);
-        if (error) throw new UserError(describeFlaws(error.issues.flatMap(flawsOf)));
+        if (error) throw new UserError(describeFieldErrors(error.issues.flatMap(fieldErrorsOf)));
         return controller.answer(name, data);
       };
     }

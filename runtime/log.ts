@@ -1,3 +1,5 @@
+/** This folder holds what the operator and the agent both need as programs: logs, probes, metrics and state files. */
+
 import { type Logger, pino } from 'pino';
 
 export type { Logger };

@@ -1,3 +1,5 @@
+/** This folder holds what `make generate` and `make stage` run. None of it is in the image. */
+
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { PACKAGE_ROOT } from '../runtime/package.ts';

@@ -1,3 +1,5 @@
+/** This folder holds the commands that query a running fleet, and their ways to reach the operator. */
+
 import { setTimeout as sleep } from 'node:timers/promises';
 import { stringify } from 'yaml';
 import { keepNewest } from '../../agent/util/collections.ts';
@@ -7,7 +9,7 @@ import { renderEvent } from '../render/events.ts';
 import { renderStatus } from '../render/status.ts';
 import { printable, printableJson, printableLines } from '../render/text.ts';
 import { treeAsDot, treeAsSvg, treeAsText } from '../render/tree.ts';
-import { type ConnectionFlags, type Fallback, type Oracle, openOracle } from './oracle.ts';
+import type { ConnectionFlags, Fallback, OperatorClient } from './operator-client.ts';
 
 /** JSON is YAML too, and can escape what the library leaves as it is. */
 function printableYaml(value: unknown): string {
@@ -15,7 +17,7 @@ function printableYaml(value: unknown): string {
   return text === printableLines(text) ? text : printableJson(value, 2);
 }
 
-export interface Flags extends ConnectionFlags {
+export interface InspectFlags extends ConnectionFlags {
   namespace?: string;
   output: string;
   follow?: boolean;
@@ -32,22 +34,27 @@ export function print<T>(value: T, format: string, renderers: Record<string, (va
 }
 
 /** A group may be named as it is printed, with its namespace in front. */
-export function scopeOf(group: string | undefined, flags: Flags, otherwise?: string): Scope {
+export function scopeOf(group: string | undefined, flags: InspectFlags, otherwise?: string): Scope {
   const [name, namespace] = group?.split('/').reverse() ?? [];
   return { namespace: namespace ?? flags.namespace ?? otherwise, group: name };
 }
 
+export async function connectToOperator(flags: ConnectionFlags): Promise<OperatorClient> {
+  if (flags.nats !== undefined) return new (await import('./over-nats.ts')).NatsOperatorClient(flags.nats);
+  return new (await import('./over-kubernetes.ts')).KubernetesOperatorClient(flags);
+}
+
 /** Asks the operator, and failing that the API server. */
 async function consult<T>(
-  oracle: Oracle,
+  operator: OperatorClient,
   live: Promise<T>,
   stored: (fallback: Fallback, cause: string) => Promise<T>,
 ): Promise<T> {
   try {
     return await live;
   } catch (error) {
-    if (!oracle.fallback) throw new UserError(messageOf(error));
-    return stored(oracle.fallback, messageOf(error)).catch((second: unknown) => {
+    if (!operator.fallback) throw new UserError(messageOf(error));
+    return stored(operator.fallback, messageOf(error)).catch((second: unknown) => {
       if (second instanceof UserError || messageOf(second) === messageOf(error)) throw new UserError(messageOf(second));
       throw new UserError(
         `cannot ask the operator (${messageOf(error)}), nor read the resources: ${messageOf(second)}`,
@@ -56,8 +63,10 @@ async function consult<T>(
   }
 }
 
-async function viewOf(oracle: Oracle, scope: Scope): Promise<FleetView> {
-  const view = await consult(oracle, oracle.ask('status', scope), (fallback, cause) => fallback.status(scope, cause));
+async function viewOf(operator: OperatorClient, scope: Scope): Promise<FleetView> {
+  const view = await consult(operator, operator.ask('status', scope), (fallback, cause) =>
+    fallback.status(scope, cause),
+  );
   if (scope.group === undefined || view.groups.length > 0) return view;
   throw new UserError(
     `there is no MulticastGroup ${scope.group}${scope.namespace ? ` in namespace ${scope.namespace}` : ''}`,
@@ -71,37 +80,39 @@ function onlyGroupOf({ groups }: FleetView): GroupView {
   );
 }
 
-export async function status(group: string | undefined, flags: Flags): Promise<void> {
-  print(await viewOf(await openOracle(flags), scopeOf(group, flags)), flags.output, {
+export async function status(group: string | undefined, flags: InspectFlags): Promise<void> {
+  print(await viewOf(await connectToOperator(flags), scopeOf(group, flags)), flags.output, {
     text: renderStatus,
   });
 }
 
-export async function tree(group: string, flags: Flags): Promise<void> {
-  const oracle = await openOracle(flags);
-  const view = await viewOf(oracle, scopeOf(group, flags, oracle.namespace));
+export async function tree(group: string, flags: InspectFlags): Promise<void> {
+  const operator = await connectToOperator(flags);
+  const view = await viewOf(operator, scopeOf(group, flags, operator.namespace));
   view.problems.forEach(warn);
   print(onlyGroupOf(view), flags.output, { text: treeAsText, dot: treeAsDot, svg: treeAsSvg });
 }
 
-export async function why(podName: string, group: string, flags: Flags): Promise<void> {
-  const oracle = await openOracle(flags);
-  const { group: name = group, ...scope } = scopeOf(group, flags, oracle.namespace);
-  const namespace = scope.namespace ?? onlyGroupOf(await viewOf(oracle, { group: name })).namespace;
+export async function why(podName: string, group: string, flags: InspectFlags): Promise<void> {
+  const operator = await connectToOperator(flags);
+  const { group: name = group, ...scope } = scopeOf(group, flags, operator.namespace);
+  const namespace = scope.namespace ?? onlyGroupOf(await viewOf(operator, { group: name })).namespace;
   const question = { namespace, pod: podName.replace(/^pods?\//, ''), group: name };
-  const answer = await consult(oracle, oracle.ask('why', question), (fallback, cause) => fallback.why(question, cause));
+  const answer = await consult(operator, operator.ask('why', question), (fallback, cause) =>
+    fallback.why(question, cause),
+  );
   print(answer, flags.output, { text: ({ sentence }) => printable(sentence) });
 }
 
-export async function events(group: string | undefined, flags: Flags): Promise<void> {
-  const oracle = await openOracle(flags);
+export async function events(group: string | undefined, flags: InspectFlags): Promise<void> {
+  const operator = await connectToOperator(flags);
   const scope = scopeOf(group, flags);
-  if (group) await viewOf(oracle, scope).catch((error: unknown) => warn(messageOf(error)));
+  if (group) await viewOf(operator, scope).catch((error: unknown) => warn(messageOf(error)));
   // Another replica knows the same events under another cursor.
   const printed = new Set<string>();
   let after: string | undefined;
   const printNew = async (): Promise<void> => {
-    const page = await oracle.ask('events', { ...scope, after });
+    const page = await operator.ask('events', { ...scope, after });
     const mayRepeat = page.cursor.split(':')[0] !== after?.split(':')[0];
     const earlier = mayRepeat ? new Set(printed) : undefined;
     after = page.cursor;
@@ -114,7 +125,7 @@ export async function events(group: string | undefined, flags: Flags): Promise<v
     }
   };
 
-  await consult(oracle, printNew(), async (fallback, cause) => {
+  await consult(operator, printNew(), async (fallback, cause) => {
     const lines = await fallback.events(scope);
     warn(`cannot ask the operator (${cause}), so these are Kubernetes Events`);
     for (const line of lines) (flags.output === 'json' ? console.error : console.log)(printable(line));

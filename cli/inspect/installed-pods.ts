@@ -1,5 +1,5 @@
 import { hasStatus, type KubeClient, type KubeObject, pathOf } from '../../operator/kube/client.ts';
-import { ANSWER_TIMEOUT_MS } from './oracle.ts';
+import { ANSWER_TIMEOUT_MS } from './operator-client.ts';
 
 export const USUAL_NAMESPACE = 'grovecast-system';
 

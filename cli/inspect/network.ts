@@ -3,19 +3,19 @@ import type { RouteRow } from '../../bus/inspection.ts';
 import type { Answer, NodeView, Question } from '../../bus/view.ts';
 import { messageOf, UserError } from '../../runtime/errors.ts';
 import { hasArrived, type NamedRoute, renderLinks, renderRoutes, renderTrace } from '../render/network.ts';
-import { type Flags, print, scopeOf, warn } from './commands.ts';
-import { type Oracle, openOracle } from './oracle.ts';
+import { connectToOperator, type InspectFlags, print, scopeOf, warn } from './commands.ts';
+import type { OperatorClient } from './operator-client.ts';
 
 const bare = (node: string): string => node.replace(/^(nodes?|no)\//, '');
 const byText = (a: string, b: string): number => a.localeCompare(b, 'en', { numeric: true });
 
 /** Only agents know these things, so the API server is no fallback. Fails if none of them has answered. */
 async function ask<Name extends 'links' | 'routes' | 'trace'>(
-  oracle: Oracle,
+  operator: OperatorClient,
   name: Name,
   question: Question<Name>,
 ): Promise<Answer<Name>> {
-  const answer: Answer<'links' | 'routes' | 'trace'> = await oracle.ask(name, question).catch((error: unknown) => {
+  const answer: Answer<'links' | 'routes' | 'trace'> = await operator.ask(name, question).catch((error: unknown) => {
     throw new UserError(`cannot ask the operator: ${messageOf(error)}`);
   });
   const isEmpty = 'nodes' in answer ? answer.nodes.length === 0 : !answer.trace;
@@ -24,8 +24,8 @@ async function ask<Name extends 'links' | 'routes' | 'trace'>(
   return answer as Answer<Name>;
 }
 
-export async function links(node: string | undefined, flags: Flags): Promise<void> {
-  const answer = await ask(await openOracle(flags), 'links', { node: node && bare(node) });
+export async function links(node: string | undefined, flags: InspectFlags): Promise<void> {
+  const answer = await ask(await connectToOperator(flags), 'links', { node: node && bare(node) });
   for (const { rows } of answer.nodes) rows.sort((a, b) => byText(a.peer, b.peer));
   print(answer, flags.output, { text: renderLinks });
 }
@@ -59,22 +59,22 @@ function namer(nodes: NodeView[]): (rows: RouteRow[]) => NamedRoute[] {
       .sort((a, b) => kinds.indexOf(a.kind) - kinds.indexOf(b.kind) || byText(a.destination, b.destination));
 }
 
-export async function routes(node: string | undefined, flags: Flags & { policy?: string }): Promise<void> {
-  const oracle = await openOracle(flags);
-  const answer = await ask(oracle, 'routes', { node: node && bare(node), policy: flags.policy });
-  const { nodes: fleet } = await oracle.ask('status', {}).catch(() => ({ nodes: [] }));
+export async function routes(node: string | undefined, flags: InspectFlags & { policy?: string }): Promise<void> {
+  const operator = await connectToOperator(flags);
+  const answer = await ask(operator, 'routes', { node: node && bare(node), policy: flags.policy });
+  const { nodes: fleet } = await operator.ask('status', {}).catch(() => ({ nodes: [] }));
   const named = namer(fleet);
   const nodes = answer.nodes.map(({ name, rows }) => ({ name, rows: named(rows) }));
   print({ ...answer, nodes }, flags.output, { text: renderRoutes });
 }
 
 /** Exits with 1 if the data's path does not arrive. */
-export async function trace(first: string, second: string, flags: Flags & { group?: string }): Promise<void> {
-  const oracle = await openOracle(flags);
+export async function trace(first: string, second: string, flags: InspectFlags & { group?: string }): Promise<void> {
+  const operator = await connectToOperator(flags);
   const [from, to] = [bare(first), bare(second)];
-  const scope = flags.group === undefined ? {} : scopeOf(flags.group, flags, oracle.namespace);
-  const { version, trace: tracks } = await ask(oracle, 'trace', { from, to, ...scope });
-  if (!tracks) return;
-  print({ version, from, to, ...tracks }, flags.output, { text: renderTrace });
-  if (!hasArrived(tracks.path, to)) process.exitCode = 1;
+  const scope = flags.group === undefined ? {} : scopeOf(flags.group, flags, operator.namespace);
+  const { version, trace: paths } = await ask(operator, 'trace', { from, to, ...scope });
+  if (!paths) return;
+  print({ version, from, to, ...paths }, flags.output, { text: renderTrace });
+  if (!hasArrived(paths.path, to)) process.exitCode = 1;
 }

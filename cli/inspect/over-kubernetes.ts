@@ -2,7 +2,7 @@ import { type Answer, QUERIES, type QueryName, type Question } from '../../bus/v
 import { hasStatus, KubeClient, pathOf } from '../../operator/kube/client.ts';
 import { messageOf } from '../../runtime/errors.ts';
 import { findPods, type InstalledPod, isReady } from './installed-pods.ts';
-import { ANSWER_TIMEOUT_MS, type ConnectionFlags, type Oracle } from './oracle.ts';
+import { ANSWER_TIMEOUT_MS, type ConnectionFlags, type OperatorClient } from './operator-client.ts';
 import { StoredState } from './stored-state.ts';
 
 function explain(error: unknown): never {
@@ -14,7 +14,7 @@ function explain(error: unknown): never {
 }
 
 /** Asks an operator pod through the API server's proxy, so it needs neither NATS nor a port forward. Any replica will do. */
-export class KubernetesOracle implements Oracle {
+export class KubernetesOperatorClient implements OperatorClient {
   readonly namespace: string;
   readonly fallback: StoredState;
   readonly #client: KubeClient;

@@ -2,9 +2,9 @@ import { Bus } from '../../bus/bus.ts';
 import { subjects } from '../../bus/subjects.ts';
 import type { Answer, QueryName, Question } from '../../bus/view.ts';
 import { messageOf } from '../../runtime/errors.ts';
-import { ANSWER_TIMEOUT_MS, type Oracle } from './oracle.ts';
+import { ANSWER_TIMEOUT_MS, type OperatorClient } from './operator-client.ts';
 
-export class NatsOracle implements Oracle {
+export class NatsOperatorClient implements OperatorClient {
   readonly namespace = undefined;
   readonly fallback = undefined;
   readonly #bus: Bus;

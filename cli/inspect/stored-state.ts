@@ -2,14 +2,14 @@ import type { Explanation, FleetView, GroupView, NodeView, Question, Scope } fro
 import { API_VERSION } from '../../crds/common.ts';
 import type { MulticastGroup } from '../../crds/multicast-group.ts';
 import { hasStatus, type KubeClient, pathOf } from '../../operator/kube/client.ts';
-import { compareText, keyOf, type Pod } from '../../operator/plan/objects.ts';
-import { degradedCondition, readyCondition } from '../../operator/plan/verdict.ts';
-import { isInScope } from '../../operator/plan/view.ts';
-import { explainFromObjects, refusal } from '../../operator/plan/why.ts';
-import { readObject } from '../../operator/read-object.ts';
+import { readObject } from '../../operator/manifests/read-object.ts';
+import { compareText, keyOf, type Pod } from '../../operator/plan/inputs/objects.ts';
+import { degradedCondition, readyCondition } from '../../operator/plan/status/verdict.ts';
+import { isInScope } from '../../operator/plan/status/view.ts';
+import { explainFromObjects, refusal } from '../../operator/plan/status/why.ts';
 import { UserError } from '../../runtime/errors.ts';
 import { findPods, type InstalledPod, isReady, listIn } from './installed-pods.ts';
-import type { Fallback } from './oracle.ts';
+import type { Fallback } from './operator-client.ts';
 
 interface KubernetesEvent {
   involvedObject: { namespace?: string; name: string };

@@ -1,3 +1,5 @@
+/** This folder holds `grovecast peer`, which sets up the peering of two clusters. */
+
 import { randomBytes } from 'node:crypto';
 import { dirname, resolve } from 'node:path';
 import { stringify } from 'yaml';
@@ -13,7 +15,7 @@ import {
   peering,
   secretNameOf,
 } from '../../crds/peering.ts';
-import { describeFlaws, readObject } from '../../operator/read-object.ts';
+import { describeFieldErrors, readObject } from '../../operator/manifests/read-object.ts';
 import { UserError } from '../../runtime/errors.ts';
 import { type FleetFlags, type InstalledFleet, readInstalledFleet } from './installed-fleet.ts';
 import { readInvitation, writeInvitation } from './invitation.ts';
@@ -64,7 +66,8 @@ function manifestsFor(
     },
   };
   const reading = readObject('OverlayFleet', next);
-  if ('flaws' in reading) throw new UserError(`the OverlayFleet would be invalid: ${describeFlaws(reading.flaws)}`);
+  if ('errors' in reading)
+    throw new UserError(`the OverlayFleet would be invalid: ${describeFieldErrors(reading.errors)}`);
   if (old)
     console.error(
       `${peer.name} is a peer already. Its link is down from when one cluster has the new key until both have.`,

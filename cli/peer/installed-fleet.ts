@@ -3,8 +3,8 @@ import type { FleetSpec } from '../../crds/overlay-fleet.ts';
 import { KubeClient, pathOf } from '../../operator/kube/client.ts';
 import { parseManifest } from '../../operator/manifests/parse.ts';
 import { messageOf, UserError } from '../../runtime/errors.ts';
-import { readFiles } from '../files.ts';
 import { findPods, USUAL_NAMESPACE } from '../inspect/installed-pods.ts';
+import { readFiles } from '../manifests/files.ts';
 
 export interface FleetFlags {
   fleet?: string;

@@ -4,10 +4,10 @@ import { z } from 'zod';
 import { shortName } from '../../crds/common.ts';
 import { endpoint, peerKey } from '../../crds/peering.ts';
 import { addressPool } from '../../crds/rendezvous-point.ts';
-import { decodeManifest } from '../../operator/manifests/decode.ts';
-import { describeFlaws, flawsOf } from '../../operator/read-object.ts';
+import { decodeManifest } from '../../operator/manifests/files.ts';
+import { describeFieldErrors, fieldErrorsOf } from '../../operator/manifests/read-object.ts';
 import { codeOf, messageOf, UserError } from '../../runtime/errors.ts';
-import { readFiles } from '../files.ts';
+import { readFiles } from '../manifests/files.ts';
 
 const HEADING =
   '# Whoever has this file can act as either cluster toward the other. Pass it on privately, and delete it after use.\n';
@@ -47,7 +47,7 @@ export async function readInvitation(path: string): Promise<Invitation> {
   if (line) throw new UserError(`${path}:${line}: not valid YAML; ask for the invitation again`);
   const result = invitation.safeParse(plain(() => found.toJS()));
   if (result.success) return result.data;
-  throw new UserError(`${path}: ${describeFlaws(result.error.issues.flatMap(flawsOf))}`);
+  throw new UserError(`${path}: ${describeFieldErrors(result.error.issues.flatMap(fieldErrorsOf))}`);
 }
 
 function plain(convert: () => unknown): unknown {

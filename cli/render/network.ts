@@ -1,7 +1,7 @@
-import type { LinkRow, Track } from '../../bus/inspection.ts';
+import type { LinkRow, TracedPath } from '../../bus/inspection.ts';
 import { formatRate, printable, table } from './text.ts';
 
-export interface Tables<Row> {
+export interface NodeTables<Row> {
   nodes: { name: string; rows: Row[] }[];
 }
 
@@ -31,7 +31,7 @@ function pathsOf({ paths }: LinkRow): string {
   return shown.map(describe).join('; ');
 }
 
-export function renderLinks({ nodes }: Tables<LinkRow>): string {
+export function renderLinks({ nodes }: NodeTables<LinkRow>): string {
   const rows = nodes.flatMap(({ name, rows: links }) =>
     links.map((link) => [
       name,
@@ -53,7 +53,7 @@ export function renderLinks({ nodes }: Tables<LinkRow>): string {
   ]).join('\n');
 }
 
-export function renderRoutes({ nodes }: Tables<NamedRoute>): string {
+export function renderRoutes({ nodes }: NodeTables<NamedRoute>): string {
   const rows = nodes.flatMap(({ name, rows: routes }) =>
     routes.map(({ kind, destination, part, nextHop, prefinal, delayMs }) => [
       name,
@@ -68,12 +68,22 @@ export function renderRoutes({ nodes }: Tables<NamedRoute>): string {
   return table([['NODE', 'KIND', 'DESTINATION', 'NEXT HOP', 'PRE-FINAL', 'COST'], ...rows]).join('\n');
 }
 
-export const hasArrived = ({ stops }: Track, goal: string): boolean => stops.at(-1)?.name === goal;
+export const hasArrived = ({ stops }: TracedPath, goal: string): boolean => stops.at(-1)?.name === goal;
 
-export function renderTrace({ from, to, path, mesh }: { from: string; to: string; path: Track; mesh: Track }): string {
-  const section = (title: string, track: Track): string[] => {
-    const { stops, roundTripMs } = track;
-    const outcome = hasArrived(track, to)
+export function renderTrace({
+  from,
+  to,
+  path,
+  mesh,
+}: {
+  from: string;
+  to: string;
+  path: TracedPath;
+  mesh: TracedPath;
+}): string {
+  const section = (title: string, tracedPath: TracedPath): string[] => {
+    const { stops, roundTripMs } = tracedPath;
+    const outcome = hasArrived(tracedPath, to)
       ? `back in ${milliseconds(roundTripMs)}`
       : stops.length > 0
         ? `${stops.at(-1)?.name} knows no way on`

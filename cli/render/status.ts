@@ -1,6 +1,6 @@
 import type { FleetView, NodeView } from '../../bus/view.ts';
 import type { PeerStatus } from '../../crds/peering.ts';
-import { someOf } from '../../operator/plan/verdict.ts';
+import { someOf } from '../../operator/plan/status/verdict.ts';
 import { counted, printable, table } from './text.ts';
 
 /** On a larger fleet only the nodes that need attention are listed. */

@@ -1,3 +1,5 @@
+/** This folder formats the commands' results as text, DOT or SVG. It does no I/O. */
+
 /** What moves the cursor, breaks a line or turns text around, and what XML does not allow. */
 const UNPRINTABLE = /[\p{Cc}\p{Bidi_Control}\p{Zl}\p{Zp}\p{Cs}\ufffe\uffff]/gu;
 

@@ -1,3 +1,5 @@
+/** This folder finds, fetches and runs the programs that the demo and the test beds need. */
+
 import { createHash } from 'node:crypto';
 import { accessSync, constants, existsSync, readdirSync, readFileSync, statSync } from 'node:fs';
 import { delimiter, dirname, isAbsolute, join } from 'node:path';

@@ -1,3 +1,5 @@
+/** This folder talks to the API server: requests, informers, a work queue and leader election. */
+
 import { once } from 'node:events';
 import { type IncomingMessage, request as plainRequest } from 'node:http';
 import { type RequestOptions, request as tlsRequest } from 'node:https';
@@ -8,7 +10,7 @@ import { API_VERSION, type ObjectMeta } from '../../crds/common.ts';
 import { isKind, KINDS } from '../../crds/kinds.ts';
 import { messageOf, UserError } from '../../runtime/errors.ts';
 import { VERSION } from '../../runtime/package.ts';
-import type { ObjectKind } from '../plan/objects.ts';
+import type { ObjectKind } from '../plan/inputs/objects.ts';
 
 export const FIELD_MANAGER = 'grovecast-operator';
 const REQUEST_TIMEOUT_MS = 15_000;

@@ -1,5 +1,5 @@
 import type { Logger } from '../../runtime/log.ts';
-import { keyOf } from '../plan/objects.ts';
+import { keyOf } from '../plan/inputs/objects.ts';
 import { ApiError, hasStatus, type KubeClient, type KubeObject } from './client.ts';
 import { persist } from './retry.ts';
 
@@ -9,7 +9,7 @@ const LIST_TIMEOUT_MS = 60_000;
 const WATCH_SECONDS = 20;
 const WATCH_GRACE_MS = 5_000;
 
-export interface Subject {
+export interface WatchTarget {
   path: string;
   fieldSelector?: string | undefined;
   /** The object is undefined if it has been deleted. */
@@ -29,17 +29,17 @@ type WatchEvent =
 /** Lists a collection and then follows it, for good. It keeps only the keys: the objects are the listener's to keep. */
 export class Informer {
   readonly #client: KubeClient;
-  readonly #subject: Subject;
+  readonly #watchTarget: WatchTarget;
   readonly #log: Logger;
   readonly #signal: AbortSignal;
   #keys = new Set<string>();
   /** Where to resume. Undefined: list first. */
   #resourceVersion: string | undefined;
 
-  constructor(client: KubeClient, subject: Subject, log: Logger, signal: AbortSignal) {
+  constructor(client: KubeClient, watchTarget: WatchTarget, log: Logger, signal: AbortSignal) {
     this.#client = client;
-    this.#subject = subject;
-    this.#log = log.child({ path: subject.path });
+    this.#watchTarget = watchTarget;
+    this.#log = log.child({ path: watchTarget.path });
     this.#signal = signal;
   }
 
@@ -56,7 +56,7 @@ export class Informer {
   }
 
   async #list(): Promise<void> {
-    const { path, fieldSelector, onChange } = this.#subject;
+    const { path, fieldSelector, onChange } = this.#watchTarget;
     const listed = new Set<string>();
     let page: Page | undefined;
     do {
@@ -73,12 +73,12 @@ export class Informer {
     this.#keys = listed;
     this.#resourceVersion = page.metadata.resourceVersion;
     this.#client.counters.lists++;
-    this.#subject.onListed?.();
+    this.#watchTarget.onListed?.();
   }
 
   async #watch(): Promise<void> {
     if (this.#resourceVersion === undefined) await this.#list();
-    const { path, fieldSelector } = this.#subject;
+    const { path, fieldSelector } = this.#watchTarget;
     const query = {
       fieldSelector,
       watch: 'true',
@@ -101,7 +101,7 @@ export class Informer {
 
   /** A watch from a version that the server has not reached gets no error. It looks like one on which nothing happens. */
   async #checkVersion(): Promise<void> {
-    const { path, fieldSelector } = this.#subject;
+    const { path, fieldSelector } = this.#watchTarget;
     const query = { fieldSelector, limit: '1' };
     const { metadata } = await this.#client.call<Page>('GET', path, { query, signal: this.#signal });
     if (Number(metadata.resourceVersion) < Number(this.#resourceVersion)) {
@@ -118,6 +118,6 @@ export class Informer {
     const key = keyOf(event.object.metadata);
     if (event.type === 'DELETED') this.#keys.delete(key);
     else this.#keys.add(key);
-    this.#subject.onChange(key, event.type === 'DELETED' ? undefined : event.object);
+    this.#watchTarget.onChange(key, event.type === 'DELETED' ? undefined : event.object);
   }
 }

@@ -1,5 +1,5 @@
 import { randomBytes } from 'node:crypto';
-import { ROOT_SECRET_BYTES } from '../plan/derive.ts';
+import { ROOT_SECRET_BYTES } from '../plan/inputs/derive.ts';
 import type { KubeClient } from './client.ts';
 import { type Data, OwnObject } from './own-object.ts';
 

@@ -20,7 +20,7 @@ interface Lease {
   };
 }
 
-export interface Candidacy {
+export interface LeaderElectionOptions {
   namespace: string;
   /** Of the Lease, should it have to be created. */
   metadata: { name: string };
@@ -31,15 +31,15 @@ export interface Candidacy {
 const microTime = (): string => new Date().toISOString().replace('Z', '000Z');
 
 /** Leader election. Expiry is judged by how long the Lease has stood unchanged on our own clock, so clocks need not agree. */
-export class Election {
+export class LeaderElection {
   readonly #client: KubeClient;
-  readonly #candidacy: Candidacy;
+  readonly #candidacy: LeaderElectionOptions;
   readonly #log: Logger;
   readonly #collection: string;
   #seen: { lease: Lease; sinceMs: number } | undefined;
   #termEndsAtMs = 0;
 
-  constructor(client: KubeClient, candidacy: Candidacy, log: Logger) {
+  constructor(client: KubeClient, candidacy: LeaderElectionOptions, log: Logger) {
     this.#client = client;
     this.#candidacy = candidacy;
     this.#log = log.child({ identity: candidacy.identity });

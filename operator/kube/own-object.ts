@@ -1,12 +1,12 @@
 import { hasStatus, type KubeClient, type KubeObject } from './client.ts';
-import type { Subject } from './informer.ts';
+import type { WatchTarget } from './informer.ts';
 
 export type Data = Record<string, string>;
 type Stored = KubeObject & { data?: Data };
 
 /** A Secret or ConfigMap of the operator's own. Every replica follows it, and a write that is based on an old one is refused. */
 export class OwnObject {
-  readonly subject: Subject;
+  readonly watchTarget: WatchTarget;
   readonly #client: KubeClient;
   readonly #newMetadata: () => Promise<object>;
   readonly #isSecret: boolean;
@@ -22,7 +22,7 @@ export class OwnObject {
     this.#client = client;
     this.#newMetadata = newMetadata;
     this.#isSecret = plural === 'secrets';
-    this.subject = {
+    this.watchTarget = {
       path: `/api/v1/namespaces/${namespace}/${plural}`,
       fieldSelector: `metadata.name=${name}`,
       onChange: (_key, object) => {
@@ -47,7 +47,7 @@ export class OwnObject {
   }
 
   async write(data: Data): Promise<void> {
-    const [stored, { path }] = [this.#stored, this.subject];
+    const [stored, { path }] = [this.#stored, this.watchTarget];
     const { object } = stored;
     const body = { ...(object ?? { metadata: await this.#newMetadata() }), data: this.#convert(data, btoa) };
     try {

@@ -1,9 +1,7 @@
-import { readdirSync, statSync } from 'node:fs';
-import { join } from 'node:path';
+import { statSync } from 'node:fs';
 import { messageOf } from '../../runtime/errors.ts';
-import { decodeManifest } from './decode.ts';
-import { type Entry, parseManifest } from './parse.ts';
-import { MAX_MANIFEST_BYTES, readManifest, TOO_LONG } from './size.ts';
+import { decodeManifest, MAX_MANIFEST_BYTES, manifestFilesIn, readManifest, TOO_LONG } from './files.ts';
+import { type ManifestEntry, parseManifest } from './parse.ts';
 
 /** A file is read once it has looked the same at two polls. */
 export const POLL_MS = 100;
@@ -19,23 +17,16 @@ interface File {
   read: string;
   /** The last version that was whole and free of problems. */
   good: { inode: number; text: string } | undefined;
-  entries: Map<string, Entry>;
+  entries: Map<string, ManifestEntry>;
   /** What replaces `entries` if the file stays as it is. */
   pending: { dueAtMs: number; apply(): void } | undefined;
   problems: string[];
 }
 
-export function manifestFilesIn(folder: string): string[] {
-  return readdirSync(folder)
-    .filter((name) => /^[^.].*\.(ya?ml|json)$/i.test(name))
-    .sort()
-    .map((name) => join(folder, name));
-}
-
 /** Follows the manifests in a folder. A file that is broken or looks unfinished takes away nothing that it held before. */
 export class ManifestFolder {
   /** By `Kind key`. */
-  entries = new Map<string, Entry>();
+  entries = new Map<string, ManifestEntry>();
   problems: string[] = [];
   readonly #path: string;
   readonly #files = new Map<string, File>();

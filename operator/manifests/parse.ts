@@ -1,15 +1,16 @@
+/** This folder turns YAML, JSON and the API server's objects into the planner's validated input. */
+
 import { type Document, isMap, isNode, isScalar, isSeq, LineCounter } from 'yaml';
 import { API_GROUP, API_VERSION } from '../../crds/common.ts';
 import { isKind, KIND_NAMES } from '../../crds/kinds.ts';
 import { PEER_SECRET_TYPE } from '../../crds/peering.ts';
 import { messageOf } from '../../runtime/errors.ts';
-import { keyOf, type ObjectKind, type ObjectsByKind } from '../plan/objects.ts';
-import { describeFlaw, type Flaw, isNamespaced, readObject } from '../read-object.ts';
-import { decodeManifest } from './decode.ts';
+import { keyOf, type ObjectKind, type ObjectsByKind } from '../plan/inputs/objects.ts';
 import { checkDocument, documentsIn, Rejection } from './documents.ts';
-import { MAX_MANIFEST_BYTES, TOO_LONG } from './size.ts';
+import { decodeManifest, MAX_MANIFEST_BYTES, TOO_LONG } from './files.ts';
+import { describeFieldError, type FieldError, isNamespaced, readObject } from './read-object.ts';
 
-export interface Entry {
+export interface ManifestEntry {
   kind: ObjectKind;
   key: string;
   object: ObjectsByKind[ObjectKind] | undefined;
@@ -19,7 +20,7 @@ export interface Entry {
 
 export interface Manifest {
   /** By `Kind key`. */
-  entries: Map<string, Entry>;
+  entries: Map<string, ManifestEntry>;
   /** Each names the file, the line, the object, the field and the reason, as far as they are known. */
   problems: string[];
   /** Objects of kinds that do not concern Grovecast. */
@@ -57,7 +58,7 @@ function withoutNulls(value: unknown): unknown {
 }
 
 /** Returns the kind if it is one that the planner reads, or else what is wrong with the object's type, if anything. */
-function classify({ apiVersion, kind, type }: Fields): ObjectKind | Flaw | undefined {
+function classify({ apiVersion, kind, type }: Fields): ObjectKind | FieldError | undefined {
   if (typeof kind !== 'string') return { path: ['kind'], reason: 'is required' };
   if (typeof apiVersion !== 'string') return { path: ['apiVersion'], reason: 'is required' };
   if (!/^([a-z0-9.-]+\/v\d+((alpha|beta)\d+)?|v1)$/.test(apiVersion)) {
@@ -116,15 +117,15 @@ function collect(manifest: Manifest, value: unknown, path: Path, complain: (path
     name: String(metadata.name ?? '(no name)'),
   });
   const id = `${value.kind ?? 'object'} ${key}`;
-  const refuse = (flaws: Flaw[]): void => {
-    for (const flaw of flaws) complain([...path, ...flaw.path], `${id}: ${describeFlaw(flaw)}`);
+  const refuse = (errors: FieldError[]): void => {
+    for (const issue of errors) complain([...path, ...issue.path], `${id}: ${describeFieldError(issue)}`);
   };
   if (typeof kind !== 'string') return refuse([kind]);
 
   const strays = Object.keys(metadata).filter((field) => !METADATA_FIELDS.has(field));
   const reading = readObject(kind, { ...value, metadata });
   refuse(strays.map((field) => ({ path: ['metadata', field], reason: 'unknown field' })));
-  if ('flaws' in reading) refuse(reading.flaws);
+  if ('errors' in reading) refuse(reading.errors);
   else if (manifest.entries.has(id)) refuse([{ path: [], reason: 'is declared twice; the first is used' }]);
   else if (strays.length === 0)
     manifest.entries.set(id, { kind, key, object: reading.object, ...(isKind(kind) && { written: value }) });

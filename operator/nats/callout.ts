@@ -10,7 +10,7 @@ const SESSION_SECONDS = 3_600;
 /** An answer may come in parts. */
 const ANSWER = { max: 1_024, ttl: 30e9 };
 
-export interface Pass {
+export interface NatsPermissions {
   name: string;
   publish: string[];
   subscribe: string[];
@@ -42,11 +42,11 @@ function signed(seed: string, claims: object): string {
   return `${text}.${Buffer.from(pair.sign(Buffer.from(text))).toString('base64url')}`;
 }
 
-/** Only the server can send on the callout's subject. `admit` gives a pass, or the reason for the server's log. */
+/** Only the server can send on the callout's subject. `admit` gives permissions, or the reason for the server's log. */
 export async function answerCallout(
   question: string,
   seed: string,
-  admit: (token: string, host: string) => Promise<Pass | string>,
+  admit: (token: string, host: string) => Promise<NatsPermissions | string>,
 ): Promise<string> {
   const {
     server_id: server,
@@ -54,12 +54,12 @@ export async function answerCallout(
     client_info: client,
     connect_opts: options,
   } = request.parse(claimsOf(question)).nats;
-  const pass = await admit(options.auth_token, client.host);
+  const permissions = await admit(options.auth_token, client.host);
   const iat = Math.floor(Date.now() / 1_000);
   const answer = (outcome: object): string =>
     signed(seed, { iat, sub, aud: server.id, nats: { ...outcome, type: 'authorization_response', version: 2 } });
-  if (typeof pass === 'string') return answer({ error: pass });
-  const { name, publish, subscribe } = pass;
+  if (typeof permissions === 'string') return answer({ error: permissions });
+  const { name, publish, subscribe } = permissions;
   // An empty list would allow everything.
   const rights = publish.length > 0 ? { pub: { allow: publish }, resp: ANSWER } : { pub: { deny: ['>'] } };
   const nats = { ...rights, sub: { allow: subscribe }, subs: -1, data: -1, payload: -1, type: 'user', version: 2 };

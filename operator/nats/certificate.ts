@@ -1,7 +1,7 @@
 /** Node can check certificates but not make them, so this writes the DER of RFC 5280 for the one kind that is needed. */
 import { generateKeyPairSync, randomBytes, sign, X509Certificate } from 'node:crypto';
 
-export interface Identity {
+export interface CertificateAndKey {
   certificate: string;
   key: string;
 }
@@ -34,7 +34,7 @@ function time(ms: number): Buffer {
 }
 
 /** For servers of those names, toward clients and toward each other. It signs itself and nothing else, and is trusted as it is. */
-export function selfSigned(hosts: string[], fromMs: number, untilMs: number): Identity {
+export function selfSigned(hosts: string[], fromMs: number, untilMs: number): CertificateAndKey {
   const { publicKey, privateKey } = generateKeyPairSync('ec', { namedCurve: 'P-256' });
   const serial = Buffer.concat([Buffer.of(1), randomBytes(15)]);
   // Several are trusted at a time, and are told apart by name.

@@ -37,7 +37,7 @@ export const credentials = z
 
 export type Credentials = z.infer<typeof credentials>;
 
-export interface Terms {
+export interface CertificateSettings {
   hosts: string[];
   periodMs: number;
 }
@@ -55,10 +55,13 @@ function serverConfig(operator: string, issuer: string, system: string): string 
     .join('');
 }
 
-const issue = ({ hosts, periodMs }: Terms, nowMs: number, periods: number): ReturnType<typeof selfSigned> =>
-  selfSigned(hosts, nowMs - DAY_MS, nowMs + periods * periodMs + MARGIN_MS);
+const issue = (
+  { hosts, periodMs }: CertificateSettings,
+  nowMs: number,
+  periods: number,
+): ReturnType<typeof selfSigned> => selfSigned(hosts, nowMs - DAY_MS, nowMs + periods * periodMs + MARGIN_MS);
 
-export function newCredentials(terms: Terms, nowMs: number): Credentials {
+export function newCredentials(terms: CertificateSettings, nowMs: number): Credentials {
   const [operator, issuer, system] = [nkeys.createUser(), nkeys.createAccount(), nkeys.createUser()];
   const seedOf = (pair: typeof operator): string => Buffer.from(pair.getSeed()).toString();
   const [current, next] = [issue(terms, nowMs, 1), issue(terms, nowMs, 2)];
@@ -80,7 +83,7 @@ export function newCredentials(terms: Terms, nowMs: number): Credentials {
 }
 
 /** Undefined until the next certificate's turn has come. */
-export function renewed(old: Credentials, terms: Terms, nowMs: number): Credentials | undefined {
+export function renewed(old: Credentials, terms: CertificateSettings, nowMs: number): Credentials | undefined {
   if (nowMs < Math.min(Date.parse(old.renewed) + terms.periodMs, expiryOf(old['tls.crt']) - MARGIN_MS / 2))
     return undefined;
   const next = issue(terms, nowMs, 2);

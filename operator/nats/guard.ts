@@ -1,3 +1,5 @@
+/** This folder secures the chart's NATS server: its certificates, and the authentication of its clients. */
+
 import { setTimeout as sleep } from 'node:timers/promises';
 import { isDeepStrictEqual } from 'node:util';
 import { type NodeConnectionOptions, nkeyAuthenticator } from '@nats-io/transport-node';
@@ -5,26 +7,34 @@ import type { Bus } from '../../bus/bus.ts';
 import { messageOf } from '../../runtime/errors.ts';
 import type { Logger } from '../../runtime/log.ts';
 import type { KubeClient } from '../kube/client.ts';
-import type { Subject } from '../kube/informer.ts';
+import type { WatchTarget } from '../kube/informer.ts';
 import { type Installation, ownObject } from '../kube/installation.ts';
 import type { OwnObject } from '../kube/own-object.ts';
 import { answerCallout, CALLOUT_SUBJECT } from './callout.ts';
-import { type Credentials, closed, credentials, isOpen, newCredentials, renewed, type Terms } from './credentials.ts';
-import type { Doorman } from './doorman.ts';
+import {
+  type CertificateSettings,
+  type Credentials,
+  closed,
+  credentials,
+  isOpen,
+  newCredentials,
+  renewed,
+} from './credentials.ts';
 import { reloadStale } from './reload.ts';
+import type { TokenAuthenticator } from './token-authenticator.ts';
 
 const STEP_MS = 500;
 const RELOAD_MS = 10_000;
 /** Clients that the release 9a909bb let in without a token stay until their passes run out. */
-const LAST_PASS_MS = 45_000;
+const LAST_SESSION_MS = 45_000;
 
 /** Makes and renews the bundled NATS's Secret and the ConfigMap by which clients trust it, and decides who may connect. */
 export class NatsGuard {
-  readonly subjects: Subject[];
+  readonly watchTargets: WatchTarget[];
   #problem: string | undefined;
   readonly #urls: string;
   readonly #name: string;
-  readonly #terms: Terms;
+  readonly #terms: CertificateSettings;
   readonly #secret: OwnObject;
   /** Apart from the Secret, since a node can read all of what any of its pods mounts. */
   readonly #trust: OwnObject;
@@ -46,7 +56,7 @@ export class NatsGuard {
       this.#credentials = credentials.safeParse(data).data;
     });
     this.#trust = ownObject(client, installation, 'configmaps', 'nats-ca');
-    this.subjects = [this.#secret.subject, this.#trust.subject];
+    this.watchTargets = [this.#secret.watchTarget, this.#trust.watchTarget];
     this.#log = log;
   }
 
@@ -70,9 +80,9 @@ export class NatsGuard {
     return { tls: { ca }, authenticator: nkeyAuthenticator(Buffer.from(seed)) };
   }
 
-  serve(bus: Bus, doorman: Doorman): void {
+  serve(bus: Bus, authenticator: TokenAuthenticator): void {
     bus.serveServer(CALLOUT_SUBJECT, (question) =>
-      answerCallout(question, this.#known()['issuer.nk'], (token, host) => doorman.admit(token, host)),
+      answerCallout(question, this.#known()['issuer.nk'], (token, host) => authenticator.admit(token, host)),
     );
   }
 
@@ -112,7 +122,7 @@ export class NatsGuard {
     if (reloaded) this.#log.info({ servers: reloaded }, 'asked NATS to read its files again');
     const isClosed = reloaded === 0;
     this.#closedAtMs = isClosed ? (this.#closedAtMs ?? nowMs) : undefined;
-    if (this.mayBePlain && nowMs - (this.#closedAtMs ?? nowMs) >= LAST_PASS_MS)
+    if (this.mayBePlain && nowMs - (this.#closedAtMs ?? nowMs) >= LAST_SESSION_MS)
       await this.#trust.write({ 'ca.crt': known['ca.crt'] });
   }
 }

@@ -1,12 +1,12 @@
 import { canonicalGroupAddress, formatIpv4, parseCidr } from '../../crds/ip.ts';
 import type { MulticastGroup } from '../../crds/multicast-group.ts';
 import type { RendezvousSpec } from '../../crds/rendezvous-point.ts';
-import { lotOf } from './derive.ts';
-import { byAge, identityOf, keyOf, type Problem } from './objects.ts';
-import type { Sharing } from './peering/sharing.ts';
+import { hashOf } from './inputs/derive.ts';
+import { byAge, identityOf, keyOf, type Problem } from './inputs/objects.ts';
+import type { Sharing } from './sharing.ts';
 
 /** Addresses by the identity of their group. */
-export interface Holdings {
+export interface HeldAddresses {
   /** Stored where they outlive the operator. */
   recorded: ReadonlyMap<string, string>;
   /** Given out by the previous plan, and perhaps on their way to being recorded. */
@@ -18,7 +18,7 @@ const givenIn = ({ address }: MulticastGroup['spec']): string | undefined => add
 /** Starts at a place that follows from the name, so that a group that is made again usually gets its old address. */
 function allocate(name: string, pools: string[], used: ReadonlySet<string>): string | undefined {
   for (const { first, size } of pools.map(parseCidr)) {
-    const start = lotOf(name);
+    const start = hashOf(name);
     for (let step = 0; step < size; step++) {
       const address = formatIpv4(first + ((start + step) % size));
       if (!used.has(address)) return address;
@@ -35,7 +35,7 @@ function allocate(name: string, pools: string[], used: ReadonlySet<string>): str
 export function assignAddresses(
   groups: Iterable<MulticastGroup>,
   points: ReadonlyMap<string, RendezvousSpec>,
-  { recorded, reserved }: Holdings,
+  { recorded, reserved }: HeldAddresses,
   sharing: Sharing,
 ): Map<MulticastGroup, string | Problem> {
   const waiting = [...groups].sort(byAge);
@@ -59,8 +59,11 @@ export function assignAddresses(
       used.add(address);
     }
   };
-  const heldIn = (holdings: ReadonlyMap<string, string>, { metadata, spec }: MulticastGroup): string | undefined => {
-    const address = holdings.get(identityOf(metadata));
+  const heldIn = (
+    heldAddresses: ReadonlyMap<string, string>,
+    { metadata, spec }: MulticastGroup,
+  ): string | undefined => {
+    const address = heldAddresses.get(identityOf(metadata));
     return (givenIn(spec) ?? address) === address ? address : undefined;
   };
   const poolsOf = ({ spec }: MulticastGroup): string[] | undefined =>

@@ -1,44 +1,27 @@
 import type { Assignment, GroupConfig, LayerConfig } from '../../bus/config.ts';
+import type { ExternalNetwork } from '../../crds/external-network.ts';
 import { canonicalGroupAddress } from '../../crds/ip.ts';
 import { type LayeringPolicy, parseBitsPerSecond, parseBytes, parseMilliseconds } from '../../crds/layering-policy.ts';
 import type { MulticastGroup } from '../../crds/multicast-group.ts';
-import type { RoutingPolicy } from '../../crds/routing-policy.ts';
-import { assignAddresses, type Holdings } from './addresses.ts';
-import { groupId } from './derive.ts';
-import { type Attachment, attachmentOf } from './externals.ts';
-import { type Grant, originKeyOf, planImports, refusedPlan } from './imports.ts';
-import { Keys } from './keys.ts';
-import { compareText, identityOf, keyOf, type Objects, type Problem } from './objects.ts';
-import type { Knowledge } from './peering/ledger.ts';
-import { type Crossing, type FarGroup, Sharing } from './peering/sharing.ts';
+import { assignAddresses, type HeldAddresses } from './addresses.ts';
+import type { Attachment, GroupPlan, RemoteGroup, ServedGroup } from './group-plan.ts';
+import { originKeyOf, planImports, refusedPlan } from './imports.ts';
+import { groupId } from './inputs/derive.ts';
+import {
+  compareText,
+  fleetOf,
+  identityOf,
+  keyOf,
+  type Objects,
+  type Problem,
+  rendezvousPointsOf,
+} from './inputs/objects.ts';
+import type { Rotation } from './keys.ts';
+import { EpochKeys } from './keys.ts';
+import type { ParsedPeeringState } from './peering/state.ts';
 import { tagOf, UNKNOWN_POLICY } from './policies.ts';
 import { overQuota } from './quotas.ts';
-import type { Rotation } from './rotation.ts';
-import { fleetOf, rendezvousPointsOf } from './settings.ts';
-
-export interface GroupPlan {
-  key: string;
-  object: MulticastGroup;
-  address: string | undefined;
-  /** What agents are told. An allocated address is not given to them until it is recorded. */
-  config: GroupConfig | undefined;
-  routingPolicy: RoutingPolicy | undefined;
-  /** What only a person can put right. */
-  problem: Problem | undefined;
-  attachment?: Attachment | undefined;
-  /** Set if it imports another group, whose config it then has. */
-  grant?: Grant;
-  /** The peers to which its data goes, or from which it comes. */
-  crossings?: Crossing[] | undefined;
-  /** Set if it is a peer's group, which is no resource of this cluster. */
-  far?: FarGroup;
-  /** It has no address until a claim is held. */
-  awaitsPool?: boolean;
-  /** Its address lies in another cluster's pool. */
-  eviction?: Problem | undefined;
-}
-
-export type ServedGroup = GroupPlan & { config: GroupConfig };
+import { Sharing } from './sharing.ts';
 
 export interface Catalog {
   groups: Map<string, GroupPlan>;
@@ -47,8 +30,8 @@ export interface Catalog {
   attached: Map<string | undefined, ServedGroup[]>;
   /** What gateways to other clusters are told, and the groups that they serve. */
   peering: Assignment['peering'];
-  crossing: ServedGroup[];
-  knowledge: Knowledge;
+  peered: ServedGroup[];
+  peeringState: ParsedPeeringState;
   hostNetworkNamespaces: Set<string>;
   keys: Pick<Assignment, 'controlSecret' | 'epoch' | 'spare'>;
   rotation: Rotation | undefined;
@@ -68,10 +51,22 @@ function layersOf(policy: LayeringPolicy | undefined): LayerConfig[] {
   }));
 }
 
+function attachmentOf(
+  { metadata, spec }: MulticastGroup,
+  networks: ExternalNetwork[],
+): Attachment | Problem | undefined {
+  if (!spec.external) return undefined;
+  const { network, direction } = spec.external;
+  if (networks.some(({ name, namespaces }) => name === network && namespaces.includes(metadata.namespace ?? '')))
+    return { network, takesIn: direction !== 'Out', sendsOut: direction !== 'In' };
+  const message = `the OverlayFleet has no external network ${network} that lists this namespace, so only pods take part; ask its administrator, or remove spec.external`;
+  return { reason: 'ExternalNotAllowed', message };
+}
+
 /** Each group that must move is shown another free address. */
 function noteEvictions(own: GroupPlan[], { pool }: Sharing): void {
   const used = new Set(own.flatMap(({ address }) => address ?? []));
-  for (const plan of own.filter(({ crossings }) => crossings).sort((a, b) => compareText(a.key, b.key))) {
+  for (const plan of own.filter(({ peerFlows }) => peerFlows).sort((a, b) => compareText(a.key, b.key))) {
     plan.eviction = pool?.eviction(plan.address, () => {
       const free = pool.allocate(used);
       if (free) used.add(free);
@@ -84,28 +79,28 @@ function noteEvictions(own: GroupPlan[], { pool }: Sharing): void {
 export function planCatalog(
   objects: Objects,
   rootSecret: Buffer,
-  holdings: Holdings,
-  knowledge: Knowledge,
+  heldAddresses: HeldAddresses,
+  peeringState: ParsedPeeringState,
   rotation?: Rotation,
 ): Catalog {
-  const keys = new Keys(rootSecret, rotation);
+  const keys = new EpochKeys(rootSecret, rotation);
   const points = rendezvousPointsOf(objects);
   const { routingPolicies = [], externalNetworks = [], hostNetworkNamespaces } = fleetOf(objects);
-  const refused = overQuota(objects, holdings);
+  const refused = overQuota(objects, heldAddresses);
   const { owners = [], importers = [] } = Object.groupBy(objects.MulticastGroup.values(), (object) =>
     refused.has(object) ? 'refused' : object.spec.import ? 'importers' : 'owners',
   );
-  const sharing = new Sharing(objects, knowledge);
-  const addresses = assignAddresses(owners, points, holdings, sharing);
+  const sharing = new Sharing(objects, peeringState);
+  const addresses = assignAddresses(owners, points, heldAddresses, sharing);
 
-  const planGroup = (object: MulticastGroup, far?: FarGroup): GroupPlan => {
+  const planGroup = (object: MulticastGroup, remote?: RemoteGroup): GroupPlan => {
     const { metadata, spec } = object;
     const key = keyOf(metadata);
     const { name, namespace = '' } = metadata;
     const identity = identityOf(metadata);
-    const outcome = far ? canonicalGroupAddress(far.offer.address) : addresses.get(object);
+    const outcome = remote ? canonicalGroupAddress(remote.offer.address) : addresses.get(object);
     const address = typeof outcome === 'string' ? outcome : undefined;
-    const policy = far?.policy ?? objects.LayeringPolicy.get(keyOf({ namespace, name: spec.layeringPolicy ?? '' }));
+    const policy = remote?.policy ?? objects.LayeringPolicy.get(keyOf({ namespace, name: spec.layeringPolicy ?? '' }));
 
     let problem = typeof outcome === 'object' ? outcome : undefined;
     if (!points.has(spec.rendezvousPoint)) {
@@ -127,7 +122,7 @@ export function planCatalog(
     if (external && 'reason' in external) problem ??= external;
     const awaitsPool = !outcome && sharing.isExported(object);
     problem ??= sharing.refusalOf(object) ?? (awaitsPool ? sharing.pool?.shortage : undefined);
-    if (!address || (!spec.address && holdings.recorded.get(identity) !== address)) {
+    if (!address || (!spec.address && heldAddresses.recorded.get(identity) !== address)) {
       return { key, object, address, config: undefined, routingPolicy, problem, awaitsPool };
     }
     const config: GroupConfig = {
@@ -136,7 +131,7 @@ export function planCatalog(
       name,
       address,
       attachment,
-      shared: far && { mtu: sharing.spec?.mtu },
+      shared: remote && { mtu: sharing.spec?.mtu },
       ...keys.ofGroup(identity),
       ports: spec.ports,
       layers: layersOf(policy),
@@ -155,7 +150,7 @@ export function planCatalog(
       routingPolicy,
       problem,
       attachment,
-      ...(far && { far, crossings: [far.crossing] }),
+      ...(remote && { remote, peerFlows: [remote.peerFlow] }),
     };
   };
 
@@ -163,23 +158,23 @@ export function planCatalog(
   sharing.offer(own);
   noteEvictions(own, sharing);
   const wanted = new Set(importers.map(originKeyOf));
-  const offered = sharing.farGroups().filter(({ object }) => wanted.has(keyOf(object.metadata)));
+  const offered = sharing.remoteGroups().filter(({ object }) => wanted.has(keyOf(object.metadata)));
   const imports = planImports(
     importers,
-    [...own, ...offered.map((far) => planGroup(far.object, far))],
+    [...own, ...offered.map((remote) => planGroup(remote.object, remote))],
     objects,
     sharing,
-    holdings,
+    heldAddresses,
   );
   const plans = [
     ...own,
     ...imports,
     ...refused.entries().map(([object, problem]) => refusedPlan(object, problem)),
   ].sort((a, b) => compareText(a.key, b.key));
-  const crossing = [...new Set(plans.map((plan) => plan.grant?.origin ?? plan))].filter(
-    ({ crossings }) => crossings,
+  const peered = [...new Set(plans.map((plan) => plan.grant?.origin ?? plan))].filter(
+    ({ peerFlows }) => peerFlows,
   ) as ServedGroup[];
-  for (const { far, config } of crossing) if (far) sharing.accept(far, config.id);
+  for (const { remote, config } of peered) if (remote) sharing.accept(remote, config.id);
   const { spec } = sharing;
   const served = plans.filter((plan): plan is ServedGroup => plan.config !== undefined);
   return {
@@ -190,8 +185,8 @@ export function planCatalog(
       ({ attachment }) => attachment?.network,
     ),
     peering: spec && { cluster: spec.name, port: spec.port, mtu: spec.mtu, peers: sharing.peerConfigs() },
-    crossing,
-    knowledge,
+    peered,
+    peeringState,
     hostNetworkNamespaces: new Set(hostNetworkNamespaces),
     keys: keys.ofFleet,
     rotation,

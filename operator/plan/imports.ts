@@ -1,19 +1,12 @@
 import type { ObjectMeta } from '../../crds/common.ts';
 import { liesIn } from '../../crds/ip.ts';
 import type { MulticastGroup } from '../../crds/multicast-group.ts';
-import type { Holdings } from './addresses.ts';
-import type { GroupPlan } from './catalog.ts';
-import { byAge, identityOf, keyOf, type Labels, type Objects, type Problem } from './objects.ts';
-import { farNamespace, type Sharing } from './peering/sharing.ts';
-import { selects } from './selector.ts';
-
-export type Side = 'sources' | 'receivers';
-export const SIDES = ['sources', 'receivers'] as const;
-
-/** What an importing group has been granted. */
-export interface Grant extends Record<Side, boolean> {
-  origin: GroupPlan;
-}
+import type { HeldAddresses } from './addresses.ts';
+import type { Grant, GroupPlan, Side } from './group-plan.ts';
+import { SIDES } from './group-plan.ts';
+import { byAge, identityOf, keyOf, type Labels, type Objects, type Problem } from './inputs/objects.ts';
+import { selects } from './inputs/selector.ts';
+import { remoteNamespace, type Sharing } from './sharing.ts';
 
 function labelsOf(objects: Objects, namespace: string): Labels {
   return { ...objects.Namespace.get(namespace)?.labels, 'kubernetes.io/metadata.name': namespace };
@@ -36,9 +29,9 @@ export function refusedPlan(object: MulticastGroup, problem: Problem): GroupPlan
   };
 }
 
-type Outcome = Grant | Problem;
+type GrantOrProblem = Grant | Problem;
 
-function grantWithin(wanted: string, origin: GroupPlan | undefined, labels: Labels): Outcome {
+function grantWithin(wanted: string, origin: GroupPlan | undefined, labels: Labels): GrantOrProblem {
   const [sources = false, receivers = false] = SIDES.map((side) => {
     const selector = origin?.object.spec[side]?.namespaceSelector;
     return selector !== undefined && selects(selector, labels);
@@ -49,28 +42,32 @@ function grantWithin(wanted: string, origin: GroupPlan | undefined, labels: Labe
   return { reason: 'ImportRefused', message };
 }
 
-function grantAcross({ metadata, spec }: MulticastGroup, origin: GroupPlan | undefined, sharing: Sharing): Outcome {
-  const { cluster = '', ...far } = spec.import ?? { name: '' };
+function grantAcross(
+  { metadata, spec }: MulticastGroup,
+  origin: GroupPlan | undefined,
+  sharing: Sharing,
+): GrantOrProblem {
+  const { cluster = '', ...remote } = spec.import ?? { name: '' };
   const refused = (message: string): Problem => ({ reason: 'ImportRefused', message });
   if (!sharing.permits(cluster, metadata.namespace))
     return refused(`the OverlayFleet has no peer ${cluster} that this namespace may use; ask its administrator`);
-  if (!sharing.bulletins.has(cluster))
+  if (!sharing.advertisements.has(cluster))
     return refused(`nothing has been heard from the cluster ${cluster} yet; "kubectl grovecast status" shows the link`);
-  const offer = origin?.far?.offer;
+  const offer = origin?.remote?.offer;
   if (origin && offer?.namespaces.includes(metadata.namespace ?? ''))
     return { origin, sources: offer.writes, receivers: offer.reads };
   return refused(
-    `the cluster ${cluster} exports no MulticastGroup ${keyOf(far)} to this namespace; ask its owner for an entry in its spec.export`,
+    `the cluster ${cluster} exports no MulticastGroup ${keyOf(remote)} to this namespace; ask its owner for an entry in its spec.export`,
   );
 }
 
 /** The key of the group that an importer stands for. */
 export function originKeyOf({ spec }: MulticastGroup): string {
   const { cluster, namespace = '', name = '' } = spec.import ?? {};
-  return keyOf({ namespace: cluster ? farNamespace(cluster, namespace) : namespace, name });
+  return keyOf({ namespace: cluster ? remoteNamespace(cluster, namespace) : namespace, name });
 }
 
-interface Holder {
+interface AddressHolder {
   name: string;
   address: string;
   cluster: string | undefined;
@@ -80,7 +77,7 @@ interface Holder {
  * The narrowest group gets an address's traffic, and a peer chooses the address of what it exports. So a peer's group may not lie in
  * one of this cluster, and those of two peers may not overlap.
  */
-function clashes(address: string, cluster: string | undefined, holder: Holder): boolean {
+function clashes(address: string, cluster: string | undefined, holder: AddressHolder): boolean {
   if (address === holder.address) return true;
   if (cluster === undefined || cluster === holder.cluster) return false;
   return liesIn(address, holder.address) || (holder.cluster !== undefined && liesIn(holder.address, address));
@@ -95,21 +92,21 @@ export function planImports(
   candidates: GroupPlan[],
   objects: Objects,
   sharing: Sharing,
-  { recorded, reserved }: Holdings,
+  { recorded, reserved }: HeldAddresses,
 ): GroupPlan[] {
   const origins = new Map(candidates.map((plan) => [plan.key, plan]));
-  const holders = new Map<string | undefined, Holder[]>();
+  const holders = new Map<string | undefined, AddressHolder[]>();
   const hold = ({ namespace, name }: ObjectMeta, address: string | undefined, cluster?: string): void => {
     if (!holders.has(namespace)) holders.set(namespace, []);
     if (address) holders.get(namespace)?.push({ name, address, cluster });
   };
   for (const { object, address } of candidates) hold(object.metadata, address);
-  const turnOf = (object: MulticastGroup): number => {
+  const priorityOf = (object: MulticastGroup): number => {
     const held = reserved.get(identityOf(object.metadata)) ?? recorded.get(identityOf(object.metadata));
     return !object.spec.import?.cluster ? 0 : held === origins.get(originKeyOf(object))?.address ? 1 : 2;
   };
   return importers
-    .sort((a, b) => turnOf(a) - turnOf(b) || byAge(a, b))
+    .sort((a, b) => priorityOf(a) - priorityOf(b) || byAge(a, b))
     .map((object): GroupPlan => {
       const cluster = object.spec.import?.cluster;
       const { namespace = '' } = object.metadata;
@@ -118,7 +115,7 @@ export function planImports(
         ? grantAcross(object, origins.get(wanted), sharing)
         : grantWithin(wanted, origins.get(wanted), labelsOf(objects, namespace));
       if ('reason' in grant) return refusedPlan(object, grant);
-      const { address, config, routingPolicy, problem, crossings } = grant.origin;
+      const { address, config, routingPolicy, problem, peerFlows } = grant.origin;
       const holder = address && holders.get(namespace)?.find((each) => clashes(address, cluster, each))?.name;
       if (holder) {
         const message = `${wanted} has the address ${address}, which belongs to MulticastGroup ${holder} in this namespace; change one of them`;
@@ -126,6 +123,6 @@ export function planImports(
       }
       hold(object.metadata, address, cluster);
       const inherited = problem && { reason: problem.reason, message: `in ${wanted}: ${problem.message}` };
-      return { key, object, address, config, routingPolicy, problem: inherited, crossings, grant };
+      return { key, object, address, config, routingPolicy, problem: inherited, peerFlows, grant };
     });
 }

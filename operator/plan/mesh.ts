@@ -1,14 +1,13 @@
 import type { Assignment, RouterConfig } from '../../bus/config.ts';
-import { type ExternalNetwork, MAX_EXTERNAL_GATEWAYS } from '../../crds/external-network.ts';
+import { type ExternalNetwork, MAX_LAN_GATEWAYS } from '../../crds/external-network.ts';
 import { gatewaySettings } from '../../crds/overlay-fleet.ts';
-import { MAX_PEER_GATEWAYS } from '../../crds/peering.ts';
-import { lotOf } from './derive.ts';
-import { domainKey, linkNeighbors, outsidersAmong, type Station } from './neighbors.ts';
-import { compareText, type Labels, type Objects, type Problem } from './objects.ts';
-import { type AgentFacts, place, type Site } from './placement.ts';
-import { bind } from './policies.ts';
-import { hasLabels } from './selector.ts';
-import { fleetOf, rendezvousPointsOf } from './settings.ts';
+import { MAX_PEERING_GATEWAYS } from '../../crds/peering.ts';
+import { hashOf } from './inputs/derive.ts';
+import { compareText, fleetOf, type Labels, type Objects, type Problem, rendezvousPointsOf } from './inputs/objects.ts';
+import { hasLabels } from './inputs/selector.ts';
+import { domainKey, linkNeighbors, type MeshMember, outsidersAmong } from './neighbors.ts';
+import { type AgentFacts, type PlacementSite, place } from './placement.ts';
+import { bindPolicy } from './policies.ts';
 
 /** The depth of the narrowest domain that data enters and leaves only through gateways. */
 const RESERVED_DEPTH = { None: 0, Regions: 1, Zones: 2 };
@@ -29,24 +28,24 @@ export interface Mesh {
   excluded: Map<string, Problem>;
   rendezvous: Map<string, RouterConfig[]>;
   /** By external network. */
-  externalGateways: Map<string, string[]>;
+  lanGateways: Map<string, string[]>;
   /** The nodes that meet other clusters. */
-  peerGateways: string[];
+  peeringGateways: string[];
   port: number;
   mtu: number | undefined;
   podPacketsPerSecond: number | undefined;
 }
 
-type Member = Site & Station & { node: MeshNode; labels: Labels };
+type Member = PlacementSite & MeshMember & { node: MeshNode; labels: Labels };
 type Live = ReadonlyMap<string, AgentFacts>;
 
 export const routerOf = ({ name, address, location }: MeshNode): RouterConfig => ({ name, address, location });
 const routersOf = (members: Member[] = []): RouterConfig[] => members.map(({ node }) => routerOf(node));
 
-/** Tells the chosen of their post, and the candidates what to measure. */
-function appoint(post: string, count: number, sites: Member[], served: Member[], live: Live): Member[] {
-  const { chosen, candidates, clients } = place(post, count, sites, served, live);
-  for (const { node } of chosen) node.posts = [...(node.posts ?? []), post];
+/** Tells the chosen of their role, and the candidates what to measure. */
+function assignRole(role: string, count: number, sites: Member[], served: Member[], live: Live): Member[] {
+  const { chosen, candidates, clients } = place(role, count, sites, served, live);
+  for (const { node } of chosen) node.posts = [...(node.posts ?? []), role];
   for (const { node } of candidates) {
     const isNew = ({ name }: Member): boolean =>
       name !== node.name && !node.survey?.some((known) => known.name === name);
@@ -56,7 +55,7 @@ function appoint(post: string, count: number, sites: Member[], served: Member[],
 }
 
 /** A domain that is the whole of the next wider one has no boundary of its own, and so no gateways. */
-function appointGateways(members: Member[], objects: Objects, live: Live): void {
+function chooseZoneGateways(members: Member[], objects: Objects, live: Live): void {
   const { reserve, replicas, nodeSelector, maxCopies } = gatewaySettings.parse(fleetOf(objects).gateways ?? {});
   for (const depth of [2, 1]) {
     for (const wider of Map.groupBy(members, (member) => domainKey(member, depth - 1)).values()) {
@@ -66,7 +65,7 @@ function appointGateways(members: Member[], objects: Objects, live: Live): void 
       if (siblings.length < 2) continue;
       const domains = siblings.map(([key, served]) => {
         const preferred = served.filter(({ labels }) => hasLabels(labels, nodeSelector));
-        const chosen = appoint(`gateway/${key}`, replicas, preferred.length > 0 ? preferred : served, served, live);
+        const chosen = assignRole(`gateway/${key}`, replicas, preferred.length > 0 ? preferred : served, served, live);
         for (const { gatewayOf } of chosen) gatewayOf.push(depth);
         return { served, chosen, domain: { location: JSON.parse(key) as string[], gateways: routersOf(chosen) } };
       });
@@ -91,9 +90,9 @@ function connect(members: Member[], objects: Objects): void {
     member.node.outsiders = routersOf(outsidersOf(member));
   }
   for (const policy of fleetOf(objects).routingPolicies ?? []) {
-    for (const [{ node }, bound] of bind(policy, members)) {
-      const relays = bound.relays.map(({ station, standing }) => ({ ...routerOf(station.node), standing }));
-      node.policies = [...(node.policies ?? []), { name: policy.name, standing: bound.standing, relays }];
+    for (const [{ node }, bound] of bindPolicy(policy, members)) {
+      const relays = bound.relays.map(({ member, attributes }) => ({ ...routerOf(member.node), standing: attributes }));
+      node.policies = [...(node.policies ?? []), { name: policy.name, standing: bound.attributes, relays }];
     }
   }
 }
@@ -111,7 +110,7 @@ function attach(
   { name, nodeSelector, interface: device, rewriteSource }: ExternalNetwork,
   members: Member[],
 ): string[] {
-  const gateways = firstByName(members, nodeSelector, MAX_EXTERNAL_GATEWAYS);
+  const gateways = firstByName(members, nodeSelector, MAX_LAN_GATEWAYS);
   for (const { node } of gateways)
     node.externals = [...(node.externals ?? []), { name, interface: device, rewriteSource }];
   return gateways.map((gateway) => gateway.name);
@@ -130,8 +129,9 @@ export function planMesh(objects: Objects, agentSelector: Labels, live: Live): M
     } else {
       const location = [labels[topology.regionLabel] ?? '', labels[topology.zoneLabel] ?? ''];
       const node = { name, address, location, gateways: [] };
-      const station = { lot: lotOf(name), location, isLive: live.size === 0 || live.has(name), gatewayOf: [] };
-      members.push({ ...station, name, zone: JSON.stringify(location), fanout: 0, node, labels });
+      const isLive = live.size === 0 || live.has(name);
+      const zone = JSON.stringify(location);
+      members.push({ name, hash: hashOf(name), location, isLive, gatewayOf: [], zone, fanout: 0, node, labels });
     }
   }
   // A node's fan-out is the number of nodes that it reaches without crossing a boundary.
@@ -139,20 +139,20 @@ export function planMesh(objects: Objects, agentSelector: Labels, live: Live): M
     for (const member of zone) member.fanout = zone.length - 1;
   }
 
-  appointGateways(members, objects, live);
+  chooseZoneGateways(members, objects, live);
   connect(members, objects);
   const rendezvous = new Map<string, RouterConfig[]>();
   for (const [name, { replicas, nodeSelector }] of rendezvousPointsOf(objects)) {
     const eligible = members.filter(({ labels }) => hasLabels(labels, nodeSelector));
-    rendezvous.set(name, routersOf(appoint(`rendezvous/${name}`, replicas, eligible, members, live)));
+    rendezvous.set(name, routersOf(assignRole(`rendezvous/${name}`, replicas, eligible, members, live)));
   }
-  const externalGateways = new Map(externalNetworks.map((network) => [network.name, attach(network, members)]));
+  const lanGateways = new Map(externalNetworks.map((network) => [network.name, attach(network, members)]));
   return {
     nodes: new Map(members.map(({ name, node }) => [name, node])),
     excluded,
     rendezvous,
-    externalGateways,
-    peerGateways: firstByName(members, peering?.nodeSelector, peers.length > 0 ? MAX_PEER_GATEWAYS : 0).map(
+    lanGateways,
+    peeringGateways: firstByName(members, peering?.nodeSelector, peers.length > 0 ? MAX_PEERING_GATEWAYS : 0).map(
       ({ name }) => name,
     ),
     port,

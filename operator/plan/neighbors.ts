@@ -1,8 +1,8 @@
-import { lotOf } from './derive.ts';
+import { hashOf } from './inputs/derive.ts';
 import { Ring } from './ring.ts';
 
-export interface Station {
-  lot: number;
+export interface MeshMember {
+  hash: number;
   /** Region, then zone. */
   location: string[];
   /** Its agent works, or none does. */
@@ -16,37 +16,37 @@ const MIN_NEIGHBORS = 3;
 const MAX_NEIGHBORS = 20;
 const MIN_BORDER_NODES = 2;
 const OUTSIDERS_PER_DEPTH = 2;
-/** Each ring puts its items in the order of other bits of their lots. */
+/** Each ring puts its items in the order of other bits of their hashes. */
 const RINGS = [
-  (lot: number): number => lot,
-  (lot: number): number => lot % 2 ** 32,
-  (lot: number): number => lot % 2 ** 16,
+  (hash: number): number => hash,
+  (hash: number): number => hash % 2 ** 32,
+  (hash: number): number => hash % 2 ** 16,
 ];
 
-export const domainKey = ({ location }: Pick<Station, 'location'>, depth: number): string =>
+export const domainKey = ({ location }: Pick<MeshMember, 'location'>, depth: number): string =>
   JSON.stringify(location.slice(0, depth));
 
 /** Up to seven items are all paired. More lie on three unrelated rings, which gives each six partners and all short paths. */
-function pairsOf<T extends { lot: number }>(items: T[]): [T, T][] {
+function pairsOf<T extends { hash: number }>(items: T[]): [T, T][] {
   if (items.length <= 2 * RINGS.length + 1)
     return items.flatMap((a, index) => items.slice(0, index).map((b): [T, T] => [a, b]));
   return RINGS.flatMap((placeOf) => {
-    const ring = items.toSorted((a, b) => placeOf(a.lot) - placeOf(b.lot) || a.lot - b.lot);
+    const ring = items.toSorted((a, b) => placeOf(a.hash) - placeOf(b.hash) || a.hash - b.hash);
     return ring.map((item, index): [T, T] => [item, ring.at(index - 1) as T]);
   });
 }
 
-const liveOr = <S extends Station>(stations: S[]): S[] => {
-  const live = stations.filter(({ isLive }) => isLive);
-  return live.length > 0 ? live : stations;
+const liveOr = <S extends MeshMember>(members: S[]): S[] => {
+  const live = members.filter(({ isLive }) => isLive);
+  return live.length > 0 ? live : members;
 };
 
 /** For each depth, the live nodes of each domain. */
-function ringsOf<S extends Station>(stations: S[]): Map<string, Ring<S>>[] {
+function ringsOf<S extends MeshMember>(members: S[]): Map<string, Ring<S>>[] {
   return [0, 1, 2].map(
     (depth) =>
       new Map(
-        Map.groupBy(stations, (station) => domainKey(station, depth))
+        Map.groupBy(members, (member) => domainKey(member, depth))
           .entries()
           .map(([key, all]) => [key, new Ring(liveOr(all))]),
       ),
@@ -57,19 +57,19 @@ function ringsOf<S extends Station>(stations: S[]): Map<string, Ring<S>>[] {
  * The sparse mesh over which ExBF runs. A zone's nodes are linked among themselves, and its gateways to those of the region's other
  * zones, as a region's are to other regions'. A node whose agent does not report is only hung onto its zone, in case it runs.
  */
-export function linkNeighbors<S extends Station>(stations: S[]): Map<S, S[]> {
-  const neighbors = new Map(stations.map((station) => [station, new Set<S>()]));
+export function linkNeighbors<S extends MeshMember>(members: S[]): Map<S, S[]> {
+  const neighbors = new Map(members.map((member) => [member, new Set<S>()]));
   const link = (a: S, b: S): void => {
     neighbors.get(a)?.add(b);
     neighbors.get(b)?.add(a);
   };
-  const rings = ringsOf(stations);
+  const rings = ringsOf(members);
   for (const zone of rings[2]?.values() ?? []) for (const [a, b] of pairsOf(zone.items)) link(a, b);
   for (const depth of [2, 1]) {
     const domains = [...(rings[depth] ?? [])].map(([key, { items }]) => {
       const gateways = items.filter(({ gatewayOf }) => gatewayOf.includes(depth));
       const border = [...new Set([...gateways, ...items])].slice(0, Math.max(gateways.length, MIN_BORDER_NODES));
-      return { lot: lotOf(key), border, wider: domainKey(items[0] as S, depth - 1) };
+      return { hash: hashOf(key), border, wider: domainKey(items[0] as S, depth - 1) };
     });
     for (const siblings of Map.groupBy(domains, ({ wider }) => wider).values()) {
       for (const [{ border: a }, { border: b }] of pairsOf(siblings)) {
@@ -78,39 +78,37 @@ export function linkNeighbors<S extends Station>(stations: S[]): Map<S, S[]> {
       }
     }
   }
-  const everyone = new Ring(stations);
+  const everyone = new Ring(members);
   const zones = new Map(
-    Map.groupBy(stations, (station) => domainKey(station, 2))
+    Map.groupBy(members, (member) => domainKey(member, 2))
       .entries()
       .map(([key, all]) => [key, new Ring(all)]),
   );
-  for (const station of everyone.items) {
-    const own = neighbors.get(station) as Set<S>;
+  for (const member of everyone.items) {
+    const own = neighbors.get(member) as Set<S>;
     if (own.size >= MIN_NEIGHBORS) continue;
-    const [zone, region, all] = [2, 1, 0].map((depth) => rings[depth]?.get(domainKey(station, depth)));
-    const nearestFirst = [zone, zones.get(domainKey(station, 2)), region, all, everyone];
-    for (const other of nearestFirst.flatMap((ring) => ring?.after(station.lot, MIN_NEIGHBORS) ?? [])) {
-      if (own.size < MIN_NEIGHBORS && (neighbors.get(other)?.size ?? 0) < MAX_NEIGHBORS) link(station, other);
+    const [zone, region, all] = [2, 1, 0].map((depth) => rings[depth]?.get(domainKey(member, depth)));
+    const nearestFirst = [zone, zones.get(domainKey(member, 2)), region, all, everyone];
+    for (const other of nearestFirst.flatMap((ring) => ring?.after(member.hash, MIN_NEIGHBORS) ?? [])) {
+      if (own.size < MIN_NEIGHBORS && (neighbors.get(other)?.size ?? 0) < MAX_NEIGHBORS) link(member, other);
     }
   }
-  return new Map(
-    neighbors.entries().map(([station, own]) => [station, new Ring([...own]).after(station.lot, own.size)]),
-  );
+  return new Map(neighbors.entries().map(([member, own]) => [member, new Ring([...own]).after(member.hash, own.size)]));
 }
 
 /** Gives a node a few of these in other zones and regions. They can relay when its own domain is cut off from another. */
-export function outsidersAmong<S extends Station>(stations: S[]): (station: Station) => S[] {
-  const rings = ringsOf(stations);
+export function outsidersAmong<S extends MeshMember>(members: S[]): (member: MeshMember) => S[] {
+  const rings = ringsOf(members);
   const siblingsAt = [2, 1].map((depth) => {
-    const domains = [...(rings[depth] ?? [])].map(([key, ring]) => ({ lot: lotOf(key), key, ring }));
+    const domains = [...(rings[depth] ?? [])].map(([key, ring]) => ({ hash: hashOf(key), key, ring }));
     const siblings = Map.groupBy(domains, ({ ring }) => domainKey(ring.items[0] as S, depth - 1));
     return { depth, siblings: new Map(siblings.entries().map(([key, all]) => [key, new Ring(all)])) };
   });
-  return (station) =>
+  return (member) =>
     siblingsAt.flatMap(({ depth, siblings }) =>
-      (siblings.get(domainKey(station, depth - 1))?.after(station.lot, OUTSIDERS_PER_DEPTH + 1) ?? [])
-        .filter(({ key }) => key !== domainKey(station, depth))
+      (siblings.get(domainKey(member, depth - 1))?.after(member.hash, OUTSIDERS_PER_DEPTH + 1) ?? [])
+        .filter(({ key }) => key !== domainKey(member, depth))
         .slice(0, OUTSIDERS_PER_DEPTH)
-        .flatMap(({ ring }) => ring.after(station.lot, 1)),
+        .flatMap(({ ring }) => ring.after(member.hash, 1)),
     );
 }

@@ -1,10 +1,11 @@
 import type { Assignment, NodeConfig, PodConfig } from '../../bus/config.ts';
 import { isIpv6 } from '../../crds/ip.ts';
-import type { Catalog, ServedGroup } from './catalog.ts';
-import { digestOf } from './derive.ts';
+import type { Catalog } from './catalog.ts';
+import type { ServedGroup } from './group-plan.ts';
 import { admits } from './imports.ts';
+import { digestOf } from './inputs/derive.ts';
+import { compareText, keyOf, type Pod } from './inputs/objects.ts';
 import { type Mesh, type MeshNode, routerOf } from './mesh.ts';
-import { compareText, keyOf, type Pod } from './objects.ts';
 
 export interface Selection {
   sources: number;
@@ -86,14 +87,14 @@ export function planNode(name: string, podsOnNode: Iterable<Pod>, catalog: Catal
 
   const node = mesh.nodes.get(name);
   const ownIds = new Map<string, number>();
-  const siblings = mesh.peerGateways
+  const siblings = mesh.peeringGateways
     .filter((other) => other !== name)
     .map((other) => routerOf(mesh.nodes.get(other) as MeshNode));
-  const peering = mesh.peerGateways.includes(name) ? catalog.peering && { ...catalog.peering, siblings } : undefined;
+  const peering = mesh.peeringGateways.includes(name) ? catalog.peering && { ...catalog.peering, siblings } : undefined;
   const needed = [
     ...namespaces.values().flatMap((namespace) => catalog.served.get(namespace) ?? []),
     ...(node?.externals ?? []).flatMap((network) => catalog.attached.get(network.name) ?? []),
-    ...(peering ? catalog.crossing : []),
+    ...(peering ? catalog.peered : []),
   ];
   const byOrigin = Map.groupBy(needed, (group) => (group.grant?.origin ?? group) as ServedGroup);
   const groups = [...byOrigin].map(([group, users]) => {

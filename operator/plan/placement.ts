@@ -3,27 +3,27 @@ import type { NodeReport } from '../../bus/report.ts';
 /** What placement needs of a working agent's report. */
 export type AgentFacts = Pick<NodeReport, 'posts' | 'roundTripsMs'>;
 
-export interface Site {
+export interface PlacementSite {
   name: string;
   /** Sites of one zone can fail together. */
   zone: string;
   /** How well connected the site is, before anything has been measured. */
   fanout: number;
   /** Spreads the sites evenly, and breaks ties. */
-  lot: number;
+  hash: number;
 }
 
-export interface Placement<S extends Site> {
+export interface Placement<S extends PlacementSite> {
   chosen: S[];
   /** Each candidate is to measure its delay to each client. */
   candidates: S[];
   clients: S[];
 }
 
-/** These bound the measuring that a post causes, whatever the number of nodes. */
+/** These bound the measuring that a role causes, whatever the number of nodes. */
 const MAX_CANDIDATES = 12;
 const MAX_CLIENTS = 16;
-/** A holder keeps its post unless another site is nearer to the clients by both of these. */
+/** A holder keeps its role unless another site is nearer to the clients by both of these. */
 const MIN_GAIN = { share: 0.2, ms: 2 };
 /** Without measurements, a holder goes before all that have some, and any other site after them. */
 const UNMEASURED_MS = 1e6;
@@ -40,35 +40,41 @@ export function placeGreedily<T>(count: number, eligible: (chosen: T[]) => T[], 
 }
 
 /** Highest fan-out first, taking turns among zones. A site that comes or goes displaces as few others as it can. */
-function byFanout<S extends Site>(sites: S[]): S[] {
-  const ranked = sites.toSorted((a, b) => b.fanout - a.fanout || a.lot - b.lot);
+function byFanout<S extends PlacementSite>(sites: S[]): S[] {
+  const ranked = sites.toSorted((a, b) => b.fanout - a.fanout || a.hash - b.hash);
   return [...Map.groupBy(ranked, ({ zone }) => zone).values()]
-    .flatMap((zone) => zone.map((site, turn) => ({ site, turn })))
-    .sort((a, b) => a.turn - b.turn)
+    .flatMap((zone) => zone.map((site, round) => ({ site, round })))
+    .sort((a, b) => a.round - b.round)
     .map(({ site }) => site);
 }
 
 /** Each candidate's mean round trip to the clients that all have measured. */
-function meanDelays(candidates: Site[], clients: Site[], live: ReadonlyMap<string, AgentFacts>): Map<Site, number> {
-  const delayMs = (from: Site, to: Site): number | undefined => {
+function meanDelays(
+  candidates: PlacementSite[],
+  clients: PlacementSite[],
+  live: ReadonlyMap<string, AgentFacts>,
+): Map<PlacementSite, number> {
+  const delayMs = (from: PlacementSite, to: PlacementSite): number | undefined => {
     const measured = live.get(from.name)?.roundTripsMs ?? {};
     return from === to ? 0 : Object.hasOwn(measured, to.name) ? measured[to.name] : undefined;
   };
   const working = clients.filter(({ name }) => live.has(name));
-  const coverage = (site: Site): number => working.filter((client) => delayMs(site, client) !== undefined).length;
+  const coverage = (site: PlacementSite): number =>
+    working.filter((client) => delayMs(site, client) !== undefined).length;
   const measured = candidates.filter((site) => coverage(site) > Math.max(working.length * 0.75, 1));
   const common = working.filter((client) => measured.every((site) => delayMs(site, client) !== undefined));
   if (2 * common.length < working.length) return new Map();
-  const meanOf = (site: Site): number => common.reduce((sum, to) => sum + (delayMs(site, to) ?? 0), 0) / common.length;
+  const meanOf = (site: PlacementSite): number =>
+    common.reduce((sum, to) => sum + (delayMs(site, to) ?? 0), 0) / common.length;
   return new Map(measured.map((site) => [site, meanOf(site)]));
 }
 
 /**
- * Chooses who holds a post for `served`: sites whose agent works, spread over zones, and nearest to the clients. Groups are
+ * Chooses who holds a role for `served`: sites whose agent works, spread over zones, and nearest to the clients. Groups are
  * spread over all who are chosen, so the cost is the sum of their delays, and not that of each client's nearest.
  */
-export function place<S extends Site>(
-  post: string,
+export function place<S extends PlacementSite>(
+  role: string,
   count: number,
   sites: S[],
   served: S[],
@@ -76,9 +82,9 @@ export function place<S extends Site>(
 ): Placement<S> {
   const alive = sites.filter(({ name }) => live.has(name));
   const ranked = byFanout(alive.length > 0 ? alive : sites);
-  const holders = ranked.filter(({ name }) => live.get(name)?.posts?.includes(post));
+  const holders = ranked.filter(({ name }) => live.get(name)?.posts?.includes(role));
   const candidates = [...new Set([...holders, ...ranked.slice(0, MAX_CANDIDATES)])];
-  const clients = served.toSorted((a, b) => a.lot - b.lot).slice(0, MAX_CLIENTS);
+  const clients = served.toSorted((a, b) => a.hash - b.hash).slice(0, MAX_CLIENTS);
   const delays = meanDelays(candidates, clients, live);
 
   const costOf = (site: S): number => {
@@ -93,7 +99,7 @@ export function place<S extends Site>(
     return rest.filter((site) => crowd(site) === least);
   };
   const chosen = placeGreedily(count, eligible, (all) => all.reduce((sum, site) => sum + costOf(site), 0));
-  chosen.sort((a, b) => a.lot - b.lot);
+  chosen.sort((a, b) => a.hash - b.hash);
   return { chosen, candidates: candidates.length > count ? candidates : [], clients };
 }
 

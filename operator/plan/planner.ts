@@ -1,12 +1,21 @@
+/** This folder computes each node's config from the cluster's objects. It has no I/O, clock or randomness. */
+
 import { isDeepStrictEqual } from 'node:util';
 import type { NodeConfig } from '../../bus/config.ts';
 import { type Catalog, planCatalog } from './catalog.ts';
+import {
+  identityOf,
+  type Labels,
+  type ObjectKind,
+  type Objects,
+  type ObjectsByKind,
+  type Pod,
+} from './inputs/objects.ts';
+import type { Rotation } from './keys.ts';
 import { type Mesh, planMesh } from './mesh.ts';
 import { type NodePlan, planNode } from './node.ts';
-import { identityOf, type Labels, type ObjectKind, type Objects, type ObjectsByKind, type Pod } from './objects.ts';
-import { EMPTY_LEDGER, knowledgeOf, type Ledger } from './peering/ledger.ts';
+import { EMPTY_PEERING_STATE, type PeeringState, parsePeeringState } from './peering/state.ts';
 import { type AgentFacts, hasMoved } from './placement.ts';
-import type { Rotation } from './rotation.ts';
 
 export interface Plan {
   catalog: Catalog;
@@ -14,7 +23,7 @@ export interface Plan {
   nodes: ReadonlyMap<string, NodePlan>;
 }
 
-export interface Surroundings {
+export interface PlannerSettings {
   rootSecret: Buffer;
   /** The node selector of the chart's agent pods. */
   agentSelector: Labels;
@@ -27,7 +36,7 @@ function essenceOf(object: ObjectsByKind[ObjectKind] | undefined): unknown {
 
 /** Holds the objects, and after a change works out again only the parts of the plan that depend on it. It does no I/O. */
 export class Planner {
-  readonly #objects: { [Kind in ObjectKind]: Map<string, ObjectsByKind[Kind]> } = {
+  readonly #objects: { [ResourceKind in ObjectKind]: Map<string, ObjectsByKind[ResourceKind]> } = {
     MulticastGroup: new Map(),
     LayeringPolicy: new Map(),
     RendezvousPoint: new Map(),
@@ -37,24 +46,24 @@ export class Planner {
     Pod: new Map(),
     Secret: new Map(),
   };
-  readonly #surroundings: Surroundings;
+  readonly #surroundings: PlannerSettings;
   readonly #podsByNode = new Map<string, Set<Pod>>();
   readonly #nodes = new Map<string, NodePlan>();
   readonly #recorded = new Map<string, string>();
   readonly #live = new Map<string, AgentFacts>();
   readonly #stale = { catalog: false, mesh: false, nodes: new Set<string>() };
-  #knowledge = knowledgeOf(EMPTY_LEDGER);
+  #peeringState = parsePeeringState(EMPTY_PEERING_STATE);
   #rotation: Rotation | undefined;
   #catalog: Catalog;
   #mesh: Mesh;
 
-  constructor(surroundings: Surroundings) {
+  constructor(surroundings: PlannerSettings) {
     this.#surroundings = surroundings;
     this.#catalog = planCatalog(
       this.objects,
       surroundings.rootSecret,
       { recorded: new Map(), reserved: new Map() },
-      this.#knowledge,
+      this.#peeringState,
     );
     this.#mesh = planMesh(this.objects, surroundings.agentSelector, this.#live);
   }
@@ -69,7 +78,11 @@ export class Planner {
   }
 
   /** Adds, replaces or, given undefined, removes an object. */
-  put<Kind extends ObjectKind>(kind: Kind, key: string, object: ObjectsByKind[Kind] | undefined): void {
+  put<ResourceKind extends ObjectKind>(
+    kind: ResourceKind,
+    key: string,
+    object: ObjectsByKind[ResourceKind] | undefined,
+  ): void {
     const store = this.#objects[kind];
     const old = store.get(key);
     const unchanged = isDeepStrictEqual(essenceOf(old), essenceOf(object));
@@ -91,8 +104,8 @@ export class Planner {
   }
 
   /** Notes what is stored of peering. */
-  setLedger(ledger: Ledger): void {
-    this.#knowledge = knowledgeOf(ledger);
+  setPeeringState(peeringState: PeeringState): void {
+    this.#peeringState = parsePeeringState(peeringState);
     this.#stale.catalog = true;
   }
 
@@ -154,7 +167,7 @@ export class Planner {
       this.objects,
       this.#surroundings.rootSecret,
       { recorded: this.#recorded, reserved },
-      this.#knowledge,
+      this.#peeringState,
       this.#rotation,
     );
     this.#stale.catalog = false;
@@ -176,7 +189,7 @@ export class Planner {
     const concernsAll =
       !isDeepStrictEqual(old.keys, this.#catalog.keys) ||
       old.hostNetworkNamespaces.symmetricDifference(this.#catalog.hostNetworkNamespaces).size > 0;
-    for (const name of this.#mesh.peerGateways) this.#stale.nodes.add(name);
+    for (const name of this.#mesh.peeringGateways) this.#stale.nodes.add(name);
     for (const [name, { namespaces: present, config }] of this.#nodes)
       if (concernsAll || config.assignment?.externals || !present.isDisjointFrom(changed)) this.#stale.nodes.add(name);
   }
@@ -189,7 +202,7 @@ export class Planner {
     const shared = ({ port, mtu, podPacketsPerSecond, rendezvous }: Mesh): string =>
       JSON.stringify([port, mtu, podPacketsPerSecond, [...rendezvous]]);
     const concernsAll = shared(old) !== shared(mesh);
-    for (const name of [...old.peerGateways, ...mesh.peerGateways]) this.#stale.nodes.add(name);
+    for (const name of [...old.peeringGateways, ...mesh.peeringGateways]) this.#stale.nodes.add(name);
     for (const name of new Set([...old.nodes.keys(), ...mesh.nodes.keys()])) {
       const differs = concernsAll || JSON.stringify(old.nodes.get(name)) !== JSON.stringify(mesh.nodes.get(name));
       if (differs) this.#stale.nodes.add(name);

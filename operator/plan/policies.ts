@@ -1,16 +1,16 @@
-import type { Standing } from '../../bus/config.ts';
+import type { PolicyAttributesConfig } from '../../bus/config.ts';
 import type { RoutingPolicy } from '../../crds/routing-policy.ts';
-import { digestOf, lotOf } from './derive.ts';
-import { domainKey, outsidersAmong, type Station } from './neighbors.ts';
-import type { Labels } from './objects.ts';
+import { digestOf, hashOf } from './inputs/derive.ts';
+import type { Labels } from './inputs/objects.ts';
+import { selects } from './inputs/selector.ts';
+import { domainKey, type MeshMember, outsidersAmong } from './neighbors.ts';
 import { Ring } from './ring.ts';
-import { selects } from './selector.ts';
 
-/** The tag for a policy that does not exist. No node has a standing under it, so it permits no link. */
+/** The tag for a policy that does not exist. No node has a attributes under it, so it permits no link. */
 export const UNKNOWN_POLICY = 1;
 
 const MIN_RELAYS = 3;
-const MAX_STANDINGS = 8;
+const MAX_ATTRIBUTE_SETS = 8;
 
 export function tagOf({ cliques, deniedLinks }: RoutingPolicy): number {
   const rules = [cliques?.map(({ nodes }) => nodes), deniedLinks];
@@ -18,7 +18,7 @@ export function tagOf({ cliques, deniedLinks }: RoutingPolicy): number {
 }
 
 /** A policy without cliques counts as one clique of all nodes. */
-export function standingOf(policy: RoutingPolicy, labels: Labels, tag = tagOf(policy)): Standing {
+export function policyAttributesOf(policy: RoutingPolicy, labels: Labels, tag = tagOf(policy)): PolicyAttributesConfig {
   const { cliques, deniedLinks = [] } = policy;
   const bitsOf = (side: 'between' | 'and'): number =>
     deniedLinks.reduce((bits, link, index) => bits | (Number(selects(link[side], labels)) << index), 0);
@@ -26,42 +26,45 @@ export function standingOf(policy: RoutingPolicy, labels: Labels, tag = tagOf(po
   return { policy: tag, clique, left: bitsOf('between'), right: bitsOf('and') };
 }
 
-export interface Bound<S> {
-  standing: Standing;
-  /** A few nodes of each standing in the clique, near and far. Which of them may relay to a peer depends on the peer. */
-  relays: { station: S; standing: Standing }[];
+export interface PolicyBinding<S> {
+  attributes: PolicyAttributesConfig;
+  /** A few nodes of each attributes in the clique, near and far. Which of them may relay to a peer depends on the peer. */
+  relays: { member: S; attributes: PolicyAttributesConfig }[];
 }
 
-export function bind<S extends Station & { labels: Labels }>(policy: RoutingPolicy, stations: S[]): Map<S, Bound<S>> {
+export function bindPolicy<S extends MeshMember & { labels: Labels }>(
+  policy: RoutingPolicy,
+  members: S[],
+): Map<S, PolicyBinding<S>> {
   const tag = tagOf(policy);
-  const all = stations.map((station) => ({ station, standing: standingOf(policy, station.labels, tag) }));
-  const live = all.filter(({ station, standing }) => station.isLive && standing.clique !== 0);
-  const kinds = [...Map.groupBy(live, ({ standing }) => JSON.stringify(standing))].map(([key, members]) => {
-    const peers = members.map(({ station }) => station);
-    const zones = Map.groupBy(peers, (station) => domainKey(station, 2));
+  const all = members.map((member) => ({ member, attributes: policyAttributesOf(policy, member.labels, tag) }));
+  const live = all.filter(({ member, attributes }) => member.isLive && attributes.clique !== 0);
+  const kinds = [...Map.groupBy(live, ({ attributes }) => JSON.stringify(attributes))].map(([key, members]) => {
+    const peers = members.map(({ member }) => member);
+    const zones = Map.groupBy(peers, (member) => domainKey(member, 2));
     const [everywhere, outsidersOf] = [new Ring(peers), outsidersAmong(peers)];
     const inZone = new Map(zones.entries().map(([zone, inside]) => [zone, new Ring(inside)]));
-    const relaysFor = (station: S): S[] => {
-      const spread = [...(inZone.get(domainKey(station, 2))?.after(station.lot, 1) ?? []), ...outsidersOf(station)];
-      return [...new Set([...spread, ...everywhere.after(station.lot, MIN_RELAYS)])].slice(
+    const relaysFor = (member: S): S[] => {
+      const spread = [...(inZone.get(domainKey(member, 2))?.after(member.hash, 1) ?? []), ...outsidersOf(member)];
+      return [...new Set([...spread, ...everywhere.after(member.hash, MIN_RELAYS)])].slice(
         0,
         Math.max(spread.length, MIN_RELAYS),
       );
     };
-    return { lot: lotOf(key), standing: members[0]?.standing as Standing, relaysFor };
+    return { hash: hashOf(key), attributes: members[0]?.attributes as PolicyAttributesConfig, relaysFor };
   });
   const byClique = new Map(
-    Map.groupBy(kinds, ({ standing }) => standing.clique)
+    Map.groupBy(kinds, ({ attributes }) => attributes.clique)
       .entries()
       .map(([clique, each]) => [clique, new Ring(each)]),
   );
   return new Map(
-    all.map(({ station, standing }) => {
-      const chosen = byClique.get(standing.clique)?.after(station.lot, MAX_STANDINGS) ?? [];
+    all.map(({ member, attributes }) => {
+      const chosen = byClique.get(attributes.clique)?.after(member.hash, MAX_ATTRIBUTE_SETS) ?? [];
       const relays = chosen.flatMap((kind) =>
-        kind.relaysFor(station).map((relay) => ({ station: relay, standing: kind.standing })),
+        kind.relaysFor(member).map((relay) => ({ member: relay, attributes: kind.attributes })),
       );
-      return [station, { standing, relays }];
+      return [member, { attributes, relays }];
     }),
   );
 }

@@ -1,15 +1,14 @@
 import { canonicalGroupAddress } from '../../crds/ip.ts';
 import { limitSettings } from '../../crds/limits.ts';
 import type { MulticastGroup } from '../../crds/multicast-group.ts';
-import type { Holdings } from './addresses.ts';
-import { byAge, identityOf, keyOf, type Objects, type Problem } from './objects.ts';
-import { fleetOf } from './settings.ts';
+import type { HeldAddresses } from './addresses.ts';
+import { byAge, fleetOf, identityOf, keyOf, type Objects, type Problem } from './inputs/objects.ts';
 
 const NOUNS = { namespaceGroups: 'groups', namespaceRanges: 'ranges', namespaceLayers: 'layers' };
 const QUOTAS = Object.keys(NOUNS) as (keyof typeof NOUNS)[];
 
 /** The groups for which their namespace has no room. One that holds its address is never among them, so no limit stops a stream. */
-export function overQuota(objects: Objects, { recorded, reserved }: Holdings): Map<MulticastGroup, Problem> {
+export function overQuota(objects: Objects, { recorded, reserved }: HeldAddresses): Map<MulticastGroup, Problem> {
   const limits = limitSettings.parse(fleetOf(objects).limits ?? {});
   const holds = ({ metadata, spec }: MulticastGroup): boolean => {
     const held = [recorded, reserved].flatMap((addresses) => addresses.get(identityOf(metadata)) ?? []);

@@ -1,24 +1,24 @@
-/** Items in the order of their lots. One that comes or goes changes the successors of few others. */
-export class Ring<T extends { lot: number }> {
+/** Items in the order of their hashes. One that comes or goes changes the successors of few others. */
+export class Ring<T extends { hash: number }> {
   readonly items: T[];
 
   constructor(items: readonly T[]) {
-    this.items = items.toSorted((a, b) => a.lot - b.lot);
+    this.items = items.toSorted((a, b) => a.hash - b.hash);
   }
 
-  /** Up to `count` items that follow the lot, other than one that has it. */
-  after(lot: number, count: number): T[] {
+  /** Up to `count` items that follow the hash, other than one that has it. */
+  after(hash: number, count: number): T[] {
     const { items } = this;
     let [low, high] = [0, items.length];
     while (low < high) {
       const middle = (low + high) >> 1;
-      if ((items[middle] as T).lot > lot) high = middle;
+      if ((items[middle] as T).hash > hash) high = middle;
       else low = middle + 1;
     }
     const following = Array.from(
       { length: Math.min(count, items.length) },
       (_, step) => items[(low + step) % items.length] as T,
     );
-    return following.filter((item) => item.lot !== lot);
+    return following.filter((item) => item.hash !== hash);
   }
 }

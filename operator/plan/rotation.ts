@@ -1,39 +1,15 @@
-import { z } from 'zod';
 import type { NodeReport } from '../../bus/report.ts';
 import { keySettings } from '../../crds/overlay-fleet.ts';
-import type { Situation } from './assessment.ts';
-import { lotOf } from './derive.ts';
-import { fleetOf } from './settings.ts';
+import { hashOf } from './inputs/derive.ts';
+import { fleetOf } from './inputs/objects.ts';
+import type { Generation, Rotation } from './keys.ts';
+import type { Situation } from './situation.ts';
 
 /** Frames that were sealed before a switch are repaired for 20 s at most. */
 export const OVERLAP_MS = 30_000;
 
-const generation = z.object({
-  epoch: z.int().min(0),
-  /** All its keys are derived from this. Absent: from the root secret, as by releases that did not change keys. */
-  seed: z.base64().length(44).optional(),
-  /** The nodes that have been given it, each as the lot of its name and uid. */
-  holders: z.array(z.int()),
-  /** It has crossed a NATS that any pod could read. */
-  isExposed: z.boolean().optional(),
-});
-
-/** At most one of `next` and `previous` is present. */
-export const rotation = z.object({
-  version: z.literal(1),
-  current: generation,
-  sinceMs: z.number(),
-  next: generation.optional(),
-  previous: generation.extend({ untilMs: z.number().optional() }).optional(),
-});
-
-export type Generation = z.infer<typeof generation>;
-export type Rotation = z.infer<typeof rotation>;
-
-export const epochByte = ({ epoch }: Pick<Generation, 'epoch'>): number => epoch % 256;
-
 /** The nodes whose agents are not known to have the keys that the plan gives them. */
-export function laggards({ plan, reports }: Situation): string[] {
+export function nodesLackingKeys({ plan, reports }: Situation): string[] {
   const { epoch = 0, spare } = plan.catalog.keys;
   const has = (report: NodeReport | undefined): boolean =>
     String(report?.epochs) === String(spare ? [epoch, spare.epoch] : [epoch]);
@@ -42,7 +18,7 @@ export function laggards({ plan, reports }: Situation): string[] {
 
 /**
  * Keys are replaced in three steps, each when all agents have taken the last: all accept the next, all seal with it, and the old one is
- * dropped. So no agent gets a frame that it cannot open. `isAwaited` says for which laggards that holds. Undefined: nothing changes.
+ * dropped. So no agent gets a frame that it cannot open. `isAwaited` says for which nodesLackingKeys that holds. Undefined: nothing changes.
  */
 export function nextRotation(
   situation: Situation,
@@ -53,7 +29,7 @@ export function nextRotation(
 ): Rotation | undefined {
   const stored = situation.plan.catalog.rotation;
   const members = new Set(
-    situation.plan.mesh.nodes.keys().map((name) => lotOf(`${name}/${situation.objects.Node.get(name)?.uid ?? ''}`)),
+    situation.plan.mesh.nodes.keys().map((name) => hashOf(`${name}/${situation.objects.Node.get(name)?.uid ?? ''}`)),
   );
   if (!stored) return { version: 1, current: { epoch: 0, holders: [...members] }, sinceMs: nowMs };
   const { current, sinceMs, next, previous } = stored;
@@ -67,7 +43,7 @@ export function nextRotation(
   if (lacks(current) || lacks(next))
     return { ...stored, current: joined(current), ...(next && { next: joined(next) }) };
 
-  if (laggards(situation).some(isAwaited)) return undefined;
+  if (nodesLackingKeys(situation).some(isAwaited)) return undefined;
   if (next) return { version: 1, current: next, sinceMs: nowMs, previous: { ...current, holders: [] } };
   if (previous && previous.untilMs === undefined)
     return { ...stored, previous: { ...previous, untilMs: nowMs + OVERLAP_MS } };

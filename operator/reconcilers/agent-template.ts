@@ -4,7 +4,7 @@ import { z } from 'zod';
 import { stringMap } from '../../crds/common.ts';
 import type { FleetSpec } from '../../crds/overlay-fleet.ts';
 import { messageOf, UserError } from '../../runtime/errors.ts';
-import type { Pod } from '../plan/objects.ts';
+import type { Pod } from '../plan/inputs/objects.ts';
 
 const AGENT_CONTAINER = 'agent';
 

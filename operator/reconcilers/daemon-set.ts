@@ -1,7 +1,7 @@
 import { messageOf } from '../../runtime/errors.ts';
 import type { Logger } from '../../runtime/log.ts';
 import { FIELD_MANAGER, type KubeClient, type KubeObject } from '../kube/client.ts';
-import type { Subject } from '../kube/informer.ts';
+import type { WatchTarget } from '../kube/informer.ts';
 import { type Installation, ownedMetadata } from '../kube/installation.ts';
 import { WorkQueue } from '../kube/queue.ts';
 import type { DaemonSetSpec } from './agent-template.ts';
@@ -25,7 +25,7 @@ const versionOf = (object: KubeObject | undefined): string => `${object?.metadat
 export class DaemonSetReconciler {
   /** Why the last attempt failed. */
   problem: string | undefined;
-  readonly subject: Subject;
+  readonly watchTarget: WatchTarget;
   readonly #client: KubeClient;
   readonly #installation: Installation;
   readonly #inputs: DaemonSetInputs;
@@ -45,7 +45,7 @@ export class DaemonSetReconciler {
       this.#observed = versionOf(object);
       this.trigger();
     };
-    this.subject = { path, fieldSelector: `metadata.name=${installation.name}-agent`, onChange };
+    this.watchTarget = { path, fieldSelector: `metadata.name=${installation.name}-agent`, onChange };
   }
 
   trigger(): void {

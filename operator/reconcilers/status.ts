@@ -1,12 +1,14 @@
+/** This folder holds the leader's loops that write: status, the agents' DaemonSet, peering state and keys. */
+
 import { isDeepStrictEqual } from 'node:util';
 import { API_VERSION, type BaseStatus } from '../../crds/common.ts';
-import type { Kind } from '../../crds/kinds.ts';
+import type { ResourceKind } from '../../crds/kinds.ts';
 import { messageOf } from '../../runtime/errors.ts';
 import type { Logger } from '../../runtime/log.ts';
-import type { Controller } from '../controller.ts';
+import type { Controller } from '../controller/controller.ts';
 import { FIELD_MANAGER, hasStatus, type KubeClient, type KubeObject, pathOf } from '../kube/client.ts';
 import { WorkQueue } from '../kube/queue.ts';
-import { type Finding, findingsOf } from '../plan/status.ts';
+import { type Finding, findingsOf } from '../plan/status/findings.ts';
 import {
   baseStatusFor,
   CONDITION_TYPES,
@@ -15,7 +17,7 @@ import {
   FLEETING_REASONS,
   readyCondition,
   type Verdict,
-} from '../plan/verdict.ts';
+} from '../plan/status/verdict.ts';
 
 export const SYNC_MS = 500;
 /** Between two writes to one object, unless its spec or address has changed or it has become partitioned. */
@@ -27,12 +29,12 @@ const QUIET_DEGRADATIONS = ['PodNotBound'];
 type Status = BaseStatus & { address?: string };
 
 interface Tracked {
-  kind: Kind;
+  kind: ResourceKind;
   key: string;
   metadata: KubeObject['metadata'];
   status: Status | undefined;
   /** Why the operator cannot use what the API server has stored. */
-  flaw: string | undefined;
+  specError: string | undefined;
   /** The object has been written at this version, and the watch has not yet shown the result. */
   spent: boolean;
   writtenAtMs: number;
@@ -57,14 +59,27 @@ export class StatusReconciler {
     this.#queue = new WorkQueue((id) => this.#write(id), WORKERS, log);
   }
 
-  observe(kind: Kind, key: string, object: (KubeObject & { status?: Status }) | undefined, flaw?: string): void {
+  observe(
+    kind: ResourceKind,
+    key: string,
+    object: (KubeObject & { status?: Status }) | undefined,
+    specError?: string,
+  ): void {
     const id = `${kind} ${key}`;
     this.#agreed = undefined;
     if (!object) return void this.#objects.delete(id);
     const { name, namespace, uid, generation, resourceVersion } = object.metadata;
     const metadata = { name, namespace, uid, generation, resourceVersion };
     const writtenAtMs = this.#objects.get(id)?.writtenAtMs ?? Number.NEGATIVE_INFINITY;
-    this.#objects.set(id, { kind, key, metadata, status: ownPart(object.status), flaw, spent: false, writtenAtMs });
+    this.#objects.set(id, {
+      kind,
+      key,
+      metadata,
+      status: ownPart(object.status),
+      specError,
+      spent: false,
+      writtenAtMs,
+    });
   }
 
   /** Unless `isPlanSound`, only objects that cannot be used are told so. */
@@ -77,7 +92,7 @@ export class StatusReconciler {
     const findings = findingsOf(assessment.situation, assessment.groups);
     const now = new Date();
     for (const [id, tracked] of this.#objects) {
-      const finding = tracked.flaw ? invalid(tracked) : isPlanSound && findings[tracked.kind].get(tracked.key);
+      const finding = tracked.specError ? invalid(tracked) : isPlanSound && findings[tracked.kind].get(tracked.key);
       if (!finding || tracked.spent) continue;
       const { verdict, details } = finding;
       const status = { ...baseStatusFor(verdict, tracked.metadata.generation ?? 0, tracked.status, now), ...details };
@@ -150,9 +165,9 @@ function ownPart(status: Status | undefined): Status | undefined {
   return status && { ...status, conditions };
 }
 
-function invalid({ flaw, status }: Tracked): Finding {
+function invalid({ specError, status }: Tracked): Finding {
   const { observedGeneration, conditions, ...details } = status ?? {};
-  const message = `${flaw}; correct the spec, or upgrade the operator to match the CRDs`;
+  const message = `${specError}; correct the spec, or upgrade the operator to match the CRDs`;
   return { verdict: { state: 'stalled', reason: 'InvalidSpec', message }, details };
 }
 

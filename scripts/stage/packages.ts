@@ -1,9 +1,11 @@
+/** This folder finds the npm packages and shared libraries that go into the image. */
+
 import { existsSync } from 'node:fs';
 import { readdir, readFile } from 'node:fs/promises';
 import { basename, dirname, join, relative, sep } from 'node:path';
 import { execute } from '../../fleet/tools/execute.ts';
 
-interface Manifest {
+interface PackageJson {
   dependencies?: Record<string, string>;
   optionalDependencies?: Record<string, string>;
   peerDependencies?: Record<string, string>;
@@ -39,7 +41,7 @@ export async function filesUnder(folder: string): Promise<string[]> {
 }
 
 async function dependenciesOf(folder: string, checkout: string): Promise<string[]> {
-  const manifest = JSON.parse(await readFile(join(folder, 'package.json'), 'utf8')) as Manifest;
+  const manifest = JSON.parse(await readFile(join(folder, 'package.json'), 'utf8')) as PackageJson;
   const optional = manifest.optionalDependencies ?? {};
   const peers = Object.keys(manifest.peerDependencies ?? {}).filter(
     (name) => !manifest.peerDependenciesMeta?.[name]?.optional,

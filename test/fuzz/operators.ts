@@ -1,13 +1,13 @@
-/** Two peered clusters whose bulletins and configs have most of their fields, and all that consumes those. */
+/** Two peered clusters whose advertisements and configs have most of their fields, and all that consumes those. */
 
 import { settingsFrom } from '../../agent/control/settings.ts';
 import { SodiumCipher } from '../../agent/host/cipher.ts';
 import { Policy } from '../../agent/ports/groups/rights.ts';
 import { fleetView } from '../../bus/view.ts';
-import { assessGroups } from '../../operator/plan/assessment.ts';
-import { findingsOf } from '../../operator/plan/status.ts';
-import { viewOf } from '../../operator/plan/view.ts';
-import { explain } from '../../operator/plan/why.ts';
+import { assessGroups } from '../../operator/plan/status/assessment.ts';
+import { findingsOf } from '../../operator/plan/status/findings.ts';
+import { viewOf } from '../../operator/plan/status/view.ts';
+import { explain } from '../../operator/plan/status/why.ts';
 import { Network } from '../../sim/network.ts';
 import { group, imported, layeringPolicy, podObject, selecting } from '../support/manifests.ts';
 import { Operator } from '../support/operators.ts';

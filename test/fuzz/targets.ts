@@ -1,5 +1,5 @@
+import { advertisements } from './targets/advertisements.ts';
 import { answers } from './targets/answers.ts';
-import { bulletins } from './targets/bulletins.ts';
 import { bus } from './targets/bus.ts';
 import { discovery } from './targets/discovery.ts';
 import { frames } from './targets/frames.ts';
@@ -21,5 +21,5 @@ export const TARGETS = [
   answers,
   discovery,
   bus,
-  bulletins,
+  advertisements,
 ];

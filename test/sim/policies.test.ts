@@ -1,7 +1,7 @@
 import { describe, expect, test } from 'vitest';
 import { Port } from '../../agent/forward/label.ts';
-import { assessGroups } from '../../operator/plan/assessment.ts';
-import { explain } from '../../operator/plan/why.ts';
+import { assessGroups } from '../../operator/plan/status/assessment.ts';
+import { explain } from '../../operator/plan/status/why.ts';
 import { randomFrom } from '../../sim/random.ts';
 import { group, nodeObject, overlayFleet, podObject } from '../support/manifests.ts';
 import { planned, put } from '../support/planning.ts';

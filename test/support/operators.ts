@@ -1,8 +1,8 @@
 import { nodeConfig } from '../../bus/config.ts';
-import { assessGroups } from '../../operator/plan/assessment.ts';
-import { identityOf, keyOf } from '../../operator/plan/objects.ts';
-import { ledger } from '../../operator/plan/peering/ledger.ts';
-import { nextLedger } from '../../operator/plan/peering/next-ledger.ts';
+import { identityOf, keyOf } from '../../operator/plan/inputs/objects.ts';
+import { nextPeeringState } from '../../operator/plan/next-peering-state.ts';
+import { peeringState } from '../../operator/plan/peering/state.ts';
+import { assessGroups } from '../../operator/plan/status/assessment.ts';
 import { nodeObject, overlayFleet, peerSecret } from './manifests.ts';
 import { planned, put } from './planning.ts';
 
@@ -60,7 +60,7 @@ export class Operator {
   }
 
   get claims() {
-    return this.planner.plan.catalog.knowledge.ledger.own.claims;
+    return this.planner.plan.catalog.peeringState.stored.own.claims;
   }
 
   group(id: string) {
@@ -72,10 +72,10 @@ export class Operator {
     this.heard.set(other.name, other.toward(this.name).bulletin);
   }
 
-  /** Stores the ledger and the addresses, as the leader does. */
+  /** Stores the peering state and the addresses, as the leader does. */
   step(nowMs: number) {
-    const next = nextLedger(this.situation, nowMs);
-    if (next) this.planner.setLedger(ledger.parse(JSON.parse(JSON.stringify(next))));
+    const next = nextPeeringState(this.situation, nowMs);
+    if (next) this.planner.setPeeringState(peeringState.parse(JSON.parse(JSON.stringify(next))));
     this.planner.replan();
     for (const { object, address } of this.planner.plan.catalog.groups.values())
       this.planner.record(identityOf(object.metadata), address);

@@ -1,6 +1,6 @@
-import { keyOf } from '../../operator/plan/objects.ts';
+import { readObject } from '../../operator/manifests/read-object.ts';
+import { keyOf } from '../../operator/plan/inputs/objects.ts';
 import { Planner } from '../../operator/plan/planner.ts';
-import { readObject } from '../../operator/read-object.ts';
 
 /** Returns the configs that have changed. */
 export function put(planner, ...objects) {

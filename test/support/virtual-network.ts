@@ -5,9 +5,9 @@ import { settingsFrom } from '../../agent/control/settings.ts';
 import { Tree } from '../../agent/control/tree/tree.ts';
 import { Order } from '../../agent/forward/terms.ts';
 import { SodiumCipher } from '../../agent/host/cipher.ts';
-import { lotOf } from '../../operator/plan/derive.ts';
+import { hashOf } from '../../operator/plan/inputs/derive.ts';
 import { linkNeighbors, outsidersAmong } from '../../operator/plan/neighbors.ts';
-import { bind } from '../../operator/plan/policies.ts';
+import { bindPolicy } from '../../operator/plan/policies.ts';
 import { Network } from '../../sim/network.ts';
 import { randomFrom } from '../../sim/random.ts';
 import { behindLines } from '../../sim/underlay.ts';
@@ -111,20 +111,20 @@ export class VirtualNetwork extends Network {
         this.routers(`${name.split('.').slice(0, depth).join('.')}.`).includes(name),
       );
       const place = { name, address: name, location: [region, zone] };
-      return { ...place, place, lot: lotOf(name), isLive: true, gatewayOf, labels: { region, zone, name } };
+      return { ...place, place, hash: hashOf(name), isLive: true, gatewayOf, labels: { region, zone, name } };
     });
     const [neighbors, outsiders, bound] = [
       linkNeighbors(stations),
       outsidersAmong(stations),
-      policy && bind(policy, stations),
+      policy && bindPolicy(policy, stations),
     ];
     const planOf = (station) => {
-      const { standing, relays } = bound?.get(station) ?? {};
+      const { attributes: standing, relays } = bound?.get(station) ?? {};
       return {
         neighbors: neighbors.get(station).map(({ place }) => place),
         outsiders: outsiders(station).map(({ place }) => place),
         policies: standing && [
-          { standing, relays: relays.map((relay) => ({ ...relay.station.place, standing: relay.standing })) },
+          { standing, relays: relays.map((relay) => ({ ...relay.member.place, standing: relay.attributes })) },
         ],
       };
     };

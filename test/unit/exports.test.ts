@@ -1,9 +1,9 @@
 import { describe, expect, test } from 'vitest';
 import { formatIpv4, parseCidr, parseIpv4 } from '../../crds/ip.ts';
+import { ADVERTISEMENT_BYTES } from '../../operator/plan/peering/advertisement.ts';
 import { buddyOf, has, overlaps } from '../../operator/plan/peering/blocks.ts';
-import { BULLETIN_BYTES } from '../../operator/plan/peering/bulletin.ts';
-import { EMPTY_LEDGER } from '../../operator/plan/peering/ledger.ts';
-import { assessPeers } from '../../operator/plan/peering/status.ts';
+import { EMPTY_PEERING_STATE } from '../../operator/plan/peering/state.ts';
+import { assessPeers } from '../../operator/plan/status/peers.ts';
 import { randomFrom } from '../../sim/random.ts';
 import {
   group,
@@ -142,7 +142,7 @@ describe('an export', () => {
     expect([west.group('feeds/east').reason, west.group('feeds/north').address]).toEqual(['AddressTaken', '239.2.0.1']);
   });
 
-  test('outlasts an outage and an unreadable bulletin, and ends with the peer', () => {
+  test('outlasts an outage and an unreadable advertisement, and ends with the peer', () => {
     const { east, west, run } = pair();
     west.apply(imported(ID, 'east'));
     expect(west.group(ID).message).toContain('nothing has been heard');
@@ -168,7 +168,7 @@ describe('an export', () => {
     expect([
       west.group(ID).reason,
       west.assignment().peering,
-      west.planner.plan.catalog.knowledge.ledger.heard,
+      west.planner.plan.catalog.peeringState.stored.heard,
     ]).toEqual(['ImportRefused', undefined, {}]);
   });
 
@@ -193,7 +193,7 @@ describe('an export', () => {
     expect(west.assignment().groups.map(({ name }) => name)).toEqual(['ticks']);
   });
 
-  test('that finds the bulletin full says so', () => {
+  test('that finds the advertisement full says so', () => {
     const { east } = pair();
     east.apply(
       ...Array.from({ length: 300 }, (_, index) =>
@@ -201,7 +201,7 @@ describe('an export', () => {
       ),
     );
     expect([east.group('feeds/g1150').reason, east.group('feeds/g1299').reason]).toEqual(['PeerDown', 'ExportLimit']);
-    expect(east.toward('west').bulletin.length).toBeLessThan(BULLETIN_BYTES.offers + 200);
+    expect(east.toward('west').bulletin.length).toBeLessThan(ADVERTISEMENT_BYTES.offers + 200);
   });
 
   test('waits for the Secret, which the status names', () => {
@@ -233,7 +233,7 @@ describe('the shared range', () => {
     expect(east.group('feeds/stray')).toMatchObject({ address: undefined, reason: 'ExportNotAllowed' });
   });
 
-  test('doubles a pool in place at three quarters, and is claimed again around its addresses when the ledger is lost', () => {
+  test('doubles a pool in place at three quarters, and is claimed again around its addresses when the peering state is lost', () => {
     const { east, run } = pair();
     const groups = Array.from({ length: 13 }, (_, index) => pooled(`g${index}`, 'west'));
     east.apply(...groups.slice(1));
@@ -245,7 +245,7 @@ describe('the shared range', () => {
     expect([buddyOf(low), Math.min(...east.claims.map(({ atMs }) => atMs))]).toEqual([high, 1_000]);
     const addresses = () => groups.map(({ metadata }) => east.group(`feeds/${metadata.name}`).address);
     const before = addresses();
-    east.planner.setLedger(EMPTY_LEDGER);
+    east.planner.setPeeringState(EMPTY_PEERING_STATE);
     east.planner.replan();
     run(12);
     expect(addresses()).toEqual(before);

@@ -11,8 +11,8 @@ import { contact, writeMessage } from '../../agent/wire/messages.ts';
 import { PeerType, PLACE_BYTES } from '../../agent/wire/peering.ts';
 import { stampBytes, writeStamp } from '../../agent/wire/stamp.ts';
 import { groupAddress } from '../../bus/config.ts';
-import { Channel } from '../../client/channel.ts';
-import { Link } from '../../client/link.ts';
+import { AppChannel } from '../../client/channel.ts';
+import { AgentConnection } from '../../client/connection.ts';
 import { Listener } from '../../client/unicast.ts';
 import { encodeNote } from '../../client/wire.ts';
 import { times } from '../fuzz/mutate.ts';
@@ -219,7 +219,7 @@ test('netlink messages that are cut short, or claim gigabytes, are read as far a
 
 test('the library refuses a hello without a nonce, and leaves no timer that would throw', () => {
   offline((sockets, timers) => {
-    new Link({ host: '127.0.0.1', port: 1 });
+    new AgentConnection({ host: '127.0.0.1', port: 1 });
     sockets[0].receive([encodeNote(0, { type: 'hello', version: 1 })]);
     expect([sockets[0].destroyed, timers.size]).toEqual([true, 0]);
   });
@@ -227,8 +227,8 @@ test('the library refuses a hello without a nonce, and leaves no timer that woul
 
 test('the library refuses a connection on a channel that it could not close', () => {
   offline((sockets) => {
-    const link = new Link({ host: '127.0.0.1', port: 1 });
-    const channel = new Channel(link, { op: 'listen', group: 'ticks', port: 'a' });
+    const link = new AgentConnection({ host: '127.0.0.1', port: 1 });
+    const channel = new AppChannel(link, { op: 'listen', group: 'ticks', port: 'a' });
     new Listener(link, channel, 'node:a', {});
     sockets[0].receive([
       encodeNote(0, { type: 'welcome', node: 'node', namespace: 'feeds', pod: 'pod' }),

@@ -12,7 +12,7 @@ import { renderStatus } from '../../cli/render/status.ts';
 import { printable, printableJson } from '../../cli/render/text.ts';
 import { treeAsDot, treeAsSvg, treeAsText } from '../../cli/render/tree.ts';
 import { GROVECAST } from '../../fleet/fleet.ts';
-import { readObject } from '../../operator/read-object.ts';
+import { readObject } from '../../operator/manifests/read-object.ts';
 import { registerMetrics } from '../../runtime/metrics.ts';
 import { group, nodeObject, podObject } from '../support/manifests.ts';
 import { forAll } from '../support/property.ts';

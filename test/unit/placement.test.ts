@@ -9,7 +9,7 @@ const siteAt = (position: number, zone = 'z', fanout = 0) => ({
   position,
   zone,
   fanout,
-  lot: (position * 37) % 101,
+  hash: (position * 37) % 101,
 });
 
 function choose(count, sites, { holders = [], noise = () => 1, measured = sites } = {}) {

@@ -1,9 +1,9 @@
 import { describe, expect, test } from 'vitest';
 import { nodeConfig } from '../../bus/config.ts';
-import { assessGroups } from '../../operator/plan/assessment.ts';
-import { identityOf, keyOf } from '../../operator/plan/objects.ts';
-import { findingsOf } from '../../operator/plan/status.ts';
-import { baseStatusFor } from '../../operator/plan/verdict.ts';
+import { identityOf, keyOf } from '../../operator/plan/inputs/objects.ts';
+import { assessGroups } from '../../operator/plan/status/assessment.ts';
+import { findingsOf } from '../../operator/plan/status/findings.ts';
+import { baseStatusFor } from '../../operator/plan/status/verdict.ts';
 import { randomFrom } from '../../sim/random.ts';
 import { group, nodeObject, overlayFleet, podObject, rendezvousPoint, selecting } from '../support/manifests.ts';
 import { planned, put } from '../support/planning.ts';

@@ -6,7 +6,7 @@ import { savedState } from '../../agent/host/agent.ts';
 import { Assembler, split } from '../../bus/parts.ts';
 import { groupSpec } from '../../crds/multicast-group.ts';
 import { fleetSpec } from '../../crds/overlay-fleet.ts';
-import { groupId, groupSecret } from '../../operator/plan/derive.ts';
+import { groupId, groupSecret } from '../../operator/plan/inputs/derive.ts';
 import { generatedFiles } from '../../scripts/generated-files.ts';
 
 const read = (path) => readFileSync(path, 'utf8');

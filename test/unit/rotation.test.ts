@@ -1,8 +1,9 @@
 import { randomBytes, X509Certificate } from 'node:crypto';
 import { describe, expect, test } from 'vitest';
+import { UpgradeSlots } from '../../operator/controller/upgrade-slots.ts';
 import { closed, credentials, isOpen, newCredentials, renewed } from '../../operator/nats/credentials.ts';
-import { laggards, nextRotation, OVERLAP_MS, rotation } from '../../operator/plan/rotation.ts';
-import { Turns } from '../../operator/turns.ts';
+import { rotation } from '../../operator/plan/keys.ts';
+import { nextRotation, nodesLackingKeys, OVERLAP_MS } from '../../operator/plan/rotation.ts';
 import { group, nodeObject, podObject } from '../support/manifests.ts';
 import { planned, put } from '../support/planning.ts';
 
@@ -54,7 +55,7 @@ describe('keys', () => {
     ]);
     const announced = of('a').groups[0].spareSecret;
     confirm('a', 'b');
-    expect([step(DAY_MS), laggards(situation()), of('c').groups]).toEqual([[0, 1], ['c'], []]);
+    expect([step(DAY_MS), nodesLackingKeys(situation()), of('c').groups]).toEqual([[0, 1], ['c'], []]);
     confirm('c');
     expect(step(DAY_MS)).toEqual([1, 0]);
     expect(of('b').groups).toMatchObject([
@@ -116,7 +117,7 @@ test("a Reliable group's source is not replaced together with another of its mem
       .set('a', { groups: [{ id, senders }] })
       .set('b', { groups: [{ id }] })
       .set('c', { groups: [] });
-    const turns = new Turns();
+    const turns = new UpgradeSlots();
     return [
       ...NODES.map((node) => turns.grant(node, situation(), 0)),
       turns.grant('b', situation(), 5_000),

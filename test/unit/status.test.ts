@@ -1,10 +1,10 @@
 import { describe, expect, test } from 'vitest';
 import { RECENT_GAP_MS } from '../../bus/report.ts';
-import { assessGroups, assessNode } from '../../operator/plan/assessment.ts';
-import { findingsOf } from '../../operator/plan/status.ts';
-import { PARTITION_MS, Trends } from '../../operator/plan/trends.ts';
-import { baseStatusFor, degradedReasonsIn } from '../../operator/plan/verdict.ts';
-import { explain } from '../../operator/plan/why.ts';
+import { assessGroups, assessNode } from '../../operator/plan/status/assessment.ts';
+import { findingsOf } from '../../operator/plan/status/findings.ts';
+import { PARTITION_MS, Trends } from '../../operator/plan/status/trends.ts';
+import { baseStatusFor, degradedReasonsIn } from '../../operator/plan/status/verdict.ts';
+import { explain } from '../../operator/plan/status/why.ts';
 import { group, nodeObject, overlayFleet, podObject } from '../support/manifests.ts';
 import { planned, put } from '../support/planning.ts';
 

@@ -8,8 +8,8 @@ import {
   FrameReader,
   Kind,
   MAX_BODY_BYTES,
+  type OpenRequest,
   PORT_PATTERN,
-  type Request,
   WINDOW_BYTES,
 } from '../../../client/wire.ts';
 import type { Veth } from '../veth/veths.ts';
@@ -171,7 +171,7 @@ export class Session implements Line {
     }
   }
 
-  #open(id: number, request: Request): void {
+  #open(id: number, request: OpenRequest): void {
     if (id === 0 || id % 2 === 1 || this.#channels.has(id)) throw new RangeError('the channel is not free');
     if (this.#channels.size >= MAX_CHANNELS)
       throw new Refusal('OverLimit', `a client may have ${MAX_CHANNELS} things open at a time`);

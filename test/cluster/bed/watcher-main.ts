@@ -21,7 +21,7 @@ class ShiftingClient extends KubeClient {
 
 const names = new Set<string>();
 const print = () => console.log(`names: ${[...names].sort()}`);
-const subject = {
+const watchTarget = {
   path: `/api/v1/namespaces/${namespace}/configmaps`,
   onChange(key, object) {
     names[object ? 'add' : 'delete'](key.split('/')[1]);
@@ -31,7 +31,7 @@ const subject = {
 };
 await new Informer(
   new ShiftingClient({}),
-  subject,
+  watchTarget,
   createLogger('watcher', 'info'),
   new AbortController().signal,
 ).start();

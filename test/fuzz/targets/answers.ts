@@ -3,8 +3,8 @@ import assert from 'node:assert/strict';
 import dgram from 'node:dgram';
 import { syncBuiltinESMExports } from 'node:module';
 import net from 'node:net';
-import { Channel } from '../../../client/channel.ts';
-import { Link } from '../../../client/link.ts';
+import { AppChannel } from '../../../client/channel.ts';
+import { AgentConnection } from '../../../client/connection.ts';
 import { Publisher } from '../../../client/publisher.ts';
 import { Subscription } from '../../../client/subscription.ts';
 import { DatagramPort, Listener, Stream } from '../../../client/unicast.ts';
@@ -50,8 +50,8 @@ export function offline(work: (sockets: FakeSocket[], timers: Map<() => void, bo
   }
 }
 
-function openAll(link: Link) {
-  const channel = (op) => new Channel(link, { op, group: 'ticks' });
+function openAll(link: AgentConnection) {
+  const channel = (op) => new AppChannel(link, { op, group: 'ticks' });
   new Publisher(channel('publish'), {});
   new Subscription(channel('subscribe'), {});
   new DatagramPort(channel('bind'), 'node:a', async () => {}, {});
@@ -59,7 +59,7 @@ function openAll(link: Link) {
   new Stream(channel('connect'), 'node:b').on('error', () => {});
 }
 
-function anyFrame(random, link: Link) {
+function anyFrame(random, link: AgentConnection) {
   const channel = random.pick([...link.channels.keys(), 1, 1_000]);
   const message = Buffer.concat([encodeAddress('node:port'), Buffer.alloc(20)]);
   if (chance(random, 0.03)) return [Kind.note, 0, random.pick([...GREETING, ...NOTES])];
@@ -75,7 +75,7 @@ function round(random, note) {
         action();
       }
     };
-    const link = new Link({ host: '127.0.0.1', port: 1 });
+    const link = new AgentConnection({ host: '127.0.0.1', port: 1 });
     for (let count = 0; count < 5; count++) {
       const socket = sockets.at(-1);
       const say = (frame) => socket.receive(chunksOf(random, clientFrame(random, 0.15, frame)));

@@ -20,7 +20,7 @@ function trimmed({ apiVersion, kind, metadata, ...rest }) {
   return { apiVersion, kind, metadata: kept, ...(parts[kind] ?? rest) };
 }
 
-test('Secrets, the ledger and resources', async () => {
+test('Secrets, the peering state and resources', async () => {
   await site.install();
   await site.namespaces('feeds', 'desk');
   const west = await startBed(['a1']);

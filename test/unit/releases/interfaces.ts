@@ -9,8 +9,8 @@ import { subjects } from '../../../bus/subjects.ts';
 import { execute } from '../../../fleet/tools/execute.ts';
 import { KUBERNETES_METRICS, OPERATOR_METRICS } from '../../../operator/metrics.ts';
 import { credentials } from '../../../operator/nats/credentials.ts';
-import { ledger } from '../../../operator/plan/peering/ledger.ts';
-import { rotation } from '../../../operator/plan/rotation.ts';
+import { rotation } from '../../../operator/plan/keys.ts';
+import { peeringState } from '../../../operator/plan/peering/state.ts';
 import { PACKAGE_ROOT } from '../../../runtime/package.ts';
 
 const CHART = join(PACKAGE_ROOT, 'helm/grovecast');
@@ -52,7 +52,12 @@ const SUBJECTS = [
   ...['status', 'why', 'events', 'links', 'routes', 'trace'].map((name) => `query.${name}`),
 ];
 
-const STORED = { 'memory.json': memory, 'keys.json': rotation, 'peering.json': ledger, 'grovecast-nats': credentials };
+const STORED = {
+  'memory.json': memory,
+  'keys.json': rotation,
+  'peering.json': peeringState,
+  'grovecast-nats': credentials,
+};
 
 /** Leaves out prose, what is not compared, and the bounds that all integers have. */
 function essential(key: string, value: unknown) {

@@ -10,15 +10,16 @@ import { configPathIn, savedState } from '../../../agent/host/agent.ts';
 import { memory } from '../../../agent/host/handover/memory.ts';
 import { readInvitation, writeInvitation } from '../../../cli/peer/invitation.ts';
 import { rootSecretIn } from '../../../operator/kube/installation.ts';
+import { readObject } from '../../../operator/manifests/read-object.ts';
 import { credentials, isOpen, renewed } from '../../../operator/nats/credentials.ts';
-import { identityOf } from '../../../operator/plan/objects.ts';
-import { readBulletin } from '../../../operator/plan/peering/bulletin.ts';
-import { ledger } from '../../../operator/plan/peering/ledger.ts';
+import { identityOf } from '../../../operator/plan/inputs/objects.ts';
+import { rotation } from '../../../operator/plan/keys.ts';
+import { readAdvertisement } from '../../../operator/plan/peering/advertisement.ts';
+import { peeringState } from '../../../operator/plan/peering/state.ts';
 import { Planner } from '../../../operator/plan/planner.ts';
-import { nextRotation, rotation } from '../../../operator/plan/rotation.ts';
-import { readObject } from '../../../operator/read-object.ts';
+import { nextRotation } from '../../../operator/plan/rotation.ts';
+import { peeringStateStore, rotationStore } from '../../../operator/reconcilers/stores.ts';
 import { runFromManifests } from '../../../operator/run-manifests.ts';
-import { ledgerStore, rotationStore } from '../../../operator/stores.ts';
 import { put } from '../../support/planning.ts';
 import { scratchFolder } from '../../support/scratch.ts';
 import { until } from '../../support/until.ts';
@@ -31,7 +32,7 @@ function expectSamePlan({ objects, rootSecret, addresses, keys, peering }, { nod
   const planner = new Planner({ rootSecret, agentSelector: {} });
   for (const [identity, address] of addresses) planner.record(identity, address);
   planner.setRotation(keys);
-  planner.setLedger(peering);
+  planner.setPeeringState(peering);
   put(planner, ...objects);
   const essence = ({ controlSecret, epoch, spare, groups, pods, externals, peering: { peers } }) => ({
     ...{ controlSecret, epoch, spare, groups, externals },
@@ -55,7 +56,7 @@ describe.each(RELEASES)('the files of the release $release', ({ path, text, json
     ['agent/memory.json', memory],
     ['cluster/config.json', savedState],
     ['operator/keys.json', rotation],
-    ['operator/peering.json', ledger],
+    ['operator/peering.json', peeringState],
   ])('%s opens whole', (name, schema) => {
     expect(schema.parse(json(name))).toMatchObject(json(name));
   });
@@ -114,16 +115,16 @@ describe.each(RELEASES)('the files of the release $release', ({ path, text, json
       rootSecret: Buffer.from(rootSecret, 'base64'),
       addresses: Object.entries(addresses),
       keys: rotation.parse(json('operator/keys.json')),
-      peering: ledger.parse(json('operator/peering.json')),
+      peering: peeringState.parse(json('operator/peering.json')),
     };
     expectSamePlan(stored, json('agent/config.json').config);
   });
 
-  test('its bulletins are read whole', () => {
+  test('its advertisements are read whole', () => {
     const own = json('agent/config.json').config.assignment.peering.peers[0].bulletin;
     for (const bulletin of [own, json('operator/peering.json').heard.west]) {
       expect(JSON.parse(bulletin).offers).toHaveLength(1);
-      expect(readBulletin(bulletin)).toMatchObject(JSON.parse(bulletin));
+      expect(readAdvertisement(bulletin)).toMatchObject(JSON.parse(bulletin));
     }
   });
 
@@ -158,13 +159,13 @@ describe.each(RELEASES)('what the release $release has stored in Kubernetes', ({
     const store = openStore((read) => {
       state = read;
     });
-    expect(store.subject.fieldSelector).toBe(`metadata.name=${name}`);
-    store.subject.onChange(name, named(name));
+    expect(store.watchTarget.fieldSelector).toBe(`metadata.name=${name}`);
+    store.watchTarget.onChange(name, named(name));
     expect(store.problem).toBeUndefined();
     return state;
   }
 
-  test('the Secrets, the ledger and the status give the same plan', () => {
+  test('the Secrets, the peering state and the status give the same plan', () => {
     const rootSecret = rootSecretIn(named('grovecast-keys'), 'grovecast-keys');
     const stored = {
       // The planner knows a peer's Secret by its name alone.
@@ -175,7 +176,7 @@ describe.each(RELEASES)('what the release $release has stored in Kubernetes', ({
       rootSecret,
       addresses: resources.map(({ metadata, status }) => [identityOf(metadata), status.address]),
       keys: watched('grovecast-keys', (take) => rotationStore(undefined, INSTALLATION, rootSecret, take)),
-      peering: watched('grovecast-peering', (take) => ledgerStore(undefined, INSTALLATION, take)),
+      peering: watched('grovecast-peering', (take) => peeringStateStore(undefined, INSTALLATION, take)),
     };
     expectSamePlan(stored, json('cluster/config.json').config);
   });

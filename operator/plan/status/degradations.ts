@@ -1,0 +1,98 @@
+import type { GroupPlan } from '../group-plan.ts';
+import { compareText, keyOf, type Problem } from '../inputs/objects.ts';
+import type { MemberReport, Situation, TreeMember } from '../situation.ts';
+import { someOf } from './verdict.ts';
+
+/** A member's name as this group's status may show it. An import names only the pods of its own namespace. */
+function nameIn({ grant, object }: GroupPlan, member: string): string | undefined {
+  if (!grant) return member;
+  const prefix = `${object.metadata.namespace}/`;
+  return member.startsWith(prefix) ? member.slice(prefix.length) : undefined;
+}
+
+export function failingWrites(group: GroupPlan, reports: MemberReport[]): Problem | undefined {
+  const pods = reports
+    .filter(({ report }) => report.writeProblems)
+    .flatMap(({ node, report }) =>
+      Object.entries(report.writeProblems ?? {}).flatMap(([member, cause]) => {
+        const name = nameIn(group, member);
+        return name === undefined ? [] : [{ name, node, cause }];
+      }),
+    )
+    .sort((a, b) => compareText(a.name, b.name));
+  if (!pods[0]) return undefined;
+  const { name, node, cause } = pods[0];
+  const message = `writes into ${someOf(pods.map((pod) => pod.name))} keep failing (${name} on ${node}: ${cause})`;
+  return { reason: 'WritesFailing', message };
+}
+
+export function lostRuns(group: GroupPlan, reports: MemberReport[]): Problem | undefined {
+  const losing = reports.filter(({ report }) => report.lostRuns);
+  if (losing.length === 0) return undefined;
+  const names = losing.flatMap(({ report }) => report.lostRuns?.flatMap((member) => nameIn(group, member) ?? []) ?? []);
+  const senders = names.length > 0 ? someOf([...new Set(names)]) : 'a sender';
+  const nodes = someOf(losing.map(({ node }) => node));
+  const message = `what ${senders} sends with UDP_SEGMENT is lost, because the kernel on ${nodes} is older than Linux 6.2; turn segmentation offload (GSO) off in the program, or upgrade the kernel`;
+  return { reason: 'SegmentationUnsupported', message };
+}
+
+export function degradation({ object }: GroupPlan, nodes: string[], { plan, reports }: Situation): Problem | undefined {
+  const flooding = nodes.filter((node) => reports.get(node)?.bridgeProblem);
+  if (flooding.length > 0) {
+    const cause = reports.get(flooding[0] as string)?.bridgeProblem;
+    const message = `the bridge on ${someOf(flooding)} may flood this address to all its pods, whatever their namespace (${cause}); the kernel needs nftables' bridge family or, for Open vSwitch, its netdev family and Linux 5.16`;
+    return { reason: 'BridgeNotFiltered', message };
+  }
+  const [hostless] = nodes.filter(
+    (node) =>
+      reports.get(node)?.hostProblem &&
+      plan.nodes
+        .get(node)
+        ?.config.assignment?.hostPods?.some(({ namespace }) => namespace === object.metadata.namespace),
+  );
+  if (hostless)
+    return {
+      reason: 'PodNotBound',
+      message: `hostNetwork pods on ${hostless} cannot take part: ${reports.get(hostless)?.hostProblem}`,
+    };
+  const unbound = nodes.flatMap((node) => {
+    const keys = reports.get(node)?.unboundPods ?? [];
+    const pods = keys.length > 0 ? (plan.nodes.get(node)?.config.assignment?.pods ?? []) : [];
+    return pods
+      .filter((pod) => pod.namespace === object.metadata.namespace && keys.includes(keyOf(pod)))
+      .filter(({ sends, receives }) => [...sends, ...receives].includes(object.metadata.name))
+      .map(({ name }) => name);
+  });
+  if (unbound.length === 0) return undefined;
+  return {
+    reason: 'PodNotBound',
+    message: `no veth leads to ${someOf(unbound)}; the pod network must give each pod one`,
+  };
+}
+
+export function shedding(tree: TreeMember[]): Problem | undefined {
+  const thinned = tree.filter(({ place }) => place.shed);
+  if (thinned.length === 0) return undefined;
+  const layers = [...new Set(thinned.flatMap(({ place }) => place.shed ?? []))].join(', ');
+  const nodes = someOf(thinned.map(({ node }) => node));
+  return {
+    reason: 'LayersShed',
+    message: `congestion keeps ${layers} from ${nodes}; "kubectl grovecast tree" shows where it begins`,
+  };
+}
+
+/** Undefined while a gateway is active. */
+export function externalOutage({ attachment }: GroupPlan, { plan, reports }: Situation): Problem | undefined {
+  if (!attachment) return undefined;
+  const { network } = attachment;
+  const gateways = plan.mesh.lanGateways.get(network) ?? [];
+  const states = gateways.map((node) => {
+    const report = reports.get(node);
+    return report?.failure ? undefined : report?.externals?.find(({ name }) => name === network);
+  });
+  if (states.some((state) => state?.isActive)) return undefined;
+  const problem = states.find((state) => state?.problem)?.problem ?? 'no agent there is active yet';
+  const cause =
+    gateways.length === 0 ? 'no node with an agent matches its nodeSelector' : `${someOf(gateways)}: ${problem}`;
+  return { reason: 'NoExternalGateway', message: `no node serves the external network ${network} (${cause})` };
+}

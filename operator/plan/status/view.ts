@@ -1,0 +1,70 @@
+import type { FleetView, GroupView, NodeView, Scope } from '../../../bus/view.ts';
+import { nodesLackingKeys } from '../rotation.ts';
+import type { Situation } from '../situation.ts';
+import { assessNode, type GroupAssessment, NATS_UNREACHABLE } from './assessment.ts';
+import { assessPeers, poolsOf } from './peers.ts';
+import { degradedSummary, type Verdict } from './verdict.ts';
+
+function summaryOf(verdict: Verdict): Pick<NodeView, 'ready' | 'reason' | 'message'> {
+  const { reason, message } = degradedSummary(verdict) ?? verdict;
+  return { ready: verdict.state === 'ready', reason, message };
+}
+
+export function isInScope(
+  { namespace, group }: Scope,
+  subject: { namespace?: string | undefined; name: string },
+): boolean {
+  return (namespace ?? subject.namespace) === subject.namespace && (group ?? subject.name) === subject.name;
+}
+
+export function viewOf(
+  situation: Situation,
+  groups: Map<string, GroupAssessment>,
+  problems: string[],
+  scope: Scope,
+): FleetView {
+  const { objects, plan, reports, natsConnected } = situation;
+  const { rotation } = plan.catalog;
+  const whereIs = (name: string): Pick<NodeView, 'region' | 'zone'> => {
+    const [region, zone] = plan.mesh.nodes.get(name)?.location ?? [];
+    return { region: region || undefined, zone: zone || undefined };
+  };
+  const nodeView = (name: string): NodeView => {
+    const { release, drops = {} } = reports.get(name) ?? {};
+    return { name, ...summaryOf(assessNode(name, situation)), ...whereIs(name), release, drops };
+  };
+  const groupView = ({
+    plan: { object, address },
+    verdict,
+    tree,
+    receivers,
+    senders,
+    gaps,
+  }: GroupAssessment): GroupView => {
+    const { namespace = '', name } = object.metadata;
+    return {
+      namespace,
+      name,
+      address,
+      ...summaryOf(verdict),
+      nodes: tree.length,
+      receivers,
+      senders,
+      gaps: gaps.gaps,
+      tree: tree.map(({ node, place, ...pods }) => ({ node, ...place, ...whereIs(node), ...pods })),
+    };
+  };
+  return {
+    version: 1,
+    nodes: [...objects.Node.keys()].sort().map(nodeView),
+    groups: [...groups.values()].filter((group) => isInScope(scope, group.plan.object.metadata)).map(groupView),
+    rendezvousPoints: [...plan.mesh.rendezvous].map(([name, routers]) => ({ name, nodes: routers.map((r) => r.name) })),
+    ...(plan.catalog.peering && { peers: assessPeers(situation), pools: poolsOf(situation) }),
+    keys: rotation && {
+      epoch: rotation.current.epoch,
+      since: new Date(rotation.sinceMs).toISOString(),
+      waitingFor: nodesLackingKeys(situation).sort(),
+    },
+    problems: natsConnected ? problems : [NATS_UNREACHABLE.message, ...problems],
+  };
+}

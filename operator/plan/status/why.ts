@@ -1,0 +1,172 @@
+import type { Explanation, Question } from '../../../bus/view.ts';
+import type { MulticastGroup } from '../../../crds/multicast-group.ts';
+import { admits } from '../imports.ts';
+import { keyOf, type Pod } from '../inputs/objects.ts';
+import { selects } from '../inputs/selector.ts';
+import type { Situation, TreeMember } from '../situation.ts';
+import { assessNode, type GroupAssessment, hasWorkingAgent } from './assessment.ts';
+import { rootsOf } from './confinement.ts';
+import { lostRuns } from './degradations.ts';
+import { cpuShortage, lastingDrops, recentGaps } from './losses.ts';
+import { partitionAdvice, partitionOf } from './partitions.ts';
+import { assessPeers, peerOutage } from './peers.ts';
+
+type WhyQuestion = Question<'why'>;
+
+export function refusal({ pod, group }: WhyQuestion, reason: string, because: string): Explanation {
+  return { version: 1, receives: false, reason, sentence: `${pod} does not get ${group} because ${because}.` };
+}
+
+function partialLoss({ pod, group }: WhyQuestion, reason: string, because: string): Explanation {
+  return { version: 1, receives: false, reason, sentence: `${pod} misses some or all of ${group} because ${because}.` };
+}
+
+/** The obstacles that the two objects show by themselves, so that they can be named without the operator. */
+export function explainFromObjects(
+  question: WhyQuestion,
+  pod: Pod | undefined,
+  group: MulticastGroup | undefined,
+  mayUseHost = true,
+): Explanation | undefined {
+  const no = (reason: string, because: string): Explanation => refusal(question, reason, because);
+  const { namespace } = question;
+  if (!group)
+    return no(
+      'GroupNotFound',
+      `namespace ${namespace} has no such MulticastGroup, and one of another namespace must be imported`,
+    );
+  if (!pod || pod.finished) return no('PodNotRunning', `no such pod is running in namespace ${namespace}`);
+  if (pod.hostNetwork && !mayUseHost)
+    return no(
+      'HostNetwork',
+      "it uses the host's network, and the OverlayFleet's hostNetworkNamespaces does not list its namespace",
+    );
+  if (!selects(group.spec.receivers?.podSelector, pod.labels)) {
+    return no('NotSelected', "its labels do not match the group's spec.receivers.podSelector");
+  }
+  if (pod.addresses.length === 0) return no('NoAddress', 'it has no address yet');
+  return undefined;
+}
+
+/** The nodes that data passes from the senders' nodes to the receiver's, all included. */
+function nodesBetween(tree: TreeMember[], receiver: string, senders: string[]): Set<string> {
+  const parents = new Map(tree.map(({ node, place }) => [node, place.parent]));
+  const pathUp = (start: string): Set<string> => {
+    const path = new Set([start]);
+    for (const node of path) path.add(parents.get(node) ?? node);
+    return path;
+  };
+  const own = pathUp(receiver);
+  return new Set(
+    senders
+      .map(pathUp)
+      .flatMap((path) => [...path.symmetricDifference(own), path.values().find((node) => own.has(node)) ?? receiver]),
+  );
+}
+
+/** Follows the way of a packet backward from the pod, and names the first thing that stops it. */
+export function explain(
+  question: WhyQuestion,
+  situation: Situation,
+  groups: Map<string, GroupAssessment>,
+): Explanation {
+  const { namespace } = question;
+  const no = (reason: string, because: string): Explanation => refusal(question, reason, because);
+  const podKey = keyOf({ namespace, name: question.pod });
+  const pod = situation.objects.Pod.get(podKey);
+  const named = groups.get(keyOf({ namespace, name: question.group }));
+  const evident = explainFromObjects(
+    question,
+    pod,
+    named?.plan.object,
+    situation.plan.catalog.hostNetworkNamespaces.has(namespace),
+  );
+  if (evident || !pod || !named) return evident as Explanation;
+
+  const { config, grant } = named.plan;
+  if (!config) return no(named.verdict.reason, `the group has no address: ${named.verdict.message}`);
+  if (!admits(named.plan, 'receivers', pod.labels))
+    return no('NotSelected', `it or its namespace does not match the spec.receivers of ${grant?.origin.key}`);
+  const group = (grant && groups.get(grant.origin.key)) ?? named;
+  const node = assessNode(pod.node, situation);
+  if (node.state === 'unknown') {
+    return {
+      version: 1,
+      receives: null,
+      reason: node.reason,
+      sentence: `${pod.name} may get ${question.group}, but nobody can tell whether it does: ${node.message}.`,
+    };
+  }
+  if (!hasWorkingAgent(node)) return no('NoAgent', `no agent works on its node ${pod.node}: ${node.message}`);
+  const report = situation.reports.get(pod.node);
+  if (report?.unboundPods.includes(podKey))
+    return no('PodNotBound', `the agent on ${pod.node} finds no veth that leads to it`);
+  if (pod.hostNetwork && report?.hostProblem)
+    return no('PodNotBound', `the agent on ${pod.node} cannot serve hostNetwork pods: ${report.hostProblem}`);
+  const ownId = situation.plan.nodes.get(pod.node)?.ownIds.get(group.plan.key) ?? config.id;
+  const hasOwnSender = (node: string): boolean | undefined =>
+    situation.reports
+      .get(node)
+      ?.groups.some(({ id, senders }) => id === config.id && senders?.some((name) => !name.startsWith('peer:')));
+  const { place, receivers, writeProblems = {} } = report?.groups.find(({ id }) => id === ownId) ?? {};
+  const member = grant ? podKey : pod.name;
+  if (Object.hasOwn(writeProblems, member))
+    return partialLoss(question, 'WritesFailing', `writes into it keep failing: ${writeProblems[member]}`);
+  if (!receivers?.includes(member)) return no('NotJoined', `no program in it has joined ${config.address}`);
+  const partition = group.partition && partitionOf(group.partition, situation);
+  if (!place?.attached && partition && group.partition?.strays.includes(pod.node))
+    return no(partition.reason, partition.message);
+  if (!place?.attached) return no('NotAttached', `its node ${pod.node} is still looking for a parent in the tree`);
+  const writers = group.plan.peerFlows?.filter(({ receives }) => receives) ?? [];
+  const outage = peerOutage(assessPeers(situation), { ...group.plan, peerFlows: writers });
+  if (outage && !group.tree.some(({ node }) => hasOwnSender(node))) return no(outage.reason, outage.message);
+  if (group.selected.sources === 0 && !group.plan.attachment?.takesIn && writers.length === 0)
+    return no('NoSource', "no running pod matches the group's spec.sources.podSelector");
+  const lost = lostRuns(named.plan, named.members);
+  if (lost) return partialLoss(question, lost.reason, lost.message);
+  if (group.senders === 0) {
+    const { sources, ports } = group.plan.object.spec;
+    const conditions = [
+      sources?.podSelector && ' by a pod that spec.sources selects',
+      ports && ' to a port in spec.ports',
+    ];
+    return no(
+      'NoSender',
+      `nothing has been sent to ${config.address}${conditions.filter(Boolean).join('')} in the last 30 seconds`,
+    );
+  }
+
+  const roots = rootsOf(group.tree);
+  const senders = group.tree.filter((entry) => entry.senders > 0 && roots.get(entry.node) === roots.get(pod.node));
+  if (!senders[0] && group.plan.problem?.reason === 'RoutingPolicyNotFound')
+    return no(group.plan.problem.reason, group.plan.problem.message);
+  const cutOff =
+    group.cutOff.get(pod.node) ??
+    group.tree.map(({ node, senders }) => senders > 0 && group.cutOff.get(node)).find(Boolean);
+  if (!senders[0] && cutOff) return no('CutOffByPolicy', cutOff);
+  if (!senders[0]) {
+    return no(
+      'Partitioned',
+      `its node ${pod.node} and the senders' are on separate trees; ${partitionAdvice(situation)}`,
+    );
+  }
+  const strays = new Set(group.partition?.strays);
+  const isApart = (node: string): boolean =>
+    (strays.has(node) || strays.has(pod.node)) && roots.get(node) !== roots.get(pod.node);
+  if (partition && group.members.some(({ node, report }) => report.senders && isApart(node)))
+    return partialLoss(question, partition.reason, partition.message);
+
+  const way = nodesBetween(
+    group.tree,
+    pod.node,
+    senders.map(({ node }) => node),
+  );
+  const { shortOfCpu, drops, recentGaps: gapped } = group.losses;
+  const dropping = lastingDrops(new Map([...drops].filter(([node]) => way.has(node))));
+  const starved = cpuShortage(shortOfCpu.filter((node) => way.has(node)));
+  if (dropping) return partialLoss(question, (starved ?? dropping).reason, (starved ?? dropping).message);
+  const caveat = starved ?? recentGaps(gapped.filter((node) => node === pod.node));
+  const from = senders.length === 1 ? senders[0].node : `${senders.length} nodes`;
+  const sentence = `${pod.name} gets ${question.group} because it has joined ${config.address} and its node ${pod.node} is on the tree with ${from}, where ${writers.length > 0 ? 'pods or peers' : 'pods'} have sent in the last 30 seconds${caveat ? `, but ${caveat.message}` : ''}.`;
+  return { version: 1, receives: true, reason: caveat?.reason ?? 'Receiving', sentence };
+}
