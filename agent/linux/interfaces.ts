@@ -1,11 +1,12 @@
 import { type Address, addressIn } from '../wire/ip/address.ts';
-import { attribute, Family, Flag, int32In, message, Netlink, parseAttributes } from './netlink.ts';
+import { attribute, Family, Flag, int32, int32In, message, Netlink, parseAttributes } from './netlink.ts';
 
-const RTM_GETLINK = 18;
+const [RTM_NEWLINK, RTM_DELLINK, RTM_GETLINK] = [16, 17, 18];
 const RTM_GETADDR = 22;
-const RTM_GETQDISC = 38;
+const [RTM_NEWQDISC, RTM_DELQDISC, RTM_GETQDISC] = [36, 37, 38];
 const RTMGRP_LINK = 1;
 const RTMGRP_TC = 8;
+const AF_UNSPEC = 0;
 const TC_H_ROOT = -1;
 const ARPHRD_ETHER = 1;
 const IFF_RUNNING = 0x40;
@@ -72,25 +73,37 @@ export function parseInterfaceAddress(body: Buffer): InterfaceAddress[] {
     : [];
 }
 
-/** Reads the node's network interfaces. It changes nothing. */
+const isRootQueue = (body: Buffer): boolean => int32In(body.subarray(Queue.parent)) === TC_H_ROOT;
+
+/**
+ * Reads the node's network interfaces, and changes nothing. It follows their changes from the kernel's notifications where those say
+ * enough: a dump takes milliseconds, and waits for the lock that a link's deletion holds for tens of them.
+ */
 export class Interfaces {
   readonly #requests = new Netlink(Family.route);
   readonly #notifications = new Netlink(Family.route, RTMGRP_LINK | RTMGRP_TC);
+  /** By index. Undefined if a dump is needed. */
+  #known: Map<number, Interface> | undefined;
+  #hasChanged = false;
+  #listener: (() => void) | undefined;
 
+  /** An interface of which there is no news is the same object as before. */
   list(): Interface[] {
-    const request = message(RTM_GETLINK, Flag.dump, [Buffer.alloc(IFINFOMSG_BYTES)]);
-    return this.#requests.request('list network interfaces', [request]).flatMap((body) => parseInterface(body) ?? []);
+    if (this.#readNotifications()) setImmediate(this.#notify);
+    this.#known ??= new Map(
+      this.#dump('list network interfaces', RTM_GETLINK, Buffer.alloc(IFINFOMSG_BYTES))
+        .flatMap((body) => parseInterface(body) ?? [])
+        .map((link) => [link.index, link]),
+    );
+    return [...this.#known.values()];
   }
 
   /** The IP addresses of this node or, with NET_ADMIN, of the namespace behind one of its veths. */
   addresses(namespace?: number): InterfaceAddress[] {
-    const parts: Buffer[] = [Buffer.alloc(IFADDRMSG_BYTES)];
-    if (namespace !== undefined) {
-      parts.push(attribute(AddressAttribute.targetNamespace, Buffer.from(Int32Array.of(namespace).buffer)));
-    }
-    return this.#requests
-      .request('read addresses', [message(RTM_GETADDR, Flag.dump, parts)])
-      .flatMap(parseInterfaceAddress);
+    const target = namespace === undefined ? [] : [attribute(AddressAttribute.targetNamespace, int32(namespace))];
+    return this.#dump('read addresses', RTM_GETADDR, Buffer.alloc(IFADDRMSG_BYTES), ...target).flatMap(
+      parseInterfaceAddress,
+    );
   }
 
   /** The MTU of the interface that has this address. */
@@ -101,30 +114,56 @@ export class Interfaces {
 
   /** How many frames an interface's queue has dropped. */
   queueDrops(index: number): number | undefined {
-    const queue = this.#requests
-      .request('list queues', [message(RTM_GETQDISC, Flag.dump, [Buffer.alloc(TCMSG_BYTES)])])
-      .find(
-        (body) =>
-          int32In(body.subarray(Queue.interfaceIndex)) === index && int32In(body.subarray(Queue.parent)) === TC_H_ROOT,
-      );
+    const queue = this.#dump('list queues', RTM_GETQDISC, Buffer.alloc(TCMSG_BYTES)).find(
+      (body) => int32In(body.subarray(Queue.interfaceIndex)) === index && isRootQueue(body),
+    );
     const statistics = queue && parseAttributes(queue.subarray(TCMSG_BYTES)).get(Queue.statistics);
     return int32In(statistics?.subarray(Queue.dropsInStatistics));
   }
 
   onChange(listener: () => void): void {
-    this.#notifications.onNotification(() => {
-      this.takeChanges();
-      listener();
-    });
+    this.#listener = listener;
+    this.#notifications.onNotification(this.#notify);
   }
 
   /** Whether there are changes of which the listener has not been told. It then will not be. */
   takeChanges(): boolean {
-    return this.#notifications.takeNotifications();
+    const hasChanged = this.#readNotifications();
+    this.#hasChanged = false;
+    return hasChanged;
   }
 
   close(): void {
+    this.#listener = undefined;
     this.#requests.close();
     this.#notifications.close();
+  }
+
+  readonly #notify = (): void => {
+    if (this.#listener && this.takeChanges()) this.#listener();
+  };
+
+  #dump(action: string, type: number, ...parts: Buffer[]): Buffer[] {
+    return this.#requests.request(action, [message(type, Flag.dump, parts)]);
+  }
+
+  #readNotifications(): boolean {
+    const { bodies, types, errno } = this.#notifications.receive();
+    if (errno) this.#known = undefined;
+    for (const [place, body] of bodies.entries()) this.#handleNotification(types[place], body);
+    this.#hasChanged ||= errno !== 0 || bodies.length > 0;
+    return this.#hasChanged;
+  }
+
+  #handleNotification(type: number | undefined, body: Buffer): void {
+    if ((type === RTM_NEWQDISC || type === RTM_DELQDISC) && isRootQueue(body)) this.#known = undefined;
+    // A bridge also sends these types about its ports, under a family of its own.
+    const link = (type === RTM_NEWLINK || type === RTM_DELLINK) && body[0] === AF_UNSPEC && parseInterface(body);
+    if (!link) return;
+    const before = this.#known?.get(link.index);
+    if (type === RTM_NEWLINK) this.#known?.set(link.index, link);
+    // One end of a veth may have been moved into a pod, and nothing is said of the end that stays.
+    else if (before?.isVeth && !before.peer) this.#known = undefined;
+    else this.#known?.delete(link.index);
   }
 }

@@ -20,16 +20,18 @@ export const Flag = { request: 0x1, dump: 0x300, create: 0x400, append: 0x800 };
 const aligned = (length: number): number => 4 * Math.ceil(length / 4);
 
 export function attribute(type: number, value: Buffer): Buffer {
-  const encoded = Buffer.alloc(aligned(4 + value.length));
+  // From Node's pool, which is several times as fast as a buffer of its own.
+  const encoded = Buffer.allocUnsafe(aligned(4 + value.length)).fill(0);
   encoded.writeUInt16LE(4 + value.length, 0);
   encoded.writeUInt16LE(type, 2);
   encoded.set(value, 4);
   return encoded;
 }
 
-export function nested(type: number, attributes: Buffer[]): Buffer {
-  return attribute(type | NLA_F_NESTED, Buffer.concat(attributes));
-}
+export const nested = (type: number, attributes: Buffer[]): Buffer =>
+  attribute(type | NLA_F_NESTED, Buffer.concat(attributes));
+export const text = (type: number, value: string): Buffer => attribute(type, Buffer.from(`${value}\0`));
+export const int32 = (value: number): Buffer => Buffer.from(Int32Array.of(value).buffer);
 
 /** Stops at the first attribute that does not fit. */
 export function parseAttributes(encoded: Buffer): Map<number, Buffer> {
@@ -57,6 +59,8 @@ export function message(type: number, flags: number, parts: Buffer[]): Buffer {
 
 interface Replies {
   bodies: Buffer[];
+  /** The type of each body's message. */
+  types: number[];
   /** The first error that they report, or zero. */
   errno: number;
   /** A table changed while it was dumped, so entries that did not change may be missing too. */
@@ -64,21 +68,22 @@ interface Replies {
 }
 
 export function parseReplies(datagrams: Buffer[]): Replies {
-  const bodies: Buffer[] = [];
-  let errno = 0;
-  let wasInterrupted = false;
+  const replies: Replies = { bodies: [], types: [], errno: 0, wasInterrupted: false };
   for (const datagram of datagrams) {
     for (let offset = 0; offset + MESSAGE_HEADER_BYTES <= datagram.length; ) {
       const length = Math.max(datagram.readUInt32LE(offset), MESSAGE_HEADER_BYTES);
       const type = datagram.readUInt16LE(offset + 4);
       const body = datagram.subarray(offset + MESSAGE_HEADER_BYTES, offset + length);
-      wasInterrupted ||= (datagram.readUInt16LE(offset + 6) & NLM_F_DUMP_INTR) !== 0;
-      if (type === NLMSG_ERROR || type === NLMSG_DONE) errno ||= -(int32In(body) ?? 0);
-      else bodies.push(body);
+      replies.wasInterrupted ||= (datagram.readUInt16LE(offset + 6) & NLM_F_DUMP_INTR) !== 0;
+      if (type === NLMSG_ERROR || type === NLMSG_DONE) replies.errno ||= -(int32In(body) ?? 0);
+      else {
+        replies.bodies.push(body);
+        replies.types.push(type);
+      }
       offset += aligned(length);
     }
   }
-  return { bodies, errno, wasInterrupted };
+  return replies;
 }
 
 export function kernelChecksRequests(): boolean {
@@ -108,7 +113,7 @@ export class Netlink {
   request(action: string, messages: Buffer[]): Buffer[] {
     for (let attempt = 0; attempt < MAX_DUMP_ATTEMPTS; attempt++) {
       const sendErrno = Math.max(-this.#socket.send(Buffer.concat(messages)), 0);
-      const replies = parseReplies(this.#drain());
+      const replies = this.receive();
       const errno = sendErrno || replies.errno;
       if (errno) throw new SystemError(`cannot ${action}`, errno);
       if (!replies.wasInterrupted) return replies.bodies;
@@ -116,26 +121,27 @@ export class Netlink {
     throw new SystemError(`cannot ${action} while they keep changing`, ERRNO.EAGAIN);
   }
 
-  /** The listener must call `takeNotifications`. */
+  /** The listener must call `receive`. */
   onNotification(listener: () => void): void {
     this.#socket.onReadable(listener);
   }
 
-  /** Tells whether something has changed, not what: notifications can be lost, so the caller must look for itself. */
-  takeNotifications(): boolean {
-    return this.#drain().length > 0;
+  /** All messages that are waiting. `errno` is ENOBUFS if some have been lost. */
+  receive(): Replies {
+    const datagrams: Buffer[] = [];
+    let hasOverflowed = false;
+    for (;;) {
+      const length = this.#socket.receive(this.#buffer);
+      if (length > 0) datagrams.push(Buffer.from(this.#buffer.subarray(0, length)));
+      else if (length === -ERRNO.ENOBUFS) hasOverflowed = true;
+      else if (length !== -ERRNO.EINTR) break;
+    }
+    const replies = parseReplies(datagrams);
+    if (hasOverflowed) replies.errno ||= ERRNO.ENOBUFS;
+    return replies;
   }
 
   close(): void {
     this.#socket.close();
-  }
-
-  #drain(): Buffer[] {
-    const datagrams: Buffer[] = [];
-    for (;;) {
-      const length = this.#socket.receive(this.#buffer);
-      if (length > 0) datagrams.push(Buffer.from(this.#buffer.subarray(0, length)));
-      else if (length !== -ERRNO.ENOBUFS && length !== -ERRNO.EINTR) return datagrams;
-    }
   }
 }

@@ -1,10 +1,23 @@
 /** Just enough of nftables' netlink interface for the bridge guard, so that the image needs no `nft` program. */
-import { attribute, Family, Flag, message, Netlink, nested } from './netlink.ts';
+import { isDeepStrictEqual } from 'node:util';
+import { type Address, bytesOf } from '../wire/ip/address.ts';
+import { attribute, Family, Flag, message, Netlink, nested, text } from './netlink.ts';
 
 const NFNL_SUBSYS_NFTABLES = 10;
 const NFT_GOTO = -4;
 const Batch = { begin: 16, end: 17 };
-const Command = { newTable: 0, deleteTable: 2, newChain: 3, newRule: 6, newSet: 9, newElements: 12 };
+const Command = {
+  newTable: 0,
+  deleteTable: 2,
+  newChain: 3,
+  deleteChain: 5,
+  newRule: 6,
+  deleteRules: 8,
+  newSet: 9,
+  deleteSet: 11,
+  newElements: 12,
+  deleteElements: 14,
+};
 const LIST_ELEMENT = 1;
 const Register = { verdict: 0, value: 1 };
 const ELEMENTS_PER_MESSAGE = 1_024;
@@ -20,8 +33,8 @@ export const KeyType = { ipv4: 7, ipv6: 8, interfaceIndex: 20 };
 export interface NamedSet {
   name: string;
   keyType: number;
-  /** Sixteen bytes each for IPv6, and otherwise four. */
-  keys: Buffer[];
+  /** Addresses, or interface indexes. */
+  keys: Set<Address>;
 }
 
 /** A rule is a series of expressions. Loads fill one register, and tests end the rule unless it matches. */
@@ -34,16 +47,17 @@ export interface Chain {
   rules: Rule[];
 }
 
-export function bigEndian(value: number): Buffer {
-  const encoded = Buffer.alloc(4);
-  encoded.writeUInt32BE(value >>> 0);
-  return encoded;
+export interface Ruleset {
+  sets: NamedSet[];
+  chains: Chain[];
 }
 
-const number = (type: number, value: number): Buffer => attribute(type, bigEndian(value));
-const name = (type: number, text: string): Buffer => attribute(type, Buffer.from(`${text}\0`));
+export const NO_RULES: Ruleset = { sets: [], chains: [] };
+
+/** Big-endian, unlike the numbers of rtnetlink. */
+const number = (type: number, value: number): Buffer => attribute(type, bytesOf(value));
 const expression = (kind: string, ...fields: Buffer[]): Buffer =>
-  nested(LIST_ELEMENT, [name(1, kind), nested(2, fields)]);
+  nested(LIST_ELEMENT, [text(1, kind), nested(2, fields)]);
 
 export const loadMeta = (key: number): Buffer => expression('meta', number(1, Register.value), number(2, key));
 
@@ -57,89 +71,125 @@ export const Comparison = { equal: 0, below: 2, atMost: 3, atLeast: 5 };
 export const compare = (comparison: number, value: Buffer): Buffer =>
   expression('cmp', number(1, Register.value), number(2, comparison), nested(3, [attribute(1, value)]));
 
-export const isIn = (set: NamedSet): Buffer => expression('lookup', name(1, set.name), number(2, Register.value));
+export const isIn = (set: NamedSet): Buffer => expression('lookup', text(1, set.name), number(2, Register.value));
 
 export const decide = (verdict: number, ...fields: Buffer[]): Buffer =>
   expression('immediate', number(1, Register.verdict), nested(2, [nested(2, [number(1, verdict), ...fields])]));
 
-export const goTo = (chain: Chain): Buffer => decide(NFT_GOTO, name(2, chain.name));
+export const goTo = (chain: Chain): Buffer => decide(NFT_GOTO, text(2, chain.name));
 
-/** Every change is one transaction. */
-export class Table {
+const byName = <T extends { name: string }>(items: T[]): Map<string, T> =>
+  new Map(items.map((item) => [item.name, item]));
+
+/** One table in the kernel. Every change is one transaction, so no packet meets half of it. */
+export class NftTable {
   readonly #family: keyof typeof TableFamily;
   readonly #name: Buffer;
+  /** It stays open: closing it waits for the kernel to free what a transaction has deleted. */
+  #netlink: Netlink | undefined;
+  /** Undefined if unknown. */
+  #installed: Ruleset | undefined;
 
   constructor(family: keyof typeof TableFamily, tableName: string) {
     this.#family = family;
-    this.#name = name(1, tableName);
+    this.#name = text(1, tableName);
   }
 
-  replace(sets: NamedSet[], chains: Chain[]): void {
-    this.#transact([
-      ...this.#removal(),
-      this.#command(Command.newTable),
-      ...sets.flatMap((set, index) => this.#setCommands(set, index)),
-      ...chains.flatMap((chain) => this.#chainCommands(chain)),
-    ]);
-  }
-
-  remove(): void {
-    this.#transact(this.#removal());
-  }
-
-  /** Creating the table first makes its deletion succeed whether or not it was there. */
-  #removal(): Buffer[] {
-    return [this.#command(Command.newTable), this.#command(Command.deleteTable)];
-  }
-
-  #chainCommands({ name: chainName, hook, rules }: Chain): Buffer[] {
-    const device = hook?.device === undefined ? [] : [name(3, hook.device)];
-    const attachment = hook ? [nested(4, [number(1, hook.number), number(2, 0), ...device]), name(7, 'filter')] : [];
-    return [
-      this.#command(Command.newChain, name(3, chainName), ...attachment),
-      ...rules.map((rule) => this.#command(Command.newRule, name(2, chainName), nested(4, rule))),
-    ];
-  }
-
-  #setCommands({ name: setName, keyType, keys }: NamedSet, index: number): Buffer[] {
-    const fields = [
-      name(2, setName),
-      number(4, keyType),
-      number(5, keyType === KeyType.ipv6 ? 16 : 4),
-      number(10, index + 1),
-    ];
-    // This user data tells `nft list` that the keys are in the host's byte order.
-    if (keyType === KeyType.interfaceIndex) fields.push(attribute(13, Buffer.of(0, 4, 1, 0, 0, 0)));
-    const commands = [this.#command(Command.newSet, ...fields)];
-    for (let first = 0; first < keys.length; first += ELEMENTS_PER_MESSAGE) {
-      const elements = keys
-        .slice(first, first + ELEMENTS_PER_MESSAGE)
-        .map((key) => nested(LIST_ELEMENT, [nested(1, [attribute(1, key)])]));
-      commands.push(this.#command(Command.newElements, name(2, setName), nested(3, elements)));
+  /** Sends only what differs from the last ruleset. One without chains removes the table. */
+  apply(wanted: Ruleset): void {
+    const installed = this.#installed;
+    const isWanted = wanted.chains.length > 0;
+    if (installed?.chains.length === 0 && !isWanted) return;
+    // A removal is not tried again: it fails where the kernel has no such tables.
+    this.#installed = isWanted ? undefined : wanted;
+    if (!isWanted || !installed?.chains.length || !this.#update(installed, wanted)) {
+      // Creating the table first makes its deletion succeed whether or not it was there.
+      const create = this.#command(Command.newTable);
+      const contents = isWanted ? [create, ...this.#changes(NO_RULES, wanted)] : [];
+      this.#transact([create, this.#command(Command.deleteTable), ...contents]);
     }
-    return commands;
+    this.#installed = wanted;
+  }
+
+  /** False if the kernel refuses, as when someone else has deleted the table or a chain has gone with its device. */
+  #update(installed: Ruleset, wanted: Ruleset): boolean {
+    try {
+      const changes = this.#changes(installed, wanted);
+      if (changes.length > 0) this.#transact(changes);
+      return true;
+    } catch {
+      return false;
+    }
+  }
+
+  /** Rules go first and come last, since they refer to chains and sets. */
+  #changes(from: Ruleset, to: Ruleset): Buffer[] {
+    const [oldChains, chains] = [byName(from.chains), byName(to.chains)];
+    const [oldSets, sets] = [byName(from.sets), byName(to.sets)];
+    const differsFrom = (others: Map<string, Chain>) => (chain: Chain) =>
+      !isDeepStrictEqual(chain, others.get(chain.name));
+    const stale = from.chains.filter(differsFrom(chains));
+    const isKept = ({ name, hook }: Chain, others: Map<string, Chain>): boolean =>
+      others.has(name) && isDeepStrictEqual(hook, others.get(name)?.hook);
+    return [
+      ...stale.map(({ name }) => this.#command(Command.deleteRules, text(2, name))),
+      ...stale
+        .filter((chain) => !isKept(chain, chains))
+        .map(({ name }) => this.#command(Command.deleteChain, text(3, name))),
+      ...from.sets
+        .filter(({ name }) => !sets.has(name))
+        .map(({ name }) => this.#command(Command.deleteSet, text(2, name))),
+      ...to.sets.flatMap((set, index) => this.#setChanges(oldSets.get(set.name), set, index + 1)),
+      ...to.chains
+        .filter(differsFrom(oldChains))
+        .flatMap((chain) => [
+          ...(isKept(chain, oldChains) ? [] : [this.#newChain(chain)]),
+          ...chain.rules.map((rule) => this.#command(Command.newRule, text(2, chain.name), nested(4, rule))),
+        ]),
+    ];
+  }
+
+  #newChain({ name, hook }: Chain): Buffer {
+    const device = hook?.device === undefined ? [] : [text(3, hook.device)];
+    const attachment = hook ? [nested(4, [number(1, hook.number), number(2, 0), ...device]), text(7, 'filter')] : [];
+    return this.#command(Command.newChain, text(3, name), ...attachment);
+  }
+
+  #setChanges(old: NamedSet | undefined, set: NamedSet, id: number): Buffer[] {
+    if (old === set) return [];
+    const { name, keyType, keys } = set;
+    const isIndex = keyType === KeyType.interfaceIndex;
+    const elements = (command: number, changed: Iterable<Address>): Buffer[] => {
+      const encoded = [...changed].map((key) =>
+        nested(LIST_ELEMENT, [nested(1, [attribute(1, isIndex ? bytesOf(key).reverse() : bytesOf(key))])]),
+      );
+      const commands = [];
+      while (encoded.length > 0)
+        commands.push(this.#command(command, text(2, name), nested(3, encoded.splice(0, ELEMENTS_PER_MESSAGE))));
+      return commands;
+    };
+    if (old)
+      return [
+        ...elements(Command.deleteElements, old.keys.difference(keys)),
+        ...elements(Command.newElements, keys.difference(old.keys)),
+      ];
+    const fields = [text(2, name), number(4, keyType), number(5, keyType === KeyType.ipv6 ? 16 : 4), number(10, id)];
+    // This user data tells `nft list` that the keys are in the host's byte order.
+    if (isIndex) fields.push(attribute(13, Buffer.of(0, 4, 1, 0, 0, 0)));
+    return [this.#command(Command.newSet, ...fields), ...elements(Command.newElements, keys)];
   }
 
   #command(command: number, ...fields: Buffer[]): Buffer {
-    const flags = command === Command.deleteTable ? 0 : Flag.create | (command === Command.newRule ? Flag.append : 0);
-    return message((NFNL_SUBSYS_NFTABLES << 8) | command, flags, [
-      Buffer.of(TableFamily[this.#family], 0, 0, 0),
-      this.#name,
-      ...fields,
-    ]);
+    // In nf_tables' numbering, each kind of object has a command to create, to get and to delete.
+    const flags = command % 3 === 0 ? Flag.create | (command === Command.newRule ? Flag.append : 0) : 0;
+    const header = Buffer.of(TableFamily[this.#family], 0, 0, 0);
+    return message((NFNL_SUBSYS_NFTABLES << 8) | command, flags, [header, this.#name, ...fields]);
   }
 
   #transact(commands: Buffer[]): void {
     const marker = (type: number): Buffer => message(type, 0, [Buffer.of(0, 0, 0, NFNL_SUBSYS_NFTABLES)]);
-    const netlink = new Netlink(Family.netfilter);
-    try {
-      netlink.request(`change the nftables ${this.#family} table`, [
-        marker(Batch.begin),
-        ...commands,
-        marker(Batch.end),
-      ]);
-    } finally {
-      netlink.close();
-    }
+    this.#netlink ??= new Netlink(Family.netfilter);
+    const batch = [marker(Batch.begin), ...commands, marker(Batch.end)];
+    this.#netlink.request(`change the nftables ${this.#family} table`, batch);
   }
 }

@@ -1,5 +1,5 @@
 import type { Interface } from './interfaces.ts';
-import { attribute, Family, Flag, message, Netlink, nested, parseAttributes } from './netlink.ts';
+import { attribute, Family, Flag, int32, message, Netlink, nested, parseAttributes, text } from './netlink.ts';
 import { AF_INET } from './socket-address.ts';
 
 const Command = {
@@ -27,8 +27,7 @@ export interface Route {
   prefixLength: number;
 }
 
-const number = (type: number, value: number): Buffer => attribute(type, Buffer.from(Uint32Array.of(value).buffer));
-const text = (type: number, value: string): Buffer => attribute(type, Buffer.from(`${value}\0`));
+const number = (type: number, value: number): Buffer => attribute(type, int32(value));
 
 const keyOf = ({ first, prefixLength }: Route, source: Buffer | undefined): string =>
   `${first.join('.')}/${prefixLength} ${source?.join('.')}`;
@@ -49,20 +48,8 @@ function route(
   { first, prefixLength }: Route,
   ...more: Buffer[]
 ): Buffer {
-  const header = Buffer.of(
-    AF_INET,
-    prefixLength,
-    0,
-    0,
-    RT_TABLE_MAIN,
-    RTPROT_STATIC,
-    RT_SCOPE_LINK,
-    RTN_UNICAST,
-    0,
-    0,
-    0,
-    0,
-  );
+  const header = Buffer.alloc(RTMSG_BYTES);
+  header.set([AF_INET, prefixLength, 0, 0, RT_TABLE_MAIN, RTPROT_STATIC, RT_SCOPE_LINK, RTN_UNICAST]);
   return message(command, flags, [
     header,
     attribute(RouteAttribute.destination, first),
@@ -94,10 +81,7 @@ export class VethPair {
     const loose = nested(LinkAttribute.perFamily, [
       nested(AF_INET, [nested(1, [number(IPV4_DEVCONF_RP_FILTER, LOOSE)])]),
     ]);
-    const addressHeader = Buffer.concat([
-      Buffer.of(AF_INET, 32, 0, RT_SCOPE_LINK),
-      Buffer.from(Uint32Array.of(index).buffer),
-    ]);
+    const addressHeader = Buffer.concat([Buffer.of(AF_INET, 32, 0, RT_SCOPE_LINK), int32(index)]);
     const present = new Map(this.#routesInto(index).map((old) => [keyOf(old, old.source), old]));
     const wanted = new Map(routes.map((each) => [keyOf(each, source), each]));
     this.#request('configure', [

@@ -211,16 +211,14 @@ export class Roster {
     const undecided = ports.filter(
       (veth) => !veth.pod && (podBridges.has(veth.link.bridge) || awaitsAddress || isNewcomer(veth, nowMs)),
     );
-    const fences = [{ veths: undecided, groups: [...policy.groups.values()] }];
-    for (const [groups, veths] of Map.groupBy(ports, ({ pod }) => pod?.groups)) {
-      fences.push({ veths, groups: groups?.entries ?? [] });
-    }
-    return fences
-      .filter(({ veths, groups }) => veths.length > 0 && groups.length > 0)
-      .map(({ veths, groups }) => ({
-        ports: veths.map(({ link: { index, name, isOvsPort } }) => ({ index, name, isOvsPort })),
-        spans: groups.map(({ span }) => span),
-      }));
+    const fences = [{ name: '_unbound', veths: undecided, groups: [...policy.groups.values()] }];
+    for (const [name, veths] of Map.groupBy(ports, ({ pod }) => pod?.config.namespace))
+      if (name !== undefined) fences.push({ name, veths, groups: veths[0]?.pod?.groups.entries ?? [] });
+    return fences.map(({ name, veths, groups }) => ({
+      name,
+      ports: veths.map(({ link }) => link),
+      spans: groups.map(({ span }) => span),
+    }));
   }
 
   #updateAudiences(nowMs: number): void {

@@ -25,6 +25,46 @@ describeFleet('the kernel', () => {
     expect(again.sort()).toEqual(present.filter((name) => name !== 'link0'));
   });
 
+  test('interfaces that are followed by notifications look as a new list of them does', { tags: 'guest' }, async () => {
+    const node = await emptyNode();
+    const pod = await Space.create(node);
+    onTestFinished(() => pod.destroy());
+    const changes = [
+      'ip link add pods up type bridge',
+      'ip link add near type veth peer name far',
+      `ip link set far netns ${pod.pid}`,
+      'ip link set near up',
+      'ip link set near master pods',
+      'ip link set near mtu 1300 address 02:00:00:00:00:01',
+      'tc qdisc add dev near root tbf rate 1mbit burst 10kb limit 10kb',
+      'tc qdisc delete dev near root',
+      'ip link set near nomaster',
+      'ip link set near down name other master pods',
+      'ip link delete pods',
+      'ip link delete other',
+    ];
+    const input = JSON.stringify(changes);
+    const steps = JSON.parse(await node.run(process.execPath, [programIn('follow-links')], { input }));
+    for (const { change, known, dumped, hasChanged } of steps)
+      expect([known, hasChanged], change).toEqual([dumped, true]);
+    expect(steps[6].known.near).toMatchObject({
+      hasQueue: true,
+      mtu: 1300,
+      bridge: steps[6].known.pods.index,
+      peer: {},
+    });
+  });
+
+  test('fences that are changed by differences end as those installed afresh', { tags: 'guest' }, async () => {
+    const node = await emptyNode();
+    await node.ip(...[1, 2, 3].map((pair) => `link add near${pair} type veth peer name far${pair}`));
+    const steps = JSON.parse(await node.run(process.execPath, [programIn('change-fences'), process.env.SEED ?? '1']));
+    for (const { updated, afresh, problem } of steps) expect([updated, problem]).toEqual([afresh, undefined]);
+    expect(steps.some(({ updated }) => updated.some(({ set }) => set?.elem?.includes('239.1.1.2')))).toBe(true);
+    // Only before the last step does someone else delete the tables, so that they must be replaced whole.
+    expect(steps.at(-2).refusals).toBe(0);
+  });
+
   test.each([
     ['calls itself Linux 2.6', ['setarch', '--uname-2.6']],
     ['lacks strict netlink requests', [process.execPath, programIn('refuse-option'), '270', '12']],

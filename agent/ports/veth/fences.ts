@@ -2,7 +2,6 @@
 
 import type { Interface } from '../../linux/interfaces.ts';
 import {
-  bigEndian,
   type Chain,
   Comparison,
   compare,
@@ -17,6 +16,7 @@ import {
   Meta,
   type NamedSet,
   type Rule,
+  type Ruleset,
   Verdict,
 } from '../../linux/nftables.ts';
 import { bytesOf, type Span } from '../../wire/ip/address.ts';
@@ -26,15 +26,20 @@ import { SOURCE_MAC } from '../io/injector.ts';
 
 /** Multicast to these addresses must not be bridged to or from these ports. */
 export interface Fence {
+  /** Unique, and the same from one change to the next, so that only differences go to the kernel. */
+  name: string;
   ports: Pick<Interface, 'index' | 'name' | 'isOvsPort'>[];
   spans: Span[];
 }
 
-export interface Ruleset {
+/** A fence with the beginnings of rules that together match its destinations, and the sets that those use. */
+export interface CompiledFence extends Fence {
+  matches: Rule[];
   sets: NamedSet[];
-  chains: Chain[];
 }
 
+const DROP = decide(Verdict.drop);
+const SIDES = [Meta.inputInterface, Meta.outputInterface].map(loadMeta);
 const hasType = (...type: number[]): Rule => [loadMeta(Meta.protocol), compare(Comparison.equal, Buffer.from(type))];
 /** Each rule leaves the destination in the register. */
 const VERSIONS = [
@@ -65,55 +70,55 @@ const ACCEPT_AGENT: Rule = [
   decide(Verdict.accept),
 ];
 
-/** The beginnings of rules that together match these destinations. The sets that they use are added to `sets`. */
-function matchesOf(spans: Span[], index: number, sets: NamedSet[]): Rule[] {
-  return VERSIONS.flatMap(({ isIpv6, keyType, load }) => {
-    const { single = [], ranges = [] } = Object.groupBy(
-      spans.filter((span) => span.isIpv6 === isIpv6),
-      ({ size }) => (size > 1 ? 'ranges' : 'single'),
-    );
-    const matches = ranges.map(({ first, last }) => [
-      ...load,
-      compare(Comparison.atLeast, bytesOf(first)),
-      compare(Comparison.atMost, bytesOf(last)),
-    ]);
-    if (single.length === 0) return matches;
-    const keys = [...new Set(single.map(({ first }) => first))].map(bytesOf);
-    const groups = { name: `${isIpv6 ? 'ipv6' : ''}groups${index}`, keyType, keys };
+export function compile(fence: Fence, previous: CompiledFence | undefined): CompiledFence {
+  const { name, spans } = fence;
+  if (previous?.spans.length === spans.length && spans.every((span, index) => span === previous.spans[index]))
+    return { ...previous, ...fence };
+  const sets: NamedSet[] = [];
+  const matches = VERSIONS.flatMap(({ isIpv6, keyType, load }) => {
+    const groups: NamedSet = { name: `${isIpv6 ? 'ipv6' : ''}groups_${name}`, keyType, keys: new Set() };
+    const ranges: Rule[] = [];
+    for (const { first, last, size } of spans.filter((span) => span.isIpv6 === isIpv6)) {
+      if (size === 1) groups.keys.add(first);
+      else
+        ranges.push([...load, compare(Comparison.atLeast, bytesOf(first)), compare(Comparison.atMost, bytesOf(last))]);
+    }
+    if (groups.keys.size === 0) return ranges;
     sets.push(groups);
-    return [...matches, [...load, isIn(groups)]];
+    return [...ranges, [...load, isIn(groups)]];
   });
+  return { ...fence, matches, sets };
 }
 
 /** One chain on the bridges' forward hook, which the agent's own writes do not pass. */
-export function bridgeRuleset(fences: Fence[]): Ruleset {
-  const sets: NamedSet[] = [];
-  const rules = [...ACCEPT_UNICAST];
-  for (const [index, { ports, spans }] of fences.entries()) {
-    const keys = ports.map((port) => bigEndian(port.index).reverse());
-    const pods = { name: `pods${index}`, keyType: KeyType.interfaceIndex, keys };
+export function bridgeRuleset(fences: CompiledFence[]): Ruleset {
+  const sets = fences.flatMap((fence) => fence.sets);
+  const rules = fences.flatMap(({ name, ports, matches }) => {
+    const keys = new Set(ports.map(({ index }) => index));
+    const pods = { name: `pods_${name}`, keyType: KeyType.interfaceIndex, keys };
+    const isPod = isIn(pods);
     sets.push(pods);
-    for (const match of matchesOf(spans, index, sets))
-      for (const side of [Meta.inputInterface, Meta.outputInterface])
-        rules.push([...match, loadMeta(side), isIn(pods), decide(Verdict.drop)]);
-  }
-  return { sets, chains: [{ name: 'forward', hook: { number: Hook.bridgeForward }, rules }] };
+    return matches.flatMap((match) => SIDES.map((side) => [...match, side, isPod, DROP]));
+  });
+  return {
+    sets,
+    chains: [{ name: 'forward', hook: { number: Hook.bridgeForward }, rules: [...ACCEPT_UNICAST, ...rules] }],
+  };
 }
 
 /**
  * Open vSwitch has no hook of its own, so each veth gets two. A pod's frame meets the first after the agent has read it, and before the
  * switch does. The switch's flows are never touched.
  */
-export function ovsRuleset(fences: Fence[]): Ruleset {
-  const sets: NamedSet[] = [];
-  const chains = fences.flatMap(({ ports, spans }, index): Chain[] => {
-    const drops = matchesOf(spans, index, sets).map((match) => [...match, decide(Verdict.drop)]);
-    const fence = { name: `fence${index}`, rules: [...ACCEPT_UNICAST, ...drops] };
-    const hooks = ports.flatMap(({ index: port, name: device }): Chain[] => [
-      { name: `from${port}`, hook: { number: Hook.ingress, device }, rules: [[goTo(fence)]] },
-      { name: `to${port}`, hook: { number: Hook.egress, device }, rules: [ACCEPT_AGENT, [goTo(fence)]] },
+export function ovsRuleset(fences: CompiledFence[]): Ruleset {
+  const chains = fences.flatMap(({ name, ports, matches }): Chain[] => {
+    const fence = { name: `fence_${name}`, rules: [...ACCEPT_UNICAST, ...matches.map((match) => [...match, DROP])] };
+    const toFence = [goTo(fence)];
+    const hooks = ports.flatMap(({ index, name: device }): Chain[] => [
+      { name: `from${index}`, hook: { number: Hook.ingress, device }, rules: [toFence] },
+      { name: `to${index}`, hook: { number: Hook.egress, device }, rules: [ACCEPT_AGENT, toFence] },
     ]);
     return [fence, ...hooks];
   });
-  return { sets, chains };
+  return { sets: fences.flatMap(({ sets }) => sets), chains };
 }

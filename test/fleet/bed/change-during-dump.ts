@@ -5,8 +5,9 @@ import { Socket } from '../../../agent/linux/libc.ts';
 
 const { receive } = Socket.prototype;
 Socket.prototype.receive = function (into) {
+  const length = receive.call(this, into);
+  if (length <= 0) return length;
   Socket.prototype.receive = receive;
-  const length = this.receive(into);
   execFileSync('ip', ['link', 'delete', process.argv[2]]);
   return length;
 };
