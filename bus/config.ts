@@ -12,7 +12,7 @@ const tag = z
   .min(0)
   .max(2 ** 32 - 1);
 const bits = z.int().min(0).max(0xffff);
-/** What a routing policy says of a node: its clique from one up, and the denied links at whose either end it is. */
+/** A node's attributes under a routing policy: its clique from one up, and the denied links at whose either end it is. */
 const standing = z.object({ policy: tag, clique: z.int().min(0).max(255), left: bits, right: bits });
 
 const layer = z.object({
@@ -43,7 +43,7 @@ const group = z.object({
   /** The groups of this node's other namespaces that stand for it. */
   imports: z.array(z.object({ namespace: z.string(), name: z.string() })).optional(),
   address: groupAddress,
-  /** The external network to which it is joined. Only that network's gateways act on it. */
+  /** The external network to which it is joined. Only that network's LAN gateways act on it. */
   attachment: z.object({ network: z.string(), takesIn: z.boolean(), sendsOut: z.boolean() }).optional(),
   /** Set if it crosses to other clusters, so that its frames must fit the way there. */
   shared: z.object({ mtu: mtu.optional() }).optional(),
@@ -93,7 +93,7 @@ const peer = z.object({
   shares: z.array(
     z.object({ group: groupId, id: groupId, sends: z.boolean(), receives: z.boolean(), isImport: z.boolean() }),
   ),
-  /** For the peer's operator. Agents pass it on unread. */
+  /** The advertisement for the peer's operator. Agents pass it on unread. */
   bulletin: z.string(),
 });
 
@@ -110,10 +110,10 @@ const assignment = z.object({
   epoch: epoch.optional(),
   /** While keys are being replaced, the epoch before or after, which is accepted too. */
   spare: z.object({ epoch, controlSecret: secret }).optional(),
-  /** Narrowest domain first. `depth` is how much of `location` the domain's nodes share. */
+  /** Zone gateways, narrowest domain first. `depth` is how much of `location` the domain's nodes share. */
   gateways: z.array(z.object({ depth: z.int().min(1).max(255), routers: z.array(router) })),
   rendezvous: z.record(z.string(), z.array(router)),
-  /** Absent if all edges go directly. `domains` are this node's reserved ones and, if it is a gateway of one, its peers. */
+  /** Absent if all edges go directly. `domains` are this node's reserved ones and, if it is a zone gateway of one, its peers. */
   transit: z
     .object({
       maxCopies: z.int().min(0),
@@ -125,18 +125,18 @@ const assignment = z.object({
       ),
     })
     .optional(),
-  /** The posts that this node holds. It reports them, and so they outlast the operator. */
+  /** This node's roles, as zone gateway or rendezvous node. It reports them, and so they outlast the operator. */
   posts: z.array(z.string()).optional(),
-  /** The nodes to which it is to measure the delay, because it could hold a post for them. */
+  /** The nodes to which it is to measure the delay, because it could take a role for them. */
   survey: z.array(router).optional(),
   /** Its neighbours in the mesh, and a few nodes of other domains. All are candidates for detours. */
   neighbors: z.array(router).optional(),
   outsiders: z.array(router).optional(),
   /** All of the fleet's routing policies, with the candidates for detours under each. */
   policies: z.array(z.object({ name: z.string(), standing, relays: z.array(router.extend({ standing })) })).optional(),
-  /** The external networks of which it is a gateway. */
+  /** The external networks of which it is a LAN gateway. */
   externals: z.array(external).optional(),
-  /** Set if it is a gateway to other clusters, as its `siblings` are too. */
+  /** Set if it is a peering gateway, as its `siblings` are too. */
   peering: z
     .object({
       cluster: z.string(),
@@ -146,7 +146,7 @@ const assignment = z.object({
       siblings: z.array(router).optional(),
     })
     .optional(),
-  /** The groups of the namespaces that have pods on this node, and those for which it is a gateway. */
+  /** The groups of the namespaces that have pods on this node, and those for which it is a LAN or peering gateway. */
   groups: z.array(group),
   /** Every pod on this node that has a network of its own, whether or not it takes part in a group. */
   pods: z.array(pod),

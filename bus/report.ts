@@ -45,13 +45,13 @@ const groupReport = z.object({
 
 const peerReport = z.object({
   name: z.string(),
-  /** Absent unless this gateway carries the peer's data. `at` is the far address, or the cluster that relays. */
+  /** Absent unless this peering gateway carries the peer's data. `at` is the far address, or the cluster that relays. */
   link: z
     .object({ way: z.enum(['udp', 'tcp', 'relay']), at: z.string(), gateway: z.string(), roundTripMs: z.number() })
     .optional(),
-  /** What the peer's operator has said on that link, unchecked. */
+  /** The advertisement of the peer's operator, unchecked. */
   bulletin: z.string().optional(),
-  /** Why this gateway has no session with any of the peer's. */
+  /** Why this peering gateway has no session with any of the peer's. */
   problem: z.string().optional(),
 });
 
@@ -62,7 +62,7 @@ export const nodeReport = z.object({
   release: z.string(),
   /** The revision of the config that the agent has, or null. The operator answers any other with the current one. */
   configRevision: z.string().nullable(),
-  /** The epochs of the keys that it has, the one that it seals with first. Absent: its release cannot change keys. */
+  /** The epochs of the keys that it has, the one that it encrypts with first. */
   epochs: z.array(z.int()).optional(),
   /** Why the agent cannot carry traffic. */
   failure: z.string().optional(),
@@ -78,7 +78,7 @@ export const nodeReport = z.object({
   peers: z.array(peerReport).optional(),
   /** Why hostNetwork pods cannot be served. */
   hostProblem: z.string().optional(),
-  /** As in its config. */
+  /** Its roles, as in its config. */
   posts: z.array(z.string()).optional(),
   /** To the nodes of its config's survey that have answered. */
   roundTripsMs: z.record(z.string(), z.number().min(0)).optional(),

@@ -63,14 +63,14 @@ export const subjects = {
   }),
   /** An operator that has just connected asks all agents to report. */
   rollCall: topic(versioned, 'rollcall'),
-  /** The operator asks an agent of which another has complained to report. */
+  /** The operator asks an agent to report, after another has found the link to it down. */
   check: (node: string) => topic(versioned, 'check', node),
   /** An agent that is stopping asks whether another will take its place. */
   farewell: (node: string) => ({
     ...fromNode(versioned.extend({ node: z.string() }), 'farewell', node),
     reply: versioned.extend({ replaced: z.boolean() }),
   }),
-  /** An agent asks whether it may take over from the one that runs on its node. If so, it gets the node's config. */
+  /** A new agent asks for an upgrade slot, to take over from the one on its node. With the slot it gets the node's config. */
   turn: (node: string) => ({
     ...fromNode(versioned.extend({ node: z.string() }), 'turn', node),
     reply: versioned.extend({ config: nodeConfig.optional() }),

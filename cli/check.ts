@@ -27,26 +27,37 @@ async function join(address: string): Promise<Socket> {
   return socket;
 }
 
-/** An ordinary multicast program: it succeeds when another copy has said that it heard this one. */
-export async function check(address: string, timeoutSeconds: number): Promise<void> {
+/** Sends `text()` again and again, and shows `hear` each datagram's words, until a while after that returns true or until the timeout. */
+async function exchange(
+  address: string,
+  timeoutSeconds: number,
+  text: () => string,
+  hear: (words: string[], from: string) => boolean,
+): Promise<void> {
   const socket = await join(address);
-  const self = randomUUID();
-  let lastHeard = 'nobody';
-  const { promise: peer, resolve } = Promise.withResolvers<string | undefined>();
+  const { promise: ended, resolve } = Promise.withResolvers<void>();
   socket.on('message', (message, from) => {
-    const [greeting, sender, heard] = message.toString().split(' ');
-    if (greeting !== GREETING || !sender || sender === self) return;
-    lastHeard = sender;
-    if (heard === self) setTimeout(resolve, LINGER_MS, from.address);
+    if (hear(message.toString().split(' '), from.address)) setTimeout(resolve, LINGER_MS);
   });
-  const sender = setInterval(
-    () => socket.send(`${GREETING} ${self} ${lastHeard}`, PORT, address, () => undefined),
-    INTERVAL_MS,
-  );
-  setTimeout(resolve, timeoutSeconds * 1000, undefined);
-  const from = await peer;
+  const sender = setInterval(() => socket.send(text(), PORT, address, () => undefined), INTERVAL_MS);
+  setTimeout(resolve, timeoutSeconds * 1000);
+  await ended;
   clearInterval(sender);
   socket.close();
+}
+
+/** An ordinary multicast program: it succeeds when another copy has said that it heard this one. */
+export async function check(address: string, timeoutSeconds: number): Promise<void> {
+  const self = randomUUID();
+  let lastHeard = 'nobody';
+  let from: string | undefined;
+  const text = (): string => `${GREETING} ${self} ${lastHeard}`;
+  await exchange(address, timeoutSeconds, text, ([greeting, sender, heard], source) => {
+    if (greeting !== GREETING || !sender || sender === self) return false;
+    lastHeard = sender;
+    if (heard === self) from ??= source;
+    return heard === self;
+  });
   if (!from)
     throw new UserError(`no other pod answered on ${address} within ${timeoutSeconds} s; try kubectl grovecast status`);
   console.log(`exchanged datagrams with ${from} on ${address}`);
@@ -62,23 +73,13 @@ export async function checkAmong(
   if (![self, ...peers].every((name) => /^\S+$/.test(name))) throw new UserError('a name must be one word');
   const others = peers.filter((name) => name !== self);
   if (others.length === 0) throw new UserError('--peer must name another copy');
-  const socket = await join(address);
   const [unheard, unfinished] = [new Set(others), new Set(others)];
-  const { promise: ended, resolve } = Promise.withResolvers<void>();
-  socket.on('message', (message) => {
-    const [greeting, sender = '', missing] = message.toString().split(' ');
-    if (greeting !== ROLL_CALL) return;
+  const text = (): string => `${ROLL_CALL} ${self} ${unheard.size}`;
+  await exchange(address, timeoutSeconds, text, ([greeting, sender = '', missing]) => {
+    if (greeting !== ROLL_CALL) return false;
     unheard.delete(sender);
-    if (missing === '0' && unfinished.delete(sender) && unfinished.size === 0) setTimeout(resolve, LINGER_MS);
+    return missing === '0' && unfinished.delete(sender) && unfinished.size === 0;
   });
-  const sender = setInterval(
-    () => socket.send(`${ROLL_CALL} ${self} ${unheard.size}`, PORT, address, () => undefined),
-    INTERVAL_MS,
-  );
-  setTimeout(resolve, timeoutSeconds * 1000);
-  await ended;
-  clearInterval(sender);
-  socket.close();
   if (unheard.size > 0) throw new UserError(`got nothing from ${[...unheard].join(', ')} within ${timeoutSeconds} s`);
   console.log(`heard ${others.join(', ')} on ${address}`);
 }

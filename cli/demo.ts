@@ -21,7 +21,7 @@ import { treeAsText } from './render/tree.ts';
 const PORT = 5000;
 const PER_SECOND = 1_000;
 const PAYLOAD_BYTES = 1_316;
-const PATIENCE_MS = 30_000;
+const TIMEOUT_MS = 30_000;
 
 interface DemoSubscriber {
   pod: Pod;
@@ -143,7 +143,7 @@ class Demo {
   }
 
   async #until<T>(what: string, check: () => Promise<T | false | 0 | undefined>): Promise<T> {
-    for (const deadlineMs = performance.now() + PATIENCE_MS; performance.now() < deadlineMs; ) {
+    for (const deadlineMs = performance.now() + TIMEOUT_MS; performance.now() < deadlineMs; ) {
       const result = await check();
       if (result) return result;
       await sleep(200, undefined, { signal: this.#signal });

@@ -113,7 +113,7 @@ class KubernetesOperator implements ObjectSource {
     return this.#parts.election.isLeader;
   }
 
-  knowsEnough(): boolean {
+  hasKeysAndSettings(): boolean {
     return this.#hasKeys && !this.#fleetProblem;
   }
 

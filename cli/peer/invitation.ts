@@ -6,7 +6,7 @@ import { endpoint, peerKey } from '../../crds/peering.ts';
 import { addressPool } from '../../crds/rendezvous-point.ts';
 import { decodeManifest } from '../../operator/manifests/files.ts';
 import { describeFieldErrors, fieldErrorsOf } from '../../operator/manifests/read-object.ts';
-import { codeOf, messageOf, UserError } from '../../runtime/errors.ts';
+import { codeOf, messageOf, orUndefined, UserError } from '../../runtime/errors.ts';
 import { readFiles } from '../manifests/files.ts';
 
 const HEADING =
@@ -45,15 +45,7 @@ export async function readInvitation(path: string): Promise<Invitation> {
   if (more.length > 0) throw new UserError(`${path} holds ${more.length + 1} invitations; accept one at a time`);
   const line = found.errors[0]?.linePos?.[0].line;
   if (line) throw new UserError(`${path}:${line}: not valid YAML; ask for the invitation again`);
-  const result = invitation.safeParse(plain(() => found.toJS()));
+  const result = invitation.safeParse(orUndefined(() => found.toJS()));
   if (result.success) return result.data;
   throw new UserError(`${path}: ${describeFieldErrors(result.error.issues.flatMap(fieldErrorsOf))}`);
-}
-
-function plain(convert: () => unknown): unknown {
-  try {
-    return convert();
-  } catch {
-    return undefined;
-  }
 }

@@ -1,5 +1,5 @@
 import type { LinkRow, TracedPath } from '../../bus/inspection.ts';
-import { formatRate, printable, table } from './text.ts';
+import { formatQuantity, formatRate, printable, table } from './text.ts';
 
 export interface NodeTables<Row> {
   nodes: { name: string; rows: Row[] }[];
@@ -19,11 +19,6 @@ export interface NamedRoute {
 const milliseconds = (ms: number | undefined): string => (ms === undefined ? '-' : `${Number(ms.toPrecision(3))} ms`);
 const percent = (share: number): string => `${Number((100 * share).toFixed(1))}%`;
 
-function formatBytes(bytes: number): string {
-  const power = Math.min(Math.floor(Math.log10(Math.max(bytes, 1)) / 3), 4);
-  return `${Number((bytes / 1000 ** power).toPrecision(3))} ${['', 'k', 'M', 'G', 'T'][power]}B`;
-}
-
 function pathsOf({ paths }: LinkRow): string {
   const shown = paths.filter(({ metric, via }) => metric !== undefined || via !== null);
   const describe = ({ metric = 'control', policy, via }: LinkRow['paths'][number]): string =>
@@ -40,7 +35,7 @@ export function renderLinks({ nodes }: NodeTables<LinkRow>): string {
       link.state,
       milliseconds(link.roundTripMs?.smoothed),
       ...[link.loss.outbound, link.loss.inbound].map(percent),
-      ...[link.bytes.outbound, link.bytes.inbound].map(formatBytes),
+      ...[link.bytes.outbound, link.bytes.inbound].map((bytes) => formatQuantity(bytes, 'B')),
       String(link.mtu ?? '-'),
       link.limitBitsPerSecond === undefined ? '-' : formatRate(link.limitBitsPerSecond),
       pathsOf(link),

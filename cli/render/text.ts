@@ -38,7 +38,10 @@ export function table(rows: string[][]): string[] {
   );
 }
 
-export function formatRate(bitsPerSecond: number): string {
-  const power = Math.min(Math.floor(Math.log10(Math.max(bitsPerSecond, 1)) / 3), 3);
-  return `${Number((bitsPerSecond / 1000 ** power).toPrecision(3))} ${['', 'k', 'M', 'G'][power]}bit/s`;
+/** To three digits, with an SI prefix. */
+export function formatQuantity(value: number, unit: string): string {
+  const power = Math.min(Math.floor(Math.log10(Math.max(value, 1)) / 3), 4);
+  return `${Number((value / 1000 ** power).toPrecision(3))} ${['', 'k', 'M', 'G', 'T'][power]}${unit}`;
 }
+
+export const formatRate = (bitsPerSecond: number): string => formatQuantity(bitsPerSecond, 'bit/s');

@@ -14,6 +14,8 @@ import { assessGroups, type GroupAssessment } from '../plan/status/assessment.ts
 import { Trends } from '../plan/status/trends.ts';
 import { viewOf } from '../plan/status/view.ts';
 import { explain } from '../plan/status/why.ts';
+import type { OperatorClock } from './clock.ts';
+import { SYSTEM_CLOCK } from './clock.ts';
 import { EventLog } from './event-log.ts';
 import { Inspections } from './inspections.ts';
 import { UpgradeSlots } from './upgrade-slots.ts';
@@ -23,11 +25,13 @@ export interface ObjectSource {
   /** Only one operator at a time may configure agents. */
   isLeader(): boolean;
   /** False while the stored keys or settings cannot be read, and agents had better keep those that they have. */
-  knowsEnough?(): boolean;
+  hasKeysAndSettings?(): boolean;
   problems(): string[];
   /** Whether another agent will follow the one that is stopping on this node. */
   willReplaceAgent(node: string): Promise<boolean>;
 }
+
+type FleetAssessment = { situation: Situation; groups: Map<string, GroupAssessment> };
 
 type Answers = { [Name in QueryName]: (question: Question<Name>) => Answer<Name> | Promise<Answer<Name>> };
 
@@ -35,12 +39,13 @@ type Answers = { [Name in QueryName]: (question: Question<Name>) => Answer<Name>
 const PLAN_DELAY_MS = 2;
 /** After connecting, the operator waits this long for all agents to answer its roll call before it judges any absent. */
 const ROLL_CALL_MS = 2_000;
-/** How long an agent of which another has complained has to answer. */
+/** How long an agent has to answer after another has reported the link to it down. */
 const CHECK_MS = 1_500;
 const SWEEP_MS = 250;
 const TRENDS_MS = 500;
 
-function withoutFigures({ drops, roundTripsMs, groups, ...rest }: NodeReport): string {
+/** Equal for two reports that differ only in counters, delays and rates. */
+function withoutStatistics({ drops, roundTripsMs, groups, ...rest }: NodeReport): string {
   return JSON.stringify([
     rest,
     groups.map(({ place, ...group }) => [
@@ -54,13 +59,11 @@ function withoutFigures({ drops, roundTripsMs, groups, ...rest }: NodeReport): s
   ]);
 }
 
-/**
- * The operator's side of the bus: sends each agent its config and gathers what agents say. Every replica plans and listens,
- * so a new leader already knows all that the old one did.
- */
+/** Every replica plans and listens, so a new leader already knows all that the old one did. Only the leader sends configs. */
 export class Controller {
   readonly planner: Planner;
   readonly bus: Bus;
+  readonly clock: OperatorClock;
   readonly counters = { plans: 0, planSeconds: 0, configsSent: 0, reports: 0 };
   readonly #source: ObjectSource;
   readonly #log: Logger;
@@ -70,14 +73,17 @@ export class Controller {
   readonly #inspections: Inspections;
   readonly #reports = new Map<string, NodeReport>();
   readonly #absentAtMs = new Map<string, number>();
-  #rollCallEndsAtMs: number | undefined = performance.now() + REPORT_TIMEOUT_MS;
+  #rollCallEndsAtMs: number | undefined;
   #planTimer: NodeJS.Timeout | undefined;
-  #sweepTimer: NodeJS.Timeout | undefined;
-  #assessed: { situation: Situation; groups: Map<string, GroupAssessment> } | undefined;
+  /** Set once it has started. */
+  #stopSweeping: (() => void) | undefined;
+  #assessed: FleetAssessment | undefined;
   #wasSending = false;
   #observeAtMs = 0;
 
-  constructor(planner: Planner, bus: Bus, source: ObjectSource, log: Logger) {
+  constructor(planner: Planner, bus: Bus, source: ObjectSource, log: Logger, clock: OperatorClock = SYSTEM_CLOCK) {
+    this.clock = clock;
+    this.#rollCallEndsAtMs = clock.nowMs() + REPORT_TIMEOUT_MS;
     this.planner = planner;
     this.bus = bus;
     this.#source = source;
@@ -127,7 +133,7 @@ export class Controller {
       subjects.turn(ANY),
       ({ node }) => ({
         version: 1 as const,
-        config: this.#upgradeSlots.grant(node, this.situation(), performance.now())
+        config: this.#upgradeSlots.grant(node, this.situation(), this.clock.nowMs())
           ? this.planner.configFor(node)
           : undefined,
       }),
@@ -140,15 +146,15 @@ export class Controller {
     for (const name of Object.keys(QUERIES) as QueryName[])
       bus.serve(subjects.query(name), (question) => this.answer(name, question));
     void bus.stayConnected(() => {
-      this.#rollCallEndsAtMs = performance.now() + ROLL_CALL_MS;
+      this.#rollCallEndsAtMs = this.clock.nowMs() + ROLL_CALL_MS;
       bus.publish(subjects.rollCall, { version: 1 });
     });
-    this.#sweepTimer = setInterval(() => this.#sweep(), SWEEP_MS);
+    this.#stopSweeping = this.clock.every(SWEEP_MS, () => this.#sweep());
     this.#replan();
   }
 
   async stop(): Promise<void> {
-    clearInterval(this.#sweepTimer);
+    this.#stopSweeping?.();
     clearTimeout(this.#planTimer);
     await this.bus.close();
   }
@@ -156,7 +162,7 @@ export class Controller {
   /** Call after changing the planner's input. */
   changed(): void {
     this.#assessed = undefined;
-    if (this.#sweepTimer) this.#planTimer ??= setTimeout(() => this.#replan(), PLAN_DELAY_MS);
+    if (this.#stopSweeping) this.#planTimer ??= setTimeout(() => this.#replan(), PLAN_DELAY_MS);
   }
 
   situation(): Situation {
@@ -166,7 +172,7 @@ export class Controller {
   }
 
   /** The same object is returned until something changes, other than rates and counters. */
-  assess(): { situation: Situation; groups: Map<string, GroupAssessment> } {
+  assess(): FleetAssessment {
     if (this.#planTimer) this.#replan();
     if (this.#assessed?.situation.natsConnected !== this.bus.connected) {
       const situation = this.situation();
@@ -177,16 +183,16 @@ export class Controller {
   }
 
   get maySend(): boolean {
-    return this.hasHeardAll && this.bus.connected && this.isLeader && (this.#source.knowsEnough?.() ?? true);
+    return this.hasHeardAll && this.bus.connected && this.isLeader && (this.#source.hasKeysAndSettings?.() ?? true);
   }
 
   #replan(): void {
     clearTimeout(this.#planTimer);
     this.#planTimer = undefined;
-    const startedAtMs = performance.now();
+    const startedAtMs = this.clock.nowMs();
     const configs = this.planner.replan();
     this.counters.plans++;
-    this.counters.planSeconds += (performance.now() - startedAtMs) / 1000;
+    this.counters.planSeconds += (this.clock.nowMs() - startedAtMs) / 1000;
     this.#assessed = undefined;
     if (!this.maySend) return;
     for (const config of configs) if (this.#reports.has(config.node)) this.#send(config);
@@ -209,9 +215,9 @@ export class Controller {
     this.counters.reports++;
     this.#reports.delete(node);
     this.#reports.set(node, report);
-    this.#absentAtMs.set(node, performance.now() + REPORT_TIMEOUT_MS);
-    if (!previous || withoutFigures(previous) !== withoutFigures(report)) this.#assessed = undefined;
-    if (this.#trends.drops.hear(report, previous, performance.now())) this.#assessed = undefined;
+    this.#absentAtMs.set(node, this.clock.nowMs() + REPORT_TIMEOUT_MS);
+    if (!previous || withoutStatistics(previous) !== withoutStatistics(report)) this.#assessed = undefined;
+    if (this.#trends.drops.handleReport(report, previous, this.clock.nowMs())) this.#assessed = undefined;
     if (!previous || previous.failure !== failure) {
       this.#log[failure ? 'warn' : 'debug']({ node, failure }, 'an agent has reported');
     }
@@ -223,12 +229,12 @@ export class Controller {
     this.#events.add(event);
     const absentAtMs = event.type === 'linkDown' && this.#absentAtMs.get(event.peer);
     if (!absentAtMs) return;
-    this.#absentAtMs.set(event.peer, Math.min(absentAtMs, performance.now() + CHECK_MS));
+    this.#absentAtMs.set(event.peer, Math.min(absentAtMs, this.clock.nowMs() + CHECK_MS));
     this.bus.publish(subjects.check(event.peer), { version: 1 });
   }
 
   #sweep(): void {
-    const nowMs = performance.now();
+    const nowMs = this.clock.nowMs();
     if (this.#rollCallEndsAtMs !== undefined) {
       const heard = (node: string): boolean => (this.#absentAtMs.get(node) ?? 0) > nowMs + ROLL_CALL_MS;
       const allHeard = this.bus.connected && this.planner.plan.mesh.nodes.keys().every(heard);
@@ -254,7 +260,7 @@ export class Controller {
 
   /** Returns whether the groups must be assessed again. Reports that may be stale or missing show no trend. */
   #observe(situation: Situation, groups: Map<string, GroupAssessment>): boolean {
-    return this.hasHeardAll && this.bus.connected && this.#trends.observe(situation, groups, performance.now());
+    return this.hasHeardAll && this.bus.connected && this.#trends.observe(situation, groups, this.clock.nowMs());
   }
 
   #forgetAbsent(nowMs: number): void {

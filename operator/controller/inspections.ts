@@ -14,7 +14,7 @@ const TIMEOUT_MS = { links: 2_000, routes: 2_000, trace: 4_000 };
 /** Of a larger fleet only the first are asked, unless one is named. */
 const MAX_ASKED_NODES = 50;
 
-/** Puts people's questions about links, routes and paths to the agents. */
+/** Passes the queries `links`, `routes` and `trace` on to the agents. */
 export class Inspections {
   readonly #bus: Bus;
   readonly #situation: () => Situation;
@@ -72,7 +72,7 @@ export class Inspections {
     return (
       this.#obstacleAt(node) ??
       (await this.#bus.request(subjects.inspect(name, node), request, TIMEOUT_MS[name])) ??
-      `${node}: its agent does not answer, or is of an earlier release`
+      `${node}: its agent does not answer`
     );
   }
 

@@ -19,7 +19,10 @@ function reliableGroupsOf(node: string, { plan, reports }: Situation): ReliableG
   };
 }
 
-/** A source's history ends with its agent, and a receiver's new agent needs it. So those two are not replaced at the same moment. */
+/**
+ * Decides which agents may be replaced now. A source's repair history ends with its agent, and a receiver's new agent needs that
+ * history, so the two never get a slot at the same time.
+ */
 export class UpgradeSlots {
   readonly #granted = new Map<string, ReliableGroups & { untilMs: number }>();
 

@@ -10,7 +10,7 @@ export class OwnObject {
   readonly #client: KubeClient;
   readonly #newMetadata: () => Promise<object>;
   readonly #isSecret: boolean;
-  #stored: { object: Stored | undefined; isSpent: boolean } = { object: undefined, isSpent: false };
+  #stored: { object: Stored | undefined; awaitsWatch: boolean } = { object: undefined, awaitsWatch: false };
   #isListed = false;
 
   constructor(
@@ -26,7 +26,7 @@ export class OwnObject {
       path: `/api/v1/namespaces/${namespace}/${plural}`,
       fieldSelector: `metadata.name=${name}`,
       onChange: (_key, object) => {
-        this.#stored = { object, isSpent: false };
+        this.#stored = { object, awaitsWatch: false };
         onChange(this.data);
       },
       onListed: () => {
@@ -43,7 +43,7 @@ export class OwnObject {
 
   /** False while what is stored is not known, or a write has yet to show. */
   get isCurrent(): boolean {
-    return this.#isListed && !this.#stored.isSpent;
+    return this.#isListed && !this.#stored.awaitsWatch;
   }
 
   async write(data: Data): Promise<void> {
@@ -57,7 +57,7 @@ export class OwnObject {
         { body },
       );
       // A write that changed nothing is followed by no watch event.
-      stored.isSpent = written.metadata.resourceVersion !== object?.metadata.resourceVersion;
+      stored.awaitsWatch = written.metadata.resourceVersion !== object?.metadata.resourceVersion;
     } catch (error) {
       if (!hasStatus(error, 409)) throw error;
     }

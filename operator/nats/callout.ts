@@ -1,6 +1,8 @@
-/** NATS's auth callout: the server puts each client to the operator, which answers with the subjects that it may use. */
+/** NATS's auth callout: the server asks the operator about each client, and it answers with the subjects that it may use. */
+
 import { nkeys } from '@nats-io/transport-node';
 import { z } from 'zod';
+import { orUndefined } from '../../runtime/errors.ts';
 import { ACCOUNT } from './credentials.ts';
 
 export const CALLOUT_SUBJECT = '$SYS.REQ.USER.AUTH';
@@ -28,13 +30,8 @@ const request = z.object({
 const encode = (value: object): string => Buffer.from(JSON.stringify(value)).toString('base64url');
 
 /** The claims of a JWT, unchecked. */
-export function claimsOf(token: string): unknown {
-  try {
-    return JSON.parse(Buffer.from(token.split('.')[1] ?? '', 'base64url').toString());
-  } catch {
-    return undefined;
-  }
-}
+export const claimsOf = (token: string): unknown =>
+  orUndefined(() => JSON.parse(Buffer.from(token.split('.')[1] ?? '', 'base64url').toString()));
 
 function signed(seed: string, claims: object): string {
   const pair = nkeys.fromSeed(Buffer.from(seed));
@@ -48,13 +45,8 @@ export async function answerCallout(
   seed: string,
   admit: (token: string, host: string) => Promise<NatsPermissions | string>,
 ): Promise<string> {
-  const {
-    server_id: server,
-    user_nkey: sub,
-    client_info: client,
-    connect_opts: options,
-  } = request.parse(claimsOf(question)).nats;
-  const permissions = await admit(options.auth_token, client.host);
+  const { server_id: server, user_nkey: sub, ...client } = request.parse(claimsOf(question)).nats;
+  const permissions = await admit(client.connect_opts.auth_token, client.client_info.host);
   const iat = Math.floor(Date.now() / 1_000);
   const answer = (outcome: object): string =>
     signed(seed, { iat, sub, aud: server.id, nats: { ...outcome, type: 'authorization_response', version: 2 } });

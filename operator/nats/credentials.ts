@@ -4,7 +4,7 @@ import { z } from 'zod';
 import { expiryOf, selfSigned } from './certificate.ts';
 
 const DAY_MS = 86_400_000;
-/** A certificate outlasts its turn by this, in case no operator runs then. */
+/** A certificate stays valid this long after it is due for renewal, in case no operator runs then. */
 const MARGIN_MS = 30 * DAY_MS;
 
 const TLS_CONFIG = `tls: ${JSON.stringify({ cert_file: '/etc/nats/secret/tls.crt', key_file: '/etc/nats/secret/tls.key', timeout: 4 })}\n`;
@@ -42,7 +42,7 @@ export interface CertificateSettings {
   periodMs: number;
 }
 
-/** The operator and its helper for reloads are known by their keys. All other clients are put to the operator. */
+/** The operator and its helper for reloads are known by their keys. The operator authenticates all other clients. */
 function serverConfig(operator: string, issuer: string, system: string): string {
   const permissions = { publish: [PING_SUBJECT, reloadSubject('*')], subscribe: ['_INBOX.>'] };
   const settings = {
@@ -82,7 +82,7 @@ export function newCredentials(terms: CertificateSettings, nowMs: number): Crede
   };
 }
 
-/** Undefined until the next certificate's turn has come. */
+/** Undefined until renewal is due. */
 export function renewed(old: Credentials, terms: CertificateSettings, nowMs: number): Credentials | undefined {
   if (nowMs < Math.min(Date.parse(old.renewed) + terms.periodMs, expiryOf(old['tls.crt']) - MARGIN_MS / 2))
     return undefined;

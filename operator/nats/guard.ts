@@ -25,7 +25,7 @@ import type { TokenAuthenticator } from './token-authenticator.ts';
 
 const STEP_MS = 500;
 const RELOAD_MS = 10_000;
-/** Clients that the release 9a909bb let in without a token stay until their passes run out. */
+/** Clients that the release 9a909bb let in without a token stay until their sessions expire. */
 const LAST_SESSION_MS = 45_000;
 
 /** Makes and renews the bundled NATS's Secret and the ConfigMap by which clients trust it, and decides who may connect. */

@@ -9,11 +9,11 @@ import { claimsOf, type NatsPermissions } from './callout.ts';
 /** A token for this is of no use at the API server, and the API server's is of none here. */
 const AUDIENCE = 'grovecast';
 
-/** At a time. Anyone can have a forged token reviewed, and must not keep the agents waiting. */
+/** At a time. Anyone can send a forged token, and its review must not delay the agents'. */
 const MAX_REVIEWS = { all: 256, ofHost: 2 };
 const REVIEW_TIMEOUT_MS = 3_000;
-/** For so long an agent gets in again without the API server, as after a restart of NATS. */
-const MEMORY_MS = 300_000;
+/** A review is cached this long, so agents can reconnect without the API server, as after a restart of NATS. */
+const CACHE_MS = 300_000;
 const EXTRA = 'authentication.kubernetes.io';
 
 interface Review {
@@ -28,7 +28,7 @@ interface Review {
 const subjectClaim = z.object({ sub: z.string() });
 const userOf = (account: string): string => `system:serviceaccount:${account.replace('/', ':')}`;
 
-/** Has the API server say whose a token is. An agent's is bound to its pod, and so to its node. */
+/** Authenticates NATS clients with a TokenReview. An agent's token is bound to its pod, and so to its node. */
 export class TokenAuthenticator {
   readonly #client: KubeClient;
   readonly #agent: string;
@@ -69,7 +69,7 @@ export class TokenAuthenticator {
       (error: unknown) => `cannot review the token: ${messageOf(error)}`,
     );
     this.#reviews.splice(this.#reviews.indexOf(host), 1);
-    if (typeof permissions !== 'string') this.#admitted.set(digest, { permissions, untilMs: nowMs + MEMORY_MS });
+    if (typeof permissions !== 'string') this.#admitted.set(digest, { permissions, untilMs: nowMs + CACHE_MS });
     return permissions;
   }
 

@@ -28,7 +28,7 @@ export interface Catalog {
   /** By namespace, and by external network. */
   served: Map<string, ServedGroup[]>;
   attached: Map<string | undefined, ServedGroup[]>;
-  /** What gateways to other clusters are told, and the groups that they serve. */
+  /** What peering gateways are told, and the groups that they serve. */
   peering: Assignment['peering'];
   peered: ServedGroup[];
   peeringState: ParsedPeeringState;

@@ -4,7 +4,7 @@ import { controlSecret, groupSecret } from './inputs/derive.ts';
 
 const generation = z.object({
   epoch: z.int().min(0),
-  /** All its keys are derived from this. Absent: from the root secret, as by releases that did not change keys. */
+  /** All its keys are derived from this. Absent in epoch 0, which uses the root secret. */
   seed: z.base64().length(44).optional(),
   /** The nodes that have been given it, each as the hash of its name and uid. */
   holders: z.array(z.int()),

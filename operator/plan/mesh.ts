@@ -9,7 +9,7 @@ import { domainKey, linkNeighbors, type MeshMember, outsidersAmong } from './nei
 import { type AgentFacts, type PlacementSite, place } from './placement.ts';
 import { bindPolicy } from './policies.ts';
 
-/** The depth of the narrowest domain that data enters and leaves only through gateways. */
+/** The depth of the narrowest domain that data enters and leaves only through zone gateways. */
 const RESERVED_DEPTH = { None: 0, Regions: 1, Zones: 2 };
 
 export interface MeshNode
@@ -29,7 +29,6 @@ export interface Mesh {
   rendezvous: Map<string, RouterConfig[]>;
   /** By external network. */
   lanGateways: Map<string, string[]>;
-  /** The nodes that meet other clusters. */
   peeringGateways: string[];
   port: number;
   mtu: number | undefined;
@@ -42,7 +41,7 @@ type Live = ReadonlyMap<string, AgentFacts>;
 export const routerOf = ({ name, address, location }: MeshNode): RouterConfig => ({ name, address, location });
 const routersOf = (members: Member[] = []): RouterConfig[] => members.map(({ node }) => routerOf(node));
 
-/** Tells the chosen of their role, and the candidates what to measure. */
+/** Gives the role to the chosen nodes, and tells all candidates which delays to measure. */
 function assignRole(role: string, count: number, sites: Member[], served: Member[], live: Live): Member[] {
   const { chosen, candidates, clients } = place(role, count, sites, served, live);
   for (const { node } of chosen) node.posts = [...(node.posts ?? []), role];
@@ -54,7 +53,7 @@ function assignRole(role: string, count: number, sites: Member[], served: Member
   return chosen;
 }
 
-/** A domain that is the whole of the next wider one has no boundary of its own, and so no gateways. */
+/** A domain that is the whole of the next wider one has no boundary of its own, and so no zone gateways. */
 function chooseZoneGateways(members: Member[], objects: Objects, live: Live): void {
   const { reserve, replicas, nodeSelector, maxCopies } = gatewaySettings.parse(fleetOf(objects).gateways ?? {});
   for (const depth of [2, 1]) {
@@ -105,7 +104,7 @@ function firstByName(members: Member[], nodeSelector: Labels | undefined, count:
     .slice(0, count);
 }
 
-/** Returns the names of the network's gateways. */
+/** Returns the names of the network's LAN gateways. */
 function attach(
   { name, nodeSelector, interface: device, rewriteSource }: ExternalNetwork,
   members: Member[],
@@ -116,7 +115,7 @@ function attach(
   return gateways.map((gateway) => gateway.name);
 }
 
-/** Places the nodes in their domains, links them, and chooses gateways and rendezvous nodes. `agentSelector` is the chart's. */
+/** Places the nodes in their domains, links them, and chooses all three kinds of gateway and the rendezvous nodes. `agentSelector` is the chart's. */
 export function planMesh(objects: Objects, agentSelector: Labels, live: Live): Mesh {
   const { agent, topology, port, mtu, externalNetworks = [], peering, peers = [], limits } = fleetOf(objects);
   const excluded = new Map<string, Problem>();

@@ -1,5 +1,5 @@
 import { hashOf } from './inputs/derive.ts';
-import { Ring } from './ring.ts';
+import { Ring, ringsBy } from './ring.ts';
 
 export interface MeshMember {
   hash: number;
@@ -7,7 +7,7 @@ export interface MeshMember {
   location: string[];
   /** Its agent works, or none does. */
   isLive: boolean;
-  /** The depths of the domains of which it is a gateway. */
+  /** The depths of the domains of which it is a zone gateway. */
   gatewayOf: number[];
 }
 
@@ -42,16 +42,8 @@ const liveOr = <S extends MeshMember>(members: S[]): S[] => {
 };
 
 /** For each depth, the live nodes of each domain. */
-function ringsOf<S extends MeshMember>(members: S[]): Map<string, Ring<S>>[] {
-  return [0, 1, 2].map(
-    (depth) =>
-      new Map(
-        Map.groupBy(members, (member) => domainKey(member, depth))
-          .entries()
-          .map(([key, all]) => [key, new Ring(liveOr(all))]),
-      ),
-  );
-}
+const ringsOf = <S extends MeshMember>(members: S[]): Map<string, Ring<S>>[] =>
+  [0, 1, 2].map((depth) => ringsBy(members, (member) => domainKey(member, depth), liveOr));
 
 /**
  * The sparse mesh over which ExBF runs. A zone's nodes are linked among themselves, and its gateways to those of the region's other
@@ -79,11 +71,7 @@ export function linkNeighbors<S extends MeshMember>(members: S[]): Map<S, S[]> {
     }
   }
   const everyone = new Ring(members);
-  const zones = new Map(
-    Map.groupBy(members, (member) => domainKey(member, 2))
-      .entries()
-      .map(([key, all]) => [key, new Ring(all)]),
-  );
+  const zones = ringsBy(members, (member) => domainKey(member, 2));
   for (const member of everyone.items) {
     const own = neighbors.get(member) as Set<S>;
     if (own.size >= MIN_NEIGHBORS) continue;
@@ -101,8 +89,7 @@ export function outsidersAmong<S extends MeshMember>(members: S[]): (member: Mes
   const rings = ringsOf(members);
   const siblingsAt = [2, 1].map((depth) => {
     const domains = [...(rings[depth] ?? [])].map(([key, ring]) => ({ hash: hashOf(key), key, ring }));
-    const siblings = Map.groupBy(domains, ({ ring }) => domainKey(ring.items[0] as S, depth - 1));
-    return { depth, siblings: new Map(siblings.entries().map(([key, all]) => [key, new Ring(all)])) };
+    return { depth, siblings: ringsBy(domains, ({ ring }) => domainKey(ring.items[0] as S, depth - 1)) };
   });
   return (member) =>
     siblingsAt.flatMap(({ depth, siblings }) =>

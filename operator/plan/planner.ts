@@ -30,7 +30,7 @@ export interface PlannerSettings {
 }
 
 /** The part of an object on which the plan depends. */
-function essenceOf(object: ObjectsByKind[ObjectKind] | undefined): unknown {
+function plannedPartOf(object: ObjectsByKind[ObjectKind] | undefined): unknown {
   return object && 'spec' in object ? [object.metadata.uid, object.metadata.generation, object.spec] : object;
 }
 
@@ -85,7 +85,7 @@ export class Planner {
   ): void {
     const store = this.#objects[kind];
     const old = store.get(key);
-    const unchanged = isDeepStrictEqual(essenceOf(old), essenceOf(object));
+    const unchanged = isDeepStrictEqual(plannedPartOf(old), plannedPartOf(object));
     if (kind === 'Pod' && unchanged) return;
     if (object) store.set(key, object);
     else store.delete(key);
@@ -172,7 +172,7 @@ export class Planner {
     );
     this.#stale.catalog = false;
 
-    const essence = ({ served }: Catalog, namespace: string): string | undefined =>
+    const fingerprint = ({ served }: Catalog, namespace: string): string | undefined =>
       JSON.stringify(
         served
           .get(namespace)
@@ -185,7 +185,9 @@ export class Planner {
           ]),
       );
     const namespaces = new Set([...old.served.keys(), ...this.#catalog.served.keys()]);
-    const changed = new Set(namespaces.values().filter((name) => essence(old, name) !== essence(this.#catalog, name)));
+    const changed = new Set(
+      namespaces.values().filter((name) => fingerprint(old, name) !== fingerprint(this.#catalog, name)),
+    );
     const concernsAll =
       !isDeepStrictEqual(old.keys, this.#catalog.keys) ||
       old.hostNetworkNamespaces.symmetricDifference(this.#catalog.hostNetworkNamespaces).size > 0;

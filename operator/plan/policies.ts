@@ -4,9 +4,9 @@ import { digestOf, hashOf } from './inputs/derive.ts';
 import type { Labels } from './inputs/objects.ts';
 import { selects } from './inputs/selector.ts';
 import { domainKey, type MeshMember, outsidersAmong } from './neighbors.ts';
-import { Ring } from './ring.ts';
+import { Ring, ringsBy } from './ring.ts';
 
-/** The tag for a policy that does not exist. No node has a attributes under it, so it permits no link. */
+/** The tag for a policy that does not exist. No node has attributes under it, so it permits no link. */
 export const UNKNOWN_POLICY = 1;
 
 const MIN_RELAYS = 3;
@@ -28,7 +28,7 @@ export function policyAttributesOf(policy: RoutingPolicy, labels: Labels, tag = 
 
 export interface PolicyBinding<S> {
   attributes: PolicyAttributesConfig;
-  /** A few nodes of each attributes in the clique, near and far. Which of them may relay to a peer depends on the peer. */
+  /** A few nodes for each set of attributes in the clique, near and far. Which of them may relay to a peer depends on the peer. */
   relays: { member: S; attributes: PolicyAttributesConfig }[];
 }
 
@@ -39,11 +39,10 @@ export function bindPolicy<S extends MeshMember & { labels: Labels }>(
   const tag = tagOf(policy);
   const all = members.map((member) => ({ member, attributes: policyAttributesOf(policy, member.labels, tag) }));
   const live = all.filter(({ member, attributes }) => member.isLive && attributes.clique !== 0);
-  const kinds = [...Map.groupBy(live, ({ attributes }) => JSON.stringify(attributes))].map(([key, members]) => {
+  const classes = [...Map.groupBy(live, ({ attributes }) => JSON.stringify(attributes))].map(([key, members]) => {
     const peers = members.map(({ member }) => member);
-    const zones = Map.groupBy(peers, (member) => domainKey(member, 2));
     const [everywhere, outsidersOf] = [new Ring(peers), outsidersAmong(peers)];
-    const inZone = new Map(zones.entries().map(([zone, inside]) => [zone, new Ring(inside)]));
+    const inZone = ringsBy(peers, (member) => domainKey(member, 2));
     const relaysFor = (member: S): S[] => {
       const spread = [...(inZone.get(domainKey(member, 2))?.after(member.hash, 1) ?? []), ...outsidersOf(member)];
       return [...new Set([...spread, ...everywhere.after(member.hash, MIN_RELAYS)])].slice(
@@ -53,16 +52,12 @@ export function bindPolicy<S extends MeshMember & { labels: Labels }>(
     };
     return { hash: hashOf(key), attributes: members[0]?.attributes as PolicyAttributesConfig, relaysFor };
   });
-  const byClique = new Map(
-    Map.groupBy(kinds, ({ attributes }) => attributes.clique)
-      .entries()
-      .map(([clique, each]) => [clique, new Ring(each)]),
-  );
+  const byClique = ringsBy(classes, ({ attributes }) => attributes.clique);
   return new Map(
     all.map(({ member, attributes }) => {
       const chosen = byClique.get(attributes.clique)?.after(member.hash, MAX_ATTRIBUTE_SETS) ?? [];
-      const relays = chosen.flatMap((kind) =>
-        kind.relaysFor(member).map((relay) => ({ member: relay, attributes: kind.attributes })),
+      const relays = chosen.flatMap((each) =>
+        each.relaysFor(member).map((relay) => ({ member: relay, attributes: each.attributes })),
       );
       return [member, { attributes, relays }];
     }),

@@ -1,4 +1,4 @@
-/** Items in the order of their hashes. One that comes or goes changes the successors of few others. */
+/** A consistent-hash ring. An item that comes or goes changes the successors of few others. */
 export class Ring<T extends { hash: number }> {
   readonly items: T[];
 
@@ -21,4 +21,13 @@ export class Ring<T extends { hash: number }> {
     );
     return following.filter((item) => item.hash !== hash);
   }
+}
+
+/** One ring for each key, of those of its items that `keep` leaves. */
+export function ringsBy<T extends { hash: number }, Key>(
+  items: T[],
+  keyOf: (item: T) => Key,
+  keep = (all: T[]): T[] => all,
+): Map<Key, Ring<T>> {
+  return new Map([...Map.groupBy(items, keyOf)].map(([key, all]) => [key, new Ring(keep(all))]));
 }

@@ -5,7 +5,7 @@ import { fleetOf } from './inputs/objects.ts';
 import type { Generation, Rotation } from './keys.ts';
 import type { Situation } from './situation.ts';
 
-/** Frames that were sealed before a switch are repaired for 20 s at most. */
+/** Frames that were encrypted before a switch are repaired for 20 s at most. */
 export const OVERLAP_MS = 30_000;
 
 /** The nodes whose agents are not known to have the keys that the plan gives them. */
@@ -17,8 +17,9 @@ export function nodesLackingKeys({ plan, reports }: Situation): string[] {
 }
 
 /**
- * Keys are replaced in three steps, each when all agents have taken the last: all accept the next, all seal with it, and the old one is
- * dropped. So no agent gets a frame that it cannot open. `isAwaited` says for which nodesLackingKeys that holds. Undefined: nothing changes.
+ * Keys are replaced in three steps, each once all agents have taken the last: all accept the next key, all encrypt with it, and the
+ * old one is dropped. So no agent gets a frame that it cannot decrypt. `isAwaited` says whether a step waits for a node that is
+ * behind. Undefined: nothing changes.
  */
 export function nextRotation(
   situation: Situation,

@@ -110,7 +110,7 @@ export class Sharing {
     this.#links.get(peer)?.shares.push({ group, id: linkId(peer, offer), ...flow, isImport: true });
   }
 
-  /** For the gateways. A peer without a key is left out. */
+  /** For the peering gateways. A peer without a key is left out. */
   peerConfigs(): PeerConfig[] {
     const own = { cluster: this.spec?.name ?? '', ...this.#peeringState.stored.own };
     const heard = [...this.advertisements].flatMap(

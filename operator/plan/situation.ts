@@ -11,7 +11,7 @@ export interface Situation {
   /** The latest report of each agent that is present, in the order in which they came. */
   reports: ReadonlyMap<string, NodeReport>;
   natsConnected: boolean;
-  /** Without it, nothing counts as lasting. */
+  /** What earlier reports have shown. Without it, no problem counts as lasting. */
   trends?: { drops: { lastingOn(node: string): string[] | undefined }; of(group: GroupPlan): GroupTrend | undefined };
 }
 
@@ -39,7 +39,7 @@ export interface MemberReport {
   report: GroupReport;
 }
 
-/** What each gateway says of a peer. The latest report comes first, since that of one that has died lingers. */
+/** What each peering gateway says of a peer. The latest report comes first, since that of one that has died lingers. */
 export function reportsOn(name: string, { plan, reports }: Situation): (PeerReport & { node: string })[] {
   const isOfGateway = ({ node, failure }: NodeReport): boolean => !failure && plan.mesh.peeringGateways.includes(node);
   return [...reports.values().filter(isOfGateway)]

@@ -11,7 +11,7 @@ const AGENT_CONTAINER = 'agent';
 /** A DaemonSet's selector cannot change, so it holds only the labels that no value of the chart changes. */
 const SELECTOR_LABELS = ['app.kubernetes.io/name', 'app.kubernetes.io/instance', 'app.kubernetes.io/component'];
 
-/** The chart marks the agents' pods with what they can do. Those of its first releases have neither. */
+/** The chart leaves these off the agents' pods with `nats.open=true` and `agent.handover=false`. A rollout mixes both kinds. */
 export const ABILITY_LABELS = { token: 'grovecast.io/nats-token', handover: 'grovecast.io/handover' };
 /** An agent that fails soon after taking over halts the rollout. */
 const MIN_READY_SECONDS = 5;

@@ -14,8 +14,8 @@ import {
   CONDITION_TYPES,
   degradationsOf,
   degradedReasonsIn,
-  FLEETING_REASONS,
   readyCondition,
+  TRANSIENT_REASONS,
   type Verdict,
 } from '../plan/status/verdict.ts';
 
@@ -23,7 +23,7 @@ export const SYNC_MS = 500;
 /** Between two writes to one object, unless its spec or address has changed or it has become partitioned. */
 const WRITE_INTERVAL_MS = 5_000;
 const WORKERS = 4;
-/** A pod loses its veth a moment before it is deleted, which is no news. */
+/** A pod loses its veth a moment before it is deleted, which is not worth an Event. */
 const QUIET_DEGRADATIONS = ['PodNotBound'];
 
 type Status = BaseStatus & { address?: string };
@@ -36,7 +36,7 @@ interface Tracked {
   /** Why the operator cannot use what the API server has stored. */
   specError: string | undefined;
   /** The object has been written at this version, and the watch has not yet shown the result. */
-  spent: boolean;
+  awaitsWatch: boolean;
   writtenAtMs: number;
 }
 
@@ -77,12 +77,12 @@ export class StatusReconciler {
       metadata,
       status: ownPart(object.status),
       specError,
-      spent: false,
+      awaitsWatch: false,
       writtenAtMs,
     });
   }
 
-  /** Unless `isPlanSound`, only objects that cannot be used are told so. */
+  /** Unless `isPlanSound`, only objects with an invalid spec get a status. */
   sync(isPlanSound: boolean): void {
     this.#wanted = new Map();
     if (!this.#controller.isLeader || !this.#controller.hasHeardAll) return;
@@ -93,7 +93,7 @@ export class StatusReconciler {
     const now = new Date();
     for (const [id, tracked] of this.#objects) {
       const finding = tracked.specError ? invalid(tracked) : isPlanSound && findings[tracked.kind].get(tracked.key);
-      if (!finding || tracked.spent) continue;
+      if (!finding || tracked.awaitsWatch) continue;
       const { verdict, details } = finding;
       const status = { ...baseStatusFor(verdict, tracked.metadata.generation ?? 0, tracked.status, now), ...details };
       if (isDeepStrictEqual(status, tracked.status)) continue;
@@ -105,7 +105,7 @@ export class StatusReconciler {
 
   async #write(id: string): Promise<void> {
     const wanted = this.#wanted.get(id);
-    if (!wanted || wanted.tracked.spent || !this.#controller.isLeader) return;
+    if (!wanted || wanted.tracked.awaitsWatch || !this.#controller.isLeader) return;
     const { tracked, status, verdict } = wanted;
     const { kind } = tracked;
     // The resource version keeps a stale cache from overwriting an address that another leader has recorded.
@@ -120,7 +120,7 @@ export class StatusReconciler {
     } catch (error) {
       if (!hasStatus(error, 404, 409)) throw error;
     }
-    tracked.spent = true;
+    tracked.awaitsWatch = true;
   }
 
   async #recordEvents(tracked: Tracked, { address }: Status, verdict: Verdict): Promise<void> {
@@ -128,7 +128,7 @@ export class StatusReconciler {
     if (reason === 'AllocatingAddress' && address !== tracked.status?.address) {
       await this.#recordEvent(tracked, 'Normal', 'AddressAllocated', `allocated ${address}`);
     }
-    if (reason !== readyCondition(tracked.status)?.reason && !FLEETING_REASONS.includes(reason)) {
+    if (reason !== readyCondition(tracked.status)?.reason && !TRANSIENT_REASONS.includes(reason)) {
       await this.#recordEvent(tracked, state === 'ready' ? 'Normal' : 'Warning', reason, message);
     }
     const known = [...QUIET_DEGRADATIONS, ...degradedReasonsIn(tracked.status)];
@@ -136,7 +136,7 @@ export class StatusReconciler {
       await this.#recordEvent(tracked, 'Warning', problem.reason, problem.message);
   }
 
-  /** Events are a courtesy: one that cannot be written is not tried again. */
+  /** Events are best effort: one that cannot be written is not tried again. */
   async #recordEvent({ kind, metadata }: Tracked, type: string, reason: string, message: string): Promise<void> {
     const { name, namespace, uid } = metadata;
     const now = new Date().toISOString();
@@ -178,7 +178,7 @@ function mayWrite({ status: old, writtenAtMs }: Tracked, status: Status): boolea
     status.address !== old.address ||
     // It has lasted for the length of the interval already.
     (readyCondition(status)?.reason === 'Partitioned' && reason !== 'Partitioned') ||
-    (FLEETING_REASONS.includes(reason) && readyCondition(status)?.reason !== reason) ||
+    (TRANSIENT_REASONS.includes(reason) && readyCondition(status)?.reason !== reason) ||
     performance.now() - writtenAtMs >= WRITE_INTERVAL_MS
   );
 }

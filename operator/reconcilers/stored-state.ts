@@ -19,57 +19,55 @@ export interface Store<T> {
 const STEP_MS = 250;
 export const RETRY_MS = 2_000;
 /** New keys wait so long for an agent that is silent. It may still be carrying traffic. */
-const PATIENCE_MS = 600_000;
+const SILENT_AGENT_WAIT_MS = 600_000;
 
-function keep<T>(
+function reconcile<T>(
   what: string,
   controller: Controller,
   store: Store<T>,
   next: (situation: Situation) => T | undefined,
   log: Logger,
-): NodeJS.Timeout {
+): () => void {
+  const { clock } = controller;
   let nextAtMs = 0;
   const step = async (): Promise<void> => {
-    if (!store.isCurrent || !controller.maySend || performance.now() < nextAtMs) return;
+    if (!store.isCurrent || !controller.maySend || clock.nowMs() < nextAtMs) return;
     const state = next(controller.situation());
     if (!state) return;
     nextAtMs = Number.POSITIVE_INFINITY;
     await store.write(state);
     nextAtMs = 0;
   };
-  return setInterval(() => {
+  return clock.every(STEP_MS, () => {
     step().catch((error: unknown) => {
       log.warn({ cause: messageOf(error) }, `cannot store ${what}; retrying`);
-      nextAtMs = performance.now() + RETRY_MS;
+      nextAtMs = clock.nowMs() + RETRY_MS;
     });
-  }, STEP_MS);
+  });
 }
 
-/** On the leader, keeps the peering state up with the peers and replaces the keys when that is due. Returns a function that stops both. */
+/** On the leader, stores what peers advertise and replaces the keys when that is due. Returns a function that stops both. */
 export function reconcileStoredState(
   controller: Controller,
   stores: { peeringState: Store<PeeringState>; rotation: Store<Rotation> },
   log: Logger,
   isBusOpen = (): boolean => false,
 ): () => void {
+  const { clock } = controller;
   let silentSinceMs = new Map<string, number>();
   const rotate = (situation: Situation): Rotation | undefined => {
-    const nowMs = performance.now();
+    const nowMs = clock.nowMs();
     const silent = situation.plan.mesh.nodes.keys().filter((node) => !situation.reports.has(node));
     silentSinceMs = new Map(silent.map((node) => [node, silentSinceMs.get(node) ?? nowMs] as const).toArray());
-    const isAwaited = (node: string): boolean => nowMs - (silentSinceMs.get(node) ?? nowMs) < PATIENCE_MS;
+    const isAwaited = (node: string): boolean => nowMs - (silentSinceMs.get(node) ?? nowMs) < SILENT_AGENT_WAIT_MS;
     const newSeed = (): string => randomBytes(ROOT_SECRET_BYTES).toString('base64');
-    return nextRotation(situation, isAwaited, Date.now(), newSeed, isBusOpen());
+    return nextRotation(situation, isAwaited, clock.unixMs(), newSeed, isBusOpen());
   };
-  const timers = [
-    keep(
-      'what peers have said',
-      controller,
-      stores.peeringState,
-      (situation) => nextPeeringState(situation, Date.now()),
-      log,
-    ),
-    keep('the keys', controller, stores.rotation, rotate, log),
-  ];
-  return () => timers.forEach(clearInterval);
+  const followPeers = (situation: Situation): PeeringState | undefined => nextPeeringState(situation, clock.unixMs());
+  const stopPeering = reconcile('what peers have said', controller, stores.peeringState, followPeers, log);
+  const stopRotation = reconcile('the keys', controller, stores.rotation, rotate, log);
+  return () => {
+    stopPeering();
+    stopRotation();
+  };
 }

@@ -1,4 +1,4 @@
-import type { z } from 'zod';
+import { orUndefined } from '../../runtime/errors.ts';
 import type { KubeClient } from '../kube/client.ts';
 import type { WatchTarget } from '../kube/informer.ts';
 import { type Installation, ownObject } from '../kube/installation.ts';
@@ -16,23 +16,17 @@ export interface WatchedStore<T> extends Store<T> {
 
 const HEARD = 'heard.';
 
-function parsed<T>(schema: z.ZodType<T>, build: () => unknown): T | undefined {
-  try {
-    return schema.parse(build());
-  } catch {
-    return undefined;
-  }
-}
-
 function peeringStateIn(data: Data): PeeringState | undefined {
   const heard = Object.entries(data).flatMap(([key, text]) =>
     key.startsWith(HEARD) ? [[key.slice(HEARD.length), text]] : [],
   );
-  return parsed(peeringState, () => ({
-    version: Number(data.version),
-    own: JSON.parse(data.own ?? ''),
-    heard: Object.fromEntries(heard),
-  }));
+  return orUndefined(() =>
+    peeringState.parse({
+      version: Number(data.version),
+      own: JSON.parse(data.own ?? ''),
+      heard: Object.fromEntries(heard),
+    }),
+  );
 }
 
 /** The peering state, as a ConfigMap. */
@@ -72,7 +66,7 @@ export function rotationStore(
   const name = `the Secret ${installation.name}-keys`;
   const secret = ownObject(client, installation, 'secrets', 'keys', (data) => {
     const text = data?.rotation;
-    const read = text === undefined ? undefined : parsed(rotation, () => JSON.parse(text));
+    const read = text === undefined ? undefined : orUndefined(() => rotation.parse(JSON.parse(text)));
     if (data?.root !== rootSecret.toString('latin1'))
       store.problem = `${name} has been deleted or replaced, so keys no longer change; restart the operator`;
     else if (text !== undefined && !read)

@@ -165,7 +165,7 @@ describeIfAvailable('the chart', helmUnavailable(), () => {
     }
   });
 
-  test('guards NATS and hands over when the values are those of a release that knew neither', async () => {
+  test('guards NATS and hands over when those values are unset', async () => {
     const { agent, operator } = await render(
       'nats.open=null,nats.readers=null,nats.certificateSeconds=null,agent.handover=null',
     );

@@ -39,7 +39,7 @@ class Leader {
       const own = { id: assignment.groups[0].id, receivers: [node], senders: node === 'a' ? ['a'] : undefined };
       const groups = members[node] ? [{ ...own, ...members[node] }] : [];
       const report = { node, configRevision: revision, unboundPods: [], drops: {}, groups, ...nodes[node] };
-      this.trends.drops.hear(report, this.reports.get(node), this.nowMs);
+      this.trends.drops.handleReport(report, this.reports.get(node), this.nowMs);
       if (members[node] === null) this.reports.delete(node);
       else this.reports.set(node, report);
     }

@@ -1,4 +1,4 @@
-/** What one cluster's operator tells another's. Gateways carry it, and each replaces the last. */
+/** What one cluster's operator tells another's. Peering gateways carry it, and each replaces the last. */
 import { z } from 'zod';
 import { labelSelector, objectName, shortName } from '../../../crds/common.ts';
 import { layeringSpec } from '../../../crds/layering-policy.ts';
@@ -40,7 +40,7 @@ const advertisement = z.object({
   version: z.literal(1),
   /** One that this release cannot read costs no other. */
   offers: z.array(z.unknown()).transform((all) => all.flatMap((each) => offer.safeParse(each).data ?? [])),
-  /** The sender's own, and those of its other peers. */
+  /** The sender's own claims, and those of its other peers. */
   holdings: z.array(clusterClaims.extend({ cluster: shortName })).max(MAX_PEERS + 1),
 });
 

@@ -98,7 +98,7 @@ export function nextClaims(claims: Claim[], claimant: Claimant, nowMs: number): 
     .flatMap((claim) => concede(claim, foreign, used))
     .map((claim) => ({ ...claim, isHeld: claim.isHeld || nowMs - claim.atMs >= waitMs }));
   const free = (): AddressRange[] => without(range, [...foreign, ...own]);
-  const claim = (block: AddressRange | undefined): void => {
+  const addClaim = (block: AddressRange | undefined): void => {
     const added = block && own.length < MAX_CLAIMS ? [{ ...block, cluster, atMs: nowMs, isHeld: false }] : [];
     // A claim keeps its own time for as long as there is room for that.
     const isCrowded = own.length >= MAX_CLAIMS / 2;
@@ -108,7 +108,7 @@ export function nextClaims(claims: Claim[], claimant: Claimant, nowMs: number): 
   // Such addresses were given by hand, have outlived a lost peering state, or lie where a winner has since withdrawn.
   for (const address of used) {
     const room = own.some((each) => has(each, address)) ? undefined : free().find((each) => has(each, address));
-    if (room) claim(around(address, Math.min(room.size, LEAST_ADDRESSES)));
+    if (room) addClaim(around(address, Math.min(room.size, LEAST_ADDRESSES)));
   }
   // An address that has been lost counts too, so that there is one to move to.
   const wanted = used.length + waiting;
@@ -121,7 +121,7 @@ export function nextClaims(claims: Claim[], claimant: Claimant, nowMs: number): 
   const demand = wanted && wanted + capacityOf(own) - capacityOf(usable);
   const room = free().flatMap((block) => without(block, occupied));
   const missing = Math.ceil(demand / OCCUPANCY.most) - capacityOf(own);
-  claim(
+  addClaim(
     missing > 0
       ? choose(
           missing,

@@ -15,7 +15,7 @@ export type PeeringState = z.infer<typeof peeringState>;
 
 export const EMPTY_PEERING_STATE: PeeringState = { version: 1, own: { revisedAtMs: 0, claims: [] }, heard: {} };
 
-/** A peeringState, with its advertisements read. */
+/** The stored state, with its advertisements parsed. */
 export interface ParsedPeeringState {
   stored: PeeringState;
   advertisements: ReadonlyMap<string, Advertisement>;

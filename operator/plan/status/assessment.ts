@@ -6,7 +6,7 @@ import { compareText, type Problem } from '../inputs/objects.ts';
 import type { Selection } from '../node.ts';
 import type { MemberReport, Situation, StoredGaps, TreeMember } from '../situation.ts';
 import { confinementOf, cutOffMembers } from './confinement.ts';
-import { degradation, externalOutage, failingWrites, lostRuns, shedding } from './degradations.ts';
+import { externalOutage, failingWrites, lostRuns, nodeDegradation, shedding } from './degradations.ts';
 import { cpuShortage, type LossCauses, lastingDrops, lossesOf, recentGaps } from './losses.ts';
 import { partitionOf, type Split, splitOf } from './partitions.ts';
 import { assessPeers, peerOutage } from './peers.ts';
@@ -30,7 +30,7 @@ export interface GroupAssessment {
   senders: number;
 }
 
-interface Evidence {
+interface GroupEvidence {
   selected: Selection;
   /** The nodes that have selected pods and on which something is amiss. */
   nodes: string[];
@@ -122,9 +122,9 @@ function emptySelection(
   return { reason: 'NoMatchingPods', message };
 }
 
-function judge(
+function groupVerdict(
   group: GroupPlan,
-  { nodes, selected }: Evidence,
+  { nodes, selected }: GroupEvidence,
   partition: Split | undefined,
   situation: Situation,
   verdictOf: (node: string) => Verdict,
@@ -163,7 +163,7 @@ function judge(
   return { state: 'ready', ...(emptySelection(group, selected) ?? serving) };
 }
 
-/** The tally may not have seen yet what another leader has stored. */
+/** The counter may not have seen yet what another leader has stored. */
 function gapsOf(counted: StoredGaps, { gaps = 0, gapsAtAgents }: StoredGaps): StoredGaps {
   return (counted.gaps ?? 0) >= gaps ? counted : { gaps, ...(gapsAtAgents !== undefined && { gapsAtAgents }) };
 }
@@ -171,10 +171,10 @@ function gapsOf(counted: StoredGaps, { gaps = 0, gapsAtAgents }: StoredGaps): St
 /** Folds the plan and the reports into one account of each group, in time proportional to their size. */
 export function assessGroups(situation: Situation): Map<string, GroupAssessment> {
   const { plan, reports } = situation;
-  const evidence = new Map<string, Evidence>();
-  const byId = new Map<number, Evidence>();
+  const evidence = new Map<string, GroupEvidence>();
+  const byId = new Map<number, GroupEvidence>();
   for (const { key, config, grant } of [...plan.catalog.groups.values(), ...plan.catalog.peered]) {
-    const gathered: Evidence = { selected: { sources: 0, receivers: 0 }, nodes: [], members: [] };
+    const gathered: GroupEvidence = { selected: { sources: 0, receivers: 0 }, nodes: [], members: [] };
     evidence.set(key, gathered);
     if (config && !grant) byId.set(config.id, gathered);
   }
@@ -185,12 +185,12 @@ export function assessGroups(situation: Situation): Map<string, GroupAssessment>
     const isAmiss = verdict.state !== 'ready' || verdict.degraded || report?.unboundPods.length || report?.hostProblem;
     verdicts.set(node, verdict);
     for (const [key, { sources, receivers }] of selections) {
-      const gathered = evidence.get(key) as Evidence;
+      const gathered = evidence.get(key) as GroupEvidence;
       if (isAmiss) gathered.nodes.push(node);
       gathered.selected.sources += sources;
       gathered.selected.receivers += receivers;
     }
-    for (const [key, id] of ownIds) byId.set(id, evidence.get(key) as Evidence);
+    for (const [key, id] of ownIds) byId.set(id, evidence.get(key) as GroupEvidence);
     for (const each of report && !report.failure ? report.groups : [])
       byId.get(each.id)?.members.push({ node, report: each });
   }
@@ -198,8 +198,8 @@ export function assessGroups(situation: Situation): Map<string, GroupAssessment>
   const peers = assessPeers(situation);
   const assessments = new Map<string, GroupAssessment>();
   for (const [key, group] of plan.catalog.groups) {
-    const gathered = evidence.get(key) as Evidence;
-    const { members } = evidence.get(group.grant?.origin.key ?? key) as Evidence;
+    const gathered = evidence.get(key) as GroupEvidence;
+    const { members } = evidence.get(group.grant?.origin.key ?? key) as GroupEvidence;
     const tree = inTreeOrder(members);
     const total = (field: 'receivers' | 'senders'): number => tree.reduce((sum, node) => sum + node[field], 0);
     const cutOff = cutOffMembers(group, tree, situation);
@@ -208,13 +208,13 @@ export function assessGroups(situation: Situation): Map<string, GroupAssessment>
     const strays = split?.strays.filter((node) => lasting.has(node));
     const partition = split && strays?.length ? { ...split, strays } : undefined;
     const losses = lossesOf(members, trend?.recentGaps ?? [], situation);
-    const verdict = judge(group, gathered, partition, situation, (node) => verdicts.get(node) as Verdict);
+    const verdict = groupVerdict(group, gathered, partition, situation, (node) => verdicts.get(node) as Verdict);
     // Causes come before their effects.
     const problems =
       verdict.state === 'ready'
         ? [
             confinementOf(cutOff),
-            degradation(group, gathered.nodes, situation),
+            nodeDegradation(group, gathered.nodes, situation),
             externalOutage(group, situation),
             failingWrites(group, members),
             lostRuns(group, members),

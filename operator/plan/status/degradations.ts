@@ -36,7 +36,11 @@ export function lostRuns(group: GroupPlan, reports: MemberReport[]): Problem | u
   return { reason: 'SegmentationUnsupported', message };
 }
 
-export function degradation({ object }: GroupPlan, nodes: string[], { plan, reports }: Situation): Problem | undefined {
+export function nodeDegradation(
+  { object }: GroupPlan,
+  nodes: string[],
+  { plan, reports }: Situation,
+): Problem | undefined {
   const flooding = nodes.filter((node) => reports.get(node)?.bridgeProblem);
   if (flooding.length > 0) {
     const cause = reports.get(flooding[0] as string)?.bridgeProblem;
@@ -81,7 +85,7 @@ export function shedding(tree: TreeMember[]): Problem | undefined {
   };
 }
 
-/** Undefined while a gateway is active. */
+/** Undefined while a LAN gateway is active. */
 export function externalOutage({ attachment }: GroupPlan, { plan, reports }: Situation): Problem | undefined {
   if (!attachment) return undefined;
   const { network } = attachment;

@@ -29,7 +29,7 @@ export class DropTrends {
   }
 
   /** Returns whether the node's lasting drops have changed. */
-  hear({ node, drops }: NodeReport, previous: NodeReport | undefined, nowMs: number): boolean {
+  handleReport({ node, drops }: NodeReport, previous: NodeReport | undefined, nowMs: number): boolean {
     const runs = this.#runs.get(node) ?? new Map<string, Run>();
     const before = String(lastingIn(runs));
     for (const reason of HARMFUL_DROPS.keys()) {

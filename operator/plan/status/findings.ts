@@ -26,15 +26,8 @@ export interface Finding<Status = BaseStatus> {
   details: Details<Status>;
 }
 
-function groupFinding({
-  plan,
-  verdict,
-  selected,
-  tree,
-  receivers,
-  senders,
-  gaps,
-}: GroupAssessment): Finding<GroupStatus> {
+function groupFinding(group: GroupAssessment): Finding<GroupStatus> {
+  const { plan, verdict, selected, tree, receivers, senders, gaps } = group;
   const details: Details<GroupStatus> = {
     ...(plan.address && { address: plan.address }),
     nodes: tree.length,

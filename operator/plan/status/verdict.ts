@@ -38,7 +38,7 @@ export function degradedCondition(status: BaseStatus | undefined): Condition | u
 }
 
 /** Reasons that normally last a moment. They cause no Event, and their end is written at once. */
-export const FLEETING_REASONS = ['AllocatingAddress', 'AwaitingClaim', 'Configuring'];
+export const TRANSIENT_REASONS = ['AllocatingAddress', 'AwaitingClaim', 'Configuring'];
 
 /** In the order in which they are written. */
 export const CONDITION_TYPES = ['Ready', 'Reconciling', 'Stalled', 'Degraded'];

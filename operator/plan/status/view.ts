@@ -33,19 +33,12 @@ export function viewOf(
     const { release, drops = {} } = reports.get(name) ?? {};
     return { name, ...summaryOf(assessNode(name, situation)), ...whereIs(name), release, drops };
   };
-  const groupView = ({
-    plan: { object, address },
-    verdict,
-    tree,
-    receivers,
-    senders,
-    gaps,
-  }: GroupAssessment): GroupView => {
-    const { namespace = '', name } = object.metadata;
+  const groupView = ({ plan, verdict, tree, receivers, senders, gaps }: GroupAssessment): GroupView => {
+    const { namespace = '', name } = plan.object.metadata;
     return {
       namespace,
       name,
-      address,
+      address: plan.address,
       ...summaryOf(verdict),
       nodes: tree.length,
       receivers,
