@@ -1,4 +1,4 @@
-import type { Traffic } from '../agent/control/router/pipeline.ts';
+import type { Traffic } from '../agent/forward/datagram.ts';
 import type { Cause, OverlayEvent } from '../agent/forward/host.ts';
 import { FrameType, LayerBits, TAG_BYTES, TYPE_OFFSET } from '../agent/wire/frame.ts';
 import type { Deployment } from './deployment.ts';

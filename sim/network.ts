@@ -1,10 +1,11 @@
 import { hash } from 'node:crypto';
 import { type Identity, Overlay } from '../agent/control/overlay.ts';
-import type { Gate } from '../agent/control/peering/way.ts';
-import { PIPELINES } from '../agent/control/router/interceptors.ts';
-import type { Interceptor, Traffic } from '../agent/control/router/pipeline.ts';
-import type { Cipher, Host, OverlayDrop, OverlayEvent, RepairCount, TransitCount } from '../agent/forward/host.ts';
+import type { Traffic } from '../agent/forward/datagram.ts';
+import type { Host, OverlayDrop, OverlayEvent, RepairCount, TransitCount } from '../agent/forward/host.ts';
+import { receive } from '../agent/forward/pipeline.ts';
+import type { Gate } from '../agent/forward/way.ts';
 import { TICK_MS } from '../agent/util/constants.ts';
+import type { Cipher } from '../agent/wire/encryption.ts';
 import { HEADER_BYTES, TAG_BYTES } from '../agent/wire/frame.ts';
 import { Clock } from './clock.ts';
 import { type Allowance, Processor } from './processor.ts';
@@ -55,7 +56,7 @@ export class Network {
   }
 
   /** Starts an agent, in place of any that has the name. */
-  launch(identity: Omit<Identity, 'endpoint'>, { inbound, outbound } = PIPELINES, gate?: Gate): void {
+  launch(identity: Omit<Identity, 'endpoint'>, gate?: Gate): void {
     const { name } = identity;
     const drops: Agent['drops'] = {};
     const transit = { forwarded: 0, reflected: 0, spared: 0, detoured: 0, relayed: 0 };
@@ -79,10 +80,7 @@ export class Network {
         wakeAtMs = atMs;
         this.clock.at(
           atMs,
-          () =>
-            atMs === wakeAtMs &&
-            this.agents.get(name) === agent &&
-            this.act(name, (_, nowMs) => overlay.handleWake(nowMs)),
+          () => atMs === wakeAtMs && this.agents.get(name) === agent && this.act(name, () => overlay.handleWake()),
         );
       },
       countRepair: (what, amount) => {
@@ -93,15 +91,12 @@ export class Network {
       countDrop: (reason) => {
         drops[reason] = (drops[reason] ?? 0) + 1;
       },
-    };
-    const tap: Interceptor =
-      ({ neighbor }, next) =>
-      (datagram) => {
+      tap: (to, datagram) => {
         const { frame, start, length } = datagram;
-        this.observer.onTransmit?.(name, neighbor.endpoint, frame.subarray(start, start + length), datagram);
-        next(datagram);
-      };
-    const overlay = new Overlay(host, { ...identity, endpoint: name }, { inbound, outbound: [...outbound, tap] });
+        this.observer.onTransmit?.(name, to.endpoint, frame.subarray(start, start + length), datagram);
+      },
+    };
+    const overlay = new Overlay(host, { ...identity, endpoint: name });
     const agent = { overlay, drops, transit, repair };
     this.agents.set(name, agent);
     let isTickWaiting = false;
@@ -110,9 +105,9 @@ export class Network {
       // A timer that is overdue fires once.
       if (isTickWaiting) return true;
       isTickWaiting = true;
-      this.act(name, (_, nowMs) => {
+      this.act(name, () => {
         isTickWaiting = false;
-        overlay.handleTick(nowMs, this.#processors.get(name)?.takeBacklogMs());
+        overlay.handleTick(this.#processors.get(name)?.takeBacklogMs());
       });
       return true;
     });
@@ -154,7 +149,7 @@ export class Network {
   }
 
   inject(to: string, from: string, frame: Buffer): void {
-    const turn = (): void => this.act(to, (overlay, nowMs) => overlay.handleFrame(frame, 0, frame.length, from, nowMs));
+    const turn = (): void => this.act(to, (overlay) => receive(overlay.tables, frame, 0, frame.length, from));
     const processor = this.#processors.get(to);
     if (processor) processor.addFrame(turn);
     else turn();
@@ -163,7 +158,7 @@ export class Network {
   /** Holds the packet until the overlay is ready for it, as the pod edge does. */
   publish(name: string, group: number, packet: Buffer, layer = 0, channel = 0): void {
     this.act(name, (overlay, nowMs) => {
-      if (overlay.prepareToSend(group, nowMs)) overlay.send(group, layer, packet, 0, packet.length, 0, channel);
+      if (overlay.prepareToSend(group)) overlay.send(group, layer, packet, 0, packet.length, 0, channel);
       else this.clock.at(nowMs + 1, () => this.publish(name, group, packet, layer, channel));
     });
   }

@@ -67,10 +67,10 @@ export function deployOnPlan(
   const nameAt = new Map([...mesh.nodes.values()].map(({ name, address }) => [address, name]));
   if (nameAt.size < names.length) throw new ScenarioError('two nodes have the same InternalIP');
   const configure = (name: string): void =>
-    network.act(name, (overlay, nowMs) => {
+    network.act(name, (overlay) => {
       const { assignment } = planner.configFor(name);
       const endpointAt = (address: string): string => nameAt.get(address) ?? address;
-      if (assignment) overlay.configure(settingsFrom(overlay.self, assignment, DATAGRAM_BYTES, endpointAt), nowMs);
+      if (assignment) overlay.configure(settingsFrom(overlay.self, assignment, DATAGRAM_BYTES, endpointAt));
     });
   for (const { name, location } of mesh.nodes.values()) {
     network.launch({ name, location, controlSecret: Buffer.from(catalog.keys.controlSecret, 'base64') });

@@ -1,6 +1,8 @@
+import type { ListedGroup } from '../agent/control/group/groups.ts';
 import { DEFAULT_PREFERENCE } from '../agent/control/paths/choice.ts';
 import { type OverlaySettings, termsOf } from '../agent/control/settings.ts';
 import type { Routes } from '../agent/control/transit/routes.ts';
+import { ENVELOPE_BYTES } from '../agent/forward/envelopes.ts';
 import { type Contact, nodeId } from '../agent/wire/contact.ts';
 import { type Access, DATAGRAM_BYTES, type Deployment, linesFor } from './deployment.ts';
 import { chooseEnabled } from './enabled.ts';
@@ -73,34 +75,34 @@ export function deployOnRouters(edges: Edge[], options: RouterOptions, random: R
     const isMember = homes.has(name);
     const gateways =
       isMember && painting ? routersBetween(name, rendezvous).filter((router) => enabled.has(router)) : [];
+    const transit =
+      reflection && enabled.size > 0 ? { routes: routesAt(name), maxCopies: ROUTER_MAX_COPIES } : undefined;
+    const ofGroup: ListedGroup['settings'] = () => ({
+      tenant: 1,
+      keys: [{ epoch: 0, secret: SECRET }],
+      maxFanout,
+      refinement,
+      terms: termsOf({}),
+      rangeBits: 0,
+      mayLeak: false,
+      preference: DEFAULT_PREFERENCE,
+      levels: [...gateways, rendezvous].map((router, index) => ({
+        depth: gateways.length - index,
+        routers: [peerOf(router)],
+      })),
+      isAtBorder: false,
+      frameBytes: DATAGRAM_BYTES - (transit ? ENVELOPE_BYTES : 0),
+    });
     const settings: OverlaySettings = {
       frameBytes: DATAGRAM_BYTES,
-      gateways: gateways.map((router, index) => ({ depth: gateways.length - index, routers: [peerOf(router)] })),
-      transit: reflection && enabled.size > 0 ? { routes: routesAt(name), maxCopies: ROUTER_MAX_COPIES } : undefined,
+      transit,
       survey: [],
       relays: { neighbors: [], outsiders: [], bound: [] },
       standings: [],
-      groups: isMember
-        ? [
-            {
-              id: GROUP,
-              tenant: 1,
-              keys: [{ epoch: 0, secret: SECRET }],
-              maxFanout,
-              refinement,
-              terms: termsOf({}),
-              rangeBits: 0,
-              mayLeak: false,
-              preference: DEFAULT_PREFERENCE,
-              rendezvous: [peerOf(rendezvous)],
-              isAtBorder: false,
-              maxFrameBytes: DATAGRAM_BYTES,
-            },
-          ]
-        : [],
+      groups: isMember ? [{ id: GROUP, config: options, basis: '', settings: ofGroup }] : [],
     };
     network.launch({ name, location: gateways.toReversed(), controlSecret: SECRET });
-    network.act(name, (overlay, nowMs) => overlay.configure(settings, nowMs));
+    network.act(name, (overlay) => overlay.configure(settings));
   }
   return {
     network,

@@ -120,7 +120,7 @@ export function run(deployment: Deployment, schedule: Schedule): Outcome {
   network.underlay.loss = schedule.loss;
 
   for (const [index, member] of members.entries()) {
-    network.act(member, (overlay, nowMs) => overlay.setReceiving(group, true, nowMs));
+    network.act(member, (overlay) => overlay.setReceiving(group, true));
     network.clock.run(index === 0 || index === members.length - 1 ? QUIET_MS : schedule.joinIntervalMs);
   }
   const intervalMs = 1_000 / packetsPerSecond;

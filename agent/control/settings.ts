@@ -1,27 +1,25 @@
+import { NO_POLICY } from '../forward/datagram.ts';
 import { ENVELOPE_BYTES } from '../forward/envelopes.ts';
-import type { Endpoint } from '../forward/host.ts';
 import type { DeliveryMode, Terms } from '../forward/terms.ts';
 import { MAX_FRAME_BYTES, ORDERED_HISTORY, PEERING, RELIABLE_HISTORY } from '../util/constants.ts';
-import { type Contact, digestOf, type NamedPeer, nodeId } from '../wire/contact.ts';
+import type { Endpoint } from '../wire/contact.ts';
+import { type Contact, digestOf, type NamedPeer, nodeId, rankFor } from '../wire/contact.ts';
+import type { Keys } from '../wire/encryption.ts';
 import { LayerBits } from '../wire/frame.ts';
-import type { Keys } from '../wire/keyring.ts';
+import type { Metric } from '../wire/messages.ts';
 import { PLACE_BYTES } from '../wire/peering.ts';
-import type { Preference } from './paths/choice.ts';
-import type { Metric } from './paths/metrics.ts';
-import type { Relays } from './paths/paths.ts';
-import { NO_POLICY, type Standing } from './paths/policy.ts';
+import type { ListedGroup } from './group/groups.ts';
+import type { Standing } from './paths/policy.ts';
+import type { Relays } from './paths/services.ts';
 import type { Share } from './peering/crossing.ts';
 import type { PeeringSettings } from './peering/peering.ts';
 import { gatewayRoutes, type Routes } from './transit/routes.ts';
-import type { Level } from './tree/search.ts';
 
 export interface OverlaySettings {
   /** The fleet's. Absent: they stay. */
   keys?: Keys | undefined;
   /** The longest datagram that reaches the other nodes unfragmented. */
   frameBytes: number;
-  /** The gateways of this node's domains, narrowest first. */
-  gateways: Level[];
   /** Absent if all edges go directly. */
   transit?: { routes: Routes; maxCopies: number } | undefined;
   /** The nodes to which the delay is measured. */
@@ -30,20 +28,7 @@ export interface OverlaySettings {
   standings: Standing[];
   /** Absent unless the node is a gateway to other clusters. */
   peering?: PeeringSettings | undefined;
-  groups: {
-    id: number;
-    tenant: number;
-    keys: Keys;
-    maxFanout: number;
-    refinement: boolean;
-    terms: Terms;
-    rangeBits: number;
-    mayLeak: boolean;
-    preference: Preference;
-    rendezvous: Contact[];
-    isAtBorder: boolean;
-    maxFrameBytes: number;
-  }[];
+  groups: ListedGroup[];
 }
 
 interface Router {
@@ -125,7 +110,7 @@ export function keysOf(
   return [{ epoch, secret: Buffer.from(secret, 'base64') }, ...others];
 }
 
-function rangeBitsOf(address: string): number {
+function rangeBitsOf(address = ''): number {
   const [, prefixLength] = address.split('/');
   return prefixLength === undefined ? 0 : (address.includes(':') ? 128 : 32) - Number(prefixLength);
 }
@@ -140,7 +125,7 @@ function peeringFrom(
   siblings: Contact[],
 ): PeeringSettings | undefined {
   if (!peering) return undefined;
-  const rangeBits = new Map(groups.map(({ id, address = '' }) => [id, rangeBitsOf(address)]));
+  const addresses = new Map(groups.map(({ id, address }) => [id, address]));
   return {
     cluster: peering.cluster,
     siblings,
@@ -148,7 +133,7 @@ function peeringFrom(
     peers: peering.peers.map(({ secret, shares, bulletin, ...peer }) => ({
       ...peer,
       secret: Buffer.from(secret, 'base64'),
-      shares: shares.map((share) => ({ ...share, rangeBits: rangeBits.get(share.group) ?? 0 })),
+      shares: shares.map((share) => ({ ...share, rangeBits: rangeBitsOf(addresses.get(share.group)) })),
       bulletin: Buffer.from(bulletin),
     })),
   };
@@ -170,14 +155,45 @@ export function settingsFrom(
   const peersOf = (routers: Router[] = []): Contact[] => routers.map(peerOf);
   const peering = peeringFrom(assigned, datagramBytes, peersOf(assigned.peering?.siblings));
   const atBorder = new Set(peering?.peers.flatMap(({ shares }) => shares.map(({ group }) => group)));
+  const frameBytes = Math.min(datagramBytes, MAX_FRAME_BYTES);
+  // A data frame must still fit when it is put in an envelope.
+  const dataBytes = frameBytes - (transit ? ENVELOPE_BYTES : 0);
+  const routersAt = (point: string): Router[] | undefined =>
+    Object.hasOwn(rendezvous, point) ? rendezvous[point] : [];
+  const shared = [assigned.epoch, assigned.spare?.epoch, datagramBytes, dataBytes, gateways, [...atBorder]];
+  const bases = new Map(
+    [undefined, ...Object.keys(rendezvous)].map((point) => [
+      point,
+      JSON.stringify([shared, point && routersAt(point)]),
+    ]),
+  );
+  const settingsOf = (group: Assigned['groups'][number]): ReturnType<ListedGroup['settings']> => ({
+    tenant: digestOf(group.namespace ?? ''),
+    keys: keysOf(assigned, group.secret, group.spareSecret),
+    maxFanout: group.maxFanout,
+    refinement: group.refinement ?? true,
+    preference: { metric: group.metric ?? 'Latency', policy: group.policy ?? NO_POLICY },
+    terms: termsOf(group),
+    rangeBits: rangeBitsOf(group.address),
+    // A LAN gateway joins on its LAN each channel that it is asked for.
+    mayLeak: !group.attachment?.takesIn,
+    levels: [...gateways, { depth: 0, routers: routersAt(group.rendezvousPoint) }].map(({ depth, routers }) => ({
+      depth,
+      routers: rankFor(group.id, peersOf(routers)),
+    })),
+    isAtBorder: atBorder.has(group.id),
+    frameBytes: Math.min(
+      dataBytes,
+      group.shared ? farDatagramBytes(group.shared.mtu, datagramBytes) - PLACE_BYTES : dataBytes,
+    ),
+  });
   const domains = transit?.domains.map((domain) => ({ ...domain, gateways: peersOf(domain.gateways) }));
   return {
     keys:
       assigned.controlSecret === undefined
         ? undefined
         : keysOf(assigned, assigned.controlSecret, assigned.spare?.controlSecret),
-    frameBytes: Math.min(datagramBytes, MAX_FRAME_BYTES),
-    gateways: gateways.map(({ depth, routers }) => ({ depth, routers: peersOf(routers) })),
+    frameBytes,
     transit: transit && { routes: gatewayRoutes(self, domains ?? []), maxCopies: transit.maxCopies },
     survey: peersOf(survey),
     relays: {
@@ -187,42 +203,11 @@ export function settingsFrom(
     },
     standings: policies.map(({ standing }) => standing),
     peering,
-    groups: groups.map(
-      ({
-        id,
-        namespace = '',
-        address = '',
-        attachment,
-        shared,
-        secret,
-        spareSecret,
-        maxFanout,
-        refinement = true,
-        rendezvousPoint,
-        metric = 'Latency',
-        policy = NO_POLICY,
-        delivery,
-        layers,
-      }) => ({
-        id,
-        tenant: digestOf(namespace),
-        keys: keysOf(assigned, secret, spareSecret),
-        maxFanout,
-        refinement,
-        preference: { metric, policy },
-        terms: termsOf({ delivery, layers }),
-        rangeBits: rangeBitsOf(address),
-        // A gateway joins on its LAN each channel that it is asked for.
-        mayLeak: !attachment?.takesIn,
-        rendezvous: peersOf(Object.hasOwn(rendezvous, rendezvousPoint) ? rendezvous[rendezvousPoint] : []),
-        isAtBorder: atBorder.has(id),
-        maxFrameBytes: shared ? farDatagramBytes(shared.mtu, datagramBytes) - PLACE_BYTES : MAX_FRAME_BYTES,
-      }),
-    ),
+    groups: groups.map((config) => ({
+      id: config.id,
+      config,
+      basis: bases.get(config.rendezvousPoint) ?? bases.get(undefined) ?? '',
+      settings: () => settingsOf(config),
+    })),
   };
-}
-
-/** A data frame must still fit when it is put in an envelope. */
-export function dataFrameBytes({ frameBytes, transit }: OverlaySettings): number {
-  return frameBytes - (transit ? ENVELOPE_BYTES : 0);
 }

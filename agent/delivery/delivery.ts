@@ -1,14 +1,12 @@
-import type { Edges } from '../control/group/edges.ts';
-import type { Context } from '../control/paths/context.ts';
-import type { Endpoint } from '../forward/host.ts';
 import { ANY_ORDER, isReliable, type Terms } from '../forward/terms.ts';
 import { RunMap } from '../util/collections.ts';
 import { RELIABLE_MEMORY_MS, RESUME_MS, SHED_SIGN, STREAM_IDLE_MS } from '../util/constants.ts';
-import type { Peer } from '../wire/contact.ts';
+import type { Endpoint, Peer } from '../wire/contact.ts';
 import { LayerBits, layerOf, sequenceOf, streamIdOf } from '../wire/frame.ts';
 import type { MessageOf } from '../wire/messages.ts';
 import { feedOf, nodeMarkOf } from '../wire/stamp.ts';
 import type { Bookmark, FeedMark } from './bookmark.ts';
+import type { DeliveryContext, RepairNeighbors } from './context.ts';
 import { Feed, type FeedOwner } from './feed.ts';
 import { Repairs } from './repairs.ts';
 import { fairShare } from './shares.ts';
@@ -18,9 +16,9 @@ const UNHEARD_MS = 1_000;
 
 /** The stamped streams of one group on one node, with their history, their repair and their order. */
 export class Delivery implements FeedOwner {
-  readonly context: Context;
+  readonly context: DeliveryContext;
   readonly group: number;
-  readonly edges: Edges;
+  readonly edges: RepairNeighbors;
   terms: Terms;
   orders = 0;
   joinedAtMs: number | undefined;
@@ -37,7 +35,7 @@ export class Delivery implements FeedOwner {
   readonly #shedAtMs: number[] = [];
   #resumed: { joinedAtMs: number; untilMs: number; feeds: Map<number, FeedMark> } | undefined;
 
-  constructor(context: Context, group: number, terms: Terms, edges: Edges) {
+  constructor(context: DeliveryContext, group: number, terms: Terms, edges: RepairNeighbors) {
     this.context = context;
     this.group = group;
     this.terms = terms;

@@ -1,8 +1,9 @@
 import { BEACON_INTERVAL_MS, FIRST_BEACON_MS } from '../util/constants.ts';
+import type { Keyring } from '../wire/encryption.ts';
+import { Sealer } from '../wire/encryption.ts';
 import { FrameType, HEADER_BYTES, LayerBits } from '../wire/frame.ts';
-import type { Keyring } from '../wire/keyring.ts';
+import type { FrameSink } from '../wire/packer.ts';
 import { Packer } from '../wire/packer.ts';
-import { Sealer } from '../wire/sealer.ts';
 import { beacon, LONG_PAUSE_MS, NUMBERS, StampBits, stampBytes, streamOf, writeStamp } from '../wire/stamp.ts';
 import type { Feed } from './feed.ts';
 
@@ -23,7 +24,7 @@ export class Emitter {
   frameBytes: number;
   readonly #feed: Feed;
   readonly #keyring: Keyring;
-  readonly #emit: (frame: Buffer, length: number) => void;
+  readonly #emit: FrameSink;
   readonly #streams: Stream[] = [];
   readonly #beacons: Sealer;
   readonly #startedAtMs: number;
@@ -31,7 +32,7 @@ export class Emitter {
   #lastLayer = 0;
   #isClosed = false;
 
-  constructor(feed: Feed, keyring: Keyring, frameBytes: number, emit: (frame: Buffer, length: number) => void) {
+  constructor(feed: Feed, keyring: Keyring, frameBytes: number, emit: FrameSink) {
     this.#feed = feed;
     this.#keyring = keyring;
     this.frameBytes = frameBytes;
@@ -112,7 +113,7 @@ export class Emitter {
     const cursor = { buffer: this.#beacons.frame, offset: HEADER_BYTES };
     const state = { isClosed: this.#isClosed, uncounted: this.#streams.map(({ uncounted }) => uncounted) };
     beacon.write(cursor, { timeMs: timeMs >>> 0, layers, state });
-    this.#emit(this.#beacons.frame, this.#beacons.seal(cursor.offset - HEADER_BYTES));
+    this.#emit(this.#beacons.frame, this.#beacons.seal(cursor.offset - HEADER_BYTES), undefined);
   }
 
   #tellLosses(): void {
@@ -157,7 +158,7 @@ export class Emitter {
       track.trim();
       this.#beacon.atMs = nowMs + FIRST_BEACON_MS;
       this.#beacon.pauseMs = FIRST_BEACON_MS;
-      this.#emit(frame, length);
+      this.#emit(frame, length, undefined);
     };
     const sealer = this.#sealerFor(layer, this.frameBytes);
     return new Packer(sealer, emit, { bytes: stampBytes(this.#streams.length), write });

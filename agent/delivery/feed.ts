@@ -1,13 +1,11 @@
-import type { Edges } from '../control/group/edges.ts';
-import type { Context } from '../control/paths/context.ts';
-import type { Endpoint } from '../forward/host.ts';
 import { longestHistoryMs, type Terms } from '../forward/terms.ts';
 import { BEACON_INTERVAL_MS, SENDER_LINGER_MS, SUPERSEDED_MS } from '../util/constants.ts';
 import { decoded } from '../wire/codec.ts';
-import type { Peer } from '../wire/contact.ts';
+import type { Endpoint, Peer } from '../wire/contact.ts';
 import { LayerBits, layerOf, sequenceOf } from '../wire/frame.ts';
 import { beacon, readStamp, StampBits, streamOf } from '../wire/stamp.ts';
 import type { FeedMark } from './bookmark.ts';
+import type { DeliveryContext, RepairNeighbors } from './context.ts';
 import { type Audience, Reception } from './reception.ts';
 import { Track, type TrackOwner } from './track.ts';
 
@@ -15,7 +13,7 @@ import { Track, type TrackOwner } from './track.ts';
 export interface FeedOwner extends Audience {
   /** Undefined unless pods here receive. */
   readonly joinedAtMs: number | undefined;
-  readonly edges: Edges;
+  readonly edges: RepairNeighbors;
   shareOf(layer: number): number;
   /** Where an earlier agent has left off with that source. */
   takeMark(feed: number): FeedMark | undefined;
@@ -27,9 +25,9 @@ export interface FeedOwner extends Audience {
 /** The stamped streams of one source, one for each layer, as this node knows them. */
 export class Feed implements TrackOwner {
   readonly id: number;
-  readonly context: Context;
+  readonly context: DeliveryContext;
   readonly group: number;
-  readonly edges: Edges;
+  readonly edges: RepairNeighbors;
   readonly tracks: Track[] = [];
   heardAtMs: number;
   /** This node is the source. */
@@ -40,7 +38,7 @@ export class Feed implements TrackOwner {
   /** The latest time on the source's clock, which is sent modulo 2^32. */
   #timeMs: number | undefined;
   #newestBeacon = -1;
-  /** `open`: its silence would mean loss. A source of an earlier release is `unknown`, since it never says when it ends. */
+  /** `open`: its silence would mean loss. A source of the release 9a909bb is `unknown`, since it never says when it ends. */
   #state: 'unknown' | 'open' | 'closed' | 'lost' = 'unknown';
   /** Its node has begun other streams since it was last heard. */
   isSuperseded = false;

@@ -1,9 +1,9 @@
-import type { Base } from '../control/paths/context.ts';
 import { MAX_MERGER_BYTES, RELEASE_TEMPO } from '../util/constants.ts';
 import { ByteLimit, Fifo } from '../util/fifo.ts';
 import { packetsEnding } from '../wire/chunk.ts';
 import { Ceiling } from './ceiling.ts';
 import { startOf } from './contents.ts';
+import type { DeliveryContext } from './context.ts';
 import { Pacer } from './pacer.ts';
 import type { Release } from './sequencer.ts';
 
@@ -20,7 +20,7 @@ export class Merger {
   /** How much of the source's time may go at once while nothing has piled up. */
   leadMs = 0;
   spreadsBursts = false;
-  readonly #base: Base;
+  readonly #base: DeliveryContext;
   readonly #nextOf: (layer: number) => number;
   readonly #deliver: (layer: number, release: Release) => number;
   readonly #queues: Fifo<Release>[] = [];
@@ -31,7 +31,11 @@ export class Merger {
   #isBehind = false;
 
   /** `nextOf` gives the first frame of a layer that may still be added. `deliver` returns how many packets it has handed on. */
-  constructor(base: Base, nextOf: (layer: number) => number, deliver: (layer: number, release: Release) => number) {
+  constructor(
+    base: DeliveryContext,
+    nextOf: (layer: number) => number,
+    deliver: (layer: number, release: Release) => number,
+  ) {
     this.#base = base;
     this.#nextOf = nextOf;
     this.#deliver = deliver;

@@ -1,15 +1,16 @@
-import type { Context } from '../control/paths/context.ts';
+import { unpackerFor } from '../forward/pipeline.ts';
 import { ANY_ORDER, isReliable, NO_SOCKETS, Order, type Terms } from '../forward/terms.ts';
 import { LIBRARY_LEAD_MS } from '../util/constants.ts';
-import { Chunks, Unpacker } from '../wire/unpacker.ts';
+import { Chunks, type Unpacker } from '../wire/unpacker.ts';
 import type { FeedMark, LayerMark } from './bookmark.ts';
 import { type Content, startOf } from './contents.ts';
+import type { DeliveryContext } from './context.ts';
 import { Merger } from './merger.ts';
 import { type Anchor, type Release, Sequencer } from './sequencer.ts';
 import type { Track } from './track.ts';
 
 export interface Audience {
-  readonly context: Context;
+  readonly context: DeliveryContext;
   readonly group: number;
   readonly terms: Terms;
   /** The orders in which this node's receivers take packets. */
@@ -141,7 +142,7 @@ export class Reception {
       order !== Order.source && (release.content.stamp.vector[layer] as number) < (this.#markOf(layer)?.ahead ?? 0);
     if (isSpent) return 0;
     const key = layer * 8 + order;
-    this.#unpackers[key] ??= Unpacker.toHost(context.host, group, layer, order);
+    this.#unpackers[key] ??= unpackerFor(context.host, group, layer, order);
     return this.#unpackers[key].unpack(release.content.body, startOf(release.content), chunks);
   }
 }

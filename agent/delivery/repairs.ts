@@ -1,5 +1,3 @@
-import type { Edges } from '../control/group/edges.ts';
-import type { Context } from '../control/paths/context.ts';
 import {
   MAX_HOLES,
   MAX_NAK_RETRY_MS,
@@ -10,6 +8,7 @@ import {
 } from '../util/constants.ts';
 import type { Peer } from '../wire/contact.ts';
 import type { MessageOf, Range } from '../wire/messages.ts';
+import type { DeliveryContext, RepairNeighbors } from './context.ts';
 import type { Kept } from './history.ts';
 import { Pacer } from './pacer.ts';
 import { Throttle } from './throttle.ts';
@@ -45,12 +44,12 @@ function union(ranges: Range[]): Range[] {
  * Repairs are paced, and wait while the neighbour's queue is half full, so they add nothing to a congested link.
  */
 export class Repairs {
-  readonly #context: Context;
-  readonly #edges: Edges;
+  readonly #context: DeliveryContext;
+  readonly #edges: RepairNeighbors;
   readonly #jobs = new Map<string, Job>();
   readonly #serveBy: (atMs: number) => void;
 
-  constructor(context: Context, edges: Edges) {
+  constructor(context: DeliveryContext, edges: RepairNeighbors) {
     this.#context = context;
     this.#edges = edges;
     this.#serveBy = context.timers.alarm(() => this.#serve());

@@ -1,5 +1,3 @@
-import type { Edges } from '../control/group/edges.ts';
-import type { Context } from '../control/paths/context.ts';
 import { isReliable, type Terms } from '../forward/terms.ts';
 import {
   MAX_HOLES,
@@ -12,14 +10,15 @@ import {
 } from '../util/constants.ts';
 import type { Peer } from '../wire/contact.ts';
 import type { MessageOf } from '../wire/messages.ts';
+import type { DeliveryContext, RepairNeighbors } from './context.ts';
 import { History, type Kept } from './history.ts';
 import { Holes } from './holes.ts';
 
 /** What a track needs of the source's other streams, and of its group. */
 export interface TrackOwner {
-  readonly context: Context;
+  readonly context: DeliveryContext;
   readonly group: number;
-  readonly edges: Edges;
+  readonly edges: RepairNeighbors;
   readonly terms: Terms;
   /** How much of a layer's history one source may fill. */
   shareOf(layer: number): number;

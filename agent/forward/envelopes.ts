@@ -1,15 +1,14 @@
-import type { Choice } from '../control/paths/choice.ts';
-import type { Base } from '../control/paths/context.ts';
-import { trafficOf } from '../control/router/pipeline.ts';
 import { MAX_FRAME_BYTES } from '../util/constants.ts';
-import type { Peer } from '../wire/contact.ts';
+import type { Endpoint, Peer } from '../wire/contact.ts';
+import type { Keyring } from '../wire/encryption.ts';
 import { FrameType, groupOf, ID_BYTES, OVERHEAD_BYTES } from '../wire/frame.ts';
-import type { Keyring } from '../wire/keyring.ts';
 import type { Flow } from '../wire/messages.ts';
-import { ReplayWindow } from '../wire/replay-window.ts';
-import { ADDRESS_BYTES, Channel, CONTENT_OFFSET } from './channel.ts';
-import type { Endpoint } from './host.ts';
-import { ENVELOPE_LABEL_BYTES, type Packet, Port } from './label.ts';
+import { ADDRESS_BYTES, AddressedStream, Channel, CONTENT_OFFSET } from './channel.ts';
+import type { ForwardContext } from './context.ts';
+import { trafficOf } from './datagram.ts';
+import type { Egress } from './egress.ts';
+import { ENVELOPE_LABEL_BYTES, type Packet, SwitchPort } from './label.ts';
+import type { PathEntry } from './paths.ts';
 
 /**
  * An envelope takes a data frame, still sealed with its group's key, over one leg of an edge that passes through gateways.
@@ -39,53 +38,53 @@ export interface Envelope extends Flow, Cargo {
 const contents = Buffer.alloc(MAX_FRAME_BYTES);
 
 export class Envelopes {
-  readonly #base: Base;
-  readonly #channel: Channel<ReplayWindow>;
+  readonly channel: Channel;
+  readonly #context: ForwardContext;
+  readonly #egress: Egress;
 
-  constructor(base: Base, keyring: Keyring) {
-    this.#base = base;
-    this.#channel = new Channel(base, keyring, FrameType.envelope, () => new ReplayWindow());
+  constructor(context: ForwardContext, keyring: Keyring, egress: Egress) {
+    this.#context = context;
+    this.#egress = egress;
+    this.channel = new Channel(context, keyring, FrameType.envelope, AddressedStream);
   }
 
-  get size(): number {
-    return this.#channel.size;
-  }
-
-  send(leg: Choice, source: number, destination: number, tag: number, { frame, start, length, hopLimit }: Cargo): void {
-    const { host, nowMs } = this.#base;
+  send(
+    leg: PathEntry,
+    source: number,
+    destination: number,
+    tag: number,
+    { frame, start, length, hopLimit }: Cargo,
+  ): void {
+    const { host, nowMs } = this.#context;
     if (length + ENVELOPE_BYTES > MAX_FRAME_BYTES) return host.countDrop('overLimit');
-    const target = this.#channel.frame;
+    const target = this.channel.frame;
     let end = target.writeUIntBE(source, CONTENT_OFFSET, ID_BYTES);
     end = target.writeUIntBE(destination, end, ID_BYTES);
     end = target.writeUInt32BE(tag, end);
     end = target.writeUInt8(hopLimit - 1, end);
     end += frame.copy(target, end, start, start + length);
     leg.usedAtMs = nowMs;
-    if (leg.direct) this.#channel.transmit(leg.direct, end, trafficOf(frame, start, leg.policy));
-    else if (leg.detour) leg.detour.carry(Port.envelope, target.subarray(CONTENT_OFFSET, end));
+    if (leg.direct) this.channel.transmit(this.#egress, leg.direct, end, trafficOf(frame, start, leg.policy));
+    else if (leg.detour) leg.detour.carry(SwitchPort.envelope, target.subarray(CONTENT_OFFSET, end));
     else host.countDrop('forbidden');
   }
 
   /** The result is valid until the next call. */
   open(frame: Buffer, start: number, length: number, from: Endpoint): Envelope | undefined {
-    const opened = this.#channel.open(frame, start, length, from);
+    const opened = this.channel.open(frame, start, length, from);
     return opened && this.#read(contents, opened.body.copy(contents, 0, ADDRESS_BYTES), opened.from);
   }
 
   /** A bare data frame that has come by a detour is treated as an envelope from its sender, with no copies made. */
   unwrap({ port, payload, destination }: Packet, hop: Peer): Envelope | undefined {
-    if (port === Port.envelope) return this.#read(payload, payload.length, hop);
-    if (payload.length < OVERHEAD_BYTES) return void this.#base.host.countDrop('malformedFrame');
+    if (port === SwitchPort.envelope) return this.#read(payload, payload.length, hop);
+    if (payload.length < OVERHEAD_BYTES) return void this.#context.host.countDrop('malformedFrame');
     const cargo = { frame: payload, start: 0, length: payload.length, hopLimit: 0 };
     return { hop, group: groupOf(payload, 0), source: hop.id, destination, tag: 0, ...cargo };
   }
 
-  expire(): void {
-    this.#channel.expire();
-  }
-
   #read(content: Buffer, length: number, hop: Peer): Envelope | undefined {
-    if (length < ENVELOPE_LABEL_BYTES + OVERHEAD_BYTES) return void this.#base.host.countDrop('malformedFrame');
+    if (length < ENVELOPE_LABEL_BYTES + OVERHEAD_BYTES) return void this.#context.host.countDrop('malformedFrame');
     return {
       hop,
       group: groupOf(content, ENVELOPE_LABEL_BYTES),

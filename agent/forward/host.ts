@@ -1,9 +1,9 @@
 /** What the core needs of the world around it. It has no sockets, clocks or randomness of its own. */
 
-import type { Gate, WayKind } from '../control/peering/way.ts';
-
-/** Where an agent listens. The core only compares these. */
-export type Endpoint = string;
+import type { Endpoint, Peer } from '../wire/contact.ts';
+import type { Cipher } from '../wire/encryption.ts';
+import type { Datagram } from './datagram.ts';
+import type { Gate, WayKind } from './way.ts';
 
 export interface Link {
   /** Queues `length` bytes from `start` for each endpoint of `to`. The buffer is reused on return. */
@@ -12,15 +12,6 @@ export interface Link {
   sendWhole(frame: Buffer, length: number, to: Endpoint): void;
   /** False while so much is waiting to leave the node that data should be held back. */
   hasRoom(): boolean;
-}
-
-/** Authenticated encryption of frames, laid out as in `wire/frame.ts`. */
-export interface Cipher {
-  deriveKey(secret: Buffer, context: Buffer): Buffer;
-  /** Encrypts the `bodyLength` bytes behind the header in place, and appends the tag. */
-  seal(key: Buffer, frame: Buffer, bodyLength: number): void;
-  /** Returns a buffer that holds exactly the body and is valid until the next `open`, or undefined for a forgery. */
-  open(key: Buffer, frame: Buffer, start: number, length: number): Buffer | undefined;
 }
 
 /** Why a node has taken a new place. `merge` gives a domain one way in again, or joins two trees. */
@@ -73,6 +64,8 @@ export interface Host {
   gate?: Gate;
   cipher: Cipher;
   fillRandom(target: Buffer): void;
+  /** Sees each datagram that leaves for a neighbour, before it is split. */
+  tap?(to: Peer, datagram: Datagram): void;
   /** Hands a packet from another node to the receivers that take one of these orders. The buffer is reused on return. */
   deliver(
     group: number,

@@ -1,8 +1,8 @@
-import { CONTROL_TRAFFIC, type Traffic, trafficOf } from '../control/router/pipeline.ts';
 import { type Codec, list, optional, record, text, u8, u16, u32 } from '../wire/codec.ts';
+import type { Endpoint } from '../wire/contact.ts';
 import { ID_BYTES } from '../wire/frame.ts';
 import { id } from '../wire/messages.ts';
-import type { Endpoint } from './host.ts';
+import { CONTROL_TRAFFIC, type Traffic, trafficOf } from './datagram.ts';
 
 /** What the switch reads of a packet. Its two ends are `node:port` addresses. */
 export interface Label {
@@ -42,15 +42,15 @@ export const label: Codec<Label> = record<Label>({
 });
 
 /** The ports of the agent itself. Of these, only `data` and `envelope` carry pods' data. */
-export const Port = { control: 'control', data: 'data', envelope: 'envelope', trace: 'trace' } as const;
+export const SwitchPort = { control: 'control', data: 'data', envelope: 'envelope', trace: 'trace' } as const;
 
 export const ENVELOPE_LABEL_BYTES = 2 * ID_BYTES + 5;
 
-export const carriesData = ({ port }: Label): boolean => port === Port.data || port === Port.envelope;
+export const carriesData = ({ port }: Label): boolean => port === SwitchPort.data || port === SwitchPort.envelope;
 
 /** Of the pieces of a packet, only the first shows whose it is. */
 export function trafficIn(packet: Packet): Traffic {
   const { port, payload, piece, policy } = packet;
   if (piece?.index || !carriesData(packet)) return { ...CONTROL_TRAFFIC, isData: carriesData(packet), policy };
-  return trafficOf(payload, port === Port.envelope ? ENVELOPE_LABEL_BYTES : 0, policy);
+  return trafficOf(payload, port === SwitchPort.envelope ? ENVELOPE_LABEL_BYTES : 0, policy);
 }

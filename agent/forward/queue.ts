@@ -1,9 +1,8 @@
-import type { Base } from '../control/paths/context.ts';
-import type { Datagram, Interceptor, Stage, Traffic } from '../control/router/pipeline.ts';
-import type { Controller } from '../delivery/congestion/controller.ts';
-import type { Shedder } from '../delivery/congestion/shedder.ts';
 import { MAX_FRAME_BYTES, MAX_QUEUE_BYTES, MAX_QUEUE_MS, QUEUE_TARGET_MS } from '../util/constants.ts';
+import { TokenBucket } from '../util/token-bucket.ts';
 import { LayerBits } from '../wire/frame.ts';
+import type { ForwardContext } from './context.ts';
+import type { Datagram, Traffic } from './datagram.ts';
 
 interface Contender {
   bytes: number;
@@ -43,55 +42,54 @@ function nextOf<C extends Contender>(rivals: Map<number, C>): C | undefined {
   return next;
 }
 
+interface QueueOwner {
+  readonly bytesPerMs: number;
+  sheds(group: number, layer: number): boolean;
+}
+
 /**
  * Holds data while the path is at its rate, or the socket has no room. Control frames always pass. Tenants take turns by bytes.
  * In a tenant's turn its guaranteed layers go before its others, and within each class its groups take turns.
  */
 export class Queue {
   bytes = 0;
-  readonly #base: Base;
-  readonly #controller: Controller;
+  readonly #context: ForwardContext;
+  readonly #neighbor: QueueOwner;
   readonly #shares = new Map<number, Share>();
-  #credit = { bytes: 0, atMs: 0 };
+  readonly #credit = new TokenBucket(0, 0);
 
-  constructor(base: Base, controller: Controller) {
-    this.#base = base;
-    this.#controller = controller;
+  constructor(context: ForwardContext, neighbor: QueueOwner) {
+    this.#context = context;
+    this.#neighbor = neighbor;
   }
 
   /** Whether little of such a frame's group and class is waiting. */
   isClearFor(traffic: Traffic): boolean {
-    const share = this.#shares.get(this.#base.tenants.of(traffic.group));
+    const share = this.#shares.get(this.#context.tenants.of(traffic.group));
     const lanes = share && lanesOf(share, traffic);
     return !lanes || (lanes.get(traffic.group)?.bytes ?? 0) < this.#roomIn(lanes) / 2;
   }
 
-  /** Takes the credit for a frame that may go at once. */
-  mayPass(length: number): boolean {
-    if (this.bytes > 0 || !this.#base.host.link.hasRoom() || this.waitMs > 0) return false;
-    this.#credit.bytes -= length;
+  /** Returns whether the rate allows a frame now, and if so counts it. */
+  takeCredit(length: number): boolean {
+    if (this.waitMs > 0) return false;
+    this.#credit.spend(length);
     return true;
   }
 
   /** Until the rate allows the next frame. */
   get waitMs(): number {
-    const { bytesPerMs, isLimited } = this.#controller;
-    const credit = this.#credit;
-    if (!isLimited) {
-      credit.bytes = 0;
+    const { bytesPerMs } = this.#neighbor;
+    if (bytesPerMs === Number.POSITIVE_INFINITY) {
+      this.#credit.resize(0, 0, 0);
       return 0;
     }
-    const { nowMs } = this.#base;
-    credit.bytes = Math.min(
-      credit.bytes + (nowMs - credit.atMs) * bytesPerMs,
-      Math.max(bytesPerMs * BURST_MS, MIN_BURST_BYTES),
-    );
-    credit.atMs = nowMs;
-    return credit.bytes >= 0 ? 0 : -credit.bytes / bytesPerMs;
+    this.#credit.resize(bytesPerMs, Math.max(bytesPerMs * BURST_MS, MIN_BURST_BYTES));
+    return Math.max(-this.#credit.balance(this.#context.nowMs), 0) / bytesPerMs;
   }
 
   hold(datagram: Datagram): void {
-    const { host, tenants, nowMs } = this.#base;
+    const { host, tenants, nowMs } = this.#context;
     const { frame, start, length, group } = datagram;
     const tenant = tenants.of(group);
     const share = this.#shares.get(tenant) ?? this.#newShare(tenant);
@@ -123,7 +121,7 @@ export class Queue {
   }
 
   /** The queue must not be empty. Undefined if the next frame has waited too long or has been shed meanwhile, and is dropped. */
-  take(shedder: Shedder): Datagram | undefined {
+  take(): Datagram | undefined {
     const share = nextOf(this.#shares) as Share;
     const lanes = share.classes[share.classes[0].size > 0 ? 0 : 1];
     const lane = nextOf(lanes) as Lane;
@@ -133,12 +131,13 @@ export class Queue {
     this.bytes -= datagram.length;
     if (lane.waiting.length === 0) lanes.delete(datagram.group);
     if (share.bytes === 0) this.#shares.delete(share.tenant);
-    if (!datagram.isSequel) lane.hasExpired = this.#base.nowMs - datagram.sinceMs > MAX_QUEUE_MS;
-    if (lane.hasExpired) return void this.#base.host.countDrop('queueFull');
-    if (shedder.sheds(datagram.group, datagram.layer & LayerBits.index)) return void this.#base.host.countDrop('shed');
+    if (!datagram.isSequel) lane.hasExpired = this.#context.nowMs - datagram.sinceMs > MAX_QUEUE_MS;
+    if (lane.hasExpired) return void this.#context.host.countDrop('queueFull');
+    if (this.#neighbor.sheds(datagram.group, datagram.layer & LayerBits.index))
+      return void this.#context.host.countDrop('shed');
     lane.turn += datagram.length;
     share.turn += datagram.length;
-    this.#credit.bytes -= datagram.length;
+    this.#credit.spend(datagram.length);
     return datagram;
   }
 
@@ -148,24 +147,7 @@ export class Queue {
 
   /** For each of these lanes. */
   #roomIn(lanes: Map<number, Lane>): number {
-    const bytes = Math.min(this.#controller.bytesPerMs * QUEUE_TARGET_MS, MAX_QUEUE_BYTES);
+    const bytes = Math.min(this.#neighbor.bytesPerMs * QUEUE_TARGET_MS, MAX_QUEUE_BYTES);
     return Math.max(bytes / (this.#shares.size || 1) / (lanes.size || 1), MIN_LANE_BYTES);
   }
 }
-
-export const queue: Interceptor = ({ base, neighbor, whenRoom }, next): Stage => {
-  const release = (): boolean => {
-    const { waitMs } = neighbor.queue;
-    if (waitMs > 0) resumeBy(base.nowMs + Math.max(waitMs, 0.5));
-    const datagram = waitMs > 0 ? undefined : neighbor.queue.take(neighbor.shedder);
-    if (datagram) next(datagram);
-    return waitMs === 0 && neighbor.queue.bytes > 0;
-  };
-  const resumeBy = base.timers.alarm(() => whenRoom(release));
-  return (datagram) => {
-    if (!datagram.isData || neighbor.queue.mayPass(datagram.length)) return next(datagram);
-    const wasEmpty = neighbor.queue.bytes === 0;
-    neighbor.queue.hold(datagram);
-    if (wasEmpty && neighbor.queue.bytes > 0) whenRoom(release);
-  };
-};

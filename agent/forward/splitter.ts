@@ -1,14 +1,11 @@
-import type { Base } from '../control/paths/context.ts';
-import type { Underside } from '../control/paths/neighbors.ts';
-import type { Datagram } from '../control/router/pipeline.ts';
 import { decoded } from '../wire/codec.ts';
-import type { Peer } from '../wire/contact.ts';
+import type { Endpoint, Peer } from '../wire/contact.ts';
+import type { Keyring } from '../wire/encryption.ts';
 import { FrameType, TAG_BYTES, TYPE_OFFSET } from '../wire/frame.ts';
-import type { Keyring } from '../wire/keyring.ts';
 import { MtuKind, type MtuNote, mtuNote, PIECE_LABEL_BYTES, pieceLabel } from '../wire/mtu.ts';
-import { ReplayWindow } from '../wire/replay-window.ts';
-import { ADDRESS_BYTES, Channel, CONTENT_OFFSET } from './channel.ts';
-import type { Endpoint } from './host.ts';
+import { ADDRESS_BYTES, AddressedStream, Channel, CONTENT_OFFSET } from './channel.ts';
+import type { ForwardContext } from './context.ts';
+import type { Datagram } from './datagram.ts';
 import { Pieces } from './pieces.ts';
 
 const PIECE_OVERHEAD_BYTES = CONTENT_OFFSET + PIECE_LABEL_BYTES + TAG_BYTES;
@@ -17,38 +14,34 @@ const PIECE_OVERHEAD_BYTES = CONTENT_OFFSET + PIECE_LABEL_BYTES + TAG_BYTES;
  * Takes frames over a hop that is too narrow for them, and carries the probes that find such hops. A frame is sealed once for
  * all hops, so it cannot be made shorter: it goes in pieces, and the neighbour joins them before its pipeline sees the frame.
  */
-export class Splitter implements Underside {
+export class Splitter {
   ceilingBytes = 0;
-  readonly #base: Base;
-  readonly #channel: Channel<ReplayWindow>;
-  readonly #pieces: Pieces;
+  readonly channel: Channel;
+  readonly pieces: Pieces;
+  readonly #context: ForwardContext;
   #serial = 0;
 
-  constructor(base: Base, keyring: Keyring) {
-    this.#base = base;
-    this.#channel = new Channel(base, keyring, FrameType.mtu, () => new ReplayWindow());
-    this.#pieces = new Pieces(base.host);
-  }
-
-  get size(): number {
-    return this.#channel.size;
+  constructor(context: ForwardContext, keyring: Keyring) {
+    this.#context = context;
+    this.channel = new Channel(context, keyring, FrameType.mtu, AddressedStream);
+    this.pieces = new Pieces(context.host);
   }
 
   sendNote(to: Peer, note: MtuNote): void {
-    const { link } = this.#base.host;
-    const { frame } = this.#channel;
+    const { link } = this.#context.host;
+    const { frame } = this.channel;
     const cursor = { buffer: frame, offset: CONTENT_OFFSET };
     mtuNote.write(cursor, note);
-    if (note.kind !== MtuKind.probe) return link.send(frame, 0, this.#channel.seal(to, cursor.offset), [to.endpoint]);
+    if (note.kind !== MtuKind.probe) return link.send(frame, 0, this.channel.seal(to, cursor.offset), [to.endpoint]);
     const end = note.bytes - TAG_BYTES;
     frame.fill(0, cursor.offset, end);
-    link.sendWhole(frame, this.#channel.seal(to, end), to.endpoint);
+    link.sendWhole(frame, this.channel.seal(to, end), to.endpoint);
   }
 
   split(to: Peer, { frame, start, length }: Datagram, limitBytes: number): void {
     const count = Math.ceil(length / (limitBytes - PIECE_OVERHEAD_BYTES));
     const size = Math.ceil(length / count);
-    const [target, endpoints] = [this.#channel.frame, [to.endpoint]];
+    const [target, endpoints] = [this.channel.frame, [to.endpoint]];
     this.#serial = (this.#serial + 1) >>> 0;
     for (let index = 0; index < count; index++) {
       const cursor = { buffer: target, offset: CONTENT_OFFSET };
@@ -59,7 +52,7 @@ export class Splitter implements Underside {
         start + index * size,
         start + Math.min((index + 1) * size, length),
       );
-      this.#base.host.link.send(target, 0, this.#channel.seal(to, cursor.offset + bytes), endpoints);
+      this.#context.host.link.send(target, 0, this.channel.seal(to, cursor.offset + bytes), endpoints);
     }
   }
 
@@ -70,7 +63,7 @@ export class Splitter implements Underside {
     length: number,
     from: Endpoint,
   ): { hop: Peer; note?: MtuNote; whole?: Buffer | undefined } | undefined {
-    const opened = this.#channel.open(frame, start, length, from);
+    const opened = this.channel.open(frame, start, length, from);
     if (!opened) return undefined;
     const { from: hop, incarnation, body } = opened;
     const cursor = { buffer: body, offset: ADDRESS_BYTES };
@@ -80,16 +73,11 @@ export class Splitter implements Underside {
     }
     const piece = decoded(() => pieceLabel.read(cursor));
     if (!piece) return this.#refuse();
-    const whole = this.#pieces.add({ source: incarnation, piece, payload: body.subarray(cursor.offset) })?.payload;
+    const whole = this.pieces.add(incarnation, piece, body.subarray(cursor.offset));
     return whole?.[TYPE_OFFSET] === FrameType.mtu ? this.#refuse() : { hop, whole };
   }
 
-  expire(): void {
-    this.#channel.expire();
-    this.#pieces.expire(this.#base.nowMs);
-  }
-
   #refuse(): undefined {
-    this.#base.host.countDrop('malformedFrame');
+    this.#context.host.countDrop('malformedFrame');
   }
 }

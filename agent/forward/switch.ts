@@ -1,16 +1,16 @@
-import type { Base } from '../control/paths/context.ts';
-import type { Interface, Interfaces } from '../control/paths/neighbors.ts';
-import type { Traffic } from '../control/router/pipeline.ts';
 import { keepNewest } from '../util/collections.ts';
 import { HANDOVER_MS, HOP_LIMIT, MAX_FRAME_BYTES, MAX_PARTIAL_ROUTED, MAX_SEARCHED_PARTS } from '../util/constants.ts';
 import { decoded } from '../wire/codec.ts';
+import type { Endpoint } from '../wire/contact.ts';
 import { type Contact, domainsOf, type Peer } from '../wire/contact.ts';
+import type { Keyring } from '../wire/encryption.ts';
 import { FrameType, ID_BYTES, TAG_BYTES } from '../wire/frame.ts';
-import type { Keyring } from '../wire/keyring.ts';
-import { ReplayWindow } from '../wire/replay-window.ts';
-import { ADDRESS_BYTES, Channel, CONTENT_OFFSET } from './channel.ts';
-import type { Endpoint } from './host.ts';
+import { ADDRESS_BYTES, AddressedStream, Channel, CONTENT_OFFSET } from './channel.ts';
+import type { ForwardContext } from './context.ts';
+import type { Traffic } from './datagram.ts';
+import type { Egress } from './egress.ts';
 import { carriesData, type Label, label, type Packet, trafficIn } from './label.ts';
+import type { NeighborEntry, NeighborTable } from './neighbors.ts';
 import { Pieces } from './pieces.ts';
 
 /** How a packet is to reach a node: through one relay, which may be that node itself, or along the routing tables. */
@@ -29,7 +29,7 @@ export interface Binding {
 
 export interface Tables {
   /** May add to the parts that the route lists as searched. */
-  nextHop(destination: number, route: NonNullable<Label['route']>, policy: number): Interface | undefined;
+  nextHop(destination: number, route: NonNullable<Label['route']>, policy: number): NeighborEntry | undefined;
 }
 
 const PIECE_BYTES = 4;
@@ -40,11 +40,12 @@ const contents = Buffer.alloc(MAX_FRAME_BYTES);
 /** Terracast's switching core: hands each packet to the port that it names, or to the interface toward its node. */
 export class Switch {
   frameBytes = 512;
-  readonly #base: Base;
-  readonly #interfaces: Interfaces;
+  readonly channel: Channel;
+  readonly pieces: Pieces;
+  readonly #context: ForwardContext;
+  readonly #neighbors: NeighborTable;
+  readonly #egress: Egress;
   readonly #tables: Tables;
-  readonly #channel: Channel<ReplayWindow>;
-  readonly #pieces: Pieces;
   readonly #ports = new Map<string, Binding>();
   /** By source, what the first piece of its last split packet has shown. */
   readonly #passing = new Map<number, { serial: number; traffic: Traffic }>();
@@ -52,26 +53,23 @@ export class Switch {
   #relayedAtMs = Number.NEGATIVE_INFINITY;
   #closedAtMs: number | undefined;
 
-  constructor(base: Base, keyring: Keyring, interfaces: Interfaces, tables: Tables) {
-    this.#base = base;
-    this.#interfaces = interfaces;
+  constructor(context: ForwardContext, keyring: Keyring, neighbors: NeighborTable, egress: Egress, tables: Tables) {
+    this.#context = context;
+    this.#neighbors = neighbors;
+    this.#egress = egress;
     this.#tables = tables;
-    this.#channel = new Channel(base, keyring, FrameType.packet, () => new ReplayWindow());
-    this.#pieces = new Pieces(base.host);
-  }
-
-  get size(): number {
-    return this.#channel.size;
+    this.channel = new Channel(context, keyring, FrameType.packet, AddressedStream);
+    this.pieces = new Pieces(context.host);
   }
 
   /** After `close`, whether others are still sending data through this node. */
   get isDraining(): boolean {
-    const { nowMs } = this.#base;
+    const { nowMs } = this.#context;
     return nowMs - this.#relayedAtMs < HANDOVER_MS / 2 && nowMs - (this.#closedAtMs ?? nowMs) < HANDOVER_MS;
   }
 
   close(): void {
-    this.#closedAtMs ??= this.#base.nowMs;
+    this.#closedAtMs ??= this.#context.nowMs;
   }
 
   bind(port: string, binding: Binding): void {
@@ -86,7 +84,7 @@ export class Switch {
   send({ to, through, policy }: Course, port: string, payload: Buffer, sourcePort = ''): void {
     const isRouted = through === 'mesh';
     const packet: Packet = {
-      source: this.#base.self.id,
+      source: this.#context.self.id,
       sourcePort,
       destination: to.id,
       port,
@@ -99,15 +97,15 @@ export class Switch {
     };
     // Data follows only where probes have gone before, and has no bytes to spare.
     if (!isRouted && !carriesData(packet)) packet.endpoint = to.endpoint;
-    const hop = isRouted ? this.#nextHop(packet) : this.#interfaces.to(through);
+    const hop = isRouted ? this.#nextHop(packet) : this.#neighbors.to(through);
     if (!hop) return this.#drop(packet);
-    if (carriesData(packet)) this.#base.host.count('detoured');
+    if (carriesData(packet)) this.#context.host.count('detoured');
     const room =
       this.frameBytes - TAG_BYTES - this.#writeLabel(packet) - (isRouted ? MAX_SEARCHED_PARTS * ID_BYTES : 0);
     if (payload.length <= room) return this.#transmit(hop, packet);
     const size = room - PIECE_BYTES;
     const count = Math.ceil(payload.length / size);
-    if (size <= 0 || count > 0xff) return this.#base.host.countDrop('overLimit');
+    if (size <= 0 || count > 0xff) return this.#context.host.countDrop('overLimit');
     this.#serial = (this.#serial + 1) & 0xffff;
     for (let index = 0; index < count; index++) {
       const piece = { serial: this.#serial, index, count };
@@ -121,22 +119,21 @@ export class Switch {
 
   /** The result is valid until the next call. */
   open(frame: Buffer, start: number, length: number, from: Endpoint): { hop: Peer; packet: Packet } | undefined {
-    const opened = this.#channel.open(frame, start, length, from);
+    const opened = this.channel.open(frame, start, length, from);
     if (!opened) return undefined;
     const cursor = { buffer: opened.body, offset: ADDRESS_BYTES };
     const fields = decoded(() => label.read(cursor));
-    if (!fields) return void this.#base.host.countDrop('malformedFrame');
+    if (!fields) return void this.#context.host.countDrop('malformedFrame');
     const payload = contents.subarray(0, opened.body.copy(contents, 0, cursor.offset));
     return { hop: opened.from, packet: Object.assign(fields, { payload }) };
   }
 
   handlePacket(packet: Packet, hop: Peer): void {
     const binding = this.#ports.get(packet.port);
-    if (packet.destination === this.#base.self.id) {
-      const whole = this.#pieces.add(packet);
-      if (whole && !binding) this.#drop(packet);
-      else if (whole) binding?.deliver(whole, hop);
-      return;
+    if (packet.destination === this.#context.self.id) {
+      const payload = packet.piece ? this.pieces.add(packet.source, packet.piece, packet.payload) : packet.payload;
+      if (!payload) return;
+      return binding ? binding.deliver(Object.assign(packet, { piece: undefined, payload }), hop) : this.#drop(packet);
     }
     // Without their probes, those who send through a node that is stopping move elsewhere, and their data passes till then.
     if (this.#closedAtMs !== undefined && !carriesData(packet)) return;
@@ -144,20 +141,15 @@ export class Switch {
     if (!packet.piece) binding?.inspect?.(packet, hop, next === undefined);
     if (!next) return this.#drop(packet);
     if (carriesData(packet)) {
-      this.#base.host.count('relayed');
-      this.#relayedAtMs = this.#base.nowMs;
+      this.#context.host.count('relayed');
+      this.#relayedAtMs = this.#context.nowMs;
     }
     this.#transmit(next, packet, this.#trafficInPassing(packet));
   }
 
-  expire(): void {
-    this.#channel.expire();
-    this.#pieces.expire(this.#base.nowMs);
-  }
-
-  #nextHop({ destination, route, endpoint, policy }: Label): Interface | undefined {
+  #nextHop({ destination, route, endpoint, policy }: Label): NeighborEntry | undefined {
     if (route) return this.#tables.nextHop(destination, route, policy);
-    return endpoint ? this.#interfaces.to({ id: destination, endpoint }) : this.#interfaces.get(destination);
+    return endpoint ? this.#neighbors.to({ id: destination, endpoint }) : this.#neighbors.get(destination);
   }
 
   /** All pieces of a packet wait in the queue of its group, and are shed with its layer. */
@@ -177,19 +169,19 @@ export class Switch {
 
   /** Returns where the payload begins. */
   #writeLabel(packet: Packet): number {
-    const cursor = { buffer: this.#channel.frame, offset: CONTENT_OFFSET };
+    const cursor = { buffer: this.channel.frame, offset: CONTENT_OFFSET };
     label.write(cursor, packet);
     return cursor.offset;
   }
 
-  #transmit(hop: Interface, packet: Packet, traffic = trafficIn(packet)): void {
+  #transmit(hop: NeighborEntry, packet: Packet, traffic = trafficIn(packet)): void {
     const start = this.#writeLabel(packet);
-    if (start + packet.payload.length + TAG_BYTES > MAX_FRAME_BYTES) return this.#base.host.countDrop('overLimit');
-    this.#channel.transmit(hop, start + packet.payload.copy(this.#channel.frame, start), traffic);
+    if (start + packet.payload.length + TAG_BYTES > MAX_FRAME_BYTES) return this.#context.host.countDrop('overLimit');
+    this.channel.transmit(this.#egress, hop, start + packet.payload.copy(this.channel.frame, start), traffic);
   }
 
   /** Probes are meant to find out where there is no way, so only data counts. */
   #drop(packet: Packet): void {
-    if (carriesData(packet)) this.#base.host.countDrop('noRoute');
+    if (carriesData(packet)) this.#context.host.countDrop('noRoute');
   }
 }

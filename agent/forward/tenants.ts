@@ -9,15 +9,12 @@ type Tenancy = MessageOf<'tenants'>['groups'][number];
  * have a group in its config, so it is told by the neighbour from which the group's frames come.
  */
 export class Tenants {
-  #configured = new Map<number, number>();
+  /** By group, as the config says. */
+  readonly configured = new Map<number, number>();
   readonly #told = new Map<number, { tenant: number; atMs: number }>();
 
   get size(): number {
     return this.#told.size;
-  }
-
-  configure(groups: readonly { id: number; tenant: number }[]): void {
-    this.#configured = new Map(groups.map(({ id, tenant }) => [id, tenant]));
   }
 
   /** A group whose tenant is not known counts as one of its own. */
@@ -46,6 +43,6 @@ export class Tenants {
   }
 
   #known(group: number): number | undefined {
-    return this.#configured.get(group) ?? this.#told.get(group)?.tenant;
+    return this.configured.get(group) ?? this.#told.get(group)?.tenant;
   }
 }

@@ -1,6 +1,6 @@
 import sodium from 'sodium-native';
-import type { Cipher } from '../forward/host.ts';
 import { MAX_FRAME_BYTES } from '../util/constants.ts';
+import type { Cipher } from '../wire/encryption.ts';
 import { HEADER_BYTES, ID_BYTES, OVERHEAD_BYTES, SEQUENCE_OFFSET, TAG_BYTES } from '../wire/frame.ts';
 
 const { crypto_aead_chacha20poly1305_ietf_encrypt: encrypt, crypto_aead_chacha20poly1305_ietf_decrypt: decrypt } =

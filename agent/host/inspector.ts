@@ -40,7 +40,7 @@ function linkRow({ neighbor, prober, inbound, outbound, card }: Link, router: Ro
           },
     loss: { outbound: rounded(outbound.loss.share), inbound: rounded(inbound.loss.share) },
     bytes: { outbound: neighbor.outbound.bytes, inbound: neighbor.inbound.bytes, queued: neighbor.queue.bytes },
-    limitBitsPerSecond: neighbor.controller.isLimited ? rounded(8_000 * neighbor.controller.bytesPerMs) : undefined,
+    limitBitsPerSecond: neighbor.controller.isLimited ? rounded(8_000 * neighbor.bytesPerMs) : undefined,
     mtu: foundBytes && foundBytes + headerBytes,
     paths: inUse.map(pathOf),
   };
@@ -61,7 +61,7 @@ function trace(plane: DataPlane, { goal, group }: InspectionRequest<'trace'>): P
   if (!overlay || !assignment) return Promise.resolve({ version: 1 });
   const contact = plane.directory.contactOf(goal);
   return new Promise((resolve) =>
-    plane.turn(() => overlay.trace(contact, group, (result) => resolve({ version: 1, trace: result }), plane.nowMs)),
+    plane.turn(() => overlay.trace(contact, group, (result) => resolve({ version: 1, trace: result }))),
   );
 }
 

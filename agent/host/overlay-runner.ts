@@ -6,6 +6,7 @@ import { Overlay, type Past } from '../control/overlay.ts';
 import { type OverlaySettings, settingsFrom } from '../control/settings.ts';
 import type { Bookmark } from '../delivery/bookmark.ts';
 import type { Host, Link, OverlayEvent } from '../forward/host.ts';
+import { receive } from '../forward/pipeline.ts';
 import { runApart } from '../util/apart.ts';
 import type { Contact } from '../wire/contact.ts';
 import { parseAddress } from '../wire/ip/address.ts';
@@ -71,16 +72,16 @@ export class OverlayRunner {
   }
 
   handleTick(): void {
-    const { gate, nowMs } = this.#plane;
+    const { gate } = this.#plane;
     this.#transport?.countOverflows?.();
-    this.overlay?.handleTick(nowMs, Math.max(this.#transport?.backlog.takeMs() ?? 0, gate.takeBacklogMs()));
+    this.overlay?.handleTick(Math.max(this.#transport?.backlog.takeMs() ?? 0, gate.takeBacklogMs()));
   }
 
   flushLink(): void {
     this.#transport?.flush();
   }
 
-  readonly #wake = (): void => this.#plane.turn(() => this.overlay?.handleWake(this.#plane.nowMs));
+  readonly #wake = (): void => this.#plane.turn(() => this.overlay?.handleWake());
 
   apply(assignment: Assignment | null): void {
     this.#assignment = assignment;
@@ -94,7 +95,7 @@ export class OverlayRunner {
       if (!this.#plane.isResuming) this.#openOverlay(assignment);
     } else if (!this.#withdrawal && isMoved) {
       this.#withdrawal = 'moving';
-      this.overlay.prepareToMove(this.#plane.nowMs);
+      this.overlay.prepareToMove();
     } else if (this.#withdrawal === 'moving' && !this.#transport && !this.overlay.isCarrying) {
       const { address, port, location } = assignment;
       this.#withdrawal = undefined;
@@ -113,7 +114,7 @@ export class OverlayRunner {
   reconfigure(): void {
     const { overlay } = this;
     if (!this.#assignment || this.#withdrawal || !overlay) return;
-    overlay.configure(this.#settingsFor(overlay.self, this.#assignment), this.#plane.nowMs);
+    overlay.configure(this.#settingsFor(overlay.self, this.#assignment));
     this.#configureGate(this.#assignment);
   }
 
@@ -154,7 +155,7 @@ export class OverlayRunner {
         counters: this.#plane.counters,
         turn: (work) => this.#plane.turn(work),
         onFrame: (frame, start, length, from) =>
-          this.overlay?.handleFrame(frame, start, length, from, this.#plane.nowMs),
+          this.overlay && receive(this.overlay.tables, frame, start, length, from),
         onFailure: fail,
       });
     } catch (error) {
@@ -179,7 +180,7 @@ export class OverlayRunner {
   /** It leaves its trees gracefully, and a later tick closes it. */
   retire(): void {
     this.#assignment = null;
-    this.overlay?.leaveAll(this.#plane.nowMs);
+    this.overlay?.leaveAll();
     this.#withdrawal = this.overlay && 'retiring';
   }
 

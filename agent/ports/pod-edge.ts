@@ -113,8 +113,7 @@ export class PodEdge {
           this.#injector.inject(query, 0, query.length, 0, { outlets: [veth.control], mtu: query.length });
       },
       ignoreInterfaces: (indexes) => this.#capture.sockets.ignore(indexes),
-      setReceiving: (group, receiving, orders, wish) =>
-        host.overlay?.setReceiving(group, receiving, host.nowMs, orders, wish),
+      setReceiving: (group, receiving, orders, wish) => host.overlay?.setReceiving(group, receiving, orders, wish),
       announce: (event) => host.announce(event),
       onOldJoin: (veth, address) => this.receiverGaps.handleOldJoin(veth, address),
       onLapse: (veth) => this.receiverGaps.handleLapse(veth),
@@ -224,7 +223,7 @@ export class PodEdge {
   #handleFromLan(gateway: Gateway, packet: Buffer, start: number, length: number, flags: number): void {
     for (const group of gateway.groupsFor(destinationOf(packet, start))) {
       this.#host.counters.external.received++;
-      this.#host.overlay?.prepareToSend(group.config.id, this.#host.nowMs);
+      this.#host.overlay?.prepareToSend(group.config.id);
       this.#distribute(group, gateway.member, undefined, packet, start, length, flags | FROM_LAN);
     }
   }
@@ -274,7 +273,7 @@ export class PodEdge {
 
   /** Sends a pod's packet on its way, or drops it. Returns false if it is too early to do either. */
   #route(veth: Veth, packet: Buffer, start: number, length: number, flags: number, readAtMs: number): boolean {
-    const { overlay, nowMs } = this.#host;
+    const { overlay } = this.#host;
     const pod = senderOf(veth, readAtMs);
     if (!pod || this.#host.isResuming) return false;
     const named = pod.groups.get(destinationOf(packet, start));
@@ -285,7 +284,7 @@ export class PodEdge {
     const member = pod.sends.get(named);
     if (member === undefined) return this.#refuse(veth, 'notASource');
     const group = this.roster.latest(named);
-    if (overlay?.prepareToSend(group.config.id, nowMs) === false) return false;
+    if (overlay?.prepareToSend(group.config.id) === false) return false;
     if (group.config.delivery === 'Reliable') this.losses.noteSending(veth, group, !(flags & FROM_LIBRARY), readAtMs);
     return this.#distribute(group, member, veth, packet, start, length, flags);
   }

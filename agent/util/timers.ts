@@ -12,6 +12,10 @@ export class Timers {
     while (this.#due.leastKey <= nowMs) this.#due.pop()?.();
   }
 
+  at(atMs: number, action: () => void): void {
+    this.#due.push(atMs, action);
+  }
+
   /** Returns a function that has `action` run no later than a given time. The present time means at the end of this turn. */
   alarm(action: () => void): (atMs: number) => void {
     let setForMs = Number.POSITIVE_INFINITY;

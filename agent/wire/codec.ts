@@ -100,7 +100,7 @@ export function optional<T>(inner: Codec<T>): Codec<T | undefined> {
   };
 }
 
-/** For a message's last fields, which agents of an earlier release leave out. */
+/** For a message's last fields, which its sender may leave out, or which the release 9a909bb does not know. */
 export function appended<T>(inner: Codec<T>): Codec<T | undefined> {
   return {
     write(cursor, value): void {

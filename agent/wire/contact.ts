@@ -1,4 +1,5 @@
-import type { Endpoint } from '../forward/host.ts';
+/** Where an agent listens. Control and forwarding only compare these. */
+export type Endpoint = string;
 
 /** Enough to send an agent a message. */
 export interface Peer {

@@ -1,4 +1,3 @@
-import { METRICS, type Metric } from '../control/paths/metrics.ts';
 import {
   appended,
   bytes,
@@ -110,6 +109,10 @@ const share: Codec<number> = mapped(
   (wire) => Math.min(wire / 10_000, 1),
 );
 
+/** What paths are chosen by. On the wire, each is its index in this list. */
+export const METRICS = ['Latency', 'Loss', 'Throughput'] as const;
+export type Metric = (typeof METRICS)[number];
+
 /** A group's metric, and the tag of its routing policy. A metric of a later release counts as the first. */
 const preference = record({
   metric: mapped(
@@ -150,16 +153,13 @@ const MESSAGES = {
   /** `painters` are others that the router has seen lately. */
   notify: {
     code: 4,
-    fields: record({ group: id, round: u16, depth: u8, color: contact, painters: appended(list(contact)) }),
+    fields: record({ group: id, round: u16, depth: u8, color: contact, painters: list(contact) }),
   },
   /** Gives up the sender's colour, to `successor` or to whoever painted next. */
   concede: { code: 5, fields: record({ group: id, depth: u8, successor: optional(contact) }) },
-  /**
-   * In this and the next two, `wants` says that there are receivers on the sender's side of the edge. An agent that leaves
-   * out their last field knows none of the messages from `gossip` on, and no envelopes.
-   */
-  join: { code: 6, fields: record({ group: id, child: contact, wants: flag, application: appended(application) }) },
-  /** A child's refresh. `member` is drawn at random from its subtree. */
+  /** In this and the next two, `wants` says that there are receivers on the sender's side of the edge. */
+  join: { code: 6, fields: record({ group: id, child: contact, wants: flag, application }) },
+  /** A child's refresh. `member` is drawn at random from its subtree. The last one to a former parent has no `subtree`. */
   stay: {
     code: 7,
     fields: record({
@@ -178,7 +178,7 @@ const MESSAGES = {
       evicted: flag,
       rooted: flag,
       rootpath: list(record({ id, switchstamp: u32 })),
-      advice: appended(record({ kicked: flag, alternative: optional(contact) })),
+      advice: record({ kicked: flag, alternative: optional(contact) }),
     }),
   },
   refuse: { code: 9, fields: record({ group: id, reason: u8, redirect: optional(contact) }) },
@@ -203,7 +203,7 @@ const MESSAGES = {
   supersede: { code: 16, fields: record({ group: id, successor: contact }) },
 
   /** Asks a gateway to pass on the group's envelopes for `destination`. */
-  introduce: { code: 17, fields: record({ group: id, destination: contact, preference: appended(preference) }) },
+  introduce: { code: 17, fields: record({ group: id, destination: contact, preference }) },
   introduced: { code: 18, fields: record({ group: id, destination: id, accepted: flag }) },
   ask: { code: 19, fields: record({ ...flow, copies: list(copy) }) },
   /** `copies` names the destinations of those that the gateway would make. */

@@ -1,12 +1,15 @@
 import { PIECE, PIECE_HEADER_BYTES, WHOLE_HEADER_BYTES } from './chunk.ts';
-import { HEADER_BYTES, TAG_BYTES } from './frame.ts';
-import type { Sealer } from './sealer.ts';
+import type { Sealer } from './encryption.ts';
+import { HEADER_BYTES, LAYER_OFFSET, LayerBits, TAG_BYTES } from './frame.ts';
 
 /** Fills the first `bytes` of each body. `number` is how many packets were begun before the frame. */
 export interface Stamper {
   bytes: number;
-  write(frame: Buffer, number: number): void;
+  write(frame: Buffer, number: number, channel: number): void;
 }
+
+/** Takes an encrypted frame, with its channel if it is labelled. The buffer is reused on return. */
+export type FrameSink = (frame: Buffer, length: number, channel: number | undefined) => void;
 
 /**
  * Packs one stream's packets into frames. A packet that fits a frame is never split, so a lost frame costs only its own
@@ -15,23 +18,21 @@ export interface Stamper {
 export class Packer {
   begun = 0;
   readonly #sealer: Sealer;
-  readonly #emit: (frame: Buffer, length: number) => void;
+  readonly #emit: FrameSink;
   readonly #stamper: Stamper | undefined;
   #first: number;
   #limit: number;
   #end: number;
   #begunBefore = 0;
+  /** In a labelled stream, that of all packets in the frame that is being filled. */
+  #channel: number | undefined;
 
-  constructor(sealer: Sealer, emit: (frame: Buffer, length: number) => void, stamper?: Stamper) {
+  constructor(sealer: Sealer, emit: FrameSink, stamper?: Stamper) {
     this.#sealer = sealer;
     this.#emit = emit;
     this.#stamper = stamper;
     this.#limit = sealer.frame.length - TAG_BYTES;
     this.#end = this.#first = HEADER_BYTES + (stamper?.bytes ?? 0);
-  }
-
-  get streamId(): number {
-    return this.#sealer.streamId;
   }
 
   /** The stream goes on in frames of this size. */
@@ -45,11 +46,15 @@ export class Packer {
   /** The stream goes on with these bits in its layer's byte, and a stamp of that many bytes. */
   reshape(layer: number, stampBytes: number): void {
     this.flush();
-    this.#sealer.relayer(layer);
+    this.#sealer.frame[LAYER_OFFSET] = layer;
     this.#end = this.#first = HEADER_BYTES + stampBytes;
   }
 
-  add(packet: Buffer, start: number, length: number, flags: number): void {
+  add(packet: Buffer, start: number, length: number, flags: number, channel = 0): void {
+    if ((this.#sealer.frame[LAYER_OFFSET] as number) & LayerBits.labelled && channel !== this.#channel) {
+      this.flush();
+      this.#channel = channel;
+    }
     if (this.#first + WHOLE_HEADER_BYTES + length > this.#limit) return this.#addPieces(packet, start, length, flags);
     if (this.#end + WHOLE_HEADER_BYTES + length > this.#limit) this.flush();
     const { frame } = this.#sealer;
@@ -72,11 +77,11 @@ export class Packer {
 
   /** Sends the frame, though it may hold only its stamp. */
   seal(): void {
-    this.#stamper?.write(this.#sealer.frame, this.#begunBefore);
+    this.#stamper?.write(this.#sealer.frame, this.#begunBefore, this.#channel ?? 0);
     this.#begunBefore = this.begun;
     const length = this.#sealer.seal(this.#end - HEADER_BYTES);
     this.#end = this.#first;
-    this.#emit(this.#sealer.frame, length);
+    this.#emit(this.#sealer.frame, length, this.#channel);
   }
 
   #addPieces(packet: Buffer, start: number, length: number, flags: number): void {

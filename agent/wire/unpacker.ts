@@ -1,9 +1,8 @@
-import type { Host } from '../forward/host.ts';
 import { MAX_PARTIAL_PACKETS } from '../util/constants.ts';
+import { ReassemblyTable } from '../util/reassembly.ts';
 import { PIECE, PIECE_HEADER_BYTES, WHOLE_HEADER_BYTES } from './chunk.ts';
 
-interface Partial {
-  number: number;
+interface PartialPacket {
   length: number;
   missing: number;
   buffer: Buffer;
@@ -14,27 +13,28 @@ export const Chunks = { whole: 1, pieces: 2, all: 3 } as const;
 export type Chunks = (typeof Chunks)[keyof typeof Chunks];
 
 /** The buffer is reused on return. */
-type Take = (packet: Buffer, start: number, length: number, flags: number) => void;
+type PacketHandler = (packet: Buffer, start: number, length: number, flags: number) => void;
+
+type DropCounter = { countDrop(reason: 'malformedFrame' | 'incomplete'): void };
 
 /** Turns one stream's frames back into packets. Frames may come in any order, but each at most once. */
 export class Unpacker {
-  readonly #host: Pick<Host, 'countDrop'>;
-  readonly #take: Take;
-  readonly #partials: Partial[] = [];
+  readonly #host: DropCounter;
+  readonly #take: PacketHandler;
+  /** By packet number. They end with their stream. */
+  readonly #partials: ReassemblyTable<number, PartialPacket>;
+  /** That of the last packet to be completed, for the next. */
+  #spare: Buffer | undefined;
 
-  constructor(host: Pick<Host, 'countDrop'>, take: Take) {
+  constructor(host: DropCounter, take: PacketHandler) {
     this.#host = host;
     this.#take = take;
-  }
-
-  static toHost(host: Host, group: number, layer: number, orders: number): Unpacker {
-    return new Unpacker(host, (packet, start, length, flags) =>
-      host.deliver(group, packet, start, length, flags, layer, orders),
-    );
+    const limits = { count: MAX_PARTIAL_PACKETS, timeoutMs: Number.POSITIVE_INFINITY };
+    this.#partials = new ReassemblyTable(limits, () => host.countDrop('incomplete'));
   }
 
   get isBetweenPackets(): boolean {
-    return this.#partials.every(({ missing }) => missing === 0);
+    return this.#partials.isEmpty;
   }
 
   /** Returns how many packets begin in the body from `first` on. */
@@ -55,33 +55,24 @@ export class Unpacker {
 
   #addPiece(body: Buffer, chunk: number, end: number): void {
     const start = chunk + PIECE_HEADER_BYTES;
+    const number = body.readUInt32BE(chunk + 3);
     const length = body.readUInt16BE(chunk + 7);
     const offset = body.readUInt16BE(chunk + 9);
-    const partial = this.#partialFor(body.readUInt32BE(chunk + 3), length);
-    if (length !== partial.length || offset + end - start > length || end - start > partial.missing) {
+    const partial = this.#partials.get(number) ?? this.#begin(number, length);
+    if (length !== partial.length || offset + end - start > length || end - start > partial.missing)
       return this.#host.countDrop('malformedFrame');
-    }
     partial.missing -= body.copy(partial.buffer, offset, start, end);
     if (partial.missing > 0) return;
+    this.#partials.delete(number);
+    this.#spare = partial.buffer;
     this.#take(partial.buffer, 0, length, (body[chunk] as number) & ~PIECE);
   }
 
-  /** Reuses a finished entry if there is one. When all are waiting for lost pieces, the oldest is given up. */
-  #partialFor(number: number, length: number): Partial {
-    let spare: Partial | undefined;
-    for (const partial of this.#partials) {
-      if (partial.missing > 0 && partial.number === number) return partial;
-      if (!spare || partial.missing === 0 || (spare.missing > 0 && partial.number < spare.number)) spare = partial;
-    }
-    if (!spare || (spare.missing > 0 && this.#partials.length < MAX_PARTIAL_PACKETS)) {
-      spare = { number, length, missing: 0, buffer: Buffer.alloc(length) };
-      this.#partials.push(spare);
-    }
-    if (spare.missing > 0) this.#host.countDrop('incomplete');
-    if (spare.buffer.length < length) spare.buffer = Buffer.alloc(length);
-    spare.number = number;
-    spare.length = length;
-    spare.missing = length;
-    return spare;
+  #begin(number: number, length: number): PartialPacket {
+    const buffer = this.#spare && this.#spare.length >= length ? this.#spare : Buffer.alloc(length);
+    const partial = { length, missing: length, buffer };
+    this.#spare = undefined;
+    this.#partials.set(number, partial);
+    return partial;
   }
 }

@@ -1,6 +1,6 @@
 /** Mutations of what is behind a seal, which know its layout and so get past the codecs. */
 
-import { label, Port } from '../../agent/forward/label.ts';
+import { label, SwitchPort } from '../../agent/forward/label.ts';
 import { bytes, mapped, record, u8, u16, u32, unsigned } from '../../agent/wire/codec.ts';
 import { FrameType, LAYER_OFFSET, LayerBits, layerOf, TYPE_OFFSET } from '../../agent/wire/frame.ts';
 import { contact, id, readMessages, writeMessage } from '../../agent/wire/messages.ts';
@@ -98,7 +98,7 @@ function layoutOf(header: Buffer, body: Buffer) {
     case FrameType.control:
       return { ...ends, messages };
     case FrameType.packet:
-      return label.read({ buffer: body, offset: 12 }).port === Port.control
+      return label.read({ buffer: body, offset: 12 }).port === SwitchPort.control
         ? { ...ends, label, incarnation: id, sequence: id, sender: contact, messages }
         : { ...ends, label, rest };
     case FrameType.envelope:

@@ -66,14 +66,14 @@ export function serve(random, assignments) {
   const network = new Network(() => [{ delayMs: 1 }], random, cipher);
   const { location, controlSecret } = assignments.at(-1);
   const gate = { clockMs: () => 0, dial: (kind, name) => ({ kind, name, send() {} }) };
-  network.launch({ name: 'gateway', location, controlSecret: Buffer.from(controlSecret, 'base64') }, undefined, gate);
+  network.launch({ name: 'gateway', location, controlSecret: Buffer.from(controlSecret, 'base64') }, gate);
   let policy: Policy | undefined;
   for (const assignment of assignments) {
     policy = new Policy(assignment, policy);
     for (const { span } of policy.groups.values()) span.prefixes();
-    network.act('gateway', (overlay, nowMs) => {
-      overlay.configure(settingsFrom(overlay.self, assignment, (assignment.mtu ?? 1_500) - 48, String), nowMs);
-      for (const id of policy.groups.keys()) overlay.setReceiving(id, true, nowMs);
+    network.act('gateway', (overlay) => {
+      overlay.configure(settingsFrom(overlay.self, assignment, (assignment.mtu ?? 1_500) - 48, String));
+      for (const id of policy.groups.keys()) overlay.setReceiving(id, true);
     });
     for (const id of policy.groups.keys()) network.publish('gateway', id, Buffer.alloc(2_000));
     network.clock.run(1_200);

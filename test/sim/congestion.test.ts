@@ -83,7 +83,7 @@ describe('a capped link', () => {
       groups: [GROUP, 78],
       ...options,
     });
-    for (const group of [GROUP, 78]) network.act(D, (overlay, nowMs) => overlay.setReceiving(group, true, nowMs));
+    for (const group of [GROUP, 78]) network.act(D, (overlay) => overlay.setReceiving(group, true));
     network.run(500);
     return network;
   };
@@ -134,7 +134,7 @@ test.each([0.02, 0.1, 0.3])('a link that loses %d by chance keeps its speed', (l
   network.lose(A, B, loss);
   play(network, [[A, GROUP, 0]], 10_000);
   expect(play(network, [[A, GROUP, 0]], 20_000).shares(B)[0]).toBeGreaterThan(0.93 * (1 - loss));
-  expect(network.routerOf(A).interfaces.get(nodeId(B)).controller.isLimited).toBe(false);
+  expect(network.routerOf(A).neighbors.get(nodeId(B)).controller.isLimited).toBe(false);
 });
 
 test('a link that reorders and loses nothing keeps up with a Reliable stream', () => {
@@ -156,5 +156,5 @@ test.each([0, 0.05])('busy processors at the ends of a link that loses %d are no
   for (const name of [A, B]) stallOften(name);
   const stream = play(network, Array(8).fill([A, GROUP, 0]), 10_000);
   expect(Math.min(...stream.shares(B))).toBeGreaterThan(0.97);
-  expect(network.routerOf(A).interfaces.get(nodeId(B)).controller.cuts).toBe(0);
+  expect(network.routerOf(A).neighbors.get(nodeId(B)).controller.cuts).toBe(0);
 });

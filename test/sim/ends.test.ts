@@ -11,7 +11,7 @@ const UNKNOWN = { layer: 0, missed: undefined };
 
 const reliable = (receivers, options = {}) =>
   settled(names, receivers, { seed: SEED, delivery: 'Reliable', sealed: false, ...options });
-const lose = (network, missed) => network.act(A, (overlay, nowMs) => overlay.sendGap(GROUP, 0, missed, nowMs));
+const lose = (network, missed) => network.act(A, (overlay) => overlay.sendGap(GROUP, 0, missed));
 
 function say(network, ...texts) {
   for (const text of texts) {
@@ -165,7 +165,7 @@ test("an error in one group's tick costs no other group anything", () => {
   const network = settled(names, [], { seed: SEED, delivery: 'Reliable', groups: [GROUP - 1, GROUP] });
   const { overlay } = network.agents.get(A);
   network.receive(B);
-  network.act(A, (_, nowMs) => overlay.setReceiving(GROUP - 1, true, nowMs));
+  network.act(A, () => overlay.setReceiving(GROUP - 1, true));
   let errors = 0;
   overlay.unicast(GROUP - 1).expire = () => expect.unreachable();
   const handleTick = overlay.handleTick.bind(overlay);

@@ -31,7 +31,7 @@ const shortOfCpu = (network) => names.filter((name) => network.agents.get(name).
 
 function expectCalm(network) {
   const limited = names.flatMap((name) =>
-    [...network.routerOf(name).interfaces.all()]
+    [...network.routerOf(name).neighbors.all()]
       .filter(({ controller }) => controller.cuts > 0)
       .map(({ endpoint }) => `${name}>${endpoint}`),
   );

@@ -14,7 +14,7 @@ const CEILING = 1_372;
 const FULL = { bytes: 1_290, everyMs: 10 };
 
 const start = (members, options = {}, all = names) => settled(all, members, { seed: SEED, sealed: false, ...options });
-const interfaceOf = (network, from, to) => network.routerOf(from).interfaces.get(nodeId(to));
+const interfaceOf = (network, from, to) => network.routerOf(from).neighbors.get(nodeId(to));
 const mtuOf = (network, from, to) => interfaceOf(network, from, to).mtu.foundBytes;
 const moves = (network) => network.events.filter(({ type }) => type === 'parentChanged');
 

@@ -1,5 +1,5 @@
 import { describe, expect, test } from 'vitest';
-import { CONTROL_TRAFFIC } from '../../agent/control/router/pipeline.ts';
+import { CONTROL_TRAFFIC } from '../../agent/forward/datagram.ts';
 import { HEADER_BYTES, ORIGIN_OFFSET, TYPE_OFFSET } from '../../agent/wire/frame.ts';
 import { PeerType } from '../../agent/wire/peering.ts';
 import { wishFor } from '../support/feeds.ts';
@@ -110,7 +110,7 @@ describe('gateways', () => {
   test('hand over without loss when the one that carries the data is stopped', () => {
     const network = linked(TWO, { seed, delivery: 'Reliable' });
     const sent = network.stream('east', 1_000);
-    network.act(network.carriers('west', 'east')[0], (overlay, nowMs) => overlay.leaveAll(nowMs));
+    network.act(network.carriers('west', 'east')[0], (overlay) => overlay.leaveAll());
     sent.push(...network.stream('east', 2_000));
     network.clock.run(200);
     expect(network.received('west')).toEqual(sent);

@@ -1,5 +1,5 @@
 import { describe, expect, test } from 'vitest';
-import { Port } from '../../agent/forward/label.ts';
+import { SwitchPort } from '../../agent/forward/label.ts';
 import { assessGroups } from '../../operator/plan/status/assessment.ts';
 import { explain } from '../../operator/plan/status/why.ts';
 import { randomFrom } from '../../sim/random.ts';
@@ -119,7 +119,7 @@ describe('under a policy', () => {
     network.stream(sender, 3_000);
     const relay = network.hopsOfOne(sender)[0].split('>')[1];
     const sent = network.stream(sender, 200);
-    network.act(relay, (overlay, nowMs) => overlay.leaveAll(nowMs));
+    network.act(relay, (overlay) => overlay.leaveAll());
     while (network.agents.get(relay).overlay.isCarrying) sent.push(...network.stream(sender, 50));
     network.crash(relay);
     network.expectDelivered([...sent, ...network.stream(sender, 2_000)], [receiver]);
@@ -179,8 +179,8 @@ describe('the firewall', () => {
     const rogue = network.impostor(one);
     const [to, through] = [three, two].map((name) => network.agents.get(name).overlay.self);
     const { policy } = network.mesh.get(one).policies[0].standing;
-    rogue.interfaces.to(through).admits = () => true;
-    rogue.switch.send({ to, through, policy }, Port.data, bytes);
+    rogue.neighbors.to(through).policies = [policy];
+    rogue.switch.send({ to, through, policy }, SwitchPort.data, bytes);
     expect([three, two].map((name) => network.agents.get(name).drops.forbidden)).toEqual([1, 1]);
   });
 });

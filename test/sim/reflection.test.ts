@@ -134,7 +134,7 @@ describe('across regions', () => {
     (region) => {
       const { network, gatewayOf, receivers } = reflecting();
       const gateway = gatewayOf(region);
-      network.act(gateway, (overlay, nowMs) => overlay.leaveAll(nowMs));
+      network.act(gateway, (overlay) => overlay.leaveAll());
       const sent = [];
       while (network.agents.get(gateway).overlay.isCarrying) sent.push(...network.stream(SENDER, 5));
       network.crash(gateway);

@@ -33,7 +33,7 @@ function start(flows, { names = [A, B, C], from = A, to = B, ...options } = {}) 
     network.groupsAt.set(name, []);
     network.configure(name);
   }
-  for (const group of groups) network.act(to, (overlay, nowMs) => overlay.setReceiving(group, true, nowMs));
+  for (const group of groups) network.act(to, (overlay) => overlay.setReceiving(group, true));
   network.run(1_000);
 
   /** Gives each flow's arrivals while it played: in Mbit/s, as a share of what was sent, and their longest pause. */

@@ -55,7 +55,7 @@ export function promises(seed: number) {
   }
   network.run(3_000);
   const sent = new Map(senders.map((sender) => [sender, []]));
-  for (const sender of senders) network.act(sender, (overlay, nowMs) => overlay.prepareToSend(77, nowMs));
+  for (const sender of senders) network.act(sender, (overlay) => overlay.prepareToSend(77));
   network.run(500);
   const faults = [
     () => Object.assign(underlay, { loss: random.pick([0, 0.05, 0.1]), jitterMs: random.pick([0, 3, 30]) }),

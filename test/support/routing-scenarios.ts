@@ -53,7 +53,7 @@ export function detours(matrix, seed: number, pairCount: number) {
     onDeliver: (_node, packet) => latenciesMs.set(packet.readUInt32BE(8), clock.nowMs - packet.readDoubleBE(0)),
   };
   for (const [index, [from, to]] of pairs.entries()) {
-    network.act(to, (overlay, nowMs) => overlay.setReceiving(ids[index], true, nowMs));
+    network.act(to, (overlay) => overlay.setReceiving(ids[index], true));
     clock.every(5_000 + 500 * random.next(), 500, () => {
       const packet = Buffer.alloc(12);
       packet.writeUInt32BE(index, packet.writeDoubleBE(clock.nowMs));
@@ -97,7 +97,7 @@ export function idleFleet(seed: number, regions: number, zonesPerRegion: number,
   const names = nodes.map(({ name }) => name);
   const { network, ids } = deploy(nodes, [names], randomFrom(seed));
   for (const name of names) {
-    network.act(name, (overlay, nowMs) => overlay.setReceiving(ids[0], true, nowMs));
+    network.act(name, (overlay) => overlay.setReceiving(ids[0], true));
     network.clock.run(10);
   }
   network.clock.run(40_000);
@@ -171,8 +171,8 @@ export class Mesh {
   configure(name: string) {
     const neighbors = this.names.filter((other) => this.wires.has(`${name} ${other}`)).map(Mesh.contactOf);
     const relays = { neighbors, outsiders: [], bound: [] };
-    const settings = { frameBytes: 1_472, gateways: [], survey: [], groups: [], standings: [], relays };
-    this.network.act(name, (overlay, nowMs) => overlay.configure(settings, nowMs));
+    const settings = { frameBytes: 1_472, survey: [], groups: [], standings: [], relays };
+    this.network.act(name, (overlay) => overlay.configure(settings));
   }
 
   get running(): string[] {

@@ -70,7 +70,7 @@ export class VirtualClusters extends Network {
       clockMs: () => Math.floor(this.clock.nowMs),
       dial: (kind, to) => (kind === 'udp' ? this.#way(name, to) : undefined),
     };
-    this.launch({ name, location: ['r', 'z'], controlSecret: Buffer.alloc(32, clusterOf(name)) }, undefined, gate);
+    this.launch({ name, location: ['r', 'z'], controlSecret: Buffer.alloc(32, clusterOf(name)) }, gate);
     this.configure(name);
   }
 
@@ -98,7 +98,7 @@ export class VirtualClusters extends Network {
           },
       groups: [{ ...group, delivery, address }],
     };
-    this.act(name, (overlay, nowMs) => overlay.configure(settingsFrom(overlay.self, assigned, 1_472, String), nowMs));
+    this.act(name, (overlay) => overlay.configure(settingsFrom(overlay.self, assigned, 1_472, String)));
   }
 
   /** Changes what one cluster is told of another. */
@@ -125,9 +125,7 @@ export class VirtualClusters extends Network {
   }
 
   receive(cluster: string, receiving = true, wish = undefined) {
-    this.act(`${cluster}.pods`, (overlay, nowMs) =>
-      overlay.setReceiving(this.groupIn(cluster), receiving, nowMs, 0, wish),
-    );
+    this.act(`${cluster}.pods`, (overlay) => overlay.setReceiving(this.groupIn(cluster), receiving, 0, wish));
   }
 
   received(node: string) {

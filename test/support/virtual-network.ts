@@ -63,7 +63,6 @@ export class VirtualNetwork extends Network {
       metric,
       policy,
       delayMs,
-      pipelines,
     } = {},
   ) {
     const lines = new Map(names.map((name) => [name, { delayMs: 0.5 }]));
@@ -84,7 +83,6 @@ export class VirtualNetwork extends Network {
       address,
       groups,
       ofGroup,
-      pipelines,
     });
     this.plan(policy);
     this.observer = {
@@ -132,7 +130,7 @@ export class VirtualNetwork extends Network {
   }
 
   start(name: string, secret = undefined) {
-    this.launch({ name, location: name.split('.').slice(0, 2), controlSecret: CONTROL_SECRET }, this.pipelines);
+    this.launch({ name, location: name.split('.').slice(0, 2), controlSecret: CONTROL_SECRET });
     this.#received.set(name, { [Order.arrival]: [], [Order.layer]: [], [Order.source]: [] });
     this.#trees.delete(name);
     this.configure(name, secret);
@@ -180,7 +178,7 @@ export class VirtualNetwork extends Network {
         ...this.ofGroup(id),
       })),
     };
-    this.act(name, (overlay, nowMs) => overlay.configure(settingsFrom(overlay.self, assigned, 1372, String), nowMs));
+    this.act(name, (overlay) => overlay.configure(settingsFrom(overlay.self, assigned, 1372, String)));
   }
 
   /** A second router with a node's name and keys. What it sends arrives at once, and it hears nothing. */
@@ -203,7 +201,7 @@ export class VirtualNetwork extends Network {
 
   receive(name: string, receiving = true, orders = 0, wish = undefined) {
     joinedTree = undefined;
-    this.act(name, (overlay, nowMs) => overlay.setReceiving(GROUP, receiving, nowMs, orders, wish));
+    this.act(name, (overlay) => overlay.setReceiving(GROUP, receiving, orders, wish));
     if (joinedTree) this.#trees.set(name, joinedTree);
   }
 

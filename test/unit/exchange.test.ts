@@ -56,10 +56,16 @@ describe("a neighbour's routing table", () => {
   });
 
   test('is never told more than it may hold, even when all of it changes and messages are repeated', () => {
-    const [{ listener, overflows }, teller] = [listen(), new Teller()];
+    const { listener, overflows } = listen();
+    const sent = [];
+    const teller = new Teller(
+      (update) => sent.push(update),
+      () => 100,
+    );
     for (const serial of [1, 2]) {
       teller.prepare(0, serial, tableOf(vectorsFrom(serial * 4 * MAX_VECTORS, 2 * MAX_VECTORS)));
-      const { messages } = teller;
+      teller.sendIfDue(0);
+      const messages = sent.splice(0);
       const answers = [...messages.slice(1), ...messages].map((message) => listener.handleUpdate(message));
       teller.handleConfirmation(answers.at(-1));
       expect([answers.at(-1), listener.vectors.size, overflows.count]).toEqual([serial, MAX_VECTORS, 0]);

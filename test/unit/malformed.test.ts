@@ -1,8 +1,8 @@
 /** Inputs that once threw. */
 import { describe, expect, test } from 'vitest';
-import { CONTROL_TRAFFIC } from '../../agent/control/router/pipeline.ts';
 import { settingsFrom } from '../../agent/control/settings.ts';
 import { Rootpath } from '../../agent/control/tree/rootpath.ts';
+import { CONTROL_TRAFFIC } from '../../agent/forward/datagram.ts';
 import { parseInterface } from '../../agent/linux/interfaces.ts';
 import { attribute, message, parseReplies } from '../../agent/linux/netlink.ts';
 import { bytes, flag, list, record } from '../../agent/wire/codec.ts';
@@ -134,7 +134,7 @@ describe('a node goes on when another', () => {
       ...times(length, (id) => ({ id, switchstamp: 0 })),
       { id: last, switchstamp: 0 },
     ];
-    const branch = { type: 'branch', wants: true, evicted: false, rooted: true };
+    const branch = { type: 'branch', wants: true, evicted: false, rooted: true, advice: { kicked: false } };
     endure(({ root, parent }, contactOf) => [
       [root, parent, { ...branch, rootpath: rootpath(contactOf(root).id, 6_542) }],
     ]);
@@ -176,14 +176,22 @@ describe('a trace is dropped', () => {
 test('a node whose new parent has the last switchstamp of all can still tell its children their path', () => {
   const rootpath = new Rootpath(1);
   rootpath.adopt([{ id: 2, switchstamp: 2 ** 32 - 1 }], true, true);
-  const branch = { type: 'branch', group: 1, wants: true, evicted: false, rooted: true, rootpath: rootpath.entries };
+  const branch = {
+    type: 'branch',
+    group: 1,
+    wants: true,
+    evicted: false,
+    rooted: true,
+    rootpath: rootpath.entries,
+    advice: { kicked: false },
+  };
   expect(() => writeMessage({ buffer: Buffer.alloc(100), offset: 0 }, branch)).not.toThrow();
 });
 
 test('a config may name a rendezvous point that it lacks, even as every object has a property', () => {
   const groups = [{ id: 1, secret: '', maxFanout: 4, rendezvousPoint: 'constructor' }];
   const settings = settingsFrom({}, { gateways: [], rendezvous: {}, groups }, 1_372, String);
-  expect(settings.groups[0].rendezvous).toEqual([]);
+  expect(settings.groups[0].settings().levels).toEqual([{ depth: 0, routers: [] }]);
 });
 
 test('a config cannot have a range with more channels than there are', () => {
@@ -197,7 +205,14 @@ test('two nodes that each send through the other to a dead one do not refuse eac
   network.crash(destination.name);
   network.frames = [];
   const introduce = (from, to) =>
-    network.act(from.name, ({ router }) => router.control.send(to, { type: 'introduce', group: GROUP, destination }));
+    network.act(from.name, ({ router }) =>
+      router.control.send(to, {
+        type: 'introduce',
+        group: GROUP,
+        destination,
+        preference: { metric: 'Latency', policy: 0 },
+      }),
+    );
   for (let second = 0; second < 6; second++) {
     introduce(one, two);
     introduce(two, one);

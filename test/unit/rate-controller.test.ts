@@ -8,7 +8,13 @@ const FRAME_BYTES = 1_000;
 function cutsAfter(steps, lagMs) {
   const base = { nowMs: 0, congestion: { cuts: 0 } };
   const outbound = { frames: 0, bytes: 0 };
-  const controller = new Controller(base, { outbound, lagMs, isSwamped: false });
+  const controller = new Controller(base, {
+    outbound,
+    lagMs,
+    isSwamped: false,
+    bytesPerMs: Number.POSITIVE_INFINITY,
+    shedder: { demand: { all: 0, fixed: 0 }, divide() {} },
+  });
   let bytes = 0;
   for (const [sent, arrived] of steps) {
     base.nowMs += TALLY_MS;

@@ -5,8 +5,8 @@ import { MtuSearch } from '../../agent/control/paths/mtu-search.ts';
 import { Splitter } from '../../agent/forward/splitter.ts';
 import { SodiumCipher } from '../../agent/host/cipher.ts';
 import { MAX_FRAME_BYTES, PATH_MTU } from '../../agent/util/constants.ts';
+import { Keyring } from '../../agent/wire/encryption.ts';
 import { FrameType } from '../../agent/wire/frame.ts';
-import { Keyring } from '../../agent/wire/keyring.ts';
 import { Marks } from '../../agent/wire/marks.ts';
 import { forAll } from '../support/property.ts';
 

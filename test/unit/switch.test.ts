@@ -1,9 +1,6 @@
-import { readFileSync } from 'node:fs';
-import { stripTypeScriptTypes } from 'node:module';
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
-import { PIPELINES } from '../../agent/control/router/interceptors.ts';
-import { Port } from '../../agent/forward/label.ts';
+import { SwitchPort } from '../../agent/forward/label.ts';
 import { MAX_QUEUE_BYTES } from '../../agent/util/constants.ts';
 import { nodeId } from '../../agent/wire/contact.ts';
 import { forAll, someBytes } from '../support/property.ts';
@@ -35,7 +32,7 @@ function chainOf(all: string[]) {
 
 function trace(network, from, to, group = 0) {
   let result: object;
-  network.act(from, (overlay, nowMs) => overlay.trace(Mesh.contactOf(to), group, (done) => (result = done), nowMs));
+  network.act(from, (overlay) => overlay.trace(Mesh.contactOf(to), group, (done) => (result = done)));
   network.clock.run(3_100);
   return [result.path, result.mesh].map(({ stops }) => stops.map(({ name }) => name));
 }
@@ -66,10 +63,10 @@ describe('the switch', () => {
     expect(heard.map(([name]) => name)).toEqual([all[65]]);
   });
 
-  test('has an interface for each neighbour, which goes when nothing needs it', () => {
+  test('has a row for each neighbour, which goes when nothing needs it', () => {
     const { mesh } = chainOf(names);
-    const { interfaces } = mesh.network.agents.get(B).overlay.router;
-    const neighbors = () => [...interfaces.all()].map(({ endpoint }) => endpoint).sort();
+    const { router } = mesh.network.agents.get(B).overlay;
+    const neighbors = () => [...router.neighbors.all()].map(({ endpoint }) => endpoint).sort();
     expect(neighbors()).toEqual([A, C]);
     for (const ends of [`${B} ${C}`, `${C} ${B}`]) mesh.wires.delete(ends);
     for (const ends of [`${B} ${D}`, `${D} ${B}`]) mesh.wires.set(ends, [{ delayMs: 1 }]);
@@ -81,7 +78,7 @@ describe('the switch', () => {
   test('is not upset by any payload on its own ports, or by any message about a path', () => {
     const network = settled(names, [A, B], { seed: SEED });
     const [rogue, to] = [network.impostor(A), Mesh.contactOf(B)];
-    forAll(fc.constantFrom(...Object.values(Port)), someBytes(120), (port, payload) =>
+    forAll(fc.constantFrom(...Object.values(SwitchPort)), someBytes(120), (port, payload) =>
       rogue.switch.send({ to, through: to, policy: 0 }, port, payload),
     );
     const small = fc.constantFrom(0, 1, 2, 3, ...names.map(nodeId));
@@ -109,19 +106,7 @@ describe('the switch', () => {
   });
 });
 
-describe('pipelines', () => {
-  test('take the interceptor that the manual shows', () => {
-    const [, code] = /```ts\n([^`]+)```/.exec(readFileSync('docs/routing.md', 'utf8'));
-    const program = `${stripTypeScriptTypes(code).replace('export const PIPELINES', 'const pipelines')}; return pipelines`;
-    const [[meter, firewall], [, shedder, queue]] = [PIPELINES.inbound, PIPELINES.outbound];
-    const pipelines = new Function('meter', 'firewall', 'shedder', 'queue', program)(meter, firewall, shedder, queue);
-    const network = settled(names, [A, B], { seed: SEED, pipelines });
-    const small = network.stream(A, 50, { bytes: 100 });
-    network.stream(A, 50, { bytes: 1_200 });
-    network.run(100);
-    expect([network.received(B), network.agents.get(A).drops.overLimit]).toEqual([small, 10]);
-  });
-
+describe('the egress', () => {
   test('the queue holds data while the link is full, and lets probes pass', () => {
     const network = settled(names, [A, B, C], { seed: SEED });
     const sent = network.stream(A, 100);
@@ -134,7 +119,7 @@ describe('pipelines', () => {
 
     network.hasRoom = () => false;
     network.events = [];
-    const queued = () => network.routerOf(A).interfaces.get(nodeId(B)).queue.bytes;
+    const queued = () => network.routerOf(A).neighbors.get(nodeId(B)).queue.bytes;
     network.stream(A, 1_500, { bytes: 1_300 });
     expect([queued() > MAX_QUEUE_BYTES - 1_400, queued() <= MAX_QUEUE_BYTES, network.events]).toEqual([true, true, []]);
     network.hasRoom = () => true;

@@ -1,43 +1,48 @@
+import type { RepairNeighbors } from '../../delivery/context.ts';
+import { trafficOf } from '../../forward/datagram.ts';
 import { NOTHING } from '../../forward/filter/wish.ts';
-import type { Endpoint } from '../../forward/host.ts';
-import type { Peer } from '../../wire/contact.ts';
+import { sendToHop } from '../../forward/pipeline.ts';
+import type { TreeEntry } from '../../forward/trees.ts';
+import type { Endpoint, Peer } from '../../wire/contact.ts';
 import type { MessageOf } from '../../wire/messages.ts';
-import type { Context } from '../paths/context.ts';
 import type { Interface } from '../paths/neighbors.ts';
 import type { Border } from '../peering/border.ts';
-import { trafficOf } from '../router/pipeline.ts';
 import type { Tree } from '../tree/tree.ts';
-import type { Outlets } from './outlets.ts';
+import type { GroupContext } from './context.ts';
+import type { NextHops } from './next-hops.ts';
 
-/** A member's neighbours as repair sees them, whether they are on its tree or gateways of other clusters. */
-export class Edges {
-  readonly #context: Context;
-  readonly #group: number;
-  readonly #outlets: Outlets;
+/** One group's neighbours on its tree and in other clusters, for repair. */
+export class Edges implements RepairNeighbors {
+  readonly withheld: Map<number, number>;
+  readonly #context: GroupContext;
+  readonly #entry: TreeEntry;
+  readonly #nextHops: NextHops;
   readonly #border: Border;
   readonly #treeOf: () => Tree | undefined;
 
-  constructor(context: Context, group: number, outlets: Outlets, border: Border, treeOf: () => Tree | undefined) {
+  constructor(
+    context: GroupContext,
+    entry: TreeEntry,
+    nextHops: NextHops,
+    border: Border,
+    treeOf: () => Tree | undefined,
+  ) {
+    this.withheld = entry.withheld;
     this.#context = context;
-    this.#group = group;
-    this.#outlets = outlets;
+    this.#entry = entry;
+    this.#nextHops = nextHops;
     this.#border = border;
     this.#treeOf = treeOf;
   }
 
-  get withheld(): Map<number, number> {
-    return this.#outlets.withheld;
-  }
-
   at(endpoint: Endpoint | undefined): Peer | undefined {
-    const tree = this.#treeOf();
-    const edges = tree ? [...tree.uplink.edges, ...tree.children.all()] : [];
-    return edges.find(({ contact }) => contact.endpoint === endpoint)?.contact ?? this.#border.at(endpoint)?.peer;
+    return (
+      this.#treeOf()?.neighbors.find((contact) => contact.endpoint === endpoint) ?? this.#border.at(endpoint)?.peer
+    );
   }
 
-  /** Whether the neighbour gets the group's data from this node. */
   feeds(id: number): boolean {
-    return (this.#border.get(id)?.wish ?? NOTHING) !== NOTHING || this.#outlets.has(id);
+    return (this.#border.get(id)?.wish ?? NOTHING) !== NOTHING || this.#nextHops.get(id) !== undefined;
   }
 
   tell(to: Peer, message: MessageOf<'nak' | 'gone'>): void {
@@ -47,37 +52,40 @@ export class Edges {
   }
 
   sendTo(id: number, frame: Buffer): void {
-    const crossing = this.#border.get(id);
+    const [crossing, hop] = [this.#border.get(id), this.#nextHops.get(id)];
     if (crossing) this.#border.sendTo(crossing, frame);
-    else this.#outlets.sendTo(id, frame);
+    else if (hop) sendToHop(this.#context, this.#entry, hop, frame);
   }
 
   roundTripMs(id: number): number {
     return this.#border.get(id)?.session.link.prober.recentMs ?? this.#context.paths.roundTripMs(id) ?? 0;
   }
 
-  /** Whether the frame would neither wait long behind others of its kind, nor add to congestion that is just beginning. */
   hasRoom(id: number, frame: Buffer): boolean {
-    const neighbor = this.#interfaceTo(id);
-    return !neighbor || (!neighbor.controller.isWary && neighbor.queue.isClearFor(trafficOf(frame, 0, 0)));
+    const first = this.#firstHopTo(id);
+    return !first || (!first.controller.isWary && first.queue.isClearFor(trafficOf(frame, 0, 0)));
   }
 
-  /** How long a frame for the neighbour would wait here. */
   queueMs(id: number): number {
-    const neighbor = this.#interfaceTo(id);
-    return neighbor ? neighbor.queue.bytes / neighbor.controller.bytesPerMs : 0;
+    const first = this.#firstHopTo(id);
+    return first ? first.queue.bytes / first.bytesPerMs : 0;
   }
 
-  /** Whether the way to the neighbour has links that this node's congestion control does not see. */
   hasFarLinks(id: number): boolean {
-    return !this.#border.get(id) && this.#outlets.hasFarLinks(id);
+    const { transit, path } = this.#nextHops.get(id) ?? {};
+    return !this.#border.get(id) && (transit?.gateway !== undefined || !path?.direct);
   }
 
   sheds(id: number, layer: number): boolean {
-    return this.#interfaceTo(id)?.shedder.sheds(this.#group, layer) ?? false;
+    return this.#firstHopTo(id)?.sheds(this.#entry.id, layer) ?? false;
   }
 
-  #interfaceTo(id: number): Interface | undefined {
-    return this.#border.get(id)?.session.link.neighbor ?? this.#outlets.interfaceTo(id);
+  /** Undefined on a way along the mesh. */
+  #firstHopTo(id: number): Interface | undefined {
+    const { transit, path } = this.#nextHops.get(id) ?? {};
+    const { direct, detour } = (transit?.gateway ? transit.leg : path) ?? {};
+    const relay =
+      detour && detour.through !== 'mesh' ? this.#context.router.neighbors.get(detour.through.id) : undefined;
+    return this.#border.get(id)?.session.link.neighbor ?? direct ?? relay;
   }
 }

@@ -1,15 +1,13 @@
 import { MAX_WISH_MESSAGES, messagesFor, UNSAID, type Wish, wishIn } from '../../forward/filter/wish.ts';
 import { SOFT_STATE_MS } from '../../util/constants.ts';
-import type { Peer } from '../../wire/contact.ts';
-import type { MessageOf } from '../../wire/messages.ts';
-import type { Context } from '../paths/context.ts';
+import { Resender } from '../../util/resender.ts';
+import type { Message, MessageOf } from '../../wire/messages.ts';
 import type { Aggregator } from './aggregator.ts';
 
-/** What an exchange needs to talk to the other end. */
-export interface Correspondence {
-  readonly nowMs: number;
-  readonly control: Pick<Context['control'], 'send'>;
-  readonly paths: Pick<Context['paths'], 'retryMs'>;
+/** The other end of an exchange. */
+export interface ExchangePeer {
+  send(message: Message): void;
+  retryMs(tries: number): number;
 }
 
 /** The two wishes on one edge of a tree. Each is repeated until the other end names its digest, which it goes on doing every second. */
@@ -17,23 +15,25 @@ export class Exchange {
   /** The neighbour's. Undefined: it has said nothing. */
   heard: Wish | undefined;
   readonly aggregator: Aggregator | undefined;
-  readonly #context: Correspondence;
+  readonly #clock: { readonly nowMs: number };
   readonly #group: number;
   readonly #rangeBits: number;
-  readonly #peer: Peer;
+  readonly #peer: ExchangePeer;
+  readonly #resender: Resender;
   #heardDigest = UNSAID;
   #partial = { digest: UNSAID, messages: new Map<number, MessageOf<'wish'>>() };
-  #own: { messages: MessageOf<'wish'>[]; tries: number; dueAtMs: number } = { messages: [], tries: 0, dueAtMs: 0 };
+  #own: MessageOf<'wish'>[] = [];
   #confirmed = { digest: UNSAID, atMs: 0 };
 
   constructor(
-    context: Correspondence,
+    clock: { readonly nowMs: number },
     group: number,
     rangeBits: number,
-    peer: Peer,
+    peer: ExchangePeer,
     aggregator: Aggregator | undefined,
   ) {
-    this.#context = context;
+    this.#clock = clock;
+    this.#resender = new Resender(() => this.#own.forEach(peer.send), peer.retryMs);
     this.#group = group;
     this.#rangeBits = rangeBits;
     this.#peer = peer;
@@ -48,7 +48,7 @@ export class Exchange {
   }
 
   get prefixes(): number {
-    return this.#own.messages.reduce((sum, { prefixes }) => sum + prefixes.length, 0);
+    return this.#own.reduce((sum, { prefixes }) => sum + prefixes.length, 0);
   }
 
   tell(wish: Wish): void {
@@ -56,7 +56,10 @@ export class Exchange {
       ...wish,
       channels: this.aggregator?.widen(wish.channels) ?? wish.channels,
     });
-    if (messages[0]?.digest !== this.#own.messages[0]?.digest) this.#own = { messages, tries: 0, dueAtMs: 0 };
+    if (messages[0]?.digest !== this.#own[0]?.digest) {
+      this.#own = messages;
+      this.#resender.restart();
+    }
     this.#repeat();
   }
 
@@ -78,33 +81,29 @@ export class Exchange {
   }
 
   handleHeld({ digest }: MessageOf<'wishHeld'>): void {
-    if (digest !== this.#confirmed.digest && this.#confirmed.digest === this.#digest)
-      Object.assign(this.#own, { tries: 0, dueAtMs: 0 });
-    this.#confirmed = { digest, atMs: this.#context.nowMs };
+    if (digest !== this.#confirmed.digest && this.#confirmed.digest === this.#digest) this.#resender.restart();
+    this.#confirmed = { digest, atMs: this.#clock.nowMs };
     this.#repeat();
   }
 
   handleTick(refresh: boolean): void {
     if (refresh && (this.heard || this.#rangeBits > 0)) this.#confirm();
-    if (this.#context.nowMs - this.#confirmed.atMs > SOFT_STATE_MS) this.#confirmed.digest = UNSAID;
+    if (this.#clock.nowMs - this.#confirmed.atMs > SOFT_STATE_MS) this.#confirmed.digest = UNSAID;
     this.#repeat();
   }
 
   get #digest(): number {
-    return this.#own.messages[0]?.digest ?? UNSAID;
+    return this.#own[0]?.digest ?? UNSAID;
   }
 
   #confirm(): void {
-    this.#context.control.send(this.#peer, { type: 'wishHeld', group: this.#group, digest: this.#heardDigest });
+    this.#peer.send({ type: 'wishHeld', group: this.#group, digest: this.#heardDigest });
   }
 
   /** A wish that changes back must be said even so, since the one between may have arrived. */
   #repeat(): void {
-    const { control, paths, nowMs } = this.#context;
-    const own = this.#own;
-    if (this.#confirmed.digest === this.#digest || nowMs < own.dueAtMs) return;
-    for (const message of own.messages) control.send(this.#peer, message);
-    own.dueAtMs = nowMs + paths.retryMs(this.#peer.id, own.tries++);
-    this.#confirmed = { digest: -1, atMs: nowMs };
+    const { nowMs } = this.#clock;
+    if (this.#confirmed.digest !== this.#digest && this.#resender.sendIfDue(nowMs))
+      this.#confirmed = { digest: -1, atMs: nowMs };
   }
 }

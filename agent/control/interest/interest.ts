@@ -1,12 +1,14 @@
-import { hasChannel } from '../../forward/filter/channels.ts';
+import type { Channels } from '../../forward/filter/channels.ts';
 import { EVERYTHING, mergeWishes, NOTHING, type Wish } from '../../forward/filter/wish.ts';
 import { needsStamps, type Terms } from '../../forward/terms.ts';
+import type { TreeEntry } from '../../forward/trees.ts';
 import { WISH_PAUSE_MS } from '../../util/constants.ts';
-import type { Peer } from '../../wire/contact.ts';
+import type { Contact, Peer } from '../../wire/contact.ts';
 import type { MessageOf } from '../../wire/messages.ts';
-import type { Context } from '../paths/context.ts';
-import type { Neighbor, Tree } from '../tree/tree.ts';
+import type { Context } from '../router/context.ts';
+import type { Tree } from '../tree/tree.ts';
 import { Aggregator } from './aggregator.ts';
+import type { ExchangePeer } from './exchange.ts';
 import { Exchange } from './exchange.ts';
 
 export interface InterestSettings {
@@ -26,15 +28,16 @@ const shapeOf = (settings: InterestSettings): string =>
 
 /**
  * Which sources and channels are wanted beyond each edge of one tree. A node tells each neighbour what all on its own side want. One
- * that has said nothing wants all of a single address, as agents of earlier releases do, and nothing of a range.
+ * that has said nothing wants all of a single address, and nothing of a range.
  */
 export class Interest {
   /** What the other nodes and clusters want, and what all in this cluster do. */
   demand = NOTHING;
   ofCluster = NOTHING;
   readonly #context: Context;
-  readonly #group: number;
+  readonly #entry: TreeEntry;
   readonly #treeOf: () => Tree | undefined;
+  readonly #onChange: () => void;
   readonly #exchanges = new Map<number, Exchange>();
   readonly #reviewBy: (atMs: number) => void;
   #settings: InterestSettings;
@@ -42,14 +45,22 @@ export class Interest {
   #near = NOTHING;
   #far = NOTHING;
   #own = NOTHING;
-  #targets: readonly Neighbor[] = [];
+  #targets: readonly Contact[] = [];
   #reviewedAtMs = Number.NEGATIVE_INFINITY;
   /** The demand of this stretch of time and the last. */
   #recent = { present: NOTHING, former: NOTHING, untilMs: 0 };
 
-  constructor(context: Context, group: number, settings: InterestSettings, treeOf: () => Tree | undefined) {
+  /** `onChange` is called whenever `worthSending` or a neighbour's channels may have changed. */
+  constructor(
+    context: Context,
+    entry: TreeEntry,
+    settings: InterestSettings,
+    treeOf: () => Tree | undefined,
+    onChange: () => void,
+  ) {
     this.#context = context;
-    this.#group = group;
+    this.#entry = entry;
+    this.#onChange = onChange;
     this.#settings = settings;
     this.#treeOf = treeOf;
     this.#reviewBy = context.timers.alarm(() => this.#review());
@@ -69,7 +80,7 @@ export class Interest {
     const targets = this.#treeOf()?.targets;
     return (
       this.#settings.rangeBits === 0 ||
-      (targets === this.#targets && targets.every(({ contact }) => this.#exchanges.get(contact.id)?.heard))
+      (targets === this.#targets && targets.every(({ id }) => this.#exchanges.get(id)?.heard))
     );
   }
 
@@ -96,19 +107,15 @@ export class Interest {
     this.#setWishes(this.#near, wish);
   }
 
-  isWantedBy(neighbor: number, channel: number): boolean {
-    return hasChannel(this.#exchanges.get(neighbor)?.heard?.channels ?? [], channel);
-  }
-
-  countArrival(neighbor: number, channel: number, bytes: number): void {
-    this.#exchanges.get(neighbor)?.aggregator?.count(channel, bytes);
-  }
+  readonly channelsOf = (neighbor: number): Channels => (this.#exchanges.get(neighbor)?.heard ?? NOTHING).channels;
 
   handleMessage(from: Peer, message: MessageOf<'wish' | 'wishHeld'>): void {
     if (!this.#exchanges.has(from.id)) this.#meetNeighbors();
     const exchange = this.#exchanges.get(from.id);
-    if (message.type === 'wishHeld') exchange?.handleHeld(message);
-    else if (exchange?.handleWish(message)) this.#reviewSoon();
+    if (message.type === 'wishHeld') return exchange?.handleHeld(message);
+    if (!exchange?.handleWish(message)) return;
+    this.#onChange();
+    this.#reviewSoon();
   }
 
   /** Call whenever the node's neighbours may have changed. */
@@ -152,14 +159,23 @@ export class Interest {
   #meetNeighbors(): void {
     const { rangeBits, mayLeak } = this.#settings;
     const tree = this.#treeOf();
-    const edges = tree && !tree.finished ? [...tree.uplink.edges, ...tree.children.all()] : [];
-    for (const id of this.#exchanges.keys())
-      if (!edges.some(({ contact }) => contact.id === id)) this.#exchanges.delete(id);
-    for (const { contact } of edges) {
-      if (this.#exchanges.has(contact.id)) continue;
-      const aggregator = mayLeak && isSelective(this.#settings) ? new Aggregator(rangeBits) : undefined;
-      this.#exchanges.set(contact.id, new Exchange(this.#context, this.#group, rangeBits, contact, aggregator));
-      this.#reviewSoon();
+    const neighbors = tree && !tree.finished ? tree.neighbors : [];
+    const { id: group, channelMeters } = this.#entry;
+    for (const id of this.#exchanges.keys()) if (!neighbors.some((each) => each.id === id)) this.#exchanges.delete(id);
+    channelMeters.clear();
+    for (const contact of neighbors) {
+      let exchange = this.#exchanges.get(contact.id);
+      if (!exchange) {
+        const peer: ExchangePeer = {
+          send: (message) => this.#context.control.send(contact, message),
+          retryMs: (tries) => this.#context.paths.retryMs(contact.id, tries),
+        };
+        const aggregator = mayLeak && isSelective(this.#settings) ? new Aggregator(rangeBits) : undefined;
+        exchange = new Exchange(this.#context, group, rangeBits, peer, aggregator);
+        this.#exchanges.set(contact.id, exchange);
+        this.#reviewSoon();
+      }
+      if (exchange.aggregator) channelMeters.set(contact.endpoint, exchange.aggregator);
     }
   }
 
@@ -172,8 +188,8 @@ export class Interest {
     else this.#exchanges.clear();
     const beyond = (except?: number): Wish =>
       this.#targets
-        .filter(({ contact }) => contact.id !== except)
-        .map(({ contact }) => this.#exchanges.get(contact.id)?.heard ?? (rangeBits > 0 ? NOTHING : EVERYTHING))
+        .filter(({ id }) => id !== except)
+        .map(({ id }) => this.#exchanges.get(id)?.heard ?? (rangeBits > 0 ? NOTHING : EVERYTHING))
         .reduce(mergeWishes, NOTHING);
     const ofTree = beyond();
     this.demand = mergeWishes(ofTree, this.#far);
@@ -185,5 +201,6 @@ export class Interest {
       this.#recent = { present: NOTHING, former: this.#recent.present, untilMs: nowMs + historyMs };
     for (const stretch of ['present', 'former'] as const)
       this.#recent[stretch] = mergeWishes(this.#recent[stretch], this.demand);
+    this.#onChange();
   }
 }

@@ -1,3 +1,5 @@
+import { NO_POLICY } from '../../forward/datagram.ts';
+import type { PathEntry } from '../../forward/paths.ts';
 import {
   CONFIRM_MS,
   FLOW_IDLE_MS,
@@ -11,14 +13,14 @@ import {
   TICK_MS,
   WEIGH_INTERVAL_MS,
 } from '../../util/constants.ts';
+import type { Metric } from '../../wire/messages.ts';
 import type { Base } from './context.ts';
 import type { Detour } from './detour.ts';
 import { Pace } from './link.ts';
-import { EVALUATORS, type Evaluator, type Metric } from './metrics.ts';
+import { EVALUATORS, type Evaluator } from './metrics.ts';
 import type { Interface } from './neighbors.ts';
-import { NO_POLICY } from './policy.ts';
 import type { Prober } from './prober.ts';
-import type { Reach } from './reach.ts';
+import type { PathSet } from './scout.ts';
 import { Scout } from './scout.ts';
 
 /** What a group asks of its paths. */
@@ -37,7 +39,7 @@ const PERFECT = { roundTripMs: 0, share: 0, frames: 0 };
  * The path by which one kind of traffic goes to one peer. The policy comes first, then outages, then the metric. An outage
  * moves it at once, and anything else only after the other path has stayed better for a while.
  */
-export class Choice {
+export class Choice implements PathEntry {
   /** One of these two is set, unless the policy forbids the direct path and no detour works. */
   direct: Interface | undefined;
   detour: Detour | undefined;
@@ -47,7 +49,7 @@ export class Choice {
   /** Undefined for control messages, which leave the direct path only while a round trip fails on it. */
   readonly metric: Metric | undefined;
   readonly policy: number;
-  readonly reach: Reach;
+  readonly reach: PathSet;
   readonly #base: Base;
   readonly #evaluator: Evaluator;
   readonly #scout: Scout;
@@ -59,7 +61,7 @@ export class Choice {
   #troubledMs = 0;
   #blockedMs = 0;
 
-  constructor(base: Base, reach: Reach, metric: Metric | undefined, policy: number) {
+  constructor(base: Base, reach: PathSet, metric: Metric | undefined, policy: number) {
     this.#base = base;
     this.reach = reach;
     this.metric = metric;
@@ -148,7 +150,7 @@ export class Choice {
   }
 
   get #mayGoDirectly(): boolean {
-    return this.policy === NO_POLICY || this.reach.link.neighbor.isPermitted(this.policy);
+    return this.reach.link.neighbor.isPermitted(this.policy);
   }
 
   get #isDirectWell(): boolean {

@@ -1,15 +1,16 @@
-import { ADDRESS_BYTES, type Admission, Channel, CONTENT_OFFSET } from '../../forward/channel.ts';
-import type { Endpoint } from '../../forward/host.ts';
-import { Port } from '../../forward/label.ts';
+import { ADDRESS_BYTES, AddressedStream, Channel, CONTENT_OFFSET } from '../../forward/channel.ts';
+import { CONTROL_TRAFFIC } from '../../forward/datagram.ts';
+import type { Egress } from '../../forward/egress.ts';
+import { SwitchPort } from '../../forward/label.ts';
+import type { NeighborTable } from '../../forward/neighbors.ts';
+import type { Carrier } from '../../forward/paths.ts';
 import { MAX_FRAME_BYTES } from '../../util/constants.ts';
 import { type Cursor, decoded, record } from '../../wire/codec.ts';
-import type { Contact, Peer } from '../../wire/contact.ts';
+import type { Contact, Endpoint, Peer } from '../../wire/contact.ts';
+import type { Keyring } from '../../wire/encryption.ts';
 import { FrameType, sequenceOf, TAG_BYTES } from '../../wire/frame.ts';
-import type { Keyring } from '../../wire/keyring.ts';
 import { contact, id, isAboutPath, type Message, readMessages, writeMessage } from '../../wire/messages.ts';
-import { CONTROL_TRAFFIC } from '../router/pipeline.ts';
 import type { Base } from './context.ts';
-import type { Interfaces } from './neighbors.ts';
 
 export interface Parcel<From = Peer> {
   from: From;
@@ -17,28 +18,16 @@ export interface Parcel<From = Peer> {
   messages: Message[];
 }
 
-/** A way to a peer other than the direct one. */
-export interface Carrier {
-  carry(port: string, payload: Buffer): void;
-}
-
 /** What stands before the messages in a packet, in place of a frame's header and source address. */
 const preface = record({ incarnation: id, sequence: id, from: contact });
 
 const scratch = Buffer.alloc(MAX_FRAME_BYTES - CONTENT_OFFSET - TAG_BYTES);
 
-class NewestOnly implements Admission {
+class ControlStream extends AddressedStream {
+  /** Only a frame that is newer than all before it is let in. */
+  override readonly window = { isFresh: (sequence: number): boolean => sequence > this.newest, mark(): void {} };
   /** The number of the newest frame or packet that held more than probes, by whatever path it came. */
   newestInOrder = -1;
-  #newest = -1;
-
-  isFresh(sequence: number): boolean {
-    return sequence > this.#newest;
-  }
-
-  mark(sequence: number): void {
-    this.#newest = sequence;
-  }
 }
 
 /**
@@ -46,21 +35,26 @@ class NewestOnly implements Admission {
  * the protocols see loss but never reordering.
  */
 export class ControlChannel {
-  /** Says how a peer is reached while the direct path is out. */
-  detourTo: (peerId: number) => Carrier | undefined = () => undefined;
+  readonly channel: Channel<ControlStream>;
   readonly #base: Base;
-  readonly #interfaces: Interfaces;
-  readonly #channel: Channel<NewestOnly>;
+  readonly #neighbors: NeighborTable;
+  readonly #egress: Egress;
+  readonly #detourTo: (peerId: number) => Carrier | undefined;
   readonly #outbox = new Map<number, { to: Peer; messages: Message[] }>();
 
-  constructor(base: Base, keyring: Keyring, interfaces: Interfaces) {
+  /** `detourTo` says how a peer is reached while the direct path is out. */
+  constructor(
+    base: Base,
+    keyring: Keyring,
+    neighbors: NeighborTable,
+    egress: Egress,
+    detourTo: (peerId: number) => Carrier | undefined,
+  ) {
     this.#base = base;
-    this.#interfaces = interfaces;
-    this.#channel = new Channel(base, keyring, FrameType.control, () => new NewestOnly());
-  }
-
-  get size(): number {
-    return this.#channel.size;
+    this.#neighbors = neighbors;
+    this.#egress = egress;
+    this.#detourTo = detourTo;
+    this.channel = new Channel(base, keyring, FrameType.control, ControlStream);
   }
 
   /** Messages about the direct path take that path, whether or not it works. */
@@ -73,13 +67,13 @@ export class ControlChannel {
   }
 
   sendBy(carrier: Carrier, messages: Message[]): void {
-    const { sealer } = this.#channel;
+    const { sealer } = this.channel;
     for (let index = 0; index < messages.length; ) {
       const cursor: Cursor = { buffer: scratch, offset: 0 };
       preface.write(cursor, { incarnation: sealer.streamId, sequence: sealer.takeSequence(), from: this.#base.self });
       do this.#write(cursor, messages[index++] as Message);
       while (index < messages.length && cursor.offset < 512);
-      carrier.carry(Port.control, scratch.subarray(0, cursor.offset));
+      carrier.carry(SwitchPort.control, scratch.subarray(0, cursor.offset));
     }
   }
 
@@ -94,7 +88,7 @@ export class ControlChannel {
     if (this.#outbox.size === 0) return;
     for (const [peerId, { to, messages }] of this.#outbox) {
       this.#outbox.delete(peerId);
-      const detour = this.detourTo(peerId);
+      const detour = this.#detourTo(peerId);
       this.#sendDirectly(to, detour ? messages.filter(isAboutPath) : messages, frameBytes);
       if (detour)
         this.sendBy(
@@ -105,7 +99,7 @@ export class ControlChannel {
   }
 
   open(frame: Buffer, start: number, length: number, endpoint: Endpoint): Parcel | undefined {
-    const opened = this.#channel.open(frame, start, length, endpoint);
+    const opened = this.channel.open(frame, start, length, endpoint);
     if (!opened) return undefined;
     const { from, incarnation, body } = opened;
     const messages = this.#read({ buffer: body, offset: ADDRESS_BYTES }, incarnation, sequenceOf(frame, start));
@@ -120,10 +114,6 @@ export class ControlChannel {
     return messages && { ...fields, messages };
   }
 
-  expire(): void {
-    this.#channel.expire();
-  }
-
   #queueFor(to: Peer): Message[] {
     const queue = this.#outbox.get(to.id) ?? { to, messages: [] };
     this.#outbox.set(to.id, queue);
@@ -132,7 +122,8 @@ export class ControlChannel {
 
   /** A message too long for `frameBytes` goes alone, and the underlay fragments it. */
   #sendDirectly(to: Peer, messages: Message[], frameBytes: number): void {
-    const transmit = (end: number): void => this.#channel.transmit(this.#interfaces.to(to), end, CONTROL_TRAFFIC);
+    const transmit = (end: number): void =>
+      this.channel.transmit(this.#egress, this.#neighbors.to(to), end, CONTROL_TRAFFIC);
     let end = CONTENT_OFFSET;
     for (const message of messages) {
       const encoded: Cursor = { buffer: scratch, offset: 0 };
@@ -141,7 +132,7 @@ export class ControlChannel {
         transmit(end);
         end = CONTENT_OFFSET;
       }
-      end += scratch.copy(this.#channel.frame, end, 0, encoded.offset);
+      end += scratch.copy(this.channel.frame, end, 0, encoded.offset);
     }
     if (end > CONTENT_OFFSET) transmit(end);
   }
@@ -162,9 +153,9 @@ export class ControlChannel {
     const messages = decoded(() => readMessages(cursor));
     if (!messages) return void this.#base.host.countDrop('malformedFrame');
     if (messages.every(isAboutPath)) return messages;
-    const admission = this.#channel.origin(incarnation)?.admission;
-    if (!admission || sequence <= admission.newestInOrder) return messages.filter(isAboutPath);
-    admission.newestInOrder = sequence;
+    const stream = this.channel.streams.noteHeard(incarnation);
+    if (!stream || sequence <= stream.newestInOrder) return messages.filter(isAboutPath);
+    stream.newestInOrder = sequence;
     return messages;
   }
 }

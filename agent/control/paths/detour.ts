@@ -6,8 +6,8 @@ import { INTERVALS_MS, type Link, type Pace } from './link.ts';
 import { paceFor } from './link-tables.ts';
 import type { Probed } from './links.ts';
 import { combine, type Quality } from './metrics.ts';
-import type { Services } from './paths.ts';
 import { Prober } from './prober.ts';
+import type { Services } from './services.ts';
 
 /**
  * A path to a peer through one relay, or along the mesh. Its probes go from end to end under its policy's tag, so an answer

@@ -30,7 +30,7 @@ export class Link {
   readonly prober: Prober;
   readonly inbound = new LossWindow();
   readonly outbound = new LossWindow();
-  /** Undefined until it has come, and for good if the neighbour is of an earlier release. */
+  /** Undefined until it has come. */
   card: Card | undefined;
   /** The longest that the neighbour means to leave between its probes. */
   promisedMs = PROBE_INTERVAL_MS;
@@ -114,8 +114,7 @@ export class Link {
   takeTally(): MessageOf<'tally'> | undefined {
     const { bytes, atMs, dataAtMs } = this.neighbor.inbound;
     const { nowMs } = this.#base;
-    if (!this.card || bytes - this.#talliedBytes < CONGESTION.tallyBytes || nowMs - dataAtMs > TICK_MS)
-      return undefined;
+    if (bytes - this.#talliedBytes < CONGESTION.tallyBytes || nowMs - dataAtMs > TICK_MS) return undefined;
     this.#talliedBytes = bytes;
     // Not the present time: after a stall, frames that have arrived since may still be unread.
     return { type: 'tally', bytes: bytes >>> 0, timeMs: atMs >>> 0, lag: this.#base.lag.stated(nowMs) };
@@ -135,7 +134,7 @@ export class Link {
     this.neighbor.controller.handleTally(tally);
   }
 
-  /** An agent of an earlier release states none. */
+  /** An agent of the release 9a909bb states none, and knows no MTU probes. */
   handleLag(lag: StatedLag | undefined): void {
     this.neighbor.lag = lag ?? NO_LAG;
     this.neighbor.mtu.setSupported(lag !== undefined);

@@ -1,10 +1,11 @@
+import type { NeighborTable } from '../../forward/neighbors.ts';
 import { INTERFACE_IDLE_MS, PEER_MEMORY_MS, PROBE_INTERVAL_MS } from '../../util/constants.ts';
 import { type Contact, digestOf, type Peer } from '../../wire/contact.ts';
 import type { Card, Message, MessageOf } from '../../wire/messages.ts';
 import type { Base } from './context.ts';
 import type { ControlChannel } from './control-channel.ts';
 import { Link, Pace } from './link.ts';
-import type { Interfaces } from './neighbors.ts';
+import type { Interface } from './neighbors.ts';
 import type { Prober } from './prober.ts';
 
 export type ProbeMessage = MessageOf<'ping' | 'pong' | 'ack' | 'card'>;
@@ -22,21 +23,35 @@ const NEIGHBORS_ON_CARD = 6;
 export class Links {
   readonly #base: Base;
   readonly #control: Pick<ControlChannel, 'send' | 'sendFirst'>;
-  readonly #interfaces: Interfaces;
+  readonly #neighbors: NeighborTable<Interface>;
+  readonly #identity: Pick<Base, 'self' | 'standings'>;
   readonly #links = new Map<number, Link>();
   /** Probes wait for the end of the turn, so that the counts in them include all that it has sent. */
   #due: { link: Link; type: 'ping' | 'pong'; serial: number }[] = [];
   #card: Card;
 
-  constructor(base: Base, control: Pick<ControlChannel, 'send' | 'sendFirst'>, interfaces: Interfaces) {
+  /** `identity` is what the neighbours are told of this node. */
+  constructor(
+    base: Base,
+    control: Pick<ControlChannel, 'send' | 'sendFirst'>,
+    neighbors: NeighborTable<Interface>,
+    identity: Pick<Base, 'self' | 'standings'>,
+  ) {
+    this.#identity = identity;
     this.#base = base;
     this.#control = control;
-    this.#interfaces = interfaces;
+    this.#neighbors = neighbors;
     this.#card = this.#cardWith([]);
   }
 
   get size(): number {
     return this.#links.size;
+  }
+
+  /** No neighbour answers, though some are probed. */
+  get areAllDown(): boolean {
+    const probed = [...this.all()].filter(({ intervalMs }) => intervalMs !== undefined);
+    return probed.length > 0 && probed.every(({ prober }) => prober.isDown);
   }
 
   all(): Iterable<Link> {
@@ -51,12 +66,14 @@ export class Links {
   configure(neighbors: Contact[]): void {
     const isNews = JSON.stringify(this.#card.standings) !== JSON.stringify(this.#base.standings);
     this.#card = this.#cardWith(neighbors.slice(0, NEIGHBORS_ON_CARD));
-    for (const link of isNews ? this.#links.values() : [])
+    if (!isNews) return;
+    for (const neighbor of this.#neighbors.all()) neighbor.setStandings(neighbor.standings);
+    for (const link of this.#links.values())
       if (link.card) this.#control.send(link.neighbor, { type: 'card', ...this.#card });
   }
 
   to(peer: Peer): Link {
-    const neighbor = this.#interfaces.to(peer);
+    const neighbor = this.#neighbors.to(peer);
     let link = this.#links.get(peer.id);
     if (link?.neighbor !== neighbor) {
       link = new Link(this.#base, neighbor, this.#expectedMs());
@@ -85,11 +102,11 @@ export class Links {
       if (isAnswer && !detour) link.judgeRate();
       return isAnswer;
     };
-    if (message.type !== 'card' && (message.type === 'ack' || message.gauge)) link.handleLag(message.lag);
+    if (message.type !== 'card') link.handleLag(message.lag);
     if (message.type === 'ack') return complete(prober.handleAck(message.serial));
     if (message.type === 'card') {
       link.card = message;
-      link.neighbor.standings = message.standings;
+      link.neighbor.setStandings(message.standings);
       return false;
     }
     const { serial, gauge } = message;
@@ -97,7 +114,7 @@ export class Links {
     if (gauge && gauge.card !== this.#card.digest && link.takesCard()) send({ type: 'card', ...this.#card });
     if (message.type === 'pong') {
       const isAnswer = complete(prober.handlePong(serial));
-      if (isAnswer && gauge) send({ type: 'ack', serial, lag: this.#base.lag.stated(this.#base.nowMs) });
+      if (isAnswer) send({ type: 'ack', serial, lag: this.#base.lag.stated(this.#base.nowMs) });
       return isAnswer;
     }
     prober.handlePing(serial);
@@ -109,11 +126,12 @@ export class Links {
   handleTick(refresh: boolean): void {
     const { nowMs, lag } = this.#base;
     const lagMs = lag.recentMs(nowMs);
-    for (const neighbor of this.#interfaces.all()) {
+    for (const neighbor of this.#neighbors.all()) {
+      neighbor.shedder.handleTick();
       // Only probes show that long frames are being lost.
       if (neighbor.mtu.takeNeed()) this.watch(neighbor, Pace.slow);
-      if (!neighbor.isVetted || (neighbor.standings && !refresh)) continue;
-      neighbor.isVetted = false;
+      if (!neighbor.hasPolicyTraffic || (neighbor.standings && !refresh)) continue;
+      neighbor.hasPolicyTraffic = false;
       this.watch(neighbor, Pace.slow);
     }
     for (const [id, link] of this.#links) {
@@ -123,7 +141,7 @@ export class Links {
       neighbor.mtu.handleTick(prober);
       if (intervalMs === undefined) {
         if (nowMs - link.usedAtMs < Math.min(PEER_MEMORY_MS + link.promisedMs, INTERFACE_IDLE_MS)) continue;
-        neighbor.standings = undefined;
+        neighbor.setStandings(undefined);
         this.#links.delete(id);
       } else if (prober.isDue(intervalMs, intervalMs === PROBE_INTERVAL_MS ? neighbor.inbound.dataAtMs : undefined)) {
         this.#due.push({ link, type: 'ping', serial: prober.ping() });
@@ -150,7 +168,7 @@ export class Links {
   }
 
   #cardWith(neighbors: Contact[]): Card {
-    const { self: contact, standings } = this.#base;
+    const { self: contact, standings } = this.#identity;
     const fields = { contact, standings, neighbors };
     return { digest: digestOf(JSON.stringify(fields)), ...fields };
   }

@@ -1,14 +1,11 @@
 import { DETOUR_COST_MS } from '../../util/constants.ts';
+import type { Metric } from '../../wire/messages.ts';
 import type { Loss } from './loss-window.ts';
 
 /** Of a path in the direction of the data. */
 export interface Quality extends Loss {
   roundTripMs: number;
 }
-
-/** Their places in this list stand for them on the wire. */
-export const METRICS = ['Latency', 'Loss', 'Throughput'] as const;
-export type Metric = (typeof METRICS)[number];
 
 export interface Evaluator {
   /** Lower is better. A detour pays a little extra, since it takes a third node's time and a second link. */

@@ -1,3 +1,4 @@
+import type { NeighborEntry } from '../../forward/neighbors.ts';
 import { PATH_MTU } from '../../util/constants.ts';
 import { MtuKind, type MtuNote } from '../../wire/mtu.ts';
 import type { Base } from './context.ts';
@@ -20,16 +21,12 @@ interface Round {
   retryAtMs: number;
 }
 
-/** Frames whose lengths agree but for these bits count as equally long. */
-const BAND_BITS = 5;
-
 /** Decides when the direct path to one neighbour is probed for its MTU, and answers the neighbour's probes of the way back. */
 export class PathMtu {
-  /** Longer datagrams must be split. Infinite toward an agent that cannot join them. */
-  bytes = Number.POSITIVE_INFINITY;
   /** The result of the last check, if there has been one. */
   foundBytes: number | undefined;
   readonly #base: Base;
+  readonly #entry: NeighborEntry;
   readonly #owner: MtuOwner;
   /** That of the last check, or zero while none can be made. */
   #ceilingBytes = 0;
@@ -37,15 +34,13 @@ export class PathMtu {
   #check: { search: MtuSearch; round: Round | undefined; rounds: number; silences: number } | undefined;
   #serial: number;
   #checkedAtMs = Number.NEGATIVE_INFINITY;
-  /** Frames above the base size have been sent since the last check, and since `takeNeed`. */
-  #isInUse = false;
-  #isNeeded = false;
+  /** How many frames above the base size had been sent at the last check, and at the last `takeNeed`. */
+  readonly #longFrames = { checked: 0, taken: 0 };
   #isSuspect = false;
-  /** The longest frames since the neighbour last said how many it has missed. */
-  #longest = { band: 0, frames: 0 };
   #heard = { serial: -1, bytes: 0, isAsked: false };
 
-  constructor(base: Base, owner: MtuOwner) {
+  constructor(base: Base, entry: NeighborEntry, owner: MtuOwner) {
+    this.#entry = entry;
     this.#base = base;
     this.#owner = owner;
     this.#serial = Math.floor(base.nowMs) & 0xffff;
@@ -61,21 +56,11 @@ export class PathMtu {
     this.#followCeiling();
   }
 
-  /** Call for each frame above the base size. */
-  noteSent(length: number): void {
-    const longest = this.#longest;
-    const band = Math.min(length, this.bytes) >> BAND_BITS;
-    this.#isInUse = this.#isNeeded = true;
-    if (band < longest.band) return;
-    longest.frames = band === longest.band ? longest.frames + 1 : 1;
-    longest.band = band;
-  }
-
-  /** Whether such a frame has been sent since the last call. */
+  /** Whether a frame above the base size has been sent since the last call. */
   takeNeed(): boolean {
-    const isNeeded = this.#isNeeded;
-    this.#isNeeded = false;
-    return isNeeded;
+    const { taken } = this.#longFrames;
+    this.#longFrames.taken = this.#entry.long.frames;
+    return this.#longFrames.taken > taken;
   }
 
   /**
@@ -83,8 +68,9 @@ export class PathMtu {
    * count ends at an earlier probe, so the `sent` frames that it covers may be fewer than those.
    */
   handleLosses(lost: number, sent: number): void {
-    this.#isSuspect ||= this.#isInUse && lost > 0 && 2 * lost >= Math.min(this.#longest.frames, sent);
-    this.#longest.band = this.#longest.frames = 0;
+    const { long } = this.#entry;
+    this.#isSuspect ||= this.#isInUse && lost > 0 && 2 * lost >= Math.min(long.inBand, sent);
+    long.band = long.inBand = 0;
   }
 
   /** `length` is that of the datagram. */
@@ -102,7 +88,12 @@ export class PathMtu {
   handleTick(prober: Prober): void {
     this.#followCeiling();
     if (this.#ceilingBytes === 0 || !(this.#check || this.#isDue) || prober.isOut) return;
-    this.#check ??= { search: new MtuSearch(this.bytes, this.#ceilingBytes), round: undefined, rounds: 0, silences: 0 };
+    this.#check ??= {
+      search: new MtuSearch(this.#entry.mtuBytes, this.#ceilingBytes),
+      round: undefined,
+      rounds: 0,
+      silences: 0,
+    };
     const check = this.#check;
     const { search, round } = check;
     const { nowMs } = this.#base;
@@ -121,6 +112,10 @@ export class PathMtu {
     this.#owner.send({ kind: MtuKind.query, serial, bytes: 0 });
   }
 
+  get #isInUse(): boolean {
+    return this.#entry.long.frames > this.#longFrames.checked;
+  }
+
   get #isDue(): boolean {
     const pauseMs = this.#isSuspect ? PATH_MTU.suspectMs : this.#isInUse ? PATH_MTU.inUseMs : PATH_MTU.idleMs;
     return this.#base.nowMs - this.#checkedAtMs >= pauseMs;
@@ -130,8 +125,9 @@ export class PathMtu {
   #followCeiling(): void {
     const ceilingBytes = this.#isSupported ? this.#owner.ceilingBytes() : 0;
     if (ceilingBytes === this.#ceilingBytes) return;
-    const isNarrow = this.bytes < this.#ceilingBytes;
-    this.bytes = Math.min(ceilingBytes, isNarrow ? this.bytes : ceilingBytes) || Number.POSITIVE_INFINITY;
+    const isNarrow = this.#entry.mtuBytes < this.#ceilingBytes;
+    this.#entry.mtuBytes =
+      Math.min(ceilingBytes, isNarrow ? this.#entry.mtuBytes : ceilingBytes) || Number.POSITIVE_INFINITY;
     this.#ceilingBytes = ceilingBytes;
     this.#checkedAtMs = Number.NEGATIVE_INFINITY;
     this.#check = this.foundBytes = undefined;
@@ -147,13 +143,14 @@ export class PathMtu {
 
   /** Returns whether the check has ended. */
   #adopt({ bytes, isComplete }: MtuSearch): boolean {
-    this.bytes = bytes;
+    this.#entry.mtuBytes = bytes;
     if (!isComplete) return false;
     if (bytes < (this.foundBytes ?? this.#ceilingBytes)) this.#owner.onNarrowed();
     this.foundBytes = bytes;
     this.#checkedAtMs = this.#base.nowMs;
     this.#check = undefined;
-    this.#isInUse = this.#isSuspect = false;
+    this.#longFrames.checked = this.#entry.long.frames;
+    this.#isSuspect = false;
     return true;
   }
 }

@@ -1,33 +1,13 @@
-import type { Switch } from '../../forward/switch.ts';
-import { FRESH_MS, MAX_PEERS, PEER_MEMORY_MS, PROBE_INTERVAL_MS, REFRESH_MS, RETRY_MS } from '../../util/constants.ts';
+import { NO_POLICY } from '../../forward/datagram.ts';
+import { FRESH_MS, MAX_PEERS, PEER_MEMORY_MS, PROBE_INTERVAL_MS, REFRESH_MS } from '../../util/constants.ts';
+import { retryDelayMs } from '../../util/resender.ts';
 import type { Contact, Peer } from '../../wire/contact.ts';
 import type { MessageOf } from '../../wire/messages.ts';
 import type { Choice, Preference } from './choice.ts';
-import type { Base } from './context.ts';
-import type { ControlChannel } from './control-channel.ts';
 import type { Detour } from './detour.ts';
-import type { LinkTables } from './link-tables.ts';
-import type { Links, ProbeMessage } from './links.ts';
-import { NO_POLICY, type Standing } from './policy.ts';
+import type { ProbeMessage } from './links.ts';
 import { Reach } from './reach.ts';
-
-/** The nodes that the operator has named as candidates for detours. */
-export interface Relays {
-  neighbors: Contact[];
-  /** A few in other zones and regions. */
-  outsiders: Contact[];
-  /** For each policy, a few of each standing. */
-  bound: (Contact & { standing: Standing })[];
-}
-
-export interface Services {
-  readonly base: Base;
-  readonly control: ControlChannel;
-  readonly switch: Switch;
-  readonly links: Links;
-  readonly tables: LinkTables;
-  relays: Relays;
-}
+import type { Services } from './services.ts';
 
 export interface PathsListener {
   /** No path to a watched peer answers. */
@@ -97,10 +77,9 @@ export class Paths {
     return this.#reaches.get(peerId)?.control.prober.answeredAtMs ?? Number.NEGATIVE_INFINITY;
   }
 
-  /** How long to wait for the peer's answer before asking again. It doubles with each try, to spare a full link. */
+  /** How long to wait for the peer's answer before asking again. */
   retryMs(peerId: number, tries: number, expectedMs = 0): number {
-    const roundTripMs = this.#reaches.get(peerId)?.control.prober.smoothedMs ?? expectedMs;
-    return Math.min(Math.max(1.5 * roundTripMs, RETRY_MS) * 2 ** Math.max(tries - 2, 0), REFRESH_MS);
+    return retryDelayMs(this.#reaches.get(peerId)?.control.prober.smoothedMs ?? expectedMs, tries);
   }
 
   /** Whether a peer that watches this node has left out two probes. It is a guess, but comes before those who watch it know. */

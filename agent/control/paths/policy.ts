@@ -1,6 +1,3 @@
-/** The tag of traffic that no routing policy binds. */
-export const NO_POLICY = 0;
-
 /** What one policy says of one node. The operator derives it from the node's labels. */
 export interface Standing {
   /** A digest of the policy's rules, so standings under different versions of it never meet. */

@@ -13,9 +13,10 @@ import {
 } from '../../util/constants.ts';
 import { Samples } from '../../util/samples.ts';
 import type { Base } from './context.ts';
-import { FIRST_SURVEY_SERIAL } from './survey.ts';
 
 const REMEMBERED_PROBES = 16;
+/** Pings are numbered below this. The survey's go out with it added. */
+export const PROBE_SERIALS = 0x8000;
 
 /** What the processors along a path do to its probes. */
 export interface Hindrance {
@@ -49,11 +50,11 @@ export class Prober {
   #jitter = 1;
 
   /** `expectedMs` stands in for the round trip until there is one. */
-  constructor(base: Base, expectedMs: number, hindrance: Hindrance) {
+  constructor(base: Base, expectedMs: number, hindrance: Hindrance = { lagMs: () => 0, isSwamped: () => false }) {
     this.#hindrance = hindrance;
     this.#base = base;
     this.#expectedMs = expectedMs;
-    this.#serial = Math.floor(base.random() * FIRST_SURVEY_SERIAL);
+    this.#serial = Math.floor(base.random() * PROBE_SERIALS);
   }
 
   get smoothedMs(): number | undefined {
@@ -120,7 +121,7 @@ export class Prober {
 
   /** Returns the ping's serial. */
   ping(): number {
-    this.#serial = (this.#serial + 1) % FIRST_SURVEY_SERIAL;
+    this.#serial = (this.#serial + 1) % PROBE_SERIALS;
     this.#pings = [...this.#pings, { serial: this.#serial, atMs: this.#base.nowMs }].slice(-REMEMBERED_PROBES);
     this.#restart();
     this.#isAwaiting = true;

@@ -1,3 +1,4 @@
+import { NO_POLICY } from '../../forward/datagram.ts';
 import {
   CHILD_TIMEOUT_MS,
   MAX_DETOURS_PER_PEER,
@@ -9,8 +10,8 @@ import type { Contact, NamedPeer, Peer } from '../../wire/contact.ts';
 import { Choice, type Preference } from './choice.ts';
 import { Detour } from './detour.ts';
 import { type Link, Pace, WATCH_MS } from './link.ts';
-import type { Services } from './paths.ts';
-import { NO_POLICY, permits, type Standing, standingIn } from './policy.ts';
+import { permits, type Standing, standingIn } from './policy.ts';
+import type { Services } from './services.ts';
 
 /** Takes one from each list in turn, so that the first few differ as much as they can. */
 function interleaved(lists: readonly Contact[][]): Contact[] {
@@ -179,8 +180,6 @@ export class Reach {
   get #isBrisk(): boolean {
     if (this.#services.base.nowMs <= this.#briskUntilMs) return true;
     if (!this.isWatched) return false;
-    // An agent that sends no card is of a release that takes a child with fewer probes for dead.
-    if (!this.link.card && this.link.prober.roundTrips.size > 0) return true;
     for (const choices of this.#choices.values()) if (choices.some(({ isInUse }) => isInUse)) return true;
     return false;
   }

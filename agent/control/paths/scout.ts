@@ -1,3 +1,4 @@
+import { NO_POLICY } from '../../forward/datagram.ts';
 import {
   DOWN_PROBE_INTERVAL_MS,
   MAX_SCOUT_PAUSE_MS,
@@ -6,22 +7,33 @@ import {
   SCOUT_PAUSE_MS,
   WEIGH_INTERVAL_MS,
 } from '../../util/constants.ts';
-import type { Contact } from '../../wire/contact.ts';
+import type { Contact, NamedPeer } from '../../wire/contact.ts';
 import type { Base } from './context.ts';
-import { NO_POLICY } from './policy.ts';
-import type { Reach } from './reach.ts';
+import type { Detour } from './detour.ts';
+import type { Link } from './link.ts';
 
 const BOUND_TRIES = 5;
+
+/** The direct path to one peer, and its detours. */
+export interface PathSet {
+  readonly peer: Contact;
+  readonly link: Link;
+  readonly isDown: boolean;
+  detoursFor(policy: number): Detour[];
+  through(relay: NamedPeer, policy: number): Detour;
+  alongMesh(policy: number): Detour | undefined;
+  candidates(policy: number): Contact[];
+}
 
 /** Sends first probes through the candidates for a detour, a few at a time. Those that answer are then weighed. */
 export class Scout {
   readonly #base: Base;
-  readonly #reach: Reach;
+  readonly #reach: PathSet;
   readonly #policy: number;
   #rescue = { turn: 0, atMs: Number.NEGATIVE_INFINITY };
   #round = { left: [] as Contact[], tries: 0, cost: 0, atMs: Number.NEGATIVE_INFINITY, pauseMs: 0, nextAtMs: 0 };
 
-  constructor(base: Base, reach: Reach, policy: number) {
+  constructor(base: Base, reach: PathSet, policy: number) {
     this.#base = base;
     this.#reach = reach;
     this.#policy = policy;

@@ -1,8 +1,10 @@
 import { hasChannel } from '../../forward/filter/channels.ts';
 import { mergeWishes, NOTHING, type Wish } from '../../forward/filter/wish.ts';
-import type { Endpoint } from '../../forward/host.ts';
+import { relay } from '../../forward/pipeline.ts';
+import type { OverlayTables, TreeEntry } from '../../forward/trees.ts';
 import { MAX_FRAME_BYTES, MAX_STREAMS_PER_GROUP, SENDER_LINGER_MS } from '../../util/constants.ts';
-import type { Peer } from '../../wire/contact.ts';
+import type { Endpoint, Peer } from '../../wire/contact.ts';
+import { StreamKey } from '../../wire/encryption.ts';
 import {
   FrameType,
   GROUP_OFFSET,
@@ -16,22 +18,16 @@ import {
   TYPE_OFFSET,
   WIRE_VERSION,
 } from '../../wire/frame.ts';
-import { type Keyring, StreamKey } from '../../wire/keyring.ts';
 import type { Message, MessageOf } from '../../wire/messages.ts';
 import { PLACE_BYTES } from '../../wire/peering.ts';
-import type { Base } from '../paths/context.ts';
 import type { Crossing } from './crossing.ts';
 import { Provenance } from './provenance.ts';
 
 /** What a border needs of its group. */
 export interface BorderOwner {
-  readonly id: number;
-  /** By neighbour, a bit for each layer of which it gets only repairs for now. */
-  readonly withheld: ReadonlyMap<number, number>;
-  readonly keyring: Keyring;
-  handleFrame(frame: Buffer, start: number, length: number, from: Endpoint): void;
   handleRepair(from: Peer, message: MessageOf<'nak' | 'gone'>): void;
-  handleFarWish(wish: Wish): void;
+  /** The peers, or what they want, have changed. */
+  handleChange(): void;
 }
 
 const scratch = Buffer.alloc(MAX_FRAME_BYTES);
@@ -43,7 +39,8 @@ const scratch = Buffer.alloc(MAX_FRAME_BYTES);
 export class Border {
   /** What the other clusters want. */
   wish = NOTHING;
-  readonly #base: Base;
+  readonly #base: OverlayTables;
+  readonly #entry: TreeEntry;
   readonly #owner: BorderOwner;
   readonly #crossings = new Map<number, Crossing>();
   readonly #keys = new Map<number, StreamKey>();
@@ -52,7 +49,8 @@ export class Border {
   /** What this cluster wants, as the peers were last told. */
   #told: Wish | undefined;
 
-  constructor(base: Base, owner: BorderOwner) {
+  constructor(base: OverlayTables, entry: TreeEntry, owner: BorderOwner) {
+    this.#entry = entry;
     this.#base = base;
     this.#owner = owner;
     this.#provenance = new Provenance(base);
@@ -77,7 +75,7 @@ export class Border {
 
   add(crossing: Crossing): void {
     this.#crossings.set(crossing.peer.id, crossing);
-    this.#told = undefined;
+    this.#reviewWish();
   }
 
   remove({ peer }: Crossing): void {
@@ -94,7 +92,7 @@ export class Border {
       const { wish, session, share } = crossing;
       if (wish === NOTHING || session.far.cluster === source || (isForeign && share.isImport)) continue;
       if (channel !== undefined && !hasChannel(wish.channels, channel)) continue;
-      if ((this.#owner.withheld.get(session.id) ?? 0) & (1 << layerOf(frame, start))) continue;
+      if ((this.#entry.withheld.get(session.id) ?? 0) & (1 << layerOf(frame, start))) continue;
       if (!isForeign) this.#provenance.noteOwn(streamIdOf(frame, start));
       opened ??= this.#open(frame, start, length);
       if (opened) crossing.carry(frame, start, opened);
@@ -115,18 +113,18 @@ export class Border {
     scratch[0] = WIRE_VERSION;
     scratch[TYPE_OFFSET] = FrameType.data;
     scratch[LAYER_OFFSET] = layer | LayerBits.foreign;
-    scratch.writeUIntBE(this.#owner.id, GROUP_OFFSET, ID_BYTES);
+    scratch.writeUIntBE(this.#entry.id, GROUP_OFFSET, ID_BYTES);
     body.copy(scratch, ORIGIN_OFFSET);
     const refusal = this.#provenance.admit(streamIdOf(scratch, 0), session.far.cluster, share.isImport);
     if (refusal) return host.countDrop(refusal);
-    this.#keyOf(scratch, 0).seal(host.cipher, this.#owner.keyring, scratch, bodyLength);
+    this.#keyOf(scratch, 0).seal(scratch, bodyLength);
     if (layerOf(scratch, 0) !== LayerBits.beacon) this.#heardAtMs.set(session.far.cluster, nowMs);
-    this.#owner.handleFrame(scratch, 0, bodyLength + OVERHEAD_BYTES, session.endpoint);
+    relay(this.#base, this.#entry, scratch, 0, bodyLength + OVERHEAD_BYTES, session.endpoint);
   }
 
   handleMessage(crossing: Crossing, message: Message): void {
     if (message.type === 'nak' || message.type === 'gone')
-      this.#owner.handleRepair(crossing.peer, { ...message, group: this.#owner.id });
+      this.#owner.handleRepair(crossing.peer, { ...message, group: this.#entry.id });
     else if ((message.type === 'wish' || message.type === 'wishHeld') && crossing.handleMessage(message))
       this.#reviewWish();
   }
@@ -152,16 +150,16 @@ export class Border {
   #reviewWish(): void {
     this.wish = this.#wishExcept();
     this.#told = undefined;
-    this.#owner.handleFarWish(this.wish);
+    this.#owner.handleChange();
   }
 
   #open(frame: Buffer, start: number, length: number): Buffer | undefined {
-    return this.#keyOf(frame, start).open(this.#base.host.cipher, this.#owner.keyring, frame, start, length);
+    return this.#keyOf(frame, start).open(frame, start, length);
   }
 
   #keyOf(frame: Buffer, start: number): StreamKey {
     const stream = streamIdOf(frame, start);
-    const key = this.#keys.get(stream) ?? new StreamKey();
+    const key = this.#keys.get(stream) ?? new StreamKey(this.#base.host.cipher, this.#entry.keyring);
     if (this.#keys.size < MAX_STREAMS_PER_GROUP) this.#keys.set(stream, key);
     return key;
   }

@@ -9,12 +9,11 @@ import {
   ORIGIN_OFFSET,
   OVERHEAD_BYTES,
   SEQUENCE_OFFSET,
-  sequenceOf,
   TYPE_OFFSET,
   WIRE_VERSION,
 } from '../../wire/frame.ts';
 import { PIECE_OFFSET } from '../../wire/peering.ts';
-import { ReplayWindow } from '../../wire/replay-window.ts';
+import { InboundStream } from '../../wire/replay.ts';
 
 export interface SessionKeys {
   id: number;
@@ -33,13 +32,16 @@ export class Conduit {
   readonly #host: Host;
   readonly #keys: SessionKeys;
   readonly #datagram = Buffer.alloc(PEERING.streamRecordBytes);
-  readonly #window = new ReplayWindow();
+  readonly #inbound: InboundStream;
   readonly #pieces: Pieces;
   #sequence = 0;
 
   constructor(host: Host, keys: SessionKeys) {
     this.#host = host;
     this.#keys = keys;
+    this.#inbound = new InboundStream({
+      open: (frame, start, length) => host.cipher.open(keys.inbound, frame, start, length),
+    });
     this.#pieces = new Pieces(host);
     this.#datagram[0] = WIRE_VERSION;
     this.#datagram.writeUIntBE(keys.id, ORIGIN_OFFSET, ID_BYTES);
@@ -74,12 +76,7 @@ export class Conduit {
 
   /** Returns what a genuine and new datagram holds. It is valid until the cipher opens another. */
   open(datagram: Buffer, start: number, length: number): Buffer | undefined {
-    const sequence = sequenceOf(datagram, start);
-    if (!this.#window.isFresh(sequence)) return void this.#host.countDrop('duplicate');
-    const payload = this.#host.cipher.open(this.#keys.inbound, datagram, start, length);
-    if (!payload) return void this.#host.countDrop('badSeal');
-    this.#window.mark(sequence);
-    return payload;
+    return this.#inbound.open(this.#host, datagram, start, length);
   }
 
   /** Returns the whole body, if what was opened is one or completes one. */
@@ -88,7 +85,7 @@ export class Conduit {
     const count = datagram.readUInt8(at + 3);
     if (count === 1) return payload;
     const piece = { serial: datagram.readUInt16BE(at), index: datagram.readUInt8(at + 2), count };
-    return this.#pieces.add({ source: 0, piece, payload })?.payload;
+    return this.#pieces.add(0, piece, payload);
   }
 
   expire(nowMs: number): void {

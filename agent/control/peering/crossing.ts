@@ -1,11 +1,12 @@
+import { CONTROL_TRAFFIC } from '../../forward/datagram.ts';
 import { isAnySource } from '../../forward/filter/sources.ts';
 import { EVERYTHING, NOTHING, type Wish } from '../../forward/filter/wish.ts';
+import { retryDelayMs } from '../../util/resender.ts';
 import type { Peer } from '../../wire/contact.ts';
 import { HEADER_BYTES, LAYER_OFFSET, LayerBits, ORIGIN_OFFSET } from '../../wire/frame.ts';
 import type { MessageOf } from '../../wire/messages.ts';
 import { PeerType } from '../../wire/peering.ts';
 import { Exchange } from '../interest/exchange.ts';
-import { CONTROL_TRAFFIC } from '../router/pipeline.ts';
 import type { Session } from './session.ts';
 
 /** What this cluster's own operator lets one group do with one peer. */
@@ -35,7 +36,16 @@ export class Crossing {
     this.session = session;
     this.share = share;
     // As for a range, a far end that has said nothing wants nothing.
-    this.#exchange = new Exchange(session.correspondence, share.id, Math.max(share.rangeBits, 1), session, undefined);
+    this.#exchange = new Exchange(
+      session.clock,
+      share.id,
+      Math.max(share.rangeBits, 1),
+      {
+        send: (message) => session.send(session, message),
+        retryMs: (tries) => retryDelayMs(session.link.prober.recentMs ?? 0, tries),
+      },
+      undefined,
+    );
   }
 
   get peer(): Peer {

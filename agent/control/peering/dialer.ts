@@ -1,7 +1,7 @@
+import type { Way, WayKind } from '../../forward/way.ts';
 import { PEERING } from '../../util/constants.ts';
 import type { Base } from '../paths/context.ts';
 import type { Handshake } from './handshake.ts';
-import type { Way, WayKind } from './way.ts';
 
 /** An endpoint of the peer by UDP or by TCP, or a cluster through which it may be reached. */
 export interface Route {

@@ -1,8 +1,8 @@
+import { WAY_KINDS } from '../../forward/way.ts';
 import { PEERING } from '../../util/constants.ts';
 import type { Base } from '../paths/context.ts';
 import type { Gateway } from './handshake.ts';
 import type { Session } from './session.ts';
-import { WAY_KINDS } from './way.ts';
 
 export const isUp = (session: Session): boolean => session.hears && session.farOpinion.hears;
 

@@ -1,11 +1,10 @@
 import type { Host } from '../../forward/host.ts';
+import type { Way } from '../../forward/way.ts';
 import { decoded } from '../../wire/codec.ts';
+import { Keyring, Sealer } from '../../wire/encryption.ts';
 import { HEADER_BYTES, ID_BYTES, keyContextOf } from '../../wire/frame.ts';
-import { Keyring } from '../../wire/keyring.ts';
 import { directionOf, type Hello, hello, PeerType } from '../../wire/peering.ts';
-import { Sealer } from '../../wire/sealer.ts';
 import type { SessionKeys } from './conduit.ts';
-import type { Way } from './way.ts';
 
 const NONCE_BYTES = 16;
 const HELLO_BYTES = 512;

@@ -1,10 +1,11 @@
+import { CONTROL_TRAFFIC } from '../../forward/datagram.ts';
 import { NOTHING } from '../../forward/filter/wish.ts';
 import { IDLE_PROBE_INTERVAL_MS, PEERING, REFRESH_MS, SENDER_LINGER_MS } from '../../util/constants.ts';
+import { Resender } from '../../util/resender.ts';
 import { digestOf } from '../../wire/contact.ts';
 import type { Message } from '../../wire/messages.ts';
 import { PeerType } from '../../wire/peering.ts';
 import type { Base } from '../paths/context.ts';
-import { CONTROL_TRAFFIC } from '../router/pipeline.ts';
 import type { Border } from './border.ts';
 import type { Heading } from './conduit.ts';
 import { Crossing, type Share } from './crossing.ts';
@@ -53,7 +54,17 @@ export class Partner {
   readonly #base: Base;
   readonly #owner: PartnerOwner;
   readonly #carriers = new Map<Session, Carrier>();
-  #own = { digest: 0, dueAtMs: 0 };
+  #ownDigest = 0;
+  readonly #resender = new Resender(
+    () =>
+      this.active?.transmit(
+        { type: PeerType.bulletin, group: 0, layer: 0 },
+        NOTHING_MORE,
+        this.settings.bulletin,
+        CONTROL_TRAFFIC,
+      ),
+    () => REFRESH_MS,
+  );
 
   constructor(base: Base, self: Gateway, settings: PartnerSettings, owner: PartnerOwner) {
     this.#base = base;
@@ -81,7 +92,8 @@ export class Partner {
 
   configure(settings: PartnerSettings): void {
     const digest = digestOf(settings.bulletin.toString('latin1'));
-    if (digest !== this.#own.digest) this.#own = { digest, dueAtMs: 0 };
+    if (digest !== this.#ownDigest) this.#resender.restart();
+    this.#ownDigest = digest;
     this.settings = settings;
     this.sessions.endAll(({ way }) => way.kind === 'relay' && !settings.via.includes(way.name));
     for (const [session, carrier] of this.#carriers) this.#equip(session, carrier, settings.shares);
@@ -107,14 +119,7 @@ export class Partner {
     // One that is down may only be stalled, and is kept while no other takes its place.
     for (const [session, { activeAtMs }] of this.#carriers)
       if (nowMs - activeAtMs > PEERING.lingerMs && (active || isUp(session))) this.#release(session);
-    if (!active || active.farOpinion.bulletin === this.#own.digest || nowMs < this.#own.dueAtMs) return;
-    this.#own.dueAtMs = nowMs + REFRESH_MS;
-    active.transmit(
-      { type: PeerType.bulletin, group: 0, layer: 0 },
-      NOTHING_MORE,
-      this.settings.bulletin,
-      CONTROL_TRAFFIC,
-    );
+    if (active && active.farOpinion.bulletin !== this.#ownDigest) this.#resender.sendIfDue(nowMs);
   }
 
   close(): void {
@@ -131,7 +136,7 @@ export class Partner {
     const { active } = this;
     if (active !== before) {
       this.heard = undefined;
-      this.#own.dueAtMs = 0;
+      this.#resender.restart();
       const { kind, name } = active?.way ?? {};
       this.#base.host.notify({ type: 'peerChanged', peer: this.settings.name, way: kind ?? null, at: name });
     }

@@ -1,14 +1,14 @@
+import type { Way } from '../../forward/way.ts';
 import { PEERING } from '../../util/constants.ts';
 import type { Peer } from '../../wire/contact.ts';
 import { groupOf, OVERHEAD_BYTES, streamIdOf, TYPE_OFFSET, WIRE_VERSION } from '../../wire/frame.ts';
 import { directionOf, PeerType } from '../../wire/peering.ts';
-import type { Context } from '../paths/context.ts';
+import type { Context } from '../router/context.ts';
 import type { Route } from './dialer.ts';
 import type { Gateway } from './handshake.ts';
 import { Partner, type PartnerOwner, type PartnerSettings } from './partner.ts';
 import { Relay } from './relay.ts';
 import type { Session } from './session.ts';
-import type { Way } from './way.ts';
 
 export interface PeeringSettings {
   cluster: string;

@@ -1,19 +1,19 @@
+import type { ForwardContext } from '../../forward/context.ts';
 import type { OverlayDrop } from '../../forward/host.ts';
 import { PEERING, STREAM_IDLE_MS } from '../../util/constants.ts';
 import { feedOf } from '../../wire/stamp.ts';
-import type { Base } from '../paths/context.ts';
 
 /** No peer has this name. */
 const HOME = '';
 
 /** Which cluster each source of one group is in, so that a peer that may write cannot speak as another's source or crowd it out. */
 export class Provenance {
-  readonly #base: Base;
+  readonly #base: ForwardContext;
   readonly #feeds = new Map<number, { cluster: string; atMs: number }>();
   /** By peer, when each of its streams was last heard. */
   readonly #streams = new Map<string, Map<number, number>>();
 
-  constructor(base: Base) {
+  constructor(base: ForwardContext) {
     this.#base = base;
   }
 

@@ -1,13 +1,13 @@
+import { CONTROL_TRAFFIC } from '../../forward/datagram.ts';
 import type { Host } from '../../forward/host.ts';
+import type { Way } from '../../forward/way.ts';
 import { MAX_FRAME_BYTES } from '../../util/constants.ts';
 import { type Cursor, decoded } from '../../wire/codec.ts';
 import { LAYER_OFFSET, LayerBits, OVERHEAD_BYTES, TYPE_OFFSET } from '../../wire/frame.ts';
 import { address, type FarAddress, PeerType } from '../../wire/peering.ts';
-import { CONTROL_TRAFFIC } from '../router/pipeline.ts';
 import type { Heading } from './conduit.ts';
 import type { Partner } from './partner.ts';
 import type { Session } from './session.ts';
-import type { Way } from './way.ts';
 
 const labelScratch = Buffer.alloc(1_024);
 const datagramScratch = Buffer.alloc(MAX_FRAME_BYTES);

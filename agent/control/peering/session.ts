@@ -1,20 +1,21 @@
-import { MAX_FRAME_BYTES, PEERING, REFRESH_MS, RETRY_MS } from '../../util/constants.ts';
+import { CONTROL_TRAFFIC, type Traffic } from '../../forward/datagram.ts';
+import { Egress, meter } from '../../forward/egress.ts';
+import { NeighborTable } from '../../forward/neighbors.ts';
+import type { Way } from '../../forward/way.ts';
+import { MAX_FRAME_BYTES, PEERING, RETRY_MS } from '../../util/constants.ts';
 import { bytes, type Cursor, decoded } from '../../wire/codec.ts';
 import type { Peer } from '../../wire/contact.ts';
 import { groupOf, LAYER_OFFSET, OVERHEAD_BYTES, sequenceOf, TYPE_OFFSET } from '../../wire/frame.ts';
 import { isAboutPath, type Message, readMessages, writeMessage } from '../../wire/messages.ts';
 import { MtuKind, type MtuNote, mtuNote } from '../../wire/mtu.ts';
 import { PeerType, type Stance, stance } from '../../wire/peering.ts';
-import type { Correspondence } from '../interest/exchange.ts';
 import type { Base } from '../paths/context.ts';
 import { type Link, Pace } from '../paths/link.ts';
 import { Links } from '../paths/links.ts';
-import { Interfaces, type Underside } from '../paths/neighbors.ts';
-import { PIPELINES } from '../router/interceptors.ts';
-import { CONTROL_TRAFFIC, type Traffic } from '../router/pipeline.ts';
+import type { MtuProbing } from '../paths/neighbors.ts';
+import { Interface } from '../paths/neighbors.ts';
 import { Conduit, type Heading, type SessionKeys } from './conduit.ts';
 import type { Gateway } from './handshake.ts';
-import type { Way } from './way.ts';
 import { Window } from './window.ts';
 
 export type Opinion = Omit<Stance, 'receivedBytes'>;
@@ -46,12 +47,12 @@ const isSame = (a: Opinion, b: Opinion): boolean =>
  * One way between a gateway of this cluster and one of another. It has an interface of its own, as a neighbour has, and so the
  * same probes, congestion control, queue and shedding.
  */
-export class Session implements Peer, Underside {
+export class Session implements Peer, MtuProbing {
   readonly id: number;
   readonly endpoint: string;
   readonly far: Gateway;
   readonly link: Link;
-  readonly correspondence: Correspondence;
+  readonly clock: { readonly nowMs: number };
   readonly openedAtMs: number;
   /** The routes that need not be dialled while it works. */
   readonly routes = new Set<string>();
@@ -62,7 +63,7 @@ export class Session implements Peer, Underside {
   readonly #base: Base;
   readonly #listener: SessionListener;
   readonly #conduit: Conduit;
-  readonly #interfaces: Interfaces;
+  readonly #egress: Egress;
   readonly #links: Links;
   readonly #window: Window | undefined;
   #opinion = SILENT;
@@ -81,16 +82,15 @@ export class Session implements Peer, Underside {
     this.#listener = listener;
     this.#conduit = new Conduit(shared.host, keys);
     const link = {
-      sendWhole: (datagram: Buffer, length: number): void => this.way.sendWhole?.(datagram, length),
       send: (datagram: Buffer, start: number, length: number): void => this.way.send(datagram, start, length),
       hasRoom: (): boolean => this.#window?.hasRoom ?? true,
     };
-    // The clock and the timers are inherited. The far end learns nothing of this cluster's addresses and policies.
-    const self = { ...shared.self, endpoint: '', location: [] };
-    const own = { self, standings: [], host: { ...shared.host, link }, control: this, paths: this };
-    this.correspondence = this.#base = Object.assign(Object.create(shared), own);
-    this.#interfaces = new Interfaces(this.#base, PIPELINES, this, () => undefined);
-    this.#links = new Links(this.#base, this, this.#interfaces);
+    this.clock = this.#base = shared;
+    this.#egress = new Egress(shared, { link });
+    const neighbors = new NeighborTable(shared, (peer) => new Interface(shared, peer, this));
+    // The far end learns nothing of this cluster's addresses and policies.
+    const identity = { self: { ...shared.self, endpoint: '', location: [] }, standings: [] };
+    this.#links = new Links(shared, this, neighbors, identity);
     this.link = this.#links.to(this);
     this.#window = way.kind === 'tcp' ? new Window(shared, this.link.neighbor.outbound) : undefined;
     this.link.neighbor.controller.isGoverned = way.kind === 'tcp';
@@ -138,17 +138,10 @@ export class Session implements Peer, Underside {
     );
   }
 
-  retryMs(_peerId: number, tries: number): number {
-    return Math.min(
-      Math.max(1.5 * (this.link.prober.recentMs ?? 0), RETRY_MS) * 2 ** Math.max(tries - 2, 0),
-      REFRESH_MS,
-    );
-  }
-
   transmit(heading: Heading, head: Buffer, rest: Buffer, traffic: Traffic): void {
     const { neighbor } = this.link;
     this.#conduit.seal(heading, head, rest, this.#datagramBytes, (frame, length, isSequel) =>
-      neighbor.send({ frame, start: 0, length, ...traffic, isSequel }),
+      this.#egress.send(neighbor, { frame, start: 0, length, ...traffic, isSequel }),
     );
     if (neighbor.queue.bytes > 0) this.#listener.onPending(this);
   }
@@ -164,7 +157,7 @@ export class Session implements Peer, Underside {
     if (!this.isConfirmed) this.confirm();
     const { neighbor } = this.link;
     if (type === PeerType.mtu) return this.#handleNote(payload, length);
-    neighbor.receive({ frame, start, length, ...CONTROL_TRAFFIC, isData: type === PeerType.data });
+    meter(neighbor.inbound, length, type === PeerType.data, this.#base.nowMs);
     if (this.#window && neighbor.inbound.bytes - this.#receiptedBytes >= PEERING.window.receiptBytes) this.#owe();
     const body = this.#conduit.join(frame, start, payload);
     if (!body) return;
@@ -196,7 +189,7 @@ export class Session implements Peer, Underside {
   }
 
   flush(): void {
-    this.#interfaces.flush();
+    this.#egress.flush();
     this.#links.flush();
     if (this.#isOwing) this.#sendControl();
   }
@@ -209,7 +202,7 @@ export class Session implements Peer, Underside {
   }
 
   get #datagramBytes(): number {
-    return Math.min(this.#listener.datagramBytes(this.way), this.link.neighbor.mtu.bytes);
+    return Math.min(this.#listener.datagramBytes(this.way), this.link.neighbor.mtuBytes);
   }
 
   #handleNote(body: Buffer, length: number): void {

@@ -1,10 +1,10 @@
+import { WAY_KINDS, type Way } from '../../forward/way.ts';
 import { PEERING } from '../../util/constants.ts';
 import type { Base } from '../paths/context.ts';
 import { Dialer } from './dialer.ts';
 import { isUp } from './election.ts';
 import { type Gateway, Handshake } from './handshake.ts';
 import { Session, type SessionListener } from './session.ts';
-import { WAY_KINDS, type Way } from './way.ts';
 
 export interface SessionsListener extends SessionListener {
   onOpen(session: Session): void;

@@ -1,6 +1,6 @@
+import type { FrameCounters } from '../../forward/neighbors.ts';
 import { PEERING, TICK_MS } from '../../util/constants.ts';
 import type { Base } from '../paths/context.ts';
-import type { Reading } from '../paths/neighbors.ts';
 
 interface Mark {
   bytes: number;
@@ -15,7 +15,7 @@ const { receiptBytes, queueMs, leastBytes, burstBytes, rateMs, pressureMs, calmM
  */
 export class Window {
   readonly #base: Base;
-  readonly #outbound: Reading;
+  readonly #outbound: FrameCounters;
   #confirmed = 0;
   #sent: Mark[] = [];
   #receipts: Mark[] = [];
@@ -24,7 +24,7 @@ export class Window {
   #pressedAtMs = Number.NEGATIVE_INFINITY;
   #fullSinceMs: number | undefined;
 
-  constructor(base: Base, outbound: Reading) {
+  constructor(base: Base, outbound: FrameCounters) {
     this.#base = base;
     this.#outbound = outbound;
   }

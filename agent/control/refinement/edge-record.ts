@@ -1,5 +1,5 @@
-import type { Comparison } from '../../forward/streams.ts';
 import { HIGH_LOSS, HIGH_QUEUE_MS, LOSSPRINT_INTERVAL_MS, MIN_JUDGED_FRAMES } from '../../util/constants.ts';
+import type { Comparison } from './lossprints.ts';
 
 /** What the lossprints of one downstream neighbour say about the edge to it. */
 export class EdgeRecord {

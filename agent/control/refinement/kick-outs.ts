@@ -1,4 +1,3 @@
-import type { Comparison } from '../../forward/streams.ts';
 import {
   HIGH_QUEUE_MS,
   HOLD_MS,
@@ -12,13 +11,23 @@ import {
   TOLERANCE_MS,
 } from '../../util/constants.ts';
 import { closeness } from '../../wire/contact.ts';
-import type { Outlets } from '../group/outlets.ts';
-import type { Context } from '../paths/context.ts';
+import type { Context } from '../router/context.ts';
 import type { Child } from '../tree/children.ts';
 import type { Tree } from '../tree/tree.ts';
 import { EdgeRecord } from './edge-record.ts';
+import type { Comparison } from './lossprints.ts';
 
 type Trouble = 'sharedLoss' | 'sharedQueue' | 'loneLoss' | 'ownLoss';
+
+/** The ways by which the neighbours' frames leave. */
+export interface EdgeRoutes {
+  /** Whether the neighbour's frames pass through a gateway, or are copied by one. */
+  isIndirect(id: number): boolean;
+  /** Keeps them clear of gateways. */
+  bypass(id: number): void;
+  /** Whether a detour that may cure the loss toward the neighbour is being measured. */
+  awaitsDetour(id: number): boolean;
+}
 
 /** A kick-out, until its effect is known. `lagMs` is how long news takes through the queue and back. */
 interface KickOut {
@@ -39,7 +48,7 @@ const meanLoss = (edges: EdgeRecord[]): number => edges.reduce((sum, { loss }) =
 export class KickOuts {
   readonly #context: Context;
   readonly #tree: Tree;
-  readonly #outlets: Outlets;
+  readonly #routes: EdgeRoutes;
   readonly #edges = new Map<number, EdgeRecord>();
   #kickOut: KickOut | undefined;
   /** The most children that this node has had since its link was last at ease. */
@@ -50,10 +59,10 @@ export class KickOuts {
   /** Loss that a kick-out has not cured, and that is therefore put up with for a while. */
   #tolerated = { loss: 0, untilMs: 0 };
 
-  constructor(context: Context, tree: Tree, outlets: Outlets) {
+  constructor(context: Context, tree: Tree, routes: EdgeRoutes) {
     this.#context = context;
     this.#tree = tree;
-    this.#outlets = outlets;
+    this.#routes = routes;
   }
 
   get size(): number {
@@ -73,8 +82,8 @@ export class KickOuts {
 
   /** Call with the number of frames that have passed in each interval that had any. */
   handleSent(frames: number): void {
-    for (const { contact, wants, takesEnvelopes, feeds, roundTripMs } of this.#tree.children.holdingPlaces()) {
-      if (!wants || !takesEnvelopes || feeds) continue;
+    for (const { contact, wants, feeds, roundTripMs } of this.#tree.children.holdingPlaces()) {
+      if (!wants || feeds) continue;
       const edge = this.#record(contact.id);
       if (this.#context.paths.lagMs(contact.id) >= LAG.busyMs) edge.excuse();
       else edge.expect(frames, this.#toleratedLoss, roundTripMs);
@@ -112,8 +121,8 @@ export class KickOuts {
       const worst = edges.find((edge) => edge.strikes >= LONE_STRIKES && edge.loss > 2 * usualLoss);
       if (!worst) return false;
       // A detour would cure it with the tree as it is.
-      const [peerId] = [...this.#edges].find(([, edge]) => edge === worst) ?? [];
-      if (worst.strikes < 4 * LONE_STRIKES && this.#outlets.awaitsDetour(peerId)) return false;
+      const [peerId = 0] = [...this.#edges].find(([, edge]) => edge === worst) ?? [];
+      if (worst.strikes < 4 * LONE_STRIKES && this.#routes.awaitsDetour(peerId)) return false;
       // When the parent is the one that suffers, the child that feeds this node should feed the tree elsewhere.
       const victims = holders.filter((child) =>
         worst === upward ? child.feeds : this.#edges.get(child.contact.id) === worst,
@@ -133,8 +142,8 @@ export class KickOuts {
   /** If only edges through gateways are lossy, the gateways are the first suspects. Returns whether they were. */
   #bypassGateways(): boolean {
     const lossy = [...this.#edges].filter(([, { strikes }]) => strikes >= SHARED_STRIKES).map(([id]) => id);
-    if (lossy.length === 0 || !lossy.every((id) => this.#outlets.isIndirect(id))) return false;
-    for (const id of lossy) this.#outlets.bypass(id);
+    if (lossy.length === 0 || !lossy.every((id) => this.#routes.isIndirect(id))) return false;
+    for (const id of lossy) this.#routes.bypass(id);
     this.#edges.clear();
     return true;
   }

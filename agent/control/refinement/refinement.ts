@@ -1,5 +1,4 @@
-import type { Endpoint } from '../../forward/host.ts';
-import type { Streams } from '../../forward/streams.ts';
+import type { TreeEntry } from '../../forward/trees.ts';
 import {
   HIGH_LOSS,
   HOLD_MS,
@@ -10,12 +9,14 @@ import {
   SOFT_STATE_MS,
   TOLERANCE_MS,
 } from '../../util/constants.ts';
+import type { Endpoint } from '../../wire/contact.ts';
 import { closeness, type Peer } from '../../wire/contact.ts';
 import { type MessageOf, Motive } from '../../wire/messages.ts';
-import type { Outlets } from '../group/outlets.ts';
-import type { Context } from '../paths/context.ts';
+import type { Context } from '../router/context.ts';
 import type { Tree } from '../tree/tree.ts';
+import type { EdgeRoutes } from './kick-outs.ts';
 import { KickOuts } from './kick-outs.ts';
+import { compareLossprint, takeLossprints } from './lossprints.ts';
 import { Trials } from './trials.ts';
 import { UpstreamLag } from './upstream-lag.ts';
 
@@ -26,13 +27,14 @@ export class Refinement {
   readonly #context: Context;
   readonly #group: number;
   readonly #tree: Tree;
-  readonly #streams: Streams;
+  readonly #entry: TreeEntry;
   readonly #trials: Trials;
   readonly #kickOuts: KickOuts;
   readonly #lag: UpstreamLag;
   /** The members that are trying this one as a parent. */
   readonly #testers = new Map<number, { peer: Peer; every: number; untilMs: number }>();
-  #frames = { all: 0, own: 0, fromParent: 0, sinceMs: 0 };
+  /** The counters at the last round of lossprints. */
+  #counted: TreeEntry['counters'] & { atMs: number };
   /** Loss that follows a node from parent to parent is its own, so it moves ever less readily. */
   #escapes = { count: 0, lastAtMs: 0, from: 0 };
   /** Since when each lossprint for the parent has shown high loss. */
@@ -40,14 +42,15 @@ export class Refinement {
   #gossipIsDue = false;
   #referredAtMs = Number.NEGATIVE_INFINITY;
 
-  constructor(context: Context, group: number, tree: Tree, streams: Streams, outlets: Outlets) {
+  constructor(context: Context, entry: TreeEntry, tree: Tree, routes: EdgeRoutes) {
     this.#context = context;
-    this.#group = group;
+    this.#group = entry.id;
     this.#tree = tree;
-    this.#streams = streams;
-    this.#lag = new UpstreamLag(context, group, tree);
-    this.#trials = new Trials(context, group, tree, this.#lag);
-    this.#kickOuts = new KickOuts(context, tree, outlets);
+    this.#entry = entry;
+    this.#counted = { ...entry.counters, atMs: 0 };
+    this.#lag = new UpstreamLag(context, entry.id, tree);
+    this.#trials = new Trials(context, entry, tree, this.#lag);
+    this.#kickOuts = new KickOuts(context, tree, routes);
   }
 
   get size(): number {
@@ -56,18 +59,12 @@ export class Refinement {
 
   /** Ticks before then have no work here. */
   get dueAtMs(): number {
-    return this.#frames.sinceMs + LOSSPRINT_INTERVAL_MS;
+    return this.#counted.atMs + LOSSPRINT_INTERVAL_MS;
   }
 
-  /** Call for each new frame, this node's own included. */
-  handleFrame(stream: number, sequence: number, from: Endpoint | undefined, viaGateway: boolean): void {
-    this.#frames.all++;
-    if (from === undefined) this.#frames.own++;
-    else if (from === this.#tree.parent?.endpoint) {
-      this.#frames.fromParent++;
-      if (sequence % this.#trials.every === 0) this.#trials.handleArrival(stream, sequence, viaGateway);
-    }
-    if (this.#testers.size === 0) return;
+  /** For each new frame that the entry's `sampleEvery` picks, this node's own included. */
+  handleSample(stream: number, sequence: number, from: Endpoint | undefined): void {
+    if (from !== undefined && from === this.#entry.parent) this.#trials.handleArrival(stream, sequence);
     for (const { peer, every } of this.#testers.values()) {
       if (sequence % every === 0)
         this.#context.control.send(peer, { type: 'sample', group: this.#group, stream, sequence });
@@ -81,22 +78,37 @@ export class Refinement {
     else if (message.type === 'sample') this.#trials.handleSample(from, message);
     else if (message.type === 'lag') this.#lag.handleMessage(from.id, message.lagMs);
     else if (message.type === 'lossprint')
-      this.#kickOuts.handleLossprint(from.id, this.#streams.compare(message.windows));
+      this.#kickOuts.handleLossprint(from.id, compareLossprint(this.#entry, message.windows));
     else if (uplink.parent) {
       standby.handleProspect(from, message, uplink.parent);
       this.#trials.handleProspect(from, message);
     }
+    if (message.type === 'probe') this.#writeSampling();
   }
 
   /** Unless `enabled`, the node only answers probes, which keep standby parents ready. */
   handleTick(refresh: boolean, enabled: boolean): void {
     const { nowMs } = this.#context;
-    const { all, own, fromParent, sinceMs } = this.#frames;
     this.#gossipIsDue ||= refresh;
     if (nowMs < this.dueAtMs) return;
-    this.#frames = { all: 0, own: 0, fromParent: 0, sinceMs: nowMs };
     for (const [id, { untilMs }] of this.#testers) if (nowMs >= untilMs) this.#testers.delete(id);
-    if (!enabled) return this.#stopKickOuts();
+    const [now, then] = [{ ...this.#entry.counters, atMs: nowMs }, this.#counted];
+    this.#counted = now;
+    if (enabled)
+      this.#refine(now.frames - then.frames, now.own - then.own, now.fromParent - then.fromParent, nowMs - then.atMs);
+    else this.#stopKickOuts();
+    this.#writeSampling();
+  }
+
+  /** The greatest power of two that divides all intervals that anyone asks for. */
+  #writeSampling(): void {
+    const bits = this.#testers.values().reduce((all, { every }) => all | every, this.#trials.sampleEvery);
+    this.#entry.sampleEvery = (bits & -bits) >>> 0;
+  }
+
+  /** The counts are of the frames in the last `elapsedMs`. */
+  #refine(all: number, own: number, fromParent: number, elapsedMs: number): void {
+    const { nowMs } = this.#context;
     if (all > 0) this.#sendLossprints();
     this.#lag.tell(all > 0, own > 0, (id) => this.#tree.children.get(id)?.feeds ?? fromParent > 0);
     if (all > 0 && this.#gossipIsDue) this.#gossip();
@@ -105,7 +117,7 @@ export class Refinement {
     // New loss brings a queue with it. A kick-out further up ends both, and moves only one node.
     const awaitsKickOut = this.#lossySinceMs !== undefined && nowMs - this.#lossySinceMs < KICK_PATIENCE_MS;
     if (mustMove || this.#tree.uplink.parent?.kicked) this.#escape();
-    else this.#trials.review((1_000 * fromParent) / (nowMs - sinceMs), !awaitsKickOut);
+    else this.#trials.review((1_000 * fromParent) / elapsedMs, !awaitsKickOut);
     if (all > 0 || this.#tree.children.all().some(({ kicked }) => kicked)) this.#tree.settle();
   }
 
@@ -137,7 +149,7 @@ export class Refinement {
 
   #sendLossprints(): void {
     const { parent, children } = this.#tree;
-    const prints = this.#streams.takeLossprints();
+    const prints = takeLossprints(this.#entry);
     const isLossy =
       parent && prints.get(parent.endpoint)?.some(({ span, received }) => 1 - received / span > HIGH_LOSS);
     this.#lossySinceMs = isLossy ? (this.#lossySinceMs ?? this.#context.nowMs) : undefined;

@@ -1,3 +1,4 @@
+import type { TreeEntry } from '../../forward/trees.ts';
 import {
   MAX_CANDIDATES,
   MAX_TRIAL_PAUSE_MS,
@@ -11,7 +12,7 @@ import {
 } from '../../util/constants.ts';
 import type { Contact, Peer } from '../../wire/contact.ts';
 import { type MessageOf, Motive } from '../../wire/messages.ts';
-import type { Context } from '../paths/context.ts';
+import type { Context } from '../router/context.ts';
 import type { Tree } from '../tree/tree.ts';
 import { Arrivals, REMEMBERED_SAMPLES, type Sample } from './arrivals.ts';
 import type { UpstreamLag } from './upstream-lag.ts';
@@ -30,10 +31,8 @@ interface Trial {
  * way do not explain.
  */
 export class Trials {
-  /** Frames whose number is a multiple of this are timed. */
-  every = 1;
   readonly #context: Context;
-  readonly #group: number;
+  readonly #entry: TreeEntry;
   readonly #tree: Tree;
   readonly #lag: UpstreamLag;
   readonly #arrivals = new Arrivals();
@@ -41,12 +40,13 @@ export class Trials {
   readonly #tried = new Set<number>();
   #trials: Trial[] = [];
   #serial = 0;
+  #every = 1;
   #pause = { untilMs: 0, forMs: 0 };
   #position = { revision: -1, roundTripMs: 0 };
 
-  constructor(context: Context, group: number, tree: Tree, lag: UpstreamLag) {
+  constructor(context: Context, entry: TreeEntry, tree: Tree, lag: UpstreamLag) {
     this.#context = context;
-    this.#group = group;
+    this.#entry = entry;
     this.#tree = tree;
     this.#lag = lag;
   }
@@ -55,9 +55,14 @@ export class Trials {
     return this.#trials.length + this.#tried.size + this.#arrivals.size;
   }
 
-  handleArrival(stream: number, sequence: number, viaGateway: boolean): void {
-    this.#arrivals.viaGateway = viaGateway;
-    this.#arrivals.note('frame', { stream, sequence, atMs: this.#context.nowMs });
+  /** Frames whose number is a multiple of this are timed. Zero while there is no trial. */
+  get sampleEvery(): number {
+    return this.#trials.length > 0 ? this.#every : 0;
+  }
+
+  handleArrival(stream: number, sequence: number): void {
+    if (sequence % this.sampleEvery === 0)
+      this.#arrivals.note('frame', { stream, sequence, atMs: this.#context.nowMs });
   }
 
   handleProspect(from: Peer, prospect: MessageOf<'prospect'>): void {
@@ -81,6 +86,7 @@ export class Trials {
     const { paths, nowMs } = this.#context;
     const { workingParent: parent, rootpath, search, uplink } = this.#tree;
     if (!parent || !rootpath.rooted || this.#tree.leaving) return this.#end(this.#trials);
+    this.#arrivals.viaGateway = this.#entry.counters.isParentIndirect;
     const roundTripMs = paths.roundTripMs(parent.id) ?? 0;
     const hasSlowed = roundTripMs > this.#position.roundTripMs + Math.max(MIN_LEAD_MS, this.#position.roundTripMs / 4);
     if (hasSlowed || rootpath.revision !== this.#position.revision)
@@ -99,14 +105,14 @@ export class Trials {
     if (mayMove && moves.length > 0 && !search.target)
       search.startMoves(moves.map((move) => ({ ...move, motive: Motive.shortcut })));
     if (this.#trials.length === 0 && framesPerSecond > 0) {
-      this.every = 2 ** Math.max(Math.round(Math.log2(framesPerSecond / SAMPLES_PER_SECOND)), 0);
+      this.#every = 2 ** Math.max(Math.round(Math.log2(framesPerSecond / SAMPLES_PER_SECOND)), 0);
       if (moves.length === 0 && nowMs >= this.#pause.untilMs) this.#begin(parent);
     }
     for (const trial of this.#trials) {
       const isDue = trial.answer ? nowMs - trial.probe.sentAtMs >= REFRESH_MS : trial.probe.serial === 0;
-      if (isDue) this.#probe(trial, this.every);
+      if (isDue) this.#probe(trial, this.#every);
     }
-    if (this.#arrivals.viaGateway && this.#trials.length > 0) this.#sendProbe(parent, this.every);
+    if (this.#arrivals.viaGateway && this.#trials.length > 0) this.#sendProbe(parent, this.#every);
   }
 
   /** Earlier trials were against another path, so they no longer say anything. */
@@ -173,7 +179,7 @@ export class Trials {
     const { control, self } = this.#context;
     const application = this.#tree.application(Motive.shortcut, roundTripMs);
     this.#serial = (this.#serial % 0xffff) + 1;
-    control.send(to, { type: 'probe', group: this.#group, serial: this.#serial, every, child: self, application });
+    control.send(to, { type: 'probe', group: this.#entry.id, serial: this.#serial, every, child: self, application });
     return this.#serial;
   }
 }

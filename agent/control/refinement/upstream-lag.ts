@@ -1,5 +1,5 @@
 import { LAG, LOSSPRINT_INTERVAL_MS } from '../../util/constants.ts';
-import type { Context } from '../paths/context.ts';
+import type { Context } from '../router/context.ts';
 import type { Tree } from '../tree/tree.ts';
 
 const MEMORY_MS = 4 * LOSSPRINT_INTERVAL_MS;
@@ -42,8 +42,9 @@ export class UpstreamLag {
     for (const [id, { atMs }] of this.#told) if (nowMs - atMs > MEMORY_MS) this.#told.delete(id);
     if (!isFlowing) return;
     const ownMs = this.#ownMs;
-    const feeders = this.#tree.neighborIds.filter(feeds);
-    for (const { contact } of this.#tree.targets) {
+    const { parent, children } = this.#tree;
+    const feeders = [...(parent ? [parent.id] : []), ...children.all().map(({ contact }) => contact.id)].filter(feeds);
+    for (const contact of this.#tree.targets) {
       const others = feeders.filter((id) => id !== contact.id);
       const lagMs = Math.min(ownMs + Math.max(0, ...others.map((id) => this.#told.get(id)?.lagMs ?? 0)), LAG.maxMs);
       if (lagMs >= LAG.slightMs && (isSource || others.length > 0))

@@ -1,7 +1,7 @@
 import type { Copy } from '../../wire/messages.ts';
 
 /** What a gateway has been asked to do for one flow. */
-export interface Order {
+export interface CopyOrder {
   successTag: number;
   copies: Copy[];
 }
@@ -15,7 +15,7 @@ export function summaryOf(copies: Copy[]): string {
  * destination appears once, so orders that form a cycle end too. An order that names a destination which another has
  * brought, as during a switch of parents, is left to its asker: its tag could part from a copy that it implies.
  */
-export function collapse(destination: number, copies: Copy[], orderFor: (copy: Copy) => Order | undefined): Copy[] {
+export function collapse(destination: number, copies: Copy[], orderFor: (copy: Copy) => CopyOrder | undefined): Copy[] {
   const sourceOf = new Map([[destination, -1]]);
   const collapsed: Copy[] = [];
   const bring = (more: Copy[]): void => {

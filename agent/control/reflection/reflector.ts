@@ -1,3 +1,4 @@
+import { NO_POLICY } from '../../forward/datagram.ts';
 import type { Envelope, Envelopes } from '../../forward/envelopes.ts';
 import {
   MAX_COPIES_PER_REQUEST,
@@ -8,12 +9,11 @@ import {
 import type { Contact, Peer } from '../../wire/contact.ts';
 import { sequenceOf, streamIdOf } from '../../wire/frame.ts';
 import type { Copy, Flow, MessageOf } from '../../wire/messages.ts';
-import { ReplayWindow } from '../../wire/replay-window.ts';
-import type { Context } from '../paths/context.ts';
-import { NO_POLICY } from '../paths/policy.ts';
+import { ReplayWindow } from '../../wire/replay.ts';
+import type { Context } from '../router/context.ts';
 import type { Passage, Passages } from '../transit/passages.ts';
-import { collapse, type Order } from './copies.ts';
-import { Request } from './request.ts';
+import { type CopyOrder, collapse } from './copies.ts';
+import { CopyRequest } from './request.ts';
 
 /** One flow's place in the reflection table (rule 1). */
 interface Entry extends Flow {
@@ -23,10 +23,10 @@ interface Entry extends Flow {
   wishes: Copy[];
   offered: number[];
   offerIsDue: boolean;
-  order: (Order & { untilMs: number }) | undefined;
+  order: (CopyOrder & { untilMs: number }) | undefined;
   /** The order's copies, collapsed. */
   duties: Copy[];
-  request: Request;
+  request: CopyRequest;
   streams: Map<number, { window: ReplayWindow; heard: boolean }>;
 }
 
@@ -150,7 +150,7 @@ export class Reflector {
   /** Rule 5: passes each request on toward its source, then offers what rule 4 allows or the next gateway has offered. */
   #negotiate(group: number, refresh: boolean): void {
     const entries = this.#entriesOf(group);
-    const wishesFor = (copy: Copy): Order | undefined => {
+    const wishesFor = (copy: Copy): CopyOrder | undefined => {
       const entry = this.#entryFor(group, copy);
       return entry && { successTag: 0, copies: entry.wishes };
     };
@@ -208,7 +208,7 @@ export class Reflector {
   }
 
   #updateDuties(group: number): void {
-    const orderFor = (copy: Copy): Order | undefined => this.#entryFor(group, copy)?.order;
+    const orderFor = (copy: Copy): CopyOrder | undefined => this.#entryFor(group, copy)?.order;
     for (const entry of this.#entriesOf(group)) {
       entry.duties = collapse(entry.destination, entry.order?.copies ?? [], orderFor);
     }
@@ -242,7 +242,7 @@ export class Reflector {
 
   #add(asker: Peer, { group, source, destination }: Flow): Entry {
     const flow = { group, source, destination };
-    const request = new Request(this.#context, flow);
+    const request = new CopyRequest(this.#context, flow);
     const blank = { expiresAtMs: 0, wishes: [], offered: [], offerIsDue: true, order: undefined, duties: [] };
     const entry: Entry = { ...flow, ...blank, asker, request, streams: new Map() };
     const flows = this.#table.get(group) ?? new Map<number, Entry[]>();

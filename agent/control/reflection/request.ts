@@ -2,7 +2,7 @@ import { keepNewest } from '../../util/collections.ts';
 import { FLOW_IDLE_MS, MAX_COPIES_PER_REQUEST, REMEMBERED_TAGS } from '../../util/constants.ts';
 import type { Peer } from '../../wire/contact.ts';
 import type { Copy, Flow, MessageOf } from '../../wire/messages.ts';
-import type { Context } from '../paths/context.ts';
+import type { Context } from '../router/context.ts';
 import { chooseDemand, summaryOf } from './copies.ts';
 
 const NONE: ReadonlySet<number> = new Set();
@@ -11,7 +11,7 @@ const NONE: ReadonlySet<number> = new Set();
  * The asking side of reflection for one flow, on its destination or on a gateway before it. It asks the agent from which
  * the flow's frames come, so a request always lies on their path. Nothing is assumed of a frame but what its tag says.
  */
-export class Request {
+export class CopyRequest {
   /** The destinations of the copies that the reflector has offered. */
   offered: ReadonlySet<number> = NONE;
   readonly #context: Context;

@@ -1,4 +1,4 @@
-import { type Packet, Port } from '../../forward/label.ts';
+import { type Packet, SwitchPort } from '../../forward/label.ts';
 import { RETRY_MS, TRACE_TIMEOUT_MS } from '../../util/constants.ts';
 import { decoded, flag, list, optional, record, text, u32, type ValueOf } from '../../wire/codec.ts';
 import type { Contact, Peer } from '../../wire/contact.ts';
@@ -54,7 +54,7 @@ export class Tracer {
     this.#base = base;
     this.#router = router;
     this.#legToward = legToward;
-    router.switch.bind(Port.trace, {
+    router.switch.bind(SwitchPort.trace, {
       deliver: (packet, hop) => this.#sign(packet, hop, (book) => this.#passOn(book, packet.sourcePort)),
       inspect: (packet, hop, isStuck) =>
         this.#sign(packet, hop, (book) => {
@@ -66,7 +66,7 @@ export class Tracer {
 
   start(goal: Contact, group: number, done: (trace: Trace) => void): void {
     const { self, nowMs } = this.#base;
-    const port = `${Port.trace}-${this.#serial++}`;
+    const port = `${SwitchPort.trace}-${this.#serial++}`;
     const book = {
       origin: self,
       goal,
@@ -104,7 +104,7 @@ export class Tracer {
       errand.sentAtMs = nowMs;
       if (!trace.path) this.#passOn(book, port);
       const course = { to: book.goal, through: 'mesh', policy: book.policy } as const;
-      if (!trace.mesh) this.#router.switch.send(course, Port.trace, encode({ ...book, alongMesh: true }), port);
+      if (!trace.mesh) this.#router.switch.send(course, SwitchPort.trace, encode({ ...book, alongMesh: true }), port);
     }
   }
 
@@ -118,7 +118,7 @@ export class Tracer {
   #passOn(book: Logbook, replyPort: string): void {
     const leg = book.goal.id === this.#base.self.id ? undefined : this.#legToward(book.goal, book.group);
     const course = leg?.direct ? { to: leg.reach.peer, through: leg.direct, policy: leg.policy } : leg?.detour;
-    if (course) this.#router.switch.send(course, Port.trace, encode(book), replyPort);
+    if (course) this.#router.switch.send(course, SwitchPort.trace, encode(book), replyPort);
     else if (book.stops.length > 0) this.#giveBack(book, replyPort);
   }
 

@@ -1,4 +1,5 @@
 import { MAX_PARTS_ON_PATH, MAX_VECTORS, VECTORS_PER_MESSAGE } from '../../util/constants.ts';
+import { Resender } from '../../util/resender.ts';
 import type { MessageOf, Vector } from '../../wire/messages.ts';
 import { keyOf } from './table.ts';
 
@@ -12,15 +13,21 @@ const isSame = (a: Vector, b: Vector | undefined): boolean =>
 
 /** Tells one neighbour what has changed, one update at a time until it is confirmed. A quiet network thus costs nothing. */
 export class Teller {
-  /** How often the present update has been sent, and when it is due again. */
-  tries = 0;
-  retryAtMs = 0;
   isBehind = true;
+  readonly #resender: Resender;
   #confirmed = { serial: BLANK, vectors: new Map<number, Vector>() };
   #pending: { serial: number; vectors: Map<number, Vector>; messages: Update[] } | undefined;
 
-  get messages(): Update[] | undefined {
-    return this.#pending?.messages;
+  constructor(send: (update: Update) => void, retryMs: (tries: number) => number) {
+    this.#resender = new Resender(() => this.#pending?.messages.forEach(send), retryMs);
+  }
+
+  get isAwaiting(): boolean {
+    return this.#pending !== undefined;
+  }
+
+  sendIfDue(nowMs: number): void {
+    if (this.#pending) this.#resender.sendIfDue(nowMs);
   }
 
   /** Makes the next update, if there is anything to say. A first one is made even of nothing. */
@@ -53,7 +60,7 @@ export class Teller {
       messages.push(message);
     } while (changed.length + gone.length > 0);
     for (const message of messages) message.count = messages.length;
-    Object.assign(this, { tries: 0, retryAtMs: 0 });
+    this.#resender.restart();
     this.#pending = { serial, vectors, messages };
   }
 

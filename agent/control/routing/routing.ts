@@ -1,3 +1,4 @@
+import { NO_POLICY } from '../../forward/datagram.ts';
 import type { Label } from '../../forward/label.ts';
 import type { Tables } from '../../forward/switch.ts';
 import { HOP_COST_MS, MAX_SEARCHED_PARTS } from '../../util/constants.ts';
@@ -8,7 +9,6 @@ import type { ControlChannel } from '../paths/control-channel.ts';
 import { type Link, Pace } from '../paths/link.ts';
 import type { Links } from '../paths/links.ts';
 import type { Interface } from '../paths/neighbors.ts';
-import { NO_POLICY } from '../paths/policy.ts';
 import { BLANK, Listener, Teller } from './exchange.ts';
 import { computeTable, lookUp, type Neighbor, type Route, type Table, vectorsFor } from './table.ts';
 
@@ -77,7 +77,11 @@ export class Routing implements Tables {
         const known = old?.sessions.get(contact.id);
         if (known?.adjacency === adjacency) return known;
         const neighbor = { id: contact.id, closeness: closeness(self, contact), cost: 0, vectors: listener.vectors };
-        return { ...neighbor, adjacency, isUsable: false, teller: new Teller(), listener };
+        const teller = new Teller(
+          (update) => this.#control.send(contact, update),
+          (tries) => adjacency.link.prober.timeoutMs * 2 ** Math.min(tries, 5),
+        );
+        return { ...neighbor, adjacency, isUsable: false, teller, listener };
       });
       const isSame =
         old?.sessions.size === sessions.length && sessions.every((each) => old.sessions.get(each.id) === each);
@@ -120,7 +124,7 @@ export class Routing implements Tables {
     for (const [policy, instance] of this.#instances) {
       for (const session of instance.sessions.values()) {
         const { cost, link } = session.adjacency;
-        const isUsable = cost !== undefined && (policy === NO_POLICY || link.neighbor.isPermitted(policy));
+        const isUsable = cost !== undefined && link.neighbor.isPermitted(policy);
         instance.isStale ||= isUsable !== session.isUsable || (isUsable && cost !== session.cost);
         session.isUsable = isUsable;
         session.cost = cost ?? 0;
@@ -145,7 +149,7 @@ export class Routing implements Tables {
     if (refresh) adjacency.link = this.#links.watch(adjacency.contact, Pace.slow);
     const { link, cost } = adjacency;
     const { recentMs } = link.prober;
-    if (recentMs === undefined || link.prober.isDown || !link.card) {
+    if (recentMs === undefined || link.prober.isDown) {
       adjacency.cost = undefined;
       return;
     }
@@ -157,13 +161,10 @@ export class Routing implements Tables {
   #tell(policy: number, table: Table, session: Session, refresh: boolean): void {
     const { nowMs, random } = this.#base;
     const { teller, listener, adjacency } = session;
-    const { contact, link } = adjacency;
     if (refresh && listener.serial === BLANK)
-      this.#control.send(contact, { type: 'vectorsHeld', policy, serial: BLANK });
-    if (teller.isBehind && !teller.messages)
+      this.#control.send(adjacency.contact, { type: 'vectorsHeld', policy, serial: BLANK });
+    if (teller.isBehind && !teller.isAwaiting)
       teller.prepare(policy, 1 + Math.floor(random() * (2 ** 32 - 1)), vectorsFor(table, session));
-    if (!teller.messages || nowMs < teller.retryAtMs) return;
-    for (const message of teller.messages) this.#control.send(contact, message);
-    teller.retryAtMs = nowMs + link.prober.timeoutMs * 2 ** Math.min(teller.tries++, 5);
+    teller.sendIfDue(nowMs);
   }
 }

@@ -1,9 +1,9 @@
+import { NO_POLICY } from '../../forward/datagram.ts';
 import { HOLD_MS, MAX_PASSAGES, MAX_RETURN_MS, SOFT_STATE_MS, SWITCH_OVERLAP_MS } from '../../util/constants.ts';
 import type { Contact, Peer } from '../../wire/contact.ts';
 import type { MessageOf } from '../../wire/messages.ts';
-import { type Choice, DEFAULT_PREFERENCE, type Preference } from '../paths/choice.ts';
-import type { Context } from '../paths/context.ts';
-import { NO_POLICY } from '../paths/policy.ts';
+import type { Choice, Preference } from '../paths/choice.ts';
+import type { Context } from '../router/context.ts';
 import { DIRECT_ROUTES, type Routes } from './routes.ts';
 
 /** The way to one member of one group. */
@@ -26,7 +26,7 @@ export interface Passage {
 
 /**
  * Chooses the next hop toward members, as soft state. A gateway is used only while it answers pings and has agreed, so one
- * that is dead, stopping or of an earlier release costs the detour through it, but not the stream.
+ * that is dead or stopping costs the detour through it, but not the stream.
  */
 export class Passages {
   routes: Routes = DIRECT_ROUTES;
@@ -102,7 +102,7 @@ export class Passages {
     }
   }
 
-  handleIntroduce(from: Peer, { group, destination, preference = DEFAULT_PREFERENCE }: MessageOf<'introduce'>): void {
+  handleIntroduce(from: Peer, { group, destination, preference }: MessageOf<'introduce'>): void {
     const passage = this.#closesAtMs === undefined ? this.need(group, destination, preference) : undefined;
     passage?.users.set(from.id, { peer: from, untilMs: passage.neededUntilMs });
     if (passage?.gateway?.id === from.id) this.#route(passage, undefined);

@@ -1,6 +1,6 @@
 import { MAX_CANDIDATES } from '../../util/constants.ts';
 import { type Contact, closeness } from '../../wire/contact.ts';
-import type { Context } from '../paths/context.ts';
+import type { Context } from '../router/context.ts';
 import type { Child } from './children.ts';
 
 /**

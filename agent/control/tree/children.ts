@@ -1,12 +1,11 @@
 import { CHILD_TIMEOUT_MS, GROWTH_ROUND_TRIPS, LAG, MIN_LEAD_MS, REFRESH_MS, TICK_MS } from '../../util/constants.ts';
 import { type Contact, closeness } from '../../wire/contact.ts';
 import { type Application, type Merits, Motive } from '../../wire/messages.ts';
-import type { Context } from '../paths/context.ts';
+import type { Context } from '../router/context.ts';
 
 export interface Child extends Merits {
   contact: Contact;
   wants: boolean;
-  takesEnvelopes: boolean;
   /** One of its subtree, drawn at random. */
   member: Contact;
   /** It is handing its own children over, or has another parent, and will then go. */
@@ -25,9 +24,6 @@ export interface Child extends Merits {
 }
 
 export type Ruling = { admit: true; displace?: Child | undefined } | { admit: false; redirect?: Contact | undefined };
-
-/** What is known of an agent that says nothing about itself. */
-export const PLAIN_APPLICATION: Application = { size: 1, relays: true, roundTripMs: 0, move: undefined };
 
 /** A place near the top serves best a child that is near and, less so, one that has many behind it. */
 const worthOf = (size: number, roundTripMs: number): number => size ** 0.125 / (roundTripMs + MIN_LEAD_MS);
@@ -126,21 +122,18 @@ export class Children {
   }
 
   /** Returns whether the joiner has a place already, as when its answer is still on the way. It is then sent another. */
-  readmit(contact: Contact, wants: boolean, application: Application | undefined): boolean {
+  readmit(contact: Contact, wants: boolean): boolean {
     const child = this.holdingPlaces().find((each) => each.contact.id === contact.id);
-    const fresh = { contact, wants, takesEnvelopes: application !== undefined, refreshedAtMs: this.#context.nowMs };
-    if (child) Object.assign(child, fresh, { told: undefined });
+    if (child) Object.assign(child, { contact, wants, refreshedAtMs: this.#context.nowMs, told: undefined });
     return child !== undefined;
   }
 
-  admit(contact: Contact, wants: boolean, application: Application | undefined, displace: Child | undefined): void {
-    const { size, relays, roundTripMs } = application ?? PLAIN_APPLICATION;
+  admit(contact: Contact, wants: boolean, { size, relays, roundTripMs }: Merits, displace: Child | undefined): void {
     if (displace) Object.assign(displace, { evicted: true, successor: contact });
     else this.#grewAtMs = this.#context.nowMs;
     this.#byId.set(contact.id, {
       contact,
       wants,
-      takesEnvelopes: application !== undefined,
       member: contact,
       size,
       relays,

@@ -1,8 +1,8 @@
+import { NO_POLICY } from '../../forward/datagram.ts';
 import { MAX_IGNORED, SOFT_STATE_MS } from '../../util/constants.ts';
 import type { Contact } from '../../wire/contact.ts';
 import type { Preference } from '../paths/choice.ts';
-import type { Context } from '../paths/context.ts';
-import { NO_POLICY } from '../paths/policy.ts';
+import type { Context } from '../router/context.ts';
 
 /** Holds a tree to its routing policy: an edge may exist only while a permitted path joins its ends. */
 export class Clearance {

@@ -6,7 +6,7 @@ import {
 } from '../../util/constants.ts';
 import type { Contact, Peer } from '../../wire/contact.ts';
 import type { MessageOf } from '../../wire/messages.ts';
-import type { Context } from '../paths/context.ts';
+import type { Context } from '../router/context.ts';
 
 interface Color {
   painter: Contact;

@@ -1,16 +1,29 @@
 import type { Contact, Peer } from '../../wire/contact.ts';
 import { type Application, type MessageOf, Motive, Refusal } from '../../wire/messages.ts';
-import type { Context } from '../paths/context.ts';
-import { PLAIN_APPLICATION, type Ruling } from './children.ts';
-import type { Tree } from './tree.ts';
+import type { Context } from '../router/context.ts';
+import type { Children, Ruling } from './children.ts';
+import type { Rootpath } from './rootpath.ts';
+import type { Search } from './search.ts';
+import type { Uplink } from './uplink.ts';
+
+/** A member's place in its tree. */
+interface TreePosition {
+  readonly search: Search;
+  readonly uplink: Uplink;
+  readonly rootpath: Rootpath;
+  readonly children: Children;
+  readonly parent: Contact | undefined;
+  readonly leaving: boolean;
+  concedeTo(successor: Contact): void;
+}
 
 /** What a member says to its children, and to those who ask to become one. */
 export class Parenting {
   readonly #context: Context;
   readonly #group: number;
-  readonly #tree: Tree;
+  readonly #tree: TreePosition;
 
-  constructor(context: Context, group: number, tree: Tree) {
+  constructor(context: Context, group: number, tree: TreePosition) {
     this.#context = context;
     this.#group = group;
     this.#tree = tree;
@@ -31,16 +44,16 @@ export class Parenting {
     if (rootpath.inLoop) return this.#refuse(from, Refusal.loop);
     if (rootpath.includes(child.id)) {
       // An ancestor has met this node's colour. It is nearer the root, so it should be the colour of what we share.
-      if ((application?.move?.motive ?? Motive.merge) === Motive.merge) this.#tree.concedeTo(child);
+      if ((application.move?.motive ?? Motive.merge) === Motive.merge) this.#tree.concedeTo(child);
       return this.#refuse(from, Refusal.loop);
     }
     // A joiner that may have a place elsewhere must not give it up for a node that has yet to find one. It will ask again.
-    if (!uplink.hasHadPlace && (!application || application.move)) return;
-    if (children.readmit(child, wants, application)) return;
-    const ruling = this.judge(child, application ?? PLAIN_APPLICATION);
+    if (!uplink.hasHadPlace && application.move) return;
+    if (children.readmit(child, wants)) return;
+    const ruling = this.judge(child, application);
     if (ruling.admit) return children.admit(child, wants, application, ruling.displace);
     // A colour that can take no children gives the domain to one that can, and then goes under it.
-    if (!ruling.redirect && application?.relays && application.move?.motive === Motive.merge)
+    if (!ruling.redirect && application.relays && application.move?.motive === Motive.merge)
       this.#tree.concedeTo(child);
     this.#refuse(from, Refusal.full, ruling.redirect);
   }

@@ -10,7 +10,7 @@ import {
 } from '../../util/constants.ts';
 import type { Contact, Peer } from '../../wire/contact.ts';
 import { type Application, type Hop, type MessageOf, Motive, Refusal } from '../../wire/messages.ts';
-import type { Context } from '../paths/context.ts';
+import type { Context } from '../router/context.ts';
 import type { Clearance } from './clearance.ts';
 
 /** A domain on the way to the rendezvous (depth 2: zone, 1: region, 0: everything), and its routers, best first. */

@@ -1,7 +1,7 @@
 import { STANDBY_PROBE_MS } from '../../util/constants.ts';
 import type { Contact, Peer } from '../../wire/contact.ts';
-import type { Application, MessageOf } from '../../wire/messages.ts';
-import type { Context } from '../paths/context.ts';
+import type { MessageOf } from '../../wire/messages.ts';
+import type { Context } from '../router/context.ts';
 import type { Candidates } from './candidates.ts';
 import type { Parent } from './uplink.ts';
 
@@ -42,7 +42,7 @@ export class Standby {
     this.#asked = [];
   }
 
-  probe({ contact: parent, alternative }: Parent, application: Application): void {
+  probe({ contact: parent, alternative }: Parent): void {
     const { control, self, nowMs } = this.#context;
     if (this.contact && this.contact.id === alternative?.id && nowMs < this.#dueAtMs) return;
     this.#dueAtMs = nowMs + STANDBY_PROBE_MS;
@@ -57,7 +57,7 @@ export class Standby {
         serial: STANDBY_SERIAL,
         every: 0,
         child: self,
-        application,
+        application: { size: 1, relays: true, roundTripMs: 0, move: undefined },
       });
     }
   }

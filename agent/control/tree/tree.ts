@@ -3,9 +3,9 @@ import { HANDOVER_MS } from '../../util/constants.ts';
 import { type Contact, closeness, type Peer } from '../../wire/contact.ts';
 import { type Application, type MessageOf, Motive, Refusal } from '../../wire/messages.ts';
 import type { Preference } from '../paths/choice.ts';
-import type { Context } from '../paths/context.ts';
+import type { Context } from '../router/context.ts';
 import { Candidates } from './candidates.ts';
-import { type Child, Children, PLAIN_APPLICATION } from './children.ts';
+import { Children } from './children.ts';
 import { Clearance } from './clearance.ts';
 import { Parenting } from './parenting.ts';
 import { Rootpath } from './rootpath.ts';
@@ -20,8 +20,6 @@ export interface TreeSettings {
   preference: Preference;
 }
 
-export type Neighbor = Pick<Child, 'contact' | 'takesEnvelopes'>;
-
 export type TreeMessage = MessageOf<'notify' | 'join' | 'stay' | 'branch' | 'refuse' | 'leave' | 'supersede'>;
 
 /**
@@ -30,7 +28,7 @@ export type TreeMessage = MessageOf<'notify' | 'join' | 'stay' | 'branch' | 'ref
  */
 export class Tree implements Searcher {
   /** The neighbours that have receivers behind them. The list is replaced when it changes. */
-  targets: readonly Neighbor[] = [];
+  targets: readonly Contact[] = [];
   /** The node has left, and the tree can be forgotten. */
   finished = false;
   readonly uplink: Uplink;
@@ -44,11 +42,14 @@ export class Tree implements Searcher {
 
   readonly #context: Context;
   readonly #group: number;
+  readonly #onSettled: () => void;
   #levels: Level[];
   #receiving = false;
   #leaveByMs: number | undefined;
 
-  constructor(context: Context, group: number, { maxFanout, levels, preference }: TreeSettings) {
+  /** `onSettled` is called whenever the parent or the targets may have changed. */
+  constructor(context: Context, group: number, { maxFanout, levels, preference }: TreeSettings, onSettled: () => void) {
+    this.#onSettled = onSettled;
     this.#context = context;
     this.#group = group;
     this.#levels = levels;
@@ -70,11 +71,9 @@ export class Tree implements Searcher {
     return this.uplink.needsParent ? undefined : this.parent;
   }
 
-  /** The parent's and the children's. */
-  get neighborIds(): number[] {
-    return [...(this.parent ? [this.parent] : []), ...this.children.all().map(({ contact }) => contact)].map(
-      ({ id }) => id,
-    );
+  /** The parent, the children, and former parents that still carry data. */
+  get neighbors(): Contact[] {
+    return [...this.uplink.edges, ...this.children.all()].map(({ contact }) => contact);
   }
 
   get leaving(): boolean {
@@ -191,8 +190,7 @@ export class Tree implements Searcher {
     const wasSearching = !this.search.idle;
     this.search.handleTick();
     if (refresh && this.search.idle) this.repaint();
-    if (refresh && this.uplink.parent && !this.uplink.needsParent)
-      this.standby.probe(this.uplink.parent, PLAIN_APPLICATION);
+    if (refresh && this.uplink.parent && !this.uplink.needsParent) this.standby.probe(this.uplink.parent);
     const lostChild = this.children.expire();
     const uplinkIsDue = this.uplink.handleTick(refresh, this.search.target?.id);
     if (lostChild || wasSearching || uplinkIsDue || this.leaving) this.settle();
@@ -205,19 +203,19 @@ export class Tree implements Searcher {
     if (this.uplink.needsParent && this.search.idle) this.repaint();
     this.children.trim();
     const wanting = [...this.uplink.edges, ...this.children.all()].filter(({ wants }) => wants);
-    const targets = [...new Map(wanting.map((edge) => [edge.contact.endpoint, edge])).values()];
-    const isSame = ({ contact, takesEnvelopes }: Neighbor, index: number): boolean =>
-      contact === this.targets[index]?.contact && takesEnvelopes === this.targets[index].takesEnvelopes;
-    if (targets.length !== this.targets.length || !targets.every(isSame)) this.targets = targets;
+    const targets = [...new Map(wanting.map(({ contact }) => [contact.endpoint, contact])).values()];
+    if (targets.length !== this.targets.length || targets.some((contact, index) => contact !== this.targets[index]))
+      this.targets = targets;
     this.uplink.tell(this.wantsData(), this.leaving, this.children.capacity > 0, (parent) => ({
       ...this.application(Motive.merge, paths.roundTripMs(parent.contact.id) ?? parent.roundTripMs),
       member: this.candidates.drawFrom(this.children.holdingPlaces()),
     }));
     this.parenting.tellChildren(wanting.length + Number(this.#receiving));
+    this.#onSettled();
   }
 
   #handleNotify(from: Peer, notify: MessageOf<'notify'>): void {
-    this.candidates.add(notify.painters ?? []);
+    this.candidates.add(notify.painters);
     this.search.handleNotify(from, notify);
   }
 
@@ -244,11 +242,9 @@ export class Tree implements Searcher {
     const parent: Parent = {
       contact,
       wants,
-      takesEnvelopes: advice !== undefined,
       replaceFor: evicted ? 'eviction' : undefined,
-      kicked: advice?.kicked ?? false,
       roundTripMs: isParent ? this.uplink.parent?.roundTripMs : move?.roundTripMs,
-      alternative: advice?.alternative,
+      ...advice,
     };
     if (isParent) this.uplink.update(parent);
     else this.#takeParent(parent, this.#causeOfChange(move?.motive), move?.leadMs ?? 0);
@@ -291,5 +287,6 @@ export class Tree implements Searcher {
     this.targets = [];
     for (const { contact } of this.uplink.edges) this.uplink.leave(contact);
     this.parenting.dismissChildren();
+    this.#onSettled();
   }
 }

@@ -2,12 +2,11 @@ import type { Cause } from '../../forward/host.ts';
 import { HANDOVER_MS, SWITCH_OVERLAP_MS } from '../../util/constants.ts';
 import type { Contact, Peer } from '../../wire/contact.ts';
 import type { MessageOf } from '../../wire/messages.ts';
-import type { Context } from '../paths/context.ts';
+import type { Context } from '../router/context.ts';
 
 export interface Parent {
   contact: Contact;
   wants: boolean;
-  takesEnvelopes: boolean;
   /** It is down or has evicted this node. The edge carries data until there is a new one. */
   replaceFor: 'failure' | 'eviction' | undefined;
   kicked: boolean;

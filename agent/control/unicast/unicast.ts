@@ -1,16 +1,17 @@
-import { Port } from '../../forward/label.ts';
-import { Streams } from '../../forward/streams.ts';
+import { sendToHop } from '../../forward/pipeline.ts';
+import type { DataStream, OverlayTables, TreeEntry } from '../../forward/trees.ts';
+import { dataStreams } from '../../forward/trees.ts';
 import { CONNECTION, MAX_PACKET_BYTES, STREAM_IDLE_MS } from '../../util/constants.ts';
 import { decoded } from '../../wire/codec.ts';
 import type { Contact } from '../../wire/contact.ts';
+import { Sealer } from '../../wire/encryption.ts';
 import { FrameType, LayerBits, streamIdOf } from '../../wire/frame.ts';
-import type { Keyring } from '../../wire/keyring.ts';
 import { Packer } from '../../wire/packer.ts';
-import { Sealer } from '../../wire/sealer.ts';
+import type { InboundStreams } from '../../wire/replay.ts';
 import { RESETS, readUnicast, type UnicastMessage, writeUnicast } from '../../wire/unicast.ts';
 import { Unpacker } from '../../wire/unpacker.ts';
 import type { Choice, Preference } from '../paths/choice.ts';
-import type { Context } from '../paths/context.ts';
+import type { Context } from '../router/context.ts';
 import { Connection, otherEnd, type Wire } from './connection.ts';
 
 export interface Address {
@@ -27,7 +28,6 @@ export interface PortHolder {
 }
 
 export interface UnicastSettings {
-  keyring: Keyring;
   frameBytes: number;
   preference: Preference;
 }
@@ -40,9 +40,9 @@ const scratch = Buffer.alloc(MAX_PACKET_BYTES);
 /** Datagrams and connections between the ports of one group. They take the paths that its data would, but not its tree. */
 export class Unicast {
   settings: UnicastSettings;
-  readonly #context: Context;
-  readonly #group: number;
-  readonly #streams: Streams;
+  readonly #context: Context & OverlayTables;
+  readonly #entry: TreeEntry;
+  readonly #streams: InboundStreams<DataStream>;
   readonly #ports = new Map<string, PortHolder>();
   readonly #connections = new Map<number, Connection>();
   /** Those that have been closed and moved out of the way of new ones, oldest first. */
@@ -51,13 +51,11 @@ export class Unicast {
   readonly #flushBy: (atMs: number) => void;
   #looped: Buffer[] = [];
 
-  constructor(context: Context, group: number, settings: UnicastSettings) {
+  constructor(context: Context & OverlayTables, entry: TreeEntry, settings: UnicastSettings) {
     this.#context = context;
-    this.#group = group;
+    this.#entry = entry;
     this.settings = settings;
-    const take = (packet: Buffer, start: number, length: number): void =>
-      this.#handleMessage(packet.subarray(start, start + length));
-    this.#streams = new Streams(context, settings.keyring, () => new Unpacker(context.host, take));
+    this.#streams = dataStreams(context, entry.keyring);
     this.#flushBy = context.timers.alarm(() => this.#flush());
   }
 
@@ -82,8 +80,13 @@ export class Unicast {
   }
 
   handleFrame(frame: Buffer, start: number, length: number): void {
-    const body = this.#streams.open(frame, start, length, undefined);
-    if (body) this.#streams.unpack(streamIdOf(frame, start), body);
+    const body = this.#streams.open(frame, start, length);
+    const stream = this.#streams.byId.get(streamIdOf(frame, start));
+    if (!body || !stream) return;
+    stream.unpacker ??= new Unpacker(this.#context.host, (packet, at, bytes) =>
+      this.#handleMessage(packet.subarray(at, at + bytes)),
+    );
+    stream.unpacker.unpack(body);
   }
 
   expire(): void {
@@ -164,14 +167,12 @@ export class Unicast {
   }
 
   #packerFor(peerId: number): Packer {
-    const { host } = this.#context;
-    const name = { type: FrameType.unicast, group: this.#group, layer: LayerBits.unicast };
-    return new Packer(new Sealer(host, this.settings.keyring, name, this.settings.frameBytes), (frame, length) => {
+    const { id: group, keyring } = this.#entry;
+    const name = { type: FrameType.unicast, group, layer: LayerBits.unicast };
+    return new Packer(new Sealer(this.#context.host, keyring, name, this.settings.frameBytes), (frame, length) => {
       const path = this.#peers.get(peerId)?.path;
-      if (path) path.usedAtMs = this.#context.nowMs;
-      if (path?.direct) path.direct.send({ frame, start: 0, length, isData: true, policy: path.policy, ...name });
-      else if (path?.detour) path.detour.carry(Port.data, frame.subarray(0, length));
-      else host.countDrop('forbidden');
+      if (path)
+        sendToHop(this.#context, this.#entry, { id: peerId, path, transit: undefined }, frame.subarray(0, length));
     });
   }
 

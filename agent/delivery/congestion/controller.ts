@@ -1,14 +1,27 @@
-import type { Base } from '../../control/paths/context.ts';
-import type { Interface, Reading } from '../../control/paths/neighbors.ts';
+import type { NeighborEntry } from '../../forward/neighbors.ts';
 import { CONGESTION } from '../../util/constants.ts';
 import type { Samples } from '../../util/samples.ts';
 import type { MessageOf } from '../../wire/messages.ts';
 import { Reordering } from './reordering.ts';
+import type { Shedder } from './shedder.ts';
 import { Shortfall } from './shortfall.ts';
 
 interface Counts {
   sent: number;
   received: number;
+}
+
+/** The neighbour whose rate a controller writes. */
+interface ControlledPath extends Pick<NeighborEntry, 'bytesPerMs' | 'outbound'> {
+  readonly shedder: Pick<Shedder, 'demand' | 'divide'>;
+  /** How much of a round trip may lately have been spent waiting for processors, and whether a socket overflows. */
+  readonly lagMs: number;
+  readonly isSwamped: boolean;
+}
+
+interface ControllerContext {
+  readonly nowMs: number;
+  readonly congestion: { cuts: number };
 }
 
 const SEGMENT_BYTES = 1_448;
@@ -31,17 +44,12 @@ function tcpRate(roundTripMs: number, loss: number): number {
  * slowed down.
  */
 export class Controller {
-  /** Infinite while there is no limit. */
-  bytesPerMs = Number.POSITIVE_INFINITY;
-  /** Set by the shedder: all that is offered to the path, and the part of it that cannot be shed. */
-  demand = { all: 0, fixed: 0 };
   /** Changes with each cut. */
   cuts = 0;
   /** The path has congestion control of its own, as TCP has, so the rate serves only to shed layers. */
   isGoverned = false;
-  readonly #base: Base;
-  readonly #path: Pick<Interface, 'lagMs' | 'isSwamped'>;
-  readonly #outbound: Reading;
+  readonly #base: ControllerContext;
+  readonly #path: ControlledPath;
   readonly #shortfall = new Shortfall();
   readonly #reordering = new Reordering();
   #last: (Counts & { atMs: number }) | undefined;
@@ -64,14 +72,13 @@ export class Controller {
   /** Loss among the frames up to `sent` is the old rate's doing. `blind` counts the cuts in a row that saw no queue. */
   #cut = { atMs: Number.NEGATIVE_INFINITY, sent: 0, blind: 0, share: 0 };
 
-  constructor(base: Base, path: Pick<Interface, 'outbound' | 'lagMs' | 'isSwamped'>) {
+  constructor(base: ControllerContext, path: ControlledPath) {
     this.#base = base;
     this.#path = path;
-    this.#outbound = path.outbound;
   }
 
   get isLimited(): boolean {
-    return this.bytesPerMs !== Number.POSITIVE_INFINITY;
+    return this.#path.bytesPerMs !== Number.POSITIVE_INFINITY;
   }
 
   /** There are first signs of congestion, and no limit yet that would hold repairs back. */
@@ -86,13 +93,13 @@ export class Controller {
 
   /** Probes should come as often as they can, unless they would be a load themselves. */
   get wantsProbes(): boolean {
-    const rate = this.isLimited ? this.bytesPerMs : this.#strikes.probes > 0 ? this.demand.all : 0;
+    const rate = this.isLimited ? this.#path.bytesPerMs : this.#strikes.probes > 0 ? this.#path.shedder.demand.all : 0;
     return rate > CONGESTION.eagerBytesPerMs;
   }
 
   handleTally(tally: MessageOf<'tally'>): void {
     const { nowMs } = this.#base;
-    const sample = this.#shortfall.add(tally, this.#outbound, nowMs, this.#floorMs);
+    const sample = this.#shortfall.add(tally, this.#path.outbound, nowMs, this.#floorMs);
     this.#talliedAtMs = nowMs;
     if (!sample) return;
     if (this.#path.isSwamped) return this.#acquit();
@@ -134,7 +141,7 @@ export class Controller {
     this.#last = undefined;
     if (this.#isQueued && this.#cut.share < 0.5) return;
     this.#acquit();
-    this.bytesPerMs = Number.POSITIVE_INFINITY;
+    this.#path.bytesPerMs = Number.POSITIVE_INFINITY;
   }
 
   /** Call when a probe has been completed. `counts` are the neighbour's latest echo. */
@@ -143,11 +150,11 @@ export class Controller {
     const last = this.#last;
     const queueMs = this.#noteRoundTrips(roundTrips);
     const frames = counts.sent - (last?.sent ?? 0);
-    const isIdle = nowMs - this.#outbound.dataAtMs > CONGESTION.releaseMs;
+    const isIdle = nowMs - this.#path.outbound.dataAtMs > CONGESTION.releaseMs;
     if (last && frames >= 0 && !isIdle && (frames < CONGESTION.sampleFrames || nowMs - last.atMs < CONGESTION.sampleMs))
       return;
     this.#last = { ...counts, atMs: nowMs };
-    if (isIdle) this.bytesPerMs = Number.POSITIVE_INFINITY;
+    if (isIdle) this.#path.bytesPerMs = Number.POSITIVE_INFINITY;
     if (!last || frames <= 0 || isIdle) return;
     // A socket that overflows loses frames that the path has carried.
     if (this.#path.isSwamped) return this.#relax(nowMs - last.atMs);
@@ -163,7 +170,7 @@ export class Controller {
     this.#learnUsualLoss(loss, frames);
     if (this.#strikes.probes === 0) this.#relax(elapsedMs);
     else if (isBloated ? this.isLimited || this.#strikes.probes >= CONGESTION.strikes : this.#isStanding) {
-      if (isBloated) this.#reduce(loss, isOverflowing ? this.#tcpShare(loss) : 1.1 * this.demand.fixed);
+      if (isBloated) this.#reduce(loss, isOverflowing ? this.#tcpShare(loss) : 1.1 * this.#path.shedder.demand.fixed);
       else this.#reduce(loss, this.#tcpShare(loss), CONGESTION.contendedCut);
     }
   }
@@ -175,7 +182,7 @@ export class Controller {
   }
 
   get #canShed(): boolean {
-    return this.demand.all > this.demand.fixed;
+    return this.#path.shedder.demand.all > this.#path.shedder.demand.fixed;
   }
 
   /** It takes less to believe in congestion that has been seen lately. */
@@ -247,41 +254,49 @@ export class Controller {
   /** Goes a little below what has been arriving, but not below `fair`. `share` is what has just failed to arrive. */
   #reduce(share: number, fair: number, cut: number = CONGESTION.cut): void {
     const { nowMs } = this.#base;
-    const arriving = this.#shortfall.arrivingBytesPerMs(nowMs) ?? this.demand.all * (1 - share);
+    const arriving = this.#shortfall.arrivingBytesPerMs(nowMs) ?? this.#path.shedder.demand.all * (1 - share);
     const blind = this.#isSlow.twice || nowMs - this.#cut.atMs > 2 * CONGESTION.memoryMs ? 0 : this.#cut.blind + 1;
     // Loss that several cuts have not lessened comes from no full link.
     if (blind >= CONGESTION.blindCuts) {
       this.#usualLoss = Math.max(this.#recentLoss, Math.min(share, this.#cut.share));
       this.#cut.blind = this.#strikes.tallies = this.#strikes.probes = 0;
-      this.bytesPerMs = Number.POSITIVE_INFINITY;
+      this.#path.bytesPerMs = Number.POSITIVE_INFINITY;
       return;
     }
     // A full queue can drop far more of one flow than of another, which should not cost it more than two cuts do.
     const gentle =
-      this.isLimited && !this.#canShed && share < 0.5 ? CONGESTION.cut * Math.min(this.bytesPerMs, this.demand.all) : 0;
-    const present = Math.min(this.bytesPerMs, Math.max(arriving / (1 - Math.min(this.#usualLoss, 0.5)), gentle));
+      this.isLimited && !this.#canShed && share < 0.5
+        ? CONGESTION.cut * Math.min(this.#path.bytesPerMs, this.#path.shedder.demand.all)
+        : 0;
+    const present = Math.min(this.#path.bytesPerMs, Math.max(arriving / (1 - Math.min(this.#usualLoss, 0.5)), gentle));
     // Shedding may be all that it takes, so a first cut spares the layers that cannot be shed.
-    const fixed = 1.1 * this.demand.fixed;
+    const fixed = 1.1 * this.#path.shedder.demand.fixed;
     const isSpared =
       this.isGoverned ||
       (nowMs - this.#cut.atMs > CONGESTION.memoryMs / 2 &&
-        fixed < CONGESTION.cut * Math.min(this.bytesPerMs, 1.4 * arriving));
-    this.bytesPerMs = Math.max(cut * present, Math.min(fair, present), isSpared ? fixed : 0, CONGESTION.minBytesPerMs);
+        fixed < CONGESTION.cut * Math.min(this.#path.bytesPerMs, 1.4 * arriving));
+    this.#path.bytesPerMs = Math.max(
+      cut * present,
+      Math.min(fair, present),
+      isSpared ? fixed : 0,
+      CONGESTION.minBytesPerMs,
+    );
     this.#missing = this.#behindMs = 0;
-    const draining = (this.#roundTripMs * this.bytesPerMs) / SEGMENT_BYTES;
-    this.#cut = { atMs: nowMs, sent: (this.#outbound.frames >>> 0) + draining, blind, share };
+    const draining = (this.#roundTripMs * this.#path.bytesPerMs) / SEGMENT_BYTES;
+    this.#cut = { atMs: nowMs, sent: (this.#path.outbound.frames >>> 0) + draining, blind, share };
     this.cuts++;
     this.#base.congestion.cuts++;
+    this.#path.shedder.divide();
   }
 
   /** Growth by the square root lets a slow flow gain on a fast one, and it quickens for as long as nothing goes wrong. */
   #relax(elapsedMs: number): void {
     const calmMs = this.#base.nowMs - this.#cut.atMs;
     // While the link is full, whatever this flow gains another loses.
-    if (!this.isLimited || (this.#isQueued && this.bytesPerMs > this.#tcpShare(0))) return;
-    const perSecond = CONGESTION.growth * Math.sqrt(this.bytesPerMs) * (1 + calmMs / 1_000);
-    this.bytesPerMs += (perSecond * Math.min(elapsedMs, 500)) / 1_000;
-    if (calmMs > CONGESTION.releaseMs && this.bytesPerMs > 2 * this.demand.all)
-      this.bytesPerMs = Number.POSITIVE_INFINITY;
+    if (!this.isLimited || (this.#isQueued && this.#path.bytesPerMs > this.#tcpShare(0))) return;
+    const perSecond = CONGESTION.growth * Math.sqrt(this.#path.bytesPerMs) * (1 + calmMs / 1_000);
+    this.#path.bytesPerMs += (perSecond * Math.min(elapsedMs, 500)) / 1_000;
+    if (calmMs > CONGESTION.releaseMs && this.#path.bytesPerMs > 2 * this.#path.shedder.demand.all)
+      this.#path.bytesPerMs = Number.POSITIVE_INFINITY;
   }
 }

@@ -1,4 +1,4 @@
-import type { Reading } from '../../control/paths/neighbors.ts';
+import type { FrameCounters } from '../../forward/neighbors.ts';
 import { CONGESTION } from '../../util/constants.ts';
 import type { MessageOf } from '../../wire/messages.ts';
 
@@ -37,7 +37,12 @@ export class Shortfall {
     return latest && Math.max(total('bytes') / total('ms'), latest.bytes / latest.ms);
   }
 
-  add(tally: MessageOf<'tally'>, { frames, bytes }: Reading, nowMs: number, roundTripMs: number): Sample | undefined {
+  add(
+    tally: MessageOf<'tally'>,
+    { frames, bytes }: FrameCounters,
+    nowMs: number,
+    roundTripMs: number,
+  ): Sample | undefined {
     const lagMs = (nowMs - tally.timeMs) | 0;
     this.#points = [...this.#points, { atMs: nowMs, frames, bytes, lagMs }].slice(-REMEMBERED_POINTS);
     // A tally that was held up on its way, or in a busy processor, tells of an earlier time.

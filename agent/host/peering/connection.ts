@@ -1,6 +1,6 @@
 import type { Socket } from 'node:net';
-import type { Way } from '../../control/peering/way.ts';
 import type { Counters } from '../../forward/counters.ts';
+import type { Way } from '../../forward/way.ts';
 import { PEERING } from '../../util/constants.ts';
 
 export interface ConnectionOwner {

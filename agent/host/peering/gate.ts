@@ -1,7 +1,7 @@
 import { connect, createServer, type Server, type Socket } from 'node:net';
 import { formatIp, isIpv6, parseIp } from '../../../crds/ip.ts';
 import { codeOf, messageOf } from '../../../runtime/errors.ts';
-import type { Gate, Way } from '../../control/peering/way.ts';
+import type { Gate, Way } from '../../forward/way.ts';
 import { PEERING } from '../../util/constants.ts';
 import { endpointOf, parseEndpoint, type Transport, type TransportOptions } from '../transport/transport.ts';
 import { Connection, type ConnectionOwner } from './connection.ts';

@@ -1,8 +1,8 @@
 import { formatIp, isIpv6, parseIp } from '../../../crds/ip.ts';
-import type { Endpoint } from '../../forward/host.ts';
 import { ReceiveBatch, SendBatch } from '../../linux/batches.ts';
 import { ERRNO, SOCK_DGRAM, Socket } from '../../linux/libc.ts';
 import { AF_INET, AF_INET6, socketAddress } from '../../linux/socket-address.ts';
+import type { Endpoint } from '../../wire/contact.ts';
 import { type Address, addressAt, bytesOf } from '../../wire/ip/address.ts';
 import { SocketBacklog } from './backlog.ts';
 import { endpointOf, parseEndpoint, SOCKET_BUFFER_BYTES, type Transport, type TransportOptions } from './transport.ts';

@@ -1,7 +1,7 @@
 import { createSocket, type Socket } from 'node:dgram';
 import { isIpv6 } from '../../../crds/ip.ts';
 import type { Counters } from '../../forward/counters.ts';
-import type { Endpoint } from '../../forward/host.ts';
+import type { Endpoint } from '../../wire/contact.ts';
 import { SocketBacklog } from './backlog.ts';
 import { endpointOf, parseEndpoint, SOCKET_BUFFER_BYTES, type Transport, type TransportOptions } from './transport.ts';
 

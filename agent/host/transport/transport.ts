@@ -1,5 +1,6 @@
 import type { Counters } from '../../forward/counters.ts';
-import type { Endpoint, Link } from '../../forward/host.ts';
+import type { Link } from '../../forward/host.ts';
+import type { Endpoint } from '../../wire/contact.ts';
 import type { SocketBacklog } from './backlog.ts';
 
 export interface TransportOptions {

@@ -14,7 +14,7 @@ export class Publication implements Role {
   constructor(channel: Channel) {
     const { host } = channel.line;
     this.#channel = channel;
-    host.overlay?.prepareToSend(channel.group.config.id, host.nowMs);
+    host.overlay?.prepareToSend(channel.group.config.id);
     channel.announceOpen();
   }
 

@@ -45,11 +45,11 @@ export class SourceGaps {
 
   /** Call before each packet of the group. */
   tell(id: number): void {
-    const { overlay, nowMs } = this.#host;
+    const { overlay } = this.#host;
     const [owed, pending] = [this.#owed.get(id), this.#pending.get(id)];
     if (owed && overlay) {
       this.#owed.delete(id);
-      for (const layer of reliableLayersOf(owed)) overlay.sendGap(id, layer, undefined, nowMs);
+      for (const layer of reliableLayersOf(owed)) overlay.sendGap(id, layer, undefined);
     }
     if (!pending) return;
     const { group, losses } = pending;
@@ -59,7 +59,7 @@ export class SourceGaps {
       const unplaced = !losses.has(undefined) ? 0 : group.config.layers.length > 1 ? undefined : losses.get(undefined);
       const missed = addMissed(unplaced, losses.has(layer) ? losses.get(layer) : 0);
       if (missed === 0) continue;
-      overlay?.sendGap(id, layer, missed, nowMs);
+      overlay?.sendGap(id, layer, missed);
       if (group.receivers.size > 0) this.#news.announceGap(group, layer, missed);
       for (const subscriber of group.subscribers) subscriber.takeGap(layer, missed);
     }

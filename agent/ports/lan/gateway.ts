@@ -143,7 +143,7 @@ export class Gateway {
       this.#addresses = own
         .map(({ address }) => address)
         .sort((a, b) => Number(isLinkLocalUnicast(a)) - Number(isLinkLocalUnicast(b)));
-      for (const { config } of this.#takingIn) overlay?.prepareToSend(config.id, nowMs);
+      for (const { config } of this.#takingIn) overlay?.prepareToSend(config.id);
     }
     if (hello) this.#greet(hello);
     const groups = this.isActive && overlay ? this.#takingIn : [];

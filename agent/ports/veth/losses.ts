@@ -125,7 +125,7 @@ export class Losses {
     for (const { sentTo, pod } of this.#roster.veths.all()) {
       for (const id of pod ? sentTo.keys() : []) {
         const group = this.#roster.policy?.groups.get(id);
-        if (group?.config.delivery === 'Reliable' && pod?.sends.has(group)) overlay?.prepareToSend(id, nowMs);
+        if (group?.config.delivery === 'Reliable' && pod?.sends.has(group)) overlay?.prepareToSend(id);
         else sentTo.delete(id);
       }
     }

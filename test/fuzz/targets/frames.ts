@@ -1,4 +1,5 @@
 /** Well-sealed frames of every type with mutated contents, between the overlays of one cluster. */
+import { receive } from '../../../agent/forward/pipeline.ts';
 import { Order } from '../../../agent/forward/terms.ts';
 import { FrameType } from '../../../agent/wire/frame.ts';
 import { wishFor } from '../../support/feeds.ts';
@@ -33,7 +34,7 @@ function story(random, tamperer) {
     layers,
   });
   network.inject = (to, from, frame) =>
-    network.act(to, (overlay, nowMs) => overlay.handleFrame(...tamperer.pass(frame), from, nowMs));
+    network.act(to, (overlay) => receive(overlay.tables, ...tamperer.pass(frame), from));
   const members = random.shuffled(names).slice(0, 6);
   const wish = () => (isRange ? wishFor(times(3, () => random.below(8))) : undefined);
   const contactOf = (name) => network.agents.get(name).overlay.self;
@@ -64,8 +65,8 @@ function story(random, tamperer) {
     const actions = [
       (overlay) => overlay.unicast(GROUP).sendDatagram('port', to, packet),
       (overlay) => attend(overlay.unicast(GROUP).connect(`own${network.nowMs}`, to)),
-      (overlay, nowMs) => overlay.trace(to.node, GROUP, () => {}, nowMs),
-      (overlay, nowMs) => overlay.setReceiving(GROUP, chance(random, 0.7), nowMs, ALL_ORDERS, wish()),
+      (overlay) => overlay.trace(to.node, GROUP, () => {}),
+      (overlay) => overlay.setReceiving(GROUP, chance(random, 0.7), ALL_ORDERS, wish()),
     ];
     if (chance(random, 0.3)) network.act(one, random.pick(actions));
     network.run(25);

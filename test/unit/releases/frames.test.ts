@@ -9,8 +9,13 @@ function contentsOf(arrivals) {
   return [...new Set(arrivals.map((arrival) => dissector.describe(arrival)))];
 }
 
+/** The codec of 9a909bb could write this, but its agents never did. */
+const NEVER_SENT = ['control message join, short'];
+
 describe.each(RELEASES)('the release $release', ({ rows }) => {
-  test.each(rows('specimens.tsv'))('%s has the same meaning and the same bytes', (name, hex) => {
+  const specimens = rows('specimens.tsv').filter(([name]) => !NEVER_SENT.includes(name));
+
+  test.each(specimens)('%s has the same meaning and the same bytes', (name, hex) => {
     const { value, write, read } = SPECIMENS.get(name);
     if (read) expect(read(Buffer.from(hex, 'hex'))).toEqual(value);
     expect(write().toString('hex')).toBe(hex);

@@ -6,7 +6,7 @@
 import { Conduit } from '../../../agent/control/peering/conduit.ts';
 import { Handshake } from '../../../agent/control/peering/handshake.ts';
 import { Counters } from '../../../agent/forward/counters.ts';
-import { label, Port } from '../../../agent/forward/label.ts';
+import { label, SwitchPort } from '../../../agent/forward/label.ts';
 import { SodiumCipher } from '../../../agent/host/cipher.ts';
 import { Connection } from '../../../agent/host/peering/connection.ts';
 import { Election } from '../../../agent/ports/lan/election.ts';
@@ -79,7 +79,6 @@ const CONTROL_MESSAGES = {
   'join, to merge': joining(Motive.merge),
   'join, to escape': joining(Motive.escape),
   'join, for a shortcut': joining(Motive.shortcut),
-  'join, short': { type: 'join', group, child: one, wants: true },
   stay: { type: 'stay', group, wants: true, leaving: false, subtree: { ...merits, member: two } },
   branch: { ...branch, wants: true, evicted: false, rooted: true, advice: { kicked: false, alternative: two } },
   'branch, evicted': { ...branch, wants: false, evicted: true, rooted: true, advice: { kicked: true } },
@@ -155,10 +154,10 @@ const UNICAST_MESSAGES = {
 const toPort = (port) => ({ source: 1, sourcePort: 'from', destination: 2, port, hopLimit: 3, policy: 4 });
 
 const PACKET_LABELS = {
-  control: { ...toPort(Port.control), endpoint: two.endpoint },
-  data: { ...toPort(Port.data), piece: { serial: 5, index: 6, count: 7 } },
-  envelope: toPort(Port.envelope),
-  trace: { ...toPort(Port.trace), route: { domains: [5, 6], searched: [7] } },
+  control: { ...toPort(SwitchPort.control), endpoint: two.endpoint },
+  data: { ...toPort(SwitchPort.data), piece: { serial: 5, index: 6, count: 7 } },
+  envelope: toPort(SwitchPort.envelope),
+  trace: { ...toPort(SwitchPort.trace), route: { domains: [5, 6], searched: [7] } },
 };
 
 const stamp = {

@@ -65,22 +65,22 @@ export function tell(name: string): Arrival[] {
   if (isCut) network.cut(SENDER, RECEIVER);
   network.run(100);
   for (let tries = 0; tries < 100 && network.parents().get(SENDER) !== RECEIVER; tries++) {
-    network.act(SENDER, (overlay, nowMs) => overlay.prepareToSend(GROUP, nowMs));
+    network.act(SENDER, (overlay) => overlay.prepareToSend(GROUP));
     network.run(100);
   }
   network.run(200);
   for (const packets of turns) {
-    network.act(SENDER, (overlay, nowMs) => {
-      overlay.prepareToSend(GROUP, nowMs);
+    network.act(SENDER, (overlay) => {
+      overlay.prepareToSend(GROUP);
       for (const [text, layer = 0, flags = 0, channel = 0] of packets)
         overlay.send(GROUP, layer, Buffer.from(text), 0, text.length, flags, channel);
     });
     network.run(5);
   }
   const node = network.agents.get(RECEIVER).overlay.self;
-  network.act(SENDER, (overlay, nowMs) => {
+  network.act(SENDER, (overlay) => {
     if (datagram) overlay.unicast(GROUP).sendDatagram('here', { node, port: 'there' }, Buffer.from(datagram));
-    if (isTraced) overlay.trace(node, GROUP, () => {}, nowMs);
+    if (isTraced) overlay.trace(node, GROUP, () => {});
   });
   network.run(400);
   return arrivals;

@@ -1,0 +1,113 @@
+import { shareAmong } from '../../delivery/shares.ts';
+import { forEachApart } from '../../util/apart.ts';
+import { MAX_NODE_HISTORY_BYTES, REFRESH_MS, SENDER_LINGER_MS, TICK_MS } from '../../util/constants.ts';
+import type { Keyring } from '../../wire/encryption.ts';
+import type { GroupContext } from './context.ts';
+import type { GroupSettings } from './group.ts';
+import { Group } from './group.ts';
+
+/** A group as a config lists it. `settings` is called only if the group is new, or if one of the other two differs from before. */
+export interface ListedGroup {
+  id: number;
+  /** Compared by identity. */
+  config: object;
+  /** Stands for all else that its settings depend on. */
+  basis: string;
+  settings(): GroupSettings & { tenant: number };
+}
+
+/** So many groups refresh in one tick, so that their messages to a peer share frames. More are spread over this time. */
+const REFRESHES = { leastPerTick: 64, spreadMs: 0.8 * REFRESH_MS };
+
+/** All groups of one node: keeps them in line with the config, and gives them their ticks. */
+export class Groups {
+  readonly #context: GroupContext;
+  readonly #fleetKeys: Keyring;
+  readonly #byId = new Map<number, { group: Group; listed: ListedGroup | undefined; round: number }>();
+  /** Each group is refreshed once in each round. */
+  #round = { number: 0, sinceMs: 0, done: 0 };
+
+  constructor(context: GroupContext, fleetKeys: Keyring) {
+    this.#context = context;
+    this.#fleetKeys = fleetKeys;
+  }
+
+  get(id: number): Group | undefined {
+    return this.#byId.get(id)?.group;
+  }
+
+  all(): IteratorObject<Group> {
+    return this.#byId.values().map(({ group }) => group);
+  }
+
+  /** Touches only the groups that differ. Those that are no longer listed are left gracefully. */
+  configure(groups: readonly ListedGroup[]): void {
+    try {
+      forEachApart(groups, (listed) => this.#serve(listed));
+    } finally {
+      const ids = new Set(groups.map(({ id }) => id));
+      const unlisted = this.#byId.keys().filter((id) => !ids.has(id));
+      forEachApart(unlisted, (id) => this.#retire(id));
+    }
+  }
+
+  retireAll(): void {
+    for (const id of this.#byId.keys()) this.#retire(id, 0);
+  }
+
+  handleTick(isNewRound: boolean): void {
+    const { nowMs, trees, tenants } = this.#context;
+    if (isNewRound) this.#round = { number: this.#round.number + 1, sinceMs: nowMs, done: 0 };
+    const round = this.#round;
+    const perTick = Math.max(REFRESHES.leastPerTick, (this.#byId.size * TICK_MS) / REFRESHES.spreadMs);
+    const allowed = perTick * (1 + (nowMs - round.sinceMs) / TICK_MS);
+    this.#shareHistory(isNewRound);
+    forEachApart(this.#byId.values(), (row) => {
+      const { group } = row;
+      const refresh = row.round < round.number && (round.done < allowed || row.round < round.number - 1);
+      if (refresh) {
+        row.round = round.number;
+        round.done++;
+      } else if (!group.needsTick) return;
+      group.handleTick(refresh);
+      if (!group.retired || group.tree) return;
+      for (const table of [this.#byId, trees, tenants.configured]) table.delete(group.entry.id);
+      group.expire();
+    });
+  }
+
+  #serve(listed: ListedGroup): void {
+    const { id, config, basis } = listed;
+    const row = this.#byId.get(id);
+    if (row?.listed?.config === config && row.listed.basis === basis) return;
+    const settings = listed.settings();
+    this.#context.tenants.configured.set(id, settings.tenant);
+    row?.group.configure(settings);
+    const group = row?.group ?? new Group(this.#context, id, settings);
+    this.#byId.set(id, { group, listed, round: row?.round ?? this.#round.number });
+    this.#context.trees.set(id, group.entry);
+  }
+
+  #retire(id: number, lingerMs?: number): void {
+    const row = this.#byId.get(id);
+    if (!row) return;
+    row.listed = undefined;
+    row.group.retire(lingerMs ?? this.#mayLingerMs(row.group.entry.keyring));
+  }
+
+  /** An unlisted group gets no new keys. The operator waits for it to go before others encrypt with one, but not for long. */
+  #mayLingerMs(keyring: Keyring): number {
+    const fleet = this.#fleetKeys;
+    if (!fleet.of(keyring.current.epoch) || !keyring.of(fleet.current.epoch)) return 0;
+    return fleet.epochs.every((epoch) => keyring.of(epoch)) ? Number.POSITIVE_INFINITY : SENDER_LINGER_MS;
+  }
+
+  /** A tenth is kept free for what histories gain between ticks. */
+  #shareHistory(isNewRound: boolean): void {
+    if (!isNewRound && this.#context.history.bytes < MAX_NODE_HISTORY_BYTES / 2) return;
+    const holders = this.all()
+      .map(({ delivery }) => delivery)
+      .filter(({ size }) => size > 0);
+    shareAmong([...holders], 0.9 * MAX_NODE_HISTORY_BYTES);
+  }
+}

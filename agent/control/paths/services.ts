@@ -1,0 +1,26 @@
+import type { Switch } from '../../forward/switch.ts';
+import type { Contact } from '../../wire/contact.ts';
+import type { Base } from './context.ts';
+import type { ControlChannel } from './control-channel.ts';
+import type { LinkTables } from './link-tables.ts';
+import type { Links } from './links.ts';
+import type { Standing } from './policy.ts';
+
+/** The nodes that the operator has named as candidates for detours. */
+export interface Relays {
+  neighbors: Contact[];
+  /** A few in other zones and regions. */
+  outsiders: Contact[];
+  /** For each policy, a few of each standing. */
+  bound: (Contact & { standing: Standing })[];
+}
+
+/** What the paths to all peers share. */
+export interface Services {
+  readonly base: Base;
+  readonly control: ControlChannel;
+  readonly switch: Switch;
+  readonly links: Links;
+  readonly tables: LinkTables;
+  relays: Relays;
+}

@@ -1,0 +1,135 @@
+import { PATH_MTU } from '../util/constants.ts';
+import type { Peer } from '../wire/contact.ts';
+import { LayerBits } from '../wire/frame.ts';
+import type { ForwardContext } from './context.ts';
+import type { Datagram } from './datagram.ts';
+import { NO_POLICY } from './datagram.ts';
+import type { Host, Link } from './host.ts';
+import type { FrameCounters, NeighborEntry } from './neighbors.ts';
+import { LayerLoad } from './neighbors.ts';
+
+/** Frames whose lengths agree but for these bits count as equally long. */
+const BAND_BITS = 5;
+
+/** Takes a frame over a hop that is too narrow for it. */
+type Split = (to: Peer, datagram: Datagram, limitBytes: number) => void;
+
+/** The last word on routing policies: whatever trees, detours and gateways have decided, nothing crosses a link that its policy forbids. */
+export function passesFirewall(
+  host: Host,
+  neighbor: NeighborEntry | undefined,
+  isData: boolean,
+  policy: number,
+): boolean {
+  if (policy === NO_POLICY) return true;
+  if (neighbor) neighbor.hasPolicyTraffic = true;
+  if (neighbor?.policies.includes(policy)) return true;
+  if (isData) host.countDrop('forbidden');
+  return false;
+}
+
+/** The two ends compare their counts, which makes every frame a probe for loss. */
+export function meter(counters: FrameCounters, length: number, isData: boolean, nowMs: number): void {
+  counters.frames++;
+  counters.bytes += length;
+  counters.atMs = nowMs;
+  if (isData) counters.dataAtMs = nowMs;
+}
+
+/** Counts the frame for the shedder, and returns whether its layer passes. */
+function passesShedder({ loads }: NeighborEntry, { group, layer: bits, length }: Datagram): boolean {
+  const layer = bits & LayerBits.index;
+  let load = loads.get(group);
+  if (!load) {
+    load = new LayerLoad();
+    loads.set(group, load);
+  }
+  while (load.bytes.length <= layer) load.bytes.push(0);
+  (load.bytes[layer] as number) += length;
+  const bit = 1 << layer;
+  load.guaranteed = bits & LayerBits.guaranteed ? load.guaranteed | bit : load.guaranteed & ~bit;
+  // The receivers of frames without stamps could not tell a shed layer from loss.
+  const isFixed =
+    layer === 0 || layer >= LayerBits.layers || bits & LayerBits.guaranteed || !(bits & LayerBits.stamped);
+  load.fixed = isFixed ? load.fixed | bit : load.fixed & ~bit;
+  return Boolean(isFixed) || layer < load.limit;
+}
+
+/** What every frame passes on its way to a neighbour: firewall, shedder, queue, meter and MTU. */
+export class Egress {
+  readonly #context: ForwardContext;
+  readonly #socket: { readonly link: Omit<Link, 'sendWhole'> };
+  readonly #split: Split | undefined;
+  /** The neighbours whose queues wait only for room in the socket. They take turns. */
+  readonly #waiting: NeighborEntry[] = [];
+
+  /** Without `split`, datagrams must be cut to size before they come here. */
+  constructor(context: ForwardContext, socket: { readonly link: Omit<Link, 'sendWhole'> }, split?: Split) {
+    this.#context = context;
+    this.#socket = socket;
+    this.#split = split;
+  }
+
+  send(to: NeighborEntry, datagram: Datagram): void {
+    if (this.admit(to, datagram)) this.#transmit(to, datagram);
+  }
+
+  /** Returns true if the caller is to send the frame now, as it is. So the socket gets it once for all neighbours. */
+  admit(to: NeighborEntry, datagram: Datagram): boolean {
+    const { host } = this.#context;
+    if (!passesFirewall(host, to, datagram.isData, datagram.policy)) return false;
+    if (!datagram.isData) return this.#depart(to, datagram);
+    if (!passesShedder(to, datagram)) {
+      host.countDrop('shed');
+      return false;
+    }
+    const { queue } = to;
+    const wasEmpty = queue.bytes === 0;
+    if (
+      wasEmpty &&
+      this.#socket.link.hasRoom() &&
+      (to.bytesPerMs === Number.POSITIVE_INFINITY || queue.takeCredit(datagram.length))
+    )
+      return this.#depart(to, datagram);
+    queue.hold(datagram);
+    if (wasEmpty && queue.bytes > 0) this.#waiting.push(to);
+    return false;
+  }
+
+  /** Sends what is queued, as far as the rates and the socket allow. */
+  flush(): void {
+    const { timers, nowMs } = this.#context;
+    while (this.#waiting.length > 0 && this.#socket.link.hasRoom()) {
+      const to = this.#waiting.shift() as NeighborEntry;
+      const { waitMs } = to.queue;
+      if (waitMs > 0) {
+        timers.at(nowMs + Math.max(waitMs, 0.5), () => this.#waiting.push(to));
+        continue;
+      }
+      const datagram = to.queue.take();
+      if (to.queue.bytes > 0) this.#waiting.push(to);
+      if (datagram && this.#depart(to, datagram)) this.#transmit(to, datagram);
+    }
+  }
+
+  #depart(to: NeighborEntry, datagram: Datagram): boolean {
+    const { host, nowMs } = this.#context;
+    const { length } = datagram;
+    host.tap?.(to, datagram);
+    meter(to.outbound, length, datagram.isData, nowMs);
+    if (length > PATH_MTU.baseBytes) {
+      const { long } = to;
+      const band = Math.min(length, to.mtuBytes) >> BAND_BITS;
+      long.frames++;
+      if (band >= long.band) long.inBand = band === long.band ? long.inBand + 1 : 1;
+      long.band = Math.max(long.band, band);
+    }
+    if (length <= to.mtuBytes || !this.#split) return true;
+    this.#split(to, datagram, to.mtuBytes);
+    return false;
+  }
+
+  #transmit({ endpoint }: Peer, { frame, start, length }: Datagram): void {
+    this.#socket.link.send(frame, start, length, [endpoint]);
+  }
+}

@@ -1,0 +1,218 @@
+/**
+ * This folder forwards packets. It reads the tables that control writes, and counts; it decides nothing. This file is a packet's whole
+ * way, in order: admit, pack, encrypt, replicate; and on the next node receive, replicate, unpack, deliver.
+ */
+
+import { forEachApart } from '../util/apart.ts';
+import { empty } from '../util/collections.ts';
+import { HOP_LIMIT } from '../util/constants.ts';
+import { LABEL_BYTES, readLabel } from '../wire/channel-label.ts';
+import type { Endpoint } from '../wire/contact.ts';
+import {
+  FrameType,
+  groupOf,
+  LAYER_OFFSET,
+  LayerBits,
+  layerOf,
+  OVERHEAD_BYTES,
+  sequenceOf,
+  streamIdOf,
+  TYPE_OFFSET,
+  WIRE_VERSION,
+} from '../wire/frame.ts';
+import type { FrameSink } from '../wire/packer.ts';
+import { hasSoundStamp } from '../wire/stamp.ts';
+import { Unpacker } from '../wire/unpacker.ts';
+import type { Datagram } from './datagram.ts';
+import { meter, passesFirewall } from './egress.ts';
+import { hasChannel } from './filter/channels.ts';
+import type { Host } from './host.ts';
+import { SwitchPort } from './label.ts';
+import type { NeighborEntry } from './neighbors.ts';
+import { ANY_ORDER } from './terms.ts';
+import type { DataStream, NextHop, OverlayTables, TreeEntry } from './trees.ts';
+
+/** Keep the packet for a later try while this is false. */
+export function isReadyToSend(tables: OverlayTables, group: number): boolean {
+  const tree = tables.trees.get(group);
+  if (!tree?.isReady) return tables.prepareSource(group);
+  tree.counters.sentAtMs = tables.nowMs;
+  return true;
+}
+
+/** Adds a packet to the frame that is being filled. `flags` may use the lower seven bits. */
+export function pack(
+  tables: OverlayTables,
+  tree: TreeEntry,
+  layer: number,
+  packet: Buffer,
+  start: number,
+  length: number,
+  flags: number,
+  channel: number,
+): void {
+  if (!tree.hasReceivers) return;
+  if (!tree.packer && !tree.emitter) tree.upcalls.openStreams();
+  tables.unflushed.add(tree);
+  if (tree.packer) tree.packer.add(packet, start, length, flags, channel);
+  else tree.emitter?.send(layer, packet, start, length, flags);
+}
+
+/** Ends a batch. A packer encrypts its frame when that is full or flushed, once for all hops. */
+export function flushFrames({ unflushed }: OverlayTables): void {
+  if (unflushed.size === 0) return;
+  forEachApart(unflushed, (tree) => {
+    unflushed.delete(tree);
+    (tree.packer ?? tree.emitter)?.flush();
+  });
+}
+
+/** Where a packer or an emitter puts its encrypted frames. */
+export function originatorOf(tables: OverlayTables, tree: TreeEntry): FrameSink {
+  return (frame, length, channel) => {
+    if (tree.isOnTree) replicate(tables, tree, frame, 0, length, channel, undefined, undefined);
+    tree.peers?.send(frame, 0, length, undefined, channel);
+  };
+}
+
+const endpoints: Endpoint[] = [];
+
+/** Sends the same bytes to each next hop but the one that they came `from`, and those that a gateway has `covered` with copies. */
+function replicate(
+  tables: OverlayTables,
+  tree: TreeEntry,
+  frame: Buffer,
+  start: number,
+  length: number,
+  channel: number | undefined,
+  from: Endpoint | undefined,
+  covered: ReadonlySet<number> | undefined,
+): void {
+  const { counters, withheld, parent } = tree;
+  counters.frames++;
+  counters.frameAtMs = tables.nowMs;
+  if (from === undefined) counters.own++;
+  else if (from === parent) {
+    counters.fromParent++;
+    counters.parentBytes += length;
+    counters.isParentIndirect = covered !== undefined;
+  }
+
+  const datagram = datagramOf(tree, frame, start, length);
+  empty(endpoints);
+  for (const hop of tree.nextHops) {
+    if (hop.endpoint === from || (channel !== undefined && hop.channels && !hasChannel(hop.channels, channel)))
+      continue;
+    if (hop.endpoint === parent) counters.parentBytes += length;
+    if (withheld.size > 0 && (withheld.get(hop.id) ?? 0) & (1 << layerOf(frame, start))) continue;
+    if (covered?.has(hop.id)) {
+      tables.host.count('spared');
+      continue;
+    }
+    const neighbor = route(tables, hop, datagram);
+    if (neighbor && tables.router.egress.admit(neighbor, datagram)) endpoints.push(neighbor.endpoint);
+  }
+  tables.host.link.send(frame, start, length, endpoints);
+
+  if (tree.sampleEvery > 0 && sequenceOf(frame, start) % tree.sampleEvery === 0)
+    tree.upcalls.handleSample(streamIdOf(frame, start), sequenceOf(frame, start), from);
+}
+
+/** For a repair, or for unicast. */
+export function sendToHop(
+  tables: OverlayTables,
+  tree: TreeEntry,
+  hop: Pick<NextHop, 'id' | 'path' | 'transit'>,
+  frame: Buffer,
+): void {
+  const datagram = datagramOf(tree, frame, 0, frame.length);
+  const neighbor = route(tables, hop, datagram);
+  if (neighbor) tables.router.egress.send(neighbor, datagram);
+}
+
+function datagramOf({ id, policy }: TreeEntry, frame: Buffer, start: number, length: number): Datagram {
+  return { frame, start, length, isData: true, policy, group: id, layer: frame[start + LAYER_OFFSET] as number };
+}
+
+/** Returns the neighbour that takes the frame as it is. Otherwise it has gone in an envelope, by a detour, or nowhere. */
+function route(
+  tables: OverlayTables,
+  { id, path, transit }: Pick<NextHop, 'id' | 'path' | 'transit'>,
+  { frame, start, length }: Datagram,
+): NeighborEntry | undefined {
+  if (transit?.gateway)
+    return void tables.router.envelopes.send(transit.leg, tables.self.id, id, 0, {
+      frame,
+      start,
+      length,
+      hopLimit: HOP_LIMIT,
+    });
+  path.usedAtMs = tables.nowMs;
+  if (path.detour) path.detour.carry(SwitchPort.data, frame.subarray(start, start + length));
+  else if (!path.direct) tables.host.countDrop('forbidden');
+  return path.direct;
+}
+
+/** Takes a datagram from the node's UDP socket. */
+export function receive(tables: OverlayTables, frame: Buffer, start: number, length: number, from: Endpoint): void {
+  const { host, router } = tables;
+  if (length > 0 && frame[start] !== WIRE_VERSION) return host.countDrop('unknownVersion');
+  if (length < OVERHEAD_BYTES) return host.countDrop('malformedFrame');
+  const type = frame[start + TYPE_OFFSET];
+  if (type !== FrameType.data && type !== FrameType.unicast) return router.handleFrame(frame, start, length, from);
+
+  const neighbor = router.neighbors.byEndpoint.get(from);
+  // A data frame names no addressee, so the replay of one that was meant for another node would be new here.
+  if (!neighbor && type === FrameType.data && !router.neighbors.all().some(({ endpoint }) => endpoint === from))
+    return host.countDrop('stranger');
+  if (neighbor) meter(neighbor.inbound, length, true, tables.nowMs);
+  const tree = tables.trees.get(groupOf(frame, start));
+  if (!tree) return host.countDrop('notOnTree');
+  if (passesFirewall(host, neighbor, true, tree.policy)) relay(tables, tree, frame, start, length, from);
+}
+
+/** Authenticates a frame once, passes it on still encrypted, and unpacks it if pods here have joined. */
+export function relay(
+  tables: OverlayTables,
+  tree: TreeEntry,
+  frame: Buffer,
+  start: number,
+  length: number,
+  from: Endpoint | undefined,
+  covered?: ReadonlySet<number>,
+): void {
+  const { host } = tables;
+  if (frame[start + TYPE_OFFSET] === FrameType.unicast) return tree.upcalls.handleUnicast(frame, start, length);
+  if (!tree.isOnTree) return host.countDrop('notOnTree');
+  const bits = frame[start + LAYER_OFFSET] as number;
+  const sequence = sequenceOf(frame, start);
+  const isFresh = bits & LayerBits.stamped ? tree.upcalls.isFresh(frame, start) : undefined;
+  const body = tree.streams.open(frame, start, length, isFresh);
+  if (!body) return;
+
+  const stream = tree.streams.byId.get(streamIdOf(frame, start)) as DataStream;
+  stream.bits = bits;
+  if (sequence === stream.newest) {
+    // What was lost before this frame is not a new neighbour's doing.
+    if (from !== stream.upstream || stream.unreported === undefined) stream.unreported = sequence;
+    stream.upstream = from;
+  }
+  // It would enter no history, and so count as new each time that a loop in the tree brought it back.
+  if (isFresh && !hasSoundStamp(body, bits & LayerBits.index, sequence)) return host.countDrop('malformedFrame');
+  const channel = bits & LayerBits.labelled ? readLabel(body) : undefined;
+  if (channel !== undefined) tree.channelMeters.get(from)?.count(channel, length);
+
+  replicate(tables, tree, frame, start, length, channel, from, covered);
+  tree.peers?.send(frame, start, length, from, channel, body);
+  if (bits & LayerBits.stamped) return tree.upcalls.handleStamped(frame, start, length, body, from);
+  if (!tree.isReceiving) return;
+  stream.unpacker ??= unpackerFor(host, tree.id, bits & LayerBits.index, ANY_ORDER);
+  stream.unpacker.unpack(body, channel === undefined ? 0 : LABEL_BYTES);
+}
+
+/** The host hands each packet to `deliver`. */
+export function unpackerFor(host: Host, group: number, layer: number, orders: number): Unpacker {
+  return new Unpacker(host, (packet, start, length, flags) =>
+    host.deliver(group, packet, start, length, flags, layer, orders),
+  );
+}

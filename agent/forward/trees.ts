@@ -1,0 +1,124 @@
+import type { RunMap } from '../util/collections.ts';
+import { MAX_STREAMS_PER_GROUP } from '../util/constants.ts';
+import type { Endpoint, Peer } from '../wire/contact.ts';
+import type { Keyring } from '../wire/encryption.ts';
+import type { Packer } from '../wire/packer.ts';
+import type { ReplayWindow } from '../wire/replay.ts';
+import { InboundStream, InboundStreams } from '../wire/replay.ts';
+import type { Unpacker } from '../wire/unpacker.ts';
+import type { ForwardContext } from './context.ts';
+import { NO_POLICY } from './datagram.ts';
+import type { Egress } from './egress.ts';
+import type { Envelopes } from './envelopes.ts';
+import type { Channels } from './filter/channels.ts';
+import { NOTHING } from './filter/wish.ts';
+import type { NeighborTable } from './neighbors.ts';
+import type { PathEntry } from './paths.ts';
+
+/** A neighbour on a group's tree that has receivers behind it. */
+export interface NextHop extends Peer {
+  readonly path: PathEntry;
+  /** While this has a `gateway`, frames go there in envelopes, by its `leg`. */
+  readonly transit: { readonly gateway: Peer | undefined; readonly leg: PathEntry } | undefined;
+  /** Of labelled frames, it gets only these. */
+  channels: Channels | undefined;
+}
+
+/** A stream of a group's data, as this node receives it. */
+export class DataStream extends InboundStream {
+  declare readonly window: ReplayWindow;
+  unpacker: Unpacker | undefined;
+  /** The layer's byte, whose flags change when the layering policy does. */
+  bits = 0;
+  /** The neighbour from which the newest frame came, and the first frame from there that no lossprint has covered. */
+  upstream: Endpoint | undefined;
+  unreported: number | undefined;
+}
+
+export const dataStreams = (context: ForwardContext, keyring: Keyring): InboundStreams<DataStream> =>
+  new InboundStreams(context, keyring, MAX_STREAMS_PER_GROUP, (key, floor) => new DataStream(key, floor));
+
+/** Where frames go that need more than forwarding. A plain frame meets none of these. */
+export interface TreeUpcalls {
+  /** The first packet of new streams has come. Sets `packer` or `emitter`. */
+  openStreams(): void;
+  handleUnicast(frame: Buffer, start: number, length: number): void;
+  /** Whether a stamped frame is new, if a history can tell. */
+  isFresh(frame: Buffer, start: number): boolean | undefined;
+  handleStamped(frame: Buffer, start: number, length: number, body: Buffer, from: Endpoint | undefined): void;
+  handleSample(stream: number, sequence: number, from: Endpoint | undefined): void;
+}
+
+/** A row of the tree table: how one group's frames are made, checked and passed on. */
+export class TreeEntry {
+  readonly id: number;
+  readonly keyring: Keyring;
+  readonly upcalls: TreeUpcalls;
+
+  // Control writes these.
+  policy = NO_POLICY;
+  isOnTree = false;
+  /** Pods here have joined. */
+  isReceiving = false;
+  /** The node is on the tree as a source, so a packet would miss no receiver. */
+  isReady = false;
+  /** Packets from here are sent if this covers them, and if anybody could get them now or ask for them later. */
+  demand = NOTHING;
+  hasReceivers = false;
+  parent: Endpoint | undefined;
+  nextHops: readonly NextHop[] = [];
+  /** By neighbour, a bit for each layer of which it gets only repairs for now. */
+  readonly withheld = new Map<number, number>();
+  /** Set while this node is the group's peering gateway. `body` spares decrypting the frame again. */
+  peers:
+    | { send(frame: Buffer, start: number, length: number, from?: Endpoint, channel?: number, body?: Buffer): void }
+    | undefined;
+  /** By neighbour, what measures the channels that come from it. */
+  readonly channelMeters = new Map<Endpoint | undefined, { count(channel: number, bytes: number): void }>();
+  /** Frames whose number is a multiple of this are sampled. Zero: none. */
+  sampleEvery = 0;
+  /** What takes this node's own packets: the one for plain frames, the other for stamped ones. */
+  packer: Packer | undefined;
+  emitter:
+    | { send(layer: number, packet: Buffer, start: number, length: number, flags: number): void; flush(): void }
+    | undefined;
+
+  // Forwarding writes these.
+  readonly streams: InboundStreams<DataStream>;
+  readonly counters = {
+    /** All new frames, this node's own, and those from the parent. */
+    frames: 0,
+    own: 0,
+    fromParent: 0,
+    /** The parent's last frame came through a gateway or by a detour. */
+    isParentIndirect: false,
+    /** Across the edge to the parent, in both directions. */
+    parentBytes: 0,
+    frameAtMs: Number.NEGATIVE_INFINITY,
+    /** When a port last had a packet to send. */
+    sentAtMs: Number.NEGATIVE_INFINITY,
+  };
+
+  constructor(context: ForwardContext, id: number, keyring: Keyring, upcalls: TreeUpcalls) {
+    this.id = id;
+    this.keyring = keyring;
+    this.upcalls = upcalls;
+    this.streams = dataStreams(context, keyring);
+  }
+}
+
+/** The tables by which frames cross the overlay, and the two upcalls for what is in none of them. */
+export interface OverlayTables extends ForwardContext {
+  readonly trees: RunMap<TreeEntry>;
+  /** Those with a frame that is still being filled. */
+  readonly unflushed: Set<TreeEntry>;
+  readonly router: {
+    readonly neighbors: NeighborTable;
+    readonly egress: Egress;
+    readonly envelopes: Envelopes;
+    /** For a frame that is encrypted with the fleet's key. */
+    handleFrame(frame: Buffer, start: number, length: number, from: Endpoint): void;
+  };
+  /** Puts the node on the group's tree as a source. Returns whether it may send. */
+  prepareSource(group: number): boolean;
+}
