@@ -22,6 +22,8 @@ const QUEUE = 'operator';
 
 type Log = Pick<Logger, 'info' | 'warn' | 'error'>;
 
+type ListenOptions = { queue?: string; onNoResponders?: () => void };
+
 export interface Access {
   /** The prefix of the subjects on which answers come. */
   inbox?: string;
@@ -107,6 +109,13 @@ export class Bus {
     this.#subscribeForGood(() => this.#listen(topic, handle));
   }
 
+  /** For a receiver that decodes messages itself. `parse` does it as `subscribe` would, and counts and logs a bad one. */
+  subscribeRaw<T>(topic: Topic<T>, handle: (json: Buffer, parse: () => T | undefined) => Promise<void>): void {
+    this.#subscribeForGood(() =>
+      this.#listenRaw(topic.subject, (json, { subject }) => handle(json, () => this.#parse(topic, json, subject))),
+    );
+  }
+
   /** Of all who serve a subject, one is asked. With `isMine` all are, and only those for whom that holds answer. */
   serve<Request, Reply>(
     service: Service<Request, Reply>,
@@ -171,23 +180,38 @@ export class Bus {
     }
   }
 
+  #parse<T>({ schema, subjectOf }: Topic<T>, json: Buffer, subject: string): T | undefined {
+    const parsed = schema.safeParse(parseJson(json));
+    if (parsed.success && (subjectOf?.(parsed.data) ?? subject) === subject) return parsed.data;
+    this.rejected++;
+    const [{ path, message } = { path: ['node'], message: "is not its subject's" }] = parsed.error?.issues ?? [];
+    this.#log?.warn({ subject, field: path.join('.'), cause: message }, 'ignored a bad message');
+    return undefined;
+  }
+
   #listen<T>(
-    { subject, schema, subjectOf }: Topic<T>,
+    topic: Topic<T>,
     handle: (message: T, envelope: Msg) => unknown,
-    { queue, onNoResponders }: { queue?: string; onNoResponders?: () => void } = {},
+    options?: ListenOptions,
+  ): Subscription | undefined {
+    const receive = (json: Buffer, envelope: Msg): unknown => {
+      const message = this.#parse(topic, json, envelope.subject);
+      return message === undefined || handle(message, envelope);
+    };
+    return this.#listenRaw(topic.subject, receive, options);
+  }
+
+  #listenRaw(
+    subject: string,
+    handle: (json: Buffer, envelope: Msg) => unknown,
+    { queue, onNoResponders }: ListenOptions = {},
   ): Subscription | undefined {
     const assembler = new Assembler(this.#maxBytes);
     const receive = async (envelope: Msg): Promise<void> => {
       if (envelope.headers?.code === NO_RESPONDERS) return onNoResponders?.();
       const mark = envelope.headers?.get(PART_HEADER);
       const data = mark ? assembler.add(`${envelope.subject}/${mark}`, envelope.data) : envelope.data;
-      if (!data) return;
-      const parsed = schema.safeParse(parseJson(data));
-      if (parsed.success && (subjectOf?.(parsed.data) ?? envelope.subject) === envelope.subject)
-        return void (await handle(parsed.data, envelope));
-      this.rejected++;
-      const [{ path, message } = { path: ['node'], message: "is not its subject's" }] = parsed.error?.issues ?? [];
-      this.#log?.warn({ subject: envelope.subject, field: path.join('.'), cause: message }, 'ignored a bad message');
+      if (data) await handle(Buffer.from(data.buffer, data.byteOffset, data.length), envelope);
     };
     const fail = (error: unknown): void => this.#log?.error({ subject, err: error }, 'cannot handle a message');
     return this.#connection?.subscribe(subject, {

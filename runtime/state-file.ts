@@ -5,6 +5,8 @@ import type { z } from 'zod';
 import { codeOf, messageOf } from './errors.ts';
 import type { Logger } from './log.ts';
 
+type Contents = string | (string | Buffer)[];
+
 /** One JSON document that only its owner can read, and that a crash never leaves half-written. */
 export class StateFile<T> {
   readonly #path: string;
@@ -13,7 +15,7 @@ export class StateFile<T> {
   readonly #isDurable: boolean;
   #failure: string | undefined;
   #changes: Promise<void> = Promise.resolve();
-  #unwritten: T | undefined;
+  #unwritten: (() => Contents) | undefined;
 
   /** A file that is not `durable` need outlast only its program, and not the machine. */
   constructor(path: string, schema: z.ZodType<T>, log: Logger, { isDurable = true } = {}) {
@@ -44,18 +46,18 @@ export class StateFile<T> {
 
   /**
    * Resolves when this state or a later one is on the disk, which can take long enough to stall a packet loop that waited.
-   * A failure is reported, and the program goes on from memory.
+   * A failure is reported, and the program goes on from memory. `encode` must give the JSON of the state.
    */
-  write(state: T): Promise<void> {
-    this.#unwritten = state;
+  write(state: T, encode: (state: T) => Contents = JSON.stringify): Promise<void> {
+    this.#unwritten = () => encode(state);
     return this.#enqueue(async () => {
       if (this.#unwritten === undefined) return;
-      const text = JSON.stringify(this.#unwritten);
+      const contents = this.#unwritten();
       this.#unwritten = undefined;
       await mkdir(dirname(this.#path), { recursive: true, mode: 0o700 });
       // One that a crash has left behind would keep its mode.
       await rm(`${this.#path}.new`, { force: true });
-      await writeFile(`${this.#path}.new`, text, { mode: 0o600, flush: this.#isDurable });
+      await writeFile(`${this.#path}.new`, contents, { mode: 0o600, flush: this.#isDurable });
       await rename(`${this.#path}.new`, this.#path);
       this.#failure = undefined;
     });

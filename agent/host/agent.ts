@@ -1,20 +1,18 @@
-import { readFileSync } from 'node:fs';
-import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { z } from 'zod';
 import { Bus } from '../../bus/bus.ts';
-import { type NodeConfig, nodeConfig } from '../../bus/config.ts';
+import type { NodeConfig } from '../../bus/config.ts';
 import type { EventBody, StateEvent } from '../../bus/events.ts';
 import { REPORT_INTERVAL_MS } from '../../bus/report.ts';
 import { inboxOf, subjects } from '../../bus/subjects.ts';
 import type { ListenAddress } from '../../runtime/http.ts';
 import type { Logger } from '../../runtime/log.ts';
-import { StateFile } from '../../runtime/state-file.ts';
 import type { OpenLane } from '../ports/veth/capture.ts';
 import { TICK_MS } from '../util/constants.ts';
+import { ConfigStore } from './config-store.ts';
 import { type DataPath, DataPlane, type DataPlaneListener } from './data-plane.ts';
 import { Continuity, type Heir } from './handover/continuity.ts';
 import { serveInspections } from './inspector.ts';
+import { JobQueue } from './job-queue.ts';
 import { Reporter } from './reporter.ts';
 
 export interface AgentOptions {
@@ -28,19 +26,6 @@ export interface AgentOptions {
   clientListen: ListenAddress | false;
 }
 
-const binding = z.object({
-  pod: z.string(),
-  instance: z.string().optional(),
-  veth: z.object({ index: z.int(), name: z.string() }).optional(),
-});
-
-export const savedState = z.object({
-  version: z.literal(1),
-  bootId: z.string(),
-  config: nodeConfig,
-  bindings: z.array(binding).optional(),
-});
-
 const REPORT_DELAY_MS = 50;
 const FAREWELL_TIMEOUT_MS = 1_000;
 const LOCATE_TIMEOUT_MS = 2_000;
@@ -51,8 +36,6 @@ const EVENT_LEVELS: Partial<Record<EventBody['type'], 'warn' | 'info'>> = {
   pathChanged: 'info',
   peerChanged: 'info',
 };
-
-export const configPathIn = (stateDir: string): string => join(stateDir, 'config.json');
 
 export const busOf = ({ nats, node }: AgentOptions, log: Logger): Bus =>
   new Bus(nats, `grovecast agent ${node}`, log, { inbox: inboxOf(node) });
@@ -67,9 +50,8 @@ export class Agent {
   readonly #continuity: Continuity;
   readonly #clientListen: AgentOptions['clientListen'];
   readonly #configured = Promise.withResolvers<void>();
-  readonly #saved: StateFile<z.infer<typeof savedState>>;
-  readonly #bootId = readFileSync('/proc/sys/kernel/random/boot_id', 'utf8').trim();
-  #config: NodeConfig | undefined;
+  readonly #jobs = new JobQueue();
+  readonly #configs: ConfigStore;
   /** The latest that has been applied in full. */
   #applied: NodeConfig | undefined;
   #savedBindings = '';
@@ -85,7 +67,10 @@ export class Agent {
     this.#node = node;
     this.#log = log;
     this.bus = busOf(options, log);
-    this.#saved = new StateFile(configPathIn(stateDir), savedState, log);
+    this.#configs = new ConfigStore(node, stateDir, this.#jobs, log, {
+      configure: (config) => this.#configure(config),
+      bindings: () => this.plane.edge.roster.veths.bindings,
+    });
     const listener: DataPlaneListener = {
       announce: (event) => this.#announce(event),
       locate: async (name) =>
@@ -98,24 +83,20 @@ export class Agent {
     };
     this.plane = new DataPlane(node, dataPath, log, listener, lanes);
     this.#reporter = new Reporter(node, this.plane);
-    this.#continuity = new Continuity(this.plane, runDir, this.#bootId, log);
+    this.#continuity = new Continuity(this.plane, runDir, this.#configs.bootId, log);
   }
 
   /** `given` is a config that has just come from the operator. Pods' packets wait until `takeNode`. */
   start(given?: NodeConfig): void {
-    const saved = given ? undefined : this.#saved.read();
+    const saved = given ? undefined : this.#configs.file.read();
     this.#log.info({ dataPath: this.plane.dataPath, resumed: saved?.config.node === this.#node }, 'started');
     // After a reboot addresses are dealt out anew, while the API server still shows the old ones.
-    const rebooted = saved?.bootId !== this.#bootId;
+    const rebooted = saved?.bootId !== this.#configs.bootId;
     for (const pod of (rebooted && saved?.config.assignment?.pods) || []) this.plane.edge.roster.veths.vacate(pod);
     if (!rebooted) this.plane.edge.roster.veths.restore(saved?.bindings ?? []);
-    if (saved) this.#adopt(saved.config);
-    const take = (config: NodeConfig): void => {
-      if (this.#adopt(config)) this.#save();
-    };
-    if (given) take(given);
+    this.#configs.take(given ?? saved?.config);
     if (this.#clientListen) this.plane.clients.listen(this.#clientListen, this.#log);
-    this.bus.subscribe(subjects.config(this.#node), take);
+    this.bus.subscribeRaw(subjects.config(this.#node), (json, parse) => this.#configs.receive(json, parse));
     this.bus.subscribe(subjects.rollCall, () => this.#report());
     this.bus.subscribe(subjects.check(this.#node), () => this.#report());
     serveInspections(this.bus, this.#node, this.plane);
@@ -134,12 +115,15 @@ export class Agent {
 
   unready(): string | undefined {
     if (this.#stopping) return 'the agent is stopping';
-    if (!this.#config) return 'no config has come from the operator';
-    return this.#config.assignment ? this.plane.failure : 'the operator does not count this node as part of the fleet';
+    if (!this.#configs.config) return 'no config has come from the operator';
+    return this.#configs.config.assignment
+      ? this.plane.failure
+      : 'the operator does not count this node as part of the fleet';
   }
 
   async stop(): Promise<void> {
     this.#stopping = true;
+    this.#configs.close();
     const farewell = this.bus.request(
       subjects.farewell(this.#node),
       { version: 1, node: this.#node },
@@ -151,17 +135,18 @@ export class Agent {
     if (!replaced) this.plane.edge.roster.uninstall();
     this.#report();
     clearInterval(this.#heartbeat);
-    await Promise.all([this.bus.close(), this.#saved.settled()]);
+    await Promise.all([this.bus.close(), this.#configs.file.settled()]);
     this.#log.info({ replaced }, 'stopped');
   }
 
   /** The successor reports for the node from when it is told that the pods are released. */
   async handOver(heir: Heir): Promise<void> {
     this.#stopping = true;
+    this.#configs.close();
     clearInterval(this.#heartbeat);
     await this.bus.close();
     await this.#leave(await this.#continuity.release(heir));
-    await this.#saved.settled();
+    await this.#configs.file.settled();
     this.#log.info('handed over');
   }
 
@@ -173,30 +158,20 @@ export class Agent {
     await this.#continuity.finish();
   }
 
-  /** Returns whether the config was new. */
-  #adopt(config: NodeConfig): boolean {
-    if (this.#stopping || config.node !== this.#node || config.revision === this.#config?.revision) return false;
-    this.#config = config;
-    const { revision, assignment } = config;
+  #configure({ revision, assignment }: NodeConfig): void {
     if (assignment)
       this.#log.info({ revision, groups: assignment.groups.length, pods: assignment.pods.length }, 'configured');
     else this.#log.warn('idle: the operator knows no node of this name that has an InternalIP and should run an agent');
     this.plane.configure(assignment);
     this.#configured.resolve();
-    return true;
   }
 
   #handleBindings(): void {
     const bindings = JSON.stringify(this.plane.edge.roster.veths.bindings);
     if (bindings === this.#savedBindings) return;
     this.#savedBindings = bindings;
-    this.#save();
+    this.#configs.save();
     this.#continuity.checkpointSoon();
-  }
-
-  #save(): void {
-    const [config, { bindings }] = [this.#config, this.plane.edge.roster.veths];
-    if (config?.node === this.#node) void this.#saved.write({ version: 1, bootId: this.#bootId, config, bindings });
   }
 
   #announce(event: EventBody): void {
@@ -211,7 +186,7 @@ export class Agent {
   #report(): void {
     clearTimeout(this.#reportTimer);
     this.#reportTimer = undefined;
-    if (!this.plane.configFailure) this.#applied = this.#config;
+    if (!this.plane.configFailure) this.#applied = this.#configs.config;
     const report = this.#reporter.report(this.#applied);
     this.bus.publish(
       subjects.report(this.#node),

@@ -2,7 +2,7 @@ import { existsSync, globSync, readFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { expect, test } from 'vitest';
 import { Counters } from '../../agent/forward/counters.ts';
-import { savedState } from '../../agent/host/agent.ts';
+import { savedState } from '../../agent/host/config-store.ts';
 import { Assembler, split } from '../../bus/parts.ts';
 import { groupSpec } from '../../crds/multicast-group.ts';
 import { fleetSpec } from '../../crds/overlay-fleet.ts';

@@ -6,7 +6,7 @@ import { join } from 'node:path';
 import { pino } from 'pino';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { parse, parseAllDocuments } from 'yaml';
-import { configPathIn, savedState } from '../../../agent/host/agent.ts';
+import { configPathIn, savedState } from '../../../agent/host/config-store.ts';
 import { memory } from '../../../agent/host/handover/memory.ts';
 import { readInvitation, writeInvitation } from '../../../cli/peer/invitation.ts';
 import { rootSecretIn } from '../../../operator/kube/installation.ts';

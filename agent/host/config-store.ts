@@ -1,0 +1,88 @@
+import { readFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { z } from 'zod';
+import { type NodeConfig, nodeConfig } from '../../bus/config.ts';
+import type { Logger } from '../../runtime/log.ts';
+import { StateFile } from '../../runtime/state-file.ts';
+import { ConfigDecoder } from './config-decoder.ts';
+import { finish, type JobQueue } from './job-queue.ts';
+
+const binding = z.object({
+  pod: z.string(),
+  instance: z.string().optional(),
+  veth: z.object({ index: z.int(), name: z.string() }).optional(),
+});
+
+export const savedState = z.object({
+  version: z.literal(1),
+  bootId: z.string(),
+  config: nodeConfig,
+  bindings: z.array(binding).optional(),
+});
+
+type SavedConfig = z.infer<typeof savedState>;
+
+export const configPathIn = (stateDir: string): string => join(stateDir, 'config.json');
+
+export interface ConfigUser {
+  configure(config: NodeConfig): void;
+  /** They are saved with the config. */
+  bindings(): SavedConfig['bindings'];
+}
+
+/** Holds the node's config: takes each new one in order, hands it on, and keeps it in the state folder for a restart. */
+export class ConfigStore {
+  readonly bootId = readFileSync('/proc/sys/kernel/random/boot_id', 'utf8').trim();
+  readonly file: StateFile<SavedConfig>;
+  readonly #node: string;
+  readonly #jobs: JobQueue;
+  readonly #user: ConfigUser;
+  readonly #decoder = new ConfigDecoder();
+  #current: { config: NodeConfig; json: Buffer } | undefined;
+  #isClosed = false;
+
+  constructor(node: string, stateDir: string, jobs: JobQueue, log: Logger, user: ConfigUser) {
+    this.file = new StateFile(configPathIn(stateDir), savedState, log);
+    this.#node = node;
+    this.#jobs = jobs;
+    this.#user = user;
+  }
+
+  get config(): NodeConfig | undefined {
+    return this.#current?.config;
+  }
+
+  /** Takes a config from the bus without holding up packets. `parse` validates it in one go, and reports what is wrong. */
+  async receive(json: Buffer, parse: () => NodeConfig | undefined): Promise<void> {
+    const config = await this.#jobs.run(this.#decoder.decode(json));
+    if (config) this.#adopt(config, json);
+    else this.take(parse());
+  }
+
+  /** Takes a valid config at once. It passes through the decoder, so that the next shares its unchanged parts. */
+  take(config: NodeConfig | undefined): void {
+    if (!config) return;
+    const json = Buffer.from(JSON.stringify(config));
+    this.#adopt(finish(this.#decoder.decode(json)) ?? config, json);
+  }
+
+  save(): void {
+    if (!this.#current) return;
+    const { config, json } = this.#current;
+    const rest = { version: 1 as const, bootId: this.bootId, bindings: this.#user.bindings() };
+    // The config is written as it came: encoding it anew would hold up packets.
+    void this.file.write({ ...rest, config }, () => [`${JSON.stringify(rest).slice(0, -1)},"config":`, json, '}']);
+  }
+
+  /** No further config is taken. */
+  close(): void {
+    this.#isClosed = true;
+  }
+
+  #adopt(config: NodeConfig, json: Buffer): void {
+    if (this.#isClosed || config.node !== this.#node || config.revision === this.config?.revision) return;
+    this.#current = { config, json };
+    this.#user.configure(config);
+    this.save();
+  }
+}
