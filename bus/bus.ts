@@ -24,7 +24,7 @@ type Log = Pick<Logger, 'info' | 'warn' | 'error'>;
 
 type ListenOptions = { queue?: string; onNoResponders?: () => void };
 
-export interface Access {
+export interface BusOptions {
   /** The prefix of the subjects on which answers come. */
   inbox?: string;
   /** Longer messages are not taken. */
@@ -48,7 +48,7 @@ export class Bus {
   #connection: NatsConnection | undefined;
   #closed = false;
 
-  constructor(urls: string, name: string, log?: Log, { inbox = INBOX, maxBytes, options }: Access = {}) {
+  constructor(urls: string, name: string, log?: Log, { inbox = INBOX, maxBytes, options }: BusOptions = {}) {
     // Tokens and certificates are renewed in their files, which are checked now and read again for each connection.
     connectionOptions(urls, name);
     this.#options = () => ({ ...connectionOptions(urls, name), ...options?.() });

@@ -39,27 +39,12 @@ export class Fleet {
   }
 
   startOperator(...flags: string[]): void {
-    const sources = ['--manifests', this.manifests, '--nats', NATS_URL, '--state-dir', this.stateDir('operator')];
-    this.#start('operator', this.network.core, this.commands.get('operator') ?? GROVECAST, [
-      'operator',
-      ...sources,
-      '--listen',
-      new URL(OPERATOR_URL).host,
-      ...flags,
-    ]);
+    const own = ['--manifests', this.manifests, '--listen', new URL(OPERATOR_URL).host];
+    this.#startDaemon('operator', this.network.core, ['operator', ...own], flags);
   }
 
   startAgent({ name, space }: NodeHost, ...flags: string[]): void {
-    this.#start(name, space, this.commands.get(name) ?? GROVECAST, [
-      'agent',
-      '--node',
-      name,
-      '--nats',
-      NATS_URL,
-      '--state-dir',
-      this.stateDir(name),
-      ...flags,
-    ]);
+    this.#startDaemon(name, space, ['agent', '--node', name], flags);
   }
 
   stateDir(name: string): string {
@@ -102,6 +87,11 @@ export class Fleet {
 
   #logPath(name: string): string {
     return join(this.folder, `${name}.log`);
+  }
+
+  #startDaemon(name: string, space: Space, args: string[], overrides: string[]): void {
+    const common = ['--nats', NATS_URL, '--state-dir', this.stateDir(name)];
+    this.#start(name, space, this.commands.get(name) ?? GROVECAST, [...args, ...common, ...overrides]);
   }
 
   #start(name: string, space: Space, command: string, args: string[]): void {

@@ -42,14 +42,9 @@ export class Space {
   }
 
   static async create(parent?: Space): Promise<Space> {
-    const unshare = [
-      'unshare',
-      isRoot() || parent ? '-n' : '-Urn',
-      'sh',
-      '-c',
-      'ip link set lo up && echo && exec cat',
-    ];
-    const [command = '', ...args] = [...(parent ? parent.#entry() : []), ...unshare];
+    const unshare = ['unshare', isRoot() || parent ? '-n' : '-Urn'];
+    const hold = ['sh', '-c', 'ip link set lo up && echo && exec cat'];
+    const [command = '', ...args] = [...(parent ? ['nsenter', ...parent.#entry()] : []), ...unshare, ...hold];
     const holder = spawn(command, args, { detached: true });
     const failure = text(holder.stderr);
     const outcome = await Promise.race([once(holder.stdout, 'data'), failure]);
@@ -59,8 +54,7 @@ export class Space {
 
   /** Runs a program to its end, and returns its output. */
   run(command: string, args: string[] = [], options?: ExecuteOptions): Promise<string> {
-    const [entry = '', ...rest] = [...this.#entry(), ...DIE_WITH_PARENT, command, ...args];
-    return execute(entry, rest, options);
+    return execute('nsenter', [...this.#entry(), ...DIE_WITH_PARENT, command, ...args], options);
   }
 
   ip(...commands: string[]): Promise<string> {
@@ -69,8 +63,10 @@ export class Space {
 
   /** The child's process id is the program's own. It is in a session of its own, so Ctrl-C reaches only this process. */
   spawn(command: string, args: string[], options: SpawnOptions = {}): ChildProcess {
-    const [entry = '', ...rest] = [...this.#entry(), ...DIE_WITH_PARENT, command, ...args];
-    const child = spawn(entry, rest, { detached: true, ...options });
+    const child = spawn('nsenter', [...this.#entry(), ...DIE_WITH_PARENT, command, ...args], {
+      detached: true,
+      ...options,
+    });
     this.#processes.add(child);
     child.on('exit', () => this.#processes.delete(child));
     return child;
@@ -80,14 +76,8 @@ export class Space {
     await Promise.all([...this.#processes].map((child) => endProcess(child)));
   }
 
+  /** The arguments with which nsenter enters it. */
   #entry(): string[] {
-    return [
-      'nsenter',
-      '--target',
-      String(this.pid),
-      '--net',
-      ...(isRoot() ? [] : ['--user', '--preserve-credentials']),
-      '--',
-    ];
+    return ['--target', String(this.pid), '--net', ...(isRoot() ? [] : ['--user', '--preserve-credentials']), '--'];
   }
 }

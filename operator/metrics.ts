@@ -1,4 +1,4 @@
-import type { Metric } from '../runtime/metrics.ts';
+import type { MetricDefinition } from '../runtime/metrics.ts';
 import type { Controller } from './controller/controller.ts';
 import type { KubeCounters } from './kube/client.ts';
 import { assessNode, hasWorkingAgent } from './plan/status/assessment.ts';
@@ -14,9 +14,16 @@ function countEach(reasons: string[], always: string[]): Record<string, number> 
 const groupVerdicts = (controller: Controller): Verdict[] =>
   [...controller.assess().groups.values()].map(({ verdict }) => verdict);
 
+function nodeVerdicts(controller: Controller): Verdict[] {
+  const situation = controller.situation();
+  return [...situation.plan.mesh.nodes.keys()].map((name) => assessNode(name, situation));
+}
+
+const stateOf = ({ state }: Verdict): string => state;
+const agentStateOf = (verdict: Verdict): string => (hasWorkingAgent(verdict) ? 'working' : 'missing');
 const degradedReasons = (verdicts: Verdict[]): string[] => verdicts.flatMap(degradationsOf).map(({ reason }) => reason);
 
-export const OPERATOR_METRICS: Metric<Controller>[] = [
+export const OPERATOR_METRICS: MetricDefinition<Controller>[] = [
   {
     name: 'grovecast_operator_leader',
     type: 'gauge',
@@ -34,11 +41,8 @@ export const OPERATOR_METRICS: Metric<Controller>[] = [
     type: 'gauge',
     help: 'Groups that are ready, reconciling, stalled or unknown.',
     label: 'state',
-    read: (controller) => {
-      const counts = { ready: 0, reconciling: 0, stalled: 0, unknown: 0 };
-      for (const { verdict } of controller.assess().groups.values()) counts[verdict.state]++;
-      return counts;
-    },
+    read: (controller) =>
+      countEach(groupVerdicts(controller).map(stateOf), ['ready', 'reconciling', 'stalled', 'unknown']),
   },
   {
     name: 'grovecast_operator_groups_not_ready',
@@ -63,23 +67,14 @@ export const OPERATOR_METRICS: Metric<Controller>[] = [
     type: 'gauge',
     help: 'Nodes that should run an agent, by whether it is working or missing.',
     label: 'state',
-    read: (controller) => {
-      const situation = controller.situation();
-      const names = [...situation.plan.mesh.nodes.keys()];
-      const working = names.filter((name) => hasWorkingAgent(assessNode(name, situation))).length;
-      return { working, missing: names.length - working };
-    },
+    read: (controller) => countEach(nodeVerdicts(controller).map(agentStateOf), ['working', 'missing']),
   },
   {
     name: 'grovecast_operator_agents_degraded',
     type: 'gauge',
     help: 'Working agents that are `ShortOfCpu`, or have `LastingDrops` or a `BridgeNotFiltered`.',
     label: 'reason',
-    read: (controller) => {
-      const situation = controller.situation();
-      const verdicts = [...situation.plan.mesh.nodes.keys()].map((name) => assessNode(name, situation));
-      return countEach(degradedReasons(verdicts), ['ShortOfCpu']);
-    },
+    read: (controller) => countEach(degradedReasons(nodeVerdicts(controller)), ['ShortOfCpu']),
   },
   {
     name: 'grovecast_operator_plans_total',
@@ -102,7 +97,7 @@ export const OPERATOR_METRICS: Metric<Controller>[] = [
   },
 ];
 
-export const KUBERNETES_METRICS: Metric<KubeCounters>[] = [
+export const KUBERNETES_METRICS: MetricDefinition<KubeCounters>[] = [
   {
     name: 'grovecast_operator_api_requests_total',
     type: 'counter',

@@ -25,8 +25,8 @@ import type { Rotation } from './plan/keys.ts';
 import type { PeeringState } from './plan/peering/state.ts';
 import { Planner } from './plan/planner.ts';
 import {
-  ABILITY_LABELS,
   daemonSetSpec,
+  FEATURE_LABELS,
   hasPodWithout,
   type PodTemplate,
   readAgentTemplate,
@@ -95,18 +95,12 @@ class KubernetesOperator implements ObjectSource {
         this.controller.changed();
       }),
     };
-    this.#daemonSet =
-      template &&
-      new DaemonSetReconciler(
-        client,
-        installation,
-        {
-          mayWrite: () => this.isLeader() && !this.#fleetProblem,
-          wantedSpec: () =>
-            daemonSetSpec(template, fleetOf(this.#planner.objects).agent, !this.#hasAgentWithout('handover')),
-        },
-        log,
-      );
+    const inputs = template && {
+      mayWrite: () => this.isLeader() && !this.#fleetProblem,
+      wantedSpec: () =>
+        daemonSetSpec(template, fleetOf(this.#planner.objects).agent, !this.#hasAgentWithout('handover')),
+    };
+    this.#daemonSet = inputs && new DaemonSetReconciler(client, installation, inputs, log);
   }
 
   isLeader(): boolean {
@@ -137,12 +131,8 @@ class KubernetesOperator implements ObjectSource {
         },
       }),
     );
-    const own = [
-      this.#stores.rotation.watchTarget,
-      this.#daemonSet?.watchTarget ?? [],
-      this.#parts.guard?.watchTargets ?? [],
-    ].flat();
-    await this.#follow([...watchTargets, ...own], signal);
+    const own = [this.#stores.rotation, this.#daemonSet].flatMap((part) => part?.watchTarget ?? []);
+    await this.#follow([...watchTargets, ...own, ...(this.#parts.guard?.watchTargets ?? [])], signal);
     await this.#peeringWatch;
     signal.throwIfAborted();
   }
@@ -172,11 +162,11 @@ class KubernetesOperator implements ObjectSource {
     return this.#foundBusOpen || (this.#parts.guard?.mayBePlain ?? false) || this.#hasOpenAgents();
   }
 
-  #hasAgentWithout(ability: keyof typeof ABILITY_LABELS): boolean {
+  #hasAgentWithout(feature: keyof typeof FEATURE_LABELS): boolean {
     const { template, installation } = this.#parts;
     return (
       template !== undefined &&
-      hasPodWithout(ABILITY_LABELS[ability], template, installation.namespace, this.#planner.objects.Pod.values())
+      hasPodWithout(FEATURE_LABELS[feature], template, installation.namespace, this.#planner.objects.Pod.values())
     );
   }
 
@@ -260,13 +250,9 @@ export async function runOnKubernetes(
   const { signal } = stopping;
   void shutdown.then(() => stopping.abort());
   try {
-    const rootSecret = await persist('load the keys', () => loadRootSecret(client, installation), log, signal);
-    const metadata = await persist(
-      'find the Deployment',
-      () => ownedMetadata(client, installation, 'operator'),
-      log,
-      signal,
-    );
+    const retry = <T>(what: string, attempt: () => Promise<T>): Promise<T> => persist(what, attempt, log, signal);
+    const rootSecret = await retry('load the keys', () => loadRootSecret(client, installation));
+    const metadata = await retry('find the Deployment', () => ownedMetadata(client, installation, 'operator'));
     const identity = `${process.env.POD_NAME ?? hostname()}_${randomUUID()}`;
     const election = new LeaderElection(client, { namespace: installation.namespace, metadata, identity }, log);
     const operator = new KubernetesOperator({ client, bus, guard, installation, template, election, log }, rootSecret);

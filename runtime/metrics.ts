@@ -1,6 +1,6 @@
 import { Counter, Gauge, type Registry } from 'prom-client';
 
-export interface Metric<Source> {
+export interface MetricDefinition<Source> {
   name: string;
   type: 'counter' | 'gauge';
   help: string;
@@ -10,7 +10,7 @@ export interface Metric<Source> {
 }
 
 /** Values are read when Prometheus asks, so the code that is measured only increments plain numbers. */
-export function registerMetrics<Source>(registry: Registry, metrics: Metric<Source>[], source: Source): void {
+export function registerMetrics<Source>(registry: Registry, metrics: MetricDefinition<Source>[], source: Source): void {
   for (const { name, type, help, label, read } of metrics) {
     const collect = (): void => {
       const value = read(source);

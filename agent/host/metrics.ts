@@ -1,5 +1,5 @@
 import type { Bus } from '../../bus/bus.ts';
-import type { Metric } from '../../runtime/metrics.ts';
+import type { MetricDefinition } from '../../runtime/metrics.ts';
 import type { Partner } from '../control/peering/partner.ts';
 import type { EdgeGroup } from '../ports/groups/rights.ts';
 import type { DataPlane } from './data-plane.ts';
@@ -9,7 +9,7 @@ const groupsOf = (plane: DataPlane): EdgeGroup[] => [...(plane.edge.roster.polic
 const byPeer = (plane: DataPlane, read: (partner: Partner) => number): Record<string, number> =>
   Object.fromEntries([...(plane.overlay?.peering.partners ?? [])].map(([name, partner]) => [name, read(partner)]));
 
-export const AGENT_METRICS: Metric<{ plane: DataPlane; bus: Bus }>[] = [
+export const AGENT_METRICS: MetricDefinition<{ plane: DataPlane; bus: Bus }>[] = [
   {
     name: 'grovecast_agent_packets_total',
     type: 'counter',

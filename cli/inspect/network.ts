@@ -47,14 +47,8 @@ function namer(nodes: NodeView[]): (rows: RouteRow[]) => NamedRoute[] {
         const isSplit = summary && rows.filter((row) => row.summary?.domain === summary.domain).length > 1;
         const kind = known.get(summary?.domain ?? id)?.kind ?? (summary ? 'Zone' : 'Node');
         const destination = nameOf(summary?.domain ?? id);
-        return {
-          kind,
-          destination,
-          part: isSplit ? nameOf(id) : undefined,
-          nextHop,
-          prefinal: nameOf(prefinal),
-          delayMs,
-        };
+        const part = isSplit ? nameOf(id) : undefined;
+        return { kind, destination, part, nextHop, prefinal: nameOf(prefinal), delayMs };
       })
       .sort((a, b) => kinds.indexOf(a.kind) - kinds.indexOf(b.kind) || byText(a.destination, b.destination));
 }

@@ -23,26 +23,10 @@ function groupView({ metadata: { namespace = '', name, generation }, status }: M
   const { reason = 'NotReconciled', message = 'the operator has not seen this version of the group' } =
     (current && degradedCondition(status)) ?? current ?? {};
   const { address, nodes = 0, receivers = 0, senders = 0, gaps } = status ?? {};
-  const tree = (status?.tree ?? []).map(({ node, parent = null }) => ({
-    node,
-    parent,
-    attached: true,
-    receivers: 0,
-    senders: 0,
-  }));
-  return {
-    namespace,
-    name,
-    address,
-    ready: current?.status === 'True',
-    reason,
-    message,
-    nodes,
-    receivers,
-    senders,
-    gaps,
-    tree,
-  };
+  const unknown = { attached: true, receivers: 0, senders: 0 };
+  const tree = (status?.tree ?? []).map(({ node, parent = null }) => ({ node, parent, ...unknown }));
+  const ready = current?.status === 'True';
+  return { namespace, name, address, ready, reason, message, nodes, receivers, senders, gaps, tree };
 }
 
 /** Answers from what the API server holds, for when the operator is down or the user may not reach it. */

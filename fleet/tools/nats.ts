@@ -1,8 +1,7 @@
 import { existsSync } from 'node:fs';
 import { join } from 'node:path';
 import { cacheDir, cachedFolder } from './cache.ts';
-import { go } from './go.ts';
-import { ensurePrograms, findProgram, type Progress } from './programs.ts';
+import { ensurePrograms, findProgram, go, type Progress } from './programs.ts';
 
 export const NATS_VERSION = '2.15.3';
 const FOLDER = `nats-server-${NATS_VERSION}-${process.arch}`;

@@ -5,6 +5,7 @@ import { accessSync, constants, existsSync, readdirSync, readFileSync, statSync 
 import { delimiter, dirname, isAbsolute, join } from 'node:path';
 import { cacheDir, cachedFolder } from './cache.ts';
 import { unpackPackages } from './debian.ts';
+import { execute } from './execute.ts';
 
 export type Progress = (line: string) => void;
 
@@ -107,4 +108,10 @@ function isExecutable(path: string): boolean {
   } catch {
     return false;
   }
+}
+
+/** Runs the Go tool in `folder`. What it installs is statically linked, and lands in `output`. */
+export async function go(args: readonly string[], folder: string, output: string): Promise<string> {
+  if (!findProgram('go')) throw new Error(`cannot run "go ${args.join(' ')}": install Go first`);
+  return execute('go', args, { cwd: folder, env: { CGO_ENABLED: '0', GOBIN: output, GOWORK: 'off' } });
 }

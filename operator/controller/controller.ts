@@ -14,8 +14,7 @@ import { assessGroups, type GroupAssessment } from '../plan/status/assessment.ts
 import { Trends } from '../plan/status/trends.ts';
 import { viewOf } from '../plan/status/view.ts';
 import { explain } from '../plan/status/why.ts';
-import type { OperatorClock } from './clock.ts';
-import { SYSTEM_CLOCK } from './clock.ts';
+import { type OperatorClock, SYSTEM_CLOCK } from './clock.ts';
 import { EventLog } from './event-log.ts';
 import { Inspections } from './inspections.ts';
 import { UpgradeSlots } from './upgrade-slots.ts';

@@ -100,12 +100,8 @@ function collect(manifest: Manifest, value: unknown, path: Path, complain: (path
     // The items of a typed list, such as a PodList, may leave their type out.
     const type =
       value.kind === 'List' ? {} : { apiVersion: value.apiVersion, kind: value.kind.slice(0, -'List'.length) };
-    return collect(
-      manifest,
-      value.items.map((item) => (isFields(item) ? { ...type, ...item } : item)),
-      [...path, 'items'],
-      complain,
-    );
+    const items = value.items.map((item) => (isFields(item) ? { ...type, ...item } : item));
+    return collect(manifest, items, [...path, 'items'], complain);
   }
 
   const kind = classify(value);

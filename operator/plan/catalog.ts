@@ -16,8 +16,7 @@ import {
   type Problem,
   rendezvousPointsOf,
 } from './inputs/objects.ts';
-import type { Rotation } from './keys.ts';
-import { EpochKeys } from './keys.ts';
+import { EpochKeys, type Rotation } from './keys.ts';
 import type { ParsedPeeringState } from './peering/state.ts';
 import { tagOf, UNKNOWN_POLICY } from './policies.ts';
 import { overQuota } from './quotas.ts';
@@ -122,9 +121,8 @@ export function planCatalog(
     if (external && 'reason' in external) problem ??= external;
     const awaitsPool = !outcome && sharing.isExported(object);
     problem ??= sharing.refusalOf(object) ?? (awaitsPool ? sharing.pool?.shortage : undefined);
-    if (!address || (!spec.address && heldAddresses.recorded.get(identity) !== address)) {
-      return { key, object, address, config: undefined, routingPolicy, problem, awaitsPool };
-    }
+    const plan = { key, object, address, config: undefined, routingPolicy, problem };
+    if (!address || (!spec.address && heldAddresses.recorded.get(identity) !== address)) return { ...plan, awaitsPool };
     const config: GroupConfig = {
       id: groupId(rootSecret, identity),
       namespace,
@@ -142,16 +140,7 @@ export function planCatalog(
       metric: spec.routing?.metric,
       policy: routingPolicy ? tagOf(routingPolicy) : wanted ? UNKNOWN_POLICY : undefined,
     };
-    return {
-      key,
-      object,
-      address,
-      config,
-      routingPolicy,
-      problem,
-      attachment,
-      ...(remote && { remote, peerFlows: [remote.peerFlow] }),
-    };
+    return { ...plan, config, attachment, ...(remote && { remote, peerFlows: [remote.peerFlow] }) };
   };
 
   const own = owners.map((object) => planGroup(object));
@@ -159,13 +148,8 @@ export function planCatalog(
   noteEvictions(own, sharing);
   const wanted = new Set(importers.map(originKeyOf));
   const offered = sharing.remoteGroups().filter(({ object }) => wanted.has(keyOf(object.metadata)));
-  const imports = planImports(
-    importers,
-    [...own, ...offered.map((remote) => planGroup(remote.object, remote))],
-    objects,
-    sharing,
-    heldAddresses,
-  );
+  const origins = [...own, ...offered.map((remote) => planGroup(remote.object, remote))];
+  const imports = planImports(importers, origins, objects, sharing, heldAddresses);
   const plans = [
     ...own,
     ...imports,

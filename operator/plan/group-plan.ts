@@ -10,10 +10,10 @@ import type { ExportedGroup } from './peering/advertisement.ts';
 export interface GroupPlan {
   key: string;
   object: MulticastGroup;
-  address: string | undefined;
+  address?: string | undefined;
   /** What agents are told. An allocated address is not given to them until it is recorded. */
   config: GroupConfig | undefined;
-  routingPolicy: RoutingPolicy | undefined;
+  routingPolicy?: RoutingPolicy | undefined;
   /** What only a person can put right. */
   problem: Problem | undefined;
   attachment?: Attachment | undefined;

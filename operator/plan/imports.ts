@@ -2,8 +2,7 @@ import type { ObjectMeta } from '../../crds/common.ts';
 import { liesIn } from '../../crds/ip.ts';
 import type { MulticastGroup } from '../../crds/multicast-group.ts';
 import type { HeldAddresses } from './addresses.ts';
-import type { Grant, GroupPlan, Side } from './group-plan.ts';
-import { SIDES } from './group-plan.ts';
+import { type Grant, type GroupPlan, SIDES, type Side } from './group-plan.ts';
 import { byAge, identityOf, keyOf, type Labels, type Objects, type Problem } from './inputs/objects.ts';
 import { selects } from './inputs/selector.ts';
 import { remoteNamespace, type Sharing } from './sharing.ts';
@@ -19,14 +18,7 @@ export function admits({ object, grant }: GroupPlan, side: Side, podLabels: Labe
 }
 
 export function refusedPlan(object: MulticastGroup, problem: Problem): GroupPlan {
-  return {
-    key: keyOf(object.metadata),
-    object,
-    address: undefined,
-    config: undefined,
-    routingPolicy: undefined,
-    problem,
-  };
+  return { key: keyOf(object.metadata), object, config: undefined, problem };
 }
 
 type GrantOrProblem = Grant | Problem;

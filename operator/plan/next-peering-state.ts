@@ -6,8 +6,7 @@ import { has } from './peering/blocks.ts';
 import { nextClaims } from './peering/masc.ts';
 import { blocksIn, numberIn, offeredIn } from './peering/pool.ts';
 import { claimsByCluster, type PeeringState } from './peering/state.ts';
-import type { Situation } from './situation.ts';
-import { reportsOn } from './situation.ts';
+import { reportsOn, type Situation } from './situation.ts';
 
 /** Takes in the peers' latest advertisements, and answers their claims in the same step. Undefined if the peering state stands. */
 export function nextPeeringState(situation: Situation, nowMs: number): PeeringState | undefined {
@@ -35,17 +34,15 @@ export function nextPeeringState(situation: Situation, nowMs: number): PeeringSt
     return number !== undefined && (peerFlows || pools.some((pool) => has(pool, number))) ? [number] : [];
   });
   const ownRanges = own.flatMap(({ address, peerFlows }) => (peerFlows && address?.includes('/') ? [address] : []));
+  const advertisements = heard.map(({ advertisement }) => advertisement);
   const claimant = {
     cluster: peering.name,
     range,
     waitMs: 1_000 * peering.claimSeconds,
     used: [...new Set(used)],
     waiting: own.filter(({ awaitsPool }) => awaitsPool).length,
-    occupied: blocksIn(range, [...offeredIn(heard.map(({ advertisement }) => advertisement)), ...ownRanges]),
-    others: claimsByCluster(
-      heard.map(({ advertisement }) => advertisement),
-      peering.name,
-    ),
+    occupied: blocksIn(range, [...offeredIn(advertisements), ...ownRanges]),
+    others: claimsByCluster(advertisements, peering.name),
   };
   const claims = nextClaims(stored.own.claims, claimant, nowMs);
   const revisedAtMs = Math.max(nowMs, stored.own.revisedAtMs + 1);

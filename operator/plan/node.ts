@@ -75,14 +75,8 @@ export function planNode(name: string, podsOnNode: Iterable<Pod>, catalog: Catal
   const owners = new Map(pods.flatMap((pod) => pod.addresses.map((address) => [address, pod] as const)));
   const namespaces = new Set([...pods, ...onHost].map(({ namespace }) => namespace));
   const selections = new Map<string, Selection>();
-  const podConfigs = pods.map((pod) =>
-    planPod(
-      pod,
-      pod.addresses.filter((address) => owners.get(address) === pod),
-      catalog,
-      selections,
-    ),
-  );
+  const ownAddresses = (pod: Pod): string[] => pod.addresses.filter((address) => owners.get(address) === pod);
+  const podConfigs = pods.map((pod) => planPod(pod, ownAddresses(pod), catalog, selections));
   const hostPods = onHost.map((pod) => planPod(pod, pod.addresses, catalog, selections));
 
   const node = mesh.nodes.get(name);
@@ -131,10 +125,6 @@ export function planNode(name: string, podsOnNode: Iterable<Pod>, catalog: Catal
         pods: podConfigs,
         hostPods: hostPods.length > 0 ? hostPods : undefined,
       };
-  return {
-    config: { version: 1, node: name, revision: digestOf(assignment), assignment },
-    namespaces,
-    selections,
-    ownIds,
-  };
+  const config: NodeConfig = { version: 1, node: name, revision: digestOf(assignment), assignment };
+  return { config, namespaces, selections, ownIds };
 }

@@ -39,7 +39,7 @@ export function placeGreedily<T>(count: number, eligible: (chosen: T[]) => T[], 
   return chosen;
 }
 
-/** Highest fan-out first, taking turns among zones. A site that comes or goes displaces as few others as it can. */
+/** Highest fan-out first, round-robin among zones. A site that comes or goes displaces as few others as it can. */
 function byFanout<S extends PlacementSite>(sites: S[]): S[] {
   const ranked = sites.toSorted((a, b) => b.fanout - a.fanout || a.hash - b.hash);
   return [...Map.groupBy(ranked, ({ zone }) => zone).values()]

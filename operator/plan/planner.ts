@@ -46,7 +46,7 @@ export class Planner {
     Pod: new Map(),
     Secret: new Map(),
   };
-  readonly #surroundings: PlannerSettings;
+  readonly #settings: PlannerSettings;
   readonly #podsByNode = new Map<string, Set<Pod>>();
   readonly #nodes = new Map<string, NodePlan>();
   readonly #recorded = new Map<string, string>();
@@ -57,15 +57,10 @@ export class Planner {
   #catalog: Catalog;
   #mesh: Mesh;
 
-  constructor(surroundings: PlannerSettings) {
-    this.#surroundings = surroundings;
-    this.#catalog = planCatalog(
-      this.objects,
-      surroundings.rootSecret,
-      { recorded: new Map(), reserved: new Map() },
-      this.#peeringState,
-    );
-    this.#mesh = planMesh(this.objects, surroundings.agentSelector, this.#live);
+  constructor(settings: PlannerSettings) {
+    this.#settings = settings;
+    this.#catalog = this.#planCatalog(new Map());
+    this.#mesh = planMesh(this.objects, settings.agentSelector, this.#live);
   }
 
   get objects(): Objects {
@@ -158,18 +153,17 @@ export class Planner {
     }
   }
 
+  #planCatalog(reserved: Map<string, string>): Catalog {
+    const held = { recorded: this.#recorded, reserved };
+    return planCatalog(this.objects, this.#settings.rootSecret, held, this.#peeringState, this.#rotation);
+  }
+
   #replanCatalog(): void {
     const old = this.#catalog;
     const reserved = new Map<string, string>();
     for (const { object, address } of old.groups.values())
       if (address) reserved.set(identityOf(object.metadata), address);
-    this.#catalog = planCatalog(
-      this.objects,
-      this.#surroundings.rootSecret,
-      { recorded: this.#recorded, reserved },
-      this.#peeringState,
-      this.#rotation,
-    );
+    this.#catalog = this.#planCatalog(reserved);
     this.#stale.catalog = false;
 
     const fingerprint = ({ served }: Catalog, namespace: string): string | undefined =>
@@ -198,7 +192,7 @@ export class Planner {
 
   #replanMesh(): void {
     const old = this.#mesh;
-    const mesh = planMesh(this.objects, this.#surroundings.agentSelector, this.#live);
+    const mesh = planMesh(this.objects, this.#settings.agentSelector, this.#live);
     this.#mesh = mesh;
     this.#stale.mesh = false;
     const shared = ({ port, mtu, podPacketsPerSecond, rendezvous }: Mesh): string =>

@@ -12,7 +12,7 @@ const AGENT_CONTAINER = 'agent';
 const SELECTOR_LABELS = ['app.kubernetes.io/name', 'app.kubernetes.io/instance', 'app.kubernetes.io/component'];
 
 /** The chart leaves these off the agents' pods with `nats.open=true` and `agent.handover=false`. A rollout mixes both kinds. */
-export const ABILITY_LABELS = { token: 'grovecast.io/nats-token', handover: 'grovecast.io/handover' };
+export const FEATURE_LABELS = { token: 'grovecast.io/nats-token', handover: 'grovecast.io/handover' };
 /** An agent that fails soon after taking over halts the rollout. */
 const MIN_READY_SECONDS = 5;
 
@@ -75,7 +75,7 @@ export function daemonSetSpec(
   const { labels, annotations, nodeSelector, resources, ...replaced } = changes;
   const matchLabels = Object.fromEntries(SELECTOR_LABELS.map((key) => [key, metadata.labels[key] as string]));
   // Two agents can be on a node only if the new one takes the ports over from the old.
-  const handsOver = canAllHandOver && ABILITY_LABELS.handover in metadata.labels;
+  const handsOver = canAllHandOver && FEATURE_LABELS.handover in metadata.labels;
   const rollingUpdate = handsOver ? { maxUnavailable: 0, maxSurge: '10%' } : { maxUnavailable: '10%', maxSurge: 0 };
   return {
     selector: { matchLabels },

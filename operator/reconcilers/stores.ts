@@ -3,8 +3,7 @@ import type { KubeClient } from '../kube/client.ts';
 import type { WatchTarget } from '../kube/informer.ts';
 import { type Installation, ownObject } from '../kube/installation.ts';
 import type { Data } from '../kube/own-object.ts';
-import type { Rotation } from '../plan/keys.ts';
-import { rotation } from '../plan/keys.ts';
+import { type Rotation, rotation } from '../plan/keys.ts';
 import { EMPTY_PEERING_STATE, type PeeringState, peeringState } from '../plan/peering/state.ts';
 import type { Store } from './stored-state.ts';
 

@@ -1,13 +1,10 @@
 /** This folder holds what the planner is given, and the selectors and hashes that all its parts use. */
 
-import type { ObjectMeta } from '../../../crds/common.ts';
-import { DEFAULT_NAME } from '../../../crds/common.ts';
+import { DEFAULT_NAME, type ObjectMeta } from '../../../crds/common.ts';
 import type { LayeringPolicy } from '../../../crds/layering-policy.ts';
 import type { MulticastGroup } from '../../../crds/multicast-group.ts';
-import type { OverlayFleet } from '../../../crds/overlay-fleet.ts';
-import { type FleetSpec, fleetSpec } from '../../../crds/overlay-fleet.ts';
-import type { RendezvousPoint } from '../../../crds/rendezvous-point.ts';
-import { type RendezvousSpec, rendezvousSpec } from '../../../crds/rendezvous-point.ts';
+import { type FleetSpec, fleetSpec, type OverlayFleet } from '../../../crds/overlay-fleet.ts';
+import { type RendezvousPoint, type RendezvousSpec, rendezvousSpec } from '../../../crds/rendezvous-point.ts';
 
 export type Labels = Readonly<Record<string, string>>;
 

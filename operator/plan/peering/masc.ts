@@ -112,25 +112,13 @@ export function nextClaims(claims: Claim[], claimant: Claimant, nowMs: number): 
   }
   // An address that has been lost counts too, so that there is one to move to.
   const wanted = used.length + waiting;
-  const usable = own.flatMap((each) =>
-    without(
-      each,
-      occupied.filter(({ first, size }) => size > 1 || !used.includes(first)),
-    ),
-  );
+  const unusable = occupied.filter(({ first, size }) => size > 1 || !used.includes(first));
+  const usable = own.flatMap((each) => without(each, unusable));
   const demand = wanted && wanted + capacityOf(own) - capacityOf(usable);
   const room = free().flatMap((block) => without(block, occupied));
   const missing = Math.ceil(demand / OCCUPANCY.most) - capacityOf(own);
-  addClaim(
-    missing > 0
-      ? choose(
-          missing,
-          merged(own, range, () => true),
-          room,
-          hashOf(`${cluster}/${nowMs}`),
-        )
-      : undefined,
-  );
+  const joined = merged(own, range, () => true);
+  addClaim(missing > 0 ? choose(missing, joined, room, hashOf(`${cluster}/${nowMs}`)) : undefined);
   return shrunk(own, demand, used)
     .sort((a, b) => b.size - a.size || a.first - b.first)
     .slice(0, MAX_CLAIMS)

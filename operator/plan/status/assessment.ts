@@ -1,7 +1,6 @@
 /** This folder derives health from the plan and the agents' reports: conditions, `status` and `why`. */
 
-import type { GroupPlan } from '../group-plan.ts';
-import { SIDES } from '../group-plan.ts';
+import { type GroupPlan, SIDES } from '../group-plan.ts';
 import { compareText, type Problem } from '../inputs/objects.ts';
 import type { Selection } from '../node.ts';
 import type { MemberReport, Situation, StoredGaps, TreeMember } from '../situation.ts';

@@ -7,11 +7,9 @@ import {
   secretNameOf,
 } from '../../../crds/peering.ts';
 import type { GroupPlan } from '../group-plan.ts';
-import type { Problem } from '../inputs/objects.ts';
-import { fleetOf } from '../inputs/objects.ts';
+import { fleetOf, type Problem } from '../inputs/objects.ts';
 import { readAdvertisement } from '../peering/advertisement.ts';
-import type { Situation } from '../situation.ts';
-import { reportsOn } from '../situation.ts';
+import { reportsOn, type Situation } from '../situation.ts';
 import { someOf } from './verdict.ts';
 
 function outageOf(peer: PeerSpec, heard: PeerReport[], { objects, plan }: Situation): string {

@@ -75,12 +75,8 @@ export function explain(
   const podKey = keyOf({ namespace, name: question.pod });
   const pod = situation.objects.Pod.get(podKey);
   const named = groups.get(keyOf({ namespace, name: question.group }));
-  const evident = explainFromObjects(
-    question,
-    pod,
-    named?.plan.object,
-    situation.plan.catalog.hostNetworkNamespaces.has(namespace),
-  );
+  const mayUseHost = situation.plan.catalog.hostNetworkNamespaces.has(namespace);
+  const evident = explainFromObjects(question, pod, named?.plan.object, mayUseHost);
   if (evident || !pod || !named) return evident as Explanation;
 
   const { config, grant } = named.plan;
@@ -90,12 +86,8 @@ export function explain(
   const group = (grant && groups.get(grant.origin.key)) ?? named;
   const node = assessNode(pod.node, situation);
   if (node.state === 'unknown') {
-    return {
-      version: 1,
-      receives: null,
-      reason: node.reason,
-      sentence: `${pod.name} may get ${question.group}, but nobody can tell whether it does: ${node.message}.`,
-    };
+    const sentence = `${pod.name} may get ${question.group}, but nobody can tell whether it does: ${node.message}.`;
+    return { version: 1, receives: null, reason: node.reason, sentence };
   }
   if (!hasWorkingAgent(node)) return no('NoAgent', `no agent works on its node ${pod.node}: ${node.message}`);
   const report = situation.reports.get(pod.node);
@@ -156,11 +148,8 @@ export function explain(
   if (partition && group.members.some(({ node, report }) => report.senders && isApart(node)))
     return partialLoss(question, partition.reason, partition.message);
 
-  const way = nodesBetween(
-    group.tree,
-    pod.node,
-    senders.map(({ node }) => node),
-  );
+  const sendingNodes = senders.map(({ node }) => node);
+  const way = nodesBetween(group.tree, pod.node, sendingNodes);
   const { shortOfCpu, drops, recentGaps: gapped } = group.losses;
   const dropping = lastingDrops(new Map([...drops].filter(([node]) => way.has(node))));
   const starved = cpuShortage(shortOfCpu.filter((node) => way.has(node)));

@@ -1,7 +1,7 @@
 import { readFile, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { cacheDir, cachedFolder } from '../../../fleet/tools/cache.ts';
-import { go } from '../../../fleet/tools/go.ts';
+import { go } from '../../../fleet/tools/programs.ts';
 import { findProgram, type Progress } from '../../../fleet/tools.ts';
 
 const KUBERNETES_VERSION = '1.37.2';
