@@ -6,7 +6,7 @@ import { ManifestFolder } from '../operator/manifests/folder.ts';
 import { identityOf, keyOf } from '../operator/plan/inputs/objects.ts';
 import { Planner } from '../operator/plan/planner.ts';
 import { codeOf, messageOf, UserError } from '../runtime/errors.ts';
-import type { Access, Deployment } from '../sim/deployment.ts';
+import type { AccessLink, Deployment } from '../sim/deployment.ts';
 import { deployOnPlan } from '../sim/on-plan.ts';
 import { deployOnRouters } from '../sim/on-routers.ts';
 import { type Random, randomFrom } from '../sim/random.ts';
@@ -44,7 +44,7 @@ export interface SimOptions {
 
 const JOIN_INTERVAL_MS = 50;
 
-function accessOf({ bandwidth, queue = 100, slow, slowDelay = 80, slowBandwidth = bandwidth }: SimOptions): Access {
+function accessOf({ bandwidth, queue = 100, slow, slowDelay = 80, slowBandwidth = bandwidth }: SimOptions): AccessLink {
   return {
     line: { bitsPerSecond: bandwidth, queuePackets: queue },
     slow: slow === undefined ? undefined : { share: slow, line: { delayMs: slowDelay, bitsPerSecond: slowBandwidth } },

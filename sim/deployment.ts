@@ -1,6 +1,6 @@
 import type { Network } from './network.ts';
 import type { Random } from './random.ts';
-import type { Line } from './underlay.ts';
+import type { AccessLine } from './underlay.ts';
 
 /** What every simulated path carries unfragmented. */
 export const DATAGRAM_BYTES = 1_472;
@@ -18,20 +18,20 @@ export interface Deployment {
   posts(): { rendezvous: string[]; gateways: string[] };
 }
 
-export interface Access {
+export interface AccessLink {
   /** Each member's link, with the topology's own delay unless one is given. */
-  line: Partial<Line>;
+  line: Partial<AccessLine>;
   /** The source and this share of the members are behind another kind of link. */
-  slow?: { share: number; line: Partial<Line> } | undefined;
+  slow?: { share: number; line: Partial<AccessLine> } | undefined;
 }
 
 export function linesFor(
   hosts: string[],
   source: string,
   delayMs: number,
-  access: Access,
+  access: AccessLink,
   random: Random,
-): Map<string, Line> {
+): Map<string, AccessLine> {
   const { line, slow } = access;
   const others = random.shuffled(hosts.filter((host) => host !== source));
   const slowHosts = new Set(slow ? [source, ...others.slice(0, Math.round(slow.share * hosts.length))] : []);

@@ -20,12 +20,13 @@ function linksUsed(ways: string[][], enabled: ReadonlySet<string>): number {
   return links;
 }
 
-/** `choice` is `all`, `none`, a share such as `best:10%`, `fanout:10%` or `random:10%`, or names, which may end in `*`. */
-export function chooseEnabled(choice: string, graph: Graph, ways: string[][], random: Random): Set<string> {
+/** `selected` is `all`, `none`, a share such as `best:10%`, `fanout:10%` or `random:10%`, or names, which may end in `*`. */
+export function chooseEnabled(selected: string, graph: Graph, ways: string[][], random: Random): Set<string> {
   const { routers } = graph;
-  if (choice === 'all' || choice === 'none') return new Set(choice === 'all' ? routers : []);
-  const [, strategy = 'best', percent] = /^(?:(best|fanout|random):)?(\d+(?:\.\d+)?)%$/.exec(choice) ?? [];
-  if (percent === undefined) return new Set(choice.split(',').flatMap((pattern) => matching(pattern.trim(), routers)));
+  if (selected === 'all' || selected === 'none') return new Set(selected === 'all' ? routers : []);
+  const [, strategy = 'best', percent] = /^(?:(best|fanout|random):)?(\d+(?:\.\d+)?)%$/.exec(selected) ?? [];
+  if (percent === undefined)
+    return new Set(selected.split(',').flatMap((pattern) => matching(pattern.trim(), routers)));
   if (Number(percent) > 100) throw new ScenarioError(`cannot enable ${percent}% of the routers`);
 
   const count = Math.floor((Number(percent) * routers.length) / 100);

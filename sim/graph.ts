@@ -1,9 +1,9 @@
 import { Heap } from '../agent/util/heap.ts';
 import { nodeId } from '../agent/wire/contact.ts';
 import { type Edge, ScenarioError } from './topology.ts';
-import type { Link } from './underlay.ts';
+import type { UnderlayLink } from './underlay.ts';
 
-export interface RouterLink extends Link {
+export interface RouterLink extends UnderlayLink {
   from: string;
   to: string;
   weight: number;

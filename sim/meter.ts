@@ -1,5 +1,5 @@
-import type { Traffic } from '../agent/forward/datagram.ts';
 import type { Cause, OverlayEvent } from '../agent/forward/host.ts';
+import type { Traffic } from '../agent/forward/traffic.ts';
 import { FrameType, LayerBits, TAG_BYTES, TYPE_OFFSET } from '../agent/wire/frame.ts';
 import type { Deployment } from './deployment.ts';
 import type { Observer } from './network.ts';
@@ -10,7 +10,7 @@ export const NUMBER_BYTES = 4;
 /** Copies are counted link by link for about this many packets. */
 const TRACED_PACKETS = 20;
 
-export interface Delivery {
+export interface MeasuredDelivery {
   /** Mean over the receivers. */
   latencyMs: number;
   unicastMs: number;
@@ -101,7 +101,7 @@ export class Meter implements Observer {
   }
 
   /** Of the packets from `first` up to `end`, at the receivers that are still running. */
-  delivery(first: number, end: number): Delivery {
+  delivery(first: number, end: number): MeasuredDelivery {
     const { network, source } = this.#deployment;
     const receivers = this.#survivors().map((name) => {
       const arrivedMs = [...(this.#latenciesMs.get(name)?.subarray(first, end) ?? [])].filter(

@@ -1,18 +1,19 @@
+/** This folder runs the agents' real overlay and the operator's real planner on a virtual network and clock. */
 import { hash } from 'node:crypto';
 import { type Identity, Overlay } from '../agent/control/overlay.ts';
-import type { Traffic } from '../agent/forward/datagram.ts';
 import type { Host, OverlayDrop, OverlayEvent, RepairCount, TransitCount } from '../agent/forward/host.ts';
 import { receive } from '../agent/forward/pipeline.ts';
+import type { Traffic } from '../agent/forward/traffic.ts';
 import type { Gate } from '../agent/forward/way.ts';
 import { TICK_MS } from '../agent/util/constants.ts';
 import type { Cipher } from '../agent/wire/encryption.ts';
 import { HEADER_BYTES, TAG_BYTES } from '../agent/wire/frame.ts';
 import { Clock } from './clock.ts';
-import { type Allowance, Processor } from './processor.ts';
+import { type CpuAllowance, Processor } from './processor.ts';
 import type { Random } from './random.ts';
-import { type Paths, Underlay } from './underlay.ts';
+import { Underlay, type UnderlayPaths } from './underlay.ts';
 
-export interface Agent {
+export interface SimulatedAgent {
   overlay: Overlay;
   drops: Partial<Record<OverlayDrop, number>>;
   transit: Record<TransitCount, number>;
@@ -31,8 +32,8 @@ export interface Observer {
 /** Frames keep their size, but are not encrypted: nobody forges any here, and it would take most of the time. */
 const CLEAR: Cipher = {
   deriveKey: (secret, context) => hash('sha256', Buffer.concat([secret, context]), 'buffer'),
-  seal: () => {},
-  open: (_key, frame, start, length) => frame.subarray(start + HEADER_BYTES, start + length - TAG_BYTES),
+  encrypt: () => {},
+  decrypt: (_key, frame, start, length) => frame.subarray(start + HEADER_BYTES, start + length - TAG_BYTES),
 };
 
 /** Real overlays on a virtual underlay and clock. An agent's endpoint is its name. */
@@ -40,16 +41,16 @@ export class Network {
   readonly clock = new Clock();
   readonly underlay: Underlay;
   readonly random: Random;
-  readonly agents = new Map<string, Agent>();
+  readonly agents = new Map<string, SimulatedAgent>();
   observer: Observer = {};
   /** Whether an agent's socket takes more. A link's own queue is the underlay's. */
   hasRoom: (name: string) => boolean = () => true;
   readonly #cipher: Cipher;
-  /** By agent, the turns that wait for its stall to end. */
+  /** By agent, the batches that wait for its stall to end. */
   readonly #stalled = new Map<string, (() => void)[]>();
   readonly #processors = new Map<string, Processor>();
 
-  constructor(paths: Paths, random: Random, cipher = CLEAR) {
+  constructor(paths: UnderlayPaths, random: Random, cipher = CLEAR) {
     this.underlay = new Underlay(this.clock, random, paths);
     this.random = random;
     this.#cipher = cipher;
@@ -58,9 +59,9 @@ export class Network {
   /** Starts an agent, in place of any that has the name. */
   launch(identity: Omit<Identity, 'endpoint'>, gate?: Gate): void {
     const { name } = identity;
-    const drops: Agent['drops'] = {};
+    const drops: SimulatedAgent['drops'] = {};
     const transit = { forwarded: 0, reflected: 0, spared: 0, detoured: 0, relayed: 0 };
-    const repair: Agent['repair'] = {};
+    const repair: SimulatedAgent['repair'] = {};
     let wakeAtMs = 0;
     const host: Host = {
       cipher: this.#cipher,
@@ -120,27 +121,27 @@ export class Network {
   /** Keeps an agent from running for a while, as a busy processor does. */
   stall(name: string, durationMs: number): void {
     if (this.#stalled.has(name)) return;
-    const turns: (() => void)[] = [];
-    this.#stalled.set(name, turns);
+    const batches: (() => void)[] = [];
+    this.#stalled.set(name, batches);
     this.clock.at(this.clock.nowMs + durationMs, () => {
       this.#stalled.delete(name);
-      for (const turn of turns) turn();
+      for (const batch of batches) batch();
     });
   }
 
   /** Limits an agent's processor time from now on. */
-  throttle(name: string, allowance: Allowance): Processor {
+  throttle(name: string, allowance: CpuAllowance): Processor {
     const processor = new Processor(this.clock, allowance);
     this.#processors.set(name, processor);
     return processor;
   }
 
-  /** One turn of an agent, if it is running. */
+  /** One batch of an agent, if it is running. */
   act(name: string, action: (overlay: Overlay, nowMs: number) => void): void {
     const waiting = this.#stalled.get(name);
     if (waiting) return void waiting.push(() => this.act(name, action));
     const processor = this.#processors.get(name);
-    if (processor && !processor.isRunning) return processor.addTurn(() => this.act(name, action));
+    if (processor && !processor.isRunning) return processor.addJob(() => this.act(name, action));
     const overlay = this.agents.get(name)?.overlay;
     if (!overlay) return;
     overlay.handleTime(this.clock.nowMs);
@@ -149,10 +150,10 @@ export class Network {
   }
 
   inject(to: string, from: string, frame: Buffer): void {
-    const turn = (): void => this.act(to, (overlay) => receive(overlay.tables, frame, 0, frame.length, from));
+    const batch = (): void => this.act(to, (overlay) => receive(overlay.tables, frame, 0, frame.length, from));
     const processor = this.#processors.get(to);
-    if (processor) processor.addFrame(turn);
-    else turn();
+    if (processor) processor.addFrame(batch);
+    else batch();
   }
 
   /** Holds the packet until the overlay is ready for it, as the pod edge does. */

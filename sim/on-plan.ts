@@ -1,16 +1,16 @@
 import { settingsFrom } from '../agent/control/settings.ts';
 import type { Plan, Planner } from '../operator/plan/planner.ts';
-import { type Access, DATAGRAM_BYTES, type Deployment, linesFor } from './deployment.ts';
+import { type AccessLink, DATAGRAM_BYTES, type Deployment, linesFor } from './deployment.ts';
 import { Graph } from './graph.ts';
 import { Network } from './network.ts';
 import type { Random } from './random.ts';
 import { type Edge, type HostMatrix, ScenarioError } from './topology.ts';
-import { behindLines, type Paths } from './underlay.ts';
+import { behindLines, type UnderlayPaths } from './underlay.ts';
 
 export interface PlanOptions {
   /** The group's `namespace/name`. */
   group: string;
-  access: Access;
+  access: AccessLink;
   sourceJoins: 'first' | 'last';
   /** The round trips between the nodes. Without them, their labels decide. */
   matrix?: HostMatrix | undefined;
@@ -20,7 +20,7 @@ export interface PlanOptions {
 const DELAY_MS = { node: 0.05, zone: 0.45, region: 20 };
 const REPORT_INTERVAL_MS = 3_000;
 
-function pathsByLabels({ mesh }: Plan): Paths {
+function pathsByLabels({ mesh }: Plan): UnderlayPaths {
   const domainOf = (node: string, depth: number): string =>
     JSON.stringify(mesh.nodes.get(node)?.location.slice(0, depth));
   const edges = new Map<string, Edge>();
@@ -33,7 +33,7 @@ function pathsByLabels({ mesh }: Plan): Paths {
   return (from, to) => graph.path(domainOf(from, 2), domainOf(to, 2));
 }
 
-function pathsByMatrix({ hosts, roundTripsMs }: HostMatrix): Paths {
+function pathsByMatrix({ hosts, roundTripsMs }: HostMatrix): UnderlayPaths {
   const indexes = new Map(hosts.map((host, index) => [host, index]));
   return (from, to) => [{ delayMs: (roundTripsMs[indexes.get(from) ?? -1]?.[indexes.get(to) ?? -1] ?? 0) / 2 }];
 }

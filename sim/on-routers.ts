@@ -1,10 +1,10 @@
 import type { ListedGroup } from '../agent/control/group/groups.ts';
-import { DEFAULT_PREFERENCE } from '../agent/control/paths/choice.ts';
+import { DEFAULT_PREFERENCE } from '../agent/control/paths/selected-path.ts';
 import { type OverlaySettings, termsOf } from '../agent/control/settings.ts';
 import type { Routes } from '../agent/control/transit/routes.ts';
 import { ENVELOPE_BYTES } from '../agent/forward/envelopes.ts';
 import { type Contact, nodeId } from '../agent/wire/contact.ts';
-import { type Access, DATAGRAM_BYTES, type Deployment, linesFor } from './deployment.ts';
+import { type AccessLink, DATAGRAM_BYTES, type Deployment, linesFor } from './deployment.ts';
 import { chooseEnabled } from './enabled.ts';
 import { Graph } from './graph.ts';
 import { Network } from './network.ts';
@@ -14,7 +14,7 @@ import { behindLines } from './underlay.ts';
 
 export interface RouterOptions {
   members: number | undefined;
-  access: Access;
+  access: AccessLink;
   enabled: string;
   painting: boolean;
   reflection: boolean;
@@ -24,7 +24,7 @@ export interface RouterOptions {
 }
 
 const HOST_DELAY_MS = 1;
-/** A router is not short of capacity, as a node that serves as a gateway is. */
+/** A router is not short of capacity, as a node that serves as a zone gateway is. */
 const ROUTER_MAX_COPIES = 1_024;
 const GROUP = 1;
 const SECRET = Buffer.alloc(32);
@@ -33,7 +33,7 @@ const peerOf = (name: string): Contact => ({ name, id: nodeId(name), endpoint: n
 
 /**
  * Jannotti's setting. Each member is a host at a router, and the first to join is the rendezvous. Each enabled router on a
- * member's way there is the gateway of the domain behind it, and an edge passes through those on its shortest path.
+ * member's way there is the zone gateway of the domain behind it, and an edge passes through those on its shortest path.
  */
 export function deployOnRouters(edges: Edge[], options: RouterOptions, random: Random): Deployment {
   const { painting, reflection, maxFanout, refinement } = options;
@@ -98,7 +98,7 @@ export function deployOnRouters(edges: Edge[], options: RouterOptions, random: R
       transit,
       survey: [],
       relays: { neighbors: [], outsiders: [], bound: [] },
-      standings: [],
+      policyAttributes: [],
       groups: isMember ? [{ id: GROUP, config: options, basis: '', settings: ofGroup }] : [],
     };
     network.launch({ name, location: gateways.toReversed(), controlSecret: SECRET });

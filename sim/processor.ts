@@ -1,11 +1,11 @@
 import type { Clock } from './clock.ts';
 
 /** A limit as a cgroup sets it, and what work costs. */
-export interface Allowance {
+export interface CpuAllowance {
   quotaMs: number;
   periodMs: number;
-  /** For a frame that is read, and for any other turn. */
-  turnMs: number;
+  /** For a frame that is read, and for any other job. */
+  jobMs: number;
   /** How many frames the socket holds. */
   bufferFrames: number;
 }
@@ -14,26 +14,26 @@ const BATCH_FRAMES = 32;
 
 /** The event loop of an agent whose processor time is limited. It reads a batch of frames, and then does all else that waits. */
 export class Processor {
-  /** Whether the present turn is one of its own. */
+  /** Whether the present job is one of its own. */
   isRunning = false;
   overflows = 0;
   readonly #clock: Clock;
-  readonly #allowance: Allowance;
+  readonly #allowance: CpuAllowance;
   readonly #frames: (() => void)[] = [];
-  readonly #turns: (() => void)[] = [];
+  readonly #jobs: (() => void)[] = [];
   #isScheduled = false;
   #period: { endMs: number; usedMs: number };
   #undrainedSinceMs: number | undefined;
   #backlogMs = 0;
 
-  constructor(clock: Clock, allowance: Allowance) {
+  constructor(clock: Clock, allowance: CpuAllowance) {
     this.#clock = clock;
     this.#allowance = allowance;
     this.#period = { endMs: clock.nowMs, usedMs: 0 };
   }
 
-  addFrame(turn: () => void): void {
-    if (this.#frames.length < this.#allowance.bufferFrames) this.#frames.push(turn);
+  addFrame(batch: () => void): void {
+    if (this.#frames.length < this.#allowance.bufferFrames) this.#frames.push(batch);
     else {
       this.overflows++;
       this.#backlogMs = Number.POSITIVE_INFINITY;
@@ -41,8 +41,8 @@ export class Processor {
     this.#wake();
   }
 
-  addTurn(turn: () => void): void {
-    this.#turns.push(turn);
+  addJob(job: () => void): void {
+    this.#jobs.push(job);
     this.#wake();
   }
 
@@ -61,19 +61,19 @@ export class Processor {
 
   readonly #run = (): void => {
     const { nowMs } = this.#clock;
-    const { quotaMs, periodMs, turnMs } = this.#allowance;
+    const { quotaMs, periodMs, jobMs } = this.#allowance;
     const period = this.#period;
     for (; period.endMs <= nowMs; period.endMs += periodMs) period.usedMs = Math.max(period.usedMs - quotaMs, 0);
-    const batch = [...this.#frames.splice(0, BATCH_FRAMES), ...this.#turns.splice(0)];
+    const batch = [...this.#frames.splice(0, BATCH_FRAMES), ...this.#jobs.splice(0)];
     this.#backlogMs = Math.max(this.#backlogMs, nowMs - (this.#undrainedSinceMs ?? nowMs));
     this.#undrainedSinceMs = this.#frames.length > 0 ? (this.#undrainedSinceMs ?? nowMs) : undefined;
     this.#isScheduled = batch.length > 0;
     if (!this.#isScheduled) return;
     this.isRunning = true;
-    for (const turn of batch) turn();
+    for (const job of batch) job();
     this.isRunning = false;
-    period.usedMs += batch.length * turnMs;
-    const freeAtMs = nowMs + batch.length * turnMs;
+    period.usedMs += batch.length * jobMs;
+    const freeAtMs = nowMs + batch.length * jobMs;
     this.#clock.at(period.usedMs >= quotaMs ? Math.max(period.endMs, freeAtMs) : freeAtMs, this.#run);
   };
 }

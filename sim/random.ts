@@ -21,8 +21,8 @@ export function randomFrom(seed: number): Random {
     pick: <T>(items: readonly T[]): T => items[below(items.length)] as T,
     shuffled: (items) =>
       items
-        .map((item) => ({ item, lot: next() }))
-        .sort((a, b) => a.lot - b.lot)
+        .map((item) => ({ item, draw: next() }))
+        .sort((a, b) => a.draw - b.draw)
         .map(({ item }) => item),
   };
 }

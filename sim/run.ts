@@ -1,5 +1,5 @@
 import type { Deployment } from './deployment.ts';
-import { type Delivery, type LinkUse, Meter, mean } from './meter.ts';
+import { type LinkUse, type MeasuredDelivery, Meter, mean } from './meter.ts';
 import { ScenarioError } from './topology.ts';
 
 /** Times are seconds into the measurement. Beside a node's name, `root` and `relay` name whoever is one at that time. */
@@ -26,7 +26,7 @@ export interface Spread {
 }
 
 /** A figure that nothing has been measured for is NaN. */
-export interface Outcome extends Delivery, LinkUse {
+export interface Outcome extends MeasuredDelivery, LinkUse {
   version: 1;
   source: string;
   rendezvous: string[];

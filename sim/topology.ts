@@ -19,7 +19,7 @@ export interface HostMatrix {
 
 export type Topology = RouterMap | HostMatrix;
 
-interface Line {
+interface TextLine {
   number: number;
   fields: string[];
 }
@@ -31,25 +31,25 @@ const MAX_NAME_LENGTH = 253;
 
 const shown = (text: string): string => JSON.stringify(text.length > 40 ? `${text.slice(0, 40)}…` : text);
 
-function fail({ number }: Line, problem: string): never {
+function fail({ number }: TextLine, problem: string): never {
   throw new ScenarioError(`line ${number}: ${problem}`);
 }
 
-function nameIn(line: Line, index: number): string {
+function nameIn(line: TextLine, index: number): string {
   const name = line.fields[index] as string;
   if (name.length > MAX_NAME_LENGTH) fail(line, `${shown(name)} is longer than ${MAX_NAME_LENGTH} characters`);
   if (/[\p{Cc}\uFFFD]/u.test(name)) fail(line, `${shown(name)} is not text; save the file as UTF-8`);
   return name;
 }
 
-function delayIn(line: Line, index: number): number {
+function delayIn(line: TextLine, index: number): number {
   const text = line.fields[index] as string;
   const isNumber = /^\+?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?$/i.test(text);
   if (isNumber && Number(text) <= MAX_DELAY_MS) return Number(text);
   return fail(line, `${shown(text)} is not a number of milliseconds from 0 to ${MAX_DELAY_MS}`);
 }
 
-function parseEdges(lines: Line[]): RouterMap {
+function parseEdges(lines: TextLine[]): RouterMap {
   const edges = lines.map((line): Edge => {
     if (line.fields.length !== 3)
       fail(line, `expected "router router milliseconds", but found ${line.fields.length} fields`);
@@ -60,7 +60,7 @@ function parseEdges(lines: Line[]): RouterMap {
   return { kind: 'routers', edges };
 }
 
-function parseMatrix(lines: Line[]): HostMatrix {
+function parseMatrix(lines: TextLine[]): HostMatrix {
   const seen = new Set<string>();
   const roundTripsMs = lines.map((line) => {
     const host = nameIn(line, 0);

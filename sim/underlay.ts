@@ -1,7 +1,7 @@
 import type { Clock } from './clock.ts';
 import type { Random } from './random.ts';
 
-export interface Line {
+export interface AccessLine {
   delayMs: number;
   /** Absent: unlimited. */
   bitsPerSecond?: number | undefined;
@@ -10,20 +10,20 @@ export interface Line {
 }
 
 /** One direction of a physical link. */
-export interface Link extends Line {
+export interface UnderlayLink extends AccessLine {
   /** The same for both directions. Absent for a stretch of network whose links are not known. */
   cable?: string;
   /** When each packet in the queue will have been sent. */
   departuresMs?: number[];
 }
 
-export type Paths = (from: string, to: string) => Link[];
+export type UnderlayPaths = (from: string, to: string) => UnderlayLink[];
 
 export const IP_AND_UDP_BYTES = 28;
 const REMEMBERED_PATHS = 64;
 
 /** How long a datagram takes that meets no queue. */
-export function delayOf(path: Link[], payloadBytes: number): number {
+export function delayOf(path: UnderlayLink[], payloadBytes: number): number {
   const bits = 8 * (payloadBytes + IP_AND_UDP_BYTES);
   return path.reduce(
     (sum, link) => sum + link.delayMs + (link.bitsPerSecond ? (1_000 * bits) / link.bitsPerSecond : 0),
@@ -32,13 +32,13 @@ export function delayOf(path: Link[], payloadBytes: number): number {
 }
 
 /** Puts each host of `lines` behind a link of its own, around the paths of `core`. */
-export function behindLines(lines: ReadonlyMap<string, Line>, core: Paths): Paths {
-  const linksOf = (): Map<string, Link[]> =>
+export function behindLines(lines: ReadonlyMap<string, AccessLine>, core: UnderlayPaths): UnderlayPaths {
+  const linksOf = (): Map<string, UnderlayLink[]> =>
     new Map([...lines].map(([host, line]) => [host, [{ ...line, cable: host }]]));
   const [up, down] = [linksOf(), linksOf()];
-  const known = new Map<string, Map<string, Link[]>>();
+  const known = new Map<string, Map<string, UnderlayLink[]>>();
   return (from, to) => {
-    const paths = known.get(from) ?? new Map<string, Link[]>();
+    const paths = known.get(from) ?? new Map<string, UnderlayLink[]>();
     let path = paths.get(to);
     if (!path) {
       path = from === to ? [] : [...(up.get(from) ?? []), ...core(from, to), ...(down.get(to) ?? [])];
@@ -56,11 +56,11 @@ export class Underlay {
   /** Each datagram is delayed by up to this much more, which reorders them. */
   jitterMs = 0;
   blocked: (from: string, to: string, bytes: number) => boolean = () => false;
-  readonly paths: Paths;
+  readonly paths: UnderlayPaths;
   readonly #clock: Clock;
   readonly #random: Random;
 
-  constructor(clock: Clock, random: Random, paths: Paths) {
+  constructor(clock: Clock, random: Random, paths: UnderlayPaths) {
     this.#clock = clock;
     this.#random = random;
     this.paths = paths;
@@ -73,11 +73,11 @@ export class Underlay {
   }
 
   /** Goes in one step as far as the next queue, which the packet may enter only when its time has come. */
-  #advance(path: Link[], from: number, bits: number, jitterMs: number, arrive: () => void): void {
+  #advance(path: UnderlayLink[], from: number, bits: number, jitterMs: number, arrive: () => void): void {
     const { nowMs } = this.#clock;
     let timeMs = nowMs;
     for (let index = from; index < path.length; index++) {
-      const link = path[index] as Link;
+      const link = path[index] as UnderlayLink;
       if (link.bitsPerSecond !== undefined) {
         if (timeMs > nowMs) return this.#clock.at(timeMs, () => this.#advance(path, index, bits, jitterMs, arrive));
         link.departuresMs ??= [];

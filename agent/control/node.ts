@@ -1,37 +1,37 @@
 import { Lag } from '../delivery/congestion/lag.ts';
-import { OwnFeeds } from '../delivery/own-feeds.ts';
-import { NO_POLICY } from '../forward/datagram.ts';
+import { OwnSources } from '../delivery/own-sources.ts';
 import type { Envelope } from '../forward/envelopes.ts';
 import type { Host } from '../forward/host.ts';
 import { receive } from '../forward/pipeline.ts';
 import { Tenants } from '../forward/tenants.ts';
+import { NO_POLICY } from '../forward/traffic.ts';
 import type { TreeEntry } from '../forward/trees.ts';
 import { RunMap } from '../util/collections.ts';
 import { Timers } from '../util/timers.ts';
 import type { Contact, Peer } from '../wire/contact.ts';
 import { Keyring } from '../wire/encryption.ts';
 import { Marks } from '../wire/marks.ts';
-import type { Message, PathMessage } from '../wire/messages.ts';
+import type { ControlMessage, PathMessage } from '../wire/messages.ts';
 import { Refusal } from '../wire/messages.ts';
 import type { GroupContext } from './group/context.ts';
 import type { GroupMessage } from './group/group.ts';
 import { Groups } from './group/groups.ts';
-import { DEFAULT_PREFERENCE } from './paths/choice.ts';
 import type { ControlChannel } from './paths/control-channel.ts';
 import type { Paths } from './paths/paths.ts';
-import type { Standing } from './paths/policy.ts';
+import type { PolicyAttributes } from './paths/policy.ts';
+import { DEFAULT_PREFERENCE } from './paths/selected-path.ts';
 import { Peering } from './peering/peering.ts';
 import { Reflector } from './reflection/reflector.ts';
 import { Router } from './router/router.ts';
 import { Tracer } from './router/tracer.ts';
-import { Passages } from './transit/passages.ts';
+import { TransitTable } from './transit/transit-table.ts';
 import { PaintTable } from './tree/paint-table.ts';
 
 /** The state of one node's overlay, and the wiring between its protocols. Each of them sees it through a narrower interface. */
 export class OverlayNode implements GroupContext {
   self: Contact;
   nowMs = 0;
-  standings: Standing[] = [];
+  policyAttributes: PolicyAttributes[] = [];
   isCutOff = false;
   isWithdrawing = false;
   readonly host: Host;
@@ -39,7 +39,7 @@ export class OverlayNode implements GroupContext {
   readonly marks = new Marks();
   readonly lag = new Lag();
   readonly tenants = new Tenants();
-  readonly ownFeeds = new OwnFeeds();
+  readonly ownFeeds = new OwnSources();
   readonly history = { bytes: 0 };
   readonly congestion = { cuts: 0 };
   readonly trees = new RunMap<TreeEntry>();
@@ -49,7 +49,7 @@ export class OverlayNode implements GroupContext {
   readonly peering: Peering;
   /** These depend on where the node is, so `moveTo` makes them anew. */
   router!: Router;
-  passages!: Passages;
+  transitTable!: TransitTable;
   paintTable!: PaintTable;
   reflector!: Reflector;
   tracer!: Tracer;
@@ -87,27 +87,27 @@ export class OverlayNode implements GroupContext {
   moveTo(self: Contact): void {
     this.self = self;
     this.router = new Router(this, this.keyring, {
-      policyOf: (group) => this.trees.get(group)?.policy ?? this.passages.preferenceOf(group)?.policy ?? NO_POLICY,
+      policyOf: (group) => this.trees.get(group)?.policy ?? this.transitTable.preferenceOf(group)?.policy ?? NO_POLICY,
       onJoined: (frame, from) => receive(this, frame, 0, frame.length, from),
       onEnvelope: (envelope) => this.#handleEnvelope(envelope),
       onMessage: (from, message) => this.#handleMessage(from, message),
       onDown: (peer) => {
         this.host.notify({ type: 'linkDown', peer: peer.name });
-        this.passages.handlePeerDown(peer.id);
+        this.transitTable.handlePeerDown(peer.id);
         this.reflector.reconsider();
         for (const { tree } of this.groups.all()) tree?.handlePeerDown(peer.id);
       },
       onReturn: (peerId, hasRestarted) => {
-        this.passages.handlePeerReturn(peerId, hasRestarted);
+        this.transitTable.handlePeerReturn(peerId, hasRestarted);
         for (const { tree } of this.groups.all()) tree?.handlePeerReturn(peerId);
       },
     });
-    this.passages = new Passages(this);
+    this.transitTable = new TransitTable(this);
     this.paintTable = new PaintTable(this);
-    this.reflector = new Reflector(this, this.passages, this.router.envelopes);
+    this.reflector = new Reflector(this, this.transitTable, this.router.envelopes);
     this.tracer = new Tracer(this, this.router, (goal, group) => {
       const preference = this.groups.get(group)?.settings.preference ?? DEFAULT_PREFERENCE;
-      return this.passages.get(group, goal.id)?.leg ?? this.paths.choose(goal, preference);
+      return this.transitTable.get(group, goal.id)?.leg ?? this.paths.select(goal, preference);
     });
   }
 
@@ -118,7 +118,7 @@ export class OverlayNode implements GroupContext {
     else this.host.countDrop('notOnTree');
   }
 
-  #handleMessage(from: Peer, message: Exclude<Message, PathMessage>): void {
+  #handleMessage(from: Peer, message: Exclude<ControlMessage, PathMessage>): void {
     switch (message.type) {
       case 'paint':
         return this.paintTable.handlePaint(message);
@@ -127,10 +127,10 @@ export class OverlayNode implements GroupContext {
       case 'introduce': {
         // The asker may not have heard yet that the group has a policy.
         const own = this.groups.get(message.group)?.settings.preference;
-        return this.passages.handleIntroduce(from, own?.policy ? { ...message, preference: own } : message);
+        return this.transitTable.handleIntroduce(from, own?.policy ? { ...message, preference: own } : message);
       }
       case 'introduced':
-        return this.passages.handleIntroduced(from, message);
+        return this.transitTable.handleIntroduced(from, message);
       case 'carrying':
         return this.peering.partners.get(message.peer)?.election.handleRival(message.rank);
       case 'ask':

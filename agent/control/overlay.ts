@@ -75,14 +75,14 @@ export class Overlay {
 
   configure({ transit, groups, keys, ...settings }: OverlaySettings): void {
     const node = this.#node;
-    node.standings = settings.standings;
+    node.policyAttributes = settings.policyAttributes;
     if (keys) {
       const before = node.keyring.epochs;
       node.keyring.replace(keys);
       if (String(before) !== String(node.keyring.epochs)) node.marks.keepOnly(node.keyring.epochs);
     }
     node.router.configure(settings.relays, settings.survey, settings.frameBytes);
-    node.passages.routes = transit?.routes ?? DIRECT_ROUTES;
+    node.transitTable.routes = transit?.routes ?? DIRECT_ROUTES;
     node.reflector.maxCopies = transit?.maxCopies ?? 0;
     runApart([() => this.#groups.configure(groups), () => this.peering.configure(settings.peering)]);
   }
@@ -206,7 +206,7 @@ export class Overlay {
 
   get isCarrying(): boolean {
     return (
-      this.#node.passages.isDraining || this.router.switch.isDraining || this.#groups.all().some(({ tree }) => tree)
+      this.#node.transitTable.isDraining || this.router.switch.isDraining || this.#groups.all().some(({ tree }) => tree)
     );
   }
 
@@ -220,8 +220,8 @@ export class Overlay {
 
   /** How many entries the tables of routes, paint, trees and peers hold together. */
   get stateEntries(): number {
-    const { router, paintTable, passages, reflector, peering } = this.#node;
-    return [router, paintTable, passages, reflector, peering, ...this.#groups.all()].reduce(
+    const { router, paintTable, transitTable, reflector, peering } = this.#node;
+    return [router, paintTable, transitTable, reflector, peering, ...this.#groups.all()].reduce(
       (sum, { size }) => sum + size,
       0,
     );
@@ -277,7 +277,7 @@ export class Overlay {
   #stopRelaying(): void {
     this.#node.isWithdrawing = true;
     this.peering.configure(undefined);
-    this.#node.passages.close();
+    this.#node.transitTable.close();
     this.router.switch.close();
   }
 
@@ -285,7 +285,7 @@ export class Overlay {
   #refresh(): void {
     const node = this.#node;
     node.paintTable.expire();
-    node.passages.refresh();
+    node.transitTable.refresh();
     node.isCutOff = this.isCutOff;
     if (!node.isCutOff) this.#connectedAtMs = node.nowMs;
     const sinceMs = this.#connectedAtMs ?? node.nowMs;

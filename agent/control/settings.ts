@@ -1,18 +1,18 @@
-import { NO_POLICY } from '../forward/datagram.ts';
 import { ENVELOPE_BYTES } from '../forward/envelopes.ts';
 import type { DeliveryMode, Terms } from '../forward/terms.ts';
+import { NO_POLICY } from '../forward/traffic.ts';
 import { MAX_FRAME_BYTES, ORDERED_HISTORY, PEERING, RELIABLE_HISTORY } from '../util/constants.ts';
 import type { Endpoint } from '../wire/contact.ts';
 import { type Contact, digestOf, type NamedPeer, nodeId, rankFor } from '../wire/contact.ts';
 import type { Keys } from '../wire/encryption.ts';
 import { LayerBits } from '../wire/frame.ts';
-import type { Metric } from '../wire/messages.ts';
+import type { PathMetric } from '../wire/messages.ts';
 import { PLACE_BYTES } from '../wire/peering.ts';
 import type { ListedGroup } from './group/groups.ts';
-import type { Standing } from './paths/policy.ts';
-import type { Relays } from './paths/services.ts';
-import type { Share } from './peering/crossing.ts';
+import type { Relays } from './paths/path-context.ts';
+import type { PolicyAttributes } from './paths/policy.ts';
 import type { PeeringSettings } from './peering/peering.ts';
+import type { GroupShare } from './peering/shared-group.ts';
 import { gatewayRoutes, type Routes } from './transit/routes.ts';
 
 export interface OverlaySettings {
@@ -25,13 +25,13 @@ export interface OverlaySettings {
   /** The nodes to which the delay is measured. */
   survey: NamedPeer[];
   relays: Relays;
-  standings: Standing[];
-  /** Absent unless the node is a gateway to other clusters. */
+  policyAttributes: PolicyAttributes[];
+  /** Absent unless the node is a peering gateway. */
   peering?: PeeringSettings | undefined;
   groups: ListedGroup[];
 }
 
-interface Router {
+interface NodeAddress {
   name: string;
   address: string;
   location?: string[] | undefined;
@@ -42,17 +42,17 @@ export interface Assigned {
   controlSecret?: string | undefined;
   epoch?: number | undefined;
   spare?: { epoch: number; controlSecret: string } | undefined;
-  gateways: { depth: number; routers: Router[] }[];
-  rendezvous: Record<string, Router[]>;
-  transit?: { maxCopies: number; domains: { location: string[]; gateways: Router[] }[] } | undefined;
-  survey?: Router[] | undefined;
-  neighbors?: Router[] | undefined;
-  outsiders?: Router[] | undefined;
-  policies?: { standing: Standing; relays: (Router & { standing: Standing })[] }[] | undefined;
+  gateways: { depth: number; routers: NodeAddress[] }[];
+  rendezvous: Record<string, NodeAddress[]>;
+  transit?: { maxCopies: number; domains: { location: string[]; gateways: NodeAddress[] }[] } | undefined;
+  survey?: NodeAddress[] | undefined;
+  neighbors?: NodeAddress[] | undefined;
+  outsiders?: NodeAddress[] | undefined;
+  policies?: { standing: PolicyAttributes; relays: (NodeAddress & { standing: PolicyAttributes })[] }[] | undefined;
   peering?:
     | {
         cluster: string;
-        siblings?: Router[] | undefined;
+        siblings?: NodeAddress[] | undefined;
         mtu?: number | undefined;
         peers: {
           name: string;
@@ -60,7 +60,7 @@ export interface Assigned {
           endpoints: string[];
           via: string[];
           transit: boolean;
-          shares: Omit<Share, 'rangeBits'>[];
+          shares: Omit<GroupShare, 'rangeBits'>[];
           bulletin: string;
         }[];
       }
@@ -76,7 +76,7 @@ export interface Assigned {
     maxFanout: number;
     refinement?: boolean | undefined;
     rendezvousPoint: string;
-    metric?: Metric | undefined;
+    metric?: PathMetric | undefined;
     policy?: number | undefined;
     delivery?: DeliveryMode | undefined;
     layers?:
@@ -146,19 +146,19 @@ export function settingsFrom(
   endpointAt: (address: string) => Endpoint,
 ): OverlaySettings {
   const { gateways, rendezvous, transit, survey, neighbors, outsiders, policies = [], groups } = assigned;
-  const peerOf = ({ name, address, location = [] }: Router): Contact => ({
+  const peerOf = ({ name, address, location = [] }: NodeAddress): Contact => ({
     name,
     id: nodeId(name),
     endpoint: endpointAt(address),
     location,
   });
-  const peersOf = (routers: Router[] = []): Contact[] => routers.map(peerOf);
+  const peersOf = (routers: NodeAddress[] = []): Contact[] => routers.map(peerOf);
   const peering = peeringFrom(assigned, datagramBytes, peersOf(assigned.peering?.siblings));
   const atBorder = new Set(peering?.peers.flatMap(({ shares }) => shares.map(({ group }) => group)));
   const frameBytes = Math.min(datagramBytes, MAX_FRAME_BYTES);
   // A data frame must still fit when it is put in an envelope.
   const dataBytes = frameBytes - (transit ? ENVELOPE_BYTES : 0);
-  const routersAt = (point: string): Router[] | undefined =>
+  const routersAt = (point: string): NodeAddress[] | undefined =>
     Object.hasOwn(rendezvous, point) ? rendezvous[point] : [];
   const shared = [assigned.epoch, assigned.spare?.epoch, datagramBytes, dataBytes, gateways, [...atBorder]];
   const bases = new Map(
@@ -201,7 +201,7 @@ export function settingsFrom(
       outsiders: peersOf(outsiders),
       bound: policies.flatMap(({ relays }) => relays.map((relay) => ({ ...peerOf(relay), standing: relay.standing }))),
     },
-    standings: policies.map(({ standing }) => standing),
+    policyAttributes: policies.map(({ standing }) => standing),
     peering,
     groups: groups.map((config) => ({
       id: config.id,

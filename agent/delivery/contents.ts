@@ -1,36 +1,36 @@
-import { type Stamp, stampBytes } from '../wire/stamp.ts';
+import { type SequenceHeader, sequenceHeaderBytes } from '../wire/sequence-header.ts';
 
 /** A frame's body, in the clear. */
-export interface Content {
-  stamp: Stamp;
+export interface FrameContent {
+  header: SequenceHeader;
   body: Buffer;
 }
 
 /** Where the packets begin. */
-export const startOf = ({ stamp }: Content): number => stampBytes(stamp.vector.length);
+export const startOf = ({ header }: FrameContent): number => sequenceHeaderBytes(header.vector.length);
 
 /** The contents of a stream's frames that have not been released in order. Most are at once, and so never reach the map. */
 export class Contents {
-  readonly #earlier = new Map<number, Content>();
-  #latest: Content | undefined;
+  readonly #earlier = new Map<number, FrameContent>();
+  #latest: FrameContent | undefined;
   #latestSequence = -1;
 
   get isEmpty(): boolean {
     return this.#latest === undefined && this.#earlier.size === 0;
   }
 
-  put(sequence: number, content: Content): void {
+  put(sequence: number, content: FrameContent): void {
     if (this.#latest) this.#earlier.set(this.#latestSequence, this.#latest);
     this.#latest = content;
     this.#latestSequence = sequence;
   }
 
-  get(sequence: number): Content | undefined {
+  get(sequence: number): FrameContent | undefined {
     if (sequence === this.#latestSequence) return this.#latest;
     return this.#earlier.size > 0 ? this.#earlier.get(sequence) : undefined;
   }
 
-  take(sequence: number): Content | undefined {
+  take(sequence: number): FrameContent | undefined {
     const content = this.get(sequence);
     if (sequence === this.#latestSequence) this.#latest = undefined;
     else if (content) this.#earlier.delete(sequence);

@@ -1,11 +1,11 @@
 import type { ForwardContext } from '../forward/context.ts';
 import type { Endpoint, Peer } from '../wire/contact.ts';
 import type { MessageOf } from '../wire/messages.ts';
-import type { OwnFeeds } from './own-feeds.ts';
+import type { OwnSources } from './own-sources.ts';
 
 /** What the delivery of all groups on one node shares. */
 export interface DeliveryContext extends ForwardContext {
-  readonly ownFeeds: OwnFeeds;
+  readonly ownFeeds: OwnSources;
   /** What all histories of the node hold. */
   readonly history: { bytes: number };
 }

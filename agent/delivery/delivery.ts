@@ -1,21 +1,22 @@
+/** This folder orders and repairs the streams that have sequence headers: histories, NAKs, gaps and pacing. */
 import { ANY_ORDER, isReliable, type Terms } from '../forward/terms.ts';
 import { RunMap } from '../util/collections.ts';
 import { RELIABLE_MEMORY_MS, RESUME_MS, SHED_SIGN, STREAM_IDLE_MS } from '../util/constants.ts';
 import type { Endpoint, Peer } from '../wire/contact.ts';
 import { LayerBits, layerOf, sequenceOf, streamIdOf } from '../wire/frame.ts';
 import type { MessageOf } from '../wire/messages.ts';
-import { feedOf, nodeMarkOf } from '../wire/stamp.ts';
+import { nodeBitsOf, sourceIdOf } from '../wire/sequence-header.ts';
 import type { Bookmark, FeedMark } from './bookmark.ts';
 import type { DeliveryContext, RepairNeighbors } from './context.ts';
-import { Feed, type FeedOwner } from './feed.ts';
 import { Repairs } from './repairs.ts';
 import { fairShare } from './shares.ts';
+import { Source, type SourceOwner } from './source.ts';
 
-/** A source that began this shortly before a bookmark may not have been heard by then. */
+/** A source that began this shortly before a resume cursor may not have been heard by then. */
 const UNHEARD_MS = 1_000;
 
-/** The stamped streams of one group on one node, with their history, their repair and their order. */
-export class Delivery implements FeedOwner {
+/** The sequenced streams of one group on one node, with their history, their repair and their order. */
+export class Delivery implements SourceOwner {
   readonly context: DeliveryContext;
   readonly group: number;
   readonly edges: RepairNeighbors;
@@ -28,7 +29,7 @@ export class Delivery implements FeedOwner {
   /** A bit for each layer that does not reach this node, and for each that has lately not. */
   shedLayers = 0;
   unsteadyLayers = 0;
-  readonly #feeds = new RunMap<Feed>();
+  readonly #feeds = new RunMap<Source>();
   readonly #repairs: Repairs;
   /** By layer, the most that one source's history may hold. */
   #shares: number[] = [];
@@ -61,7 +62,7 @@ export class Delivery implements FeedOwner {
     this.terms = terms;
     if (!beginsOrder || this.joinedAtMs === undefined) return;
     this.joinedAtMs = this.context.nowMs;
-    for (const feed of this.#feeds.values()) feed.stopReceiving();
+    for (const source of this.#feeds.values()) source.stopReceiving();
   }
 
   setOrders(orders: number): void {
@@ -70,7 +71,7 @@ export class Delivery implements FeedOwner {
     if (isOver) this.#resumed = undefined;
     this.orders = orders;
     this.joinedAtMs = orders === 0 ? undefined : (this.joinedAtMs ?? this.#resumed?.joinedAtMs ?? nowMs);
-    if (orders === 0) for (const feed of this.#feeds.values()) feed.stopReceiving();
+    if (orders === 0) for (const source of this.#feeds.values()) source.stopReceiving();
   }
 
   /** Undefined unless pods here receive a `Reliable` group. */
@@ -89,65 +90,65 @@ export class Delivery implements FeedOwner {
     this.#resumed = {
       joinedAtMs: nowMs - ageMs,
       untilMs: nowMs + RESUME_MS,
-      feeds: new Map(feeds.map((feed) => [feed.id, feed])),
+      feeds: new Map(feeds.map((source) => [source.id, source])),
     };
   }
 
-  takeMark(feed: number): FeedMark | undefined {
-    const mark = this.#resumed?.feeds.get(feed);
-    this.#resumed?.feeds.delete(feed);
+  takeMark(source: number): FeedMark | undefined {
+    const mark = this.#resumed?.feeds.get(source);
+    this.#resumed?.feeds.delete(source);
     return mark;
   }
 
-  openOwn(): Feed {
+  openOwn(): Source {
     const bits = Buffer.alloc(5);
     this.context.host.fillRandom(bits);
     bits.writeUInt16BE(this.context.self.id % 2 ** 16);
-    const feed = new Feed(this, bits.readUIntBE(0, bits.length), true);
-    this.#feeds.set(feed.id, feed);
-    this.context.ownFeeds.add(feed.id);
-    return feed;
+    const source = new Source(this, bits.readUIntBE(0, bits.length), true);
+    this.#feeds.set(source.id, source);
+    this.context.ownFeeds.add(source.id);
+    return source;
   }
 
-  handleFirstNews({ id, startedAtMs }: Feed): void {
-    for (const feed of this.#feeds.values())
-      feed.isSuperseded ||= nodeMarkOf(feed.id) === nodeMarkOf(id) && feed.startedAtMs < startedAtMs;
+  handleFirstNews({ id, startedAtMs }: Source): void {
+    for (const source of this.#feeds.values())
+      source.isSuperseded ||= nodeBitsOf(source.id) === nodeBitsOf(id) && source.startedAtMs < startedAtMs;
   }
 
-  isBusyBefore({ id }: Feed): boolean {
-    for (const feed of this.#feeds.values()) {
-      if (feed.id === id) break;
-      if (nodeMarkOf(feed.id) === nodeMarkOf(id) && feed.isBusy) return true;
+  isBusyBefore({ id }: Source): boolean {
+    for (const source of this.#feeds.values()) {
+      if (source.id === id) break;
+      if (nodeBitsOf(source.id) === nodeBitsOf(id) && source.isBusy) return true;
     }
     return false;
   }
 
   /** Undefined for a beacon of another node, which has no history to decide it. */
   isFresh(frame: Buffer, start: number): boolean | undefined {
-    const feed = this.#feeds.get(feedOf(streamIdOf(frame, start)));
+    const source = this.#feeds.get(sourceIdOf(streamIdOf(frame, start)));
     const layer = layerOf(frame, start);
-    if (feed?.isOwn) return false;
+    if (source?.isOwn) return false;
     if (layer === LayerBits.beacon) return undefined;
     const sequence = sequenceOf(frame, start);
-    return feed?.tracks[layer]?.isFresh(sequence) ?? sequence > this.context.marks.of(streamIdOf(frame, start));
+    return source?.layerStreams[layer]?.isFresh(sequence) ?? sequence > this.context.marks.of(streamIdOf(frame, start));
   }
 
-  /** The frame must be genuine and fresh. */
+  /** The frame must be authentic and fresh. */
   handleFrame(frame: Buffer, start: number, length: number, body: Buffer, from: Endpoint | undefined): void {
-    const id = feedOf(streamIdOf(frame, start));
+    const id = sourceIdOf(streamIdOf(frame, start));
     const known = this.#feeds.get(id);
-    const feed = known ?? new Feed(this, id, false);
-    if (!known) this.#feeds.set(id, feed);
-    if (layerOf(frame, start) === LayerBits.beacon) feed.handleBeacon(sequenceOf(frame, start), body, from);
-    else feed.handleFrame(frame, start, length, body, from);
+    const source = known ?? new Source(this, id, false);
+    if (!known) this.#feeds.set(id, source);
+    if (layerOf(frame, start) === LayerBits.beacon) source.handleBeacon(sequenceOf(frame, start), body, from);
+    else source.handleFrame(frame, start, length, body, from);
   }
 
   handleMessage(from: Peer, message: MessageOf<'nak' | 'gone'>): void {
-    const feed = this.#feeds.get(feedOf(message.stream));
-    const track = feed?.tracks[message.stream % 256];
-    if (!track) return;
-    if (message.type === 'nak') this.#repairs.handleNak(from, message, track);
-    else if (from.id === feed.upstream?.id) track.handleGone(message);
+    const source = this.#feeds.get(sourceIdOf(message.stream));
+    const layerStream = source?.layerStreams[message.stream % 256];
+    if (!layerStream) return;
+    if (message.type === 'nak') this.#repairs.handleNak(from, message, layerStream);
+    else if (from.id === source.upstream?.id) layerStream.handleGone(message);
   }
 
   handleTick(refresh: boolean): void {
@@ -155,14 +156,14 @@ export class Delivery implements FeedOwner {
     if (refresh && this.#resumed && nowMs > this.#resumed.untilMs) this.#giveUp(this.#resumed.feeds);
     if (this.#feeds.size === 0) return;
     let [shed, unsteady] = [0, 0];
-    for (const feed of this.#feeds.values()) {
-      feed.handleTick();
-      for (const track of feed.tracks) if (track?.isShed) shed |= 1 << track.layer;
-      const isAwaited = feed.isReceiving && this.terms.delivery === 'Reliable' && !feed.isOver;
+    for (const source of this.#feeds.values()) {
+      source.handleTick();
+      for (const layerStream of source.layerStreams) if (layerStream?.isShed) shed |= 1 << layerStream.layer;
+      const isAwaited = source.isReceiving && this.terms.delivery === 'Reliable' && !source.isOver;
       const memoryMs = isAwaited ? RELIABLE_MEMORY_MS : STREAM_IDLE_MS;
-      if (!refresh || nowMs - feed.heardAtMs < memoryMs) continue;
-      feed.close();
-      this.#feeds.delete(feed.id);
+      if (!refresh || nowMs - source.heardAtMs < memoryMs) continue;
+      source.close();
+      this.#feeds.delete(source.id);
     }
     if (refresh) this.#repairs.expire();
     this.#shareHistory();
@@ -177,14 +178,14 @@ export class Delivery implements FeedOwner {
 
   /** The node has left the tree. */
   close(): void {
-    for (const feed of this.#feeds.values()) feed.close();
+    for (const source of this.#feeds.values()) source.close();
     this.#feeds.clear();
     this.shedLayers = this.unsteadyLayers = this.heldBytes = 0;
   }
 
   /** The node has heard nobody since then, for so long that whole streams may have come and gone. */
   handleIsolation(sinceMs: number): void {
-    const isTold = this.#feeds.values().some((feed) => feed.isWatched && feed.heardAtMs > sinceMs - RESUME_MS);
+    const isTold = this.#feeds.values().some((source) => source.isWatched && source.heardAtMs > sinceMs - RESUME_MS);
     if (!isTold) this.#reportUnknownLoss([...this.terms.layers.keys()]);
   }
 
@@ -198,8 +199,9 @@ export class Delivery implements FeedOwner {
 
   #shareHistory(): void {
     const held = this.terms.layers.map((): number[] => []);
-    for (const { tracks } of this.#feeds.values())
-      for (const track of tracks) if (track?.history.bytes) held[track.layer]?.push(track.history.bytes);
+    for (const { layerStreams } of this.#feeds.values())
+      for (const layerStream of layerStreams)
+        if (layerStream?.history.bytes) held[layerStream.layer]?.push(layerStream.history.bytes);
     const all = held.flat();
     const ofNode = fairShare(this.allowedBytes, all);
     this.heldBytes = all.reduce((sum, bytes) => sum + bytes, 0);

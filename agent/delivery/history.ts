@@ -1,7 +1,7 @@
 import { Contents } from './contents.ts';
 import { Slabs } from './slabs.ts';
 
-export interface Kept {
+export interface HistoryEntry {
   readonly sequence: number;
   readonly atMs: number;
   readonly timeMs: number;
@@ -53,30 +53,30 @@ export class History {
   }
 
   /** The first frame whose number is no lower. */
-  from(sequence: number): Kept | undefined {
-    return this.#keptAt(this.#rowOf(sequence));
+  from(sequence: number): HistoryEntry | undefined {
+    return this.#entryAt(this.#rowOf(sequence));
   }
 
-  get(sequence: number): Kept | undefined {
-    const kept = this.from(sequence);
-    return kept?.sequence === sequence ? kept : undefined;
+  get(sequence: number): HistoryEntry | undefined {
+    const entry = this.from(sequence);
+    return entry?.sequence === sequence ? entry : undefined;
   }
 
-  /** Still sealed, as it is sent again. The history must have it, and it is valid for that long. */
-  frameOf({ sequence }: Kept): Buffer {
+  /** Still encrypted, as it is sent again. The history must have it, and it is valid for that long. */
+  frameOf({ sequence }: HistoryEntry): Buffer {
     const row = this.#rowOf(sequence);
     return this.#slabs.view(this.#cell(row, Column.place), this.#cell(row, Column.length));
   }
 
   /** The first frame that is left when the oldest are passed over until `bytes` remain, none from before `sinceMs`. */
-  within(bytes: number, sinceMs: number): Kept | undefined {
+  within(bytes: number, sinceMs: number): HistoryEntry | undefined {
     let [row, left] = [this.#first, this.bytes];
     while (row < this.#end && (left > bytes || this.#cell(row, Column.atMs) < sinceMs)) left -= this.#costOf(row++);
-    return this.#keptAt(row);
+    return this.#entryAt(row);
   }
 
   /** Copies the frame. */
-  add({ sequence, atMs, timeMs, isLate }: Kept, frame: Buffer, start: number, length: number): void {
+  add({ sequence, atMs, timeMs, isLate }: HistoryEntry, frame: Buffer, start: number, length: number): void {
     if ((this.#end + this.#room) * COLUMNS === this.#rows.length) this.#rearrange();
     const rows = this.#rows;
     const row = this.#rowOf(sequence);
@@ -142,7 +142,7 @@ export class History {
     return this.#rows[this.#startOf(row) + column] as number;
   }
 
-  #keptAt(row: number): Kept | undefined {
+  #entryAt(row: number): HistoryEntry | undefined {
     if (row >= this.#end) return undefined;
     return {
       sequence: this.#cell(row, Column.sequence),

@@ -5,7 +5,7 @@ import { Ceiling } from './ceiling.ts';
 import { startOf } from './contents.ts';
 import type { DeliveryContext } from './context.ts';
 import { Pacer } from './pacer.ts';
-import type { Release } from './sequencer.ts';
+import type { Release } from './resequencer.ts';
 
 /** More than this at once has piled up behind a loss. */
 const MAX_LEAD_BYTES = 128 * 1_024;
@@ -16,11 +16,11 @@ const bytesOf = (release: Release): number => ('content' in release ? release.co
  * Puts the layers of one source back into the order in which they were sent. A frame waits for the earlier frames of other
  * layers until those have come or been given up. What has piled up then goes at a pace that a socket's buffer can take.
  */
-export class Merger {
+export class LayerMerger {
   /** How much of the source's time may go at once while nothing has piled up. */
   leadMs = 0;
   spreadsBursts = false;
-  readonly #base: DeliveryContext;
+  readonly #context: DeliveryContext;
   readonly #nextOf: (layer: number) => number;
   readonly #deliver: (layer: number, release: Release) => number;
   readonly #queues: Fifo<Release>[] = [];
@@ -32,14 +32,14 @@ export class Merger {
 
   /** `nextOf` gives the first frame of a layer that may still be added. `deliver` returns how many packets it has handed on. */
   constructor(
-    base: DeliveryContext,
+    context: DeliveryContext,
     nextOf: (layer: number) => number,
     deliver: (layer: number, release: Release) => number,
   ) {
-    this.#base = base;
+    this.#context = context;
     this.#nextOf = nextOf;
     this.#deliver = deliver;
-    this.#drainBy = base.timers.alarm(() => this.drain());
+    this.#drainBy = context.timers.alarm(() => this.drain());
   }
 
   get isEmpty(): boolean {
@@ -51,12 +51,12 @@ export class Merger {
     this.#queues[layer].push(release, bytesOf(release));
     if (!this.spreadsBursts || !('content' in release)) return;
     const { content } = release;
-    this.#ceiling.note(content.stamp.timeMs, packetsEnding(content.body, startOf(content)));
+    this.#ceiling.note(content.header.timeMs, packetsEnding(content.body, startOf(content)));
   }
 
   /** When too much is waiting, neither order across layers nor pace holds it back. */
   drain(): void {
-    const { nowMs } = this.#base;
+    const { nowMs } = this.#context;
     this.#isBehind ||= this.#held.bytes > MAX_LEAD_BYTES;
     while (this.#held.bytes > 0) {
       const isOver = !this.#held.fits(0);
@@ -64,7 +64,7 @@ export class Merger {
       const release = this.firstOf(layer);
       if (!release) return;
       const leadMs = this.#isBehind ? 0 : this.leadMs;
-      if ('content' in release && !isOver && !this.#allows(release.content.stamp.timeMs, leadMs)) {
+      if ('content' in release && !isOver && !this.#allows(release.content.header.timeMs, leadMs)) {
         this.#isBehind = true;
         return this.#drainBy(nowMs + 1);
       }
@@ -87,7 +87,7 @@ export class Merger {
   }
 
   #allows(timeMs: number, leadMs: number): boolean {
-    const { nowMs } = this.#base;
+    const { nowMs } = this.#context;
     return (!this.spreadsBursts || this.#ceiling.allows(nowMs)) && this.#pacer.allows(timeMs, nowMs, leadMs);
   }
 
@@ -103,7 +103,7 @@ export class Merger {
 
   #isDue(own: number, release: Release): boolean {
     if (!('content' in release)) return true;
-    const { vector } = release.content.stamp;
+    const { vector } = release.content.header;
     for (let layer = 0; layer < vector.length; layer++) {
       if (layer !== own && (this.firstOf(layer)?.sequence ?? this.#nextOf(layer)) < (vector[layer] as number))
         return false;

@@ -1,5 +1,5 @@
 import {
-  MAX_HOLES,
+  MAX_MISSING_RANGES,
   MAX_NAK_RETRY_MS,
   MIN_NAK_RETRY_MS,
   REPAIR_PATIENCE_MS,
@@ -9,21 +9,21 @@ import {
 import type { Peer } from '../wire/contact.ts';
 import type { MessageOf, Range } from '../wire/messages.ts';
 import type { DeliveryContext, RepairNeighbors } from './context.ts';
-import type { Kept } from './history.ts';
+import type { HistoryEntry } from './history.ts';
+import type { LayerStream } from './layer-stream.ts';
 import { Pacer } from './pacer.ts';
-import { Throttle } from './throttle.ts';
-import type { Track } from './track.ts';
+import { RepairThrottle } from './throttle.ts';
 
 /** What one neighbour has asked of one stream, and has not been sent yet. */
 interface Job {
   neighbor: number;
-  track: Track;
+  layerStream: LayerStream;
   ranges: Range[];
   pacer: Pacer;
-  throttle: Throttle;
+  throttle: RepairThrottle;
   askedAtMs: number;
   /** When the frame came that last found the link full. */
-  crowdedAtMs?: number | undefined;
+  blockedAtMs?: number | undefined;
 }
 
 /** A requester that is behind the history is sent past this much of it, or the frames would expire as it catches up. */
@@ -36,7 +36,7 @@ function union(ranges: Range[]): Range[] {
     if (last && from <= last.to) last.to = Math.max(last.to, to);
     else if (from < to) merged.push({ from, to });
   }
-  return merged.slice(0, MAX_HOLES);
+  return merged.slice(0, MAX_MISSING_RANGES);
 }
 
 /**
@@ -55,30 +55,33 @@ export class Repairs {
     this.#serveBy = context.timers.alarm(() => this.#serve());
   }
 
-  handleNak(from: Peer, { group, stream, floor, ranges }: MessageOf<'nak'>, track: Track): void {
+  handleNak(from: Peer, { group, stream, floor, ranges }: MessageOf<'nak'>, layerStream: LayerStream): void {
     const { host, nowMs } = this.#context;
     const [first] = ranges;
     if (!first || !this.#edges.feeds(from.id)) return;
     host.countRepair('naksReceived', 1);
-    if (track.isShed || this.#edges.sheds(from.id, track.layer)) {
+    if (layerStream.isShed || this.#edges.sheds(from.id, layerStream.layer)) {
       return this.#edges.tell(from, { type: 'gone', group, stream, upTo: 0, isShed: true });
     }
-    const upTo = first.from < track.floor && !track.history.has(first.from) ? this.#resumptionOf(track, first.from) : 0;
+    const upTo =
+      first.from < layerStream.floor && !layerStream.history.has(first.from)
+        ? this.#resumptionOf(layerStream, first.from)
+        : 0;
     if (upTo > 0) this.#edges.tell(from, { type: 'gone', group, stream, upTo, isShed: false });
     const clipped = (all: Range[]): Range[] =>
       all.map((range) => ({ from: Math.max(range.from, upTo, floor), to: range.to }));
-    for (const range of clipped(ranges)) track.want(range.from, range.to);
+    for (const range of clipped(ranges)) layerStream.want(range.from, range.to);
     const key = `${from.id}/${stream}`;
     const job = this.#jobs.get(key) ?? {
       neighbor: from.id,
-      track,
+      layerStream,
       ranges: [],
       pacer: new Pacer(REPAIR_TEMPO),
-      throttle: new Throttle(),
+      throttle: new RepairThrottle(),
       askedAtMs: 0,
     };
-    // The job may be from before this node last left the tree, and the track with it.
-    Object.assign(job, { track, ranges: union(clipped([...job.ranges, ...ranges])), askedAtMs: nowMs });
+    // The job may be from before this node last left the tree, and the stream with it.
+    Object.assign(job, { layerStream, ranges: union(clipped([...job.ranges, ...ranges])), askedAtMs: nowMs });
     this.#jobs.set(key, job);
     this.#serveBy(nowMs);
   }
@@ -90,7 +93,7 @@ export class Repairs {
   }
 
   /** Where a neighbour should go on that lacks a frame which is gone. */
-  #resumptionOf({ history, floor, limits, isReliable }: Track, lacking: number): number {
+  #resumptionOf({ history, floor, limits, isReliable }: LayerStream, lacking: number): number {
     const next = Math.min(history.from(lacking)?.sequence ?? floor, floor);
     const safe =
       isReliable && history.within((1 - MARGIN) * limits.bytes, this.#context.nowMs - (1 - MARGIN) * limits.ms);
@@ -105,40 +108,40 @@ export class Repairs {
     for (const job of this.#jobs.values()) {
       if (!this.#edges.feeds(job.neighbor)) job.ranges = [];
       for (let range = job.ranges[0]; range; range = job.ranges[0]) {
-        const kept = job.track.history.from(range.from);
-        if (!kept || kept.sequence >= range.to) job.ranges.shift();
-        else if (this.#resend(job, kept)) range.from = kept.sequence + 1;
+        const entry = job.layerStream.history.from(range.from);
+        if (!entry || entry.sequence >= range.to) job.ranges.shift();
+        else if (this.#resend(job, entry)) range.from = entry.sequence + 1;
         else break;
       }
       if (job.ranges.length > 0) this.#serveBy(nowMs + 1);
-      else job.crowdedAtMs = undefined;
-      const { neighbor, track, crowdedAtMs = nowMs } = job;
-      if (track.isReliable && nowMs - crowdedAtMs > REPAIR_PATIENCE_MS)
-        withheld.set(neighbor, (withheld.get(neighbor) ?? 0) | (1 << track.layer));
+      else job.blockedAtMs = undefined;
+      const { neighbor, layerStream, blockedAtMs = nowMs } = job;
+      if (layerStream.isReliable && nowMs - blockedAtMs > REPAIR_PATIENCE_MS)
+        withheld.set(neighbor, (withheld.get(neighbor) ?? 0) | (1 << layerStream.layer));
     }
   }
 
   /** Returns false if it is too early. A frame that is still on its way is passed over. */
-  #resend(job: Job, kept: Kept): boolean {
+  #resend(job: Job, entry: HistoryEntry): boolean {
     const { neighbor, pacer, throttle } = job;
     const { host, nowMs } = this.#context;
-    const { history } = job.track;
-    const resentAtMs = history.resends.get(kept.sequence);
-    const sentAtMs = resentAtMs?.get(neighbor) ?? (kept.isLate ? kept.atMs : Number.NEGATIVE_INFINITY);
+    const { history } = job.layerStream;
+    const resentAtMs = history.resends.get(entry.sequence);
+    const sentAtMs = resentAtMs?.get(neighbor) ?? (entry.isLate ? entry.atMs : Number.NEGATIVE_INFINITY);
     const edges = this.#edges;
     const isFar = edges.hasFarLinks(neighbor);
     const underWayMs =
       (isFar ? throttle.patienceMs : 0) + edges.queueMs(neighbor) + edges.roundTripMs(neighbor) + MIN_NAK_RETRY_MS / 2;
     if (nowMs - sentAtMs < underWayMs) return true;
-    const frame = history.frameOf(kept);
+    const frame = history.frameOf(entry);
     const hasRoom = (!isFar || throttle.allows(nowMs)) && edges.hasRoom(neighbor, frame);
-    if (!hasRoom) job.crowdedAtMs = kept.atMs;
-    if (!hasRoom || !pacer.allows(kept.timeMs, nowMs)) return false;
+    if (!hasRoom) job.blockedAtMs = entry.atMs;
+    if (!hasRoom || !pacer.allows(entry.timeMs, nowMs)) return false;
     pacer.spend(1);
     // What was sent in vain long ago, as into an outage, says nothing of the link now.
     const repeatedMs = nowMs - (resentAtMs?.get(neighbor) ?? Number.NEGATIVE_INFINITY);
     throttle.note(repeatedMs < 2 * (underWayMs + MAX_NAK_RETRY_MS), nowMs);
-    history.resends.set(kept.sequence, (resentAtMs ?? new Map()).set(neighbor, nowMs));
+    history.resends.set(entry.sequence, (resentAtMs ?? new Map()).set(neighbor, nowMs));
     edges.sendTo(neighbor, frame);
     host.countRepair('framesResent', 1);
     host.countRepair('bytesResent', frame.length);

@@ -15,16 +15,16 @@ export function fairShare(budget: number, held: number[]): number {
   return left / Math.max(rivals, 1);
 }
 
-interface Holder {
+interface HistoryHolder {
   readonly tenant: string | number;
   readonly heldBytes: number;
   allowedBytes: number;
 }
 
 /** Divides the node's memory for histories among the tenants, and each tenant's among its groups. */
-export function shareAmong(holders: Holder[], budget: number): void {
+export function shareAmong(holders: HistoryHolder[], budget: number): void {
   const tenants = [...Map.groupBy(holders, ({ tenant }) => tenant).values()];
-  const heldBy = (own: Holder[]): number[] => own.map(({ heldBytes }) => heldBytes);
+  const heldBy = (own: HistoryHolder[]): number[] => own.map(({ heldBytes }) => heldBytes);
   const ofTenant = fairShare(
     budget,
     tenants.map((own) => heldBy(own).reduce((sum, bytes) => sum + bytes)),

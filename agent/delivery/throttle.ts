@@ -6,9 +6,9 @@ const MAX_SPACING_MS = 25;
 
 /**
  * Slows the repairs for one neighbour while many of them are lost in turn. That is the only sign of a full link beyond the first
- * hop, as behind a gateway or a relay.
+ * hop, as behind a zone gateway or a relay.
  */
-export class Throttle {
+export class RepairThrottle {
   /** What a frame is given to arrive, beyond the direct round trip. Repeats may only mean that the way is longer, so this is tried first. */
   patienceMs = 0;
   #spacingMs = 0;

@@ -2,19 +2,19 @@ import { PATH_MTU } from '../util/constants.ts';
 import type { Peer } from '../wire/contact.ts';
 import { LayerBits } from '../wire/frame.ts';
 import type { ForwardContext } from './context.ts';
-import type { Datagram } from './datagram.ts';
-import { NO_POLICY } from './datagram.ts';
 import type { Host, Link } from './host.ts';
 import type { FrameCounters, NeighborEntry } from './neighbors.ts';
 import { LayerLoad } from './neighbors.ts';
+import type { OutboundFrame } from './traffic.ts';
+import { NO_POLICY } from './traffic.ts';
 
 /** Frames whose lengths agree but for these bits count as equally long. */
 const BAND_BITS = 5;
 
 /** Takes a frame over a hop that is too narrow for it. */
-type Split = (to: Peer, datagram: Datagram, limitBytes: number) => void;
+type SplitFrame = (to: Peer, outbound: OutboundFrame, limitBytes: number) => void;
 
-/** The last word on routing policies: whatever trees, detours and gateways have decided, nothing crosses a link that its policy forbids. */
+/** The last word on routing policies: whatever trees, detours and zone gateways have decided, nothing crosses a link that its policy forbids. */
 export function passesFirewall(
   host: Host,
   neighbor: NeighborEntry | undefined,
@@ -37,7 +37,7 @@ export function meter(counters: FrameCounters, length: number, isData: boolean, 
 }
 
 /** Counts the frame for the shedder, and returns whether its layer passes. */
-function passesShedder({ loads }: NeighborEntry, { group, layer: bits, length }: Datagram): boolean {
+function passesShedder({ loads }: NeighborEntry, { group, layer: bits, length }: OutboundFrame): boolean {
   const layer = bits & LayerBits.index;
   let load = loads.get(group);
   if (!load) {
@@ -48,9 +48,9 @@ function passesShedder({ loads }: NeighborEntry, { group, layer: bits, length }:
   (load.bytes[layer] as number) += length;
   const bit = 1 << layer;
   load.guaranteed = bits & LayerBits.guaranteed ? load.guaranteed | bit : load.guaranteed & ~bit;
-  // The receivers of frames without stamps could not tell a shed layer from loss.
+  // The receivers of frames without sequence headers could not tell a shed layer from loss.
   const isFixed =
-    layer === 0 || layer >= LayerBits.layers || bits & LayerBits.guaranteed || !(bits & LayerBits.stamped);
+    layer === 0 || layer >= LayerBits.layers || bits & LayerBits.guaranteed || !(bits & LayerBits.sequenced);
   load.fixed = isFixed ? load.fixed | bit : load.fixed & ~bit;
   return Boolean(isFixed) || layer < load.limit;
 }
@@ -59,27 +59,27 @@ function passesShedder({ loads }: NeighborEntry, { group, layer: bits, length }:
 export class Egress {
   readonly #context: ForwardContext;
   readonly #socket: { readonly link: Omit<Link, 'sendWhole'> };
-  readonly #split: Split | undefined;
+  readonly #split: SplitFrame | undefined;
   /** The neighbours whose queues wait only for room in the socket. They take turns. */
   readonly #waiting: NeighborEntry[] = [];
 
   /** Without `split`, datagrams must be cut to size before they come here. */
-  constructor(context: ForwardContext, socket: { readonly link: Omit<Link, 'sendWhole'> }, split?: Split) {
+  constructor(context: ForwardContext, socket: { readonly link: Omit<Link, 'sendWhole'> }, split?: SplitFrame) {
     this.#context = context;
     this.#socket = socket;
     this.#split = split;
   }
 
-  send(to: NeighborEntry, datagram: Datagram): void {
-    if (this.admit(to, datagram)) this.#transmit(to, datagram);
+  send(to: NeighborEntry, outbound: OutboundFrame): void {
+    if (this.admit(to, outbound)) this.#transmit(to, outbound);
   }
 
   /** Returns true if the caller is to send the frame now, as it is. So the socket gets it once for all neighbours. */
-  admit(to: NeighborEntry, datagram: Datagram): boolean {
+  admit(to: NeighborEntry, outbound: OutboundFrame): boolean {
     const { host } = this.#context;
-    if (!passesFirewall(host, to, datagram.isData, datagram.policy)) return false;
-    if (!datagram.isData) return this.#depart(to, datagram);
-    if (!passesShedder(to, datagram)) {
+    if (!passesFirewall(host, to, outbound.isData, outbound.policy)) return false;
+    if (!outbound.isData) return this.#depart(to, outbound);
+    if (!passesShedder(to, outbound)) {
       host.countDrop('shed');
       return false;
     }
@@ -88,10 +88,10 @@ export class Egress {
     if (
       wasEmpty &&
       this.#socket.link.hasRoom() &&
-      (to.bytesPerMs === Number.POSITIVE_INFINITY || queue.takeCredit(datagram.length))
+      (to.bytesPerMs === Number.POSITIVE_INFINITY || queue.takeCredit(outbound.length))
     )
-      return this.#depart(to, datagram);
-    queue.hold(datagram);
+      return this.#depart(to, outbound);
+    queue.hold(outbound);
     if (wasEmpty && queue.bytes > 0) this.#waiting.push(to);
     return false;
   }
@@ -106,17 +106,17 @@ export class Egress {
         timers.at(nowMs + Math.max(waitMs, 0.5), () => this.#waiting.push(to));
         continue;
       }
-      const datagram = to.queue.take();
+      const outbound = to.queue.take();
       if (to.queue.bytes > 0) this.#waiting.push(to);
-      if (datagram && this.#depart(to, datagram)) this.#transmit(to, datagram);
+      if (outbound && this.#depart(to, outbound)) this.#transmit(to, outbound);
     }
   }
 
-  #depart(to: NeighborEntry, datagram: Datagram): boolean {
+  #depart(to: NeighborEntry, outbound: OutboundFrame): boolean {
     const { host, nowMs } = this.#context;
-    const { length } = datagram;
-    host.tap?.(to, datagram);
-    meter(to.outbound, length, datagram.isData, nowMs);
+    const { length } = outbound;
+    host.tap?.(to, outbound);
+    meter(to.outbound, length, outbound.isData, nowMs);
     if (length > PATH_MTU.baseBytes) {
       const { long } = to;
       const band = Math.min(length, to.mtuBytes) >> BAND_BITS;
@@ -125,11 +125,11 @@ export class Egress {
       long.band = Math.max(long.band, band);
     }
     if (length <= to.mtuBytes || !this.#split) return true;
-    this.#split(to, datagram, to.mtuBytes);
+    this.#split(to, outbound, to.mtuBytes);
     return false;
   }
 
-  #transmit({ endpoint }: Peer, { frame, start, length }: Datagram): void {
+  #transmit({ endpoint }: Peer, { frame, start, length }: OutboundFrame): void {
     this.#socket.link.send(frame, start, length, [endpoint]);
   }
 }

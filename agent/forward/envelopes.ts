@@ -2,16 +2,16 @@ import { MAX_FRAME_BYTES } from '../util/constants.ts';
 import type { Endpoint, Peer } from '../wire/contact.ts';
 import type { Keyring } from '../wire/encryption.ts';
 import { FrameType, groupOf, ID_BYTES, OVERHEAD_BYTES } from '../wire/frame.ts';
-import type { Flow } from '../wire/messages.ts';
-import { ADDRESS_BYTES, AddressedStream, Channel, CONTENT_OFFSET } from './channel.ts';
+import type { EdgeFlow } from '../wire/messages.ts';
 import type { ForwardContext } from './context.ts';
-import { trafficOf } from './datagram.ts';
 import type { Egress } from './egress.ts';
-import { ENVELOPE_LABEL_BYTES, type Packet, SwitchPort } from './label.ts';
+import { ADDRESS_BYTES, AddressedStream, CONTENT_OFFSET, HopChannel } from './hop-channel.ts';
+import { ENVELOPE_LABEL_BYTES, type RoutedPacket, SwitchPort } from './packet-header.ts';
 import type { PathEntry } from './paths.ts';
+import { trafficOf } from './traffic.ts';
 
 /**
- * An envelope takes a data frame, still sealed with its group's key, over one leg of an edge that passes through gateways.
+ * An envelope takes a data frame, still encrypted with its group's key, over one leg of an edge that passes through zone gateways.
  *
  *   source (6) | destination (6) | tag (4) | hop limit (1) | data frame
  *
@@ -19,33 +19,33 @@ import type { PathEntry } from './paths.ts';
  */
 export const ENVELOPE_BYTES = OVERHEAD_BYTES + ADDRESS_BYTES + ENVELOPE_LABEL_BYTES;
 
-/** A data frame, and how many more gateways may pass it on. */
-export interface Cargo {
+/** A data frame, and how many more zone gateways may pass it on. */
+export interface EnvelopeContent {
   frame: Buffer;
   start: number;
   length: number;
   hopLimit: number;
 }
 
-export interface Envelope extends Flow, Cargo {
+export interface Envelope extends EdgeFlow, EnvelopeContent {
   /** The agent at the start of its last leg. */
   hop: Peer;
   /** Says which copies have been made on the way. Zero: none. */
   tag: number;
 }
 
-/** The cipher reuses its buffer when the frame inside is opened, so the content is moved here first. */
+/** The cipher reuses its buffer when the frame inside is decrypted, so the content is moved here first. */
 const contents = Buffer.alloc(MAX_FRAME_BYTES);
 
 export class Envelopes {
-  readonly channel: Channel;
+  readonly channel: HopChannel;
   readonly #context: ForwardContext;
   readonly #egress: Egress;
 
   constructor(context: ForwardContext, keyring: Keyring, egress: Egress) {
     this.#context = context;
     this.#egress = egress;
-    this.channel = new Channel(context, keyring, FrameType.envelope, AddressedStream);
+    this.channel = new HopChannel(context, keyring, FrameType.envelope, AddressedStream);
   }
 
   send(
@@ -53,7 +53,7 @@ export class Envelopes {
     source: number,
     destination: number,
     tag: number,
-    { frame, start, length, hopLimit }: Cargo,
+    { frame, start, length, hopLimit }: EnvelopeContent,
   ): void {
     const { host, nowMs } = this.#context;
     if (length + ENVELOPE_BYTES > MAX_FRAME_BYTES) return host.countDrop('overLimit');
@@ -70,17 +70,17 @@ export class Envelopes {
   }
 
   /** The result is valid until the next call. */
-  open(frame: Buffer, start: number, length: number, from: Endpoint): Envelope | undefined {
-    const opened = this.channel.open(frame, start, length, from);
-    return opened && this.#read(contents, opened.body.copy(contents, 0, ADDRESS_BYTES), opened.from);
+  decrypt(frame: Buffer, start: number, length: number, from: Endpoint): Envelope | undefined {
+    const decrypted = this.channel.decrypt(frame, start, length, from);
+    return decrypted && this.#read(contents, decrypted.body.copy(contents, 0, ADDRESS_BYTES), decrypted.from);
   }
 
   /** A bare data frame that has come by a detour is treated as an envelope from its sender, with no copies made. */
-  unwrap({ port, payload, destination }: Packet, hop: Peer): Envelope | undefined {
+  unwrap({ port, payload, destination }: RoutedPacket, hop: Peer): Envelope | undefined {
     if (port === SwitchPort.envelope) return this.#read(payload, payload.length, hop);
     if (payload.length < OVERHEAD_BYTES) return void this.#context.host.countDrop('malformedFrame');
-    const cargo = { frame: payload, start: 0, length: payload.length, hopLimit: 0 };
-    return { hop, group: groupOf(payload, 0), source: hop.id, destination, tag: 0, ...cargo };
+    const inner = { frame: payload, start: 0, length: payload.length, hopLimit: 0 };
+    return { hop, group: groupOf(payload, 0), source: hop.id, destination, tag: 0, ...inner };
   }
 
   #read(content: Buffer, length: number, hop: Peer): Envelope | undefined {

@@ -1,8 +1,8 @@
-/** What the core needs of the world around it. It has no sockets, clocks or randomness of its own. */
+/** What the overlay needs of the world around it. It has no sockets, clocks or randomness of its own. */
 
 import type { Endpoint, Peer } from '../wire/contact.ts';
 import type { Cipher } from '../wire/encryption.ts';
-import type { Datagram } from './datagram.ts';
+import type { OutboundFrame } from './traffic.ts';
 import type { Gate, WayKind } from './way.ts';
 
 export interface Link {
@@ -29,7 +29,7 @@ export type OverlayEvent =
   | { type: 'layerShed'; group: number; layer: number }
   /** Other layers reach this node than before. */
   | { type: 'layersChanged'; group: number }
-  /** This gateway carries a peer's data on another way than before, or on none. `at` is the way's name. */
+  /** This peering gateway carries a peer's data on another way than before, or on none. `at` is the way's name. */
   | { type: 'peerChanged'; peer: string; way: WayKind | null; at: string | undefined }
   | { type: 'bulletinChanged' };
 
@@ -53,19 +53,19 @@ export type OverlayDrop =
 export type RepairCount = 'naksSent' | 'naksReceived' | 'framesResent' | 'bytesResent' | 'framesRepaired';
 
 /**
- * Frames that a gateway has passed on, copies that it has made for a member, and those that a member was spared; frames that
+ * Frames that a zone gateway has passed on, copies that it has made for a member, and those that a member was spared; frames that
  * have been sent by a detour, and that have been relayed on another's.
  */
 export type TransitCount = 'forwarded' | 'reflected' | 'spared' | 'detoured' | 'relayed';
 
 export interface Host {
   link: Link;
-  /** Absent if the node can be no gateway to other clusters. */
+  /** Absent if the node can be no peering gateway. */
   gate?: Gate;
   cipher: Cipher;
   fillRandom(target: Buffer): void;
   /** Sees each datagram that leaves for a neighbour, before it is split. */
-  tap?(to: Peer, datagram: Datagram): void;
+  tap?(to: Peer, datagram: OutboundFrame): void;
   /** Hands a packet from another node to the receivers that take one of these orders. The buffer is reused on return. */
   deliver(
     group: number,

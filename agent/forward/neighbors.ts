@@ -3,7 +3,7 @@ import { INTERFACE_IDLE_MS } from '../util/constants.ts';
 import type { Endpoint, Peer } from '../wire/contact.ts';
 import { LayerBits } from '../wire/frame.ts';
 import type { ForwardContext } from './context.ts';
-import { Queue } from './queue.ts';
+import { FairQueue } from './queue.ts';
 
 export class FrameCounters {
   frames = 0;
@@ -48,12 +48,12 @@ export class NeighborEntry implements Peer {
   hasPolicyTraffic = false;
   /** The groups whose frames it has been given to pass on, since it was last told whose they are. */
   readonly transitGroups = new Set<number>();
-  readonly queue: Queue;
+  readonly queue: FairQueue;
 
   constructor(context: ForwardContext, { id, endpoint }: Peer) {
     this.id = id;
     this.endpoint = endpoint;
-    this.queue = new Queue(context, this);
+    this.queue = new FairQueue(context, this);
   }
 
   sheds(group: number, layer: number): boolean {

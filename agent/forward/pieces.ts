@@ -1,7 +1,7 @@
 import { MAX_FRAME_BYTES, MAX_PARTIAL_ROUTED, REFRESH_MS } from '../util/constants.ts';
 import { ReassemblyTable } from '../util/reassembly.ts';
 import type { Host } from './host.ts';
-import type { Label } from './label.ts';
+import type { PacketHeader } from './packet-header.ts';
 
 /** Joins the pieces of what was too long for one frame. */
 export class Pieces extends ReassemblyTable<string, { payloads: Map<number, Buffer>; bytes: number }> {
@@ -14,7 +14,11 @@ export class Pieces extends ReassemblyTable<string, { payloads: Map<number, Buff
   }
 
   /** Returns the whole payload, if this piece completes it. */
-  add(source: number, { serial, index, count }: NonNullable<Label['piece']>, payload: Buffer): Buffer | undefined {
+  add(
+    source: number,
+    { serial, index, count }: NonNullable<PacketHeader['piece']>,
+    payload: Buffer,
+  ): Buffer | undefined {
     const key = `${source}/${serial}/${count}`;
     const partial = this.get(key) ?? { payloads: new Map<number, Buffer>(), bytes: 0 };
     partial.bytes += payload.length;

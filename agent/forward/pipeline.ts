@@ -21,15 +21,15 @@ import {
   WIRE_VERSION,
 } from '../wire/frame.ts';
 import type { FrameSink } from '../wire/packer.ts';
-import { hasSoundStamp } from '../wire/stamp.ts';
+import { hasValidSequenceHeader } from '../wire/sequence-header.ts';
 import { Unpacker } from '../wire/unpacker.ts';
-import type { Datagram } from './datagram.ts';
 import { meter, passesFirewall } from './egress.ts';
 import { hasChannel } from './filter/channels.ts';
 import type { Host } from './host.ts';
-import { SwitchPort } from './label.ts';
 import type { NeighborEntry } from './neighbors.ts';
+import { SwitchPort } from './packet-header.ts';
 import { ANY_ORDER } from './terms.ts';
+import type { OutboundFrame } from './traffic.ts';
 import type { DataStream, NextHop, OverlayTables, TreeEntry } from './trees.ts';
 
 /** Keep the packet for a later try while this is false. */
@@ -52,10 +52,10 @@ export function pack(
   channel: number,
 ): void {
   if (!tree.hasReceivers) return;
-  if (!tree.packer && !tree.emitter) tree.upcalls.openStreams();
+  if (!tree.packer && !tree.sender) tree.upcalls.openStreams();
   tables.unflushed.add(tree);
   if (tree.packer) tree.packer.add(packet, start, length, flags, channel);
-  else tree.emitter?.send(layer, packet, start, length, flags);
+  else tree.sender?.send(layer, packet, start, length, flags);
 }
 
 /** Ends a batch. A packer encrypts its frame when that is full or flushed, once for all hops. */
@@ -63,7 +63,7 @@ export function flushFrames({ unflushed }: OverlayTables): void {
   if (unflushed.size === 0) return;
   forEachApart(unflushed, (tree) => {
     unflushed.delete(tree);
-    (tree.packer ?? tree.emitter)?.flush();
+    (tree.packer ?? tree.sender)?.flush();
   });
 }
 
@@ -77,7 +77,7 @@ export function originatorOf(tables: OverlayTables, tree: TreeEntry): FrameSink 
 
 const endpoints: Endpoint[] = [];
 
-/** Sends the same bytes to each next hop but the one that they came `from`, and those that a gateway has `covered` with copies. */
+/** Sends the same bytes to each next hop but the one that they came `from`, and those that a zone gateway has `covered` with copies. */
 function replicate(
   tables: OverlayTables,
   tree: TreeEntry,
@@ -98,7 +98,7 @@ function replicate(
     counters.isParentIndirect = covered !== undefined;
   }
 
-  const datagram = datagramOf(tree, frame, start, length);
+  const outbound = outboundFrameOf(tree, frame, start, length);
   empty(endpoints);
   for (const hop of tree.nextHops) {
     if (hop.endpoint === from || (channel !== undefined && hop.channels && !hasChannel(hop.channels, channel)))
@@ -109,8 +109,8 @@ function replicate(
       tables.host.count('spared');
       continue;
     }
-    const neighbor = route(tables, hop, datagram);
-    if (neighbor && tables.router.egress.admit(neighbor, datagram)) endpoints.push(neighbor.endpoint);
+    const neighbor = route(tables, hop, outbound);
+    if (neighbor && tables.router.egress.admit(neighbor, outbound)) endpoints.push(neighbor.endpoint);
   }
   tables.host.link.send(frame, start, length, endpoints);
 
@@ -125,12 +125,12 @@ export function sendToHop(
   hop: Pick<NextHop, 'id' | 'path' | 'transit'>,
   frame: Buffer,
 ): void {
-  const datagram = datagramOf(tree, frame, 0, frame.length);
-  const neighbor = route(tables, hop, datagram);
-  if (neighbor) tables.router.egress.send(neighbor, datagram);
+  const outbound = outboundFrameOf(tree, frame, 0, frame.length);
+  const neighbor = route(tables, hop, outbound);
+  if (neighbor) tables.router.egress.send(neighbor, outbound);
 }
 
-function datagramOf({ id, policy }: TreeEntry, frame: Buffer, start: number, length: number): Datagram {
+function outboundFrameOf({ id, policy }: TreeEntry, frame: Buffer, start: number, length: number): OutboundFrame {
   return { frame, start, length, isData: true, policy, group: id, layer: frame[start + LAYER_OFFSET] as number };
 }
 
@@ -138,7 +138,7 @@ function datagramOf({ id, policy }: TreeEntry, frame: Buffer, start: number, len
 function route(
   tables: OverlayTables,
   { id, path, transit }: Pick<NextHop, 'id' | 'path' | 'transit'>,
-  { frame, start, length }: Datagram,
+  { frame, start, length }: OutboundFrame,
 ): NeighborEntry | undefined {
   if (transit?.gateway)
     return void tables.router.envelopes.send(transit.leg, tables.self.id, id, 0, {
@@ -186,8 +186,8 @@ export function relay(
   if (!tree.isOnTree) return host.countDrop('notOnTree');
   const bits = frame[start + LAYER_OFFSET] as number;
   const sequence = sequenceOf(frame, start);
-  const isFresh = bits & LayerBits.stamped ? tree.upcalls.isFresh(frame, start) : undefined;
-  const body = tree.streams.open(frame, start, length, isFresh);
+  const isFresh = bits & LayerBits.sequenced ? tree.upcalls.isFresh(frame, start) : undefined;
+  const body = tree.streams.decrypt(frame, start, length, isFresh);
   if (!body) return;
 
   const stream = tree.streams.byId.get(streamIdOf(frame, start)) as DataStream;
@@ -198,13 +198,14 @@ export function relay(
     stream.upstream = from;
   }
   // It would enter no history, and so count as new each time that a loop in the tree brought it back.
-  if (isFresh && !hasSoundStamp(body, bits & LayerBits.index, sequence)) return host.countDrop('malformedFrame');
+  if (isFresh && !hasValidSequenceHeader(body, bits & LayerBits.index, sequence))
+    return host.countDrop('malformedFrame');
   const channel = bits & LayerBits.labelled ? readLabel(body) : undefined;
   if (channel !== undefined) tree.channelMeters.get(from)?.count(channel, length);
 
   replicate(tables, tree, frame, start, length, channel, from, covered);
   tree.peers?.send(frame, start, length, from, channel, body);
-  if (bits & LayerBits.stamped) return tree.upcalls.handleStamped(frame, start, length, body, from);
+  if (bits & LayerBits.sequenced) return tree.upcalls.handleSequenced(frame, start, length, body, from);
   if (!tree.isReceiving) return;
   stream.unpacker ??= unpackerFor(host, tree.id, bits & LayerBits.index, ANY_ORDER);
   stream.unpacker.unpack(body, channel === undefined ? 0 : LABEL_BYTES);

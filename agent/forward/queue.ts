@@ -2,43 +2,43 @@ import { MAX_FRAME_BYTES, MAX_QUEUE_BYTES, MAX_QUEUE_MS, QUEUE_TARGET_MS } from 
 import { TokenBucket } from '../util/token-bucket.ts';
 import { LayerBits } from '../wire/frame.ts';
 import type { ForwardContext } from './context.ts';
-import type { Datagram, Traffic } from './datagram.ts';
+import type { OutboundFrame, Traffic } from './traffic.ts';
 
-interface Contender {
+interface FairQueueEntry {
   bytes: number;
-  /** How much it has sent, on a scale that it shares with its rivals. The lowest goes next. */
-  turn: number;
+  /** How much it has sent, on a scale that it shares with the others. The lowest goes next. */
+  virtualTime: number;
 }
 
 /** The waiting frames of one group, guaranteed or not. */
-interface Lane extends Contender {
-  waiting: (Datagram & { sinceMs: number })[];
+interface GroupQueue extends FairQueueEntry {
+  waiting: (OutboundFrame & { sinceMs: number })[];
   /** The fate of the last frame to come, and of the last to leave. The further pieces of its packet share it. */
   hasRefused: boolean;
   hasExpired: boolean;
 }
 
 /** What one tenant has waiting. */
-interface Share extends Contender {
+interface TenantQueue extends FairQueueEntry {
   tenant: number;
-  /** By group: the guaranteed lanes, and the others. */
-  classes: readonly [Map<number, Lane>, Map<number, Lane>];
+  /** By group: the queues of guaranteed layers, and the others. */
+  classes: readonly [Map<number, GroupQueue>, Map<number, GroupQueue>];
 }
 
-/** A lane may hold at least this much, and a limited link may send at least this much at once. */
-const MIN_LANE_BYTES = 12_000;
+/** A group's queue may hold at least this much, and a limited link may send at least this much at once. */
+const MIN_GROUP_BYTES = 12_000;
 const MIN_BURST_BYTES = 3_000;
 const BURST_MS = 5;
 
-/** However many lanes there are. */
+/** However many groups there are. */
 const MAX_TOTAL_BYTES = 4 * MAX_QUEUE_BYTES;
 
-const lanesOf = ({ classes }: Share, { layer }: Traffic): Map<number, Lane> =>
+const groupQueuesOf = ({ classes }: TenantQueue, { layer }: Traffic): Map<number, GroupQueue> =>
   classes[layer & LayerBits.guaranteed ? 0 : 1];
 
-function nextOf<C extends Contender>(rivals: Map<number, C>): C | undefined {
+function nextOf<C extends FairQueueEntry>(entries: Map<number, C>): C | undefined {
   let next: C | undefined;
-  for (const rival of rivals.values()) if (!next || rival.turn < next.turn) next = rival;
+  for (const entry of entries.values()) if (!next || entry.virtualTime < next.virtualTime) next = entry;
   return next;
 }
 
@@ -51,11 +51,11 @@ interface QueueOwner {
  * Holds data while the path is at its rate, or the socket has no room. Control frames always pass. Tenants take turns by bytes.
  * In a tenant's turn its guaranteed layers go before its others, and within each class its groups take turns.
  */
-export class Queue {
+export class FairQueue {
   bytes = 0;
   readonly #context: ForwardContext;
   readonly #neighbor: QueueOwner;
-  readonly #shares = new Map<number, Share>();
+  readonly #tenantQueues = new Map<number, TenantQueue>();
   readonly #credit = new TokenBucket(0, 0);
 
   constructor(context: ForwardContext, neighbor: QueueOwner) {
@@ -65,9 +65,9 @@ export class Queue {
 
   /** Whether little of such a frame's group and class is waiting. */
   isClearFor(traffic: Traffic): boolean {
-    const share = this.#shares.get(this.#context.tenants.of(traffic.group));
-    const lanes = share && lanesOf(share, traffic);
-    return !lanes || (lanes.get(traffic.group)?.bytes ?? 0) < this.#roomIn(lanes) / 2;
+    const tenantQueue = this.#tenantQueues.get(this.#context.tenants.of(traffic.group));
+    const groupQueues = tenantQueue && groupQueuesOf(tenantQueue, traffic);
+    return !groupQueues || (groupQueues.get(traffic.group)?.bytes ?? 0) < this.#roomIn(groupQueues) / 2;
   }
 
   /** Returns whether the rate allows a frame now, and if so counts it. */
@@ -88,66 +88,73 @@ export class Queue {
     return Math.max(-this.#credit.balance(this.#context.nowMs), 0) / bytesPerMs;
   }
 
-  hold(datagram: Datagram): void {
+  hold(outbound: OutboundFrame): void {
     const { host, tenants, nowMs } = this.#context;
-    const { frame, start, length, group } = datagram;
+    const { frame, start, length, group } = outbound;
     const tenant = tenants.of(group);
-    const share = this.#shares.get(tenant) ?? this.#newShare(tenant);
-    const lanes = lanesOf(share, datagram);
-    const lane = lanes.get(group) ?? {
+    const tenantQueue = this.#tenantQueues.get(tenant) ?? this.#newTenantQueue(tenant);
+    const groupQueues = groupQueuesOf(tenantQueue, outbound);
+    const groupQueue = groupQueues.get(group) ?? {
       waiting: [],
       hasRefused: false,
       hasExpired: false,
       bytes: 0,
-      turn: nextOf(lanes)?.turn ?? 0,
+      virtualTime: nextOf(groupQueues)?.virtualTime ?? 0,
     };
     // A tenant that has filled the queue with many groups must not keep others out of it.
-    const isGreedy = this.bytes > MAX_TOTAL_BYTES && share.bytes >= MAX_TOTAL_BYTES / this.#shares.size;
-    const excess = lane.bytes + length - this.#roomIn(lanes);
+    const isGreedy = this.bytes > MAX_TOTAL_BYTES && tenantQueue.bytes >= MAX_TOTAL_BYTES / this.#tenantQueues.size;
+    const excess = groupQueue.bytes + length - this.#roomIn(groupQueues);
     // The pieces of a packet are taken or refused together, or the link would carry little but useless short ones.
-    lane.hasRefused = datagram.isSequel ? lane.hasRefused || excess > MAX_FRAME_BYTES : excess > 0 || isGreedy;
-    if (lane.hasRefused || this.bytes > 4 * MAX_TOTAL_BYTES) return host.countDrop('queueFull');
-    lane.waiting.push({
-      ...datagram,
+    groupQueue.hasRefused = outbound.isContinuation
+      ? groupQueue.hasRefused || excess > MAX_FRAME_BYTES
+      : excess > 0 || isGreedy;
+    if (groupQueue.hasRefused || this.bytes > 4 * MAX_TOTAL_BYTES) return host.countDrop('queueFull');
+    groupQueue.waiting.push({
+      ...outbound,
       frame: Buffer.from(frame.subarray(start, start + length)),
       start: 0,
       sinceMs: nowMs,
     });
-    lane.bytes += length;
-    share.bytes += length;
+    groupQueue.bytes += length;
+    tenantQueue.bytes += length;
     this.bytes += length;
-    lanes.set(group, lane);
-    this.#shares.set(tenant, share);
+    groupQueues.set(group, groupQueue);
+    this.#tenantQueues.set(tenant, tenantQueue);
   }
 
   /** The queue must not be empty. Undefined if the next frame has waited too long or has been shed meanwhile, and is dropped. */
-  take(): Datagram | undefined {
-    const share = nextOf(this.#shares) as Share;
-    const lanes = share.classes[share.classes[0].size > 0 ? 0 : 1];
-    const lane = nextOf(lanes) as Lane;
-    const datagram = lane.waiting.shift() as Lane['waiting'][number];
-    lane.bytes -= datagram.length;
-    share.bytes -= datagram.length;
-    this.bytes -= datagram.length;
-    if (lane.waiting.length === 0) lanes.delete(datagram.group);
-    if (share.bytes === 0) this.#shares.delete(share.tenant);
-    if (!datagram.isSequel) lane.hasExpired = this.#context.nowMs - datagram.sinceMs > MAX_QUEUE_MS;
-    if (lane.hasExpired) return void this.#context.host.countDrop('queueFull');
-    if (this.#neighbor.sheds(datagram.group, datagram.layer & LayerBits.index))
+  take(): OutboundFrame | undefined {
+    const tenantQueue = nextOf(this.#tenantQueues) as TenantQueue;
+    const groupQueues = tenantQueue.classes[tenantQueue.classes[0].size > 0 ? 0 : 1];
+    const groupQueue = nextOf(groupQueues) as GroupQueue;
+    const outbound = groupQueue.waiting.shift() as GroupQueue['waiting'][number];
+    groupQueue.bytes -= outbound.length;
+    tenantQueue.bytes -= outbound.length;
+    this.bytes -= outbound.length;
+    if (groupQueue.waiting.length === 0) groupQueues.delete(outbound.group);
+    if (tenantQueue.bytes === 0) this.#tenantQueues.delete(tenantQueue.tenant);
+    if (!outbound.isContinuation) groupQueue.hasExpired = this.#context.nowMs - outbound.sinceMs > MAX_QUEUE_MS;
+    if (groupQueue.hasExpired) return void this.#context.host.countDrop('queueFull');
+    if (this.#neighbor.sheds(outbound.group, outbound.layer & LayerBits.index))
       return void this.#context.host.countDrop('shed');
-    lane.turn += datagram.length;
-    share.turn += datagram.length;
-    this.#credit.spend(datagram.length);
-    return datagram;
+    groupQueue.virtualTime += outbound.length;
+    tenantQueue.virtualTime += outbound.length;
+    this.#credit.spend(outbound.length);
+    return outbound;
   }
 
-  #newShare(tenant: number): Share {
-    return { tenant, bytes: 0, turn: nextOf(this.#shares)?.turn ?? 0, classes: [new Map(), new Map()] };
+  #newTenantQueue(tenant: number): TenantQueue {
+    return {
+      tenant,
+      bytes: 0,
+      virtualTime: nextOf(this.#tenantQueues)?.virtualTime ?? 0,
+      classes: [new Map(), new Map()],
+    };
   }
 
-  /** For each of these lanes. */
-  #roomIn(lanes: Map<number, Lane>): number {
+  /** For each of these. */
+  #roomIn(groupQueues: Map<number, GroupQueue>): number {
     const bytes = Math.min(this.#neighbor.bytesPerMs * QUEUE_TARGET_MS, MAX_QUEUE_BYTES);
-    return Math.max(bytes / (this.#shares.size || 1) / (lanes.size || 1), MIN_LANE_BYTES);
+    return Math.max(bytes / (this.#tenantQueues.size || 1) / (groupQueues.size || 1), MIN_GROUP_BYTES);
   }
 }

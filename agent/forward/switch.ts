@@ -5,60 +5,66 @@ import type { Endpoint } from '../wire/contact.ts';
 import { type Contact, domainsOf, type Peer } from '../wire/contact.ts';
 import type { Keyring } from '../wire/encryption.ts';
 import { FrameType, ID_BYTES, TAG_BYTES } from '../wire/frame.ts';
-import { ADDRESS_BYTES, AddressedStream, Channel, CONTENT_OFFSET } from './channel.ts';
 import type { ForwardContext } from './context.ts';
-import type { Traffic } from './datagram.ts';
 import type { Egress } from './egress.ts';
-import { carriesData, type Label, label, type Packet, trafficIn } from './label.ts';
+import { ADDRESS_BYTES, AddressedStream, CONTENT_OFFSET, HopChannel } from './hop-channel.ts';
 import type { NeighborEntry, NeighborTable } from './neighbors.ts';
+import { carriesData, type PacketHeader, packetHeader, type RoutedPacket, trafficIn } from './packet-header.ts';
 import { Pieces } from './pieces.ts';
+import type { Traffic } from './traffic.ts';
 
 /** How a packet is to reach a node: through one relay, which may be that node itself, or along the routing tables. */
-export interface Course {
+export interface SwitchRoute {
   to: Contact;
   through: Peer | 'mesh';
   policy: number;
 }
 
-export interface Binding {
+export interface SwitchPortHandler {
   /** `hop` is the neighbour that the packet came from. */
-  deliver(packet: Packet, hop: Peer): void;
+  deliver(packet: RoutedPacket, hop: Peer): void;
   /** Sees packets for this port on other nodes as they pass, and may replace their payload. */
-  inspect?(packet: Packet, hop: Peer, isStuck: boolean): void;
+  inspect?(packet: RoutedPacket, hop: Peer, isStuck: boolean): void;
 }
 
-export interface Tables {
+export interface RouteLookup {
   /** May add to the parts that the route lists as searched. */
-  nextHop(destination: number, route: NonNullable<Label['route']>, policy: number): NeighborEntry | undefined;
+  nextHop(destination: number, route: NonNullable<PacketHeader['route']>, policy: number): NeighborEntry | undefined;
 }
 
 const PIECE_BYTES = 4;
 
-/** The cipher reuses its buffer when a frame in the payload is opened, so the payload is moved here first. */
+/** The cipher reuses its buffer when a frame in the payload is decrypted, so the payload is moved here first. */
 const contents = Buffer.alloc(MAX_FRAME_BYTES);
 
-/** Terracast's switching core: hands each packet to the port that it names, or to the interface toward its node. */
+/** Terracast's switching core: hands each packet to the port that it names, or to the neighbour toward its node. */
 export class Switch {
   frameBytes = 512;
-  readonly channel: Channel;
+  readonly channel: HopChannel;
   readonly pieces: Pieces;
   readonly #context: ForwardContext;
   readonly #neighbors: NeighborTable;
   readonly #egress: Egress;
-  readonly #tables: Tables;
-  readonly #ports = new Map<string, Binding>();
+  readonly #tables: RouteLookup;
+  readonly #ports = new Map<string, SwitchPortHandler>();
   /** By source, what the first piece of its last split packet has shown. */
   readonly #passing = new Map<number, { serial: number; traffic: Traffic }>();
   #serial = 0;
   #relayedAtMs = Number.NEGATIVE_INFINITY;
   #closedAtMs: number | undefined;
 
-  constructor(context: ForwardContext, keyring: Keyring, neighbors: NeighborTable, egress: Egress, tables: Tables) {
+  constructor(
+    context: ForwardContext,
+    keyring: Keyring,
+    neighbors: NeighborTable,
+    egress: Egress,
+    tables: RouteLookup,
+  ) {
     this.#context = context;
     this.#neighbors = neighbors;
     this.#egress = egress;
     this.#tables = tables;
-    this.channel = new Channel(context, keyring, FrameType.packet, AddressedStream);
+    this.channel = new HopChannel(context, keyring, FrameType.packet, AddressedStream);
     this.pieces = new Pieces(context.host);
   }
 
@@ -72,7 +78,7 @@ export class Switch {
     this.#closedAtMs ??= this.#context.nowMs;
   }
 
-  bind(port: string, binding: Binding): void {
+  bind(port: string, binding: SwitchPortHandler): void {
     if (this.#ports.has(port)) throw new Error(`the port ${port} is bound already`);
     this.#ports.set(port, binding);
   }
@@ -81,9 +87,9 @@ export class Switch {
     this.#ports.delete(port);
   }
 
-  send({ to, through, policy }: Course, port: string, payload: Buffer, sourcePort = ''): void {
+  send({ to, through, policy }: SwitchRoute, port: string, payload: Buffer, sourcePort = ''): void {
     const isRouted = through === 'mesh';
-    const packet: Packet = {
+    const packet: RoutedPacket = {
       source: this.#context.self.id,
       sourcePort,
       destination: to.id,
@@ -112,23 +118,28 @@ export class Switch {
       this.#transmit(
         hop,
         { ...packet, piece, payload: payload.subarray(index * size, (index + 1) * size) },
-        { ...trafficIn(packet), isSequel: index > 0 },
+        { ...trafficIn(packet), isContinuation: index > 0 },
       );
     }
   }
 
   /** The result is valid until the next call. */
-  open(frame: Buffer, start: number, length: number, from: Endpoint): { hop: Peer; packet: Packet } | undefined {
-    const opened = this.channel.open(frame, start, length, from);
-    if (!opened) return undefined;
-    const cursor = { buffer: opened.body, offset: ADDRESS_BYTES };
-    const fields = decoded(() => label.read(cursor));
+  decrypt(
+    frame: Buffer,
+    start: number,
+    length: number,
+    from: Endpoint,
+  ): { hop: Peer; packet: RoutedPacket } | undefined {
+    const decrypted = this.channel.decrypt(frame, start, length, from);
+    if (!decrypted) return undefined;
+    const cursor = { buffer: decrypted.body, offset: ADDRESS_BYTES };
+    const fields = decoded(() => packetHeader.read(cursor));
     if (!fields) return void this.#context.host.countDrop('malformedFrame');
-    const payload = contents.subarray(0, opened.body.copy(contents, 0, cursor.offset));
-    return { hop: opened.from, packet: Object.assign(fields, { payload }) };
+    const payload = contents.subarray(0, decrypted.body.copy(contents, 0, cursor.offset));
+    return { hop: decrypted.from, packet: Object.assign(fields, { payload }) };
   }
 
-  handlePacket(packet: Packet, hop: Peer): void {
+  handlePacket(packet: RoutedPacket, hop: Peer): void {
     const binding = this.#ports.get(packet.port);
     if (packet.destination === this.#context.self.id) {
       const payload = packet.piece ? this.pieces.add(packet.source, packet.piece, packet.payload) : packet.payload;
@@ -147,13 +158,13 @@ export class Switch {
     this.#transmit(next, packet, this.#trafficInPassing(packet));
   }
 
-  #nextHop({ destination, route, endpoint, policy }: Label): NeighborEntry | undefined {
+  #nextHop({ destination, route, endpoint, policy }: PacketHeader): NeighborEntry | undefined {
     if (route) return this.#tables.nextHop(destination, route, policy);
     return endpoint ? this.#neighbors.to({ id: destination, endpoint }) : this.#neighbors.get(destination);
   }
 
   /** All pieces of a packet wait in the queue of its group, and are shed with its layer. */
-  #trafficInPassing(packet: Packet): Traffic {
+  #trafficInPassing(packet: RoutedPacket): Traffic {
     const { source, piece } = packet;
     const traffic = trafficIn(packet);
     if (!piece || !traffic.isData) return traffic;
@@ -163,25 +174,25 @@ export class Switch {
     }
     const first = this.#passing.get(source);
     return first?.serial === piece.serial
-      ? { ...first.traffic, policy: traffic.policy, isSequel: piece.index > 0 }
+      ? { ...first.traffic, policy: traffic.policy, isContinuation: piece.index > 0 }
       : traffic;
   }
 
   /** Returns where the payload begins. */
-  #writeLabel(packet: Packet): number {
+  #writeLabel(packet: RoutedPacket): number {
     const cursor = { buffer: this.channel.frame, offset: CONTENT_OFFSET };
-    label.write(cursor, packet);
+    packetHeader.write(cursor, packet);
     return cursor.offset;
   }
 
-  #transmit(hop: NeighborEntry, packet: Packet, traffic = trafficIn(packet)): void {
+  #transmit(hop: NeighborEntry, packet: RoutedPacket, traffic = trafficIn(packet)): void {
     const start = this.#writeLabel(packet);
     if (start + packet.payload.length + TAG_BYTES > MAX_FRAME_BYTES) return this.#context.host.countDrop('overLimit');
     this.channel.transmit(this.#egress, hop, start + packet.payload.copy(this.channel.frame, start), traffic);
   }
 
   /** Probes are meant to find out where there is no way, so only data counts. */
-  #drop(packet: Packet): void {
+  #drop(packet: RoutedPacket): void {
     if (carriesData(packet)) this.#context.host.countDrop('noRoute');
   }
 }

@@ -5,7 +5,7 @@ import type { MessageOf } from '../wire/messages.ts';
 type Tenancy = MessageOf<'tenants'>['groups'][number];
 
 /**
- * Says whose each group is. A tenant is the digest of a namespace, and has one share of a full link. A gateway or relay may not
+ * Says whose each group is. A tenant is the digest of a namespace, and has one share of a full link. A zone gateway or relay may not
  * have a group in its config, so it is told by the neighbour from which the group's frames come.
  */
 export class Tenants {

@@ -18,8 +18,8 @@ export const ANY_ORDER = Order.arrival | Order.layer | Order.source;
 /** Goes with those bits if all receivers are the library's, whose window is far larger than a socket's buffer. */
 export const NO_SOCKETS = 8;
 
-/** Only a best-effort group of one layer does without stamps, history and repair. */
-export const needsStamps = ({ delivery, layers }: Terms): boolean => delivery !== 'BestEffort' || layers.length > 1;
+/** Only a best-effort group of one layer does without sequence headers, history and repair. */
+export const needsSequencing = ({ delivery, layers }: Terms): boolean => delivery !== 'BestEffort' || layers.length > 1;
 
 export function isReliable({ delivery, layers }: Terms, layer: number): boolean {
   return delivery === 'Reliable' && (layers[layer]?.guaranteed ?? false);

@@ -7,13 +7,13 @@ import type { ReplayWindow } from '../wire/replay.ts';
 import { InboundStream, InboundStreams } from '../wire/replay.ts';
 import type { Unpacker } from '../wire/unpacker.ts';
 import type { ForwardContext } from './context.ts';
-import { NO_POLICY } from './datagram.ts';
 import type { Egress } from './egress.ts';
 import type { Envelopes } from './envelopes.ts';
 import type { Channels } from './filter/channels.ts';
 import { NOTHING } from './filter/wish.ts';
 import type { NeighborTable } from './neighbors.ts';
 import type { PathEntry } from './paths.ts';
+import { NO_POLICY } from './traffic.ts';
 
 /** A neighbour on a group's tree that has receivers behind it. */
 export interface NextHop extends Peer {
@@ -40,12 +40,12 @@ export const dataStreams = (context: ForwardContext, keyring: Keyring): InboundS
 
 /** Where frames go that need more than forwarding. A plain frame meets none of these. */
 export interface TreeUpcalls {
-  /** The first packet of new streams has come. Sets `packer` or `emitter`. */
+  /** The first packet of new streams has come. Sets `packer` or `sender`. */
   openStreams(): void;
   handleUnicast(frame: Buffer, start: number, length: number): void;
-  /** Whether a stamped frame is new, if a history can tell. */
+  /** Whether a sequenced frame is new, if a history can tell. */
   isFresh(frame: Buffer, start: number): boolean | undefined;
-  handleStamped(frame: Buffer, start: number, length: number, body: Buffer, from: Endpoint | undefined): void;
+  handleSequenced(frame: Buffer, start: number, length: number, body: Buffer, from: Endpoint | undefined): void;
   handleSample(stream: number, sequence: number, from: Endpoint | undefined): void;
 }
 
@@ -77,9 +77,9 @@ export class TreeEntry {
   readonly channelMeters = new Map<Endpoint | undefined, { count(channel: number, bytes: number): void }>();
   /** Frames whose number is a multiple of this are sampled. Zero: none. */
   sampleEvery = 0;
-  /** What takes this node's own packets: the one for plain frames, the other for stamped ones. */
+  /** What takes this node's own packets: the one for plain frames, the other for sequenced ones. */
   packer: Packer | undefined;
-  emitter:
+  sender:
     | { send(layer: number, packet: Buffer, start: number, length: number, flags: number): void; flush(): void }
     | undefined;
 
@@ -90,7 +90,7 @@ export class TreeEntry {
     frames: 0,
     own: 0,
     fromParent: 0,
-    /** The parent's last frame came through a gateway or by a detour. */
+    /** The parent's last frame came through a zone gateway or by a detour. */
     isParentIndirect: false,
     /** Across the edge to the parent, in both directions. */
     parentBytes: 0,

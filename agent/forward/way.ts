@@ -2,7 +2,7 @@
 export const WAY_KINDS = ['udp', 'tcp', 'relay'] as const;
 export type WayKind = (typeof WAY_KINDS)[number];
 
-/** Carries datagrams to one gateway of another cluster. */
+/** Carries datagrams to one peering gateway of another cluster. */
 export interface Way {
   readonly kind: WayKind;
   /** The far address, or for a relay the cluster in between. */
@@ -16,9 +16,9 @@ export interface Way {
   close?(): void;
 }
 
-/** What a gateway needs of its host to meet those of other clusters. */
+/** What a peering gateway needs of its host to meet those of other clusters. */
 export interface Gate {
-  /** The time of day. It only ranks this gateway among those of its own cluster. */
+  /** The time of day. It only ranks this zone gateway among those of its own cluster. */
   clockMs(): number;
   /** Undefined if there is no way just now, as while a name is being looked up. */
   dial(kind: 'udp' | 'tcp', endpoint: string): Way | undefined;

@@ -25,9 +25,9 @@ class Scratch {
 export class SodiumCipher implements Cipher {
   readonly #header = Buffer.alloc(HEADER_BYTES);
   readonly #nonce = Buffer.alloc(sodium.crypto_aead_chacha20poly1305_ietf_NPUBBYTES);
-  readonly #sealed = new Scratch();
-  readonly #toSeal = new Scratch();
-  readonly #opened = new Scratch();
+  readonly #ciphertext = new Scratch();
+  readonly #plain = new Scratch();
+  readonly #decrypted = new Scratch();
 
   deriveKey(secret: Buffer, context: Buffer): Buffer {
     const key = Buffer.alloc(sodium.crypto_aead_chacha20poly1305_ietf_KEYBYTES);
@@ -35,21 +35,21 @@ export class SodiumCipher implements Cipher {
     return key;
   }
 
-  seal(key: Buffer, frame: Buffer, bodyLength: number): void {
+  encrypt(key: Buffer, frame: Buffer, bodyLength: number): void {
     this.#readHeader(frame, 0);
-    const body = this.#toSeal.view(bodyLength);
-    const sealed = this.#sealed.view(bodyLength + TAG_BYTES);
+    const body = this.#plain.view(bodyLength);
+    const ciphertext = this.#ciphertext.view(bodyLength + TAG_BYTES);
     frame.copy(body, 0, HEADER_BYTES, HEADER_BYTES + bodyLength);
-    encrypt(sealed, body, this.#header, null, this.#nonce, key);
-    frame.set(sealed, HEADER_BYTES);
+    encrypt(ciphertext, body, this.#header, null, this.#nonce, key);
+    frame.set(ciphertext, HEADER_BYTES);
   }
 
-  open(key: Buffer, frame: Buffer, start: number, length: number): Buffer | undefined {
+  decrypt(key: Buffer, frame: Buffer, start: number, length: number): Buffer | undefined {
     this.#readHeader(frame, start);
-    const sealed = new Uint8Array(frame.buffer, frame.byteOffset + start + HEADER_BYTES, length - HEADER_BYTES);
-    const body = this.#opened.view(length - OVERHEAD_BYTES);
+    const ciphertext = new Uint8Array(frame.buffer, frame.byteOffset + start + HEADER_BYTES, length - HEADER_BYTES);
+    const body = this.#decrypted.view(length - OVERHEAD_BYTES);
     try {
-      decrypt(body, null, sealed, this.#header, this.#nonce, key);
+      decrypt(body, null, ciphertext, this.#header, this.#nonce, key);
       return body;
     } catch {
       return undefined;

@@ -3,8 +3,8 @@ import type { Assignment } from '../../bus/config.ts';
 import type { InspectionReply, InspectionRequest, LinkRow, RouteRow } from '../../bus/inspection.ts';
 import { subjects } from '../../bus/subjects.ts';
 import { isIpv6 } from '../../crds/ip.ts';
-import type { Choice } from '../control/paths/choice.ts';
 import type { Link } from '../control/paths/link.ts';
+import type { SelectedPath } from '../control/paths/selected-path.ts';
 import type { Router } from '../control/router/router.ts';
 import { UNITS_PER_MS } from '../control/routing/routing.ts';
 import { nodeId } from '../wire/contact.ts';
@@ -13,20 +13,26 @@ import { IPV6_HEADER_BYTES } from '../wire/ip/ipv6.ts';
 import type { DataPlane } from './data-plane.ts';
 import { rounded } from './reporter.ts';
 
-function linkRow({ neighbor, prober, inbound, outbound, card }: Link, router: Router, assignment: Assignment): LinkRow {
-  const reach = router.paths.get(neighbor.id);
+function linkRow(
+  { neighbor, prober, inbound, outbound, hello }: Link,
+  router: Router,
+  assignment: Assignment,
+): LinkRow {
+  const peerPaths = router.paths.get(neighbor.id);
   const meshName = assignment.neighbors?.find(({ name }) => nodeId(name) === neighbor.id)?.name;
   const { roundTrips, smoothedMs } = prober;
-  const pathOf = ({ metric, policy, direct, detour }: Choice): LinkRow['paths'][number] => ({
+  const pathOf = ({ metric, policy, direct, detour }: SelectedPath): LinkRow['paths'][number] => ({
     metric,
     policy: assignment.policies?.find(({ standing }) => standing.policy === policy)?.name,
     via: direct ? null : detour?.name,
   });
   const { foundBytes } = neighbor.mtu;
   const headerBytes = (isIpv6(assignment.address) ? IPV6_HEADER_BYTES : IP_HEADER_BYTES) + UDP_HEADER_BYTES;
-  const inUse = reach?.isActive ? [reach.control, ...reach.choices.filter(({ isInUse }) => isInUse)] : [];
+  const inUse = peerPaths?.isActive
+    ? [peerPaths.control, ...peerPaths.selectedPaths.filter(({ isInUse }) => isInUse)]
+    : [];
   return {
-    peer: card?.contact.name ?? reach?.peer.name ?? meshName ?? neighbor.endpoint,
+    peer: hello?.contact.name ?? peerPaths?.peer.name ?? meshName ?? neighbor.endpoint,
     state: prober.isOut ? 'Outage' : smoothedMs === undefined ? 'Probing' : 'Up',
     isNeighbor: meshName !== undefined,
     roundTripMs:

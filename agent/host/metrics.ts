@@ -167,7 +167,7 @@ export const AGENT_METRICS: MetricDefinition<{ plane: DataPlane; bus: Bus }>[] =
     help: 'Detours that data is taking from this node.',
     read: ({ plane }) =>
       [...(plane.overlay?.router.paths.all() ?? [])]
-        .flatMap(({ choices }) => choices)
+        .flatMap(({ selectedPaths }) => selectedPaths)
         .filter(({ isInUse, detour }) => isInUse && detour).length,
   },
   {

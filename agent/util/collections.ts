@@ -1,3 +1,5 @@
+/** This folder has constants and general mechanisms, each once: token bucket, queue, reassembly, resending, timers. It imports nothing else. */
+
 /** Setting `length` calls into the engine's runtime and gives the list's memory up, which is too slow for every frame. */
 export function empty(list: unknown[]): void {
   while (list.length > 0) list.pop();

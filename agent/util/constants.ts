@@ -23,7 +23,7 @@ export const MIN_LOSS_WINDOW_PROBES = 8;
 export const DETOUR_COST_MS = 4;
 export const HOP_COST_MS = 1;
 /** Candidates that are probed at a time when a path falters, and that are measured in full when it is merely poor. */
-export const RESCUERS_PER_ROUND = 3;
+export const FAILOVER_RELAYS_PER_ROUND = 3;
 export const MAX_WEIGHED_DETOURS = 3;
 export const MIN_WEIGHED_FRAMES = 20;
 export const WEIGH_INTERVAL_MS = 250;
@@ -36,13 +36,13 @@ export const CONFIRM_MS = 1_000;
 export const RETURN_MS = 2_000;
 export const MAX_RETURN_MS = 64_000;
 /** When an edge is first searched for a faster path, and the pauses between searches. */
-export const SCOUT_DELAY_MS = 5_000;
-export const MIN_SCOUT_PAUSE_MS = 10_000;
-export const SCOUT_PAUSE_MS = 30_000;
-export const MAX_SCOUT_PAUSE_MS = 600_000;
+export const RELAY_SEARCH_DELAY_MS = 5_000;
+export const MIN_RELAY_SEARCH_PAUSE_MS = 10_000;
+export const RELAY_SEARCH_PAUSE_MS = 30_000;
+export const MAX_RELAY_SEARCH_PAUSE_MS = 600_000;
 export const TRACE_TIMEOUT_MS = 3_000;
 
-/** The most that an interface holds of each class of data. On a limited path it is what the rate sends in `QUEUE_TARGET_MS`. */
+/** The most that a neighbour's queue holds of each class of data. On a limited path it is what the rate sends in `QUEUE_TARGET_MS`. */
 export const MAX_QUEUE_BYTES = 256 * 1_024;
 export const QUEUE_TARGET_MS = 80;
 export const MAX_QUEUE_MS = 200;
@@ -88,8 +88,8 @@ export const CONGESTION = {
   longQueueMs: 60,
   /** For how long, and for how many probes in a row, the former must stand before a first cut and before another. */
   standing: { first: { ms: 600, least: 8 }, again: { ms: 150, least: 4 } },
-  /** A receiver sends a tally on each tick by which so much has come. */
-  tallyBytes: 8_192,
+  /** A receiver sends a receiver report on each tick by which so much has come. */
+  receiverReportBytes: 8_192,
   /** What may fail to arrive before that counts by itself, until `blindCuts` cuts have not lessened it. */
   shortfall: 0.15,
   toleratedFrames: 3,
@@ -109,7 +109,7 @@ export const CONGESTION = {
   /** Bytes a millisecond that the rate gains in a second, for each of its square root. */
   growth: 4,
   minBytesPerMs: 8,
-  eagerBytesPerMs: 60,
+  fastestProbesBytesPerMs: 60,
   memoryMs: 1_000,
   floorMemoryMs: 30_000,
   /** A limit ends after so long without congestion or without data. */
@@ -181,7 +181,7 @@ export const PEERING = {
   maxSessions: 64,
   /** Of one group, from one peer. */
   maxStreams: { owner: 6_144, importer: 1_024 },
-  /** How long a gateway believes that another of its cluster carries a peer's data. */
+  /** How long a peering gateway believes that another of its cluster carries a peer's data. */
   rivalMs: 2_500,
   /** Fits the MTU of 1,460 that some clouds have. */
   datagramBytes: 1_432,
@@ -198,7 +198,7 @@ export const PEERING = {
   },
 } as const;
 
-/** Wishes for ranges are worked out no more often than this. */
+/** Filters for ranges are worked out no more often than this. */
 export const WISH_PAUSE_MS = 25;
 export const AGGREGATION = {
   /** What may leak on an edge, as a share of its wanted traffic. The budget is 5%, and the rest of it covers errors of measurement. */
@@ -227,7 +227,7 @@ export const HANDOVER_MS = 2_000;
 
 export const STANDBY_PROBE_MS = 5_000;
 /** How long a node keeps away from a parent that it has left for a better one. */
-export const SHUN_MS = 30_000;
+export const HOLD_DOWN_MS = 30_000;
 
 /** Frames a second that are sampled over a tentative link, roughly. */
 export const SAMPLES_PER_SECOND = 3;
@@ -300,13 +300,13 @@ export const MAX_TESTERS = 5;
 export const MAX_PAINTERS_PER_NOTIFY = 8;
 export const MAX_LOSSPRINT_WINDOWS = 16;
 export const MAX_COPIES_PER_REQUEST = 64;
-export const MAX_PASSAGES = 100_000;
+export const MAX_TRANSIT_HOPS = 100_000;
 export const MAX_REFLECTED_FLOWS = 16_384;
 export const MAX_REDIRECTS = 255;
 export const MAX_COLORS_PER_ENTRY = 16;
 export const MAX_PAINT_ENTRIES = 100_000;
 export const MAX_OWN_STREAMS = 64;
-export const MAX_OWN_FEEDS = 4_096;
+export const MAX_OWN_SOURCES = 4_096;
 export const MAX_STREAMS_PER_GROUP = 8_192;
 export const MAX_CONTROL_ORIGINS = 16_384;
 export const MAX_WISHED_SOURCES = 64;
@@ -314,7 +314,7 @@ export const MAX_WISHED_PREFIXES = 16_384;
 export const PREFIXES_PER_MESSAGE = 180;
 export const MAX_UPSTREAM_JOINS = 8_192;
 export const JOINS_PER_MESSAGE = 40;
-export const MAX_HOLES = 8_192;
+export const MAX_MISSING_RANGES = 8_192;
 export const MAX_NAK_RANGES = 96;
 export const MAX_MERGER_BYTES = 128 * 2 ** 20;
 export const MAX_PEERS = 16_384;

@@ -1,6 +1,6 @@
 import { Heap } from './heap.ts';
 
-/** The times between ticks at which the core has work. The host is asked to wake it for the earliest. */
+/** The times between ticks at which the overlay has work. The host is asked to wake it for the earliest. */
 export class Timers {
   readonly #due = new Heap<() => void>();
 
@@ -16,7 +16,7 @@ export class Timers {
     this.#due.push(atMs, action);
   }
 
-  /** Returns a function that has `action` run no later than a given time. The present time means at the end of this turn. */
+  /** Returns a function that has `action` run no later than a given time. The present time means at the end of this batch. */
   alarm(action: () => void): (atMs: number) => void {
     let setForMs = Number.POSITIVE_INFINITY;
     return (atMs) => {

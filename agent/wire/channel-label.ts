@@ -1,11 +1,11 @@
 import { WHOLE_HEADER_BYTES } from './chunk.ts';
 import { HEADER_BYTES } from './frame.ts';
-import type { Stamper } from './packer.ts';
+import type { PreambleWriter } from './packer.ts';
 
 /** A labelled frame holds packets of one channel, and its first chunk is that channel's number. */
 export const LABEL_BYTES = WHOLE_HEADER_BYTES + 4;
 
-export const CHANNEL_LABEL: Stamper = {
+export const CHANNEL_LABEL: PreambleWriter = {
   bytes: LABEL_BYTES,
   write(frame, _number, channel): void {
     frame.writeUInt32BE(channel, frame.writeUIntBE(LABEL_BYTES - WHOLE_HEADER_BYTES, HEADER_BYTES, WHOLE_HEADER_BYTES));

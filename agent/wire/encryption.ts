@@ -16,9 +16,9 @@ import {
 export interface Cipher {
   deriveKey(secret: Buffer, context: Buffer): Buffer;
   /** Encrypts the `bodyLength` bytes behind the header in place, and appends the tag. */
-  seal(key: Buffer, frame: Buffer, bodyLength: number): void;
+  encrypt(key: Buffer, frame: Buffer, bodyLength: number): void;
   /** Returns a buffer that holds exactly the body and is valid until the next call, or undefined for a forgery. */
-  open(key: Buffer, frame: Buffer, start: number, length: number): Buffer | undefined;
+  decrypt(key: Buffer, frame: Buffer, start: number, length: number): Buffer | undefined;
 }
 
 export interface Key {
@@ -72,22 +72,22 @@ export class StreamKey {
   }
 
   /** Undefined for a forgery, and for an epoch that the ring lacks. */
-  open(frame: Buffer, start: number, length: number): Buffer | undefined {
+  decrypt(frame: Buffer, start: number, length: number): Buffer | undefined {
     const under = this.#ring.of(frame[start + EPOCH_OFFSET] as number);
     if (!under) return undefined;
     const key = this.#keyFor(under, frame, start);
-    const body = this.#cipher.open(key, frame, start, length);
+    const body = this.#cipher.decrypt(key, frame, start, length);
     if (body) this.#keep(under, frame, start, key);
     return body;
   }
 
   /** The header must be complete but for the epoch. */
-  seal(frame: Buffer, bodyLength: number): void {
+  encrypt(frame: Buffer, bodyLength: number): void {
     const { current } = this.#ring;
     frame[EPOCH_OFFSET] = current.epoch;
     const key = this.#keyFor(current, frame, 0);
     this.#keep(current, frame, 0, key);
-    this.#cipher.seal(key, frame, bodyLength);
+    this.#cipher.encrypt(key, frame, bodyLength);
   }
 
   #keyFor(under: Key, frame: Buffer, start: number): Buffer {
@@ -111,7 +111,7 @@ export interface StreamName {
 }
 
 /** The sending end of one stream. The caller writes a body into `frame` behind the header, then encrypts it. */
-export class Sealer {
+export class OutboundStream {
   frame: Buffer;
   readonly streamId: number;
   readonly #key: StreamKey;
@@ -144,9 +144,9 @@ export class Sealer {
   }
 
   /** Returns the length of the finished frame. */
-  seal(bodyLength: number): number {
+  encrypt(bodyLength: number): number {
     this.frame.writeUIntBE(this.#sequence++, SEQUENCE_OFFSET, ID_BYTES);
-    this.#key.seal(this.frame, bodyLength);
+    this.#key.encrypt(this.frame, bodyLength);
     return bodyLength + OVERHEAD_BYTES;
   }
 }

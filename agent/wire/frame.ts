@@ -1,4 +1,6 @@
 /**
+ * This folder has the formats on the wire, with their encryption and replay protection.
+ *
  * Every datagram between agents is one frame: a header, an encrypted body and a tag over both.
  *
  *   0 version | 1 type | 2 key epoch | 3 layer | 4 group (6) | 10 origin (10) | 20 sequence (6) | 26 body | tag (16)
@@ -14,7 +16,7 @@ export const FrameType = { data: 1, control: 2, envelope: 3, packet: 4, unicast:
 export const LayerBits = {
   index: 0x0f,
   labelled: 0x10,
-  stamped: 0x20,
+  sequenced: 0x20,
   guaranteed: 0x40,
   foreign: 0x80,
   layers: 8,

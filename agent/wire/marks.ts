@@ -6,7 +6,7 @@ export type Mark = [stream: number, sequence: number, epoch: number];
 
 /**
  * How far each stream has got. A mark outlasts the stream's replay window, and the agent too, for as long as the frames' key is
- * accepted. So a recording is refused however late it is played.
+ * accepted. So a replay is refused however late it is played.
  */
 export class Marks {
   readonly #byStream = new Map<number, Mark>();

@@ -55,14 +55,14 @@ const hop = record({ depth: u8, id, endpoint: text });
 export const Refusal = { notMember: 1, loop: 2, full: 3, notChild: 4 } as const;
 
 /** Why a node that has a working parent wants another: its domain has two ways in, its edge is lossy, or it is slow. */
-export const Motive = { merge: 1, escape: 2, shortcut: 3 } as const;
+export const MoveReason = { merge: 1, escape: 2, shortcut: 3 } as const;
 
 /**
  * What a parent weighs when places are scarce: the size of the node's subtree, whether it can take children, and its round
  * trip to that parent, or zero if it has not been measured.
  */
-const merits = { size: u32, relays: flag, roundTripMs: duration };
-const application = record({ ...merits, move: optional(record({ from: id, motive: u8 })) });
+const subtreeMetrics = { size: u32, relays: flag, roundTripMs: duration };
+const details = record({ ...subtreeMetrics, move: optional(record({ from: id, reason: u8 })) });
 
 /** The frames that one member sends to one of its neighbours. */
 const flow = { group: id, source: id, destination: id };
@@ -70,12 +70,12 @@ const copy = record({ source: id, destination: contact, tag: u32 });
 
 /**
  * What a probe says of the direct path. `sent` counts the frames sent on it, this one included. `echo` is the addressee's last
- * such count, and how many had arrived by then. `card` is the digest of the addressee's card that the sender has.
+ * such count, and how many had arrived by then. `card` is the digest of the addressee's hello that the sender has.
  */
-const gauge = record({
+const probeStats = record({
   sent: u32,
   echo: record({ sent: u32, received: u32 }),
-  card: u32,
+  hello: u32,
   promisedTicks: u8,
   isOut: flag,
   hears: flag,
@@ -85,10 +85,10 @@ const gauge = record({
 const lag = record({ recentMs: u16, worstMs: u16 });
 
 /** Who a node is, what each routing policy says of it, and some of its neighbours in the mesh. */
-const card = record({
+const hello = record({
   digest: u32,
   contact,
-  standings: list(record({ policy: u32, clique: u8, left: u16, right: u16 })),
+  policyAttributes: list(record({ policy: u32, clique: u8, left: u16, right: u16 })),
   neighbors: list(contact),
 });
 
@@ -111,13 +111,13 @@ const share: Codec<number> = mapped(
 
 /** What paths are chosen by. On the wire, each is its index in this list. */
 export const METRICS = ['Latency', 'Loss', 'Throughput'] as const;
-export type Metric = (typeof METRICS)[number];
+export type PathMetric = (typeof METRICS)[number];
 
 /** A group's metric, and the tag of its routing policy. A metric of a later release counts as the first. */
 const preference = record({
   metric: mapped(
     u8,
-    (metric: Metric) => METRICS.indexOf(metric),
+    (metric: PathMetric) => METRICS.indexOf(metric),
     (code) => METRICS[code] ?? METRICS[0],
   ),
   policy: u32,
@@ -142,9 +142,9 @@ const joinedRun = record({ source: optional(source), first: u32, last: u32 });
  * the fields that they know, so a release may add messages and append fields without a new wire version.
  */
 const MESSAGES = {
-  /** A pong has a gauge if its ping had one, and is then answered with an `ack`. An agent that states its lag knows frames of the type `mtu`. */
-  ping: { code: 1, fields: record({ serial: u16, gauge: appended(gauge), lag: appended(lag) }) },
-  pong: { code: 2, fields: record({ serial: u16, gauge: appended(gauge), lag: appended(lag) }) },
+  /** A pong has statistics if its ping had them, and is then answered with an `ack`. An agent that states its lag knows frames of the type `mtu`. */
+  ping: { code: 1, fields: record({ serial: u16, probeStats: appended(probeStats), lag: appended(lag) }) },
+  pong: { code: 2, fields: record({ serial: u16, probeStats: appended(probeStats), lag: appended(lag) }) },
   /** Asks the first router of `path` for its colour, and goes on to the next if that is the painter's own. */
   paint: {
     code: 3,
@@ -158,7 +158,7 @@ const MESSAGES = {
   /** Gives up the sender's colour, to `successor` or to whoever painted next. */
   concede: { code: 5, fields: record({ group: id, depth: u8, successor: optional(contact) }) },
   /** In this and the next two, `wants` says that there are receivers on the sender's side of the edge. */
-  join: { code: 6, fields: record({ group: id, child: contact, wants: flag, application }) },
+  join: { code: 6, fields: record({ group: id, child: contact, wants: flag, details }) },
   /** A child's refresh. `member` is drawn at random from its subtree. The last one to a former parent has no `subtree`. */
   stay: {
     code: 7,
@@ -166,7 +166,7 @@ const MESSAGES = {
       group: id,
       wants: flag,
       leaving: flag,
-      subtree: appended(record({ ...merits, member: contact })),
+      subtree: appended(record({ ...subtreeMetrics, member: contact })),
     }),
   },
   /** A parent's answer to `join` and `stay`, also sent whenever it would differ. */
@@ -187,9 +187,9 @@ const MESSAGES = {
   /** Candidate parents, from a parent to its child. */
   gossip: { code: 11, fields: record({ group: id, members: list(contact) }) },
   /** Opens or keeps a tentative link, over which frames whose number is a multiple of `every` are sampled; none if it is zero. */
-  probe: { code: 12, fields: record({ group: id, serial: u16, every: u32, child: contact, application }) },
+  probe: { code: 12, fields: record({ group: id, serial: u16, every: u32, child: contact, details }) },
   /** The answer of a member that is attached and has time for it. `ancestors` ends with the sender. */
-  prospect: {
+  probeReply: {
     code: 13,
     fields: record({ group: id, serial: u16, room: flag, ancestors: list(id), neighbors: list(contact) }),
   },
@@ -202,16 +202,16 @@ const MESSAGES = {
   /** The sender has left the addressee for a parent outside their domain, and so asks for its colour. */
   supersede: { code: 16, fields: record({ group: id, successor: contact }) },
 
-  /** Asks a gateway to pass on the group's envelopes for `destination`. */
+  /** Asks a zone gateway to pass on the group's envelopes for `destination`. */
   introduce: { code: 17, fields: record({ group: id, destination: contact, preference }) },
   introduced: { code: 18, fields: record({ group: id, destination: id, accepted: flag }) },
   ask: { code: 19, fields: record({ ...flow, copies: list(copy) }) },
-  /** `copies` names the destinations of those that the gateway would make. */
+  /** `copies` names the destinations of those that the zone gateway would make. */
   offer: { code: 20, fields: record({ ...flow, nonce: bytes, copies: list(id) }) },
   demand: { code: 21, fields: record({ ...flow, nonce: bytes, tag: u32, copies: list(copy) }) },
 
   ack: { code: 22, fields: record({ serial: u16, lag: appended(lag) }) },
-  card: { code: 23, fields: card },
+  hello: { code: 23, fields: hello },
   /** One of `count` messages that turn the table numbered `base` into the one numbered `serial`. `withdrawn` holds keys. */
   vectors: {
     code: 24,
@@ -225,9 +225,9 @@ const MESSAGES = {
       withdrawn: list(id),
     }),
   },
-  vectorsHeld: { code: 25, fields: record({ policy: u32, serial: u32 }) },
+  vectorsAck: { code: 25, fields: record({ policy: u32, serial: u32 }) },
   /** Asks a candidate for a detour to probe these peers, and for its link table's rows on them. */
-  interest: { code: 26, fields: record({ peers: list(record({ id, endpoint: text, weighsLoss: flag })) }) },
+  linkTableRequest: { code: 26, fields: record({ peers: list(record({ id, endpoint: text, weighsLoss: flag })) }) },
   linkTable: { code: 27, fields: record({ rows: list(record({ id, roundTripMs: duration, share, frames: u32 })) }) },
 
   /** Asks the neighbour toward a stream's source for frames. Those below `floor` are no longer of use. */
@@ -235,7 +235,7 @@ const MESSAGES = {
   /** The frames below `upTo` cannot be had any more, or all are being shed. */
   gone: { code: 29, fields: record({ group: id, stream: id, upTo: id, isShed: flag }) },
   /** How many bytes have come directly from the addressee by that time on the sender's clock. */
-  tally: { code: 30, fields: record({ bytes: u32, timeMs: u32, lag: appended(lag) }) },
+  receiverReport: { code: 30, fields: record({ bytes: u32, timeMs: u32, lag: appended(lag) }) },
 
   /** One part of what the members on the sender's side of an edge want. */
   wish: {
@@ -253,7 +253,7 @@ const MESSAGES = {
   },
   wishHeld: { code: 32, fields: record({ group: id, digest: u32 }) },
 
-  /** A gateway tells the others of its cluster on which session it carries a peer's data. */
+  /** A peering gateway tells the others of its cluster on which session it carries a peer's data. */
   carrying: { code: 33, fields: record({ peer: text, rank: text }) },
 
   /** Whose the groups are whose frames the sender has lately given the addressee to pass on. */
@@ -268,42 +268,42 @@ const ABOUT_PATH = [
   'ping',
   'pong',
   'ack',
-  'card',
+  'hello',
   'vectors',
-  'vectorsHeld',
-  'interest',
+  'vectorsAck',
+  'linkTableRequest',
   'linkTable',
-  'tally',
+  'receiverReport',
   'tenants',
   'busy',
 ] as const;
 
 type MessageType = keyof typeof MESSAGES;
-export type Message = { [T in MessageType]: { type: T } & ValueOf<(typeof MESSAGES)[T]['fields']> }[MessageType];
-export type MessageOf<T extends MessageType> = Extract<Message, { type: T }>;
+export type ControlMessage = { [T in MessageType]: { type: T } & ValueOf<(typeof MESSAGES)[T]['fields']> }[MessageType];
+export type MessageOf<T extends MessageType> = Extract<ControlMessage, { type: T }>;
 export type JoinedRun = ValueOf<typeof joinedRun>;
 export type Hop = ValueOf<typeof hop>;
-export type Application = ValueOf<typeof application>;
-export type Merits = Omit<Application, 'move'>;
-export type Flow = { [Name in keyof typeof flow]: number };
+export type JoinDetails = ValueOf<typeof details>;
+export type SubtreeMetrics = Omit<JoinDetails, 'move'>;
+export type EdgeFlow = { [Name in keyof typeof flow]: number };
 export type Copy = ValueOf<typeof copy>;
 export type Range = ValueOf<typeof range>;
-export type Gauge = ValueOf<typeof gauge>;
+export type ProbeStats = ValueOf<typeof probeStats>;
 export type StatedLag = ValueOf<typeof lag>;
-export type Card = ValueOf<typeof card>;
+export type Hello = ValueOf<typeof hello>;
 export type Prefix = ValueOf<typeof prefix>;
 export type Vector = ValueOf<typeof vector>;
 
 /** The router's own messages. They concern the path that they take, and their order does not matter. */
 export type PathMessage = MessageOf<(typeof ABOUT_PATH)[number]>;
 
-export function isAboutPath(message: Message): message is PathMessage {
+export function isAboutPath(message: ControlMessage): message is PathMessage {
   return (ABOUT_PATH as readonly string[]).includes(message.type);
 }
 
 const TYPES_BY_CODE = new Map(Object.entries(MESSAGES).map(([type, { code }]) => [code, type as MessageType]));
 
-export function writeMessage(cursor: Cursor, message: Message): void {
+export function writeMessage(cursor: Cursor, message: ControlMessage): void {
   const { code, fields } = MESSAGES[message.type];
   u8.write(cursor, code);
   u16.write(cursor, 0);
@@ -313,12 +313,13 @@ export function writeMessage(cursor: Cursor, message: Message): void {
 }
 
 /** Reads to the end of the buffer. Throws a RangeError if a message is cut short. */
-export function readMessages(cursor: Cursor): Message[] {
-  const messages: Message[] = [];
+export function readMessages(cursor: Cursor): ControlMessage[] {
+  const messages: ControlMessage[] = [];
   while (cursor.offset < cursor.buffer.length) {
     const type = TYPES_BY_CODE.get(u8.read(cursor));
     const buffer = bytes.read(cursor);
-    if (type) messages.push(Object.assign(MESSAGES[type].fields.read({ buffer, offset: 0 }), { type }) as Message);
+    if (type)
+      messages.push(Object.assign(MESSAGES[type].fields.read({ buffer, offset: 0 }), { type }) as ControlMessage);
   }
   return messages;
 }

@@ -1,9 +1,9 @@
 import { PIECE, PIECE_HEADER_BYTES, WHOLE_HEADER_BYTES } from './chunk.ts';
-import type { Sealer } from './encryption.ts';
+import type { OutboundStream } from './encryption.ts';
 import { HEADER_BYTES, LAYER_OFFSET, LayerBits, TAG_BYTES } from './frame.ts';
 
 /** Fills the first `bytes` of each body. `number` is how many packets were begun before the frame. */
-export interface Stamper {
+export interface PreambleWriter {
   bytes: number;
   write(frame: Buffer, number: number, channel: number): void;
 }
@@ -17,9 +17,9 @@ export type FrameSink = (frame: Buffer, length: number, channel: number | undefi
  */
 export class Packer {
   begun = 0;
-  readonly #sealer: Sealer;
+  readonly #outbound: OutboundStream;
   readonly #emit: FrameSink;
-  readonly #stamper: Stamper | undefined;
+  readonly #preamble: PreambleWriter | undefined;
   #first: number;
   #limit: number;
   #end: number;
@@ -27,37 +27,37 @@ export class Packer {
   /** In a labelled stream, that of all packets in the frame that is being filled. */
   #channel: number | undefined;
 
-  constructor(sealer: Sealer, emit: FrameSink, stamper?: Stamper) {
-    this.#sealer = sealer;
+  constructor(outbound: OutboundStream, emit: FrameSink, preamble?: PreambleWriter) {
+    this.#outbound = outbound;
     this.#emit = emit;
-    this.#stamper = stamper;
-    this.#limit = sealer.frame.length - TAG_BYTES;
-    this.#end = this.#first = HEADER_BYTES + (stamper?.bytes ?? 0);
+    this.#preamble = preamble;
+    this.#limit = outbound.frame.length - TAG_BYTES;
+    this.#end = this.#first = HEADER_BYTES + (preamble?.bytes ?? 0);
   }
 
   /** The stream goes on in frames of this size. */
   resize(frameBytes: number): void {
     if (frameBytes === this.#limit + TAG_BYTES) return;
     this.flush();
-    this.#sealer.resize(frameBytes);
+    this.#outbound.resize(frameBytes);
     this.#limit = frameBytes - TAG_BYTES;
   }
 
-  /** The stream goes on with these bits in its layer's byte, and a stamp of that many bytes. */
-  reshape(layer: number, stampBytes: number): void {
+  /** The stream goes on with these bits in its layer's byte, and a sequence header of that many bytes. */
+  reshape(layer: number, sequenceHeaderBytes: number): void {
     this.flush();
-    this.#sealer.frame[LAYER_OFFSET] = layer;
-    this.#end = this.#first = HEADER_BYTES + stampBytes;
+    this.#outbound.frame[LAYER_OFFSET] = layer;
+    this.#end = this.#first = HEADER_BYTES + sequenceHeaderBytes;
   }
 
   add(packet: Buffer, start: number, length: number, flags: number, channel = 0): void {
-    if ((this.#sealer.frame[LAYER_OFFSET] as number) & LayerBits.labelled && channel !== this.#channel) {
+    if ((this.#outbound.frame[LAYER_OFFSET] as number) & LayerBits.labelled && channel !== this.#channel) {
       this.flush();
       this.#channel = channel;
     }
     if (this.#first + WHOLE_HEADER_BYTES + length > this.#limit) return this.#addPieces(packet, start, length, flags);
     if (this.#end + WHOLE_HEADER_BYTES + length > this.#limit) this.flush();
-    const { frame } = this.#sealer;
+    const { frame } = this.#outbound;
     this.begun++;
     frame[this.#end] = flags;
     frame.writeUInt16BE(length, this.#end + 1);
@@ -72,20 +72,20 @@ export class Packer {
   }
 
   flush(): void {
-    if (this.#end !== this.#first) this.seal();
+    if (this.#end !== this.#first) this.encrypt();
   }
 
-  /** Sends the frame, though it may hold only its stamp. */
-  seal(): void {
-    this.#stamper?.write(this.#sealer.frame, this.#begunBefore, this.#channel ?? 0);
+  /** Sends the frame, though it may hold only its sequence header. */
+  encrypt(): void {
+    this.#preamble?.write(this.#outbound.frame, this.#begunBefore, this.#channel ?? 0);
     this.#begunBefore = this.begun;
-    const length = this.#sealer.seal(this.#end - HEADER_BYTES);
+    const length = this.#outbound.encrypt(this.#end - HEADER_BYTES);
     this.#end = this.#first;
-    this.#emit(this.#sealer.frame, length, this.#channel);
+    this.#emit(this.#outbound.frame, length, this.#channel);
   }
 
   #addPieces(packet: Buffer, start: number, length: number, flags: number): void {
-    const { frame } = this.#sealer;
+    const { frame } = this.#outbound;
     for (let offset = 0; offset < length; ) {
       if (this.#end + PIECE_HEADER_BYTES >= this.#limit) this.flush();
       if (offset === 0) this.begun++;

@@ -22,24 +22,24 @@ export const PLACE_BYTES = HEADER_BYTES - ORIGIN_OFFSET;
 /** Stands in a hello's group field, so that its reader knows which key to try. */
 export const directionOf = (from: string, to: string): number => nodeId(`${from}>${to}`);
 
-/** An answer is a hello that has the other's nonce as its `echo`. `sinceMs` is when the node became a gateway. */
-export const hello = record({ nonce: bytes, echo: optional(bytes), name: text, sinceMs: id });
-export type Hello = ValueOf<typeof hello>;
+/** An answer is a hello that has the other's nonce as its `echo`. `sinceMs` is when the node became a peering gateway. */
+export const peeringHello = record({ nonce: bytes, echo: optional(bytes), name: text, sinceMs: id });
+export type PeeringHello = ValueOf<typeof peeringHello>;
 
 /** What one end says of a session. It stands, with its length, before the messages in every `control` body. */
-export const stance = record({
+export const sessionStatus = record({
   hears: flag,
   isFit: flag,
   isBest: flag,
   isClosing: flag,
   /** The rank of the session on which the sender carries data for the addressee's cluster. */
   leader: optional(text),
-  /** The digest of the bulletin that the sender has, and the bytes that have reached it. */
+  /** The digest of the advertisement that the sender has, and the bytes that have reached it. */
   bulletin: u32,
   receivedBytes: u32,
 });
-export type Stance = ValueOf<typeof stance>;
+export type SessionStatus = ValueOf<typeof sessionStatus>;
 
-/** Stands before a datagram that is relayed: in `onward` its addressee, and in `relayed` its sender. No name means every gateway. */
+/** Stands before a datagram that is relayed: in `onward` its addressee, and in `relayed` its sender. No name means every peering gateway. */
 export const address = record({ cluster: text, gateway: text });
 export type FarAddress = ValueOf<typeof address>;

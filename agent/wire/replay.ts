@@ -50,11 +50,11 @@ export class InboundStream {
   newest = -1;
   epoch = 0;
   heardAtMs = 0;
-  readonly #key: Pick<StreamKey, 'open'>;
+  readonly #key: Pick<StreamKey, 'decrypt'>;
   readonly #floor: number;
 
   /** Numbers up to `floor` came before the stream was last forgotten. */
-  constructor(key: Pick<StreamKey, 'open'>, floor = -1) {
+  constructor(key: Pick<StreamKey, 'decrypt'>, floor = -1) {
     this.#key = key;
     this.#floor = floor;
   }
@@ -63,11 +63,11 @@ export class InboundStream {
    * Returns the body of a frame that is authentic and new. It is valid until the cipher decrypts another. `isFresh` overrules the
    * window, where a history knows better.
    */
-  open(host: ReplayHost, frame: Buffer, start: number, length: number, isFresh?: boolean): Buffer | undefined {
+  decrypt(host: ReplayHost, frame: Buffer, start: number, length: number, isFresh?: boolean): Buffer | undefined {
     const sequence = sequenceOf(frame, start);
     const isInWindow = sequence > this.#floor && this.window.isFresh(sequence);
     if (!(isFresh ?? isInWindow)) return void host.countDrop('duplicate');
-    const body = this.#key.open(frame, start, length);
+    const body = this.#key.decrypt(frame, start, length);
     if (!body) return void host.countDrop('badSeal');
     if (!this.accepts(body)) return void host.countDrop('malformedFrame');
     if (isInWindow) this.window.mark(sequence);
@@ -110,11 +110,11 @@ export class InboundStreams<Stream extends InboundStream> {
     keepNewest(this.own.add(id), MAX_OWN_STREAMS);
   }
 
-  /** As `InboundStream.open`. */
-  open(frame: Buffer, start: number, length: number, isFresh?: boolean): Buffer | undefined {
+  /** As `InboundStream.decrypt`. */
+  decrypt(frame: Buffer, start: number, length: number, isFresh?: boolean): Buffer | undefined {
     const id = streamIdOf(frame, start);
     const stream = this.byId.get(id) ?? this.#blank(id);
-    const body = stream.open(this.#context.host, frame, start, length, isFresh);
+    const body = stream.decrypt(this.#context.host, frame, start, length, isFresh);
     return body && this.noteHeard(id, stream) && body;
   }
 

@@ -1,12 +1,12 @@
 /** Mutations of what is behind a seal, which know its layout and so get past the codecs. */
 
-import { label, SwitchPort } from '../../agent/forward/label.ts';
+import { packetHeader, SwitchPort } from '../../agent/forward/packet-header.ts';
 import { bytes, mapped, record, u8, u16, u32, unsigned } from '../../agent/wire/codec.ts';
 import { FrameType, LAYER_OFFSET, LayerBits, layerOf, TYPE_OFFSET } from '../../agent/wire/frame.ts';
 import { contact, id, readMessages, writeMessage } from '../../agent/wire/messages.ts';
 import { MtuKind, mtuNote, pieceLabel } from '../../agent/wire/mtu.ts';
-import { address, hello, PeerType, PLACE_BYTES, stance } from '../../agent/wire/peering.ts';
-import { beacon } from '../../agent/wire/stamp.ts';
+import { address, PeerType, PLACE_BYTES, peeringHello, sessionStatus } from '../../agent/wire/peering.ts';
+import { beacon } from '../../agent/wire/sequence-header.ts';
 import { readUnicast, writeUnicast } from '../../agent/wire/unicast.ts';
 import type { Random } from '../../sim/random.ts';
 import { chance, edgeNumber, mutateBytes, mutateValue, randomBytes, times } from './mutate.ts';
@@ -98,9 +98,9 @@ function layoutOf(header: Buffer, body: Buffer) {
     case FrameType.control:
       return { ...ends, messages };
     case FrameType.packet:
-      return label.read({ buffer: body, offset: 12 }).port === SwitchPort.control
-        ? { ...ends, label, incarnation: id, sequence: id, sender: contact, messages }
-        : { ...ends, label, rest };
+      return packetHeader.read({ buffer: body, offset: 12 }).port === SwitchPort.control
+        ? { ...ends, packetHeader, incarnation: id, sequence: id, sender: contact, messages }
+        : { ...ends, packetHeader, rest };
     case FrameType.envelope:
       return { ...ends, source: id, destination: id, tag: fixed(4), hopLimit: u8, rest };
     case FrameType.mtu:
@@ -112,9 +112,9 @@ function layoutOf(header: Buffer, body: Buffer) {
     case FrameType.data:
       return isBeacon ? { beacon } : chunkLayout(header);
     case PeerType.hello:
-      return { hello };
+      return { peeringHello };
     case PeerType.control:
-      return { stance: sized(stance), messages };
+      return { sessionStatus: sized(sessionStatus), messages };
     case PeerType.data:
       return { ...place, ...(isBeacon ? { beacon } : chunkLayout(header)) };
     case PeerType.onward:
@@ -130,10 +130,10 @@ const ids = {
   write: (cursor, all) => all.map((each) => id.write(cursor, each)),
 };
 
-/** A stamp or a label is the first chunk. */
+/** A sequence header or a label is the first chunk. */
 function chunkLayout(header: Buffer) {
-  const stamp = record({ timeMs: u32, pauseMs: u16, number: unsigned(3), vector: ids });
-  if (header[LAYER_OFFSET] & LayerBits.stamped) return { flags: u8, stamp: sized(stamp), rest };
+  const sequencing = record({ timeMs: u32, pauseMs: u16, number: unsigned(3), vector: ids });
+  if (header[LAYER_OFFSET] & LayerBits.sequenced) return { flags: u8, sequencing: sized(sequencing), rest };
   return header[LAYER_OFFSET] & LayerBits.labelled ? { flags: u8, label: bytes, rest } : { rest };
 }
 

@@ -27,7 +27,7 @@ import { surround } from './surroundings.ts';
 const MAX_ARRIVALS = 150_000;
 const MAX_STATE_ENTRIES = 20_000;
 
-const { seal, deriveKey } = SodiumCipher.prototype;
+const { encrypt, deriveKey } = SodiumCipher.prototype;
 const cipher = new SodiumCipher();
 const tagOf = (frame: Buffer, end = frame.length) => frame.toString('latin1', end - TAG_BYTES, end);
 
@@ -74,9 +74,9 @@ export class Tamperer {
         if (context.length === SEQUENCE_OFFSET) tamperer.#secrets.set(key, secret);
         return key;
       },
-      seal(key, frame, bodyLength) {
+      encrypt(key, frame, bodyLength) {
         const clear = tamperer.#beforeSeal(frame.subarray(0, HEADER_BYTES + bodyLength));
-        seal.call(this, key, frame, bodyLength);
+        encrypt.call(this, key, frame, bodyLength);
         if (clear) tamperer.#sealed.set(tagOf(frame, bodyLength + OVERHEAD_BYTES), { key, clear });
       },
     };
@@ -124,7 +124,7 @@ export class Tamperer {
     const forged = Buffer.concat([header, body], Math.min(length, MAX_FRAME_BYTES));
     const secret = this.#secrets.get(key);
     const fitting = secret ? deriveKey.call(cipher, secret, keyContextOf(forged, 0)) : key;
-    seal.call(cipher, fitting, forged, forged.length - OVERHEAD_BYTES);
+    encrypt.call(cipher, fitting, forged, forged.length - OVERHEAD_BYTES);
     return forged;
   }
 

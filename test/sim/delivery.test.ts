@@ -1,6 +1,6 @@
 import { describe, expect, test } from 'vitest';
 import { ANY_ORDER, Order } from '../../agent/forward/terms.ts';
-import { MAX_HOLES, SENDER_LINGER_MS } from '../../agent/util/constants.ts';
+import { MAX_MISSING_RANGES, SENDER_LINGER_MS } from '../../agent/util/constants.ts';
 import { promises } from '../support/promises.ts';
 import { SEED } from '../support/seed.ts';
 import { nodeNames, settled, VirtualNetwork } from '../support/virtual-network.ts';
@@ -137,7 +137,7 @@ describe('Reliable', () => {
     const sent = network.stream(A, 5);
     let frames = 0;
     network.underlay.blocked = (_from, _to, bytes) => bytes > 400 && frames++ % 2 === 0;
-    while (sent.length < 2 * MAX_HOLES + 100) {
+    while (sent.length < 2 * MAX_MISSING_RANGES + 100) {
       sent.push(padded(`burst ${sent.length}`));
       network.send(A, sent.at(-1));
     }

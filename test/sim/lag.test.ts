@@ -62,9 +62,9 @@ describe('a busy processor sets no limit and moves no parent', () => {
     ['a relay', 1.5, 'Reliable', B],
     ['a leaf', 0.5, 'BestEffort', D],
     ['a leaf', 1.5, 'Reliable', D],
-  ])('when %s at 200m takes %d ms for a %s frame, and its socket overflows', (_who, turnMs, delivery, name) => {
+  ])('when %s at 200m takes %d ms for a %s frame, and its socket overflows', (_who, jobMs, delivery, name) => {
     const network = startTree({ delivery });
-    const processor = network.throttle(name, { ...LIMIT, turnMs });
+    const processor = network.throttle(name, { ...LIMIT, jobMs });
     network.stream(A, 20_000, STREAM);
     expect(processor.overflows).toBeGreaterThan(500);
     expectCalm(network);
@@ -106,7 +106,7 @@ describe('beside a busy processor', () => {
 
   test('a parent that has overflowed and then dies is still replaced', () => {
     const network = startTree();
-    network.throttle(B, { ...LIMIT, turnMs: 1.5 });
+    network.throttle(B, { ...LIMIT, jobMs: 1.5 });
     network.stream(A, 5_000, STREAM);
     network.crash(B);
     network.stream(A, 8_000, STREAM);

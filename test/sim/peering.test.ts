@@ -1,5 +1,5 @@
 import { describe, expect, test } from 'vitest';
-import { CONTROL_TRAFFIC } from '../../agent/forward/datagram.ts';
+import { CONTROL_TRAFFIC } from '../../agent/forward/traffic.ts';
 import { HEADER_BYTES, ORIGIN_OFFSET, TYPE_OFFSET } from '../../agent/wire/frame.ts';
 import { PeerType } from '../../agent/wire/peering.ts';
 import { wishFor } from '../support/feeds.ts';
@@ -158,10 +158,10 @@ describe('a peer', () => {
     const session = network.partner(network.carriers('west', 'east')[0], 'east').active;
     const transmit = session.transmit.bind(session);
     const held = [];
-    session.transmit = (heading, head, rest, traffic) =>
-      heading.type === PeerType.data
-        ? held.push([heading, Buffer.from(head), Buffer.from(rest), traffic])
-        : transmit(heading, head, rest, traffic);
+    session.transmit = (header, head, rest, traffic) =>
+      header.type === PeerType.data
+        ? held.push([header, Buffer.from(head), Buffer.from(rest), traffic])
+        : transmit(header, head, rest, traffic);
     const sent = burst(network, 'west');
     const release = (data) => {
       network.act(network.carriers('west', 'east')[0], () => data.map((args) => transmit(...args)));

@@ -1,5 +1,5 @@
 import { describe, expect, test } from 'vitest';
-import { SwitchPort } from '../../agent/forward/label.ts';
+import { SwitchPort } from '../../agent/forward/packet-header.ts';
 import { assessGroups } from '../../operator/plan/status/assessment.ts';
 import { explain } from '../../operator/plan/status/why.ts';
 import { randomFrom } from '../../sim/random.ts';

@@ -1,5 +1,5 @@
 import { describe, expect, test } from 'vitest';
-import { DEFAULT_PREFERENCE } from '../../agent/control/paths/choice.ts';
+import { DEFAULT_PREFERENCE } from '../../agent/control/paths/selected-path.ts';
 import { chooseDemand, collapse } from '../../agent/control/reflection/copies.ts';
 import { nodeId } from '../../agent/wire/contact.ts';
 import { FrameType } from '../../agent/wire/frame.ts';
@@ -242,9 +242,15 @@ describe('across regions', () => {
     network.run(5);
     // A second envelope around the same frame, as a misfire makes one.
     const { bytes } = network.frames.find((frame) => frame.to === entry && frame.bytes[1] === FrameType.envelope);
-    const opened = network.impostor(entry).envelopes.open(bytes, 0, bytes.length, exit);
+    const decrypted = network.impostor(entry).envelopes.decrypt(bytes, 0, bytes.length, exit);
     const { envelopes, paths } = network.impostor(exit);
-    envelopes.send(paths.choose(contact(entry), DEFAULT_PREFERENCE), opened.source, opened.destination, 0, opened);
+    envelopes.send(
+      paths.select(contact(entry), DEFAULT_PREFERENCE),
+      decrypted.source,
+      decrypted.destination,
+      0,
+      decrypted,
+    );
     network.expectDelivered(sent, [TOP, SECOND, THIRD]);
     expect([transit.forwarded - before.forwarded, transit.reflected - before.reflected]).toEqual([2, 2]);
   });

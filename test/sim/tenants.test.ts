@@ -39,29 +39,33 @@ function start(flows, { names = [A, B, C], from = A, to = B, ...options } = {}) 
   /** Gives each flow's arrivals while it played: in Mbit/s, as a share of what was sent, and their longest pause. */
   const play = (durationMs) => {
     const startMs = network.nowMs;
-    const tallies = flows.map(() => ({ owed: 0, count: 0, atMs: startMs, pauseMs: 0 }));
-    const note = (tally) => {
-      tally.pauseMs = Math.max(tally.pauseMs, network.nowMs - tally.atMs);
-      tally.atMs = network.nowMs;
+    const reports = flows.map(() => ({ owed: 0, count: 0, atMs: startMs, pauseMs: 0 }));
+    const note = (receiverReport) => {
+      receiverReport.pauseMs = Math.max(receiverReport.pauseMs, network.nowMs - receiverReport.atMs);
+      receiverReport.atMs = network.nowMs;
     };
     network.observer = {
       onDeliver(_node, packet, orders) {
         if (!(orders & Order.source)) return;
-        tallies[packet[0]].count++;
-        note(tallies[packet[0]]);
+        reports[packet[0]].count++;
+        note(reports[packet[0]]);
       },
     };
     for (let elapsedMs = 0; elapsedMs < durationMs; elapsedMs += STEP_MS) {
       for (const index of network.random.shuffled([...flows.keys()])) {
         const { group, megabits, bytes, layer = 0, from: sender = from } = flows[index];
-        const tally = tallies[index];
-        for (tally.owed += 125 * megabits * STEP_MS; tally.owed >= bytes; tally.owed -= bytes)
+        const receiverReport = reports[index];
+        for (
+          receiverReport.owed += 125 * megabits * STEP_MS;
+          receiverReport.owed >= bytes;
+          receiverReport.owed -= bytes
+        )
           network.publish(sender, group, Buffer.alloc(bytes, index), layer);
         network.run(STEP_MS / flows.length);
       }
     }
-    tallies.forEach(note);
-    return tallies.map(({ count, pauseMs }, index) => {
+    reports.forEach(note);
+    return reports.map(({ count, pauseMs }, index) => {
       const megabits = (count * flows[index].bytes) / 125 / durationMs;
       return { megabits, share: megabits / flows[index].megabits, pauseMs };
     });

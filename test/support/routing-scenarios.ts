@@ -80,7 +80,7 @@ export function detours(matrix, seed: number, pairCount: number) {
     bestOfCandidatesMs: mean(pairs.map((pair, index) => bestMs(pair, candidates[index]))),
     bestOfAllMs: mean(pairs.map((pair) => bestMs(pair, hosts))),
     candidates: mean(candidates.map(({ length }) => length)),
-    detoured: mean(pairs.map((pair) => Number(reachOf(pair).choices.some(({ detour }) => detour)))),
+    detoured: mean(pairs.map((pair) => Number(reachOf(pair).selectedPaths.some(({ detour }) => detour)))),
   };
 }
 
@@ -171,7 +171,7 @@ export class Mesh {
   configure(name: string) {
     const neighbors = this.names.filter((other) => this.wires.has(`${name} ${other}`)).map(Mesh.contactOf);
     const relays = { neighbors, outsiders: [], bound: [] };
-    const settings = { frameBytes: 1_472, survey: [], groups: [], standings: [], relays };
+    const settings = { frameBytes: 1_472, survey: [], groups: [], policyAttributes: [], relays };
     this.network.act(name, (overlay) => overlay.configure(settings));
   }
 

@@ -1,6 +1,6 @@
 import { describe, expect, test } from 'vitest';
-import { BLANK, Listener, Teller } from '../../agent/control/routing/exchange.ts';
 import { keyOf } from '../../agent/control/routing/table.ts';
+import { BLANK, UpdateReceiver, UpdateSender } from '../../agent/control/routing/updates.ts';
 import { MAX_PARTS_ON_PATH, MAX_VECTORS } from '../../agent/util/constants.ts';
 import { nodeId } from '../../agent/wire/contact.ts';
 import { SEED } from '../support/seed.ts';
@@ -17,7 +17,7 @@ const update = (fields) => ({
 
 function listen() {
   const overflows = { count: 0 };
-  return { overflows, listener: new Listener(() => overflows.count++) };
+  return { overflows, listener: new UpdateReceiver(() => overflows.count++) };
 }
 
 describe("a neighbour's routing table", () => {
@@ -58,16 +58,16 @@ describe("a neighbour's routing table", () => {
   test('is never told more than it may hold, even when all of it changes and messages are repeated', () => {
     const { listener, overflows } = listen();
     const sent = [];
-    const teller = new Teller(
+    const sender = new UpdateSender(
       (update) => sent.push(update),
       () => 100,
     );
     for (const serial of [1, 2]) {
-      teller.prepare(0, serial, tableOf(vectorsFrom(serial * 4 * MAX_VECTORS, 2 * MAX_VECTORS)));
-      teller.sendIfDue(0);
+      sender.prepare(0, serial, tableOf(vectorsFrom(serial * 4 * MAX_VECTORS, 2 * MAX_VECTORS)));
+      sender.sendIfDue(0);
       const messages = sent.splice(0);
       const answers = [...messages.slice(1), ...messages].map((message) => listener.handleUpdate(message));
-      teller.handleConfirmation(answers.at(-1));
+      sender.handleConfirmation(answers.at(-1));
       expect([answers.at(-1), listener.vectors.size, overflows.count]).toEqual([serial, MAX_VECTORS, 0]);
     }
   });

@@ -57,7 +57,7 @@ const TESTS = {
     'fleet/library: a stalled subscriber affects nobody else',
     "fleet/signs: a socket's buffer overflows",
   ],
-  'A gateway to a LAN or a peer': [
+  'A LAN gateway or a peering gateway': [
     "fleet/signs: a LAN's last gateway fails",
     'fleet/signs: a gateway to a peer fails',
     'fleet/external: with two gateways has no loop or duplicate',

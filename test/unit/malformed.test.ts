@@ -2,14 +2,14 @@
 import { describe, expect, test } from 'vitest';
 import { settingsFrom } from '../../agent/control/settings.ts';
 import { Rootpath } from '../../agent/control/tree/rootpath.ts';
-import { CONTROL_TRAFFIC } from '../../agent/forward/datagram.ts';
+import { CONTROL_TRAFFIC } from '../../agent/forward/traffic.ts';
 import { parseInterface } from '../../agent/linux/interfaces.ts';
 import { attribute, message, parseReplies } from '../../agent/linux/netlink.ts';
 import { bytes, flag, list, record } from '../../agent/wire/codec.ts';
 import { LayerBits } from '../../agent/wire/frame.ts';
 import { contact, writeMessage } from '../../agent/wire/messages.ts';
 import { PeerType, PLACE_BYTES } from '../../agent/wire/peering.ts';
-import { stampBytes, writeStamp } from '../../agent/wire/stamp.ts';
+import { sequenceHeaderBytes, writeSequenceHeader } from '../../agent/wire/sequence-header.ts';
 import { groupAddress } from '../../bus/config.ts';
 import { AppChannel } from '../../client/channel.ts';
 import { AgentConnection } from '../../client/connection.ts';
@@ -75,20 +75,20 @@ describe('a cluster goes on when its peer', () => {
   });
 
   test('sends a frame with a malformed stamp, which goes no further than the gateway', () => {
-    const body = Buffer.alloc(PLACE_BYTES + stampBytes(1), 0xee);
-    const heading = { type: PeerType.data, group: SHARED_ID, layer: LayerBits.stamped };
+    const body = Buffer.alloc(PLACE_BYTES + sequenceHeaderBytes(1), 0xee);
+    const header = { type: PeerType.data, group: SHARED_ID, layer: LayerBits.sequenced };
     const network = endure({ delivery: 'Ordered' }, (say) =>
-      say((session) => session.transmit(heading, body, Buffer.alloc(0), CONTROL_TRAFFIC)),
+      say((session) => session.transmit(header, body, Buffer.alloc(0), CONTROL_TRAFFIC)),
     );
     expect(network.drops('east', 'malformedFrame')).toBe(1);
     expect(network.agents.get('east.pods').drops.malformedFrame).toBeUndefined();
   });
 
   test('sends a frame with the last number of all', () => {
-    const body = Buffer.alloc(PLACE_BYTES + stampBytes(1));
+    const body = Buffer.alloc(PLACE_BYTES + sequenceHeaderBytes(1));
     body.fill(1, 0, 5).fill(0xff, PLACE_BYTES - 6, PLACE_BYTES);
-    writeStamp(body, PLACE_BYTES, 0, { timeMs: 0, pauseMs: 0, number: 0, vector: [0] });
-    const heading = { type: PeerType.data, group: SHARED_ID, layer: LayerBits.stamped };
+    writeSequenceHeader(body, PLACE_BYTES, 0, { timeMs: 0, pauseMs: 0, number: 0, vector: [0] });
+    const header = { type: PeerType.data, group: SHARED_ID, layer: LayerBits.sequenced };
     const nak = {
       type: 'nak',
       group: SHARED_ID,
@@ -97,7 +97,7 @@ describe('a cluster goes on when its peer', () => {
       ranges: [{ from: 0, to: 1 }],
     };
     endure({ delivery: 'Ordered' }, (say) => {
-      say((session) => session.transmit(heading, body, Buffer.alloc(0), CONTROL_TRAFFIC));
+      say((session) => session.transmit(header, body, Buffer.alloc(0), CONTROL_TRAFFIC));
       times(100, () => say((session) => session.send(session, nak)));
     });
   });

@@ -1,27 +1,27 @@
 import { expect, test } from 'vitest';
-import { Controller } from '../../agent/delivery/congestion/controller.ts';
+import { RateController } from '../../agent/delivery/congestion/controller.ts';
 
-const TALLY_MS = 50;
+const RECEIVER_REPORT_MS = 50;
 const FRAME_BYTES = 1_000;
 
 /** Each step is the frames that are sent, and those that arrive, between two tallies. */
 function cutsAfter(steps, lagMs) {
   const base = { nowMs: 0, congestion: { cuts: 0 } };
   const outbound = { frames: 0, bytes: 0 };
-  const controller = new Controller(base, {
+  const controller = new RateController(base, {
     outbound,
     lagMs,
-    isSwamped: false,
+    isOverloaded: false,
     bytesPerMs: Number.POSITIVE_INFINITY,
     shedder: { demand: { all: 0, fixed: 0 }, divide() {} },
   });
   let bytes = 0;
   for (const [sent, arrived] of steps) {
-    base.nowMs += TALLY_MS;
+    base.nowMs += RECEIVER_REPORT_MS;
     outbound.frames += sent;
     outbound.bytes += sent * FRAME_BYTES;
     bytes += arrived * FRAME_BYTES;
-    controller.handleTally({ type: 'tally', bytes, timeMs: base.nowMs });
+    controller.handleReceiverReport({ type: 'receiverReport', bytes, timeMs: base.nowMs });
   }
   return controller.cuts;
 }

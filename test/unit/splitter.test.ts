@@ -22,7 +22,7 @@ function end(id: number) {
     splitter.split({ id: to, endpoint: 'there' }, { frame, start: 0, length: frame.length }, limit);
     return sent.splice(0);
   };
-  const join = (pieces) => pieces.flatMap((piece) => splitter.open(piece, 0, piece.length, 'there')?.whole ?? []);
+  const join = (pieces) => pieces.flatMap((piece) => splitter.decrypt(piece, 0, piece.length, 'there')?.whole ?? []);
   return { split, join, drops };
 }
 

@@ -1,6 +1,6 @@
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
-import { SwitchPort } from '../../agent/forward/label.ts';
+import { SwitchPort } from '../../agent/forward/packet-header.ts';
 import { MAX_QUEUE_BYTES } from '../../agent/util/constants.ts';
 import { nodeId } from '../../agent/wire/contact.ts';
 import { forAll, someBytes } from '../support/property.ts';

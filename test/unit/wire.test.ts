@@ -4,7 +4,7 @@ import { describe, expect, test } from 'vitest';
 import { SodiumCipher } from '../../agent/host/cipher.ts';
 import { REPLAY_WINDOW_FRAMES } from '../../agent/util/constants.ts';
 import { nodeId } from '../../agent/wire/contact.ts';
-import { Keyring, Sealer } from '../../agent/wire/encryption.ts';
+import { Keyring, OutboundStream } from '../../agent/wire/encryption.ts';
 import { readMessages, writeMessage } from '../../agent/wire/messages.ts';
 import { Packer } from '../../agent/wire/packer.ts';
 import { ReplayWindow } from '../../agent/wire/replay.ts';
@@ -17,13 +17,13 @@ const SECRET = Buffer.alloc(32, 7);
 
 function pack(packets: Buffer[], frameBytes: number) {
   const frames = [];
-  const sealer = new Sealer(
+  const outbound = new OutboundStream(
     { cipher, fillRandom: (target) => target.fill(9) },
     new Keyring([{ epoch: 0, secret: SECRET }]),
     { type: 1, group: 5, layer: 2 },
     frameBytes,
   );
-  const packer = new Packer(sealer, (frame, length) => frames.push(Buffer.from(frame.subarray(0, length))));
+  const packer = new Packer(outbound, (frame, length) => frames.push(Buffer.from(frame.subarray(0, length))));
   for (const packet of packets) packer.add(packet, 0, packet.length, 1);
   packer.flush();
   return frames;
@@ -34,7 +34,7 @@ function unpack(frames: Buffer[]) {
   const deliver = (packet, start, length) => packets.push(Buffer.from(packet.subarray(start, start + length)));
   const unpacker = new Unpacker({ countDrop: () => {} }, deliver);
   for (const frame of frames)
-    unpacker.unpack(cipher.open(cipher.deriveKey(SECRET, frame.subarray(0, 20)), frame, 0, frame.length));
+    unpacker.unpack(cipher.decrypt(cipher.deriveKey(SECRET, frame.subarray(0, 20)), frame, 0, frame.length));
   return packets;
 }
 
@@ -106,7 +106,7 @@ test('the replay window agrees with a set of all numbers, within its reach', () 
 
 describe('control messages', () => {
   const child = { name: 'n1', endpoint: '1.2.3.4:5', location: ['r', 'z'], id: 64274585979166 };
-  const join = { type: 'join', group: 258, child, wants: true, application: { size: 2, relays: true, roundTripMs: 3 } };
+  const join = { type: 'join', group: 258, child, wants: true, details: { size: 2, relays: true, roundTripMs: 3 } };
   const fields = '00000000010200026e310009312e322e332e343a35000200017200017a01000000020100000bb800';
 
   test("keep version 1's layout", () => {

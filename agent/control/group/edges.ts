@@ -1,11 +1,11 @@
 import type { RepairNeighbors } from '../../delivery/context.ts';
-import { trafficOf } from '../../forward/datagram.ts';
 import { NOTHING } from '../../forward/filter/wish.ts';
 import { sendToHop } from '../../forward/pipeline.ts';
+import { trafficOf } from '../../forward/traffic.ts';
 import type { TreeEntry } from '../../forward/trees.ts';
 import type { Endpoint, Peer } from '../../wire/contact.ts';
 import type { MessageOf } from '../../wire/messages.ts';
-import type { Interface } from '../paths/neighbors.ts';
+import type { Neighbor } from '../paths/neighbor.ts';
 import type { Border } from '../peering/border.ts';
 import type { Tree } from '../tree/tree.ts';
 import type { GroupContext } from './context.ts';
@@ -46,14 +46,14 @@ export class Edges implements RepairNeighbors {
   }
 
   tell(to: Peer, message: MessageOf<'nak' | 'gone'>): void {
-    const crossing = this.#border.get(to.id);
-    if (crossing) crossing.tell(message);
+    const sharedGroup = this.#border.get(to.id);
+    if (sharedGroup) sharedGroup.tell(message);
     else this.#context.control.send(to, message);
   }
 
   sendTo(id: number, frame: Buffer): void {
-    const [crossing, hop] = [this.#border.get(id), this.#nextHops.get(id)];
-    if (crossing) this.#border.sendTo(crossing, frame);
+    const [sharedGroup, hop] = [this.#border.get(id), this.#nextHops.get(id)];
+    if (sharedGroup) this.#border.sendTo(sharedGroup, frame);
     else if (hop) sendToHop(this.#context, this.#entry, hop, frame);
   }
 
@@ -63,7 +63,7 @@ export class Edges implements RepairNeighbors {
 
   hasRoom(id: number, frame: Buffer): boolean {
     const first = this.#firstHopTo(id);
-    return !first || (!first.controller.isWary && first.queue.isClearFor(trafficOf(frame, 0, 0)));
+    return !first || (!first.controller.showsEarlyCongestion && first.queue.isClearFor(trafficOf(frame, 0, 0)));
   }
 
   queueMs(id: number): number {
@@ -81,7 +81,7 @@ export class Edges implements RepairNeighbors {
   }
 
   /** Undefined on a way along the mesh. */
-  #firstHopTo(id: number): Interface | undefined {
+  #firstHopTo(id: number): Neighbor | undefined {
     const { transit, path } = this.#nextHops.get(id) ?? {};
     const { direct, detour } = (transit?.gateway ? transit.leg : path) ?? {};
     const relay =

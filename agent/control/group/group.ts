@@ -1,12 +1,12 @@
 /** This folder joins the protocols of one group on one node, and writes what they decide into the group's row of the tree table. */
 
 import { Delivery } from '../../delivery/delivery.ts';
-import { NO_POLICY } from '../../forward/datagram.ts';
 import type { Envelope } from '../../forward/envelopes.ts';
 import type { Wish } from '../../forward/filter/wish.ts';
 import { NOTHING } from '../../forward/filter/wish.ts';
 import { relay } from '../../forward/pipeline.ts';
 import { Order } from '../../forward/terms.ts';
+import { NO_POLICY } from '../../forward/traffic.ts';
 import { TreeEntry } from '../../forward/trees.ts';
 import { SENDER_LINGER_MS } from '../../util/constants.ts';
 import type { Contact, Peer } from '../../wire/contact.ts';
@@ -24,9 +24,9 @@ import { Tree } from '../tree/tree.ts';
 import { Unicast } from '../unicast/unicast.ts';
 import type { GroupContext } from './context.ts';
 import { Edges } from './edges.ts';
+import type { SourceSettings } from './local-source.ts';
+import { LocalSource } from './local-source.ts';
 import { NextHops } from './next-hops.ts';
-import type { SourceSettings } from './source.ts';
-import { Source } from './source.ts';
 
 export interface GroupSettings extends TreeSettings, SourceSettings, InterestSettings {
   keys: Keys;
@@ -54,9 +54,9 @@ export type GroupMessage = TreeMessage | RefinementMessage | MessageOf<'offer' |
 const NO_TARGETS: readonly Contact[] = [];
 
 /** Whether this node is a member of one group, and if so its tree. No packet passes through here. */
-export class Group {
+export class GroupMember {
   readonly entry: TreeEntry;
-  readonly source: Source;
+  readonly source: LocalSource;
   readonly unicast: Unicast;
   readonly interest: Interest;
   readonly border: Border;
@@ -77,7 +77,8 @@ export class Group {
       openStreams: () => this.source.openStreams(),
       handleUnicast: (frame, start, length) => this.unicast.handleFrame(frame, start, length),
       isFresh: (frame, start) => this.delivery.isFresh(frame, start),
-      handleStamped: (frame, start, length, body, from) => this.delivery.handleFrame(frame, start, length, body, from),
+      handleSequenced: (frame, start, length, body, from) =>
+        this.delivery.handleFrame(frame, start, length, body, from),
       handleSample: (stream, sequence, from) => this.#refinement?.handleSample(stream, sequence, from),
     });
     const treeOf = (): Tree | undefined => this.tree;
@@ -99,7 +100,7 @@ export class Group {
       settings.terms,
       new Edges(context, entry, this.#nextHops, this.border, treeOf),
     );
-    this.source = new Source(context, entry, this.delivery, settings);
+    this.source = new LocalSource(context, entry, this.delivery, settings);
     this.unicast = new Unicast(context, entry, settings);
     this.#updateMembership();
   }
@@ -124,12 +125,12 @@ export class Group {
 
   get state(): TreeState | undefined {
     if (!this.tree || this.tree.finished) return undefined;
-    const { parent, rootpath, standby, clearance } = this.tree;
+    const { parent, rootpath, standby, policyCheck } = this.tree;
     return {
       parent: parent?.name ?? null,
       standby: standby.contact?.name,
       attached: rootpath.rooted,
-      blocked: clearance.blockedNames,
+      blocked: policyCheck.blockedNames,
       unsteadyLayers: this.delivery.unsteadyLayers,
       link: parent && this.#context.paths.quality(parent.id),
       edgeBytes: this.entry.counters.parentBytes,
@@ -221,7 +222,7 @@ export class Group {
         return this.interest.handleMessage(from, message);
       case 'gossip':
       case 'probe':
-      case 'prospect':
+      case 'probeReply':
       case 'sample':
       case 'lossprint':
       case 'lag':

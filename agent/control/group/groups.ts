@@ -4,7 +4,7 @@ import { MAX_NODE_HISTORY_BYTES, REFRESH_MS, SENDER_LINGER_MS, TICK_MS } from '.
 import type { Keyring } from '../../wire/encryption.ts';
 import type { GroupContext } from './context.ts';
 import type { GroupSettings } from './group.ts';
-import { Group } from './group.ts';
+import { GroupMember } from './group.ts';
 
 /** A group as a config lists it. `settings` is called only if the group is new, or if one of the other two differs from before. */
 export interface ListedGroup {
@@ -23,7 +23,7 @@ const REFRESHES = { leastPerTick: 64, spreadMs: 0.8 * REFRESH_MS };
 export class Groups {
   readonly #context: GroupContext;
   readonly #fleetKeys: Keyring;
-  readonly #byId = new Map<number, { group: Group; listed: ListedGroup | undefined; round: number }>();
+  readonly #byId = new Map<number, { group: GroupMember; listed: ListedGroup | undefined; round: number }>();
   /** Each group is refreshed once in each round. */
   #round = { number: 0, sinceMs: 0, done: 0 };
 
@@ -32,11 +32,11 @@ export class Groups {
     this.#fleetKeys = fleetKeys;
   }
 
-  get(id: number): Group | undefined {
+  get(id: number): GroupMember | undefined {
     return this.#byId.get(id)?.group;
   }
 
-  all(): IteratorObject<Group> {
+  all(): IteratorObject<GroupMember> {
     return this.#byId.values().map(({ group }) => group);
   }
 
@@ -83,7 +83,7 @@ export class Groups {
     const settings = listed.settings();
     this.#context.tenants.configured.set(id, settings.tenant);
     row?.group.configure(settings);
-    const group = row?.group ?? new Group(this.#context, id, settings);
+    const group = row?.group ?? new GroupMember(this.#context, id, settings);
     this.#byId.set(id, { group, listed, round: row?.round ?? this.#round.number });
     this.#context.trees.set(id, group.entry);
   }

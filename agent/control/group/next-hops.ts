@@ -4,25 +4,25 @@ import type { NextHop, TreeEntry } from '../../forward/trees.ts';
 import { HOLD_MS } from '../../util/constants.ts';
 import type { Contact, Peer } from '../../wire/contact.ts';
 import type { MessageOf } from '../../wire/messages.ts';
-import type { Choice, Preference } from '../paths/choice.ts';
-import { DEFAULT_PREFERENCE } from '../paths/choice.ts';
+import type { Preference, SelectedPath } from '../paths/selected-path.ts';
+import { DEFAULT_PREFERENCE } from '../paths/selected-path.ts';
 import type { EdgeRoutes } from '../refinement/kick-outs.ts';
 import { CopyRequest } from '../reflection/request.ts';
-import type { Passage } from '../transit/passages.ts';
+import type { TransitHop } from '../transit/transit-table.ts';
 import type { GroupContext } from './context.ts';
 
-/** Writes one group's next hops: directly, by a detour, or through a gateway. It also asks gateways to make copies in this node's stead. */
+/** Writes one group's next hops: directly, by a detour, or through a zone gateway. It also asks gateways to make copies in this node's stead. */
 export class NextHops implements EdgeRoutes {
   readonly #context: GroupContext;
   readonly #entry: TreeEntry;
   /** By the neighbour whose frames are to be reflected. */
   readonly #requests = new Map<number, CopyRequest>();
-  /** Neighbours that are kept clear of gateways, because frames were lost on that way. */
+  /** Neighbours that are kept clear of zone gateways, because frames were lost on that way. */
   readonly #bypassedUntilMs = new Map<number, number>();
-  #hops: (NextHop & { path: Choice; transit: Passage | undefined })[] = [];
+  #hops: (NextHop & { path: SelectedPath; transit: TransitHop | undefined })[] = [];
   #targets: readonly Contact[] = [];
   #preference: Preference | undefined;
-  /** Set if neighbours get only some channels, so that no gateway may copy for them. */
+  /** Set if neighbours get only some channels, so that no zone gateway may copy for them. */
   #channelsOf: ((neighbor: number) => Channels) | undefined;
   #hasChanged = false;
 
@@ -51,7 +51,7 @@ export class NextHops implements EdgeRoutes {
     else for (const hop of this.#hops) hop.channels = channelsOf?.(hop.id);
   }
 
-  get(id: number): (NextHop & { path: Choice; transit: Passage | undefined }) | undefined {
+  get(id: number): (NextHop & { path: SelectedPath; transit: TransitHop | undefined }) | undefined {
     return this.#hops.find((hop) => hop.id === id);
   }
 
@@ -91,7 +91,7 @@ export class NextHops implements EdgeRoutes {
   }
 
   awaitsDetour(id: number): boolean {
-    return this.get(id)?.path.hasProspects ?? false;
+    return this.get(id)?.path.hasCandidates ?? false;
   }
 
   bypass(id: number): void {
@@ -106,15 +106,15 @@ export class NextHops implements EdgeRoutes {
   }
 
   #connect(): void {
-    const { passages, paths, nowMs } = this.#context;
+    const { transitTable, paths, nowMs } = this.#context;
     const [group, preference = DEFAULT_PREFERENCE] = [this.#entry.id, this.#preference];
     for (const [id, untilMs] of this.#bypassedUntilMs) if (nowMs >= untilMs) this.#bypassedUntilMs.delete(id);
     this.#hasChanged = true;
     this.#entry.nextHops = this.#hops = this.#targets.map((contact) => {
       const { id, endpoint } = contact;
-      const isRouted = !this.#bypassedUntilMs.has(id) && passages.routes.nextHops(group, contact).length > 0;
-      const transit = isRouted ? passages.need(group, contact, preference) : undefined;
-      return { id, endpoint, path: paths.choose(contact, preference), transit, channels: this.#channelsOf?.(id) };
+      const isRouted = !this.#bypassedUntilMs.has(id) && transitTable.routes.nextHops(group, contact).length > 0;
+      const transit = isRouted ? transitTable.need(group, contact, preference) : undefined;
+      return { id, endpoint, path: paths.select(contact, preference), transit, channels: this.#channelsOf?.(id) };
     });
   }
 }

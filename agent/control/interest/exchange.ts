@@ -1,17 +1,17 @@
-import { MAX_WISH_MESSAGES, messagesFor, UNSAID, type Wish, wishIn } from '../../forward/filter/wish.ts';
+import { MAX_WISH_MESSAGES, messagesFor, NO_FILTER_DIGEST, type Wish, wishIn } from '../../forward/filter/wish.ts';
 import { SOFT_STATE_MS } from '../../util/constants.ts';
 import { Resender } from '../../util/resender.ts';
-import type { Message, MessageOf } from '../../wire/messages.ts';
+import type { ControlMessage, MessageOf } from '../../wire/messages.ts';
 import type { Aggregator } from './aggregator.ts';
 
 /** The other end of an exchange. */
 export interface ExchangePeer {
-  send(message: Message): void;
+  send(message: ControlMessage): void;
   retryMs(tries: number): number;
 }
 
-/** The two wishes on one edge of a tree. Each is repeated until the other end names its digest, which it goes on doing every second. */
-export class Exchange {
+/** The two filters on one edge of a tree. Each is repeated until the other end names its digest, which it goes on doing every second. */
+export class FilterExchange {
   /** The neighbour's. Undefined: it has said nothing. */
   heard: Wish | undefined;
   readonly aggregator: Aggregator | undefined;
@@ -20,10 +20,10 @@ export class Exchange {
   readonly #rangeBits: number;
   readonly #peer: ExchangePeer;
   readonly #resender: Resender;
-  #heardDigest = UNSAID;
-  #partial = { digest: UNSAID, messages: new Map<number, MessageOf<'wish'>>() };
+  #heardDigest = NO_FILTER_DIGEST;
+  #partial = { digest: NO_FILTER_DIGEST, messages: new Map<number, MessageOf<'wish'>>() };
   #own: MessageOf<'wish'>[] = [];
-  #confirmed = { digest: UNSAID, atMs: 0 };
+  #confirmed = { digest: NO_FILTER_DIGEST, atMs: 0 };
 
   constructor(
     clock: { readonly nowMs: number },
@@ -38,13 +38,13 @@ export class Exchange {
     this.#rangeBits = rangeBits;
     this.#peer = peer;
     this.aggregator = aggregator;
-    // The neighbour may take this node for one that knows its wish already.
+    // The neighbour may take this node for one that knows its filter already.
     if (rangeBits > 0) this.#confirm();
   }
 
   /** Neither end has anything to say. */
   get isBlank(): boolean {
-    return !this.heard && this.#digest === UNSAID && this.#confirmed.digest === UNSAID;
+    return !this.heard && this.#digest === NO_FILTER_DIGEST && this.#confirmed.digest === NO_FILTER_DIGEST;
   }
 
   get prefixes(): number {
@@ -72,7 +72,7 @@ export class Exchange {
       if (digest !== this.#partial.digest) this.#partial = { digest, messages: new Map() };
       const { messages } = this.#partial;
       if (messages.set(index, message).size < count) return false;
-      this.heard = digest === UNSAID ? undefined : wishIn([...messages.values()]);
+      this.heard = digest === NO_FILTER_DIGEST ? undefined : wishIn([...messages.values()]);
       this.#heardDigest = digest;
       messages.clear();
     }
@@ -88,19 +88,19 @@ export class Exchange {
 
   handleTick(refresh: boolean): void {
     if (refresh && (this.heard || this.#rangeBits > 0)) this.#confirm();
-    if (this.#clock.nowMs - this.#confirmed.atMs > SOFT_STATE_MS) this.#confirmed.digest = UNSAID;
+    if (this.#clock.nowMs - this.#confirmed.atMs > SOFT_STATE_MS) this.#confirmed.digest = NO_FILTER_DIGEST;
     this.#repeat();
   }
 
   get #digest(): number {
-    return this.#own[0]?.digest ?? UNSAID;
+    return this.#own[0]?.digest ?? NO_FILTER_DIGEST;
   }
 
   #confirm(): void {
     this.#peer.send({ type: 'wishHeld', group: this.#group, digest: this.#heardDigest });
   }
 
-  /** A wish that changes back must be said even so, since the one between may have arrived. */
+  /** A filter that changes back must be sent even so, since the one between may have arrived. */
   #repeat(): void {
     const { nowMs } = this.#clock;
     if (this.#confirmed.digest !== this.#digest && this.#resender.sendIfDue(nowMs))

@@ -1,27 +1,28 @@
+/** This folder tells each neighbour on a tree which sources and channels are wanted on this side of the edge. */
 import type { Channels } from '../../forward/filter/channels.ts';
 import { EVERYTHING, mergeWishes, NOTHING, type Wish } from '../../forward/filter/wish.ts';
-import { needsStamps, type Terms } from '../../forward/terms.ts';
+import { needsSequencing, type Terms } from '../../forward/terms.ts';
 import type { TreeEntry } from '../../forward/trees.ts';
 import { WISH_PAUSE_MS } from '../../util/constants.ts';
 import type { Contact, Peer } from '../../wire/contact.ts';
 import type { MessageOf } from '../../wire/messages.ts';
-import type { Context } from '../router/context.ts';
+import type { RouterContext } from '../router/context.ts';
 import type { Tree } from '../tree/tree.ts';
 import { Aggregator } from './aggregator.ts';
 import type { ExchangePeer } from './exchange.ts';
-import { Exchange } from './exchange.ts';
+import { FilterExchange } from './exchange.ts';
 
 export interface InterestSettings {
   terms: Terms;
   /** A range has two to this power channels. Zero: the group has one address. */
   rangeBits: number;
-  /** Whether unwanted channels may be let through, to keep wishes short. */
+  /** Whether unwanted channels may be let through, to keep filters short. */
   mayLeak: boolean;
 }
 
-/** Only plain frames can be left out on an edge: a stamped stream would take them for lost. */
+/** Only plain frames can be left out on an edge: a sequenced stream would take them for lost. */
 export const isSelective = ({ rangeBits, terms }: Omit<InterestSettings, 'mayLeak'>): boolean =>
-  rangeBits > 0 && !needsStamps(terms);
+  rangeBits > 0 && !needsSequencing(terms);
 
 const shapeOf = (settings: InterestSettings): string =>
   String([settings.rangeBits, isSelective(settings) && settings.mayLeak]);
@@ -34,14 +35,14 @@ export class Interest {
   /** What the other nodes and clusters want, and what all in this cluster do. */
   demand = NOTHING;
   ofCluster = NOTHING;
-  readonly #context: Context;
+  readonly #context: RouterContext;
   readonly #entry: TreeEntry;
   readonly #treeOf: () => Tree | undefined;
   readonly #onChange: () => void;
-  readonly #exchanges = new Map<number, Exchange>();
+  readonly #exchanges = new Map<number, FilterExchange>();
   readonly #reviewBy: (atMs: number) => void;
   #settings: InterestSettings;
-  /** What this node's pods want, what the clusters do whose gateway it is, and both. */
+  /** What this node's pods want, what the clusters do whose peering gateway it is, and both. */
   #near = NOTHING;
   #far = NOTHING;
   #own = NOTHING;
@@ -52,7 +53,7 @@ export class Interest {
 
   /** `onChange` is called whenever `worthSending` or a neighbour's channels may have changed. */
   constructor(
-    context: Context,
+    context: RouterContext,
     entry: TreeEntry,
     settings: InterestSettings,
     treeOf: () => Tree | undefined,
@@ -171,7 +172,7 @@ export class Interest {
           retryMs: (tries) => this.#context.paths.retryMs(contact.id, tries),
         };
         const aggregator = mayLeak && isSelective(this.#settings) ? new Aggregator(rangeBits) : undefined;
-        exchange = new Exchange(this.#context, group, rangeBits, peer, aggregator);
+        exchange = new FilterExchange(this.#context, group, rangeBits, peer, aggregator);
         this.#exchanges.set(contact.id, exchange);
         this.#reviewSoon();
       }

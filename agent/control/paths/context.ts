@@ -1,11 +1,11 @@
 import type { Lag } from '../../delivery/congestion/lag.ts';
 import type { DeliveryContext } from '../../delivery/context.ts';
-import type { Standing } from './policy.ts';
+import type { PolicyAttributes } from './policy.ts';
 
 /** What all of control on one node shares. */
-export interface Base extends DeliveryContext {
+export interface ControlContext extends DeliveryContext {
   /** This node's own, under each routing policy. */
-  readonly standings: Standing[];
+  readonly policyAttributes: PolicyAttributes[];
   readonly lag: Lag;
   /** How often a rate toward a neighbour or a peer has been set or lowered. */
   readonly congestion: { cuts: number };

@@ -1,21 +1,21 @@
-import { ADDRESS_BYTES, AddressedStream, Channel, CONTENT_OFFSET } from '../../forward/channel.ts';
-import { CONTROL_TRAFFIC } from '../../forward/datagram.ts';
 import type { Egress } from '../../forward/egress.ts';
-import { SwitchPort } from '../../forward/label.ts';
+import { ADDRESS_BYTES, AddressedStream, CONTENT_OFFSET, HopChannel } from '../../forward/hop-channel.ts';
 import type { NeighborTable } from '../../forward/neighbors.ts';
+import { SwitchPort } from '../../forward/packet-header.ts';
 import type { Carrier } from '../../forward/paths.ts';
+import { CONTROL_TRAFFIC } from '../../forward/traffic.ts';
 import { MAX_FRAME_BYTES } from '../../util/constants.ts';
 import { type Cursor, decoded, record } from '../../wire/codec.ts';
 import type { Contact, Endpoint, Peer } from '../../wire/contact.ts';
 import type { Keyring } from '../../wire/encryption.ts';
 import { FrameType, sequenceOf, TAG_BYTES } from '../../wire/frame.ts';
-import { contact, id, isAboutPath, type Message, readMessages, writeMessage } from '../../wire/messages.ts';
-import type { Base } from './context.ts';
+import { type ControlMessage, contact, id, isAboutPath, readMessages, writeMessage } from '../../wire/messages.ts';
+import type { ControlContext } from './context.ts';
 
-export interface Parcel<From = Peer> {
+export interface MessageBatch<From = Peer> {
   from: From;
   incarnation: number;
-  messages: Message[];
+  messages: ControlMessage[];
 }
 
 /** What stands before the messages in a packet, in place of a frame's header and source address. */
@@ -35,52 +35,56 @@ class ControlStream extends AddressedStream {
  * the protocols see loss but never reordering.
  */
 export class ControlChannel {
-  readonly channel: Channel<ControlStream>;
-  readonly #base: Base;
+  readonly channel: HopChannel<ControlStream>;
+  readonly #context: ControlContext;
   readonly #neighbors: NeighborTable;
   readonly #egress: Egress;
   readonly #detourTo: (peerId: number) => Carrier | undefined;
-  readonly #outbox = new Map<number, { to: Peer; messages: Message[] }>();
+  readonly #outbox = new Map<number, { to: Peer; messages: ControlMessage[] }>();
 
   /** `detourTo` says how a peer is reached while the direct path is out. */
   constructor(
-    base: Base,
+    context: ControlContext,
     keyring: Keyring,
     neighbors: NeighborTable,
     egress: Egress,
     detourTo: (peerId: number) => Carrier | undefined,
   ) {
-    this.#base = base;
+    this.#context = context;
     this.#neighbors = neighbors;
     this.#egress = egress;
     this.#detourTo = detourTo;
-    this.channel = new Channel(base, keyring, FrameType.control, ControlStream);
+    this.channel = new HopChannel(context, keyring, FrameType.control, ControlStream);
   }
 
   /** Messages about the direct path take that path, whether or not it works. */
-  send(to: Peer, message: Message): void {
+  send(to: Peer, message: ControlMessage): void {
     this.#queueFor(to).push(message);
   }
 
-  sendFirst(to: Peer, message: Message): void {
+  sendFirst(to: Peer, message: ControlMessage): void {
     this.#queueFor(to).unshift(message);
   }
 
-  sendBy(carrier: Carrier, messages: Message[]): void {
-    const { sealer } = this.channel;
+  sendBy(carrier: Carrier, messages: ControlMessage[]): void {
+    const { outbound } = this.channel;
     for (let index = 0; index < messages.length; ) {
       const cursor: Cursor = { buffer: scratch, offset: 0 };
-      preface.write(cursor, { incarnation: sealer.streamId, sequence: sealer.takeSequence(), from: this.#base.self });
-      do this.#write(cursor, messages[index++] as Message);
+      preface.write(cursor, {
+        incarnation: outbound.streamId,
+        sequence: outbound.takeSequence(),
+        from: this.#context.self,
+      });
+      do this.#write(cursor, messages[index++] as ControlMessage);
       while (index < messages.length && cursor.offset < 512);
       carrier.carry(SwitchPort.control, scratch.subarray(0, cursor.offset));
     }
   }
 
   /** Removes and returns what this node has sent to itself, as it does when it is its own router. */
-  takeOwn(): Message[] | undefined {
-    const own = this.#outbox.get(this.#base.self.id);
-    if (own) this.#outbox.delete(this.#base.self.id);
+  takeOwn(): ControlMessage[] | undefined {
+    const own = this.#outbox.get(this.#context.self.id);
+    if (own) this.#outbox.delete(this.#context.self.id);
     return own?.messages;
   }
 
@@ -98,30 +102,30 @@ export class ControlChannel {
     }
   }
 
-  open(frame: Buffer, start: number, length: number, endpoint: Endpoint): Parcel | undefined {
-    const opened = this.channel.open(frame, start, length, endpoint);
-    if (!opened) return undefined;
-    const { from, incarnation, body } = opened;
+  decrypt(frame: Buffer, start: number, length: number, endpoint: Endpoint): MessageBatch | undefined {
+    const decrypted = this.channel.decrypt(frame, start, length, endpoint);
+    if (!decrypted) return undefined;
+    const { from, incarnation, body } = decrypted;
     const messages = this.#read({ buffer: body, offset: ADDRESS_BYTES }, incarnation, sequenceOf(frame, start));
     return messages && { from, incarnation, messages };
   }
 
-  openPacket(payload: Buffer): Parcel<Contact> | undefined {
+  readPacket(payload: Buffer): MessageBatch<Contact> | undefined {
     const cursor = { buffer: payload, offset: 0 };
     const fields = decoded(() => preface.read(cursor));
-    if (!fields) return void this.#base.host.countDrop('malformedFrame');
+    if (!fields) return void this.#context.host.countDrop('malformedFrame');
     const messages = this.#read(cursor, fields.incarnation, fields.sequence);
     return messages && { ...fields, messages };
   }
 
-  #queueFor(to: Peer): Message[] {
+  #queueFor(to: Peer): ControlMessage[] {
     const queue = this.#outbox.get(to.id) ?? { to, messages: [] };
     this.#outbox.set(to.id, queue);
     return queue.messages;
   }
 
   /** A message too long for `frameBytes` goes alone, and the underlay fragments it. */
-  #sendDirectly(to: Peer, messages: Message[], frameBytes: number): void {
+  #sendDirectly(to: Peer, messages: ControlMessage[], frameBytes: number): void {
     const transmit = (end: number): void =>
       this.channel.transmit(this.#egress, this.#neighbors.to(to), end, CONTROL_TRAFFIC);
     let end = CONTENT_OFFSET;
@@ -138,20 +142,20 @@ export class ControlChannel {
   }
 
   /** A message that passes on what others have said can be too long for any frame. It must not cost those behind it. */
-  #write(cursor: Cursor, message: Message): void {
+  #write(cursor: Cursor, message: ControlMessage): void {
     const { offset } = cursor;
     try {
       writeMessage(cursor, message);
     } catch (error) {
       if (!(error instanceof RangeError)) throw error;
       cursor.offset = offset;
-      this.#base.host.countDrop('overLimit');
+      this.#context.host.countDrop('overLimit');
     }
   }
 
-  #read(cursor: Cursor, incarnation: number, sequence: number): Message[] | undefined {
+  #read(cursor: Cursor, incarnation: number, sequence: number): ControlMessage[] | undefined {
     const messages = decoded(() => readMessages(cursor));
-    if (!messages) return void this.#base.host.countDrop('malformedFrame');
+    if (!messages) return void this.#context.host.countDrop('malformedFrame');
     if (messages.every(isAboutPath)) return messages;
     const stream = this.channel.streams.noteHeard(incarnation);
     if (!stream || sequence <= stream.newestInOrder) return messages.filter(isAboutPath);

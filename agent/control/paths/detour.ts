@@ -1,41 +1,45 @@
-import type { Course } from '../../forward/switch.ts';
+import type { SwitchRoute } from '../../forward/switch.ts';
 import { DETOUR_MEMORY_MS, FRESH_MS, LINK_TABLE_INTERVAL_MS, REFRESH_MS } from '../../util/constants.ts';
 import type { Contact, NamedPeer } from '../../wire/contact.ts';
-import type { Message } from '../../wire/messages.ts';
-import { INTERVALS_MS, type Link, type Pace } from './link.ts';
-import { paceFor } from './link-tables.ts';
+import type { ControlMessage } from '../../wire/messages.ts';
+import { INTERVALS_MS, type Link, type ProbeRate } from './link.ts';
+import { probeRateFor } from './link-tables.ts';
 import type { Probed } from './links.ts';
 import { combine, type Quality } from './metrics.ts';
+import type { PathContext } from './path-context.ts';
 import { Prober } from './prober.ts';
-import type { Services } from './services.ts';
 
 /**
  * A path to a peer through one relay, or along the mesh. Its probes go from end to end under its policy's tag, so an answer
  * shows that every firewall on the way lets such traffic through.
  */
-export class Detour implements Course, Probed {
+export class Detour implements SwitchRoute, Probed {
   readonly to: Contact;
   readonly through: NamedPeer | 'mesh';
   readonly policy: number;
   readonly prober: Prober;
-  readonly #services: Services;
+  readonly #services: PathContext;
   readonly #direct: () => Link;
   /** The relay's link to the peer, from its link table. */
   #far: (Quality & { atMs: number }) | undefined;
   #askedAtMs = Number.NEGATIVE_INFINITY;
   #usedAtMs: number;
 
-  constructor(services: Services, direct: () => Link, { to, through, policy }: Course & Pick<Detour, 'through'>) {
+  constructor(
+    services: PathContext,
+    direct: () => Link,
+    { to, through, policy }: SwitchRoute & Pick<Detour, 'through'>,
+  ) {
     this.#services = services;
     this.#direct = direct;
     this.to = to;
     this.through = through;
     this.policy = policy;
-    this.prober = new Prober(services.base, 2 * (direct().prober.recentMs ?? 0), {
+    this.prober = new Prober(services.context, 2 * (direct().prober.recentMs ?? 0), {
       lagMs: () => direct().neighbor.lag.worstMs + this.#relayLagMs,
-      isSwamped: () => this.#isSwamped,
+      isOverloaded: () => this.#isOverloaded,
     });
-    this.#usedAtMs = services.base.nowMs;
+    this.#usedAtMs = services.context.nowMs;
   }
 
   get name(): string {
@@ -43,16 +47,16 @@ export class Detour implements Course, Probed {
   }
 
   get isForgotten(): boolean {
-    return this.#services.base.nowMs - Math.max(this.#usedAtMs, this.prober.answeredAtMs) > DETOUR_MEMORY_MS;
+    return this.#services.context.nowMs - Math.max(this.#usedAtMs, this.prober.answeredAtMs) > DETOUR_MEMORY_MS;
   }
 
   get isFresh(): boolean {
-    return this.#services.base.nowMs - this.prober.answeredAtMs < FRESH_MS && !this.prober.isFaltering;
+    return this.#services.context.nowMs - this.prober.answeredAtMs < FRESH_MS && !this.prober.isDegraded;
   }
 
   /** Both of its links are being measured. */
   get isMeasured(): boolean {
-    return this.#services.base.nowMs - (this.#far?.atMs ?? Number.NEGATIVE_INFINITY) < FRESH_MS;
+    return this.#services.context.nowMs - (this.#far?.atMs ?? Number.NEGATIVE_INFINITY) < FRESH_MS;
   }
 
   /** Until the link tables are in, it is given the benefit of the doubt on loss. Undefined before its first answer. */
@@ -67,17 +71,19 @@ export class Detour implements Course, Probed {
   }
 
   /** The peer's data shows that the relay works. A relay that overflows is rightly left for another. */
-  get #isSwamped(): boolean {
-    const { base, links } = this.#services;
+  get #isOverloaded(): boolean {
+    const { context, links } = this.#services;
     const relay = this.through === 'mesh' ? undefined : links.get(this.through.id)?.neighbor;
-    return relay !== undefined && this.#direct().neighbor.isSwamped && base.nowMs - relay.inbound.dataAtMs < REFRESH_MS;
+    return (
+      relay !== undefined && this.#direct().neighbor.isOverloaded && context.nowMs - relay.inbound.dataAtMs < REFRESH_MS
+    );
   }
 
   get #relayLagMs(): number {
     return this.through === 'mesh' ? 0 : (this.#services.links.get(this.through.id)?.neighbor.lag.worstMs ?? 0);
   }
 
-  send(message: Message): void {
+  send(message: ControlMessage): void {
     this.#services.control.sendBy(this, [message]);
   }
 
@@ -86,26 +92,26 @@ export class Detour implements Course, Probed {
   }
 
   ping(): void {
-    this.#usedAtMs = this.#services.base.nowMs;
+    this.#usedAtMs = this.#services.context.nowMs;
     this.send({ type: 'ping', serial: this.prober.ping(), ...this.#direct().report() });
   }
 
   /** Call on each tick for as long as it is to be probed. */
-  probe(pace: Pace): void {
-    this.#usedAtMs = this.#services.base.nowMs;
-    if (this.prober.isDue(INTERVALS_MS[pace])) this.ping();
+  probe(rate: ProbeRate): void {
+    this.#usedAtMs = this.#services.context.nowMs;
+    if (this.prober.isDue(INTERVALS_MS[rate])) this.ping();
   }
 
   /** Call on each tick for as long as its two links are to be measured. */
   measure(weighsLoss: boolean): void {
-    const { base, links, tables } = this.#services;
-    if (this.through === 'mesh' || base.nowMs - this.#askedAtMs < LINK_TABLE_INTERVAL_MS) return;
-    this.#askedAtMs = base.nowMs;
-    links.watch(this.through, paceFor(links.get(this.through.id), weighsLoss));
+    const { context, links, tables } = this.#services;
+    if (this.through === 'mesh' || context.nowMs - this.#askedAtMs < LINK_TABLE_INTERVAL_MS) return;
+    this.#askedAtMs = context.nowMs;
+    links.watch(this.through, probeRateFor(links.get(this.through.id), weighsLoss));
     tables.ask(this.through, this.to, weighsLoss);
   }
 
   handleRow(row: Quality): void {
-    this.#far = { ...row, atMs: this.#services.base.nowMs };
+    this.#far = { ...row, atMs: this.#services.context.nowMs };
   }
 }

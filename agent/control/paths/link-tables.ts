@@ -1,14 +1,14 @@
 import { LOSS_WINDOW_FRAMES, MAX_SHARED_LINKS, REFRESH_MS } from '../../util/constants.ts';
 import type { Peer } from '../../wire/contact.ts';
 import type { MessageOf } from '../../wire/messages.ts';
-import type { Base } from './context.ts';
+import type { ControlContext } from './context.ts';
 import type { ControlChannel } from './control-channel.ts';
-import { type Link, Pace } from './link.ts';
+import { type Link, ProbeRate } from './link.ts';
 import type { Links } from './links.ts';
 
-/** A link whose loss matters is probed briskly until its window is full. */
-export function paceFor(link: Link | undefined, weighsLoss: boolean): Pace {
-  return weighsLoss && (link?.outbound.loss.frames ?? 0) < LOSS_WINDOW_FRAMES ? Pace.brisk : Pace.steady;
+/** A link whose loss matters is probed quickly until its window is full. */
+export function probeRateFor(link: Link | undefined, weighsLoss: boolean): ProbeRate {
+  return weighsLoss && (link?.outbound.loss.frames ?? 0) < LOSS_WINDOW_FRAMES ? ProbeRate.fast : ProbeRate.normal;
 }
 
 /**
@@ -16,14 +16,14 @@ export function paceFor(link: Link | undefined, weighsLoss: boolean): Pace {
  * and those links are probed only while they ask, so nothing here grows with the fleet.
  */
 export class LinkTables {
-  readonly #base: Base;
+  readonly #context: ControlContext;
   readonly #control: ControlChannel;
   readonly #links: Links;
-  readonly #wanted = new Map<number, { relay: Peer; peers: MessageOf<'interest'>['peers'] }>();
+  readonly #wanted = new Map<number, { relay: Peer; peers: MessageOf<'linkTableRequest'>['peers'] }>();
   #served = { links: 0, untilMs: 0 };
 
-  constructor(base: Base, control: ControlChannel, links: Links) {
-    this.#base = base;
+  constructor(context: ControlContext, control: ControlChannel, links: Links) {
+    this.#context = context;
     this.#control = control;
     this.#links = links;
   }
@@ -36,16 +36,17 @@ export class LinkTables {
 
   /** Sends what has been asked since the last call. */
   flush(): void {
-    for (const { relay, peers } of this.#wanted.values()) this.#control.send(relay, { type: 'interest', peers });
+    for (const { relay, peers } of this.#wanted.values())
+      this.#control.send(relay, { type: 'linkTableRequest', peers });
     this.#wanted.clear();
   }
 
-  handleInterest(from: Peer, { peers }: MessageOf<'interest'>): void {
-    const { self, nowMs } = this.#base;
+  handleRequest(from: Peer, { peers }: MessageOf<'linkTableRequest'>): void {
+    const { self, nowMs } = this.#context;
     if (nowMs >= this.#served.untilMs) this.#served = { links: 0, untilMs: nowMs + REFRESH_MS };
     const rows = peers.flatMap((peer) => {
       if (peer.id === self.id || this.#served.links++ >= MAX_SHARED_LINKS) return [];
-      const { quality, prober } = this.#links.watch(peer, paceFor(this.#links.get(peer.id), peer.weighsLoss));
+      const { quality, prober } = this.#links.watch(peer, probeRateFor(this.#links.get(peer.id), peer.weighsLoss));
       return quality && !prober.isOut ? [{ id: peer.id, ...quality }] : [];
     });
     if (rows.length > 0) this.#control.send(from, { type: 'linkTable', rows });

@@ -9,58 +9,58 @@ import {
   RETRY_MS,
   TICK_MS,
 } from '../../util/constants.ts';
-import type { Card, Gauge, MessageOf, StatedLag } from '../../wire/messages.ts';
-import type { Base } from './context.ts';
+import type { Hello, MessageOf, ProbeStats, StatedLag } from '../../wire/messages.ts';
+import type { ControlContext } from './context.ts';
 import { LossWindow } from './loss-window.ts';
 import type { Quality } from './metrics.ts';
-import type { Interface } from './neighbors.ts';
+import type { Neighbor } from './neighbor.ts';
 import { Prober } from './prober.ts';
 
 /** How often a path is probed: while it is congested, while data depends on it, while an idle tree does, and in the mesh. */
-export const Pace = { eager: 0, brisk: 1, steady: 2, slow: 3 } as const;
-export type Pace = (typeof Pace)[keyof typeof Pace];
+export const ProbeRate = { fastest: 0, fast: 1, normal: 2, slow: 3 } as const;
+export type ProbeRate = (typeof ProbeRate)[keyof typeof ProbeRate];
 export const INTERVALS_MS = [TICK_MS, PROBE_INTERVAL_MS, IDLE_PROBE_INTERVAL_MS, MESH_PROBE_INTERVAL_MS] as const;
 
-/** A wish to have a path probed lasts until a little after the next refresh. */
+/** A request to have a path probed lasts until a little after the next refresh. */
 export const WATCH_MS = 1.5 * REFRESH_MS;
 
 /** What is known of the direct path to one neighbour. */
 export class Link {
-  readonly neighbor: Interface;
+  readonly neighbor: Neighbor;
   readonly prober: Prober;
   readonly inbound = new LossWindow();
   readonly outbound = new LossWindow();
   /** Undefined until it has come. */
-  card: Card | undefined;
+  hello: Hello | undefined;
   /** The longest that the neighbour means to leave between its probes. */
   promisedMs = PROBE_INTERVAL_MS;
   usedAtMs: number;
-  readonly #base: Base;
+  readonly #context: ControlContext;
   readonly #untilMs = INTERVALS_MS.map(() => Number.NEGATIVE_INFINITY);
   #isHeard = false;
-  #talliedBytes = 0;
+  #reportedBytes = 0;
   #warned = { lagMs: 0, atMs: Number.NEGATIVE_INFINITY };
-  #cardSent = { atMs: Number.NEGATIVE_INFINITY, times: 0 };
+  #helloSent = { atMs: Number.NEGATIVE_INFINITY, times: 0 };
 
-  constructor(base: Base, neighbor: Interface, expectedMs: number) {
-    this.#base = base;
+  constructor(context: ControlContext, neighbor: Neighbor, expectedMs: number) {
+    this.#context = context;
     this.neighbor = neighbor;
-    this.prober = new Prober(base, expectedMs, {
+    this.prober = new Prober(context, expectedMs, {
       lagMs: () => neighbor.lag.worstMs,
-      isSwamped: () => neighbor.isSwamped && base.nowMs - neighbor.inbound.atMs < REFRESH_MS,
+      isOverloaded: () => neighbor.isOverloaded && context.nowMs - neighbor.inbound.atMs < REFRESH_MS,
     });
-    this.usedAtMs = base.nowMs;
+    this.usedAtMs = context.nowMs;
   }
 
   /** Undefined while nobody here wants it probed. */
   get intervalMs(): number | undefined {
-    return INTERVALS_MS[this.#untilMs.findIndex((untilMs) => this.#base.nowMs <= untilMs)];
+    return INTERVALS_MS[this.#untilMs.findIndex((untilMs) => this.#context.nowMs <= untilMs)];
   }
 
   /** Probes fail also when only the way back is cut, or by chance on a lossy path. The neighbour then says, by a detour, that it still hears this node. */
   get carriesOutward(): boolean {
     return (
-      !this.prober.isOut || this.neighbor.controller.isCrowded || (this.#isHeard && this.outbound.loss.share < 0.5)
+      !this.prober.isOut || this.neighbor.controller.isSaturated || (this.#isHeard && this.outbound.loss.share < 0.5)
     );
   }
 
@@ -70,36 +70,36 @@ export class Link {
     return smoothedMs === undefined ? undefined : { roundTripMs: smoothedMs, ...this.outbound.loss };
   }
 
-  keepAt(pace: Pace, forMs = WATCH_MS): void {
-    const { nowMs } = this.#base;
-    this.#untilMs[pace] = Math.max(this.#untilMs[pace] as number, nowMs + forMs);
+  keepAt(rate: ProbeRate, forMs = WATCH_MS): void {
+    const { nowMs } = this.#context;
+    this.#untilMs[rate] = Math.max(this.#untilMs[rate] as number, nowMs + forMs);
     this.usedAtMs = nowMs;
   }
 
   /** For a probe that is about to be sent. */
-  report(): { gauge: Gauge; lag: StatedLag } {
+  report(): { probeStats: ProbeStats; lag: StatedLag } {
     const { neighbor, prober, intervalMs = MESH_PROBE_INTERVAL_MS } = this;
-    const { nowMs } = this.#base;
+    const { nowMs } = this.#context;
     const isFlowing = intervalMs <= PROBE_INTERVAL_MS && nowMs - neighbor.inbound.dataAtMs < REFRESH_MS;
-    const gauge = {
+    const probeStats = {
       sent: (neighbor.outbound.frames + 1) >>> 0,
       echo: this.inbound.latest,
-      card: this.card?.digest ?? 0,
+      hello: this.hello?.digest ?? 0,
       promisedTicks: Math.ceil(
         ((isFlowing ? 2 : 1) * prober.spacingFor(Math.max(intervalMs, PROBE_INTERVAL_MS))) / TICK_MS,
       ),
       isOut: prober.isOut,
       hears: nowMs - neighbor.inbound.atMs < 2 * prober.timeoutMs,
     };
-    return { gauge, lag: this.#base.lag.stated(nowMs) };
+    return { probeStats, lag: this.#context.lag.stated(nowMs) };
   }
 
-  /** Whether to send the neighbour a card that it lacks. Behind a long queue, it asks again while many are on their way. */
-  takesCard(): boolean {
-    const { nowMs } = this.#base;
-    const { atMs, times } = this.#cardSent;
+  /** Whether to send the neighbour a hello that it lacks. Behind a long queue, it asks again while many are on their way. */
+  takesHello(): boolean {
+    const { nowMs } = this.#context;
+    const { atMs, times } = this.#helloSent;
     if (times >= 2 && nowMs - atMs < Math.min(PROBE_INTERVAL_MS * 2 ** times, MESH_PROBE_INTERVAL_MS)) return false;
-    this.#cardSent = { atMs: nowMs, times: nowMs - atMs < INTERFACE_IDLE_MS ? times + 1 : 1 };
+    this.#helloSent = { atMs: nowMs, times: nowMs - atMs < INTERFACE_IDLE_MS ? times + 1 : 1 };
     return true;
   }
 
@@ -107,31 +107,31 @@ export class Link {
   judgeRate(): void {
     const { controller } = this.neighbor;
     controller.handleProbe(this.outbound.latest, this.prober.roundTrips);
-    if (controller.wantsProbes) this.keepAt(Pace.eager, REFRESH_MS / 2);
+    if (controller.wantsProbes) this.keepAt(ProbeRate.fastest, REFRESH_MS / 2);
   }
 
-  /** Call on each tick. Returns a tally if enough data has come for one. */
-  takeTally(): MessageOf<'tally'> | undefined {
+  /** Call on each tick. Returns a receiver report if enough data has come for one. */
+  takeReceiverReport(): MessageOf<'receiverReport'> | undefined {
     const { bytes, atMs, dataAtMs } = this.neighbor.inbound;
-    const { nowMs } = this.#base;
-    if (bytes - this.#talliedBytes < CONGESTION.tallyBytes || nowMs - dataAtMs > TICK_MS) return undefined;
-    this.#talliedBytes = bytes;
+    const { nowMs } = this.#context;
+    if (bytes - this.#reportedBytes < CONGESTION.receiverReportBytes || nowMs - dataAtMs > TICK_MS) return undefined;
+    this.#reportedBytes = bytes;
     // Not the present time: after a stall, frames that have arrived since may still be unread.
-    return { type: 'tally', bytes: bytes >>> 0, timeMs: atMs >>> 0, lag: this.#base.lag.stated(nowMs) };
+    return { type: 'receiverReport', bytes: bytes >>> 0, timeMs: atMs >>> 0, lag: this.#context.lag.stated(nowMs) };
   }
 
   /** Call on each tick. While this node lags, returns a warning twice a second, and whenever the lag has doubled. */
   takeWarning(lagMs: number): MessageOf<'busy'> | undefined {
-    const { lag, nowMs } = this.#base;
+    const { lag, nowMs } = this.#context;
     const isKnown = lagMs < 2 * this.#warned.lagMs && nowMs - this.#warned.atMs < REFRESH_MS / 2;
-    if (lagMs < RETRY_MS || isKnown || !this.card) return undefined;
+    if (lagMs < RETRY_MS || isKnown || !this.hello) return undefined;
     this.#warned = { lagMs, atMs: nowMs };
     return { type: 'busy', lag: lag.stated(nowMs) };
   }
 
-  handleTally(tally: MessageOf<'tally'>): void {
-    this.handleLag(tally.lag);
-    this.neighbor.controller.handleTally(tally);
+  handleReceiverReport(receiverReport: MessageOf<'receiverReport'>): void {
+    this.handleLag(receiverReport.lag);
+    this.neighbor.controller.handleReceiverReport(receiverReport);
   }
 
   /** An agent of the release 9a909bb states none, and knows no MTU probes. */
@@ -140,8 +140,8 @@ export class Link {
     this.neighbor.mtu.setSupported(lag !== undefined);
   }
 
-  handleGauge({ sent, echo, promisedTicks, isOut, hears }: Gauge, cameDirectly: boolean): void {
-    this.usedAtMs = this.#base.nowMs;
+  handleProbeStats({ sent, echo, promisedTicks, isOut, hears }: ProbeStats, cameDirectly: boolean): void {
+    this.usedAtMs = this.#context.nowMs;
     const before = this.outbound.latest;
     if (echo.sent <= this.neighbor.outbound.frames >>> 0) this.outbound.add(echo.sent, echo.received);
     const after = this.outbound.latest;

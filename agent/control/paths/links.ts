@@ -1,47 +1,47 @@
 import type { NeighborTable } from '../../forward/neighbors.ts';
 import { INTERFACE_IDLE_MS, PEER_MEMORY_MS, PROBE_INTERVAL_MS } from '../../util/constants.ts';
 import { type Contact, digestOf, type Peer } from '../../wire/contact.ts';
-import type { Card, Message, MessageOf } from '../../wire/messages.ts';
-import type { Base } from './context.ts';
+import type { ControlMessage, Hello, MessageOf } from '../../wire/messages.ts';
+import type { ControlContext } from './context.ts';
 import type { ControlChannel } from './control-channel.ts';
-import { Link, Pace } from './link.ts';
-import type { Interface } from './neighbors.ts';
+import { Link, ProbeRate } from './link.ts';
+import type { Neighbor } from './neighbor.ts';
 import type { Prober } from './prober.ts';
 
-export type ProbeMessage = MessageOf<'ping' | 'pong' | 'ack' | 'card'>;
+export type ProbeMessage = MessageOf<'ping' | 'pong' | 'ack' | 'hello'>;
 
 /** One path to a neighbour, as far as probing goes. */
 export interface Probed {
   readonly prober: Prober;
-  send(message: Message): void;
+  send(message: ControlMessage): void;
 }
 
 /** Enough for the far end to have some candidates for a detour. */
-const NEIGHBORS_ON_CARD = 6;
+const NEIGHBORS_ON_HELLO = 6;
 
-/** Probes the direct paths that are being watched, answers the probes of others, and swaps cards with them. */
+/** Probes the direct paths that are being watched, answers the probes of others, and swaps hellos with them. */
 export class Links {
-  readonly #base: Base;
+  readonly #context: ControlContext;
   readonly #control: Pick<ControlChannel, 'send' | 'sendFirst'>;
-  readonly #neighbors: NeighborTable<Interface>;
-  readonly #identity: Pick<Base, 'self' | 'standings'>;
+  readonly #neighbors: NeighborTable<Neighbor>;
+  readonly #identity: Pick<ControlContext, 'self' | 'policyAttributes'>;
   readonly #links = new Map<number, Link>();
-  /** Probes wait for the end of the turn, so that the counts in them include all that it has sent. */
+  /** Probes wait for the end of the batch, so that the counts in them include all that it has sent. */
   #due: { link: Link; type: 'ping' | 'pong'; serial: number }[] = [];
-  #card: Card;
+  #hello: Hello;
 
   /** `identity` is what the neighbours are told of this node. */
   constructor(
-    base: Base,
+    context: ControlContext,
     control: Pick<ControlChannel, 'send' | 'sendFirst'>,
-    neighbors: NeighborTable<Interface>,
-    identity: Pick<Base, 'self' | 'standings'>,
+    neighbors: NeighborTable<Neighbor>,
+    identity: Pick<ControlContext, 'self' | 'policyAttributes'>,
   ) {
     this.#identity = identity;
-    this.#base = base;
+    this.#context = context;
     this.#control = control;
     this.#neighbors = neighbors;
-    this.#card = this.#cardWith([]);
+    this.#hello = this.#helloWith([]);
   }
 
   get size(): number {
@@ -62,59 +62,60 @@ export class Links {
     return this.#links.get(id);
   }
 
-  /** New standings go out at once, since the neighbours' firewalls rely on them. */
+  /** New policy attributes go out at once, since the neighbours' firewalls rely on them. */
   configure(neighbors: Contact[]): void {
-    const isNews = JSON.stringify(this.#card.standings) !== JSON.stringify(this.#base.standings);
-    this.#card = this.#cardWith(neighbors.slice(0, NEIGHBORS_ON_CARD));
+    const isNews = JSON.stringify(this.#hello.policyAttributes) !== JSON.stringify(this.#context.policyAttributes);
+    this.#hello = this.#helloWith(neighbors.slice(0, NEIGHBORS_ON_HELLO));
     if (!isNews) return;
-    for (const neighbor of this.#neighbors.all()) neighbor.setStandings(neighbor.standings);
+    for (const neighbor of this.#neighbors.all()) neighbor.setPolicyAttributes(neighbor.policyAttributes);
     for (const link of this.#links.values())
-      if (link.card) this.#control.send(link.neighbor, { type: 'card', ...this.#card });
+      if (link.hello) this.#control.send(link.neighbor, { type: 'hello', ...this.#hello });
   }
 
   to(peer: Peer): Link {
     const neighbor = this.#neighbors.to(peer);
     let link = this.#links.get(peer.id);
     if (link?.neighbor !== neighbor) {
-      link = new Link(this.#base, neighbor, this.#expectedMs());
+      link = new Link(this.#context, neighbor, this.#expectedMs());
       this.#links.set(peer.id, link);
     }
     return link;
   }
 
-  watch(peer: Peer, pace: Pace): Link {
+  watch(peer: Peer, rate: ProbeRate): Link {
     const link = this.to(peer);
-    link.keepAt(pace);
+    link.keepAt(rate);
     return link;
   }
 
   /** Returns whether it completes a probe. `detour` is the way by which it came, unless it came directly. */
   handleProbe(from: Peer, message: ProbeMessage, detour?: Probed): boolean {
-    const send = (reply: Message): void => (detour ? detour.send(reply) : this.#control.send(from, reply));
-    if (message.type === 'ping' && !message.gauge) {
-      send({ type: 'pong', serial: message.serial, gauge: undefined, lag: undefined });
+    const send = (reply: ControlMessage): void => (detour ? detour.send(reply) : this.#control.send(from, reply));
+    if (message.type === 'ping' && !message.probeStats) {
+      send({ type: 'pong', serial: message.serial, probeStats: undefined, lag: undefined });
       return false;
     }
-    const link = message.type === 'ping' || message.type === 'card' ? this.to(from) : this.#links.get(from.id);
+    const link = message.type === 'ping' || message.type === 'hello' ? this.to(from) : this.#links.get(from.id);
     if (!link) return false;
     const { prober } = detour ?? link;
     const complete = (isAnswer: boolean): boolean => {
       if (isAnswer && !detour) link.judgeRate();
       return isAnswer;
     };
-    if (message.type !== 'card') link.handleLag(message.lag);
+    if (message.type !== 'hello') link.handleLag(message.lag);
     if (message.type === 'ack') return complete(prober.handleAck(message.serial));
-    if (message.type === 'card') {
-      link.card = message;
-      link.neighbor.setStandings(message.standings);
+    if (message.type === 'hello') {
+      link.hello = message;
+      link.neighbor.setPolicyAttributes(message.policyAttributes);
       return false;
     }
-    const { serial, gauge } = message;
-    if (gauge) link.handleGauge(gauge, !detour);
-    if (gauge && gauge.card !== this.#card.digest && link.takesCard()) send({ type: 'card', ...this.#card });
+    const { serial, probeStats } = message;
+    if (probeStats) link.handleProbeStats(probeStats, !detour);
+    if (probeStats && probeStats.hello !== this.#hello.digest && link.takesHello())
+      send({ type: 'hello', ...this.#hello });
     if (message.type === 'pong') {
       const isAnswer = complete(prober.handlePong(serial));
-      if (isAnswer) send({ type: 'ack', serial, lag: this.#base.lag.stated(this.#base.nowMs) });
+      if (isAnswer) send({ type: 'ack', serial, lag: this.#context.lag.stated(this.#context.nowMs) });
       return isAnswer;
     }
     prober.handlePing(serial);
@@ -124,24 +125,24 @@ export class Links {
   }
 
   handleTick(refresh: boolean): void {
-    const { nowMs, lag } = this.#base;
+    const { nowMs, lag } = this.#context;
     const lagMs = lag.recentMs(nowMs);
     for (const neighbor of this.#neighbors.all()) {
       neighbor.shedder.handleTick();
       // Only probes show that long frames are being lost.
-      if (neighbor.mtu.takeNeed()) this.watch(neighbor, Pace.slow);
-      if (!neighbor.hasPolicyTraffic || (neighbor.standings && !refresh)) continue;
+      if (neighbor.mtu.takeNeed()) this.watch(neighbor, ProbeRate.slow);
+      if (!neighbor.hasPolicyTraffic || (neighbor.policyAttributes && !refresh)) continue;
       neighbor.hasPolicyTraffic = false;
-      this.watch(neighbor, Pace.slow);
+      this.watch(neighbor, ProbeRate.slow);
     }
     for (const [id, link] of this.#links) {
       const { intervalMs, prober, neighbor } = link;
-      const news = link.takeTally() ?? link.takeWarning(lagMs);
+      const news = link.takeReceiverReport() ?? link.takeWarning(lagMs);
       if (news) this.#control.send(neighbor, news);
       neighbor.mtu.handleTick(prober);
       if (intervalMs === undefined) {
         if (nowMs - link.usedAtMs < Math.min(PEER_MEMORY_MS + link.promisedMs, INTERFACE_IDLE_MS)) continue;
-        neighbor.setStandings(undefined);
+        neighbor.setPolicyAttributes(undefined);
         this.#links.delete(id);
       } else if (prober.isDue(intervalMs, intervalMs === PROBE_INTERVAL_MS ? neighbor.inbound.dataAtMs : undefined)) {
         this.#due.push({ link, type: 'ping', serial: prober.ping() });
@@ -167,9 +168,9 @@ export class Links {
     );
   }
 
-  #cardWith(neighbors: Contact[]): Card {
-    const { self: contact, standings } = this.#identity;
-    const fields = { contact, standings, neighbors };
+  #helloWith(neighbors: Contact[]): Hello {
+    const { self: contact, policyAttributes } = this.#identity;
+    const fields = { contact, policyAttributes, neighbors };
     return { digest: digestOf(JSON.stringify(fields)), ...fields };
   }
 }

@@ -1,7 +1,7 @@
 import { LOSS_WINDOW_FRAMES, MIN_LOSS_WINDOW_PROBES } from '../../util/constants.ts';
 import { Samples } from '../../util/samples.ts';
 
-export interface Loss {
+export interface LossEstimate {
   share: number;
   /** How many frames it is measured on. */
   frames: number;
@@ -17,7 +17,7 @@ export class LossWindow {
   }
 
   /** Over the last hundred frames, or the last few probes if traffic has put more between them. */
-  get loss(): Loss {
+  get loss(): LossEstimate {
     const spanOf = (counts: Samples, last: number): number => counts.latest() - counts.earliest(last) || 0;
     let last = MIN_LOSS_WINDOW_PROBES + 1;
     while (last < this.#sent.size && spanOf(this.#sent, last) < LOSS_WINDOW_FRAMES) last++;
@@ -30,7 +30,7 @@ export class LossWindow {
     return (this.latest.sent - sent) >>> 0 < LOSS_WINDOW_FRAMES && this.loss.share > 0;
   }
 
-  /** A count that has fallen belongs to a new interface, or has wrapped. */
+  /** A count that has fallen belongs to a new row of the neighbour table, or has wrapped. */
   add(sent: number, received: number): void {
     if (sent === 0 || sent === this.#sent.latest()) return;
     if (sent < this.#sent.latest() || received < this.#received.latest()) this.clear();

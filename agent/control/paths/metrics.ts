@@ -1,9 +1,9 @@
 import { DETOUR_COST_MS } from '../../util/constants.ts';
-import type { Metric } from '../../wire/messages.ts';
-import type { Loss } from './loss-window.ts';
+import type { PathMetric } from '../../wire/messages.ts';
+import type { LossEstimate } from './loss-window.ts';
 
 /** Of a path in the direction of the data. */
-export interface Quality extends Loss {
+export interface Quality extends LossEstimate {
   roundTripMs: number;
 }
 
@@ -20,7 +20,7 @@ const MIN_LOSS = 0.02;
 /** On shorter round trips it is not the round trip that limits a flow. */
 const MIN_ROUND_TRIP_MS = 10;
 
-export const EVALUATORS: Record<Metric, Evaluator> = {
+export const EVALUATORS: Record<PathMetric, Evaluator> = {
   Latency: {
     cost: ({ roundTripMs }, isDetour) => roundTripMs + (isDetour ? DETOUR_COST_MS : 0),
     margin: 0.95,

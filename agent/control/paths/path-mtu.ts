@@ -1,7 +1,7 @@
 import type { NeighborEntry } from '../../forward/neighbors.ts';
 import { PATH_MTU } from '../../util/constants.ts';
 import { MtuKind, type MtuNote } from '../../wire/mtu.ts';
-import type { Base } from './context.ts';
+import type { ControlContext } from './context.ts';
 import { MtuSearch } from './mtu-search.ts';
 import type { Prober } from './prober.ts';
 
@@ -25,7 +25,7 @@ interface Round {
 export class PathMtu {
   /** The result of the last check, if there has been one. */
   foundBytes: number | undefined;
-  readonly #base: Base;
+  readonly #context: ControlContext;
   readonly #entry: NeighborEntry;
   readonly #owner: MtuOwner;
   /** That of the last check, or zero while none can be made. */
@@ -39,11 +39,11 @@ export class PathMtu {
   #isSuspect = false;
   #heard = { serial: -1, bytes: 0, isAsked: false };
 
-  constructor(base: Base, entry: NeighborEntry, owner: MtuOwner) {
+  constructor(context: ControlContext, entry: NeighborEntry, owner: MtuOwner) {
     this.#entry = entry;
-    this.#base = base;
+    this.#context = context;
     this.#owner = owner;
-    this.#serial = Math.floor(base.nowMs) & 0xffff;
+    this.#serial = Math.floor(context.nowMs) & 0xffff;
   }
 
   get isNarrow(): boolean {
@@ -96,7 +96,7 @@ export class PathMtu {
     };
     const check = this.#check;
     const { search, round } = check;
-    const { nowMs } = this.#base;
+    const { nowMs } = this.#context;
     if (round && !round.isAnswered && nowMs < round.retryAtMs) return;
     if (round?.isAnswered) search.conclude(round.sizes);
     check.silences = round && !round.isAnswered ? check.silences + 1 : 0;
@@ -118,7 +118,7 @@ export class PathMtu {
 
   get #isDue(): boolean {
     const pauseMs = this.#isSuspect ? PATH_MTU.suspectMs : this.#isInUse ? PATH_MTU.inUseMs : PATH_MTU.idleMs;
-    return this.#base.nowMs - this.#checkedAtMs >= pauseMs;
+    return this.#context.nowMs - this.#checkedAtMs >= pauseMs;
   }
 
   /** The ceiling is nearly always right, so it is used until probes say otherwise. What they have said stays until they say more. */
@@ -147,7 +147,7 @@ export class PathMtu {
     if (!isComplete) return false;
     if (bytes < (this.foundBytes ?? this.#ceilingBytes)) this.#owner.onNarrowed();
     this.foundBytes = bytes;
-    this.#checkedAtMs = this.#base.nowMs;
+    this.#checkedAtMs = this.#context.nowMs;
     this.#check = undefined;
     this.#longFrames.checked = this.#entry.long.frames;
     this.#isSuspect = false;

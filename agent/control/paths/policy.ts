@@ -1,6 +1,6 @@
 /** What one policy says of one node. The operator derives it from the node's labels. */
-export interface Standing {
-  /** A digest of the policy's rules, so standings under different versions of it never meet. */
+export interface PolicyAttributes {
+  /** A digest of the policy's rules, so policy attributes under different versions of it never meet. */
   policy: number;
   /** Zero: the node is in none of the policy's cliques. */
   clique: number;
@@ -9,15 +9,18 @@ export interface Standing {
   right: number;
 }
 
-export function standingIn(standings: readonly Standing[] | undefined, policy: number): Standing | undefined {
-  return standings?.find((standing) => standing.policy === policy);
+export function attributesFor(
+  policyAttributes: readonly PolicyAttributes[] | undefined,
+  policy: number,
+): PolicyAttributes | undefined {
+  return policyAttributes?.find((standing) => standing.policy === policy);
 }
 
-export function shareClique(a: Standing, b: Standing): boolean {
+export function shareClique(a: PolicyAttributes, b: PolicyAttributes): boolean {
   return a.clique !== 0 && a.clique === b.clique;
 }
 
-/** A link is forbidden while either end's standing is unknown. */
-export function permits(a: Standing | undefined, b: Standing | undefined): boolean {
+/** A link is forbidden while either end's attributes are unknown. */
+export function permits(a: PolicyAttributes | undefined, b: PolicyAttributes | undefined): boolean {
   return a !== undefined && b !== undefined && shareClique(a, b) && !(a.left & b.right) && !(a.right & b.left);
 }

@@ -12,18 +12,18 @@ import {
   TICK_MS,
 } from '../../util/constants.ts';
 import { Samples } from '../../util/samples.ts';
-import type { Base } from './context.ts';
+import type { ControlContext } from './context.ts';
 
 const REMEMBERED_PROBES = 16;
 /** Pings are numbered below this. The survey's go out with it added. */
 export const PROBE_SERIALS = 0x8000;
 
 /** What the processors along a path do to its probes. */
-export interface Hindrance {
+export interface ProcessingDelay {
   /** How long a ping may wait for other nodes. */
   lagMs(): number;
   /** A socket at one end is overflowing, which loses probes, while other frames show that the far end is there. */
-  isSwamped(): boolean;
+  isOverloaded(): boolean;
 }
 
 /**
@@ -38,8 +38,8 @@ export class Prober {
   answeredAtMs = Number.NEGATIVE_INFINITY;
   /** Probes in a row whose time has run out. */
   lost = 0;
-  readonly #base: Base;
-  readonly #hindrance: Hindrance;
+  readonly #context: ControlContext;
+  readonly #delay: ProcessingDelay;
   #expectedMs: number;
   #pings: { serial: number; atMs: number }[] = [];
   #pongs: { serial: number; atMs: number }[] = [];
@@ -50,11 +50,15 @@ export class Prober {
   #jitter = 1;
 
   /** `expectedMs` stands in for the round trip until there is one. */
-  constructor(base: Base, expectedMs: number, hindrance: Hindrance = { lagMs: () => 0, isSwamped: () => false }) {
-    this.#hindrance = hindrance;
-    this.#base = base;
+  constructor(
+    context: ControlContext,
+    expectedMs: number,
+    delay: ProcessingDelay = { lagMs: () => 0, isOverloaded: () => false },
+  ) {
+    this.#delay = delay;
+    this.#context = context;
     this.#expectedMs = expectedMs;
-    this.#serial = Math.floor(base.random() * PROBE_SERIALS);
+    this.#serial = Math.floor(context.random() * PROBE_SERIALS);
   }
 
   get smoothedMs(): number | undefined {
@@ -62,10 +66,7 @@ export class Prober {
   }
 
   get timeoutMs(): number {
-    return Math.min(
-      Math.max(1.25 * (this.recentMs ?? this.#expectedMs) + this.#hindrance.lagMs(), RETRY_MS),
-      REFRESH_MS,
-    );
+    return Math.min(Math.max(1.25 * (this.recentMs ?? this.#expectedMs) + this.#delay.lagMs(), RETRY_MS), REFRESH_MS);
   }
 
   /** How long the peer may leave probes unanswered before it counts as down, which a busy processor does not reach. */
@@ -79,7 +80,7 @@ export class Prober {
   }
 
   /** It is time to look for another path. */
-  get isFaltering(): boolean {
+  get isDegraded(): boolean {
     return this.lost * this.timeoutMs >= 2 * RETRY_MS + this.#inFlight * REFRESH_MS;
   }
 
@@ -93,7 +94,7 @@ export class Prober {
   }
 
   get #isExcused(): boolean {
-    return this.#hindrance.isSwamped() && this.#base.nowMs - this.answeredAtMs < LAG.patienceMs;
+    return this.#delay.isOverloaded() && this.#context.nowMs - this.answeredAtMs < LAG.patienceMs;
   }
 
   get #inFlight(): number {
@@ -103,14 +104,14 @@ export class Prober {
   /** A lost probe is followed by another at once, until the peer is down. `heardAtMs` is when traffic last came. */
   isDue(intervalMs: number, heardAtMs = Number.NEGATIVE_INFINITY): boolean {
     // Half a tick early, so that a tick that comes a little soon does not put the ping off to the next.
-    const sinceMs = this.#base.nowMs + TICK_MS / 2 - this.#startedAtMs;
+    const sinceMs = this.#context.nowMs + TICK_MS / 2 - this.#startedAtMs;
     if (this.#isAwaiting && sinceMs < this.timeoutMs) return false;
-    if (this.#isAwaiting && !this.#isExcused && this.lost++ === 0) this.#failedAtMs = this.#base.nowMs;
+    if (this.#isAwaiting && !this.#isExcused && this.lost++ === 0) this.#failedAtMs = this.#context.nowMs;
     this.#isAwaiting = false;
     if (this.lost > 0) return sinceMs >= this.#retryMs(intervalMs);
     const spacingMs = this.#jitter * this.spacingFor(intervalMs);
     // Traffic stands in for every other ping, and one is due as soon as it stops.
-    const isFlowing = this.#base.nowMs - heardAtMs < spacingMs / 2;
+    const isFlowing = this.#context.nowMs - heardAtMs < spacingMs / 2;
     return sinceMs >= (isFlowing ? 2 * spacingMs : spacingMs);
   }
 
@@ -122,14 +123,14 @@ export class Prober {
   /** Returns the ping's serial. */
   ping(): number {
     this.#serial = (this.#serial + 1) % PROBE_SERIALS;
-    this.#pings = [...this.#pings, { serial: this.#serial, atMs: this.#base.nowMs }].slice(-REMEMBERED_PROBES);
+    this.#pings = [...this.#pings, { serial: this.#serial, atMs: this.#context.nowMs }].slice(-REMEMBERED_PROBES);
     this.#restart();
     this.#isAwaiting = true;
     return this.#serial;
   }
 
   handlePing(serial: number): void {
-    this.#pongs = [...this.#pongs, { serial, atMs: this.#base.nowMs }].slice(-REMEMBERED_PROBES);
+    this.#pongs = [...this.#pongs, { serial, atMs: this.#context.nowMs }].slice(-REMEMBERED_PROBES);
   }
 
   /** Returns whether it answers a ping. */
@@ -148,30 +149,30 @@ export class Prober {
 
   /** The other end has lost its probes, and a round trip that fails for the one fails for both. */
   presumeOut(): void {
-    if (this.#base.nowMs - this.answeredAtMs <= this.timeoutMs) return;
-    if (this.lost === 0) this.#failedAtMs = this.#base.nowMs;
+    if (this.#context.nowMs - this.answeredAtMs <= this.timeoutMs) return;
+    if (this.lost === 0) this.#failedAtMs = this.#context.nowMs;
     this.lost = Math.max(this.lost, OUTAGE_PROBES + this.#inFlight);
   }
 
   /** The peer may be silent because the probes of all who miss it fill its link, so they become ever rarer. */
   #retryMs(intervalMs: number): number {
     const queuedMs = this.#inFlight > 0 ? (this.recentMs as number) / 2 : 0;
-    const downMs = Math.max(intervalMs, DOWN_PROBE_INTERVAL_MS, (this.#base.nowMs - this.#failedAtMs) / 5);
+    const downMs = Math.max(intervalMs, DOWN_PROBE_INTERVAL_MS, (this.#context.nowMs - this.#failedAtMs) / 5);
     return Math.min(Math.max(queuedMs, this.isDown ? downMs : 0), Math.max(MAX_DOWN_PROBE_INTERVAL_MS, intervalMs));
   }
 
   #restart(): void {
-    this.#startedAtMs = this.#base.nowMs;
-    this.#jitter = 1 - this.#base.random() / 4;
+    this.#startedAtMs = this.#context.nowMs;
+    this.#jitter = 1 - this.#context.random() / 4;
   }
 
   #complete(sentAtMs: number | undefined): boolean {
     if (sentAtMs === undefined) return false;
-    const sampleMs = this.#base.nowMs - sentAtMs;
+    const sampleMs = this.#context.nowMs - sentAtMs;
     this.roundTrips.add(sampleMs);
     // Fewer where probes are further apart, so that the figure is not long out of date.
     this.recentMs = this.roundTrips.min(sampleMs > PROBE_INTERVAL_MS ? 2 : 4);
-    this.answeredAtMs = this.#base.nowMs;
+    this.answeredAtMs = this.#context.nowMs;
     this.lost = 0;
     this.#isAwaiting = false;
     return true;

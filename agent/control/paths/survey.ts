@@ -1,6 +1,6 @@
 import { REFRESH_MS, SURVEY_INTERVAL_MS, SURVEY_SAMPLES } from '../../util/constants.ts';
 import type { NamedPeer } from '../../wire/contact.ts';
-import type { Base } from './context.ts';
+import type { ControlContext } from './context.ts';
 import type { ControlChannel } from './control-channel.ts';
 import { PROBE_SERIALS, Prober } from './prober.ts';
 
@@ -12,16 +12,16 @@ interface SurveyTarget {
 }
 
 /**
- * Measures the delay to the nodes that the operator names, from which it places gateways and rendezvous nodes. Its pings carry no
+ * Measures the delay to the nodes that the operator names, from which it places zone gateways and rendezvous nodes. Its pings carry no
  * statistics, so the far end answers them without keeping any state.
  */
 export class Survey {
-  readonly #base: Base;
+  readonly #context: ControlContext;
   readonly #control: ControlChannel;
   #targets = new Map<number, SurveyTarget>();
 
-  constructor(base: Base, control: ControlChannel) {
-    this.#base = base;
+  constructor(context: ControlContext, control: ControlChannel) {
+    this.#context = context;
     this.#control = control;
   }
 
@@ -33,13 +33,13 @@ export class Survey {
   get roundTripsMs(): Record<string, number> {
     const isMeasured = ({ prober, pings }: SurveyTarget): boolean =>
       (pings > SURVEY_SAMPLES || prober.roundTrips.size >= SURVEY_SAMPLES) &&
-      this.#base.nowMs - prober.answeredAtMs < (SURVEY_SAMPLES + 1) * SURVEY_INTERVAL_MS;
+      this.#context.nowMs - prober.answeredAtMs < (SURVEY_SAMPLES + 1) * SURVEY_INTERVAL_MS;
     const measured = this.#targets.values().filter(isMeasured);
     return Object.fromEntries(measured.map(({ peer, prober }) => [peer.name, prober.roundTrips.min(SURVEY_SAMPLES)]));
   }
 
   configure(peers: NamedPeer[]): void {
-    const blank = (): Omit<SurveyTarget, 'peer'> => ({ prober: new Prober(this.#base, 0), pings: 0, nextAtMs: 0 });
+    const blank = (): Omit<SurveyTarget, 'peer'> => ({ prober: new Prober(this.#context, 0), pings: 0, nextAtMs: 0 });
     this.#targets = new Map(peers.map((peer) => [peer.id, { ...(this.#targets.get(peer.id) ?? blank()), peer }]));
   }
 
@@ -48,12 +48,12 @@ export class Survey {
   }
 
   refresh(): void {
-    const { nowMs } = this.#base;
+    const { nowMs } = this.#context;
     for (const target of this.#targets.values()) {
       if (nowMs < target.nextAtMs) continue;
       target.nextAtMs = nowMs + (++target.pings <= SURVEY_SAMPLES ? REFRESH_MS : SURVEY_INTERVAL_MS);
       const serial = PROBE_SERIALS + target.prober.ping();
-      this.#control.send(target.peer, { type: 'ping', serial, gauge: undefined, lag: undefined });
+      this.#control.send(target.peer, { type: 'ping', serial, probeStats: undefined, lag: undefined });
     }
   }
 }

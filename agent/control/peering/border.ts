@@ -18,10 +18,10 @@ import {
   TYPE_OFFSET,
   WIRE_VERSION,
 } from '../../wire/frame.ts';
-import type { Message, MessageOf } from '../../wire/messages.ts';
+import type { ControlMessage, MessageOf } from '../../wire/messages.ts';
 import { PLACE_BYTES } from '../../wire/peering.ts';
-import type { Crossing } from './crossing.ts';
-import { Provenance } from './provenance.ts';
+import type { SharedGroup } from './shared-group.ts';
+import { SourceOwnership } from './source-ownership.ts';
 
 /** What a border needs of its group. */
 export interface BorderOwner {
@@ -33,80 +33,82 @@ export interface BorderOwner {
 const scratch = Buffer.alloc(MAX_FRAME_BYTES);
 
 /**
- * Where one group leaves and enters the cluster. No peer has the group's key, so each frame is sealed anew on either side. It keeps
+ * Where one group leaves and enters the cluster. No peer has the group's key, so each frame is encrypted anew on either side. It keeps
  * its origin and number, by which duplicates are known and repairs are asked for all the way to its source.
  */
 export class Border {
   /** What the other clusters want. */
   wish = NOTHING;
-  readonly #base: OverlayTables;
+  readonly #context: OverlayTables;
   readonly #entry: TreeEntry;
   readonly #owner: BorderOwner;
-  readonly #crossings = new Map<number, Crossing>();
+  readonly #sharedGroups = new Map<number, SharedGroup>();
   readonly #keys = new Map<number, StreamKey>();
   readonly #heardAtMs = new Map<string, number>();
-  readonly #provenance: Provenance;
+  readonly #ownership: SourceOwnership;
   /** What this cluster wants, as the peers were last told. */
   #told: Wish | undefined;
 
-  constructor(base: OverlayTables, entry: TreeEntry, owner: BorderOwner) {
+  constructor(context: OverlayTables, entry: TreeEntry, owner: BorderOwner) {
     this.#entry = entry;
-    this.#base = base;
+    this.#context = context;
     this.#owner = owner;
-    this.#provenance = new Provenance(base);
+    this.#ownership = new SourceOwnership(context);
   }
 
   get size(): number {
-    return this.#crossings.size;
+    return this.#sharedGroups.size;
   }
 
   /** The clusters from which data has come lately. */
   get senders(): string[] {
-    return [...this.#heardAtMs].filter(([, atMs]) => this.#base.nowMs - atMs < SENDER_LINGER_MS).map(([name]) => name);
+    return [...this.#heardAtMs]
+      .filter(([, atMs]) => this.#context.nowMs - atMs < SENDER_LINGER_MS)
+      .map(([name]) => name);
   }
 
-  get(id: number): Crossing | undefined {
-    return this.#crossings.get(id);
+  get(id: number): SharedGroup | undefined {
+    return this.#sharedGroups.get(id);
   }
 
-  at(endpoint: Endpoint | undefined): Crossing | undefined {
-    return this.#crossings.values().find(({ peer }) => peer.endpoint === endpoint);
+  at(endpoint: Endpoint | undefined): SharedGroup | undefined {
+    return this.#sharedGroups.values().find(({ peer }) => peer.endpoint === endpoint);
   }
 
-  add(crossing: Crossing): void {
-    this.#crossings.set(crossing.peer.id, crossing);
+  add(sharedGroup: SharedGroup): void {
+    this.#sharedGroups.set(sharedGroup.peer.id, sharedGroup);
     this.#reviewWish();
   }
 
-  remove({ peer }: Crossing): void {
-    this.#crossings.delete(peer.id);
+  remove({ peer }: SharedGroup): void {
+    this.#sharedGroups.delete(peer.id);
     this.#reviewWish();
   }
 
-  /** Sends a frame to each cluster that wants it. `body` spares opening it again. */
+  /** Sends a frame to each cluster that wants it. `body` spares decrypting it again. */
   send(frame: Buffer, start: number, length: number, from?: Endpoint, channel?: number, body?: Buffer): void {
     const isForeign = ((frame[start + LAYER_OFFSET] as number) & LayerBits.foreign) !== 0;
     const source = isForeign ? this.at(from)?.session.far.cluster : undefined;
-    let opened = body;
-    for (const crossing of this.#crossings.values()) {
-      const { wish, session, share } = crossing;
+    let decrypted = body;
+    for (const sharedGroup of this.#sharedGroups.values()) {
+      const { wish, session, share } = sharedGroup;
       if (wish === NOTHING || session.far.cluster === source || (isForeign && share.isImport)) continue;
       if (channel !== undefined && !hasChannel(wish.channels, channel)) continue;
       if ((this.#entry.withheld.get(session.id) ?? 0) & (1 << layerOf(frame, start))) continue;
-      if (!isForeign) this.#provenance.noteOwn(streamIdOf(frame, start));
-      opened ??= this.#open(frame, start, length);
-      if (opened) crossing.carry(frame, start, opened);
+      if (!isForeign) this.#ownership.noteOwn(streamIdOf(frame, start));
+      decrypted ??= this.#decrypt(frame, start, length);
+      if (decrypted) sharedGroup.carry(frame, start, decrypted);
     }
   }
 
-  sendTo(crossing: Crossing, frame: Buffer): void {
-    const body = this.#open(frame, 0, frame.length);
-    if (body) crossing.carry(frame, 0, body);
+  sendTo(sharedGroup: SharedGroup, frame: Buffer): void {
+    const body = this.#decrypt(frame, 0, frame.length);
+    if (body) sharedGroup.carry(frame, 0, body);
   }
 
   /** The flag `foreign` goes into the stream's key, so no peer can have a nonce of this cluster's sources used twice. */
-  handleData({ share, session }: Crossing, layer: number, body: Buffer): void {
-    const { host, nowMs } = this.#base;
+  handleData({ share, session }: SharedGroup, layer: number, body: Buffer): void {
+    const { host, nowMs } = this.#context;
     const bodyLength = body.length - PLACE_BYTES;
     if (!share.receives) return host.countDrop('notEntitled');
     if (bodyLength < 0 || bodyLength + OVERHEAD_BYTES > scratch.length) return host.countDrop('malformedFrame');
@@ -115,33 +117,34 @@ export class Border {
     scratch[LAYER_OFFSET] = layer | LayerBits.foreign;
     scratch.writeUIntBE(this.#entry.id, GROUP_OFFSET, ID_BYTES);
     body.copy(scratch, ORIGIN_OFFSET);
-    const refusal = this.#provenance.admit(streamIdOf(scratch, 0), session.far.cluster, share.isImport);
+    const refusal = this.#ownership.admit(streamIdOf(scratch, 0), session.far.cluster, share.isImport);
     if (refusal) return host.countDrop(refusal);
-    this.#keyOf(scratch, 0).seal(scratch, bodyLength);
+    this.#keyOf(scratch, 0).encrypt(scratch, bodyLength);
     if (layerOf(scratch, 0) !== LayerBits.beacon) this.#heardAtMs.set(session.far.cluster, nowMs);
-    relay(this.#base, this.#entry, scratch, 0, bodyLength + OVERHEAD_BYTES, session.endpoint);
+    relay(this.#context, this.#entry, scratch, 0, bodyLength + OVERHEAD_BYTES, session.endpoint);
   }
 
-  handleMessage(crossing: Crossing, message: Message): void {
+  handleMessage(sharedGroup: SharedGroup, message: ControlMessage): void {
     if (message.type === 'nak' || message.type === 'gone')
-      this.#owner.handleRepair(crossing.peer, { ...message, group: this.#entry.id });
-    else if ((message.type === 'wish' || message.type === 'wishHeld') && crossing.handleMessage(message))
+      this.#owner.handleRepair(sharedGroup.peer, { ...message, group: this.#entry.id });
+    else if ((message.type === 'wish' || message.type === 'wishHeld') && sharedGroup.handleMessage(message))
       this.#reviewWish();
   }
 
   /** Each peer is asked for what this cluster and the other peers want. */
   handleTick(refresh: boolean, wanted: Wish): void {
     if (refresh) this.#keys.clear();
-    if (refresh) this.#provenance.expire();
-    for (const crossing of this.#crossings.values()) {
-      if (wanted !== this.#told) crossing.ask(mergeWishes(wanted, this.#wishExcept(crossing.session.far.cluster)));
-      crossing.handleTick(refresh);
+    if (refresh) this.#ownership.expire();
+    for (const sharedGroup of this.#sharedGroups.values()) {
+      if (wanted !== this.#told)
+        sharedGroup.ask(mergeWishes(wanted, this.#wishExcept(sharedGroup.session.far.cluster)));
+      sharedGroup.handleTick(refresh);
     }
     this.#told = wanted;
   }
 
   #wishExcept(cluster?: string): Wish {
-    return this.#crossings
+    return this.#sharedGroups
       .values()
       .filter(({ session }) => session.far.cluster !== cluster)
       .reduce((all, { wish }) => mergeWishes(all, wish), NOTHING);
@@ -153,13 +156,13 @@ export class Border {
     this.#owner.handleChange();
   }
 
-  #open(frame: Buffer, start: number, length: number): Buffer | undefined {
-    return this.#keyOf(frame, start).open(frame, start, length);
+  #decrypt(frame: Buffer, start: number, length: number): Buffer | undefined {
+    return this.#keyOf(frame, start).decrypt(frame, start, length);
   }
 
   #keyOf(frame: Buffer, start: number): StreamKey {
     const stream = streamIdOf(frame, start);
-    const key = this.#keys.get(stream) ?? new StreamKey(this.#base.host.cipher, this.#entry.keyring);
+    const key = this.#keys.get(stream) ?? new StreamKey(this.#context.host.cipher, this.#entry.keyring);
     if (this.#keys.size < MAX_STREAMS_PER_GROUP) this.#keys.set(stream, key);
     return key;
   }

@@ -1,10 +1,10 @@
 import type { Way, WayKind } from '../../forward/way.ts';
 import { PEERING } from '../../util/constants.ts';
-import type { Base } from '../paths/context.ts';
+import type { ControlContext } from '../paths/context.ts';
 import type { Handshake } from './handshake.ts';
 
 /** An endpoint of the peer by UDP or by TCP, or a cluster through which it may be reached. */
-export interface Route {
+export interface DialTarget {
   key: string;
   kind: WayKind;
   open(): Way | undefined;
@@ -23,19 +23,19 @@ export interface Attempt {
 
 /** Greets a peer on each route that has no working session. Both sides do, so either may be behind a NAT. */
 export class Dialer {
-  routes: Route[] = [];
-  readonly #base: Base;
+  routes: DialTarget[] = [];
+  readonly #context: ControlContext;
   readonly #handshake: Handshake;
   readonly #dialedAtMs = new Map<string, number>();
   #attempts: Attempt[] = [];
 
-  constructor(base: Base, handshake: Handshake) {
-    this.#base = base;
+  constructor(context: ControlContext, handshake: Handshake) {
+    this.#context = context;
     this.#handshake = handshake;
   }
 
   handleTick(isServed: (route: string) => boolean, isUrgent: boolean): void {
-    const { nowMs } = this.#base;
+    const { nowMs } = this.#context;
     while (nowMs - (this.#attempts[0]?.atMs ?? nowMs) > PEERING.patienceMs)
       this.#end(this.#attempts.shift() as Attempt);
     for (const { key, kind, open } of this.routes) {
@@ -44,7 +44,7 @@ export class Dialer {
       if (nowMs - (this.#dialedAtMs.get(key) ?? -pauseMs) < pauseMs || (kind !== 'relay' && isServed(key))) continue;
       const way = open();
       if (!way) continue;
-      this.#dialedAtMs.set(key, nowMs - (pauseMs * this.#base.random()) / 4);
+      this.#dialedAtMs.set(key, nowMs - (pauseMs * this.#context.random()) / 4);
       const nonce = this.#handshake.greet(way);
       this.#attempts.push({ route: key, way, nonce, atMs: nowMs, answers: new Set(), isTaken: false });
     }

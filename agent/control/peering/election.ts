@@ -1,10 +1,10 @@
 import { WAY_KINDS } from '../../forward/way.ts';
 import { PEERING } from '../../util/constants.ts';
-import type { Base } from '../paths/context.ts';
-import type { Gateway } from './handshake.ts';
-import type { Session } from './session.ts';
+import type { ControlContext } from '../paths/context.ts';
+import type { PeeringGateway } from './handshake.ts';
+import type { PeeringSession } from './session.ts';
 
-export const isUp = (session: Session): boolean => session.hears && session.farOpinion.hears;
+export const isUp = (session: PeeringSession): boolean => session.hears && session.farState.hears;
 
 const hex = (value: number): string => value.toString(16).padStart(12, '0');
 
@@ -16,32 +16,32 @@ const hex = (value: number): string => value.toString(16).padStart(12, '0');
  * takes nothing back. Two pairs that cannot reach each other would both carry data, so one yields when it goes on hearing of the
  * other from within its own cluster.
  */
-export class Election {
+export class SessionElection {
   /** Undefined if this gateway carries nothing for the peer. */
-  active: Session | undefined;
+  active: PeeringSession | undefined;
   /** That of `active`. */
   rank: string | undefined;
-  readonly #base: Base;
-  readonly #self: Gateway;
-  readonly #upSinceMs = new WeakMap<Session, number>();
+  readonly #context: ControlContext;
+  readonly #self: PeeringGateway;
+  readonly #upSinceMs = new WeakMap<PeeringSession, number>();
   #activeSinceMs = 0;
   #yielding = { rank: '', untilMs: 0 };
 
-  constructor(base: Base, self: Gateway) {
-    this.#base = base;
+  constructor(context: ControlContext, self: PeeringGateway) {
+    this.#context = context;
     this.#self = self;
   }
 
-  /** What is heard just after taking over may be the last words of the gateway that has been relieved. */
+  /** What is heard just after taking over may be a late message of the previous gateway. */
   handleRival(rank: string): void {
-    const { nowMs } = this.#base;
+    const { nowMs } = this.#context;
     const isBeaten = this.rank !== undefined && rank < this.rank && nowMs - this.#activeSinceMs > PEERING.rivalMs;
     if (isBeaten || nowMs < this.#yielding.untilMs) this.#yielding = { rank, untilMs: nowMs + PEERING.rivalMs };
   }
 
   /** `isAble` is false while this gateway reaches no other node of its cluster. */
-  review(sessions: Session[], isAble: boolean, bulletinOf: (session: Session) => number): void {
-    const { nowMs } = this.#base;
+  review(sessions: PeeringSession[], isAble: boolean, bulletinOf: (session: PeeringSession) => number): void {
+    const { nowMs } = this.#context;
     for (const session of sessions) {
       if (!isUp(session)) this.#upSinceMs.delete(session);
       else if (!this.#upSinceMs.has(session)) this.#upSinceMs.set(session, nowMs);
@@ -55,11 +55,11 @@ export class Election {
       .filter(isUp)
       .map((session) => ({ session, rank: this.#rankOf(session, fit.includes(session)) }));
     const [best] = up.toSorted((a, b) => (a.rank < b.rank ? -1 : 1));
-    const isOutranked = best && up.some(({ session: { farOpinion } }) => (farOpinion.leader ?? best.rank) < best.rank);
+    const isOutranked = best && up.some(({ session: { farState } }) => (farState.leader ?? best.rank) < best.rank);
     const yields = best && nowMs < this.#yielding.untilMs && this.#yielding.rank < best.rank;
     const named = isOutranked || yields ? undefined : best;
     if (!this.active) this.#activeSinceMs = nowMs;
-    this.active = named?.session.farOpinion.isBest ? named.session : undefined;
+    this.active = named?.session.farState.isBest ? named.session : undefined;
     this.rank = this.active && named?.rank;
     for (const session of sessions) {
       session.say({
@@ -74,9 +74,9 @@ export class Election {
   }
 
   /** The lowest is the best. */
-  #rankOf({ id, far, way, farOpinion }: Session, isFit: boolean): string {
+  #rankOf({ id, far, way, farState }: PeeringSession, isFit: boolean): string {
     const ends = this.#self.cluster < far.cluster ? [this.#self, far] : [far, this.#self];
-    const flags = [!(isFit && farOpinion.isFit), way.kind === 'relay'].map(Number);
+    const flags = [!(isFit && farState.isFit), way.kind === 'relay'].map(Number);
     return [...flags, ...ends.map(({ sinceMs }) => hex(sinceMs)), WAY_KINDS.indexOf(way.kind), hex(id)].join('');
   }
 }

@@ -1,32 +1,32 @@
 import type { Host } from '../../forward/host.ts';
 import type { Way } from '../../forward/way.ts';
 import { decoded } from '../../wire/codec.ts';
-import { Keyring, Sealer } from '../../wire/encryption.ts';
+import { Keyring, OutboundStream } from '../../wire/encryption.ts';
 import { HEADER_BYTES, ID_BYTES, keyContextOf } from '../../wire/frame.ts';
-import { directionOf, type Hello, hello, PeerType } from '../../wire/peering.ts';
-import type { SessionKeys } from './conduit.ts';
+import { directionOf, type PeeringHello, PeerType, peeringHello } from '../../wire/peering.ts';
+import type { SessionKeys } from './secure-channel.ts';
 
 const NONCE_BYTES = 16;
 const HELLO_BYTES = 512;
 
 /** One end of a session. */
-export interface Gateway {
+export interface PeeringGateway {
   cluster: string;
   name: string;
   sinceMs: number;
 }
 
 /**
- * Turns the key that two clusters share into the keys of a session. Each end adds a fresh nonce, so nothing that was recorded
- * opens in a new session. Whoever lacks the key gets no answer.
+ * Turns the key that two clusters share into the keys of a session. Each end adds a fresh nonce, so no replay
+ * is accepted in a new session. Whoever lacks the key gets no answer.
  */
 export class Handshake {
   readonly #host: Host;
   readonly #secret: Buffer;
-  readonly #self: Gateway;
+  readonly #self: PeeringGateway;
   readonly #peer: string;
 
-  constructor(host: Host, secret: Buffer, self: Gateway, peer: string) {
+  constructor(host: Host, secret: Buffer, self: PeeringGateway, peer: string) {
     this.#host = host;
     this.#secret = secret;
     this.#self = self;
@@ -38,19 +38,24 @@ export class Handshake {
     const nonce = Buffer.alloc(NONCE_BYTES);
     this.#host.fillRandom(nonce);
     const name = { type: PeerType.hello, group: directionOf(this.#self.cluster, this.#peer), layer: 0 };
-    const sealer = new Sealer(this.#host, new Keyring([{ epoch: 0, secret: this.#secret }]), name, HELLO_BYTES);
-    const cursor = { buffer: sealer.frame, offset: HEADER_BYTES };
-    hello.write(cursor, { ...this.#self, nonce, echo });
-    way.send(sealer.frame, 0, sealer.seal(cursor.offset - HEADER_BYTES));
+    const outbound = new OutboundStream(
+      this.#host,
+      new Keyring([{ epoch: 0, secret: this.#secret }]),
+      name,
+      HELLO_BYTES,
+    );
+    const cursor = { buffer: outbound.frame, offset: HEADER_BYTES };
+    peeringHello.write(cursor, { ...this.#self, nonce, echo });
+    way.send(outbound.frame, 0, outbound.encrypt(cursor.offset - HEADER_BYTES));
     return nonce;
   }
 
   /** Undefined unless it was made with the key. */
-  read(datagram: Buffer, start: number, length: number): Hello | undefined {
+  read(datagram: Buffer, start: number, length: number): PeeringHello | undefined {
     const { cipher } = this.#host;
     const key = cipher.deriveKey(this.#secret, keyContextOf(datagram, start));
-    const body = length <= HELLO_BYTES ? cipher.open(key, datagram, start, length) : undefined;
-    const fields = body && decoded(() => hello.read({ buffer: Buffer.from(body), offset: 0 }));
+    const body = length <= HELLO_BYTES ? cipher.decrypt(key, datagram, start, length) : undefined;
+    const fields = body && decoded(() => peeringHello.read({ buffer: Buffer.from(body), offset: 0 }));
     return fields?.nonce.length === NONCE_BYTES ? fields : undefined;
   }
 

@@ -1,14 +1,15 @@
+/** This folder carries groups between clusters. In it, a gateway is always a peering gateway. */
 import type { Way } from '../../forward/way.ts';
 import { PEERING } from '../../util/constants.ts';
 import type { Peer } from '../../wire/contact.ts';
 import { groupOf, OVERHEAD_BYTES, streamIdOf, TYPE_OFFSET, WIRE_VERSION } from '../../wire/frame.ts';
 import { directionOf, PeerType } from '../../wire/peering.ts';
-import type { Context } from '../router/context.ts';
-import type { Route } from './dialer.ts';
-import type { Gateway } from './handshake.ts';
+import type { RouterContext } from '../router/context.ts';
+import type { DialTarget } from './dialer.ts';
+import type { PeeringGateway } from './handshake.ts';
 import { Partner, type PartnerOwner, type PartnerSettings } from './partner.ts';
-import { Relay } from './relay.ts';
-import type { Session } from './session.ts';
+import { PeerRelay } from './relay.ts';
+import type { PeeringSession } from './session.ts';
 
 export interface PeeringSettings {
   cluster: string;
@@ -19,22 +20,22 @@ export interface PeeringSettings {
   siblings: Peer[];
 }
 
-/** This node as a gateway to other clusters. It does nothing unless it is configured as one. */
+/** This node as a peering gateway. It does nothing unless it is configured as one. */
 export class Peering {
   readonly partners = new Map<string, Partner>();
-  readonly #base: Context;
+  readonly #context: RouterContext;
   readonly #owner: PartnerOwner;
-  readonly #relay: Relay;
-  readonly #sessions = new Map<number, Session>();
+  readonly #relay: PeerRelay;
+  readonly #sessions = new Map<number, PeeringSession>();
   #byDirection = new Map<number, Partner>();
-  readonly #pending = new Set<Session>();
-  #self: Gateway | undefined;
+  readonly #pending = new Set<PeeringSession>();
+  #self: PeeringGateway | undefined;
   #datagramBytes = 0;
   #siblings: Peer[] = [];
 
-  constructor(base: Context, node: Pick<PartnerOwner, 'borderOf' | 'isAble'>) {
-    this.#base = base;
-    this.#relay = new Relay(base.host, this.partners, (way, datagram, from) =>
+  constructor(context: RouterContext, node: Pick<PartnerOwner, 'borderOf' | 'isAble'>) {
+    this.#context = context;
+    this.#relay = new PeerRelay(context.host, this.partners, (way, datagram, from) =>
       this.handleDatagram(way, datagram, 0, datagram.length, from),
     );
     this.#owner = {
@@ -43,7 +44,7 @@ export class Peering {
       onPending: (session) => void this.#pending.add(session),
       onOpen: (session) => void this.#sessions.set(session.id, session),
       onClose: (session) => void this.#sessions.delete(session.id),
-      onRelay: (session, heading, body) => this.#relay.handleBody(session, heading, body),
+      onRelay: (session, header, body) => this.#relay.handleBody(session, header, body),
     };
   }
 
@@ -53,7 +54,7 @@ export class Peering {
 
   /** Call after the groups have been configured. */
   configure(settings: PeeringSettings | undefined): void {
-    const { gate } = this.#base.host;
+    const { gate } = this.#context.host;
     const { cluster = '', datagramBytes = 0, peers = [], siblings = [] } = (gate && settings) ?? {};
     this.#siblings = siblings;
     for (const [name, partner] of this.partners) {
@@ -63,10 +64,10 @@ export class Peering {
       this.partners.delete(name);
     }
     if (cluster !== this.#self?.cluster)
-      this.#self = { cluster, name: this.#base.self.name, sinceMs: gate?.clockMs() ?? 0 };
+      this.#self = { cluster, name: this.#context.self.name, sinceMs: gate?.clockMs() ?? 0 };
     this.#datagramBytes = datagramBytes || this.#datagramBytes;
     for (const peer of peers) {
-      const partner = this.partners.get(peer.name) ?? new Partner(this.#base, this.#self, peer, this.#owner);
+      const partner = this.partners.get(peer.name) ?? new Partner(this.#context, this.#self, peer, this.#owner);
       this.partners.set(peer.name, partner);
       partner.configure(peer);
       partner.sessions.dialer.routes = this.#routesTo(peer);
@@ -76,7 +77,7 @@ export class Peering {
 
   /** `sender` is the peer that a relay says it is from. */
   handleDatagram(way: Way, datagram: Buffer, start: number, length: number, sender?: Partner): void {
-    const { host } = this.#base;
+    const { host } = this.#context;
     if (length > 0 && datagram[start] !== WIRE_VERSION) return host.countDrop('unknownVersion');
     if (length < OVERHEAD_BYTES) return host.countDrop('malformedFrame');
     if (datagram[start + TYPE_OFFSET] === PeerType.hello) {
@@ -99,7 +100,7 @@ export class Peering {
       partner.handleTick(refresh);
       const { rank } = partner.election;
       if (refresh && rank)
-        for (const sibling of this.#siblings) this.#base.control.send(sibling, { type: 'carrying', peer, rank });
+        for (const sibling of this.#siblings) this.#context.control.send(sibling, { type: 'carrying', peer, rank });
     }
   }
 
@@ -110,8 +111,8 @@ export class Peering {
       if (!this.#sessions.has(session.id) || session.link.neighbor.queue.bytes === 0) this.#pending.delete(session);
   }
 
-  #routesTo({ name, endpoints, via }: PartnerSettings): Route[] {
-    const { gate } = this.#base.host;
+  #routesTo({ name, endpoints, via }: PartnerSettings): DialTarget[] {
+    const { gate } = this.#context.host;
     return [
       ...endpoints.flatMap((endpoint) =>
         (['udp', 'tcp'] as const).map((kind) => ({

@@ -1,19 +1,19 @@
-import { CONTROL_TRAFFIC } from '../../forward/datagram.ts';
 import type { Host } from '../../forward/host.ts';
+import { CONTROL_TRAFFIC } from '../../forward/traffic.ts';
 import type { Way } from '../../forward/way.ts';
 import { MAX_FRAME_BYTES } from '../../util/constants.ts';
 import { type Cursor, decoded } from '../../wire/codec.ts';
 import { LAYER_OFFSET, LayerBits, OVERHEAD_BYTES, TYPE_OFFSET } from '../../wire/frame.ts';
 import { address, type FarAddress, PeerType } from '../../wire/peering.ts';
-import type { Heading } from './conduit.ts';
 import type { Partner } from './partner.ts';
-import type { Session } from './session.ts';
+import type { DatagramHeader } from './secure-channel.ts';
+import type { PeeringSession } from './session.ts';
 
 const labelScratch = Buffer.alloc(1_024);
 const datagramScratch = Buffer.alloc(MAX_FRAME_BYTES);
 
 /** The relayed session has congestion control of its own, so on this one its data only waits its turn. */
-function forward(session: Session, type: number, far: FarAddress, datagram: Buffer): void {
+function forward(session: PeeringSession, type: number, far: FarAddress, datagram: Buffer): void {
   const cursor: Cursor = { buffer: labelScratch, offset: 0 };
   address.write(cursor, far);
   const isData = datagram[TYPE_OFFSET] === PeerType.data;
@@ -21,8 +21,8 @@ function forward(session: Session, type: number, far: FarAddress, datagram: Buff
   session.transmit({ type, group: 0, layer: 0 }, labelScratch.subarray(0, cursor.offset), datagram, traffic);
 }
 
-/** Passes the datagrams of two peers through a third. They stay sealed under the key of those two. */
-export class Relay {
+/** Passes the datagrams of two peers through a third. They stay encrypted with the key of those two. */
+export class PeerRelay {
   readonly #host: Host;
   readonly #partners: ReadonlyMap<string, Partner>;
   readonly #receive: (way: Way, datagram: Buffer, from: Partner) => void;
@@ -44,7 +44,7 @@ export class Relay {
     return oldest && this.#way(via, oldest.name, { cluster, gateway: '' });
   }
 
-  handleBody({ way, far }: Session, { type }: Heading, body: Buffer): void {
+  handleBody({ way, far }: PeeringSession, { type }: DatagramHeader, body: Buffer): void {
     const cursor = { buffer: body, offset: 0 };
     const label = decoded(() => address.read(cursor));
     if (!label || body.length - cursor.offset < OVERHEAD_BYTES) return this.#host.countDrop('malformedFrame');

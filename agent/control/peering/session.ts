@@ -1,129 +1,136 @@
-import { CONTROL_TRAFFIC, type Traffic } from '../../forward/datagram.ts';
 import { Egress, meter } from '../../forward/egress.ts';
 import { NeighborTable } from '../../forward/neighbors.ts';
+import { CONTROL_TRAFFIC, type Traffic } from '../../forward/traffic.ts';
 import type { Way } from '../../forward/way.ts';
 import { MAX_FRAME_BYTES, PEERING, RETRY_MS } from '../../util/constants.ts';
 import { bytes, type Cursor, decoded } from '../../wire/codec.ts';
 import type { Peer } from '../../wire/contact.ts';
 import { groupOf, LAYER_OFFSET, OVERHEAD_BYTES, sequenceOf, TYPE_OFFSET } from '../../wire/frame.ts';
-import { isAboutPath, type Message, readMessages, writeMessage } from '../../wire/messages.ts';
+import { type ControlMessage, isAboutPath, readMessages, writeMessage } from '../../wire/messages.ts';
 import { MtuKind, type MtuNote, mtuNote } from '../../wire/mtu.ts';
-import { PeerType, type Stance, stance } from '../../wire/peering.ts';
-import type { Base } from '../paths/context.ts';
-import { type Link, Pace } from '../paths/link.ts';
+import { PeerType, type SessionStatus, sessionStatus } from '../../wire/peering.ts';
+import type { ControlContext } from '../paths/context.ts';
+import { type Link, ProbeRate } from '../paths/link.ts';
 import { Links } from '../paths/links.ts';
-import type { MtuProbing } from '../paths/neighbors.ts';
-import { Interface } from '../paths/neighbors.ts';
-import { Conduit, type Heading, type SessionKeys } from './conduit.ts';
-import type { Gateway } from './handshake.ts';
-import { Window } from './window.ts';
+import type { MtuProbing } from '../paths/neighbor.ts';
+import { Neighbor } from '../paths/neighbor.ts';
+import type { PeeringGateway } from './handshake.ts';
+import { type DatagramHeader, SecureChannel, type SessionKeys } from './secure-channel.ts';
+import { SendWindow } from './send-window.ts';
 
-export type Opinion = Omit<Stance, 'receivedBytes'>;
+export type SessionState = Omit<SessionStatus, 'receivedBytes'>;
 
 export interface SessionListener {
   /** The longest datagram that such a way carries whole. */
   datagramBytes(way: Way): number;
-  /** It must be flushed at the end of this turn. */
-  onPending(session: Session): void;
-  onOpinion(session: Session): void;
-  onMessage(session: Session, message: Message): void;
-  /** Any other than `control`. It is valid until the cipher opens another. */
-  onBody(session: Session, heading: Heading, body: Buffer): void;
+  /** It must be flushed at the end of this batch. */
+  onPending(session: PeeringSession): void;
+  onFarState(session: PeeringSession): void;
+  onMessage(session: PeeringSession, message: ControlMessage): void;
+  /** Any other than `control`. It is valid until the cipher decrypts another. */
+  onBody(session: PeeringSession, header: DatagramHeader, body: Buffer): void;
 }
 
-const SILENT: Opinion = { hears: false, isFit: false, isBest: false, isClosing: false, leader: undefined, bulletin: 0 };
-const CONTROL: Heading = { type: PeerType.control, group: 0, layer: 0 };
-const MTU: Heading = { type: PeerType.mtu, group: 0, layer: 0 };
+const SILENT: SessionState = {
+  hears: false,
+  isFit: false,
+  isBest: false,
+  isClosing: false,
+  leader: undefined,
+  bulletin: 0,
+};
+const CONTROL: DatagramHeader = { type: PeerType.control, group: 0, layer: 0 };
+const MTU: DatagramHeader = { type: PeerType.mtu, group: 0, layer: 0 };
 /** A change is said again on so many ticks, in case of loss. Every later probe repeats it too. */
 const REPEATS = 2;
 const PADDING = Buffer.alloc(PEERING.streamRecordBytes);
 const noteScratch = Buffer.alloc(16);
 const [prefaceScratch, messageScratch] = [Buffer.alloc(128), Buffer.alloc(MAX_FRAME_BYTES)];
 
-const isSame = (a: Opinion, b: Opinion): boolean =>
-  (Object.keys(SILENT) as (keyof Opinion)[]).every((field) => a[field] === b[field]);
+const isSame = (a: SessionState, b: SessionState): boolean =>
+  (Object.keys(SILENT) as (keyof SessionState)[]).every((field) => a[field] === b[field]);
 
 /**
- * One way between a gateway of this cluster and one of another. It has an interface of its own, as a neighbour has, and so the
+ * One way between a gateway of this cluster and one of another. It has a row of its own in a neighbour table, and so the
  * same probes, congestion control, queue and shedding.
  */
-export class Session implements Peer, MtuProbing {
+export class PeeringSession implements Peer, MtuProbing {
   readonly id: number;
   readonly endpoint: string;
-  readonly far: Gateway;
+  readonly far: PeeringGateway;
   readonly link: Link;
   readonly clock: { readonly nowMs: number };
   readonly openedAtMs: number;
   /** The routes that need not be dialled while it works. */
   readonly routes = new Set<string>();
   way: Way;
-  /** Until then, all that is known of the far end may be a recording. */
+  /** Until then, all that is known of the far end may be a replay. */
   isConfirmed = false;
-  farOpinion = SILENT;
-  readonly #base: Base;
+  farState = SILENT;
+  readonly #context: ControlContext;
   readonly #listener: SessionListener;
-  readonly #conduit: Conduit;
+  readonly #channel: SecureChannel;
   readonly #egress: Egress;
   readonly #links: Links;
-  readonly #window: Window | undefined;
-  #opinion = SILENT;
+  readonly #window: SendWindow | undefined;
+  #state = SILENT;
   #repeats = 0;
   #isOwing = false;
-  #outbox: Message[] = [];
+  #outbox: ControlMessage[] = [];
   #newest = { any: -1, control: -1 };
   #receiptedBytes = 0;
 
-  constructor(shared: Base, keys: SessionKeys, way: Way, far: Gateway, listener: SessionListener) {
+  constructor(shared: ControlContext, keys: SessionKeys, way: Way, far: PeeringGateway, listener: SessionListener) {
     this.id = keys.id;
     this.endpoint = `${far.cluster}/${keys.id}`;
     this.far = far;
     this.way = way;
     this.openedAtMs = shared.nowMs;
     this.#listener = listener;
-    this.#conduit = new Conduit(shared.host, keys);
+    this.#channel = new SecureChannel(shared.host, keys);
     const link = {
       send: (datagram: Buffer, start: number, length: number): void => this.way.send(datagram, start, length),
       hasRoom: (): boolean => this.#window?.hasRoom ?? true,
     };
-    this.clock = this.#base = shared;
+    this.clock = this.#context = shared;
     this.#egress = new Egress(shared, { link });
-    const neighbors = new NeighborTable(shared, (peer) => new Interface(shared, peer, this));
+    const neighbors = new NeighborTable(shared, (peer) => new Neighbor(shared, peer, this));
     // The far end learns nothing of this cluster's addresses and policies.
-    const identity = { self: { ...shared.self, endpoint: '', location: [] }, standings: [] };
+    const identity = { self: { ...shared.self, endpoint: '', location: [] }, policyAttributes: [] };
     this.#links = new Links(shared, this, neighbors, identity);
     this.link = this.#links.to(this);
-    this.#window = way.kind === 'tcp' ? new Window(shared, this.link.neighbor.outbound) : undefined;
-    this.link.neighbor.controller.isGoverned = way.kind === 'tcp';
+    this.#window = way.kind === 'tcp' ? new SendWindow(shared, this.link.neighbor.outbound) : undefined;
+    this.link.neighbor.controller.hasOwnControl = way.kind === 'tcp';
   }
 
   /** By this end's own evidence. On a full link data arrives while probes do not. */
   get hears(): boolean {
     const { prober, neighbor } = this.link;
-    const isFlowing = neighbor.controller.isCrowded || this.#base.nowMs - neighbor.inbound.dataAtMs < 3 * RETRY_MS;
+    const isFlowing = neighbor.controller.isSaturated || this.#context.nowMs - neighbor.inbound.dataAtMs < 3 * RETRY_MS;
     return prober.recentMs !== undefined && (!prober.isDown || isFlowing);
   }
 
-  get opinion(): Opinion {
-    return this.#opinion;
+  get state(): SessionState {
+    return this.#state;
   }
 
   get ceilingBytes(): number {
     return this.way.sendWhole ? this.#listener.datagramBytes(this.way) : 0;
   }
 
-  say(opinion: Opinion): void {
-    if (isSame(opinion, this.#opinion)) return;
-    this.#opinion = opinion;
+  say(state: SessionState): void {
+    if (isSame(state, this.#state)) return;
+    this.#state = state;
     this.#repeats = REPEATS;
     this.#owe();
   }
 
-  send(_to: Peer, message: Message): void {
+  send(_to: Peer, message: ControlMessage): void {
     this.#outbox.push(message);
     this.#owe();
   }
 
-  sendFirst(_to: Peer, message: Message): void {
+  sendFirst(_to: Peer, message: ControlMessage): void {
     this.#outbox.unshift(message);
     this.#owe();
   }
@@ -133,22 +140,22 @@ export class Session implements Peer, MtuProbing {
     mtuNote.write(cursor, note);
     const isProbe = note.kind === MtuKind.probe;
     const padding = PADDING.subarray(0, isProbe ? note.bytes - OVERHEAD_BYTES - cursor.offset : 0);
-    this.#conduit.seal(MTU, noteScratch.subarray(0, cursor.offset), padding, MAX_FRAME_BYTES, (datagram, length) =>
+    this.#channel.encrypt(MTU, noteScratch.subarray(0, cursor.offset), padding, MAX_FRAME_BYTES, (datagram, length) =>
       isProbe ? this.way.sendWhole?.(datagram, length) : this.way.send(datagram, 0, length),
     );
   }
 
-  transmit(heading: Heading, head: Buffer, rest: Buffer, traffic: Traffic): void {
+  transmit(header: DatagramHeader, head: Buffer, rest: Buffer, traffic: Traffic): void {
     const { neighbor } = this.link;
-    this.#conduit.seal(heading, head, rest, this.#datagramBytes, (frame, length, isSequel) =>
-      this.#egress.send(neighbor, { frame, start: 0, length, ...traffic, isSequel }),
+    this.#channel.encrypt(header, head, rest, this.#datagramBytes, (frame, length, isContinuation) =>
+      this.#egress.send(neighbor, { frame, start: 0, length, ...traffic, isContinuation }),
     );
     if (neighbor.queue.bytes > 0) this.#listener.onPending(this);
   }
 
   handleDatagram(way: Way, frame: Buffer, start: number, length: number): void {
-    if (way.kind !== this.way.kind) return this.#base.host.countDrop('notEntitled');
-    const payload = this.#conduit.open(frame, start, length);
+    if (way.kind !== this.way.kind) return this.#context.host.countDrop('notEntitled');
+    const payload = this.#channel.decrypt(frame, start, length);
     if (!payload) return;
     const [type, sequence] = [frame[start + TYPE_OFFSET] as number, sequenceOf(frame, start)];
     // A NAT may have given the far end another port.
@@ -157,9 +164,9 @@ export class Session implements Peer, MtuProbing {
     if (!this.isConfirmed) this.confirm();
     const { neighbor } = this.link;
     if (type === PeerType.mtu) return this.#handleNote(payload, length);
-    meter(neighbor.inbound, length, type === PeerType.data, this.#base.nowMs);
+    meter(neighbor.inbound, length, type === PeerType.data, this.#context.nowMs);
     if (this.#window && neighbor.inbound.bytes - this.#receiptedBytes >= PEERING.window.receiptBytes) this.#owe();
-    const body = this.#conduit.join(frame, start, payload);
+    const body = this.#channel.join(frame, start, payload);
     if (!body) return;
     if (type === PeerType.control) return this.#handleControl(Buffer.from(body), sequence);
     this.#listener.onBody(
@@ -175,11 +182,11 @@ export class Session implements Peer, MtuProbing {
     this.handleTick(false, true);
   }
 
-  handleTick(refresh: boolean, isBrisk: boolean): void {
+  handleTick(refresh: boolean, isFast: boolean): void {
     const { prober, neighbor } = this.link;
-    this.link.keepAt(isBrisk ? Pace.brisk : Pace.steady);
+    this.link.keepAt(isFast ? ProbeRate.fast : ProbeRate.normal);
     this.#links.handleTick(refresh);
-    if (refresh) this.#conduit.expire(this.#base.nowMs);
+    if (refresh) this.#channel.expire(this.#context.nowMs);
     if (this.#window?.handleTick(prober.recentMs, neighbor.queue.bytes > 0)) neighbor.controller.handleBlockage();
     if (this.#repeats > 0) {
       this.#repeats--;
@@ -195,7 +202,7 @@ export class Session implements Peer, MtuProbing {
   }
 
   close(): void {
-    this.#opinion = { ...SILENT, isClosing: true };
+    this.#state = { ...SILENT, isClosing: true };
     this.#outbox = [];
     if (this.isConfirmed) this.#sendControl();
     this.way.close?.();
@@ -208,7 +215,7 @@ export class Session implements Peer, MtuProbing {
   #handleNote(body: Buffer, length: number): void {
     const note = decoded(() => mtuNote.read({ buffer: body, offset: 0 }));
     if (note) this.link.neighbor.mtu.handleNote(note, length);
-    else this.#base.host.countDrop('malformedFrame');
+    else this.#context.host.countDrop('malformedFrame');
   }
 
   #owe(): void {
@@ -222,7 +229,7 @@ export class Session implements Peer, MtuProbing {
     this.#isOwing = false;
     this.#receiptedBytes = this.link.neighbor.inbound.bytes;
     const preface: Cursor = { buffer: prefaceScratch, offset: 2 };
-    stance.write(preface, { ...this.#opinion, receivedBytes: this.#receiptedBytes >>> 0 });
+    sessionStatus.write(preface, { ...this.#state, receivedBytes: this.#receiptedBytes >>> 0 });
     prefaceScratch.writeUInt16BE(preface.offset - 2);
     const head = prefaceScratch.subarray(0, preface.offset);
     const room = this.#datagramBytes - OVERHEAD_BYTES - head.length;
@@ -241,25 +248,25 @@ export class Session implements Peer, MtuProbing {
   #handleControl(body: Buffer, sequence: number): void {
     const cursor = { buffer: body, offset: 0 };
     const content = decoded(() => ({
-      said: stance.read({ buffer: bytes.read(cursor), offset: 0 }),
+      said: sessionStatus.read({ buffer: bytes.read(cursor), offset: 0 }),
       messages: readMessages(cursor),
     }));
-    if (!content) return this.#base.host.countDrop('malformedFrame');
+    if (!content) return this.#context.host.countDrop('malformedFrame');
     const isNewest = sequence > this.#newest.control;
     if (isNewest) {
-      const isNews = !isSame(content.said, this.farOpinion);
+      const isNews = !isSame(content.said, this.farState);
       this.#newest.control = sequence;
-      this.farOpinion = content.said;
+      this.farState = content.said;
       this.#window?.handleReceipt(content.said.receivedBytes);
-      if (isNews) this.#listener.onOpinion(this);
+      if (isNews) this.#listener.onFarState(this);
     }
-    if (this.#opinion.isClosing) return;
+    if (this.#state.isClosing) return;
     this.#listener.onPending(this);
     for (const message of content.messages) {
       const { type } = message;
-      if (type === 'tally') this.link.handleTally(message);
+      if (type === 'receiverReport') this.link.handleReceiverReport(message);
       else if (type === 'busy') this.link.handleLag(message.lag);
-      else if (type === 'ping' || type === 'pong' || type === 'ack' || type === 'card')
+      else if (type === 'ping' || type === 'pong' || type === 'ack' || type === 'hello')
         this.#links.handleProbe(this, message);
       else if (isNewest && !isAboutPath(message)) this.#listener.onMessage(this, message);
     }

@@ -1,17 +1,17 @@
 import { WAY_KINDS, type Way } from '../../forward/way.ts';
 import { PEERING } from '../../util/constants.ts';
-import type { Base } from '../paths/context.ts';
+import type { ControlContext } from '../paths/context.ts';
 import { Dialer } from './dialer.ts';
 import { isUp } from './election.ts';
-import { type Gateway, Handshake } from './handshake.ts';
-import { Session, type SessionListener } from './session.ts';
+import { Handshake, type PeeringGateway } from './handshake.ts';
+import { PeeringSession, type SessionListener } from './session.ts';
 
 export interface SessionsListener extends SessionListener {
-  onOpen(session: Session): void;
-  onClose(session: Session): void;
+  onOpen(session: PeeringSession): void;
+  onClose(session: PeeringSession): void;
 }
 
-const isTwin = ({ far, way }: Session, gateway: Gateway, other: Way): boolean =>
+const isTwin = ({ far, way }: PeeringSession, gateway: PeeringGateway, other: Way): boolean =>
   far.name === gateway.name &&
   far.sinceMs === gateway.sinceMs &&
   way.kind === other.kind &&
@@ -22,33 +22,39 @@ export class Sessions {
   readonly dialer: Dialer;
   /** When a hello last came that claimed to be the peer's, but was made with another key. */
   refusedAtMs = Number.NEGATIVE_INFINITY;
-  readonly #base: Base;
+  readonly #context: ControlContext;
   readonly #cluster: string;
   readonly #handshake: Handshake;
   readonly #listener: SessionsListener;
-  readonly #upAtMs = new Map<Session, number>();
+  readonly #upAtMs = new Map<PeeringSession, number>();
 
-  constructor(base: Base, self: Gateway, cluster: string, secret: Buffer, listener: SessionsListener) {
-    this.#base = base;
+  constructor(
+    context: ControlContext,
+    self: PeeringGateway,
+    cluster: string,
+    secret: Buffer,
+    listener: SessionsListener,
+  ) {
+    this.#context = context;
     this.#cluster = cluster;
     this.#listener = listener;
-    this.#handshake = new Handshake(base.host, secret, self, cluster);
-    this.dialer = new Dialer(base, this.#handshake);
+    this.#handshake = new Handshake(context.host, secret, self, cluster);
+    this.dialer = new Dialer(context, this.#handshake);
   }
 
-  get confirmed(): Session[] {
+  get confirmed(): PeeringSession[] {
     return [...this.#upAtMs.keys().filter(({ isConfirmed }) => isConfirmed)];
   }
 
   /** For each far gateway that is reached directly, the best session. */
-  direct(): Map<string, Session> {
-    const order = (session: Session): number => WAY_KINDS.indexOf(session.way.kind);
+  direct(): Map<string, PeeringSession> {
+    const order = (session: PeeringSession): number => WAY_KINDS.indexOf(session.way.kind);
     const working = this.confirmed.filter((session) => session.way.kind !== 'relay' && isUp(session));
     return new Map(working.sort((a, b) => order(b) - order(a)).map((session) => [session.far.name, session]));
   }
 
   handleHello(way: Way, datagram: Buffer, start: number, length: number): void {
-    const { host, nowMs } = this.#base;
+    const { host, nowMs } = this.#context;
     const hello = this.#handshake.read(datagram, start, length);
     if (!hello) {
       this.refusedAtMs = nowMs;
@@ -70,13 +76,13 @@ export class Sessions {
   }
 
   /** Those that are `inUse` are not ended for having a twin. */
-  handleTick(inUse: (session: Session) => boolean, isUrgent: boolean): void {
-    const { nowMs } = this.#base;
+  handleTick(inUse: (session: PeeringSession) => boolean, isUrgent: boolean): void {
+    const { nowMs } = this.#context;
     const up = this.confirmed.filter(isUp);
     for (const session of up) this.#upAtMs.set(session, nowMs);
     for (const [session, upAtMs] of this.#upAtMs) {
       // Of the two that simultaneous dials make, both ends keep the one with the lower id.
-      const outlives = (other: Session): boolean =>
+      const outlives = (other: PeeringSession): boolean =>
         isTwin(other, session.far, session.way) &&
         (other.id < session.id || !isUp(session)) &&
         other.link.prober.answeredAtMs > session.openedAtMs + PEERING.lingerMs;
@@ -88,7 +94,7 @@ export class Sessions {
     );
   }
 
-  end(session: Session): void {
+  end(session: PeeringSession): void {
     if (!this.#upAtMs.delete(session)) return;
     const twin = this.confirmed.find((other) => isTwin(other, session.far, session.way));
     for (const route of session.routes) twin?.routes.add(route);
@@ -96,22 +102,22 @@ export class Sessions {
     this.#listener.onClose(session);
   }
 
-  endAll(concerns: (session: Session) => boolean): void {
+  endAll(concerns: (session: PeeringSession) => boolean): void {
     for (const session of this.#upAtMs.keys()) if (concerns(session)) this.end(session);
   }
 
-  #serves(session: Session, route: string): boolean {
-    return session.routes.has(route) && this.#base.nowMs - (this.#upAtMs.get(session) ?? 0) < PEERING.lingerMs;
+  #serves(session: PeeringSession, route: string): boolean {
+    return session.routes.has(route) && this.#context.nowMs - (this.#upAtMs.get(session) ?? 0) < PEERING.lingerMs;
   }
 
-  /** Recorded hellos make sessions that are never confirmed, and those give way. */
-  #open(own: Buffer, farNonce: Buffer, way: Way, far: Gateway): Session | undefined {
+  /** Replayed hellos make sessions that are never confirmed, and those give way. */
+  #open(own: Buffer, farNonce: Buffer, way: Way, far: PeeringGateway): PeeringSession | undefined {
     const isFull = (): boolean => this.#upAtMs.size >= PEERING.maxSessions;
     const weakest = isFull() && this.#upAtMs.keys().find(({ isConfirmed }) => !isConfirmed);
     if (weakest) this.end(weakest);
-    if (isFull()) return void this.#base.host.countDrop('overLimit');
-    const session = new Session(this.#base, this.#handshake.keys(own, farNonce), way, far, this.#listener);
-    this.#upAtMs.set(session, this.#base.nowMs);
+    if (isFull()) return void this.#context.host.countDrop('overLimit');
+    const session = new PeeringSession(this.#context, this.#handshake.keys(own, farNonce), way, far, this.#listener);
+    this.#upAtMs.set(session, this.#context.nowMs);
     this.#listener.onOpen(session);
     return session;
   }

@@ -1,7 +1,7 @@
 import { keepNewest } from '../../util/collections.ts';
 import { SAMPLES_PER_SECOND } from '../../util/constants.ts';
 
-export interface Sample {
+export interface ArrivalSample {
   stream: number;
   sequence: number;
   atMs: number;
@@ -20,7 +20,7 @@ export const REMEMBERED_SAMPLES = 16 * SAMPLES_PER_SECOND;
 const mean = (values: number[]): number => values.reduce((sum, value) => sum + value, 0) / values.length;
 
 /**
- * When the latest sampled frames came from the parent. Samples go directly, so where frames pass through gateways every
+ * When the latest sampled frames came from the parent. Samples go directly, so where frames pass through zone gateways every
  * candidate would seem to lead by the detour. There the parent sends samples too, and the earlier of the two counts.
  */
 export class Arrivals {
@@ -31,13 +31,13 @@ export class Arrivals {
     return this.#times.size;
   }
 
-  note(what: 'frame' | 'sample', { stream, sequence, atMs }: Sample): void {
+  note(what: 'frame' | 'sample', { stream, sequence, atMs }: ArrivalSample): void {
     const key = `${stream}/${sequence}`;
     this.#times.set(key, { ...this.#times.get(key), [what]: atMs });
     keepNewest(this.#times, REMEMBERED_SAMPLES);
   }
 
-  leadOf(samples: Sample[]): Lead {
+  leadOf(samples: ArrivalSample[]): Lead {
     const leads = samples.flatMap(({ stream, sequence, atMs }) => {
       const { frame, sample = this.viaGateway ? undefined : frame } = this.#times.get(`${stream}/${sequence}`) ?? {};
       return frame === undefined || sample === undefined ? [] : [{ stream, leadMs: Math.min(frame, sample) - atMs }];

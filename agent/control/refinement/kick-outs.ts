@@ -11,7 +11,7 @@ import {
   TOLERANCE_MS,
 } from '../../util/constants.ts';
 import { closeness } from '../../wire/contact.ts';
-import type { Context } from '../router/context.ts';
+import type { RouterContext } from '../router/context.ts';
 import type { Child } from '../tree/children.ts';
 import type { Tree } from '../tree/tree.ts';
 import { EdgeRecord } from './edge-record.ts';
@@ -21,9 +21,9 @@ type Trouble = 'sharedLoss' | 'sharedQueue' | 'loneLoss' | 'ownLoss';
 
 /** The ways by which the neighbours' frames leave. */
 export interface EdgeRoutes {
-  /** Whether the neighbour's frames pass through a gateway, or are copied by one. */
+  /** Whether the neighbour's frames pass through a zone gateway, or are copied by one. */
   isIndirect(id: number): boolean;
-  /** Keeps them clear of gateways. */
+  /** Keeps them clear of zone gateways. */
   bypass(id: number): void;
   /** Whether a detour that may cure the loss toward the neighbour is being measured. */
   awaitsDetour(id: number): boolean;
@@ -46,7 +46,7 @@ const meanLoss = (edges: EdgeRecord[]): number => edges.reduce((sum, { loss }) =
  * is full, so it kicks out as many children as it must. A child that has the loss alone first gets time to shed its own.
  */
 export class KickOuts {
-  readonly #context: Context;
+  readonly #context: RouterContext;
   readonly #tree: Tree;
   readonly #routes: EdgeRoutes;
   readonly #edges = new Map<number, EdgeRecord>();
@@ -59,7 +59,7 @@ export class KickOuts {
   /** Loss that a kick-out has not cured, and that is therefore put up with for a while. */
   #tolerated = { loss: 0, untilMs: 0 };
 
-  constructor(context: Context, tree: Tree, routes: EdgeRoutes) {
+  constructor(context: RouterContext, tree: Tree, routes: EdgeRoutes) {
     this.#context = context;
     this.#tree = tree;
     this.#routes = routes;
@@ -139,7 +139,7 @@ export class KickOuts {
     if (!this.#kickOut) this.#kick(victims, 'ownLoss', 0);
   }
 
-  /** If only edges through gateways are lossy, the gateways are the first suspects. Returns whether they were. */
+  /** If only edges through zone gateways are lossy, the gateways are the first suspects. Returns whether they were. */
   #bypassGateways(): boolean {
     const lossy = [...this.#edges].filter(([, { strikes }]) => strikes >= SHARED_STRIKES).map(([id]) => id);
     if (lossy.length === 0 || !lossy.every((id) => this.#routes.isIndirect(id))) return false;

@@ -15,7 +15,7 @@ export interface Comparison {
 
 /** Its frames may be missing on purpose, so they say nothing of an edge. */
 const isSheddable = ({ bits }: DataStream): boolean =>
-  (bits & (LayerBits.stamped | LayerBits.guaranteed)) === LayerBits.stamped && (bits & LayerBits.index) > 0;
+  (bits & (LayerBits.sequenced | LayerBits.guaranteed)) === LayerBits.sequenced && (bits & LayerBits.index) > 0;
 
 /** For each neighbour from which data has come since the last call, a lossprint of the busiest streams. */
 export function takeLossprints({ streams }: TreeEntry): Map<Endpoint | undefined, Lossprint> {

@@ -1,3 +1,4 @@
+/** This folder moves a node to a better place in a tree, by latency and by loss, as Yoid does. */
 import type { TreeEntry } from '../../forward/trees.ts';
 import {
   HIGH_LOSS,
@@ -11,8 +12,8 @@ import {
 } from '../../util/constants.ts';
 import type { Endpoint } from '../../wire/contact.ts';
 import { closeness, type Peer } from '../../wire/contact.ts';
-import { type MessageOf, Motive } from '../../wire/messages.ts';
-import type { Context } from '../router/context.ts';
+import { type MessageOf, MoveReason } from '../../wire/messages.ts';
+import type { RouterContext } from '../router/context.ts';
 import type { Tree } from '../tree/tree.ts';
 import type { EdgeRoutes } from './kick-outs.ts';
 import { KickOuts } from './kick-outs.ts';
@@ -20,11 +21,11 @@ import { compareLossprint, takeLossprints } from './lossprints.ts';
 import { Trials } from './trials.ts';
 import { UpstreamLag } from './upstream-lag.ts';
 
-export type RefinementMessage = MessageOf<'gossip' | 'probe' | 'prospect' | 'sample' | 'lossprint' | 'lag'>;
+export type RefinementMessage = MessageOf<'gossip' | 'probe' | 'probeReply' | 'sample' | 'lossprint' | 'lag'>;
 
 /** Improves one node's place in one tree, from what the group's own data shows. An idle tree is left as it is. */
 export class Refinement {
-  readonly #context: Context;
+  readonly #context: RouterContext;
   readonly #group: number;
   readonly #tree: Tree;
   readonly #entry: TreeEntry;
@@ -42,7 +43,7 @@ export class Refinement {
   #gossipIsDue = false;
   #referredAtMs = Number.NEGATIVE_INFINITY;
 
-  constructor(context: Context, entry: TreeEntry, tree: Tree, routes: EdgeRoutes) {
+  constructor(context: RouterContext, entry: TreeEntry, tree: Tree, routes: EdgeRoutes) {
     this.#context = context;
     this.#group = entry.id;
     this.#tree = tree;
@@ -80,8 +81,8 @@ export class Refinement {
     else if (message.type === 'lossprint')
       this.#kickOuts.handleLossprint(from.id, compareLossprint(this.#entry, message.windows));
     else if (uplink.parent) {
-      standby.handleProspect(from, message, uplink.parent);
-      this.#trials.handleProspect(from, message);
+      standby.handleProbeReply(from, message, uplink.parent);
+      this.#trials.handleProbeReply(from, message);
     }
     if (message.type === 'probe') this.#writeSampling();
   }
@@ -121,7 +122,7 @@ export class Refinement {
     if (all > 0 || this.#tree.children.all().some(({ kicked }) => kicked)) this.#tree.settle();
   }
 
-  #handleProbe(from: Peer, { serial, every, child, application }: MessageOf<'probe'>): void {
+  #handleProbe(from: Peer, { serial, every, child, details }: MessageOf<'probe'>): void {
     const { control, nowMs } = this.#context;
     const { rootpath, parent, children, leaving } = this.#tree;
     // Serial zero keeps a standby parent ready. Any other belongs to a trial, and ends it if it asks for no samples.
@@ -138,10 +139,10 @@ export class Refinement {
     if (refers) this.#referredAtMs = nowMs;
     const around = [...children.holdingPlaces().map(({ contact }) => contact), ...(parent ? [parent] : [])];
     control.send(from, {
-      type: 'prospect',
+      type: 'probeReply',
       group: this.#group,
       serial,
-      room: isTrial && this.#tree.parenting.judge(child, application).admit,
+      room: isTrial && this.#tree.childAdmission.judge(child, details).admit,
       ancestors: rootpath.entries.map(({ id }) => id),
       neighbors: refers ? around.slice(-MAX_TESTERS - 1) : [],
     });
@@ -185,7 +186,7 @@ export class Refinement {
     const isWithin = named.every((member) => closeness(self, member) >= closeness(self, parent));
     const within = candidates.within(parent);
     const order = isWithin ? [...named, ...within] : [...within, ...named];
-    search.startMoves(order.map((to) => ({ motive: Motive.escape, to })));
+    search.startMoves(order.map((to) => ({ reason: MoveReason.escape, to })));
   }
 
   #stopKickOuts(): void {

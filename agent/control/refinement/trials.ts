@@ -11,18 +11,18 @@ import {
   TRIAL_TIMEOUT_MS,
 } from '../../util/constants.ts';
 import type { Contact, Peer } from '../../wire/contact.ts';
-import { type MessageOf, Motive } from '../../wire/messages.ts';
-import type { Context } from '../router/context.ts';
+import { type MessageOf, MoveReason } from '../../wire/messages.ts';
+import type { RouterContext } from '../router/context.ts';
 import type { Tree } from '../tree/tree.ts';
-import { Arrivals, REMEMBERED_SAMPLES, type Sample } from './arrivals.ts';
+import { type ArrivalSample, Arrivals, REMEMBERED_SAMPLES } from './arrivals.ts';
 import type { UpstreamLag } from './upstream-lag.ts';
 
 interface Trial {
   contact: Contact;
   startedAtMs: number;
   probe: { serial: number; sentAtMs: number };
-  answer?: MessageOf<'prospect'> & { roundTripMs: number; atMs: number };
-  samples: Sample[];
+  answer?: MessageOf<'probeReply'> & { roundTripMs: number; atMs: number };
+  samples: ArrivalSample[];
 }
 
 /**
@@ -31,7 +31,7 @@ interface Trial {
  * way do not explain.
  */
 export class Trials {
-  readonly #context: Context;
+  readonly #context: RouterContext;
   readonly #entry: TreeEntry;
   readonly #tree: Tree;
   readonly #lag: UpstreamLag;
@@ -44,7 +44,7 @@ export class Trials {
   #pause = { untilMs: 0, forMs: 0 };
   #position = { revision: -1, roundTripMs: 0 };
 
-  constructor(context: Context, entry: TreeEntry, tree: Tree, lag: UpstreamLag) {
+  constructor(context: RouterContext, entry: TreeEntry, tree: Tree, lag: UpstreamLag) {
     this.#context = context;
     this.#entry = entry;
     this.#tree = tree;
@@ -65,13 +65,15 @@ export class Trials {
       this.#arrivals.note('frame', { stream, sequence, atMs: this.#context.nowMs });
   }
 
-  handleProspect(from: Peer, prospect: MessageOf<'prospect'>): void {
+  handleProbeReply(from: Peer, probeReply: MessageOf<'probeReply'>): void {
     const { nowMs } = this.#context;
-    const trial = this.#trials.find(({ contact, probe }) => contact.id === from.id && probe.serial === prospect.serial);
+    const trial = this.#trials.find(
+      ({ contact, probe }) => contact.id === from.id && probe.serial === probeReply.serial,
+    );
     if (!trial) return;
     const roundTripMs = Math.min(nowMs - trial.probe.sentAtMs, trial.answer?.roundTripMs ?? Number.POSITIVE_INFINITY);
-    const neighbors = [...(trial.answer?.neighbors ?? []), ...prospect.neighbors].slice(0, MAX_CANDIDATES);
-    trial.answer = { ...prospect, neighbors, roundTripMs, atMs: nowMs };
+    const neighbors = [...(trial.answer?.neighbors ?? []), ...probeReply.neighbors].slice(0, MAX_CANDIDATES);
+    trial.answer = { ...probeReply, neighbors, roundTripMs, atMs: nowMs };
   }
 
   handleSample(from: Peer, { stream, sequence }: MessageOf<'sample'>): void {
@@ -103,7 +105,7 @@ export class Trials {
       .filter(({ leadMs }) => leadMs > 0)
       .sort((a, b) => b.leadMs - a.leadMs);
     if (mayMove && moves.length > 0 && !search.target)
-      search.startMoves(moves.map((move) => ({ ...move, motive: Motive.shortcut })));
+      search.startMoves(moves.map((move) => ({ ...move, reason: MoveReason.shortcut })));
     if (this.#trials.length === 0 && framesPerSecond > 0) {
       this.#every = 2 ** Math.max(Math.round(Math.log2(framesPerSecond / SAMPLES_PER_SECOND)), 0);
       if (moves.length === 0 && nowMs >= this.#pause.untilMs) this.#begin(parent);
@@ -131,7 +133,7 @@ export class Trials {
     const named = uplink.parent?.alternative;
     const grandparent = named && rootpath.includes(named.id) ? [named] : [];
     const eligible = [...new Map([...grandparent, ...candidates.within(parent)].map((c) => [c.id, c])).values()].filter(
-      ({ id }) => id !== search.shunnedId && !children.get(id),
+      ({ id }) => id !== search.heldDownId && !children.get(id),
     );
     const untried = eligible.filter(({ id }) => !this.#tried.has(id));
     if (untried.length === 0 || this.#tried.size >= 4 * MAX_CANDIDATES) this.#tried.clear();
@@ -177,9 +179,9 @@ export class Trials {
 
   #sendProbe(to: Peer, every: number, roundTripMs?: number): number {
     const { control, self } = this.#context;
-    const application = this.#tree.application(Motive.shortcut, roundTripMs);
+    const details = this.#tree.details(MoveReason.shortcut, roundTripMs);
     this.#serial = (this.#serial % 0xffff) + 1;
-    control.send(to, { type: 'probe', group: this.#entry.id, serial: this.#serial, every, child: self, application });
+    control.send(to, { type: 'probe', group: this.#entry.id, serial: this.#serial, every, child: self, details });
     return this.#serial;
   }
 }

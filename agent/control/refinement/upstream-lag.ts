@@ -1,5 +1,5 @@
 import { LAG, LOSSPRINT_INTERVAL_MS } from '../../util/constants.ts';
-import type { Context } from '../router/context.ts';
+import type { RouterContext } from '../router/context.ts';
 import type { Tree } from '../tree/tree.ts';
 
 const MEMORY_MS = 4 * LOSSPRINT_INTERVAL_MS;
@@ -9,12 +9,12 @@ const MEMORY_MS = 4 * LOSSPRINT_INTERVAL_MS;
  * from upstream, and tells those downstream. Nothing is sent while that is slight.
  */
 export class UpstreamLag {
-  readonly #context: Context;
+  readonly #context: RouterContext;
   readonly #group: number;
   readonly #tree: Tree;
   readonly #told = new Map<number, { lagMs: number; atMs: number }>();
 
-  constructor(context: Context, group: number, tree: Tree) {
+  constructor(context: RouterContext, group: number, tree: Tree) {
     this.#context = context;
     this.#group = group;
     this.#tree = tree;

@@ -1,5 +1,6 @@
-import { NO_POLICY } from '../../forward/datagram.ts';
+/** This folder lets zone gateways make the copies that a member would have made. In it, a gateway is always a zone gateway. */
 import type { Envelope, Envelopes } from '../../forward/envelopes.ts';
+import { NO_POLICY } from '../../forward/traffic.ts';
 import {
   MAX_COPIES_PER_REQUEST,
   MAX_REFLECTED_FLOWS,
@@ -8,19 +9,19 @@ import {
 } from '../../util/constants.ts';
 import type { Contact, Peer } from '../../wire/contact.ts';
 import { sequenceOf, streamIdOf } from '../../wire/frame.ts';
-import type { Copy, Flow, MessageOf } from '../../wire/messages.ts';
+import type { Copy, EdgeFlow, MessageOf } from '../../wire/messages.ts';
 import { ReplayWindow } from '../../wire/replay.ts';
-import type { Context } from '../router/context.ts';
-import type { Passage, Passages } from '../transit/passages.ts';
+import type { RouterContext } from '../router/context.ts';
+import type { TransitHop, TransitTable } from '../transit/transit-table.ts';
 import { type CopyOrder, collapse } from './copies.ts';
 import { CopyRequest } from './request.ts';
 
 /** One flow's place in the reflection table (rule 1). */
-interface Entry extends Flow {
+interface Entry extends EdgeFlow {
   asker: Peer;
   expiresAtMs: number;
   /** The copies that were asked for, and of those the destinations that were offered. */
-  wishes: Copy[];
+  requested: Copy[];
   offered: number[];
   offerIsDue: boolean;
   order: (CopyOrder & { untilMs: number }) | undefined;
@@ -37,8 +38,8 @@ interface Entry extends Flow {
 export class Reflector {
   /** The most members of one group to which this node makes copies. */
   maxCopies = 0;
-  readonly #context: Context;
-  readonly #passages: Passages;
+  readonly #context: RouterContext;
+  readonly #transitTable: TransitTable;
   readonly #envelopes: Envelopes;
   readonly #secret = Buffer.alloc(32);
   /** By group, then by the flow's destination. */
@@ -46,9 +47,9 @@ export class Reflector {
   readonly #changed = new Set<number>();
   #size = 0;
 
-  constructor(context: Context, passages: Passages, envelopes: Envelopes) {
+  constructor(context: RouterContext, transitTable: TransitTable, envelopes: Envelopes) {
     this.#context = context;
-    this.#passages = passages;
+    this.#transitTable = transitTable;
     this.#envelopes = envelopes;
     context.host.fillRandom(this.#secret);
   }
@@ -61,8 +62,8 @@ export class Reflector {
   handleEnvelope(envelope: Envelope): void {
     const { host, paths } = this.#context;
     const { group, source, destination, hop, tag } = envelope;
-    const passage = this.#passages.get(group, destination);
-    if (!passage || envelope.hopLimit === 0) return host.countDrop('noRoute');
+    const transitHop = this.#transitTable.get(group, destination);
+    if (!transitHop || envelope.hopLimit === 0) return host.countDrop('noRoute');
     const entry = this.#find(envelope);
     if (entry?.request.handleArrival(hop)) this.#changed.add(group);
     let successTag = tag;
@@ -72,12 +73,13 @@ export class Reflector {
       for (const copy of successTag === 0 ? [] : entry.duties) {
         if (covered.has(copy.destination.id)) continue;
         const leg =
-          this.#passages.get(group, copy.destination.id)?.leg ?? paths.choose(copy.destination, passage.preference);
+          this.#transitTable.get(group, copy.destination.id)?.leg ??
+          paths.select(copy.destination, transitHop.preference);
         this.#envelopes.send(leg, copy.source, copy.destination.id, copy.tag, envelope);
         host.count('reflected');
       }
     }
-    this.#envelopes.send(passage.leg, source, destination, successTag, envelope);
+    this.#envelopes.send(transitHop.leg, source, destination, successTag, envelope);
     host.count('forwarded');
   }
 
@@ -91,7 +93,7 @@ export class Reflector {
     if (!this.#mayAsk(from, ask)) return host.countDrop('notEntitled');
     if (!entry && this.#size >= MAX_REFLECTED_FLOWS) return host.countDrop('overLimit');
     entry ??= this.#add(from, ask);
-    Object.assign(entry, { asker: from, wishes: ask.copies, offerIsDue: true, expiresAtMs: nowMs + SOFT_STATE_MS });
+    Object.assign(entry, { asker: from, requested: ask.copies, offerIsDue: true, expiresAtMs: nowMs + SOFT_STATE_MS });
     this.#changed.add(ask.group);
   }
 
@@ -141,8 +143,8 @@ export class Reflector {
    * anyway. A member may ask only for copies in its own name.
    */
   #mayAsk(from: Peer, { group, destination, copies }: MessageOf<'ask' | 'demand'>): boolean {
-    const passage = this.#passages.get(group, destination);
-    if (!passage || (passage.gateway?.id ?? destination) !== from.id || copies.length > MAX_COPIES_PER_REQUEST)
+    const transitHop = this.#transitTable.get(group, destination);
+    if (!transitHop || (transitHop.gateway?.id ?? destination) !== from.id || copies.length > MAX_COPIES_PER_REQUEST)
       return false;
     return from.id !== destination || copies.every(({ source, tag }) => source === destination && tag === 0);
   }
@@ -150,24 +152,24 @@ export class Reflector {
   /** Rule 5: passes each request on toward its source, then offers what rule 4 allows or the next gateway has offered. */
   #negotiate(group: number, refresh: boolean): void {
     const entries = this.#entriesOf(group);
-    const wishesFor = (copy: Copy): CopyOrder | undefined => {
+    const requestedFor = (copy: Copy): CopyOrder | undefined => {
       const entry = this.#entryFor(group, copy);
-      return entry && { successTag: 0, copies: entry.wishes };
+      return entry && { successTag: 0, copies: entry.requested };
     };
     const offeredAbove = new Set(entries.flatMap(({ request }) => [...request.offered]));
     // What has been promised keeps its share of `maxCopies`.
     const promised = new Set(entries.flatMap(({ offered }) => offered).slice(0, this.maxCopies));
     for (const entry of entries) {
-      const { request, destination, wishes, duties, order } = entry;
-      request.pursue(collapse(destination, wishes, wishesFor), duties, order?.successTag ?? 0, refresh);
-      const passage = this.#passages.get(group, destination);
-      const offers = wishes.filter((copy) => {
+      const { request, destination, requested, duties, order } = entry;
+      request.pursue(collapse(destination, requested, requestedFor), duties, order?.successTag ?? 0, refresh);
+      const transitHop = this.#transitTable.get(group, destination);
+      const offers = requested.filter((copy) => {
         const { id } = copy.destination;
         const hasRoom = promised.has(id) || promised.size < this.maxCopies;
-        if (!passage || !hasRoom || id === this.#context.self.id) return false;
+        if (!transitHop || !hasRoom || id === this.#context.self.id) return false;
         const isOffered = offeredAbove.has(id)
-          ? this.#mayStandIn(passage, copy)
-          : this.#leavesAnotherWay(passage, wishes, copy) && this.#reaches(passage, copy);
+          ? this.#mayStandIn(transitHop, copy)
+          : this.#leavesAnotherWay(transitHop, requested, copy) && this.#byPeer(transitHop, copy);
         if (!isOffered) return false;
         promised.add(id);
         return true;
@@ -177,20 +179,20 @@ export class Reflector {
   }
 
   /** Rule 4. A copy of a copy is compared with the frame that it is made from. */
-  #leavesAnotherWay({ group, destination }: Passage, wishes: Copy[], copy: Copy): boolean {
-    const original = wishes.find((other) => other.destination.id === copy.source)?.destination ?? destination;
-    const exitFor = (to: Contact): string => this.#passages.routes.exitFor(group, to);
+  #leavesAnotherWay({ group, destination }: TransitHop, requested: Copy[], copy: Copy): boolean {
+    const original = requested.find((other) => other.destination.id === copy.source)?.destination ?? destination;
+    const exitFor = (to: Contact): string => this.#transitTable.routes.exitFor(group, to);
     return exitFor(copy.destination) !== exitFor(original);
   }
 
   /** A copy that an earlier gateway has offered falls to this one whenever a frame comes without it. */
-  #mayStandIn({ preference }: Passage, { destination }: Copy): boolean {
-    return preference.policy === NO_POLICY || this.#context.paths.choose(destination, preference).isOpen;
+  #mayStandIn({ preference }: TransitHop, { destination }: Copy): boolean {
+    return preference.policy === NO_POLICY || this.#context.paths.select(destination, preference).isOpen;
   }
 
-  #reaches({ group, preference }: Passage, { destination }: Copy): boolean {
-    const passage = this.#passages.need(group, destination, preference);
-    return passage !== undefined && !this.#passages.isCutOff(passage);
+  #byPeer({ group, preference }: TransitHop, { destination }: Copy): boolean {
+    const transitHop = this.#transitTable.need(group, destination, preference);
+    return transitHop !== undefined && !this.#transitTable.isCutOff(transitHop);
   }
 
   #offer(entry: Entry, offers: Copy[]): void {
@@ -202,7 +204,7 @@ export class Reflector {
     this.#context.control.send(asker, { type: 'offer', group, source, destination, nonce, copies });
   }
 
-  #nonceFor(asker: Peer, { group, source, destination }: Flow): Buffer {
+  #nonceFor(asker: Peer, { group, source, destination }: EdgeFlow): Buffer {
     const flow = Buffer.from([asker.id, asker.endpoint, group, source, destination].join());
     return this.#context.host.cipher.deriveKey(this.#secret, flow).subarray(0, 8);
   }
@@ -229,7 +231,7 @@ export class Reflector {
     return [...(this.#table.get(group)?.values() ?? [])].flat();
   }
 
-  #find({ group, source, destination }: Flow): Entry | undefined {
+  #find({ group, source, destination }: EdgeFlow): Entry | undefined {
     return this.#table
       .get(group)
       ?.get(destination)
@@ -240,10 +242,10 @@ export class Reflector {
     return this.#find({ group, source, destination: destination.id });
   }
 
-  #add(asker: Peer, { group, source, destination }: Flow): Entry {
+  #add(asker: Peer, { group, source, destination }: EdgeFlow): Entry {
     const flow = { group, source, destination };
     const request = new CopyRequest(this.#context, flow);
-    const blank = { expiresAtMs: 0, wishes: [], offered: [], offerIsDue: true, order: undefined, duties: [] };
+    const blank = { expiresAtMs: 0, requested: [], offered: [], offerIsDue: true, order: undefined, duties: [] };
     const entry: Entry = { ...flow, ...blank, asker, request, streams: new Map() };
     const flows = this.#table.get(group) ?? new Map<number, Entry[]>();
     this.#table.set(group, flows.set(destination, [...(flows.get(destination) ?? []), entry]));

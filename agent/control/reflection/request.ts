@@ -1,8 +1,8 @@
 import { keepNewest } from '../../util/collections.ts';
 import { FLOW_IDLE_MS, MAX_COPIES_PER_REQUEST, REMEMBERED_TAGS } from '../../util/constants.ts';
 import type { Peer } from '../../wire/contact.ts';
-import type { Copy, Flow, MessageOf } from '../../wire/messages.ts';
-import type { Context } from '../router/context.ts';
+import type { Copy, EdgeFlow, MessageOf } from '../../wire/messages.ts';
+import type { RouterContext } from '../router/context.ts';
 import { chooseDemand, summaryOf } from './copies.ts';
 
 const NONE: ReadonlySet<number> = new Set();
@@ -14,8 +14,8 @@ const NONE: ReadonlySet<number> = new Set();
 export class CopyRequest {
   /** The destinations of the copies that the reflector has offered. */
   offered: ReadonlySet<number> = NONE;
-  readonly #context: Context;
-  readonly #flow: Flow;
+  readonly #context: RouterContext;
+  readonly #flow: EdgeFlow;
   /** By tag, the destinations that a frame with it has been copied to. Earlier tags stay, for frames on their way. */
   readonly #covered = new Map<number, ReadonlySet<number>>();
   #reflector: Peer | undefined;
@@ -26,7 +26,7 @@ export class CopyRequest {
   #demanded = { summary: '', tag: 0 };
   #demandIsDue = false;
 
-  constructor(context: Context, { group, source, destination }: Flow) {
+  constructor(context: RouterContext, { group, source, destination }: EdgeFlow) {
     this.#context = context;
     this.#flow = { group, source, destination };
   }
@@ -55,18 +55,18 @@ export class CopyRequest {
   }
 
   /**
-   * Sends what is due. `wishes` are the copies to ask about, and `duties` those that this agent must make or have made
+   * Sends what is due. `requested` are the copies to ask about, and `duties` those that this agent must make or have made
    * before it writes `successTag`, which is zero on the flow's destination.
    */
-  pursue(wishes: Copy[], duties: Copy[], successTag: number, refresh: boolean): void {
+  pursue(requested: Copy[], duties: Copy[], successTag: number, refresh: boolean): void {
     const { control } = this.#context;
-    const hop = this.isFlowing && this.#hop?.id !== this.#flow.source && wishes.length > 0 ? this.#hop : undefined;
+    const hop = this.isFlowing && this.#hop?.id !== this.#flow.source && requested.length > 0 ? this.#hop : undefined;
     if (hop?.id !== this.#reflector?.id) {
       this.withdraw();
       this.#reflector = hop;
     }
     if (!hop) return;
-    const copies = wishes.slice(0, MAX_COPIES_PER_REQUEST);
+    const copies = requested.slice(0, MAX_COPIES_PER_REQUEST);
     const asked = summaryOf(copies);
     if (refresh || asked !== this.#asked) control.send(hop, { type: 'ask', ...this.#flow, copies });
     this.#asked = asked;

@@ -1,19 +1,19 @@
-import { type Packet, SwitchPort } from '../../forward/label.ts';
+import { type RoutedPacket, SwitchPort } from '../../forward/packet-header.ts';
 import { RETRY_MS, TRACE_TIMEOUT_MS } from '../../util/constants.ts';
 import { decoded, flag, list, optional, record, text, u32, type ValueOf } from '../../wire/codec.ts';
 import type { Contact, Peer } from '../../wire/contact.ts';
 import { contact, duration, id } from '../../wire/messages.ts';
-import type { Choice } from '../paths/choice.ts';
-import type { Base } from '../paths/context.ts';
+import type { ControlContext } from '../paths/context.ts';
+import type { SelectedPath } from '../paths/selected-path.ts';
 import type { Router } from './router.ts';
 
 /** `roundTripMs` is that of the link by which the node was reached, as the node has measured it. */
 const stop = record({ name: text, roundTripMs: optional(duration) });
-const logbook = record({ origin: contact, goal: contact, group: id, policy: u32, alongMesh: flag, stops: list(stop) });
-type Logbook = ValueOf<typeof logbook>;
+const traceLog = record({ origin: contact, goal: contact, group: id, policy: u32, alongMesh: flag, stops: list(stop) });
+type TraceLog = ValueOf<typeof traceLog>;
 
 /** The nodes that a packet has passed, the first one aside. It has arrived if the last is its goal. */
-export interface Track {
+export interface TracedPath {
   stops: ValueOf<typeof stop>[];
   /** From sending it to getting it back. Undefined if it never came back. */
   roundTripMs: number | undefined;
@@ -21,53 +21,53 @@ export interface Track {
 
 export interface Trace {
   /** The way of the data, and the way of the routing tables. */
-  path: Track;
-  mesh: Track;
+  path: TracedPath;
+  mesh: TracedPath;
 }
 
-interface Errand {
-  book: Logbook;
+interface PendingTrace {
+  log: TraceLog;
   trace: Partial<Trace>;
   startedAtMs: number;
   sentAtMs: number;
   done(trace: Trace): void;
 }
 
-const MAX_LOGBOOK_BYTES = 32_768;
+const MAX_TRACE_LOG_BYTES = 32_768;
 
-function encode(book: Logbook): Buffer {
-  const cursor = { buffer: Buffer.alloc(MAX_LOGBOOK_BYTES), offset: 0 };
-  logbook.write(cursor, book);
+function encode(log: TraceLog): Buffer {
+  const cursor = { buffer: Buffer.alloc(MAX_TRACE_LOG_BYTES), offset: 0 };
+  traceLog.write(cursor, log);
   return cursor.buffer.subarray(0, cursor.offset);
 }
 
-/** Sends packets in which every node on the way signs its name. The goal, or the node that knows no way on, returns them. */
+/** Sends packets in which every node on the way records its name. The goal, or the node that knows no way on, returns them. */
 export class Tracer {
-  readonly #base: Base;
+  readonly #context: ControlContext;
   readonly #router: Router;
-  readonly #legToward: (goal: Contact, group: number) => Choice;
-  readonly #errands = new Map<string, Errand>();
+  readonly #legToward: (goal: Contact, group: number) => SelectedPath;
+  readonly #pendingTraces = new Map<string, PendingTrace>();
   #serial = 0;
 
-  /** `legToward` gives the next leg of a group's data, or of unbound data if the group is zero. */
-  constructor(base: Base, router: Router, legToward: (goal: Contact, group: number) => Choice) {
-    this.#base = base;
+  /** `legToward` gives the next leg of a group's data, or of data under no policy if the group is zero. */
+  constructor(context: ControlContext, router: Router, legToward: (goal: Contact, group: number) => SelectedPath) {
+    this.#context = context;
     this.#router = router;
     this.#legToward = legToward;
     router.switch.bind(SwitchPort.trace, {
-      deliver: (packet, hop) => this.#sign(packet, hop, (book) => this.#passOn(book, packet.sourcePort)),
+      deliver: (packet, hop) => this.#sign(packet, hop, (log) => this.#passOn(log, packet.sourcePort)),
       inspect: (packet, hop, isStuck) =>
-        this.#sign(packet, hop, (book) => {
-          if (isStuck) this.#giveBack(book, packet.sourcePort);
-          else packet.payload = encode(book);
+        this.#sign(packet, hop, (log) => {
+          if (isStuck) this.#returnToOrigin(log, packet.sourcePort);
+          else packet.payload = encode(log);
         }),
     });
   }
 
   start(goal: Contact, group: number, done: (trace: Trace) => void): void {
-    const { self, nowMs } = this.#base;
+    const { self, nowMs } = this.#context;
     const port = `${SwitchPort.trace}-${this.#serial++}`;
-    const book = {
+    const log = {
       origin: self,
       goal,
       group,
@@ -75,58 +75,58 @@ export class Tracer {
       alongMesh: false,
       stops: [],
     };
-    const errand: Errand = { book, trace: {}, startedAtMs: nowMs, sentAtMs: Number.NEGATIVE_INFINITY, done };
-    this.#errands.set(port, errand);
+    const pending: PendingTrace = { log, trace: {}, startedAtMs: nowMs, sentAtMs: Number.NEGATIVE_INFINITY, done };
+    this.#pendingTraces.set(port, pending);
     this.#router.switch.bind(port, {
       deliver: ({ payload }) => {
-        const { stops, alongMesh } = decoded(() => logbook.read({ buffer: payload, offset: 0 })) ?? {};
+        const { stops, alongMesh } = decoded(() => traceLog.read({ buffer: payload, offset: 0 })) ?? {};
         if (stops)
-          errand.trace[alongMesh ? 'mesh' : 'path'] ??= { stops, roundTripMs: this.#base.nowMs - errand.sentAtMs };
+          pending.trace[alongMesh ? 'mesh' : 'path'] ??= { stops, roundTripMs: this.#context.nowMs - pending.sentAtMs };
       },
     });
   }
 
   handleTick(): void {
-    const { nowMs } = this.#base;
-    for (const [port, errand] of this.#errands) {
-      const { book, trace, startedAtMs, sentAtMs, done } = errand;
+    const { nowMs } = this.#context;
+    for (const [port, pending] of this.#pendingTraces) {
+      const { log, trace, startedAtMs, sentAtMs, done } = pending;
       if ((trace.path && trace.mesh) || nowMs - startedAtMs > TRACE_TIMEOUT_MS) {
         const lost = { stops: [], roundTripMs: undefined };
-        this.#errands.delete(port);
+        this.#pendingTraces.delete(port);
         this.#router.switch.unbind(port);
         done({ path: trace.path ?? lost, mesh: trace.mesh ?? lost });
         continue;
       }
       // A path that nothing has used yet is first given the time to be measured, and to find a detour.
-      const { prober, isOpen } = this.#legToward(book.goal, book.group);
+      const { prober, isOpen } = this.#legToward(log.goal, log.group);
       const isReady = (isOpen && prober.recentMs !== undefined) || nowMs - startedAtMs > TRACE_TIMEOUT_MS / 2;
       if (!isReady || nowMs - sentAtMs < 4 * Math.max(prober.timeoutMs, RETRY_MS)) continue;
-      errand.sentAtMs = nowMs;
-      if (!trace.path) this.#passOn(book, port);
-      const course = { to: book.goal, through: 'mesh', policy: book.policy } as const;
-      if (!trace.mesh) this.#router.switch.send(course, SwitchPort.trace, encode({ ...book, alongMesh: true }), port);
+      pending.sentAtMs = nowMs;
+      if (!trace.path) this.#passOn(log, port);
+      const course = { to: log.goal, through: 'mesh', policy: log.policy } as const;
+      if (!trace.mesh) this.#router.switch.send(course, SwitchPort.trace, encode({ ...log, alongMesh: true }), port);
     }
   }
 
-  #sign({ payload }: Packet, hop: Peer, proceed: (book: Logbook) => void): void {
-    const book = decoded(() => logbook.read({ buffer: payload, offset: 0 }));
-    if (!book || payload.length > MAX_LOGBOOK_BYTES / 2) return this.#base.host.countDrop('malformedFrame');
-    book.stops.push({ name: this.#base.self.name, roundTripMs: this.#router.links.get(hop.id)?.prober.smoothedMs });
-    proceed(book);
+  #sign({ payload }: RoutedPacket, hop: Peer, proceed: (log: TraceLog) => void): void {
+    const log = decoded(() => traceLog.read({ buffer: payload, offset: 0 }));
+    if (!log || payload.length > MAX_TRACE_LOG_BYTES / 2) return this.#context.host.countDrop('malformedFrame');
+    log.stops.push({ name: this.#context.self.name, roundTripMs: this.#router.links.get(hop.id)?.prober.smoothedMs });
+    proceed(log);
   }
 
-  #passOn(book: Logbook, replyPort: string): void {
-    const leg = book.goal.id === this.#base.self.id ? undefined : this.#legToward(book.goal, book.group);
-    const course = leg?.direct ? { to: leg.reach.peer, through: leg.direct, policy: leg.policy } : leg?.detour;
-    if (course) this.#router.switch.send(course, SwitchPort.trace, encode(book), replyPort);
-    else if (book.stops.length > 0) this.#giveBack(book, replyPort);
+  #passOn(log: TraceLog, replyPort: string): void {
+    const leg = log.goal.id === this.#context.self.id ? undefined : this.#legToward(log.goal, log.group);
+    const course = leg?.direct ? { to: leg.peerPaths.peer, through: leg.direct, policy: leg.policy } : leg?.detour;
+    if (course) this.#router.switch.send(course, SwitchPort.trace, encode(log), replyPort);
+    else if (log.stops.length > 0) this.#returnToOrigin(log, replyPort);
   }
 
   /** It is no part of the group's data, so it may take any way back. */
-  #giveBack(book: Logbook, port: string): void {
-    const { origin: to } = book;
+  #returnToOrigin(log: TraceLog, port: string): void {
+    const { origin: to } = log;
     const first = this.#router.paths.get(to.id)?.control.detour ?? { to, through: to, policy: 0 };
     for (const course of [first, { to, through: 'mesh', policy: 0 } as const])
-      this.#router.switch.send(course, port, encode(book));
+      this.#router.switch.send(course, port, encode(log));
   }
 }

@@ -1,16 +1,17 @@
-import { NO_POLICY } from '../../forward/datagram.ts';
-import type { Label } from '../../forward/label.ts';
-import type { Tables } from '../../forward/switch.ts';
+/** This folder computes the routes across the mesh of neighbours, with the Extended Bellman-Ford protocol (ExBF). */
+import type { PacketHeader } from '../../forward/packet-header.ts';
+import type { RouteLookup } from '../../forward/switch.ts';
+import { NO_POLICY } from '../../forward/traffic.ts';
 import { HOP_COST_MS, MAX_SEARCHED_PARTS } from '../../util/constants.ts';
 import { type Contact, closeness, domainsOf, type Peer } from '../../wire/contact.ts';
 import type { MessageOf } from '../../wire/messages.ts';
-import type { Base } from '../paths/context.ts';
+import type { ControlContext } from '../paths/context.ts';
 import type { ControlChannel } from '../paths/control-channel.ts';
-import { type Link, Pace } from '../paths/link.ts';
+import { type Link, ProbeRate } from '../paths/link.ts';
 import type { Links } from '../paths/links.ts';
-import type { Interface } from '../paths/neighbors.ts';
-import { BLANK, Listener, Teller } from './exchange.ts';
-import { computeTable, lookUp, type Neighbor, type Route, type Table, vectorsFor } from './table.ts';
+import type { Neighbor } from '../paths/neighbor.ts';
+import { computeTable, lookUp, type Route, type RoutingNeighbor, type RoutingTable, vectorsFor } from './table.ts';
+import { BLANK, UpdateReceiver, UpdateSender } from './updates.ts';
 
 /** Distances are whole numbers, so that all nodes add them up alike. */
 export const UNITS_PER_MS = 10;
@@ -23,29 +24,29 @@ interface Adjacency {
 }
 
 /** One neighbour, in the routing of one policy. */
-export interface Session extends Neighbor {
+export interface RoutingSession extends RoutingNeighbor {
   adjacency: Adjacency;
   isUsable: boolean;
-  teller: Teller;
-  listener: Listener;
+  sender: UpdateSender;
+  listener: UpdateReceiver;
 }
 
-interface Instance {
-  sessions: Map<number, Session>;
-  table: Table<Session>;
+interface RoutingInstance {
+  sessions: Map<number, RoutingSession>;
+  table: RoutingTable<RoutingSession>;
   isStale: boolean;
 }
 
 /** Runs ExBF over the mesh: once over all its links, and once for each routing policy over the links that it permits. */
-export class Routing implements Tables {
-  readonly #base: Base;
+export class Routing implements RouteLookup {
+  readonly #context: ControlContext;
   readonly #control: ControlChannel;
   readonly #links: Links;
   #adjacencies = new Map<number, Adjacency>();
-  #instances = new Map<number, Instance>();
+  #instances = new Map<number, RoutingInstance>();
 
-  constructor(base: Base, control: ControlChannel, links: Links) {
-    this.#base = base;
+  constructor(context: ControlContext, control: ControlChannel, links: Links) {
+    this.#context = context;
     this.#control = control;
     this.#links = links;
   }
@@ -54,72 +55,72 @@ export class Routing implements Tables {
     return this.#instances.values().reduce((sum, { table }) => sum + table.routes.size, 0);
   }
 
-  routes(policy: number): Route<Session>[] {
+  routes(policy: number): Route<RoutingSession>[] {
     return [...(this.#instances.get(policy)?.table.routes.values() ?? [])];
   }
 
   configure(neighbors: Contact[]): void {
-    const { self, standings, host } = this.#base;
+    const { self, policyAttributes, host } = this.#context;
     const adjacencies = neighbors
       .toSorted((a, b) => a.id - b.id)
       .map((contact): Adjacency => {
         const known = this.#adjacencies.get(contact.id);
         return JSON.stringify(known?.contact) === JSON.stringify(contact) && known
           ? known
-          : { contact, link: this.#links.watch(contact, Pace.slow), cost: undefined };
+          : { contact, link: this.#links.watch(contact, ProbeRate.slow), cost: undefined };
       });
     this.#adjacencies = new Map(adjacencies.map((adjacency) => [adjacency.contact.id, adjacency]));
 
-    const instanceFor = (policy: number): Instance => {
+    const instanceFor = (policy: number): RoutingInstance => {
       const old = this.#instances.get(policy);
-      const sessions = adjacencies.map((adjacency): Session => {
-        const [{ contact }, listener] = [adjacency, new Listener(() => host.countDrop('overLimit'))];
+      const sessions = adjacencies.map((adjacency): RoutingSession => {
+        const [{ contact }, listener] = [adjacency, new UpdateReceiver(() => host.countDrop('overLimit'))];
         const known = old?.sessions.get(contact.id);
         if (known?.adjacency === adjacency) return known;
         const neighbor = { id: contact.id, closeness: closeness(self, contact), cost: 0, vectors: listener.vectors };
-        const teller = new Teller(
+        const sender = new UpdateSender(
           (update) => this.#control.send(contact, update),
           (tries) => adjacency.link.prober.timeoutMs * 2 ** Math.min(tries, 5),
         );
-        return { ...neighbor, adjacency, isUsable: false, teller, listener };
+        return { ...neighbor, adjacency, isUsable: false, sender, listener };
       });
       const isSame =
         old?.sessions.size === sessions.length && sessions.every((each) => old.sessions.get(each.id) === each);
       if (isSame) return old;
-      const table = old?.table ?? computeTable<Session>(self.id, domainsOf(self), []);
+      const table = old?.table ?? computeTable<RoutingSession>(self.id, domainsOf(self), []);
       return { sessions: new Map(sessions.map((session) => [session.id, session])), table, isStale: true };
     };
-    const policies = neighbors.length === 0 ? [] : [NO_POLICY, ...standings.map(({ policy }) => policy)];
+    const policies = neighbors.length === 0 ? [] : [NO_POLICY, ...policyAttributes.map(({ policy }) => policy)];
     this.#instances = new Map(policies.map((policy) => [policy, instanceFor(policy)]));
   }
 
   nextHop(
     destination: number,
-    { domains, searched }: NonNullable<Label['route']>,
+    { domains, searched }: NonNullable<PacketHeader['route']>,
     policy: number,
-  ): Interface | undefined {
+  ): Neighbor | undefined {
     const table = this.#instances.get(policy)?.table;
     const route = table && lookUp(table, destination, domains, searched);
     if (!route || searched.length > MAX_SEARCHED_PARTS) return undefined;
     const { link } = route.via.adjacency;
-    link.keepAt(Pace.brisk);
+    link.keepAt(ProbeRate.fast);
     return link.neighbor;
   }
 
-  handleMessage(from: Peer, message: MessageOf<'vectors' | 'vectorsHeld'>): void {
+  handleMessage(from: Peer, message: MessageOf<'vectors' | 'vectorsAck'>): void {
     const { policy } = message;
     const instance = this.#instances.get(policy);
     const session = instance?.sessions.get(from.id);
     if (!instance || !session) return;
-    if (message.type === 'vectorsHeld') return session.teller.handleConfirmation(message.serial);
+    if (message.type === 'vectorsAck') return session.sender.handleConfirmation(message.serial);
     const before = session.listener.serial;
     const serial = session.listener.handleUpdate(message);
     instance.isStale ||= session.listener.serial !== before;
-    if (serial !== undefined) this.#control.send(from, { type: 'vectorsHeld', policy, serial });
+    if (serial !== undefined) this.#control.send(from, { type: 'vectorsAck', policy, serial });
   }
 
   handleTick(refresh: boolean): void {
-    const { self } = this.#base;
+    const { self } = this.#context;
     for (const adjacency of this.#adjacencies.values()) this.#measure(adjacency, refresh);
     for (const [policy, instance] of this.#instances) {
       for (const session of instance.sessions.values()) {
@@ -137,7 +138,7 @@ export class Routing implements Tables {
           sessions.filter(({ isUsable }) => isUsable),
         );
         instance.isStale = false;
-        for (const { teller } of sessions) teller.isBehind = true;
+        for (const { sender } of sessions) sender.isBehind = true;
       }
       for (const session of instance.sessions.values())
         if (session.isUsable) this.#tell(policy, instance.table, session, refresh);
@@ -146,7 +147,7 @@ export class Routing implements Tables {
 
   /** A cost follows the delay only when that has moved by a quarter and by a hop's cost, or noise would flood the mesh. */
   #measure(adjacency: Adjacency, refresh: boolean): void {
-    if (refresh) adjacency.link = this.#links.watch(adjacency.contact, Pace.slow);
+    if (refresh) adjacency.link = this.#links.watch(adjacency.contact, ProbeRate.slow);
     const { link, cost } = adjacency;
     const { recentMs } = link.prober;
     if (recentMs === undefined || link.prober.isDown) {
@@ -158,13 +159,13 @@ export class Routing implements Tables {
     if (hasMoved) adjacency.cost = measured;
   }
 
-  #tell(policy: number, table: Table, session: Session, refresh: boolean): void {
-    const { nowMs, random } = this.#base;
-    const { teller, listener, adjacency } = session;
+  #tell(policy: number, table: RoutingTable, session: RoutingSession, refresh: boolean): void {
+    const { nowMs, random } = this.#context;
+    const { sender, listener, adjacency } = session;
     if (refresh && listener.serial === BLANK)
-      this.#control.send(adjacency.contact, { type: 'vectorsHeld', policy, serial: BLANK });
-    if (teller.isBehind && !teller.isAwaiting)
-      teller.prepare(policy, 1 + Math.floor(random() * (2 ** 32 - 1)), vectorsFor(table, session));
-    teller.sendIfDue(nowMs);
+      this.#control.send(adjacency.contact, { type: 'vectorsAck', policy, serial: BLANK });
+    if (sender.isBehind && !sender.isAwaiting)
+      sender.prepare(policy, 1 + Math.floor(random() * (2 ** 32 - 1)), vectorsFor(table, session));
+    sender.sendIfDue(nowMs);
   }
 }

@@ -11,7 +11,7 @@ import type { Vector } from '../../wire/messages.ts';
  * node id, so the halves of a split domain are two destinations, and a path may cross the one on its way to the other.
  */
 
-export interface Neighbor {
+export interface RoutingNeighbor {
   id: number;
   /** How many of this node's domains it is in. */
   closeness: number;
@@ -19,11 +19,11 @@ export interface Neighbor {
   vectors: ReadonlyMap<number, Vector>;
 }
 
-export interface Route<N extends Neighbor = Neighbor> extends Vector {
+export interface Route<N extends RoutingNeighbor = RoutingNeighbor> extends Vector {
   via: N;
 }
 
-export interface Table<N extends Neighbor = Neighbor> {
+export interface RoutingTable<N extends RoutingNeighbor = RoutingNeighbor> {
   /** By key, and each behind its pre-final node. */
   routes: Map<number, Route<N>>;
   summaries: Route<N>[];
@@ -43,7 +43,7 @@ export const keyOf = ({ id, summary }: Vector): number => nodeKey(id) + (summary
  * Takes a neighbour's word for a destination only if it is also the best way to the pre-final node, and so to every node on
  * the path. A route is thus always a path without a loop, and news that a node is gone ends all the routes through it at once.
  */
-function routesInZone<N extends Neighbor>(self: number, neighbors: N[]): Map<number, Route<N>> {
+function routesInZone<N extends RoutingNeighbor>(self: number, neighbors: N[]): Map<number, Route<N>> {
   const routes = new Map<number, Route<N>>();
   const offers = new Heap<Route<N>>();
   const behind = new Map(neighbors.map((via) => [via, Map.groupBy(via.vectors.values(), ({ prefinal }) => prefinal)]));
@@ -62,8 +62,12 @@ function routesInZone<N extends Neighbor>(self: number, neighbors: N[]): Map<num
 }
 
 /** `domains` are this node's own, widest first. `neighbors` must come in the same order each time. */
-export function computeTable<N extends Neighbor>(self: number, domains: number[], neighbors: N[]): Table<N> {
-  const isInZone = ({ closeness }: Neighbor): boolean => closeness === domains.length;
+export function computeTable<N extends RoutingNeighbor>(
+  self: number,
+  domains: number[],
+  neighbors: N[],
+): RoutingTable<N> {
+  const isInZone = ({ closeness }: RoutingNeighbor): boolean => closeness === domains.length;
   const routes = routesInZone(self, neighbors.filter(isInZone));
   const offers = neighbors.flatMap((via) =>
     [...via.vectors.values()]
@@ -100,8 +104,8 @@ export function computeTable<N extends Neighbor>(self: number, domains: number[]
 
 /** A neighbour is told of no route that passes through it. One in another domain is told only summaries of what it is not in. */
 export function vectorsFor(
-  { routes, summaries, parts }: Table,
-  { id, closeness }: Omit<Neighbor, 'cost' | 'vectors'>,
+  { routes, summaries, parts }: RoutingTable,
+  { id, closeness }: Omit<RoutingNeighbor, 'cost' | 'vectors'>,
 ): Map<number, Vector> {
   const vectors = new Map<number, Vector>();
   const border = parts[closeness];
@@ -127,8 +131,8 @@ export function vectorsFor(
  * The route to a node, or else to the nearest part of its zone, or else of its region. A part that turns out not to hold the
  * node adds itself to `searched`, and the packet goes on to the next.
  */
-export function lookUp<N extends Neighbor>(
-  { routes, summaries, parts }: Table<N>,
+export function lookUp<N extends RoutingNeighbor>(
+  { routes, summaries, parts }: RoutingTable<N>,
   id: number,
   domains: number[],
   searched: number[],

@@ -1,6 +1,6 @@
 import { MAX_CANDIDATES } from '../../util/constants.ts';
 import { type Contact, closeness } from '../../wire/contact.ts';
-import type { Context } from '../router/context.ts';
+import type { RouterContext } from '../router/context.ts';
 import type { Child } from './children.ts';
 
 /**
@@ -8,13 +8,13 @@ import type { Child } from './children.ts';
  * along the tree, so that the rendezvous does no work for a member once it has joined.
  */
 export class Candidates {
-  readonly #context: Context;
+  readonly #context: RouterContext;
   /** The most promising last. */
   #members: Contact[] = [];
   /** The members of the parent's last gossip that were drawn at random. Each goes on to one child, so none becomes popular. */
-  #hearsay: Contact[] = [];
+  #gossiped: Contact[] = [];
 
-  constructor(context: Context) {
+  constructor(context: RouterContext) {
     this.#context = context;
   }
 
@@ -29,7 +29,7 @@ export class Candidates {
     return this.#members.filter((member) => member.id !== parent.id && closeness(self, member) >= shared).reverse();
   }
 
-  /** Hearsay displaces only the least promising, and `promising` members go before all others. */
+  /** What gossip brings displaces only the least promising, and `promising` members go before all others. */
   add(members: Contact[], promising = false): void {
     for (const member of members) {
       const index = this.#members.findIndex(({ id }) => id === member.id);
@@ -41,7 +41,7 @@ export class Candidates {
   }
 
   handleGossip(members: Contact[]): void {
-    this.#hearsay = members.slice(-4, -1);
+    this.#gossiped = members.slice(-4, -1);
     this.add(members);
   }
 
@@ -52,10 +52,10 @@ export class Candidates {
   /** Each member of this node's subtree is as likely as any other. */
   drawFrom(children: Child[]): Contact {
     const { self, random } = this.#context;
-    let lot = random() * children.reduce((sum, { size }) => sum + size, 1);
+    let draw = random() * children.reduce((sum, { size }) => sum + size, 1);
     for (const { size, member } of children) {
-      if (lot < size) return member;
-      lot -= size;
+      if (draw < size) return member;
+      draw -= size;
     }
     return self;
   }
@@ -67,7 +67,7 @@ export class Candidates {
     const suits = ({ contact }: Child, member: Contact): boolean =>
       member.id !== self.id && member.id !== contact.id && closeness(contact, member) >= closeness(contact, self);
     const gossip = new Map(children.map((child): [Child, Contact[]] => [child, []]));
-    for (const member of this.#hearsay.splice(0)) {
+    for (const member of this.#gossiped.splice(0)) {
       for (const child of oneOf(children.filter((each) => suits(each, member)))) gossip.get(child)?.push(member);
     }
     for (const [child, members] of gossip) {

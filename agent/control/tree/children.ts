@@ -1,9 +1,9 @@
 import { CHILD_TIMEOUT_MS, GROWTH_ROUND_TRIPS, LAG, MIN_LEAD_MS, REFRESH_MS, TICK_MS } from '../../util/constants.ts';
 import { type Contact, closeness } from '../../wire/contact.ts';
-import { type Application, type Merits, Motive } from '../../wire/messages.ts';
-import type { Context } from '../router/context.ts';
+import { type JoinDetails, MoveReason, type SubtreeMetrics } from '../../wire/messages.ts';
+import type { RouterContext } from '../router/context.ts';
 
-export interface Child extends Merits {
+export interface Child extends SubtreeMetrics {
   contact: Contact;
   wants: boolean;
   /** One of its subtree, drawn at random. */
@@ -19,11 +19,12 @@ export interface Child extends Merits {
   /** Data comes up from it. */
   feeds: boolean;
   refreshedAtMs: number;
-  /** A summary of the last `branch` that it was sent. Undefined: it is owed one. */
+  /** A summary of the last `branch` that it was sent. Undefined: one is due. */
   told: string | undefined;
 }
 
-export type Ruling = { admit: true; displace?: Child | undefined } | { admit: false; redirect?: Contact | undefined };
+export type Admission =
+  { admit: true; displace?: Child | undefined } | { admit: false; redirect?: Contact | undefined };
 
 /** A place near the top serves best a child that is near and, less so, one that has many behind it. */
 const worthOf = (size: number, roundTripMs: number): number => size ** 0.125 / (roundTripMs + MIN_LEAD_MS);
@@ -42,12 +43,12 @@ export class Children {
   maxFanout: number;
   /** There are first signs that the link is full. */
   strained = false;
-  readonly #context: Context;
+  readonly #context: RouterContext;
   readonly #byId = new Map<number, Child>();
   #redirects = 0;
   #grewAtMs = Number.NEGATIVE_INFINITY;
 
-  constructor(context: Context, maxFanout: number) {
+  constructor(context: RouterContext, maxFanout: number) {
     this.#context = context;
     this.maxFanout = maxFanout;
   }
@@ -96,13 +97,13 @@ export class Children {
     this.#byId.delete(id);
   }
 
-  judge(contact: Contact, application: Application): Ruling {
-    const { move, relays } = application;
+  judge(contact: Contact, details: JoinDetails): Admission {
+    const { move, relays } = details;
     const limit = Math.min(this.maxFanout, this.capacity);
     const others = this.nearestFirst().filter((child) => child.contact.id !== contact.id);
     // Even a node that can take no children sends a merge on to one that it has, or the domain would keep two ways in.
-    if (move && move.motive !== Motive.merge && limit === 0) return { admit: false };
-    if (move?.motive === Motive.shortcut) return this.#judgeShortcut(contact, application, others, limit);
+    if (move && move.reason !== MoveReason.merge && limit === 0) return { admit: false };
+    if (move?.reason === MoveReason.shortcut) return this.#judgeShortcut(contact, details, others, limit);
     if (others.length < limit) return { admit: true };
 
     const nearness = (child: Child): number => closeness(child.contact, contact);
@@ -118,7 +119,7 @@ export class Children {
     if (displace) return { admit: true, displace };
     // A node that has no parent gets a place whatever that costs.
     if (near.length === 0) return { admit: true };
-    return { admit: false, redirect: move?.motive === Motive.escape ? undefined : this.#takeTurns(near, nearness) };
+    return { admit: false, redirect: move?.reason === MoveReason.escape ? undefined : this.#takeTurns(near, nearness) };
   }
 
   /** Returns whether the joiner has a place already, as when its answer is still on the way. It is then sent another. */
@@ -128,7 +129,12 @@ export class Children {
     return child !== undefined;
   }
 
-  admit(contact: Contact, wants: boolean, { size, relays, roundTripMs }: Merits, displace: Child | undefined): void {
+  admit(
+    contact: Contact,
+    wants: boolean,
+    { size, relays, roundTripMs }: SubtreeMetrics,
+    displace: Child | undefined,
+  ): void {
     if (displace) Object.assign(displace, { evicted: true, successor: contact });
     else this.#grewAtMs = this.#context.nowMs;
     this.#byId.set(contact.id, {
@@ -168,7 +174,12 @@ export class Children {
   }
 
   /** A node may leave its domain only by changing places with its parent, so that the domain keeps one way in. */
-  #judgeShortcut(contact: Contact, { move, size, roundTripMs }: Application, others: Child[], limit: number): Ruling {
+  #judgeShortcut(
+    contact: Contact,
+    { move, size, roundTripMs }: JoinDetails,
+    others: Child[],
+    limit: number,
+  ): Admission {
     const old = others.find((child) => child.contact.id === move?.from);
     const leavesDomain = old && closeness(old.contact, contact) > closeness(this.#context.self, contact);
     // One at a time, so that a link that cannot carry one more shows it before its queue is long.

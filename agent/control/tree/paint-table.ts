@@ -6,7 +6,7 @@ import {
 } from '../../util/constants.ts';
 import type { Contact, Peer } from '../../wire/contact.ts';
 import type { MessageOf } from '../../wire/messages.ts';
-import type { Context } from '../router/context.ts';
+import type { RouterContext } from '../router/context.ts';
 
 interface Color {
   painter: Contact;
@@ -21,14 +21,14 @@ interface Color {
 }
 
 /**
- * The router's side of path painting, used on gateways and rendezvous nodes. For each group and domain it keeps the
+ * The router's side of path painting, used on zone gateways and rendezvous nodes. For each group and domain it keeps the
  * colours in order of arrival. A router needs no configuration of the group. The rules are numbered as in Jannotti's paper.
  */
 export class PaintTable {
-  readonly #context: Context;
+  readonly #context: RouterContext;
   readonly #entries = new Map<string, Color[]>();
 
-  constructor(context: Context) {
+  constructor(context: RouterContext) {
     this.#context = context;
   }
 

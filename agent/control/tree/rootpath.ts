@@ -4,7 +4,7 @@ export interface RootpathEntry {
 }
 
 /** The most that a message holds. */
-const LAST_STAMP = 2 ** 32 - 1;
+const LAST_SWITCHSTAMP = 2 ** 32 - 1;
 
 /**
  * The nodes from the root down to this one (Yoid). A node that takes a new parent raises its switchstamp above all
@@ -52,7 +52,7 @@ export class Rootpath {
     if (isNewParent)
       this.#switchstamp = Math.max(
         this.#switchstamp,
-        ...parentPath.map((e) => Math.min(e.switchstamp + 1, LAST_STAMP)),
+        ...parentPath.map((e) => Math.min(e.switchstamp + 1, LAST_SWITCHSTAMP)),
       );
     this.#set(parentPath, rooted);
     return true;

@@ -1,7 +1,7 @@
 import { STANDBY_PROBE_MS } from '../../util/constants.ts';
 import type { Contact, Peer } from '../../wire/contact.ts';
 import type { MessageOf } from '../../wire/messages.ts';
-import type { Context } from '../router/context.ts';
+import type { RouterContext } from '../router/context.ts';
 import type { Candidates } from './candidates.ts';
 import type { Parent } from './uplink.ts';
 
@@ -10,18 +10,18 @@ const STANDBY_SERIAL = 0;
 
 /**
  * The member to turn to when the parent fails, without asking a router. It is the one that the parent names: its own
- * parent or, if it is the root, its heir. While that one does not answer, any candidate will do that is not below the parent.
+ * parent or, if it is the root, the child that would replace it. While that one does not answer, any candidate will do that is not below the parent.
  */
 export class Standby {
-  readonly #context: Context;
+  readonly #context: RouterContext;
   readonly #group: number;
   readonly #candidates: Candidates;
   #ready: { contact: Contact; untilMs: number } | undefined;
   #asked: Contact[] = [];
-  #turn = 0;
+  #index = 0;
   #dueAtMs = 0;
 
-  constructor(context: Context, group: number, candidates: Candidates) {
+  constructor(context: RouterContext, group: number, candidates: Candidates) {
     this.#context = context;
     this.#group = group;
     this.#candidates = candidates;
@@ -48,7 +48,7 @@ export class Standby {
     this.#dueAtMs = nowMs + STANDBY_PROBE_MS;
     const isSilent = alternative && this.#asked[0]?.id === alternative.id && this.contact?.id !== alternative.id;
     const others = isSilent ? this.#candidates.within(parent) : [];
-    const other = isSilent && (this.contact ?? others[this.#turn++ % others.length]);
+    const other = isSilent && (this.contact ?? others[this.#index++ % others.length]);
     this.#asked = [...(alternative ? [alternative] : []), ...(other ? [other] : [])];
     for (const peer of this.#asked) {
       control.send(peer, {
@@ -57,12 +57,12 @@ export class Standby {
         serial: STANDBY_SERIAL,
         every: 0,
         child: self,
-        application: { size: 1, relays: true, roundTripMs: 0, move: undefined },
+        details: { size: 1, relays: true, roundTripMs: 0, move: undefined },
       });
     }
   }
 
-  handleProspect(from: Peer, { serial, ancestors }: MessageOf<'prospect'>, parent: Parent): void {
+  handleProbeReply(from: Peer, { serial, ancestors }: MessageOf<'probeReply'>, parent: Parent): void {
     const { self, nowMs } = this.#context;
     const contact = this.#asked.find(({ id }) => id === from.id);
     if (serial !== STANDBY_SERIAL || !contact || ancestors.includes(self.id)) return;

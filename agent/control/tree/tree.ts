@@ -1,15 +1,16 @@
+/** This folder builds each group's tree by path painting, and repairs it. */
 import type { Cause } from '../../forward/host.ts';
 import { HANDOVER_MS } from '../../util/constants.ts';
 import { type Contact, closeness, type Peer } from '../../wire/contact.ts';
-import { type Application, type MessageOf, Motive, Refusal } from '../../wire/messages.ts';
-import type { Preference } from '../paths/choice.ts';
-import type { Context } from '../router/context.ts';
+import { type JoinDetails, type MessageOf, MoveReason, Refusal } from '../../wire/messages.ts';
+import type { Preference } from '../paths/selected-path.ts';
+import type { RouterContext } from '../router/context.ts';
 import { Candidates } from './candidates.ts';
+import { ChildAdmission } from './child-admission.ts';
 import { Children } from './children.ts';
-import { Clearance } from './clearance.ts';
-import { Parenting } from './parenting.ts';
+import { type Level, ParentSearch, type ParentSearchOwner } from './parent-search.ts';
+import { PolicyCheck } from './policy-check.ts';
 import { Rootpath } from './rootpath.ts';
-import { type Level, Search, type Searcher } from './search.ts';
 import { Standby } from './standby.ts';
 import { type Parent, Uplink } from './uplink.ts';
 
@@ -26,21 +27,21 @@ export type TreeMessage = MessageOf<'notify' | 'join' | 'stay' | 'branch' | 'ref
  * This node's place in one group's tree, which is shared by all senders and holds only members. Handlers change state;
  * `settle` then tells the neighbours whatever has changed for them.
  */
-export class Tree implements Searcher {
+export class Tree implements ParentSearchOwner {
   /** The neighbours that have receivers behind them. The list is replaced when it changes. */
   targets: readonly Contact[] = [];
   /** The node has left, and the tree can be forgotten. */
   finished = false;
   readonly uplink: Uplink;
   readonly children: Children;
-  readonly parenting: Parenting;
+  readonly childAdmission: ChildAdmission;
   readonly rootpath: Rootpath;
-  readonly search: Search;
+  readonly search: ParentSearch;
   readonly candidates: Candidates;
   readonly standby: Standby;
-  readonly clearance: Clearance;
+  readonly policyCheck: PolicyCheck;
 
-  readonly #context: Context;
+  readonly #context: RouterContext;
   readonly #group: number;
   readonly #onSettled: () => void;
   #levels: Level[];
@@ -48,17 +49,22 @@ export class Tree implements Searcher {
   #leaveByMs: number | undefined;
 
   /** `onSettled` is called whenever the parent or the targets may have changed. */
-  constructor(context: Context, group: number, { maxFanout, levels, preference }: TreeSettings, onSettled: () => void) {
+  constructor(
+    context: RouterContext,
+    group: number,
+    { maxFanout, levels, preference }: TreeSettings,
+    onSettled: () => void,
+  ) {
     this.#onSettled = onSettled;
     this.#context = context;
     this.#group = group;
     this.#levels = levels;
-    this.clearance = new Clearance(context, preference);
+    this.policyCheck = new PolicyCheck(context, preference);
     this.uplink = new Uplink(context, group);
     this.children = new Children(context, maxFanout);
-    this.parenting = new Parenting(context, group, this);
+    this.childAdmission = new ChildAdmission(context, group, this);
     this.rootpath = new Rootpath(context.self.id);
-    this.search = new Search(context, group, this);
+    this.search = new ParentSearch(context, group, this);
     this.candidates = new Candidates(context);
     this.standby = new Standby(context, group, this.candidates);
   }
@@ -92,7 +98,7 @@ export class Tree implements Searcher {
   }
 
   configure({ maxFanout, levels, preference }: TreeSettings): void {
-    this.clearance.preference = preference;
+    this.policyCheck.preference = preference;
     this.children.maxFanout = maxFanout;
     this.#levels = levels;
     this.repaint();
@@ -128,10 +134,10 @@ export class Tree implements Searcher {
     return this.#receiving || this.children.all().some(({ wants }) => wants);
   }
 
-  application(motive: number, roundTripMs = 0): Application {
+  details(reason: number, roundTripMs = 0): JoinDetails {
     const parent = this.workingParent;
     const size = this.children.all().reduce((sum, child) => (child.leaving ? sum : sum + child.size), 1);
-    const move = parent && { from: parent.id, motive };
+    const move = parent && { from: parent.id, reason };
     return { size: Math.min(size, 2 ** 32 - 1), relays: this.children.capacity > 0, roundTripMs, move };
   }
 
@@ -157,8 +163,8 @@ export class Tree implements Searcher {
 
   handleMessage(from: Peer, message: TreeMessage): void {
     if (message.type === 'notify') this.#handleNotify(from, message);
-    else if (message.type === 'join') this.parenting.handleJoin(from, message);
-    else if (message.type === 'stay') this.parenting.handleStay(from, message);
+    else if (message.type === 'join') this.childAdmission.handleJoin(from, message);
+    else if (message.type === 'stay') this.childAdmission.handleStay(from, message);
     else if (message.type === 'branch') this.#handleBranch(from, message);
     else if (message.type === 'leave') this.children.remove(from.id);
     else if (message.type === 'supersede') this.concedeTo(message.successor);
@@ -180,13 +186,13 @@ export class Tree implements Searcher {
 
   handlePeerReturn(peerId: number): void {
     if (this.parent?.id === peerId) this.uplink.owe();
-    if (this.search.forgive(peerId)) this.repaint();
+    if (this.search.unignore(peerId)) this.repaint();
     this.settle();
   }
 
   handleTick(refresh: boolean): void {
-    if (this.parent && this.clearance.check(this.parent) === 'blocked') this.#forsakeParent(this.parent);
-    if (refresh) this.clearance.refresh();
+    if (this.parent && this.policyCheck.check(this.parent) === 'blocked') this.#abandonParent(this.parent);
+    if (refresh) this.policyCheck.refresh();
     const wasSearching = !this.search.idle;
     this.search.handleTick();
     if (refresh && this.search.idle) this.repaint();
@@ -207,10 +213,10 @@ export class Tree implements Searcher {
     if (targets.length !== this.targets.length || targets.some((contact, index) => contact !== this.targets[index]))
       this.targets = targets;
     this.uplink.tell(this.wantsData(), this.leaving, this.children.capacity > 0, (parent) => ({
-      ...this.application(Motive.merge, paths.roundTripMs(parent.contact.id) ?? parent.roundTripMs),
+      ...this.details(MoveReason.merge, paths.roundTripMs(parent.contact.id) ?? parent.roundTripMs),
       member: this.candidates.drawFrom(this.children.holdingPlaces()),
     }));
-    this.parenting.tellChildren(wanting.length + Number(this.#receiving));
+    this.childAdmission.tellChildren(wanting.length + Number(this.#receiving));
     this.#onSettled();
   }
 
@@ -247,19 +253,19 @@ export class Tree implements Searcher {
       ...advice,
     };
     if (isParent) this.uplink.update(parent);
-    else this.#takeParent(parent, this.#causeOfChange(move?.motive), move?.leadMs ?? 0);
+    else this.#takeParent(parent, this.#causeOfChange(move?.reason), move?.leadMs ?? 0);
     if (accepted) this.search.concede(closeness(self, contact));
     if (!accepted || !move || !old) return;
-    this.search.shun(old);
+    this.search.holdDown(old);
     if (closeness(self, contact) < closeness(self, old)) {
       control.send(old, { type: 'supersede', group: this.#group, successor: self });
       this.repaint();
     }
   }
 
-  #causeOfChange(motive?: number): Cause {
+  #causeOfChange(reason?: number): Cause {
     const { parent, isRoot, hasHadPlace } = this.uplink;
-    if (motive !== undefined) return motive === Motive.escape ? 'loss' : 'latency';
+    if (reason !== undefined) return reason === MoveReason.escape ? 'loss' : 'latency';
     return parent?.replaceFor ?? (parent || isRoot ? 'merge' : hasHadPlace ? 'failure' : 'join');
   }
 
@@ -269,7 +275,7 @@ export class Tree implements Searcher {
   }
 
   /** It may answer control messages, but the group's data has no way to it. */
-  #forsakeParent(parent: Contact): void {
+  #abandonParent(parent: Contact): void {
     this.uplink.leave(parent);
     this.search.ignore(parent);
     this.#loseParent();
@@ -286,7 +292,7 @@ export class Tree implements Searcher {
     this.finished = true;
     this.targets = [];
     for (const { contact } of this.uplink.edges) this.uplink.leave(contact);
-    this.parenting.dismissChildren();
+    this.childAdmission.dismissChildren();
     this.#onSettled();
   }
 }

@@ -2,7 +2,7 @@ import type { Cause } from '../../forward/host.ts';
 import { HANDOVER_MS, SWITCH_OVERLAP_MS } from '../../util/constants.ts';
 import type { Contact, Peer } from '../../wire/contact.ts';
 import type { MessageOf } from '../../wire/messages.ts';
-import type { Context } from '../router/context.ts';
+import type { RouterContext } from '../router/context.ts';
 
 export interface Parent {
   contact: Contact;
@@ -23,17 +23,17 @@ export class Uplink {
   parent: Parent | undefined;
   isRoot = false;
   hasHadPlace = false;
-  readonly #context: Context;
+  readonly #context: RouterContext;
   readonly #group: number;
   readonly #former = new Map<number, Parent & { untilMs: number }>();
-  /** A summary of the last `stay`. Undefined: one is owed. */
+  /** A summary of the last `stay`. Undefined: one is due. */
   #told: string | undefined;
   #retryAtMs = Number.POSITIVE_INFINITY;
   #toldAtMs = 0;
   /** The stays that have gone unanswered since the parent last answered a probe. */
   #tries = 0;
 
-  constructor(context: Context, group: number) {
+  constructor(context: RouterContext, group: number) {
     this.#context = context;
     this.#group = group;
   }
@@ -69,10 +69,10 @@ export class Uplink {
     const { control, host, paths, nowMs } = this.#context;
     const old = this.parent;
     if (old) {
-      // The heir of a root that is leaving is the only way to those of its children that have not moved yet.
-      const isHeir = !parent && old.replaceFor === 'eviction';
+      // The replacement of a root that is leaving is the only way to those of its children that have not moved yet.
+      const replacesRoot = !parent && old.replaceFor === 'eviction';
       const overlapMs =
-        (isHeir ? HANDOVER_MS : SWITCH_OVERLAP_MS) + leadMs + 2 * (paths.roundTripMs(old.contact.id) ?? 0);
+        (replacesRoot ? HANDOVER_MS : SWITCH_OVERLAP_MS) + leadMs + 2 * (paths.roundTripMs(old.contact.id) ?? 0);
       this.#former.set(old.contact.id, { ...old, untilMs: nowMs + overlapMs });
       control.send(old.contact, { type: 'stay', group: this.#group, wants: true, leaving: true, subtree: undefined });
     }

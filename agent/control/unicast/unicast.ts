@@ -1,18 +1,19 @@
+/** This folder carries the client library's datagrams and connections from one node to another. */
 import { sendToHop } from '../../forward/pipeline.ts';
 import type { DataStream, OverlayTables, TreeEntry } from '../../forward/trees.ts';
 import { dataStreams } from '../../forward/trees.ts';
 import { CONNECTION, MAX_PACKET_BYTES, STREAM_IDLE_MS } from '../../util/constants.ts';
 import { decoded } from '../../wire/codec.ts';
 import type { Contact } from '../../wire/contact.ts';
-import { Sealer } from '../../wire/encryption.ts';
+import { OutboundStream } from '../../wire/encryption.ts';
 import { FrameType, LayerBits, streamIdOf } from '../../wire/frame.ts';
 import { Packer } from '../../wire/packer.ts';
 import type { InboundStreams } from '../../wire/replay.ts';
 import { RESETS, readUnicast, type UnicastMessage, writeUnicast } from '../../wire/unicast.ts';
 import { Unpacker } from '../../wire/unpacker.ts';
-import type { Choice, Preference } from '../paths/choice.ts';
-import type { Context } from '../router/context.ts';
-import { Connection, otherEnd, type Wire } from './connection.ts';
+import type { Preference, SelectedPath } from '../paths/selected-path.ts';
+import type { RouterContext } from '../router/context.ts';
+import { Connection, type ConnectionTransport, otherEnd } from './connection.ts';
 
 export interface Address {
   node: Contact;
@@ -40,18 +41,18 @@ const scratch = Buffer.alloc(MAX_PACKET_BYTES);
 /** Datagrams and connections between the ports of one group. They take the paths that its data would, but not its tree. */
 export class Unicast {
   settings: UnicastSettings;
-  readonly #context: Context & OverlayTables;
+  readonly #context: RouterContext & OverlayTables;
   readonly #entry: TreeEntry;
   readonly #streams: InboundStreams<DataStream>;
   readonly #ports = new Map<string, PortHolder>();
   readonly #connections = new Map<number, Connection>();
   /** Those that have been closed and moved out of the way of new ones, oldest first. */
   readonly #closed = new Map<number, Connection>();
-  readonly #peers = new Map<number, { packer: Packer; path: Choice | undefined; usedAtMs: number }>();
+  readonly #peers = new Map<number, { packer: Packer; path: SelectedPath | undefined; usedAtMs: number }>();
   readonly #flushBy: (atMs: number) => void;
   #looped: Buffer[] = [];
 
-  constructor(context: Context & OverlayTables, entry: TreeEntry, settings: UnicastSettings) {
+  constructor(context: RouterContext & OverlayTables, entry: TreeEntry, settings: UnicastSettings) {
     this.#context = context;
     this.#entry = entry;
     this.settings = settings;
@@ -80,7 +81,7 @@ export class Unicast {
   }
 
   handleFrame(frame: Buffer, start: number, length: number): void {
-    const body = this.#streams.open(frame, start, length);
+    const body = this.#streams.decrypt(frame, start, length);
     const stream = this.#streams.byId.get(streamIdOf(frame, start));
     if (!body || !stream) return;
     stream.unpacker ??= new Unpacker(this.#context.host, (packet, at, bytes) =>
@@ -108,7 +109,7 @@ export class Unicast {
   }
 
   #open(id: number, peer: Contact, opening: ConstructorParameters<typeof Connection>[3]): Connection {
-    const wire: Wire = {
+    const wire: ConnectionTransport = {
       segmentBytes: this.settings.frameBytes - SEGMENT_OVERHEAD_BYTES,
       send: (message, payload) => this.#send(peer, message, payload),
     };
@@ -160,7 +161,7 @@ export class Unicast {
       paths.watch(to, false);
       this.#peers.set(
         to.id,
-        Object.assign(peer, { path: paths.choose(to, this.settings.preference), usedAtMs: nowMs }),
+        Object.assign(peer, { path: paths.select(to, this.settings.preference), usedAtMs: nowMs }),
       );
     }
     peer.packer.add(scratch, 0, length, 0);
@@ -169,11 +170,14 @@ export class Unicast {
   #packerFor(peerId: number): Packer {
     const { id: group, keyring } = this.#entry;
     const name = { type: FrameType.unicast, group, layer: LayerBits.unicast };
-    return new Packer(new Sealer(this.#context.host, keyring, name, this.settings.frameBytes), (frame, length) => {
-      const path = this.#peers.get(peerId)?.path;
-      if (path)
-        sendToHop(this.#context, this.#entry, { id: peerId, path, transit: undefined }, frame.subarray(0, length));
-    });
+    return new Packer(
+      new OutboundStream(this.#context.host, keyring, name, this.settings.frameBytes),
+      (frame, length) => {
+        const path = this.#peers.get(peerId)?.path;
+        if (path)
+          sendToHop(this.#context, this.#entry, { id: peerId, path, transit: undefined }, frame.subarray(0, length));
+      },
+    );
   }
 
   #flush(): void {

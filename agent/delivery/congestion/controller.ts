@@ -1,3 +1,4 @@
+/** This folder reads a neighbour's counters, and writes its rate and the layers that it gets. */
 import type { NeighborEntry } from '../../forward/neighbors.ts';
 import { CONGESTION } from '../../util/constants.ts';
 import type { Samples } from '../../util/samples.ts';
@@ -16,7 +17,7 @@ interface ControlledPath extends Pick<NeighborEntry, 'bytesPerMs' | 'outbound'> 
   readonly shedder: Pick<Shedder, 'demand' | 'divide'>;
   /** How much of a round trip may lately have been spent waiting for processors, and whether a socket overflows. */
   readonly lagMs: number;
-  readonly isSwamped: boolean;
+  readonly isOverloaded: boolean;
 }
 
 interface ControllerContext {
@@ -36,19 +37,19 @@ function tcpRate(roundTripMs: number, loss: number): number {
 /**
  * Finds the rate that the path to one neighbour can carry. There is no limit until it shows congestion in one of three ways:
  *
- * - Much less arrives than is sent. The neighbour's tallies show that even while no probe gets through.
+ * - Much less arrives than is sent. The neighbour's receiver reports show that even while no probe gets through.
  * - Probes show loss beyond the path's usual, together with a queue.
  * - They show a long queue, and there are layers to shed.
  *
  * What waits for the processor at either end counts neither as missing nor as a queue. So neither a lossy link nor a busy node is
  * slowed down.
  */
-export class Controller {
+export class RateController {
   /** Changes with each cut. */
   cuts = 0;
   /** The path has congestion control of its own, as TCP has, so the rate serves only to shed layers. */
-  isGoverned = false;
-  readonly #base: ControllerContext;
+  hasOwnControl = false;
+  readonly #context: ControllerContext;
   readonly #path: ControlledPath;
   readonly #shortfall = new Shortfall();
   readonly #reordering = new Reordering();
@@ -64,16 +65,16 @@ export class Controller {
   /** What has failed to arrive beyond the tolerated share, in frames and as a stretch of the traffic. */
   #missing = 0;
   #behindMs = 0;
-  #talliedAtMs = 0;
+  #reportedAtMs = 0;
   #recentLoss = 0;
-  #strikes = { tallies: 0, probes: 0, atMs: Number.NEGATIVE_INFINITY };
-  /** Too little was sent for the last tally to tell anything, so it neither added to the strikes nor ended them. */
+  #strikes = { reports: 0, probes: 0, atMs: Number.NEGATIVE_INFINITY };
+  /** Too little was sent for the last receiver report to tell anything, so it neither added to the strikes nor ended them. */
   #isPaused = false;
   /** Loss among the frames up to `sent` is the old rate's doing. `blind` counts the cuts in a row that saw no queue. */
   #cut = { atMs: Number.NEGATIVE_INFINITY, sent: 0, blind: 0, share: 0 };
 
-  constructor(base: ControllerContext, path: ControlledPath) {
-    this.#base = base;
+  constructor(context: ControllerContext, path: ControlledPath) {
+    this.#context = context;
     this.#path = path;
   }
 
@@ -82,27 +83,30 @@ export class Controller {
   }
 
   /** There are first signs of congestion, and no limit yet that would hold repairs back. */
-  get isWary(): boolean {
+  get showsEarlyCongestion(): boolean {
     return this.#isSuspected && !this.#isPaused;
   }
 
   /** Data is arriving, but too much of it is sent for probes to get through. */
-  get isCrowded(): boolean {
-    return (this.isLimited || this.isWary) && this.#base.nowMs - this.#talliedAtMs < CONGESTION.memoryMs / 3;
+  get isSaturated(): boolean {
+    return (
+      (this.isLimited || this.showsEarlyCongestion) &&
+      this.#context.nowMs - this.#reportedAtMs < CONGESTION.memoryMs / 3
+    );
   }
 
   /** Probes should come as often as they can, unless they would be a load themselves. */
   get wantsProbes(): boolean {
     const rate = this.isLimited ? this.#path.bytesPerMs : this.#strikes.probes > 0 ? this.#path.shedder.demand.all : 0;
-    return rate > CONGESTION.eagerBytesPerMs;
+    return rate > CONGESTION.fastestProbesBytesPerMs;
   }
 
-  handleTally(tally: MessageOf<'tally'>): void {
-    const { nowMs } = this.#base;
-    const sample = this.#shortfall.add(tally, this.#path.outbound, nowMs, this.#floorMs);
-    this.#talliedAtMs = nowMs;
+  handleReceiverReport(receiverReport: MessageOf<'receiverReport'>): void {
+    const { nowMs } = this.#context;
+    const sample = this.#shortfall.add(receiverReport, this.#path.outbound, nowMs, this.#floorMs);
+    this.#reportedAtMs = nowMs;
     if (!sample) return;
-    if (this.#path.isSwamped) return this.#acquit();
+    if (this.#path.isOverloaded) return this.#clearStrikes();
     // A layer that is being tried again harms the others until it is shed, which is all that it takes.
     const isTrial = this.isLimited && this.#canShed;
     // That link has been seen full, so a little lag is no reason to wait.
@@ -117,22 +121,22 @@ export class Controller {
     const tolerated = CONGESTION.toleratedFrames + 2 * Math.sqrt(frames * this.#usualLoss);
     this.#missing = Math.min(this.#missing, 2 * tolerated);
     const isMissing = excess > 0 && this.#missing > tolerated && this.#behindMs >= lagMs;
-    // Repairs wait after a strike. Where they are all that is sent, every other tally would clear the path.
+    // Repairs wait after a strike. Where they are all that is sent, every other receiver report would clear the path.
     this.#isPaused = !isMissing && this.#isSuspected && sendingMs < ms / 2;
     if (this.#isPaused) return;
-    this.#strikes.tallies = isMissing ? this.#strikes.tallies + 1 : 0;
-    if (this.#strikes.tallies === 0) return;
+    this.#strikes.reports = isMissing ? this.#strikes.reports + 1 : 0;
+    if (this.#strikes.reports === 0) return;
     this.#strikes.atMs = nowMs;
     const isNews = nowMs - this.#cut.atMs > this.#floorMs + 2 * CONGESTION.sampleMs;
     const behindMs = CONGESTION.behindMs[this.#canShed ? 'sheddable' : 'fixed'][this.#stage];
     const strikes = isTrial ? 1 : this.isLimited ? 2 : CONGESTION.strikes;
-    if (isNews && this.#behindMs >= behindMs + lagMs && this.#strikes.tallies >= strikes)
+    if (isNews && this.#behindMs >= behindMs + lagMs && this.#strikes.reports >= strikes)
       this.#reduce(share, this.#tcpShare(share), isTrial ? CONGESTION.trialCut : CONGESTION.cut);
   }
 
   /** The path is a TCP connection, which loses nothing but has long taken less than it is offered. */
   handleBlockage(): void {
-    if (this.#base.nowMs - this.#cut.atMs >= CONGESTION.cutPauseMs) this.#reduce(0, 0);
+    if (this.#context.nowMs - this.#cut.atMs >= CONGESTION.cutPauseMs) this.#reduce(0, 0);
   }
 
   /** The path has been dropping frames for their size. A limit stays only if there is a queue too, and most had been arriving. */
@@ -140,13 +144,13 @@ export class Controller {
     this.#usualLoss = this.#recentLoss = 0;
     this.#last = undefined;
     if (this.#isQueued && this.#cut.share < 0.5) return;
-    this.#acquit();
+    this.#clearStrikes();
     this.#path.bytesPerMs = Number.POSITIVE_INFINITY;
   }
 
   /** Call when a probe has been completed. `counts` are the neighbour's latest echo. */
   handleProbe(counts: Counts, roundTrips: Samples): void {
-    const { nowMs } = this.#base;
+    const { nowMs } = this.#context;
     const last = this.#last;
     const queueMs = this.#noteRoundTrips(roundTrips);
     const frames = counts.sent - (last?.sent ?? 0);
@@ -157,7 +161,7 @@ export class Controller {
     if (isIdle) this.#path.bytesPerMs = Number.POSITIVE_INFINITY;
     if (!last || frames <= 0 || isIdle) return;
     // A socket that overflows loses frames that the path has carried.
-    if (this.#path.isSwamped) return this.#relax(nowMs - last.atMs);
+    if (this.#path.isOverloaded) return this.#relax(nowMs - last.atMs);
 
     const lost = this.#reordering.lostOf(frames, counts.received - last.received);
     const [loss, elapsedMs] = [lost / frames, nowMs - last.atMs];
@@ -177,7 +181,7 @@ export class Controller {
 
   get #isSuspected(): boolean {
     return (
-      !this.isLimited && this.#strikes.tallies > 0 && this.#base.nowMs - this.#strikes.atMs < CONGESTION.memoryMs / 4
+      !this.isLimited && this.#strikes.reports > 0 && this.#context.nowMs - this.#strikes.atMs < CONGESTION.memoryMs / 4
     );
   }
 
@@ -187,7 +191,7 @@ export class Controller {
 
   /** It takes less to believe in congestion that has been seen lately. */
   get #stage(): 'first' | 'again' {
-    return this.#base.nowMs - this.#cut.atMs < CONGESTION.releaseMs ? 'again' : 'first';
+    return this.#context.nowMs - this.#cut.atMs < CONGESTION.releaseMs ? 'again' : 'first';
   }
 
   /** The least round trip of the last half minute or more, so that a longer route is not taken for a queue for good. */
@@ -196,13 +200,13 @@ export class Controller {
     return Number.isFinite(floorMs) ? floorMs : 0;
   }
 
-  #acquit(): void {
-    this.#missing = this.#behindMs = this.#strikes.tallies = this.#strikes.probes = 0;
+  #clearStrikes(): void {
+    this.#missing = this.#behindMs = this.#strikes.reports = this.#strikes.probes = 0;
   }
 
   /** Returns the time that the last two have spent in queues. */
   #noteRoundTrips(roundTrips: Samples): number {
-    const { nowMs } = this.#base;
+    const { nowMs } = this.#context;
     const { presentMs, untilMs } = this.#floor;
     if (nowMs >= untilMs)
       this.#floor = {
@@ -227,14 +231,14 @@ export class Controller {
   get #isStanding(): boolean {
     const { atMs, probes } = this.#unqueued;
     const { ms, least } = CONGESTION.standing[this.#stage];
-    const { nowMs } = this.#base;
+    const { nowMs } = this.#context;
     return probes >= least && nowMs - atMs >= ms && nowMs - this.#cut.atMs >= CONGESTION.cutPauseMs;
   }
 
   /** An empty queue cannot overflow. Heavy loss without one may be a policer's, so it is believed only after a calm. */
   #learnUsualLoss(loss: number, frames: number): void {
-    const isCalm = this.#base.nowMs - this.#cut.atMs > CONGESTION.memoryMs;
-    const isTelling = !this.#isSlow.once && this.#strikes.tallies === 0;
+    const isCalm = this.#context.nowMs - this.#cut.atMs > CONGESTION.memoryMs;
+    const isTelling = !this.#isSlow.once && this.#strikes.reports === 0;
     if (isTelling && (isCalm || loss < CONGESTION.shortfall))
       this.#usualLoss += (loss - this.#usualLoss) * Math.min(frames / 400, 0.5);
   }
@@ -253,13 +257,13 @@ export class Controller {
 
   /** Goes a little below what has been arriving, but not below `fair`. `share` is what has just failed to arrive. */
   #reduce(share: number, fair: number, cut: number = CONGESTION.cut): void {
-    const { nowMs } = this.#base;
+    const { nowMs } = this.#context;
     const arriving = this.#shortfall.arrivingBytesPerMs(nowMs) ?? this.#path.shedder.demand.all * (1 - share);
     const blind = this.#isSlow.twice || nowMs - this.#cut.atMs > 2 * CONGESTION.memoryMs ? 0 : this.#cut.blind + 1;
     // Loss that several cuts have not lessened comes from no full link.
     if (blind >= CONGESTION.blindCuts) {
       this.#usualLoss = Math.max(this.#recentLoss, Math.min(share, this.#cut.share));
-      this.#cut.blind = this.#strikes.tallies = this.#strikes.probes = 0;
+      this.#cut.blind = this.#strikes.reports = this.#strikes.probes = 0;
       this.#path.bytesPerMs = Number.POSITIVE_INFINITY;
       return;
     }
@@ -272,7 +276,7 @@ export class Controller {
     // Shedding may be all that it takes, so a first cut spares the layers that cannot be shed.
     const fixed = 1.1 * this.#path.shedder.demand.fixed;
     const isSpared =
-      this.isGoverned ||
+      this.hasOwnControl ||
       (nowMs - this.#cut.atMs > CONGESTION.memoryMs / 2 &&
         fixed < CONGESTION.cut * Math.min(this.#path.bytesPerMs, 1.4 * arriving));
     this.#path.bytesPerMs = Math.max(
@@ -285,13 +289,13 @@ export class Controller {
     const draining = (this.#roundTripMs * this.#path.bytesPerMs) / SEGMENT_BYTES;
     this.#cut = { atMs: nowMs, sent: (this.#path.outbound.frames >>> 0) + draining, blind, share };
     this.cuts++;
-    this.#base.congestion.cuts++;
+    this.#context.congestion.cuts++;
     this.#path.shedder.divide();
   }
 
   /** Growth by the square root lets a slow flow gain on a fast one, and it quickens for as long as nothing goes wrong. */
   #relax(elapsedMs: number): void {
-    const calmMs = this.#base.nowMs - this.#cut.atMs;
+    const calmMs = this.#context.nowMs - this.#cut.atMs;
     // While the link is full, whatever this flow gains another loses.
     if (!this.isLimited || (this.#isQueued && this.#path.bytesPerMs > this.#tcpShare(0))) return;
     const perSecond = CONGESTION.growth * Math.sqrt(this.#path.bytesPerMs) * (1 + calmMs / 1_000);

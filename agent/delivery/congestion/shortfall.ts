@@ -2,8 +2,8 @@ import type { FrameCounters } from '../../forward/neighbors.ts';
 import { CONGESTION } from '../../util/constants.ts';
 import type { MessageOf } from '../../wire/messages.ts';
 
-/** Of the frames that should have arrived between two tallies, the share that were lost or are still in a queue. */
-export interface Sample {
+/** Of the frames that should have arrived between two receiver reports, the share that were lost or are still in a queue. */
+export interface ShortfallSample {
   frames: number;
   ms: number;
   /** How long so many frames take to send at the recent rate. It is less than `ms` where the sender has stalled. */
@@ -18,7 +18,7 @@ interface Point {
   bytes: number;
 }
 
-/** `lagMs` is this node's clock when a tally came, less the neighbour's in it. */
+/** `lagMs` is this node's clock when a receiver report came, less the neighbour's in it. */
 type Moment = Point & { lagMs: number };
 
 const REMEMBERED_POINTS = 32;
@@ -26,10 +26,10 @@ const REMEMBERED_POINTS = 32;
 /** Compares what a neighbour says has arrived with what was sent to it one round trip before. */
 export class Shortfall {
   #points: Moment[] = [];
-  #last: { tally: MessageOf<'tally'>; sent: Point } | undefined;
+  #last: { receiverReport: MessageOf<'receiverReport'>; sent: Point } | undefined;
   #arrivals: { atMs: number; bytes: number; ms: number }[] = [];
 
-  /** Over the last few tallies. Undefined if there has been none lately. */
+  /** Over the last few receiver reports. Undefined if there has been none lately. */
   arrivingBytesPerMs(nowMs: number): number | undefined {
     const recent = this.#arrivals.filter(({ atMs }) => nowMs - atMs < CONGESTION.memoryMs);
     const total = (field: 'bytes' | 'ms'): number => recent.reduce((sum, arrival) => sum + arrival[field], 0);
@@ -38,22 +38,22 @@ export class Shortfall {
   }
 
   add(
-    tally: MessageOf<'tally'>,
+    receiverReport: MessageOf<'receiverReport'>,
     { frames, bytes }: FrameCounters,
     nowMs: number,
     roundTripMs: number,
-  ): Sample | undefined {
-    const lagMs = (nowMs - tally.timeMs) | 0;
+  ): ShortfallSample | undefined {
+    const lagMs = (nowMs - receiverReport.timeMs) | 0;
     this.#points = [...this.#points, { atMs: nowMs, frames, bytes, lagMs }].slice(-REMEMBERED_POINTS);
-    // A tally that was held up on its way, or in a busy processor, tells of an earlier time.
+    // A receiver report that was held up on its way, or in a busy processor, tells of an earlier time.
     const heldUpMs = Math.max(...this.#points.map((point) => (lagMs - point.lagMs) | 0));
     const [last, sent] = [this.#last, this.#sentBy(nowMs - heldUpMs - roundTripMs)];
     const [arrived, ms] = [
-      (tally.bytes - (last?.tally.bytes ?? 0)) | 0,
-      (tally.timeMs - (last?.tally.timeMs ?? 0)) | 0,
+      (receiverReport.bytes - (last?.receiverReport.bytes ?? 0)) | 0,
+      (receiverReport.timeMs - (last?.receiverReport.timeMs ?? 0)) | 0,
     ];
     if (last && ms >= 0 && ms < CONGESTION.sampleMs) return undefined;
-    this.#last = sent && { tally, sent };
+    this.#last = sent && { receiverReport, sent };
     if (!last || !sent || arrived <= 0 || ms <= 0 || sent.bytes <= last.sent.bytes) return undefined;
     this.#arrivals = [...this.#arrivals, { atMs: nowMs, bytes: arrived, ms }].slice(-CONGESTION.strikes);
     const [due, [oldest = sent]] = [sent.bytes - last.sent.bytes, this.#points];

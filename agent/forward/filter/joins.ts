@@ -14,7 +14,7 @@ export function joinsIn(runs: Iterable<JoinedRun>): Joins {
   );
 }
 
-/** In an order that depends on nothing else, and at most one more than a gateway can hold. */
+/** In an order that depends on nothing else, and at most one more than a LAN gateway can hold. */
 export function joinedRuns(joins: Joins): JoinedRun[] {
   return [...joins.keys()]
     .sort()

@@ -1,3 +1,4 @@
+/** This folder has subscription filters: sets of sources and channels, and how they merge. */
 import {
   JOINS_PER_MESSAGE,
   MAX_UPSTREAM_JOINS,
@@ -15,7 +16,7 @@ import { ANY_SOURCE, isAnySource, mergeSources, NO_SOURCE, passes, type Source, 
 export interface Wish {
   readonly sources: SourceFilter;
   readonly channels: Channels;
-  /** In a group that takes in from a LAN, what its gateway is to join there. That may be far less than the two above let pass. */
+  /** In a group that takes in from a LAN, what its LAN gateway is to join there. That may be far less than the two above let pass. */
   readonly joins?: Joins | undefined;
 }
 
@@ -23,7 +24,7 @@ export const NOTHING: Wish = { sources: NO_SOURCE, channels: [] };
 export const EVERYTHING: Wish = { sources: ANY_SOURCE, channels: [0, 2 ** 32] };
 
 /** The digest of what a neighbour assumes when it has been told nothing. */
-export const UNSAID = 0;
+export const NO_FILTER_DIGEST = 0;
 
 export const MAX_WISH_MESSAGES =
   Math.ceil(MAX_WISHED_PREFIXES / PREFIXES_PER_MESSAGE) + Math.ceil((MAX_UPSTREAM_JOINS + 1) / JOINS_PER_MESSAGE);
@@ -58,7 +59,7 @@ export function messagesFor(
   const prefixes = table.length > MAX_WISHED_PREFIXES ? toPrefixes(EVERYTHING.channels, rangeBits) : table;
   const [{ isExclude }, sources] = [filter, [...filter.sources].sort()];
   const runs = joins && joinedRuns(joins);
-  const digest = isUnsaid ? UNSAID : digestOf(JSON.stringify([isExclude, sources, prefixes, runs]));
+  const digest = isUnsaid ? NO_FILTER_DIGEST : digestOf(JSON.stringify([isExclude, sources, prefixes, runs]));
   const blank = { sources: [], prefixes: [], joins: runs && [] };
   const parts = [
     { sources, prefixes: prefixes.slice(0, PREFIXES_PER_MESSAGE) },

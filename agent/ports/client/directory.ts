@@ -48,6 +48,6 @@ export class Directory {
   #inTouch(name: string): Contact | undefined {
     const { overlay } = this.#plane;
     const link = overlay?.router.links.get(nodeId(name));
-    return name === overlay?.self.name ? overlay.self : link?.card?.contact;
+    return name === overlay?.self.name ? overlay.self : link?.hello?.contact;
   }
 }

@@ -3,19 +3,19 @@
  * when the code's names change. Fields of one type have different values, so that two cannot change places unnoticed.
  */
 
-import { Conduit } from '../../../agent/control/peering/conduit.ts';
 import { Handshake } from '../../../agent/control/peering/handshake.ts';
+import { SecureChannel } from '../../../agent/control/peering/secure-channel.ts';
 import { Counters } from '../../../agent/forward/counters.ts';
-import { label, SwitchPort } from '../../../agent/forward/label.ts';
+import { packetHeader, SwitchPort } from '../../../agent/forward/packet-header.ts';
 import { SodiumCipher } from '../../../agent/host/cipher.ts';
 import { Connection } from '../../../agent/host/peering/connection.ts';
 import { Election } from '../../../agent/ports/lan/election.ts';
 import { digestOf, domainsOf, nodeId, rankFor } from '../../../agent/wire/contact.ts';
 import { FROM_LAN } from '../../../agent/wire/ip/ip.ts';
 import { CHECKSUM_UNFINISHED } from '../../../agent/wire/ip/ipv4.ts';
-import { Motive, Refusal, readMessages, writeMessage } from '../../../agent/wire/messages.ts';
-import { address, PeerType, stance } from '../../../agent/wire/peering.ts';
-import { beacon, readStamp, writeStamp } from '../../../agent/wire/stamp.ts';
+import { MoveReason, Refusal, readMessages, writeMessage } from '../../../agent/wire/messages.ts';
+import { address, PeerType, sessionStatus } from '../../../agent/wire/peering.ts';
+import { beacon, readSequenceHeader, writeSequenceHeader } from '../../../agent/wire/sequence-header.ts';
 import { RESETS, readUnicast, writeUnicast } from '../../../agent/wire/unicast.ts';
 import { AGENT_PORT, MAX_BODY_BYTES, WINDOW_BYTES } from '../../../client/wire.ts';
 import { FakeSocket } from '../../fuzz/fake-socket.ts';
@@ -47,14 +47,14 @@ const flow = { group, source: 1, destination: 2 };
 const copies = [{ source: 3, destination: two, tag: 4 }];
 const nonce = Buffer.from('nonce');
 const ranges = [{ from: 7, to: 9 }];
-const gauge = { sent: 2, echo: { sent: 3, received: 4 }, card: 5, promisedTicks: 6, isOut: true, hears: false };
-const merits = { size: 3, relays: true, roundTripMs: 1.25 };
-const joining = (motive) => ({
+const probeStats = { sent: 2, echo: { sent: 3, received: 4 }, hello: 5, promisedTicks: 6, isOut: true, hears: false };
+const subtreeMetrics = { size: 3, relays: true, roundTripMs: 1.25 };
+const joining = (reason) => ({
   type: 'join',
   group,
   child: one,
   wants: false,
-  application: { ...merits, move: { from: 4, motive } },
+  details: { ...subtreeMetrics, move: { from: 4, reason } },
 });
 const refusing = (reason, redirect = undefined) => ({ type: 'refuse', group, reason, redirect });
 const introducing = (metric) => ({ type: 'introduce', group, destination: two, preference: { metric, policy: 5 } });
@@ -62,9 +62,9 @@ const branch = { type: 'branch', group, rootpath: [{ id: 1, switchstamp: 2 }] };
 const wish = { type: 'wish', group, digest: 1, index: 2, count: 3 };
 
 const CONTROL_MESSAGES = {
-  ping: { type: 'ping', serial: 1, gauge },
+  ping: { type: 'ping', serial: 1, probeStats },
   'ping, short': { type: 'ping', serial: 1 },
-  pong: { type: 'pong', serial: 1, gauge },
+  pong: { type: 'pong', serial: 1, probeStats },
   paint: {
     type: 'paint',
     group,
@@ -76,10 +76,10 @@ const CONTROL_MESSAGES = {
   },
   notify: { type: 'notify', group, round: 1, depth: 2, color: one, painters: [two] },
   concede: { type: 'concede', group, depth: 1, successor: two },
-  'join, to merge': joining(Motive.merge),
-  'join, to escape': joining(Motive.escape),
-  'join, for a shortcut': joining(Motive.shortcut),
-  stay: { type: 'stay', group, wants: true, leaving: false, subtree: { ...merits, member: two } },
+  'join, to merge': joining(MoveReason.merge),
+  'join, to escape': joining(MoveReason.escape),
+  'join, for a shortcut': joining(MoveReason.shortcut),
+  stay: { type: 'stay', group, wants: true, leaving: false, subtree: { ...subtreeMetrics, member: two } },
   branch: { ...branch, wants: true, evicted: false, rooted: true, advice: { kicked: false, alternative: two } },
   'branch, evicted': { ...branch, wants: false, evicted: true, rooted: true, advice: { kicked: true } },
   'refuse, no member': refusing(Refusal.notMember),
@@ -88,8 +88,8 @@ const CONTROL_MESSAGES = {
   'refuse, no child': refusing(Refusal.notChild),
   leave: { type: 'leave', group },
   gossip: { type: 'gossip', group, members: [one, two] },
-  probe: { type: 'probe', group, serial: 1, every: 2, child: one, application: merits },
-  prospect: { type: 'prospect', group, serial: 2, room: true, ancestors: [3, 4], neighbors: [two] },
+  probe: { type: 'probe', group, serial: 1, every: 2, child: one, details: subtreeMetrics },
+  prospect: { type: 'probeReply', group, serial: 2, room: true, ancestors: [3, 4], neighbors: [two] },
   sample: { type: 'sample', group, stream: 1, sequence: 2 },
   lossprint: { type: 'lossprint', group, windows: [{ stream: 1, first: 2, span: 4, received: 3 }] },
   supersede: { type: 'supersede', group, successor: two },
@@ -102,10 +102,10 @@ const CONTROL_MESSAGES = {
   demand: { type: 'demand', ...flow, nonce, tag: 5, copies },
   ack: { type: 'ack', serial: 1 },
   card: {
-    type: 'card',
+    type: 'hello',
     digest: 1,
     contact: one,
-    standings: [{ policy: 2, clique: 3, left: 4, right: 5 }],
+    policyAttributes: [{ policy: 2, clique: 3, left: 4, right: 5 }],
     neighbors: [two],
   },
   vectors: {
@@ -117,12 +117,12 @@ const CONTROL_MESSAGES = {
     ],
     withdrawn: [15],
   },
-  'vectors held': { type: 'vectorsHeld', policy: 1, serial: 2 },
-  interest: { type: 'interest', peers: [{ id: 2, endpoint: two.endpoint, weighsLoss: true }] },
+  'vectors held': { type: 'vectorsAck', policy: 1, serial: 2 },
+  interest: { type: 'linkTableRequest', peers: [{ id: 2, endpoint: two.endpoint, weighsLoss: true }] },
   'link table': { type: 'linkTable', rows: [{ id: 1, roundTripMs: 2.5, share: 0.25, frames: 3 }] },
   nak: { type: 'nak', group, stream: 1, floor: 2, ranges },
   gone: { type: 'gone', group, stream: 2, upTo: 3, isShed: true },
-  tally: { type: 'tally', bytes: 1, timeMs: 2 },
+  tally: { type: 'receiverReport', bytes: 1, timeMs: 2 },
   wish: { ...wish, isExclude: true, sources: [0xc0000201 | 0], prefixes: [{ first: 8, bits: 2, isWanted: false }] },
   'wish, with joins': {
     ...wish,
@@ -160,12 +160,12 @@ const PACKET_LABELS = {
   trace: { ...toPort(SwitchPort.trace), route: { domains: [5, 6], searched: [7] } },
 };
 
-const stamp = {
+const header = {
   write(cursor, value) {
-    writeStamp(cursor.buffer, 0, 1, value);
+    writeSequenceHeader(cursor.buffer, 0, 1, value);
     cursor.offset = 3 + cursor.buffer.readUInt16BE(1);
   },
-  read: ({ buffer }) => readStamp(buffer, 1, 5),
+  read: ({ buffer }) => readSequenceHeader(buffer, 1, 5),
 };
 
 const STANCES = {
@@ -188,7 +188,7 @@ function gatewayOf(cluster: string, peer: string) {
   const host = { cipher: new SodiumCipher(), fillRandom: (target) => target.fill(cluster), countDrop() {} };
   const handshake = new Handshake(host, SECRET, { cluster, name: `${cluster}-gateway`, sinceMs: 1_000 }, peer);
   const keys = handshake.keys(Buffer.alloc(16, cluster), Buffer.alloc(16, peer));
-  return { handshake, conduit: new Conduit(host, keys) };
+  return { handshake, channel: new SecureChannel(host, keys) };
 }
 
 /** Datagrams as they go over TCP. */
@@ -220,12 +220,16 @@ const peerHello = fromEast(
 
 /** The body is the name of the type, and too long for one datagram. */
 const inSession = fromEast(
-  ({ conduit }, way, body) =>
-    conduit.seal({ type: PeerType[body], group, layer: 2 }, Buffer.alloc(0), Buffer.from(body), 45, (frame, length) =>
-      way.send(frame, 0, length),
+  ({ channel }, way, body) =>
+    channel.encrypt(
+      { type: PeerType[body], group, layer: 2 },
+      Buffer.alloc(0),
+      Buffer.from(body),
+      45,
+      (frame, length) => way.send(frame, 0, length),
     ),
-  ({ conduit }, datagram, start, length) =>
-    conduit.join(datagram, start, conduit.open(datagram, start, length))?.toString(),
+  ({ channel }, datagram, start, length) =>
+    channel.join(datagram, start, channel.decrypt(datagram, start, length))?.toString(),
 );
 
 function electionOf(id: number) {
@@ -258,12 +262,12 @@ const sessionTypes = ['control', 'data', 'bulletin', 'onward', 'relayed'];
 export const SPECIMENS = new Map<string, Specimen>([
   ...each('control message', controlMessage, CONTROL_MESSAGES),
   ...each('unicast', encodedBy({ write: writeUnicast, read: readUnicast }), UNICAST_MESSAGES),
-  ...each('packet label', encodedBy(label), PACKET_LABELS),
-  ['stamp', encodedBy(stamp)({ flags: 0, timeMs: 1, pauseMs: 2, number: 3, vector: [4, 5, 6] })],
+  ...each('packet label', encodedBy(packetHeader), PACKET_LABELS),
+  ['stamp', encodedBy(header)({ flags: 0, timeMs: 1, pauseMs: 2, number: 3, vector: [4, 5, 6] })],
   ['beacon', encodedBy(beacon)({ timeMs: 1, layers: [{ next: 2, pauseMs: 3, number: 4 }] })],
   ...each('peering', peerHello, { hello, answer: { ...hello, echo: westNonce } }),
   ...each('peering', inSession, Object.fromEntries(sessionTypes.map((type) => [type, type]))),
-  ...each('peering stance', encodedBy(stance), STANCES),
+  ...each('peering stance', encodedBy(sessionStatus), STANCES),
   ['peering address', encodedBy(address)({ cluster: 'north', gateway: 'n1' })],
   ...each('LAN greeting', greeting, { fit: { isFit: true }, unfit: { isFit: false } }),
   ...each('computed', computed, {

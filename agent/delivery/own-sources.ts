@@ -1,11 +1,11 @@
 import { keepNewest } from '../util/collections.ts';
-import { MAX_OWN_FEEDS } from '../util/constants.ts';
+import { MAX_OWN_SOURCES } from '../util/constants.ts';
 
 /**
- * The latest feeds that this node has been the source of, under this agent or an earlier one. Its pods have had their packets, so
+ * The ids of the latest sources that this node has been, under this agent or an earlier one. Its pods have had their packets, so
  * a neighbour's late repair that brings one back is only relayed.
  */
-export class OwnFeeds {
+export class OwnSources {
   readonly #ids = new Set<number>();
 
   get all(): number[] {
@@ -18,6 +18,6 @@ export class OwnFeeds {
 
   add(id: number): void {
     this.#ids.add(id);
-    keepNewest(this.#ids, MAX_OWN_FEEDS);
+    keepNewest(this.#ids, MAX_OWN_SOURCES);
   }
 }

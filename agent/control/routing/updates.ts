@@ -12,7 +12,7 @@ const isSame = (a: Vector, b: Vector | undefined): boolean =>
   a.distance === b?.distance && a.prefinal === b.prefinal && String(a.summary?.through) === String(b.summary?.through);
 
 /** Tells one neighbour what has changed, one update at a time until it is confirmed. A quiet network thus costs nothing. */
-export class Teller {
+export class UpdateSender {
   isBehind = true;
   readonly #resender: Resender;
   #confirmed = { serial: BLANK, vectors: new Map<number, Vector>() };
@@ -78,7 +78,7 @@ export class Teller {
 const isUsable = ({ summary }: Vector): boolean => (summary?.through.length ?? 0) <= MAX_PARTS_ON_PATH;
 
 /** What one neighbour has said. An update takes effect whole, so no route is ever seen without the one to its pre-final node. */
-export class Listener {
+export class UpdateReceiver {
   readonly vectors = new Map<number, Vector>();
   serial = BLANK;
   readonly #onOverflow: () => void;

@@ -3,13 +3,13 @@ import { ANY_ORDER, isReliable, NO_SOCKETS, Order, type Terms } from '../forward
 import { LIBRARY_LEAD_MS } from '../util/constants.ts';
 import { Chunks, type Unpacker } from '../wire/unpacker.ts';
 import type { FeedMark, LayerMark } from './bookmark.ts';
-import { type Content, startOf } from './contents.ts';
+import { type FrameContent, startOf } from './contents.ts';
 import type { DeliveryContext } from './context.ts';
-import { Merger } from './merger.ts';
-import { type Anchor, type Release, Sequencer } from './sequencer.ts';
-import type { Track } from './track.ts';
+import type { LayerStream } from './layer-stream.ts';
+import { LayerMerger } from './merger.ts';
+import { type Anchor, type Release, Resequencer } from './resequencer.ts';
 
-export interface Audience {
+export interface ReceivingGroup {
   readonly context: DeliveryContext;
   readonly group: number;
   readonly terms: Terms;
@@ -18,12 +18,12 @@ export interface Audience {
 }
 
 /** Hands one source's packets to this node's receivers: as they arrive, in each layer's order, and in the source's. */
-export class Reception {
-  readonly #audience: Audience;
+export class SourceReceiver {
+  readonly #owner: ReceivingGroup;
   readonly #joinedAtMs: number;
-  readonly #sequencers: (Sequencer | undefined)[] = [];
+  readonly #resequencers: (Resequencer | undefined)[] = [];
   readonly #unpackers: (Unpacker | undefined)[] = [];
-  readonly #merger: Merger;
+  readonly #merger: LayerMerger;
   readonly #resumed: LayerMark[];
   #mustWait: (() => boolean) | undefined;
 
@@ -32,33 +32,33 @@ export class Reception {
    * `mustWait` has once been false.
    */
   constructor(
-    audience: Audience,
+    owner: ReceivingGroup,
     { joinedAtMs, layers }: Pick<FeedMark, 'joinedAtMs' | 'layers'>,
     mustWait: () => boolean,
   ) {
     this.#resumed = layers;
     this.#mustWait = mustWait;
-    this.#audience = audience;
+    this.#owner = owner;
     this.#joinedAtMs = joinedAtMs;
-    this.#merger = new Merger(
-      audience.context,
-      (layer) => this.#sequencers[layer]?.next ?? 0,
+    this.#merger = new LayerMerger(
+      owner.context,
+      (layer) => this.#resequencers[layer]?.next ?? 0,
       (layer, release) => this.#handOn(layer, release, Order.source, Chunks.all),
     );
   }
 
   /** Call whenever a stream is heard of. */
-  follow(track: Track, anchor: Anchor): void {
-    if (this.#audience.terms.delivery === 'BestEffort') return;
-    this.#sequencers[track.layer] ??= this.#sequencerFor(track, anchor);
-    this.#sequencers[track.layer]?.handleAnchor(anchor);
+  follow(layerStream: LayerStream, anchor: Anchor): void {
+    if (this.#owner.terms.delivery === 'BestEffort') return;
+    this.#resequencers[layerStream.layer] ??= this.#resequencerFor(layerStream, anchor);
+    this.#resequencers[layerStream.layer]?.handleAnchor(anchor);
   }
 
   /** Returns whether the content is still needed. A packet in pieces waits for its turn, so that few are incomplete at a time. */
-  handleArrival(layer: number, content: Content): boolean {
-    const isSequenced = this.#sequencers[layer] !== undefined;
+  handleArrival(layer: number, content: FrameContent): boolean {
+    const isSequenced = this.#resequencers[layer] !== undefined;
     if (!isSequenced) this.#handOn(layer, { sequence: 0, content }, ANY_ORDER, Chunks.all);
-    else if (this.#audience.orders & Order.arrival && content.stamp.timeMs >= this.#joinedAtMs)
+    else if (this.#owner.orders & Order.arrival && content.header.timeMs >= this.#joinedAtMs)
       this.#handOn(layer, { sequence: 0, content }, Order.arrival, Chunks.whole);
     return isSequenced;
   }
@@ -69,42 +69,42 @@ export class Reception {
   }
 
   /** Frames are known that have been neither released nor given up. */
-  isBehind(tracks: Track[]): boolean {
-    return this.#sequencers.some((each, layer) => each && each.next !== tracks[layer]?.next);
+  isBehind(layerStreams: LayerStream[]): boolean {
+    return this.#resequencers.some((each, layer) => each && each.next !== layerStreams[layer]?.next);
   }
 
   advance(): void {
     if (this.#mustWait?.()) return;
     this.#mustWait = undefined;
-    const { orders, terms } = this.#audience;
+    const { orders, terms } = this.#owner;
     this.#merger.leadMs = orders & NO_SOCKETS ? LIBRARY_LEAD_MS : 0;
     this.#merger.spreadsBursts = !(orders & NO_SOCKETS) && terms.delivery === 'Reliable';
-    for (const sequencer of this.#sequencers) sequencer?.advance();
+    for (const resequencer of this.#resequencers) resequencer?.advance();
     this.#merger.drain();
   }
 
   /** No frame follows `next` for now, so a gap that ends there is complete. */
   closeGap(layer: number, next: number | undefined, number: number | undefined, uncounted?: number): void {
-    const sequencer = this.#sequencers[layer];
-    if (sequencer?.next !== next) return;
-    sequencer?.closeGap(number, uncounted);
+    const resequencer = this.#resequencers[layer];
+    if (resequencer?.next !== next) return;
+    resequencer?.closeGap(number, uncounted);
     this.#merger.drain();
   }
 
   /** The source has gone without saying where its streams end. */
   breakOff(): void {
-    for (const [layer, sequencer] of this.#sequencers.entries())
-      if (isReliable(this.#audience.terms, layer)) sequencer?.breakOff();
+    for (const [layer, resequencer] of this.#resequencers.entries())
+      if (isReliable(this.#owner.terms, layer)) resequencer?.breakOff();
     this.#merger.drain();
   }
 
-  bookmark(tracks: Track[]): Pick<FeedMark, 'joinedAtMs' | 'layers'> {
-    const layers = tracks.flatMap(({ layer, next: known = 0 }) => {
-      const [sequencer, waiting] = [this.#sequencers[layer], this.#merger.firstOf(layer)];
-      const next = waiting?.sequence ?? sequencer?.next;
-      if (!sequencer || next === undefined) return [];
+  bookmark(layerStreams: LayerStream[]): Pick<FeedMark, 'joinedAtMs' | 'layers'> {
+    const layers = layerStreams.flatMap(({ layer, next: known = 0 }) => {
+      const [resequencer, waiting] = [this.#resequencers[layer], this.#merger.firstOf(layer)];
+      const next = waiting?.sequence ?? resequencer?.next;
+      if (!resequencer || next === undefined) return [];
       const isInPacket = this.#unpackers[layer * 8 + Order.source]?.isBetweenPackets === false;
-      const isTorn = isInPacket || (waiting ? 'missed' in waiting : sequencer.isBroken);
+      const isTorn = isInPacket || (waiting ? 'missed' in waiting : resequencer.isBroken);
       return [{ layer, next, ahead: Math.max(known, next), isTorn }];
     });
     return { joinedAtMs: this.#joinedAtMs, layers };
@@ -114,9 +114,9 @@ export class Reception {
     this.#merger.clear();
   }
 
-  #sequencerFor(track: Track, anchor: Anchor): Sequencer {
-    const release = (next: Release): void => this.#handleRelease(track.layer, next);
-    return new Sequencer(track, anchor, this.#joinedAtMs, release, this.#markOf(track.layer));
+  #resequencerFor(layerStream: LayerStream, anchor: Anchor): Resequencer {
+    const release = (next: Release): void => this.#handleRelease(layerStream.layer, next);
+    return new Resequencer(layerStream, anchor, this.#joinedAtMs, release, this.#markOf(layerStream.layer));
   }
 
   #markOf(layer: number): LayerMark | undefined {
@@ -124,7 +124,7 @@ export class Reception {
   }
 
   #handleRelease(layer: number, release: Release): void {
-    const { context, group, orders } = this.#audience;
+    const { context, group, orders } = this.#owner;
     if ('missed' in release) context.host.notify({ type: 'gap', group, layer, missed: release.missed });
     this.#handOn(layer, release, Order.arrival, Chunks.pieces);
     this.#handOn(layer, release, Order.layer, Chunks.all);
@@ -132,14 +132,14 @@ export class Reception {
   }
 
   #handOn(layer: number, release: Release, order: number, chunks: Chunks): number {
-    const { context, group, orders } = this.#audience;
+    const { context, group, orders } = this.#owner;
     if (!(orders & order)) return 0;
     if ('missed' in release) {
       context.host.deliverGap(group, layer, release.missed, order);
       return 0;
     }
     const isSpent =
-      order !== Order.source && (release.content.stamp.vector[layer] as number) < (this.#markOf(layer)?.ahead ?? 0);
+      order !== Order.source && (release.content.header.vector[layer] as number) < (this.#markOf(layer)?.ahead ?? 0);
     if (isSpent) return 0;
     const key = layer * 8 + order;
     this.#unpackers[key] ??= unpackerFor(context.host, group, layer, order);

@@ -1,16 +1,16 @@
-import { NO_POLICY } from '../../forward/datagram.ts';
+import { NO_POLICY } from '../../forward/traffic.ts';
 import { MAX_IGNORED, SOFT_STATE_MS } from '../../util/constants.ts';
 import type { Contact } from '../../wire/contact.ts';
-import type { Preference } from '../paths/choice.ts';
-import type { Context } from '../router/context.ts';
+import type { Preference } from '../paths/selected-path.ts';
+import type { RouterContext } from '../router/context.ts';
 
 /** Holds a tree to its routing policy: an edge may exist only while a permitted path joins its ends. */
-export class Clearance {
+export class PolicyCheck {
   preference: Preference;
-  readonly #context: Context;
+  readonly #context: RouterContext;
   readonly #blocked = new Map<number, { peer: Contact; untilMs: number }>();
 
-  constructor(context: Context, preference: Preference) {
+  constructor(context: RouterContext, preference: Preference) {
     this.#context = context;
     this.preference = preference;
   }
@@ -23,7 +23,7 @@ export class Clearance {
   check(peer: Contact): 'open' | 'pending' | 'blocked' {
     const { paths, nowMs } = this.#context;
     if (this.preference.policy === NO_POLICY) return 'open';
-    const { isTwoWay, isBlocked } = paths.choose(peer, this.preference);
+    const { isTwoWay, isBlocked } = paths.select(peer, this.preference);
     if (!isBlocked) this.#blocked.delete(peer.id);
     else if (this.#blocked.size < MAX_IGNORED || this.#blocked.has(peer.id)) {
       this.#blocked.set(peer.id, { peer, untilMs: nowMs + 2 * SOFT_STATE_MS });
@@ -35,7 +35,7 @@ export class Clearance {
   refresh(): void {
     const { paths, nowMs } = this.#context;
     for (const [id, { peer, untilMs }] of this.#blocked) {
-      if (nowMs >= untilMs || paths.isDown(id) || !paths.choose(peer, this.preference).isBlocked)
+      if (nowMs >= untilMs || paths.isDown(id) || !paths.select(peer, this.preference).isBlocked)
         this.#blocked.delete(id);
     }
   }

@@ -3,37 +3,37 @@ import { BEACON_INTERVAL_MS, SENDER_LINGER_MS, SUPERSEDED_MS } from '../util/con
 import { decoded } from '../wire/codec.ts';
 import type { Endpoint, Peer } from '../wire/contact.ts';
 import { LayerBits, layerOf, sequenceOf } from '../wire/frame.ts';
-import { beacon, readStamp, StampBits, streamOf } from '../wire/stamp.ts';
+import { beacon, readSequenceHeader, SequenceFlags, streamOf } from '../wire/sequence-header.ts';
 import type { FeedMark } from './bookmark.ts';
 import type { DeliveryContext, RepairNeighbors } from './context.ts';
-import { type Audience, Reception } from './reception.ts';
-import { Track, type TrackOwner } from './track.ts';
+import { LayerStream, type LayerStreamOwner } from './layer-stream.ts';
+import { type ReceivingGroup, SourceReceiver } from './receiver.ts';
 
-/** What a feed needs of its group. */
-export interface FeedOwner extends Audience {
+/** What a source needs of its group. */
+export interface SourceOwner extends ReceivingGroup {
   /** Undefined unless pods here receive. */
   readonly joinedAtMs: number | undefined;
   readonly edges: RepairNeighbors;
   shareOf(layer: number): number;
   /** Where an earlier agent has left off with that source. */
-  takeMark(feed: number): FeedMark | undefined;
-  handleFirstNews(feed: Feed): void;
-  /** Whether an earlier feed of the same node, as from before its agent restarted, may have packets left to hand on. */
-  isBusyBefore(feed: Feed): boolean;
+  takeMark(source: number): FeedMark | undefined;
+  handleFirstNews(source: Source): void;
+  /** Whether an earlier source of the same node, as from before its agent restarted, may have packets left to hand on. */
+  isBusyBefore(source: Source): boolean;
 }
 
-/** The stamped streams of one source, one for each layer, as this node knows them. */
-export class Feed implements TrackOwner {
+/** The sequenced streams of one source, one for each layer, as this node knows them. */
+export class Source implements LayerStreamOwner {
   readonly id: number;
   readonly context: DeliveryContext;
   readonly group: number;
   readonly edges: RepairNeighbors;
-  readonly tracks: Track[] = [];
+  readonly layerStreams: LayerStream[] = [];
   heardAtMs: number;
   /** This node is the source. */
   readonly isOwn: boolean;
-  readonly #owner: FeedOwner;
-  #reception: Reception | undefined;
+  readonly #owner: SourceOwner;
+  #receiver: SourceReceiver | undefined;
   #from: Endpoint | undefined;
   /** The latest time on the source's clock, which is sent modulo 2^32. */
   #timeMs: number | undefined;
@@ -45,7 +45,7 @@ export class Feed implements TrackOwner {
   /** On this node's clock, at the latest. */
   startedAtMs = Number.POSITIVE_INFINITY;
 
-  constructor(owner: FeedOwner, id: number, isOwn: boolean) {
+  constructor(owner: SourceOwner, id: number, isOwn: boolean) {
     this.#owner = owner;
     this.id = id;
     this.isOwn = isOwn;
@@ -68,7 +68,7 @@ export class Feed implements TrackOwner {
   }
 
   get isReceiving(): boolean {
-    return this.#reception !== undefined;
+    return this.#receiver !== undefined;
   }
 
   get bookmark(): FeedMark | undefined {
@@ -76,13 +76,13 @@ export class Feed implements TrackOwner {
       this.#state === 'unknown'
         ? this.context.nowMs - this.heardAtMs < 2 * BEACON_INTERVAL_MS
         : this.#isOpen || this.isBusy;
-    return this.#reception && { id: this.id, isLive, ...this.#reception.bookmark(this.tracks) };
+    return this.#receiver && { id: this.id, isLive, ...this.#receiver.bookmark(this.layerStreams) };
   }
 
   get isBusy(): boolean {
-    const reception = this.#reception;
-    if (!reception) return false;
-    return reception.isHolding || reception.isBehind(this.tracks) || (this.#isOpen && this.isSuperseded);
+    const receiver = this.#receiver;
+    if (!receiver) return false;
+    return receiver.isHolding || receiver.isBehind(this.layerStreams) || (this.#isOpen && this.isSuperseded);
   }
 
   /** All has been said of it, so there is no place in it worth remembering. */
@@ -92,49 +92,49 @@ export class Feed implements TrackOwner {
 
   /** Its silence will be reported, or has been. */
   get isWatched(): boolean {
-    return this.#reception !== undefined && (this.#isOpen || this.#state === 'lost');
+    return this.#receiver !== undefined && (this.#isOpen || this.#state === 'lost');
   }
 
   get #isOpen(): boolean {
     return this.#state === 'open' && this.terms.delivery === 'Reliable';
   }
 
-  track(layer: number): Track {
-    this.tracks[layer] ??= new Track(this, streamOf(this.id, layer), layer);
-    return this.tracks[layer];
+  layerStream(layer: number): LayerStream {
+    this.layerStreams[layer] ??= new LayerStream(this, streamOf(this.id, layer), layer);
+    return this.layerStreams[layer];
   }
 
   onFloor(): void {
-    this.#reception?.advance();
+    this.#receiver?.advance();
   }
 
-  /** The frame must be genuine and fresh, and its stamp sound. */
+  /** The frame must be authentic and fresh, and its sequence header valid. */
   handleFrame(frame: Buffer, start: number, length: number, body: Buffer, from: Endpoint | undefined): void {
     const { host, nowMs } = this.context;
     const layer = layerOf(frame, start);
     const sequence = sequenceOf(frame, start);
-    const stamp = readStamp(body, layer, sequence);
-    const track = this.track(layer);
-    const isLate = sequence < (track.next ?? 0);
+    const header = readSequenceHeader(body, layer, sequence);
+    const layerStream = this.layerStream(layer);
+    const isLate = sequence < (layerStream.next ?? 0);
     if (isLate) host.countRepair('framesRepaired', 1);
     else this.isSuperseded = false;
-    stamp.timeMs = this.#hear(stamp.timeMs, isLate ? this.#from : from);
-    const { vector, timeMs } = stamp;
-    if (stamp.flags & StampBits.willClose && (this.#state === 'unknown' || (this.#state === 'lost' && !isLate)))
+    header.timeMs = this.#hear(header.timeMs, isLate ? this.#from : from);
+    const { vector, timeMs } = header;
+    if (header.flags & SequenceFlags.willClose && (this.#state === 'unknown' || (this.#state === 'lost' && !isLate)))
       this.#state = 'open';
     for (let index = 0; index < vector.length; index++)
-      this.#learn(index, vector[index] as number, index === layer ? stamp.pauseMs : undefined, timeMs);
+      this.#learn(index, vector[index] as number, index === layer ? header.pauseMs : undefined, timeMs);
 
-    const reception = this.#reception;
-    const content = reception && { stamp, body };
-    const isNeeded = content && reception.handleArrival(layer, content);
-    track.add({ sequence, atMs: nowMs, timeMs, isLate }, frame, start, length);
-    const { contents } = track.history;
+    const receiver = this.#receiver;
+    const content = receiver && { header, body };
+    const isNeeded = content && receiver.handleArrival(layer, content);
+    layerStream.add({ sequence, atMs: nowMs, timeMs, isLate }, frame, start, length);
+    const { contents } = layerStream.history;
     if (isNeeded) contents.put(sequence, content);
-    reception?.advance();
+    receiver?.advance();
     // The body is the cipher's own buffer, so what has to wait is copied.
-    if (isNeeded && (contents.get(sequence) || reception.isHolding)) content.body = Buffer.from(body);
-    track.trim();
+    if (isNeeded && (contents.get(sequence) || receiver.isHolding)) content.body = Buffer.from(body);
+    layerStream.trim();
   }
 
   handleBeacon(sequence: number, body: Buffer, from: Endpoint | undefined): void {
@@ -147,37 +147,38 @@ export class Feed implements TrackOwner {
     if (state) this.#state = state.isClosed ? 'closed' : 'open';
     const timeMs = this.#hear(fields.timeMs, from);
     for (const [layer, { next, pauseMs }] of fields.layers.entries()) this.#learn(layer, next, pauseMs, timeMs);
-    this.#reception?.advance();
+    this.#receiver?.advance();
     for (const [layer, { next, number }] of fields.layers.entries())
-      this.#reception?.closeGap(layer, next, number, state?.uncounted[layer]);
+      this.#receiver?.closeGap(layer, next, number, state?.uncounted[layer]);
   }
 
   handleTick(): void {
-    this.#reception?.advance();
+    this.#receiver?.advance();
     const silentMs = this.context.nowMs - this.heardAtMs;
     if (this.#isOpen && silentMs > SUPERSEDED_MS) this.#reviewSilence(silentMs);
-    for (const track of this.tracks) {
-      track?.trim();
-      if (track && silentMs > 3 * BEACON_INTERVAL_MS) this.#reception?.closeGap(track.layer, track.next, undefined);
+    for (const layerStream of this.layerStreams) {
+      layerStream?.trim();
+      if (layerStream && silentMs > 3 * BEACON_INTERVAL_MS)
+        this.#receiver?.closeGap(layerStream.layer, layerStream.next, undefined);
     }
   }
 
   /** What is known to be missing may still come from a neighbour, and so goes first. */
   #reviewSilence(silentMs: number): void {
     const isGone = this.isSuperseded || silentMs > Math.max(SENDER_LINGER_MS, longestHistoryMs(this.terms));
-    if (!isGone || this.#reception?.isBehind(this.tracks)) return;
+    if (!isGone || this.#receiver?.isBehind(this.layerStreams)) return;
     this.#state = 'lost';
-    this.#reception?.breakOff();
+    this.#receiver?.breakOff();
   }
 
   stopReceiving(): void {
-    this.#reception?.close();
-    this.#reception = undefined;
+    this.#receiver?.close();
+    this.#receiver = undefined;
   }
 
   close(): void {
     this.stopReceiving();
-    for (const track of this.tracks) track?.close();
+    for (const layerStream of this.layerStreams) layerStream?.close();
   }
 
   /** Returns the time with its wraps restored. The way to the source is that by which its news comes. */
@@ -186,18 +187,18 @@ export class Feed implements TrackOwner {
     const { joinedAtMs } = this.#owner;
     const timeMs = this.#timeMs === undefined ? wireMs : this.#timeMs + ((wireMs - this.#timeMs) | 0);
     this.#timeMs = Math.max(this.#timeMs ?? 0, timeMs);
-    if (from !== this.#from) for (const track of this.tracks) track?.askAgain();
+    if (from !== this.#from) for (const layerStream of this.layerStreams) layerStream?.askAgain();
     this.#from = from;
     // A repair tells neither the source's time nor where its streams stand.
-    if (joinedAtMs !== undefined && !this.#reception && timeMs === this.#timeMs && !ownFeeds.has(this.id)) {
-      this.#reception = new Reception(
+    if (joinedAtMs !== undefined && !this.#receiver && timeMs === this.#timeMs && !ownFeeds.has(this.id)) {
+      this.#receiver = new SourceReceiver(
         this.#owner,
         this.#owner.takeMark(this.id) ?? { joinedAtMs: Math.floor(timeMs - (nowMs - joinedAtMs)), layers: [] },
         () => this.#owner.isBusyBefore(this),
       );
       // What this node did not get while it had no use for it is not missing.
       if (joinedAtMs - this.heardAtMs > 2 * BEACON_INTERVAL_MS)
-        for (const track of this.tracks) if (track) track.next = undefined;
+        for (const layerStream of this.layerStreams) if (layerStream) layerStream.next = undefined;
     }
     this.heardAtMs = nowMs;
     const isFirst = this.startedAtMs === Number.POSITIVE_INFINITY;
@@ -207,10 +208,10 @@ export class Feed implements TrackOwner {
   }
 
   #learn(layer: number, next: number, pauseMs: number | undefined, timeMs: number): void {
-    const track = this.track(layer);
-    track.learn(next);
-    // After the longest pause that a stamp can tell, this is the latest that the frame may have been sent.
+    const layerStream = this.layerStream(layer);
+    layerStream.learn(next);
+    // After the longest pause that a sequence header can tell, this is the latest that the frame may have been sent.
     const previousMs = pauseMs === undefined ? undefined : timeMs - pauseMs;
-    this.#reception?.follow(track, { sequence: next, previousMs });
+    this.#receiver?.follow(layerStream, { sequence: next, previousMs });
   }
 }

@@ -13,7 +13,7 @@ export interface Traffic {
   group: number;
   layer: number;
   /** It is a piece of a packet other than the first, and of no use without those before it. */
-  isSequel?: boolean;
+  isContinuation?: boolean;
 }
 
 export const CONTROL_TRAFFIC: Traffic = { isData: false, policy: NO_POLICY, group: 0, layer: 0 };
@@ -25,7 +25,7 @@ export function trafficOf(frame: Buffer, start: number, policy: number): Traffic
 }
 
 /** An encrypted frame on its way to a neighbour. Its buffer is reused, so copy what you keep. */
-export interface Datagram extends Traffic {
+export interface OutboundFrame extends Traffic {
   frame: Buffer;
   start: number;
   length: number;

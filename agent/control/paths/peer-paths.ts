@@ -1,4 +1,4 @@
-import { NO_POLICY } from '../../forward/datagram.ts';
+import { NO_POLICY } from '../../forward/traffic.ts';
 import {
   CHILD_TIMEOUT_MS,
   MAX_DETOURS_PER_PEER,
@@ -7,43 +7,43 @@ import {
   TICK_MS,
 } from '../../util/constants.ts';
 import type { Contact, NamedPeer, Peer } from '../../wire/contact.ts';
-import { Choice, type Preference } from './choice.ts';
 import { Detour } from './detour.ts';
-import { type Link, Pace, WATCH_MS } from './link.ts';
-import { permits, type Standing, standingIn } from './policy.ts';
-import type { Services } from './services.ts';
+import { type Link, ProbeRate, WATCH_MS } from './link.ts';
+import type { PathContext } from './path-context.ts';
+import { attributesFor, type PolicyAttributes, permits } from './policy.ts';
+import { type Preference, SelectedPath } from './selected-path.ts';
 
 /** Takes one from each list in turn, so that the first few differ as much as they can. */
 function interleaved(lists: readonly Contact[][]): Contact[] {
-  const turns = lists.flatMap((list) => list.map((contact, turn) => ({ contact, turn })));
-  return turns.sort((a, b) => a.turn - b.turn).map(({ contact }) => contact);
+  const indexed = lists.flatMap((list) => list.map((contact, index) => ({ contact, index })));
+  return indexed.sort((a, b) => a.index - b.index).map(({ contact }) => contact);
 }
 
 /** All the paths to one peer, and whether any of them works. */
-export class Reach {
+export class PeerPaths {
   peer: Contact;
   link: Link;
   isDown = false;
   incarnation: number | undefined;
   /** The neighbour by which the peer's data has last come, if not directly. */
   relayed: { hop: number; atMs: number } | undefined;
-  readonly control: Choice;
-  readonly #services: Services;
+  readonly control: SelectedPath;
+  readonly #services: PathContext;
   readonly #detours = new Map<string, Detour>();
-  readonly #choices = new Map<number, Choice[]>();
+  readonly #selectedPaths = new Map<number, SelectedPath[]>();
   #watchedUntilMs = Number.NEGATIVE_INFINITY;
-  #briskUntilMs = Number.NEGATIVE_INFINITY;
+  #fastUntilMs = Number.NEGATIVE_INFINITY;
   #neededUntilMs = Number.NEGATIVE_INFINITY;
   #heardAtMs: number;
   /** For how long a probe has been out with no answer by any path, counted in ticks. */
   #doubtMs = 0;
 
-  constructor(services: Services, peer: Contact) {
+  constructor(services: PathContext, peer: Contact) {
     this.#services = services;
     this.peer = peer;
     this.link = services.links.to(peer);
-    this.#heardAtMs = services.base.nowMs;
-    this.control = new Choice(services.base, this, undefined, NO_POLICY);
+    this.#heardAtMs = services.context.nowMs;
+    this.control = new SelectedPath(services.context, this, undefined, NO_POLICY);
   }
 
   get size(): number {
@@ -51,35 +51,36 @@ export class Reach {
   }
 
   get isWatched(): boolean {
-    return this.#services.base.nowMs <= this.#watchedUntilMs;
+    return this.#services.context.nowMs <= this.#watchedUntilMs;
   }
 
   get isActive(): boolean {
-    return this.#services.base.nowMs <= Math.max(this.#watchedUntilMs, this.#neededUntilMs);
+    return this.#services.context.nowMs <= Math.max(this.#watchedUntilMs, this.#neededUntilMs);
   }
 
   get isForgotten(): boolean {
     return (
-      this.#services.base.nowMs > Math.max(this.#watchedUntilMs, this.#neededUntilMs, this.#heardAtMs) + PEER_MEMORY_MS
+      this.#services.context.nowMs >
+      Math.max(this.#watchedUntilMs, this.#neededUntilMs, this.#heardAtMs) + PEER_MEMORY_MS
     );
   }
 
-  get choices(): Choice[] {
-    return [...this.#choices.values()].flat();
+  get selectedPaths(): SelectedPath[] {
+    return [...this.#selectedPaths.values()].flat();
   }
 
-  watch(isBrisk: boolean): void {
-    this.#watchedUntilMs = this.#services.base.nowMs + WATCH_MS;
-    if (isBrisk) this.#briskUntilMs = this.#watchedUntilMs;
+  watch(isFast: boolean): void {
+    this.#watchedUntilMs = this.#services.context.nowMs + WATCH_MS;
+    if (isFast) this.#fastUntilMs = this.#watchedUntilMs;
   }
 
-  choose({ metric, policy }: Preference): Choice {
-    const { base } = this.#services;
-    const ofPolicy = this.#choices.get(policy) ?? [];
-    const choice = ofPolicy.find((each) => each.metric === metric) ?? new Choice(base, this, metric, policy);
-    if (!ofPolicy.includes(choice)) this.#choices.set(policy, [...ofPolicy, choice]);
-    choice.neededUntilMs = this.#neededUntilMs = base.nowMs + SOFT_STATE_MS;
-    return choice;
+  select({ metric, policy }: Preference): SelectedPath {
+    const { context } = this.#services;
+    const ofPolicy = this.#selectedPaths.get(policy) ?? [];
+    const selected = ofPolicy.find((each) => each.metric === metric) ?? new SelectedPath(context, this, metric, policy);
+    if (!ofPolicy.includes(selected)) this.#selectedPaths.set(policy, [...ofPolicy, selected]);
+    selected.neededUntilMs = this.#neededUntilMs = context.nowMs + SOFT_STATE_MS;
+    return selected;
   }
 
   detoursFor(policy: number): Detour[] {
@@ -102,19 +103,22 @@ export class Reach {
 
   /** The nodes that could relay: both ends' neighbours in the mesh, and those that the operator has named. */
   candidates(policy: number): Contact[] {
-    const { base, links, relays } = this.#services;
-    const [own, theirs] = [standingIn(base.standings, policy), standingIn(this.link.card?.standings, policy)];
-    const suits = (standing: Standing | undefined): boolean =>
+    const { context, links, relays } = this.#services;
+    const [own, theirs] = [
+      attributesFor(context.policyAttributes, policy),
+      attributesFor(this.link.hello?.policyAttributes, policy),
+    ];
+    const suits = (standing: PolicyAttributes | undefined): boolean =>
       permits(own, standing) && (!theirs || permits(standing, theirs));
     const mayServe = ({ id }: Contact): boolean => {
-      const { standings } = links.get(id)?.card ?? {};
-      return policy === NO_POLICY || !standings || suits(standingIn(standings, policy));
+      const { policyAttributes } = links.get(id)?.hello ?? {};
+      return policy === NO_POLICY || !policyAttributes || suits(attributesFor(policyAttributes, policy));
     };
-    const near = interleaved([relays.neighbors, relays.outsiders, this.link.card?.neighbors ?? []]).filter(mayServe);
+    const near = interleaved([relays.neighbors, relays.outsiders, this.link.hello?.neighbors ?? []]).filter(mayServe);
     const all = [...relays.bound.filter(({ standing }) => suits(standing)), ...near];
     const distinct = new Map(all.map((contact) => [contact.id, contact]));
     return [...distinct.values()].filter(
-      ({ id }) => id !== base.self.id && id !== this.peer.id && !links.get(id)?.prober.isDown,
+      ({ id }) => id !== context.self.id && id !== this.peer.id && !links.get(id)?.prober.isDown,
     );
   }
 
@@ -124,11 +128,11 @@ export class Reach {
   }
 
   handleDetoured(): void {
-    this.#heardAtMs = this.#services.base.nowMs;
+    this.#heardAtMs = this.#services.context.nowMs;
   }
 
   handleRelayed(hop: Peer): void {
-    this.relayed = { hop: hop.id, atMs: this.#services.base.nowMs };
+    this.relayed = { hop: hop.id, atMs: this.#services.context.nowMs };
   }
 
   /** Returns whether the peer was down. */
@@ -142,29 +146,30 @@ export class Reach {
   /** Acts at once on what a probe has shown. */
   reconsider(): void {
     this.control.avoidOutage();
-    for (const choices of this.#choices.values()) for (const choice of choices) choice.avoidOutage();
+    for (const selectedPaths of this.#selectedPaths.values())
+      for (const selected of selectedPaths) selected.avoidOutage();
   }
 
   /** Call before the links' tick. */
   keepLink(): void {
-    const { base, links } = this.#services;
+    const { context, links } = this.#services;
     this.link = links.to(this.peer);
-    this.link.usedAtMs = base.nowMs;
-    if (this.isActive) this.link.keepAt(this.#isBrisk ? Pace.brisk : Pace.steady, 4 * TICK_MS);
+    this.link.usedAtMs = context.nowMs;
+    if (this.isActive) this.link.keepAt(this.#isFast ? ProbeRate.fast : ProbeRate.normal, 4 * TICK_MS);
   }
 
   /** Returns whether the peer has just gone down. */
   handleTick(refresh: boolean): boolean {
-    const { nowMs } = this.#services.base;
+    const { nowMs } = this.#services.context;
     const { isActive, control } = this;
-    const isBrisk = this.#isBrisk;
-    control.handleTick(isActive, isBrisk);
-    for (const [policy, choices] of this.#choices) {
-      for (const choice of choices) choice.handleTick(isActive, isBrisk);
+    const isFast = this.#isFast;
+    control.handleTick(isActive, isFast);
+    for (const [policy, selectedPaths] of this.#selectedPaths) {
+      for (const selected of selectedPaths) selected.handleTick(isActive, isFast);
       if (!refresh) continue;
-      const needed = choices.filter(({ neededUntilMs }) => nowMs < neededUntilMs + PEER_MEMORY_MS);
-      if (needed.length > 0) this.#choices.set(policy, needed);
-      else this.#choices.delete(policy);
+      const needed = selectedPaths.filter(({ neededUntilMs }) => nowMs < neededUntilMs + PEER_MEMORY_MS);
+      if (needed.length > 0) this.#selectedPaths.set(policy, needed);
+      else this.#selectedPaths.delete(policy);
     }
     if (refresh) for (const [key, detour] of this.#detours) if (detour.isForgotten) this.#detours.delete(key);
 
@@ -177,10 +182,11 @@ export class Reach {
     return this.isDown;
   }
 
-  get #isBrisk(): boolean {
-    if (this.#services.base.nowMs <= this.#briskUntilMs) return true;
+  get #isFast(): boolean {
+    if (this.#services.context.nowMs <= this.#fastUntilMs) return true;
     if (!this.isWatched) return false;
-    for (const choices of this.#choices.values()) if (choices.some(({ isInUse }) => isInUse)) return true;
+    for (const selectedPaths of this.#selectedPaths.values())
+      if (selectedPaths.some(({ isInUse }) => isInUse)) return true;
     return false;
   }
 }

@@ -1,23 +1,23 @@
 import type { Switch } from '../../forward/switch.ts';
 import type { Contact } from '../../wire/contact.ts';
-import type { Base } from './context.ts';
+import type { ControlContext } from './context.ts';
 import type { ControlChannel } from './control-channel.ts';
 import type { LinkTables } from './link-tables.ts';
 import type { Links } from './links.ts';
-import type { Standing } from './policy.ts';
+import type { PolicyAttributes } from './policy.ts';
 
 /** The nodes that the operator has named as candidates for detours. */
 export interface Relays {
   neighbors: Contact[];
   /** A few in other zones and regions. */
   outsiders: Contact[];
-  /** For each policy, a few of each standing. */
-  bound: (Contact & { standing: Standing })[];
+  /** For each policy, a few with each set of attributes. */
+  bound: (Contact & { standing: PolicyAttributes })[];
 }
 
 /** What the paths to all peers share. */
-export interface Services {
-  readonly base: Base;
+export interface PathContext {
+  readonly context: ControlContext;
   readonly control: ControlChannel;
   readonly switch: Switch;
   readonly links: Links;

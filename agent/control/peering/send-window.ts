@@ -1,8 +1,8 @@
 import type { FrameCounters } from '../../forward/neighbors.ts';
 import { PEERING, TICK_MS } from '../../util/constants.ts';
-import type { Base } from '../paths/context.ts';
+import type { ControlContext } from '../paths/context.ts';
 
-interface Mark {
+interface ByteCount {
   bytes: number;
   atMs: number;
 }
@@ -13,19 +13,19 @@ const { receiptBytes, queueMs, leastBytes, burstBytes, rateMs, pressureMs, calmM
  * Bounds what a TCP connection holds. The kernel would take seconds' worth and deliver all of it late, so only as much may be under
  * way as the far end confirms in two round trips and `queueMs`. While it keeps up, that may double, and after a long calm a burst may pass too.
  */
-export class Window {
-  readonly #base: Base;
+export class SendWindow {
+  readonly #context: ControlContext;
   readonly #outbound: FrameCounters;
   #confirmed = 0;
-  #sent: Mark[] = [];
-  #receipts: Mark[] = [];
+  #sent: ByteCount[] = [];
+  #receipts: ByteCount[] = [];
   #floorMs = Number.POSITIVE_INFINITY;
   #limitBytes: number = burstBytes;
   #pressedAtMs = Number.NEGATIVE_INFINITY;
   #fullSinceMs: number | undefined;
 
-  constructor(base: Base, outbound: FrameCounters) {
-    this.#base = base;
+  constructor(context: ControlContext, outbound: FrameCounters) {
+    this.#context = context;
     this.#outbound = outbound;
   }
 
@@ -40,7 +40,7 @@ export class Window {
 
   /** Returns whether data has been waiting for so long that less should be offered. */
   handleTick(roundTripMs: number | undefined, isWaiting: boolean): boolean {
-    const { nowMs } = this.#base;
+    const { nowMs } = this.#context;
     this.#floorMs = Math.min(this.#floorMs, roundTripMs ?? this.#floorMs);
     const budgetMs = 2 * (Number.isFinite(this.#floorMs) ? this.#floorMs : 0) + queueMs;
     // Less than `receiptBytes` may go unconfirmed for long.
@@ -49,7 +49,7 @@ export class Window {
     );
     if (nowMs - (this.#sent[0]?.atMs ?? nowMs) > budgetMs) this.#pressedAtMs = nowMs;
     this.#receipts = [...this.#receipts, { bytes: this.#confirmed, atMs: nowMs }].slice(-rateMs / TICK_MS);
-    const [first] = this.#receipts as [Mark];
+    const [first] = this.#receipts as [ByteCount];
     const bytes = (budgetMs * (this.#confirmed - first.bytes)) / Math.max(nowMs - first.atMs, TICK_MS);
     const isPressed = nowMs - this.#pressedAtMs < pressureMs;
     this.#limitBytes = Math.max(

@@ -1,5 +1,5 @@
-import { NO_POLICY } from '../../forward/datagram.ts';
 import type { PathEntry } from '../../forward/paths.ts';
+import { NO_POLICY } from '../../forward/traffic.ts';
 import {
   CONFIRM_MS,
   FLOW_IDLE_MS,
@@ -8,24 +8,24 @@ import {
   MAX_WEIGHED_DETOURS,
   MIN_WEIGHED_FRAMES,
   REFRESH_MS,
+  RELAY_SEARCH_DELAY_MS,
   RETURN_MS,
-  SCOUT_DELAY_MS,
   TICK_MS,
   WEIGH_INTERVAL_MS,
 } from '../../util/constants.ts';
-import type { Metric } from '../../wire/messages.ts';
-import type { Base } from './context.ts';
+import type { PathMetric } from '../../wire/messages.ts';
+import type { ControlContext } from './context.ts';
 import type { Detour } from './detour.ts';
-import { Pace } from './link.ts';
+import { ProbeRate } from './link.ts';
 import { EVALUATORS, type Evaluator } from './metrics.ts';
-import type { Interface } from './neighbors.ts';
+import type { Neighbor } from './neighbor.ts';
 import type { Prober } from './prober.ts';
-import type { PathSet } from './scout.ts';
-import { Scout } from './scout.ts';
+import type { PathSet } from './relay-search.ts';
+import { RelaySearch } from './relay-search.ts';
 
 /** What a group asks of its paths. */
 export interface Preference {
-  metric: Metric;
+  metric: PathMetric;
   policy: number;
 }
 
@@ -39,47 +39,47 @@ const PERFECT = { roundTripMs: 0, share: 0, frames: 0 };
  * The path by which one kind of traffic goes to one peer. The policy comes first, then outages, then the metric. An outage
  * moves it at once, and anything else only after the other path has stayed better for a while.
  */
-export class Choice implements PathEntry {
+export class SelectedPath implements PathEntry {
   /** One of these two is set, unless the policy forbids the direct path and no detour works. */
-  direct: Interface | undefined;
+  direct: Neighbor | undefined;
   detour: Detour | undefined;
   /** Set by whoever sends by it. */
   usedAtMs = Number.NEGATIVE_INFINITY;
   neededUntilMs = 0;
   /** Undefined for control messages, which leave the direct path only while a round trip fails on it. */
-  readonly metric: Metric | undefined;
+  readonly metric: PathMetric | undefined;
   readonly policy: number;
-  readonly reach: PathSet;
-  readonly #base: Base;
+  readonly peerPaths: PathSet;
+  readonly #context: ControlContext;
   readonly #evaluator: Evaluator;
-  readonly #scout: Scout;
+  readonly #relaySearch: RelaySearch;
   readonly #bornAtMs: number;
   #shortlist: Detour[] = [];
   #challenger: { path: Detour | 'direct'; sinceMs: number; sinceFrame: number } | undefined;
   #return = { afterMs: RETURN_MS, atMs: Number.NEGATIVE_INFINITY };
   #weighAtMs = 0;
-  #troubledMs = 0;
+  #degradedMs = 0;
   #blockedMs = 0;
 
-  constructor(base: Base, reach: PathSet, metric: Metric | undefined, policy: number) {
-    this.#base = base;
-    this.reach = reach;
+  constructor(context: ControlContext, peerPaths: PathSet, metric: PathMetric | undefined, policy: number) {
+    this.#context = context;
+    this.peerPaths = peerPaths;
     this.metric = metric;
     this.policy = policy;
     this.#evaluator = EVALUATORS[metric ?? 'Latency'];
-    this.#scout = new Scout(base, reach, policy);
-    this.#bornAtMs = base.nowMs;
+    this.#relaySearch = new RelaySearch(context, peerPaths, policy);
+    this.#bornAtMs = context.nowMs;
     this.avoidOutage();
   }
 
   get prober(): Prober {
-    return (this.detour ?? this.reach.link).prober;
+    return (this.detour ?? this.peerPaths.link).prober;
   }
 
   get isOpen(): boolean {
     // A detour that is taken by choice is not given up for a few probes, which may have been lost on the way back.
     if (this.detour) return !(this.#isDirectWell ? this.detour.prober.isDown : this.detour.prober.isOut);
-    return this.direct !== undefined && (this.metric ? this.reach.link.carriesOutward : !this.prober.isOut);
+    return this.direct !== undefined && (this.metric ? this.peerPaths.link.carriesOutward : !this.prober.isOut);
   }
 
   /** Some permitted path works in both directions, as an edge of a tree needs. */
@@ -89,23 +89,23 @@ export class Choice implements PathEntry {
 
   /** The peer may well be alive, but no such path has been found for a while. */
   get isBlocked(): boolean {
-    return this.#blockedMs >= 3 * this.reach.link.prober.patienceMs;
+    return this.#blockedMs >= 3 * this.peerPaths.link.prober.patienceMs;
   }
 
   /** The path is lossy, and a detour may yet cure that. */
-  get hasProspects(): boolean {
+  get hasCandidates(): boolean {
     return this.#evaluator.weighsLoss && this.#shortlist.length > 0;
   }
 
   get isInUse(): boolean {
-    return this.#base.nowMs - this.usedAtMs < FLOW_IDLE_MS;
+    return this.#context.nowMs - this.usedAtMs < FLOW_IDLE_MS;
   }
 
   take(detour: Detour | undefined): void {
-    const { nowMs, host } = this.#base;
+    const { nowMs, host } = this.#context;
     const old = this.detour;
     this.detour = detour;
-    this.direct = !detour && this.#mayGoDirectly ? this.reach.link.neighbor : undefined;
+    this.direct = !detour && this.#mayGoDirectly ? this.peerPaths.link.neighbor : undefined;
     if (detour === old) return;
     this.#challenger = undefined;
     if (!detour) this.#return.atMs = nowMs;
@@ -117,7 +117,12 @@ export class Choice implements PathEntry {
     // The peer learns of an outage from this probe.
     if (detour && !this.metric) detour.ping();
     if (this.metric && this.isInUse) {
-      host.notify({ type: 'pathChanged', peer: this.reach.peer.name, metric: this.metric, via: detour?.name ?? null });
+      host.notify({
+        type: 'pathChanged',
+        peer: this.peerPaths.peer.name,
+        metric: this.metric,
+        via: detour?.name ?? null,
+      });
     }
   }
 
@@ -128,39 +133,41 @@ export class Choice implements PathEntry {
   }
 
   /** Unless `isActive`, it only follows what the peer's probes show. */
-  handleTick(isActive: boolean, isBrisk: boolean): void {
-    const { nowMs } = this.#base;
-    if (isActive) this.detour?.probe(isBrisk || nowMs - this.usedAtMs < REFRESH_MS ? Pace.brisk : Pace.steady);
+  handleTick(isActive: boolean, isFast: boolean): void {
+    const { nowMs } = this.#context;
+    if (isActive) this.detour?.probe(isFast || nowMs - this.usedAtMs < REFRESH_MS ? ProbeRate.fast : ProbeRate.normal);
     this.avoidOutage();
-    const isTroubled = !this.isOpen || this.prober.isFaltering;
-    this.#troubledMs = isTroubled ? this.#troubledMs + TICK_MS : 0;
+    const isImpaired = !this.isOpen || this.prober.isDegraded;
+    this.#degradedMs = isImpaired ? this.#degradedMs + TICK_MS : 0;
     this.#blockedMs = this.policy === NO_POLICY || this.isTwoWay ? 0 : this.#blockedMs + TICK_MS;
-    // Unbound data can use any detour that is found for control messages.
-    const needsRescue = isActive && isTroubled && (this.policy !== NO_POLICY || !this.metric);
-    if (needsRescue && this.#standbys().length === 0) this.#scout.rescue(this.#troubledMs);
+    // Data under no policy can use any detour that is found for control messages.
+    const needsFailover = isActive && isImpaired && (this.policy !== NO_POLICY || !this.metric);
+    if (needsFailover && this.#standbys().length === 0) this.#relaySearch.failover(this.#degradedMs);
 
     if (!this.detour && !this.isInUse) return;
     if (nowMs >= this.#weighAtMs) this.#weigh();
     if (!this.isInUse) return;
     this.detour?.measure(this.#evaluator.weighsLoss);
     for (const detour of this.#shortlist) {
-      detour.probe(Pace.steady);
+      detour.probe(ProbeRate.normal);
       detour.measure(this.#evaluator.weighsLoss);
     }
   }
 
   get #mayGoDirectly(): boolean {
-    return this.reach.link.neighbor.isPermitted(this.policy);
+    return this.peerPaths.link.neighbor.isPermitted(this.policy);
   }
 
   get #isDirectWell(): boolean {
-    return this.#mayGoDirectly && !this.reach.link.prober.isOut;
+    return this.#mayGoDirectly && !this.peerPaths.link.prober.isOut;
   }
 
   /** The detours that have answered since the present path last did. */
   #standbys(): Detour[] {
     const sinceMs = this.detour || this.direct ? this.prober.answeredAtMs : Number.NEGATIVE_INFINITY;
-    return this.reach.detoursFor(this.policy).filter(({ isFresh, prober }) => isFresh && prober.answeredAtMs > sinceMs);
+    return this.peerPaths
+      .detoursFor(this.policy)
+      .filter(({ isFresh, prober }) => isFresh && prober.answeredAtMs > sinceMs);
   }
 
   #cheapest(detours: Detour[]): Detour[] {
@@ -174,7 +181,7 @@ export class Choice implements PathEntry {
 
   /** A few slow samples, as a busy processor gives, are not held against the direct path. */
   #directCost(): number {
-    const { quality, prober } = this.reach.link;
+    const { quality, prober } = this.peerPaths.link;
     if (!quality || !this.#mayGoDirectly || (prober.isOut && this.detour)) return Number.POSITIVE_INFINITY;
     if (!this.metric) return 0;
     const roundTripMs = Math.min(quality.roundTripMs, 1.25 * (prober.recentMs ?? 0));
@@ -182,22 +189,23 @@ export class Choice implements PathEntry {
   }
 
   #weigh(): void {
-    const { nowMs } = this.#base;
+    const { nowMs } = this.#context;
     const { cost, margin, weighsLoss } = this.#evaluator;
     this.#weighAtMs = nowMs + WEIGH_INTERVAL_MS;
     const directCost = this.#directCost();
     const presentCost = this.detour ? this.#costOf(this.detour) : directCost;
     const bar = margin * Math.min(directCost, presentCost);
     // The delay and loss of a full path are the data's own doing, and would most likely follow it.
-    const isFull = !this.detour && this.reach.link.neighbor.controller.isLimited;
+    const isFull = !this.detour && this.peerPaths.link.neighbor.controller.isLimited;
     // So would those of a busy processor at either end.
-    const isBusy = this.reach.link.neighbor.lagMs >= LAG.busyMs;
+    const isBusy = this.peerPaths.link.neighbor.lagMs >= LAG.busyMs;
     const mayImprove =
       !isFull && !isBusy && this.isInUse && this.isOpen && cost(PERFECT, true) < bar && Number.isFinite(bar);
     // An edge that is about to be replaced is not worth a search for a few milliseconds.
-    if (mayImprove && (weighsLoss || nowMs - this.#bornAtMs >= SCOUT_DELAY_MS)) this.#scout.explore(presentCost);
+    if (mayImprove && (weighsLoss || nowMs - this.#bornAtMs >= RELAY_SEARCH_DELAY_MS))
+      this.#relaySearch.explore(presentCost);
 
-    const others = mayImprove ? this.reach.detoursFor(this.policy).filter((each) => each !== this.detour) : [];
+    const others = mayImprove ? this.peerPaths.detoursFor(this.policy).filter((each) => each !== this.detour) : [];
     const promising = others.filter((each) => !each.prober.isOut && this.#costOf(each) < bar);
     this.#shortlist = this.#cheapest(promising).slice(0, MAX_WEIGHED_DETOURS);
     const proven: (Detour | 'direct')[] = this.#shortlist.filter(
@@ -206,7 +214,7 @@ export class Choice implements PathEntry {
     );
     if (this.detour && Number.isFinite(directCost) && directCost <= presentCost) proven.push('direct');
 
-    const { outbound } = this.reach.link;
+    const { outbound } = this.peerPaths.link;
     if (!this.#challenger || !proven.includes(this.#challenger.path))
       this.#challenger = proven[0] && { path: proven[0], sinceMs: nowMs, sinceFrame: outbound.latest.sent };
     if (!this.#challenger) return;

@@ -1,13 +1,21 @@
 import { BEACON_INTERVAL_MS, FIRST_BEACON_MS } from '../util/constants.ts';
 import type { Keyring } from '../wire/encryption.ts';
-import { Sealer } from '../wire/encryption.ts';
+import { OutboundStream } from '../wire/encryption.ts';
 import { FrameType, HEADER_BYTES, LayerBits } from '../wire/frame.ts';
 import type { FrameSink } from '../wire/packer.ts';
 import { Packer } from '../wire/packer.ts';
-import { beacon, LONG_PAUSE_MS, NUMBERS, StampBits, stampBytes, streamOf, writeStamp } from '../wire/stamp.ts';
-import type { Feed } from './feed.ts';
+import {
+  beacon,
+  LONG_PAUSE_MS,
+  NUMBERS,
+  SequenceFlags,
+  sequenceHeaderBytes,
+  streamOf,
+  writeSequenceHeader,
+} from '../wire/sequence-header.ts';
+import type { Source } from './source.ts';
 
-interface Stream {
+interface SentLayer {
   packer: Packer | undefined;
   next: number;
   lastMs: number;
@@ -19,33 +27,33 @@ interface Stream {
 
 const BEACON_BYTES = 256;
 
-/** This node as the source of a stamped group: packs and stamps each layer's frames, keeps them, and sends beacons. */
-export class Emitter {
+/** This node as the source of a sequenced group: packs and numbers each layer's frames, keeps them, and sends beacons. */
+export class SequencedSender {
   frameBytes: number;
-  readonly #feed: Feed;
+  readonly #source: Source;
   readonly #keyring: Keyring;
   readonly #emit: FrameSink;
-  readonly #streams: Stream[] = [];
-  readonly #beacons: Sealer;
+  readonly #streams: SentLayer[] = [];
+  readonly #beacons: OutboundStream;
   readonly #startedAtMs: number;
   #beacon = { atMs: 0, pauseMs: FIRST_BEACON_MS, sentAtMs: 0 };
   #lastLayer = 0;
   #isClosed = false;
 
-  constructor(feed: Feed, keyring: Keyring, frameBytes: number, emit: FrameSink) {
-    this.#feed = feed;
+  constructor(source: Source, keyring: Keyring, frameBytes: number, emit: FrameSink) {
+    this.#source = source;
     this.#keyring = keyring;
     this.frameBytes = frameBytes;
     this.#emit = emit;
-    this.#startedAtMs = this.#beacon.sentAtMs = feed.context.nowMs;
+    this.#startedAtMs = this.#beacon.sentAtMs = source.context.nowMs;
     this.followTerms();
-    this.#beacons = this.#sealerFor(LayerBits.beacon, BEACON_BYTES);
+    this.#beacons = this.#outboundFor(LayerBits.beacon, BEACON_BYTES);
   }
 
   /** The streams outlast an edit of the layers, so that what was sent before it is still repaired and comes first. */
   followTerms(): void {
     this.flush();
-    while (this.#streams.length < this.#feed.terms.layers.length)
+    while (this.#streams.length < this.#source.terms.layers.length)
       this.#streams.push({
         packer: undefined,
         next: 0,
@@ -55,14 +63,14 @@ export class Emitter {
         uncounted: 0,
       });
     for (const [layer, { packer }] of this.#streams.entries())
-      packer?.reshape(this.#bitsOf(layer), stampBytes(this.#streams.length));
+      packer?.reshape(this.#bitsOf(layer), sequenceHeaderBytes(this.#streams.length));
   }
 
   /** In a group that keeps order, a frame ends where another layer's packet comes between, so frames have the packets' order. */
   send(layer: number, packet: Buffer, start: number, length: number, flags: number): void {
     const stream = this.#streams[layer];
     if (!stream) return;
-    if (layer !== this.#lastLayer && this.#feed.terms.delivery !== 'BestEffort')
+    if (layer !== this.#lastLayer && this.#source.terms.delivery !== 'BestEffort')
       this.#streams[this.#lastLayer]?.packer?.flush();
     this.#lastLayer = layer;
     stream.packer ??= this.#open(layer, stream);
@@ -77,7 +85,7 @@ export class Emitter {
     const isCounted = missed !== undefined && missed < NUMBERS / 2;
     stream.packer ??= this.#open(layer, stream);
     stream.packer.skip(isCounted ? missed : 0);
-    if (!isCounted && !stream.hasUncountedLoss) stream.uncounted = (stream.uncounted + 1) & StampBits.uncounted;
+    if (!isCounted && !stream.hasUncountedLoss) stream.uncounted = (stream.uncounted + 1) & SequenceFlags.uncounted;
     stream.hasUncountedLoss ||= !isCounted;
     stream.hasLoss = true;
   }
@@ -97,10 +105,10 @@ export class Emitter {
 
   /** Beacons follow a last frame soon, then ever more rarely, and come at least once an interval. */
   handleTick(): void {
-    const { nowMs } = this.#feed.context;
+    const { nowMs } = this.#source.context;
     this.#tellLosses();
     const { atMs, pauseMs, sentAtMs } = this.#beacon;
-    this.#feed.heardAtMs = nowMs;
+    this.#source.heardAtMs = nowMs;
     if (nowMs < atMs && nowMs - sentAtMs < BEACON_INTERVAL_MS) return;
     this.flush();
     this.#beacon = { atMs: nowMs + pauseMs, pauseMs: 2 * pauseMs, sentAtMs: nowMs };
@@ -113,28 +121,28 @@ export class Emitter {
     const cursor = { buffer: this.#beacons.frame, offset: HEADER_BYTES };
     const state = { isClosed: this.#isClosed, uncounted: this.#streams.map(({ uncounted }) => uncounted) };
     beacon.write(cursor, { timeMs: timeMs >>> 0, layers, state });
-    this.#emit(this.#beacons.frame, this.#beacons.seal(cursor.offset - HEADER_BYTES), undefined);
+    this.#emit(this.#beacons.frame, this.#beacons.encrypt(cursor.offset - HEADER_BYTES), undefined);
   }
 
   #tellLosses(): void {
     if (!this.#streams.some(({ hasLoss }) => hasLoss)) return;
     this.flush();
-    for (const { packer, hasLoss } of this.#streams) if (hasLoss) packer?.seal();
+    for (const { packer, hasLoss } of this.#streams) if (hasLoss) packer?.encrypt();
   }
 
   get #timeMs(): number {
-    return Math.floor(this.#feed.context.nowMs - this.#startedAtMs);
+    return Math.floor(this.#source.context.nowMs - this.#startedAtMs);
   }
 
   #bitsOf(index: number): number {
-    const isGuaranteed = index === LayerBits.beacon || this.#feed.terms.layers[index]?.guaranteed;
-    return index | LayerBits.stamped | (isGuaranteed ? LayerBits.guaranteed : 0);
+    const isGuaranteed = index === LayerBits.beacon || this.#source.terms.layers[index]?.guaranteed;
+    return index | LayerBits.sequenced | (isGuaranteed ? LayerBits.guaranteed : 0);
   }
 
-  #sealerFor(index: number, frameBytes: number): Sealer {
-    const { context, group, id } = this.#feed;
+  #outboundFor(index: number, frameBytes: number): OutboundStream {
+    const { context, group, id } = this.#source;
     const layer = this.#bitsOf(index);
-    return new Sealer(
+    return new OutboundStream(
       context.host,
       this.#keyring,
       { type: FrameType.data, group, layer, id: streamOf(id, index) },
@@ -142,25 +150,31 @@ export class Emitter {
     );
   }
 
-  #open(layer: number, stream: Stream): Packer {
-    const { context } = this.#feed;
-    const track = this.#feed.track(layer);
+  #open(layer: number, stream: SentLayer): Packer {
+    const { context } = this.#source;
+    const layerStream = this.#source.layerStream(layer);
     const write = (frame: Buffer, number: number): void => {
       const [timeMs, vector] = [this.#timeMs, this.#streams.map(({ next }) => next)];
-      const flags = StampBits.willClose | (stream.hasLoss ? StampBits.afterLoss : 0) | stream.uncounted;
-      writeStamp(frame, HEADER_BYTES, layer, { flags, timeMs, pauseMs: timeMs - stream.lastMs, number, vector });
+      const flags = SequenceFlags.willClose | (stream.hasLoss ? SequenceFlags.afterLoss : 0) | stream.uncounted;
+      writeSequenceHeader(frame, HEADER_BYTES, layer, {
+        flags,
+        timeMs,
+        pauseMs: timeMs - stream.lastMs,
+        number,
+        vector,
+      });
       stream.hasLoss = stream.hasUncountedLoss = false;
       stream.lastMs = timeMs;
     };
     const emit = (frame: Buffer, length: number): void => {
       const { nowMs } = context;
-      track.add({ sequence: stream.next++, atMs: nowMs, timeMs: stream.lastMs, isLate: false }, frame, 0, length);
-      track.trim();
+      layerStream.add({ sequence: stream.next++, atMs: nowMs, timeMs: stream.lastMs, isLate: false }, frame, 0, length);
+      layerStream.trim();
       this.#beacon.atMs = nowMs + FIRST_BEACON_MS;
       this.#beacon.pauseMs = FIRST_BEACON_MS;
       this.#emit(frame, length, undefined);
     };
-    const sealer = this.#sealerFor(layer, this.frameBytes);
-    return new Packer(sealer, emit, { bytes: stampBytes(this.#streams.length), write });
+    const outbound = this.#outboundFor(layer, this.frameBytes);
+    return new Packer(outbound, emit, { bytes: sequenceHeaderBytes(this.#streams.length), write });
   }
 }

@@ -7,19 +7,19 @@ export interface Segment {
   isLast: boolean;
   /** When it was last sent, and how many had been sent by then. Zero: it is lost, and waits to be sent again. */
   sentAtMs: number;
-  turn: number;
+  sendIndex: number;
   wasResent: boolean;
 }
 
-/** A segment is lost when one that was sent this many turns after it has arrived. */
+/** A segment is lost when one that was sent this many segments after it has arrived. */
 const REORDERING = 3;
 const TIMEOUT_PROBES = 2;
 
 /**
  * The sending half of a connection. Its window grows as TCP's does and halves on loss, but never falls low: whether loss means
- * congestion is judged better by the interface, which then limits the rate.
+ * congestion is judged better by the rate controller, which then limits the rate.
  */
-export class Outflow {
+export class SendBuffer {
   /** The other end's `limit`. */
   limit = 0;
   readonly #unsent: Buffer[] = [];
@@ -28,10 +28,10 @@ export class Outflow {
   #state: 'open' | 'ending' | 'ended' = 'open';
   #number = 0;
   #sentBytes = 0;
-  #turn = 0;
+  #sendIndex = 0;
   #window: number = CONNECTION.minWindow;
   #threshold: number = CONNECTION.maxWindow;
-  #recoveredAtTurn = 0;
+  #recoveredAtIndex = 0;
   #roundTripMs: number | undefined;
   #timeouts = 0;
   #progressAtMs = 0;
@@ -65,7 +65,7 @@ export class Outflow {
     if (this.#unconfirmed.size === 0) this.#progressAtMs = nowMs;
     const isOpen = this.#unconfirmed.size - this.#lost.length < this.#window || this.#timeouts > 0;
     const segment = isOpen ? (this.#lost.shift() ?? (this.#timeouts > 0 ? undefined : this.#cut(maxBytes))) : undefined;
-    return segment && Object.assign(segment, { sentAtMs: nowMs, turn: ++this.#turn });
+    return segment && Object.assign(segment, { sentAtMs: nowMs, sendIndex: ++this.#sendIndex });
   }
 
   /** Returns how many more bytes are confirmed. */
@@ -77,7 +77,7 @@ export class Outflow {
       if (number >= next && !ranges.some(({ from, to }) => number >= from && number < to)) continue;
       this.#unconfirmed.delete(number);
       bytes += segment.payload.length;
-      if (!newest || segment.turn > newest.turn) newest = segment;
+      if (!newest || segment.sendIndex > newest.sendIndex) newest = segment;
       this.#window = Math.min(
         this.#window + (this.#window < this.#threshold ? 1 : 1 / this.#window),
         CONNECTION.maxWindow,
@@ -91,16 +91,16 @@ export class Outflow {
     this.#progressAtMs = nowMs;
     this.#lost = this.#lost.filter(({ number }) => this.#unconfirmed.has(number));
     for (const segment of this.#unconfirmed.values())
-      if (segment.turn > 0 && segment.turn <= newest.turn - tolerance) this.#markLost(segment);
+      if (segment.sendIndex > 0 && segment.sendIndex <= newest.sendIndex - tolerance) this.#markLost(segment);
     return bytes;
   }
 
   #markLost(segment: Segment): void {
-    if (segment.turn > this.#recoveredAtTurn) {
+    if (segment.sendIndex > this.#recoveredAtIndex) {
       this.#threshold = this.#window = Math.max(this.#window / 2, CONNECTION.minWindow);
-      this.#recoveredAtTurn = this.#turn;
+      this.#recoveredAtIndex = this.#sendIndex;
     }
-    this.#lost.push(Object.assign(segment, { turn: 0, wasResent: true }));
+    this.#lost.push(Object.assign(segment, { sendIndex: 0, wasResent: true }));
   }
 
   /** It may be only the receipt that was lost, so just a few segments are sent again, and the answer shows the rest. */
@@ -108,7 +108,7 @@ export class Outflow {
     this.#timeouts++;
     this.#progressAtMs = nowMs;
     for (const segment of this.#unconfirmed.values().take(TIMEOUT_PROBES))
-      if (segment.turn > 0) this.#markLost(segment);
+      if (segment.sendIndex > 0) this.#markLost(segment);
   }
 
   #cut(maxBytes: number): Segment | undefined {
@@ -126,7 +126,7 @@ export class Outflow {
     if (pieces.length === 0 && !isLast) return undefined;
     if (isLast) this.#state = 'ended';
     const payload = pieces.length === 1 ? (pieces[0] as Buffer) : Buffer.concat(pieces);
-    const segment = { number: this.#number++, payload, isLast, sentAtMs: 0, turn: 0, wasResent: false };
+    const segment = { number: this.#number++, payload, isLast, sentAtMs: 0, sendIndex: 0, wasResent: false };
     this.#sentBytes += payload.length;
     this.#unconfirmed.set(segment.number, segment);
     return segment;

@@ -3,12 +3,12 @@ import { appended, flag, list, record, u8, u16, u32, unsigned } from './codec.ts
 import { ID_BYTES, LayerBits } from './frame.ts';
 
 /**
- * A stamped frame's first chunk is no packet, but says where the frame stands:
+ * A sequenced frame's first chunk is no packet, but says where the frame stands:
  *
  *   time (4) | pause (2) | number (3) | for each other layer, how many frames it has had (6)
  */
-export interface Stamp {
-  /** The chunk's flags, which are `StampBits`. */
+export interface SequenceHeader {
+  /** The chunk's flags, which are `SequenceFlags`. */
   flags: number;
   /** On the source's clock, which starts with its streams. */
   timeMs: number;
@@ -20,7 +20,7 @@ export interface Stamp {
   vector: number[];
 }
 
-export const StampBits = {
+export const SequenceFlags = {
   /** The source will say in a beacon when its streams end, so silence without that means loss. */
   willClose: 0x40,
   /** The source has lost packets just before this frame. If it could count them, `number` has passed over them. */
@@ -35,16 +35,16 @@ export const NUMBERS = 2 ** 24;
 const LAST_SEQUENCE = 2 ** (8 * ID_BYTES) - 1;
 const FIXED_BYTES = WHOLE_HEADER_BYTES + 9;
 
-export const stampBytes = (layers: number): number => FIXED_BYTES + (layers - 1) * ID_BYTES;
+export const sequenceHeaderBytes = (layers: number): number => FIXED_BYTES + (layers - 1) * ID_BYTES;
 
-export function writeStamp(
+export function writeSequenceHeader(
   target: Buffer,
   start: number,
   layer: number,
-  { flags, timeMs, pauseMs, number, vector }: Stamp,
+  { flags, timeMs, pauseMs, number, vector }: SequenceHeader,
 ): void {
   let end = target.writeUInt8(flags, start);
-  end = target.writeUInt16BE(stampBytes(vector.length) - WHOLE_HEADER_BYTES, end);
+  end = target.writeUInt16BE(sequenceHeaderBytes(vector.length) - WHOLE_HEADER_BYTES, end);
   end = target.writeUInt32BE(timeMs >>> 0, end);
   end = target.writeUInt16BE(Math.min(pauseMs, LONG_PAUSE_MS), end);
   end = target.writeUIntBE(number % NUMBERS, end, 3);
@@ -54,15 +54,15 @@ export function writeStamp(
 const u16At = (body: Buffer, at: number): number => ((body[at] as number) << 8) | (body[at + 1] as number);
 const endOf = (body: Buffer): number => (body.length < FIXED_BYTES ? 0 : WHOLE_HEADER_BYTES + u16At(body, 1));
 
-export function hasSoundStamp(body: Buffer, layer: number, sequence: number): boolean {
+export function hasValidSequenceHeader(body: Buffer, layer: number, sequence: number): boolean {
   const end = endOf(body);
   const others = (end - FIXED_BYTES) / ID_BYTES;
   const fits = Number.isInteger(others) && layer <= others && others < LayerBits.layers && end <= body.length;
   return fits && sequence < LAST_SEQUENCE;
 }
 
-/** The stamp must be sound. It ends at `stampBytes(vector.length)`. */
-export function readStamp(body: Buffer, layer: number, sequence: number): Stamp {
+/** The sequence header must be valid. It ends at `sequenceHeaderBytes(vector.length)`. */
+export function readSequenceHeader(body: Buffer, layer: number, sequence: number): SequenceHeader {
   const vector = new Array<number>((endOf(body) - FIXED_BYTES) / ID_BYTES + 1);
   for (let index = 0, at = FIXED_BYTES; index < vector.length; index++) {
     vector[index] = index === layer ? sequence : body.readUIntBE(at, ID_BYTES);
@@ -73,16 +73,16 @@ export function readStamp(body: Buffer, layer: number, sequence: number): Stamp 
   return { flags: body[0] as number, timeMs, pauseMs: u16At(body, 7), number, vector };
 }
 
-/** The body of a beacon: for each layer, what the stamp of its next frame would say. It shows the loss of a last frame. */
+/** The body of a beacon: for each layer, what the sequence header of its next frame would say. It shows the loss of a last frame. */
 export const beacon = record({
   timeMs: u32,
   layers: list(record({ next: unsigned(ID_BYTES), pauseMs: u16, number: unsigned(3) })),
-  /** `isClosed`: no frame will follow. `uncounted` is by layer, as in a stamp. */
+  /** `isClosed`: no frame will follow. `uncounted` is by layer, as in a sequence header. */
   state: appended(record({ isClosed: flag, uncounted: list(u8) })),
 });
 
-/** The ids of one source's stamped streams differ only in their last byte, which is the layer. */
-export const feedOf = (streamId: number): number => Math.floor(streamId / 256);
-/** A feed's id begins with two bytes of its node's. Now and then two nodes share them, which costs one short wait. */
-export const nodeMarkOf = (feed: number): number => Math.floor(feed / 2 ** 24);
-export const streamOf = (feed: number, layer: number): number => feed * 256 + layer;
+/** The ids of one source's sequenced streams differ only in their last byte, which is the layer. */
+export const sourceIdOf = (streamId: number): number => Math.floor(streamId / 256);
+/** A source's id begins with two bytes of its node's. Now and then two nodes share them, which costs one short wait. */
+export const nodeBitsOf = (source: number): number => Math.floor(source / 2 ** 24);
+export const streamOf = (source: number, layer: number): number => source * 256 + layer;

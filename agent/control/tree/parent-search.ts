@@ -1,17 +1,17 @@
 import { keepNewest } from '../../util/collections.ts';
 import {
   CHILD_TIMEOUT_MS,
+  HOLD_DOWN_MS,
   IGNORE_NONMEMBER_MS,
   MAX_IGNORED,
   MAX_REDIRECTS,
   RETRY_MS,
-  SHUN_MS,
   SOFT_STATE_MS,
 } from '../../util/constants.ts';
 import type { Contact, Peer } from '../../wire/contact.ts';
-import { type Application, type Hop, type MessageOf, Motive, Refusal } from '../../wire/messages.ts';
-import type { Context } from '../router/context.ts';
-import type { Clearance } from './clearance.ts';
+import { type Hop, type JoinDetails, type MessageOf, MoveReason, Refusal } from '../../wire/messages.ts';
+import type { RouterContext } from '../router/context.ts';
+import type { PolicyCheck } from './policy-check.ts';
 
 /** A domain on the way to the rendezvous (depth 2: zone, 1: region, 0: everything), and its routers, best first. */
 export interface Level {
@@ -21,21 +21,21 @@ export interface Level {
 
 /** A change of parent that this node could do without. */
 export interface Move {
-  motive: number;
+  reason: number;
   to: Contact;
   /** For a shortcut: what its trial has measured. */
   roundTripMs?: number;
   leadMs?: number;
 }
 
-export interface Searcher {
+export interface ParentSearchOwner {
   /** The levels that this node must paint now, narrowest first. */
   levelsToPaint(): Level[];
   wantsData(): boolean;
   /** The parent, unless it must be replaced. */
   readonly workingParent: Contact | undefined;
-  readonly clearance: Clearance;
-  application(motive: number, roundTripMs?: number): Application;
+  readonly policyCheck: PolicyCheck;
+  details(reason: number, roundTripMs?: number): JoinDetails;
   /** Starts the search again, if this node is still a member. */
   repaint(): void;
   /** Every router that could be reached, up to and including the rendezvous, bears this node's colour. */
@@ -53,16 +53,16 @@ type State =
  * or the descendant it is sent on to, for a place. It has no timeouts: it repeats itself until its peer is known to
  * be down.
  */
-export class Search {
-  readonly #context: Context;
+export class ParentSearch {
+  readonly #context: RouterContext;
   readonly #group: number;
-  readonly #searcher: Searcher;
+  readonly #searcher: ParentSearchOwner;
   readonly #ignored = new Map<number, { peer: Contact; untilMs: number }>();
   /** Tells this membership's colours from those that an earlier one of this node has left behind. */
   readonly #tenure: number;
   /** Where this node's colour may be. */
   #painted: Hop[] = [];
-  #shunned: { id: number; untilMs: number } | undefined;
+  #heldDown: { id: number; untilMs: number } | undefined;
   #state: State = { step: 'idle' };
   #fallbacks: Move[] = [];
   #round = 0;
@@ -71,9 +71,9 @@ export class Search {
   /** The peer that was asked last, and how often in a row. */
   #asked = { id: 0, tries: 0 };
   /** When this search was first redirected to a node that is down. */
-  #misledAtMs: number | undefined;
+  #redirectedToDownAtMs: number | undefined;
 
-  constructor(context: Context, group: number, searcher: Searcher) {
+  constructor(context: RouterContext, group: number, searcher: ParentSearchOwner) {
     this.#context = context;
     this.#group = group;
     this.#searcher = searcher;
@@ -98,13 +98,13 @@ export class Search {
   }
 
   /** A parent that this node has left by choice. It is better than none, so it counts only while there is another. */
-  get shunnedId(): number | undefined {
-    const holds = this.#shunned && this.#context.nowMs < this.#shunned.untilMs && this.#searcher.workingParent;
-    return holds ? this.#shunned?.id : undefined;
+  get heldDownId(): number | undefined {
+    const holds = this.#heldDown && this.#context.nowMs < this.#heldDown.untilMs && this.#searcher.workingParent;
+    return holds ? this.#heldDown?.id : undefined;
   }
 
-  shun({ id }: Peer): void {
-    this.#shunned = { id, untilMs: this.#context.nowMs + SHUN_MS };
+  holdDown({ id }: Peer): void {
+    this.#heldDown = { id, untilMs: this.#context.nowMs + HOLD_DOWN_MS };
   }
 
   start(): void {
@@ -143,7 +143,7 @@ export class Search {
   stop(): void {
     this.#state = { step: 'idle' };
     this.#asked.tries = 0;
-    this.#misledAtMs = undefined;
+    this.#redirectedToDownAtMs = undefined;
   }
 
   /** Paints past this node's colour for a while. Returns false if it was ignored already. */
@@ -155,7 +155,7 @@ export class Search {
   }
 
   /** Returns whether the node was ignored. */
-  forgive(peerId: number): boolean {
+  unignore(peerId: number): boolean {
     return this.#ignored.delete(peerId);
   }
 
@@ -224,14 +224,14 @@ export class Search {
     }
     this.#state = { step: 'painting', path };
     this.#awaitAnswer(path[0]);
-    const { shunnedId } = this;
+    const { heldDownId } = this;
     control.send(path[0], {
       type: 'paint',
       group: this.#group,
       round: this.#round,
       painter: self,
       tenure: this.#tenure,
-      ignore: [...this.#ignored.keys(), ...(shunnedId === undefined ? [] : [shunnedId])],
+      ignore: [...this.#ignored.keys(), ...(heldDownId === undefined ? [] : [heldDownId])],
       path,
     });
   }
@@ -240,20 +240,20 @@ export class Search {
   #join(target: Contact, redirects: number, move: Move | undefined, referrer?: Contact): void {
     const { control, paths, self } = this.#context;
     if (referrer && !move && paths.isDown(target.id)) return this.#returnTo(referrer, target);
-    const isNoGain = move && (target.id === this.#searcher.workingParent?.id || target.id === this.shunnedId);
-    const verdict = isNoGain || paths.isDown(target.id) ? 'blocked' : this.#searcher.clearance.check(target);
+    const isNoGain = move && (target.id === this.#searcher.workingParent?.id || target.id === this.heldDownId);
+    const verdict = isNoGain || paths.isDown(target.id) ? 'blocked' : this.#searcher.policyCheck.check(target);
     if (verdict === 'blocked') return this.#giveUpOn(target, move, SOFT_STATE_MS);
     this.#state = { step: 'joining', target, redirects, move, referrer };
     this.#retryAtMs = 0;
     if (verdict === 'pending') return;
     this.#awaitAnswer(target, move?.roundTripMs);
-    const application = this.#searcher.application(move?.motive ?? Motive.merge, move?.roundTripMs);
+    const details = this.#searcher.details(move?.reason ?? MoveReason.merge, move?.roundTripMs);
     control.send(target, {
       type: 'join',
       group: this.#group,
       child: self,
       wants: this.#searcher.wantsData(),
-      application,
+      details,
     });
   }
 
@@ -269,8 +269,8 @@ export class Search {
    */
   #returnTo(referrer: Contact, child: Contact): void {
     const { nowMs } = this.#context;
-    this.#misledAtMs ??= nowMs;
-    if (nowMs - this.#misledAtMs > CHILD_TIMEOUT_MS) return this.#giveUpOn(child, undefined, SOFT_STATE_MS);
+    this.#redirectedToDownAtMs ??= nowMs;
+    if (nowMs - this.#redirectedToDownAtMs > CHILD_TIMEOUT_MS) return this.#giveUpOn(child, undefined, SOFT_STATE_MS);
     this.ignore(child);
     this.#state = { step: 'waiting', referrer };
     this.#retryAtMs = nowMs + RETRY_MS;

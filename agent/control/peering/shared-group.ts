@@ -1,16 +1,16 @@
-import { CONTROL_TRAFFIC } from '../../forward/datagram.ts';
 import { isAnySource } from '../../forward/filter/sources.ts';
 import { EVERYTHING, NOTHING, type Wish } from '../../forward/filter/wish.ts';
+import { CONTROL_TRAFFIC } from '../../forward/traffic.ts';
 import { retryDelayMs } from '../../util/resender.ts';
 import type { Peer } from '../../wire/contact.ts';
 import { HEADER_BYTES, LAYER_OFFSET, LayerBits, ORIGIN_OFFSET } from '../../wire/frame.ts';
 import type { MessageOf } from '../../wire/messages.ts';
 import { PeerType } from '../../wire/peering.ts';
-import { Exchange } from '../interest/exchange.ts';
-import type { Session } from './session.ts';
+import { FilterExchange } from '../interest/exchange.ts';
+import type { PeeringSession } from './session.ts';
 
 /** What this cluster's own operator lets one group do with one peer. */
-export interface Share {
+export interface GroupShare {
   /** The group's id in this cluster, and the one by which both know it. */
   group: number;
   id: number;
@@ -22,21 +22,21 @@ export interface Share {
 }
 
 /** One group on one session. To the group, the far gateway is one more neighbour. */
-export class Crossing {
-  readonly session: Session;
-  readonly share: Share;
+export class SharedGroup {
+  readonly session: PeeringSession;
+  readonly share: GroupShare;
   /** What the far cluster wants, and may have. */
   wish = NOTHING;
-  readonly #exchange: Exchange;
+  readonly #exchange: FilterExchange;
   readonly #bytes: { sent: number };
   #told: Wish | undefined;
 
-  constructor(session: Session, share: Share, bytes: { sent: number }) {
+  constructor(session: PeeringSession, share: GroupShare, bytes: { sent: number }) {
     this.#bytes = bytes;
     this.session = session;
     this.share = share;
     // As for a range, a far end that has said nothing wants nothing.
-    this.#exchange = new Exchange(
+    this.#exchange = new FilterExchange(
       session.clock,
       share.id,
       Math.max(share.rangeBits, 1),

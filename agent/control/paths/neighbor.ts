@@ -1,15 +1,15 @@
-import { Controller } from '../../delivery/congestion/controller.ts';
+import { RateController } from '../../delivery/congestion/controller.ts';
 import { NO_LAG } from '../../delivery/congestion/lag.ts';
 import { Shedder } from '../../delivery/congestion/shedder.ts';
-import { NO_POLICY } from '../../forward/datagram.ts';
 import { NeighborEntry } from '../../forward/neighbors.ts';
+import { NO_POLICY } from '../../forward/traffic.ts';
 import { LAG } from '../../util/constants.ts';
 import type { Peer } from '../../wire/contact.ts';
 import type { MtuNote } from '../../wire/mtu.ts';
-import type { Base } from './context.ts';
+import type { ControlContext } from './context.ts';
 import { PathMtu } from './path-mtu.ts';
-import type { Standing } from './policy.ts';
-import { permits, standingIn } from './policy.ts';
+import type { PolicyAttributes } from './policy.ts';
+import { attributesFor, permits } from './policy.ts';
 
 /** How the probes of a path's MTU are sent. */
 export interface MtuProbing {
@@ -19,21 +19,21 @@ export interface MtuProbing {
 }
 
 /** A row of the neighbour table, with what works out its rate, its layers, its MTU and its policies. */
-export class Interface extends NeighborEntry {
-  readonly controller: Controller;
+export class Neighbor extends NeighborEntry {
+  readonly controller: RateController;
   readonly shedder: Shedder;
   readonly mtu: PathMtu;
   /** These two are as the neighbour has stated them. */
   lag = NO_LAG;
-  standings: readonly Standing[] | undefined;
-  readonly #base: Base;
+  policyAttributes: readonly PolicyAttributes[] | undefined;
+  readonly #context: ControlContext;
 
-  constructor(base: Base, peer: Peer, probing: MtuProbing) {
-    super(base, peer);
-    this.#base = base;
-    this.controller = new Controller(base, this);
-    this.shedder = new Shedder(base, this);
-    this.mtu = new PathMtu(base, this, {
+  constructor(context: ControlContext, peer: Peer, probing: MtuProbing) {
+    super(context, peer);
+    this.#context = context;
+    this.controller = new RateController(context, this);
+    this.shedder = new Shedder(context, this);
+    this.mtu = new PathMtu(context, this, {
       ceilingBytes: () => probing.ceilingBytes,
       send: (note) => probing.sendNote(this, note),
       onNarrowed: () => this.controller.handleNarrowing(),
@@ -42,19 +42,19 @@ export class Interface extends NeighborEntry {
 
   /** How much of a round trip may lately have been spent waiting for the processors at its two ends. */
   get lagMs(): number {
-    return this.#base.lag.recentMs(this.#base.nowMs) + this.lag.recentMs;
+    return this.#context.lag.recentMs(this.#context.nowMs) + this.lag.recentMs;
   }
 
   /** The socket at one end has lately overflowed, or is about to. */
-  get isSwamped(): boolean {
+  get isOverloaded(): boolean {
     return this.lagMs >= LAG.maxMs;
   }
 
   /** Call also when this node's own have changed. */
-  setStandings(standings: readonly Standing[] | undefined): void {
-    this.standings = standings;
-    this.policies = this.#base.standings
-      .filter((own) => permits(own, standingIn(standings, own.policy)))
+  setPolicyAttributes(policyAttributes: readonly PolicyAttributes[] | undefined): void {
+    this.policyAttributes = policyAttributes;
+    this.policies = this.#context.policyAttributes
+      .filter((own) => permits(own, attributesFor(policyAttributes, own.policy)))
       .map(({ policy }) => policy);
   }
 

@@ -21,14 +21,14 @@ export interface SessionKeys {
   inbound: Buffer;
 }
 
-export interface Heading {
+export interface DatagramHeader {
   type: number;
   group: number;
   layer: number;
 }
 
-/** Seals and opens the datagrams of one session, and cuts bodies that are too long into pieces. */
-export class Conduit {
+/** Encrypts and decrypts the datagrams of one session, and cuts bodies that are too long into pieces. */
+export class SecureChannel {
   readonly #host: Host;
   readonly #keys: SessionKeys;
   readonly #datagram = Buffer.alloc(PEERING.streamRecordBytes);
@@ -40,7 +40,7 @@ export class Conduit {
     this.#host = host;
     this.#keys = keys;
     this.#inbound = new InboundStream({
-      open: (frame, start, length) => host.cipher.open(keys.inbound, frame, start, length),
+      decrypt: (frame, start, length) => host.cipher.decrypt(keys.inbound, frame, start, length),
     });
     this.#pieces = new Pieces(host);
     this.#datagram[0] = WIRE_VERSION;
@@ -48,12 +48,12 @@ export class Conduit {
   }
 
   /** The body is `head` and then `rest`. */
-  seal(
-    { type, group, layer }: Heading,
+  encrypt(
+    { type, group, layer }: DatagramHeader,
     head: Buffer,
     rest: Buffer,
     datagramBytes: number,
-    emit: (datagram: Buffer, length: number, isSequel: boolean) => void,
+    emit: (datagram: Buffer, length: number, isContinuation: boolean) => void,
   ): void {
     const datagram = this.#datagram;
     const room = Math.min(datagramBytes, datagram.length) - OVERHEAD_BYTES;
@@ -69,17 +69,17 @@ export class Conduit {
       offset += restBytes;
       datagram[PIECE_OFFSET + 2] = index;
       datagram.writeUIntBE(this.#sequence++, SEQUENCE_OFFSET, ID_BYTES);
-      this.#host.cipher.seal(this.#keys.outbound, datagram, headBytes + restBytes);
+      this.#host.cipher.encrypt(this.#keys.outbound, datagram, headBytes + restBytes);
       emit(datagram, headBytes + restBytes + OVERHEAD_BYTES, index > 0);
     }
   }
 
-  /** Returns what a genuine and new datagram holds. It is valid until the cipher opens another. */
-  open(datagram: Buffer, start: number, length: number): Buffer | undefined {
-    return this.#inbound.open(this.#host, datagram, start, length);
+  /** Returns what an authentic and new datagram holds. It is valid until the cipher decrypts another. */
+  decrypt(datagram: Buffer, start: number, length: number): Buffer | undefined {
+    return this.#inbound.decrypt(this.#host, datagram, start, length);
   }
 
-  /** Returns the whole body, if what was opened is one or completes one. */
+  /** Returns the whole body, if what was decrypted is one or completes one. */
   join(datagram: Buffer, start: number, payload: Buffer): Buffer | undefined {
     const at = start + PIECE_OFFSET;
     const count = datagram.readUInt8(at + 3);

@@ -1,14 +1,14 @@
 import type { Contact, Peer } from '../../wire/contact.ts';
-import { type Application, type MessageOf, Motive, Refusal } from '../../wire/messages.ts';
-import type { Context } from '../router/context.ts';
-import type { Children, Ruling } from './children.ts';
+import { type JoinDetails, type MessageOf, MoveReason, Refusal } from '../../wire/messages.ts';
+import type { RouterContext } from '../router/context.ts';
+import type { Admission, Children } from './children.ts';
+import type { ParentSearch } from './parent-search.ts';
 import type { Rootpath } from './rootpath.ts';
-import type { Search } from './search.ts';
 import type { Uplink } from './uplink.ts';
 
 /** A member's place in its tree. */
 interface TreePosition {
-  readonly search: Search;
+  readonly search: ParentSearch;
   readonly uplink: Uplink;
   readonly rootpath: Rootpath;
   readonly children: Children;
@@ -18,44 +18,43 @@ interface TreePosition {
 }
 
 /** What a member says to its children, and to those who ask to become one. */
-export class Parenting {
-  readonly #context: Context;
+export class ChildAdmission {
+  readonly #context: RouterContext;
   readonly #group: number;
   readonly #tree: TreePosition;
 
-  constructor(context: Context, group: number, tree: TreePosition) {
+  constructor(context: RouterContext, group: number, tree: TreePosition) {
     this.#context = context;
     this.#group = group;
     this.#tree = tree;
   }
 
   /** A node that moves by choice is kept from nodes that are moving too, as the two could close a loop. */
-  judge(child: Contact, application: Application): Ruling {
+  judge(child: Contact, details: JoinDetails): Admission {
     const { search, uplink, rootpath, children } = this.#tree;
-    const isRestless = search.target || uplink.parent?.kicked || !rootpath.rooted;
-    const byChoice = application.move && application.move.motive !== Motive.merge;
-    if (byChoice && (isRestless || rootpath.includes(child.id))) return { admit: false };
-    return children.judge(child, application);
+    const isUnsettled = search.target || uplink.parent?.kicked || !rootpath.rooted;
+    const byChoice = details.move && details.move.reason !== MoveReason.merge;
+    if (byChoice && (isUnsettled || rootpath.includes(child.id))) return { admit: false };
+    return children.judge(child, details);
   }
 
-  handleJoin(from: Peer, { child, wants, application }: MessageOf<'join'>): void {
+  handleJoin(from: Peer, { child, wants, details }: MessageOf<'join'>): void {
     const { rootpath, children, uplink, leaving } = this.#tree;
     if (leaving) return this.#refuse(from, Refusal.notMember);
     if (rootpath.inLoop) return this.#refuse(from, Refusal.loop);
     if (rootpath.includes(child.id)) {
       // An ancestor has met this node's colour. It is nearer the root, so it should be the colour of what we share.
-      if ((application.move?.motive ?? Motive.merge) === Motive.merge) this.#tree.concedeTo(child);
+      if ((details.move?.reason ?? MoveReason.merge) === MoveReason.merge) this.#tree.concedeTo(child);
       return this.#refuse(from, Refusal.loop);
     }
     // A joiner that may have a place elsewhere must not give it up for a node that has yet to find one. It will ask again.
-    if (!uplink.hasHadPlace && application.move) return;
+    if (!uplink.hasHadPlace && details.move) return;
     if (children.readmit(child, wants)) return;
-    const ruling = this.judge(child, application);
-    if (ruling.admit) return children.admit(child, wants, application, ruling.displace);
+    const admission = this.judge(child, details);
+    if (admission.admit) return children.admit(child, wants, details, admission.displace);
     // A colour that can take no children gives the domain to one that can, and then goes under it.
-    if (!ruling.redirect && application.relays && application.move?.motive === Motive.merge)
-      this.#tree.concedeTo(child);
-    this.#refuse(from, Refusal.full, ruling.redirect);
+    if (!admission.redirect && details.relays && details.move?.reason === MoveReason.merge) this.#tree.concedeTo(child);
+    this.#refuse(from, Refusal.full, admission.redirect);
   }
 
   handleStay(from: Peer, { wants, leaving, subtree }: MessageOf<'stay'>): void {
@@ -68,11 +67,11 @@ export class Parenting {
   tellChildren(wanting: number): void {
     const { children, uplink, parent, leaving } = this.#tree;
     const { entries: rootpath, rooted, revision } = this.#tree.rootpath;
-    const heir = uplink.isRoot ? children.nearestFirst()[0]?.contact : parent;
+    const replacement = uplink.isRoot ? children.nearestFirst()[0]?.contact : parent;
     for (const child of children.all()) {
       const { contact, kicked, successor } = child;
       const state = { wants: wanting > Number(child.wants), evicted: child.evicted || leaving };
-      const alternative = state.evicted ? successor : heir === contact ? undefined : heir;
+      const alternative = state.evicted ? successor : replacement === contact ? undefined : replacement;
       const summary = `${state.wants} ${state.evicted} ${revision} ${kicked} ${alternative?.id}`;
       if (child.told === summary) continue;
       child.told = summary;

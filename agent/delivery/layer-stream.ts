@@ -1,6 +1,6 @@
 import { isReliable, type Terms } from '../forward/terms.ts';
 import {
-  MAX_HOLES,
+  MAX_MISSING_RANGES,
   MAX_NODE_HISTORY_BYTES,
   MIN_NAK_RETRY_MS,
   ORDERED_HISTORY,
@@ -11,11 +11,11 @@ import {
 import type { Peer } from '../wire/contact.ts';
 import type { MessageOf } from '../wire/messages.ts';
 import type { DeliveryContext, RepairNeighbors } from './context.ts';
-import { History, type Kept } from './history.ts';
-import { Holes } from './holes.ts';
+import { History, type HistoryEntry } from './history.ts';
+import { MissingRanges } from './missing-ranges.ts';
 
-/** What a track needs of the source's other streams, and of its group. */
-export interface TrackOwner {
+/** What a stream needs of the source's other streams, and of its group. */
+export interface LayerStreamOwner {
   readonly context: DeliveryContext;
   readonly group: number;
   readonly edges: RepairNeighbors;
@@ -30,10 +30,10 @@ export interface TrackOwner {
 }
 
 /**
- * One stamped stream on one node: the frames that it has, and those that it asks for. Above the floor, a frame is new exactly if
+ * One sequenced stream on one node: the frames that it has, and those that it asks for. Above the floor, a frame is new exactly if
  * the history lacks it. Below, one that the history lacks is gone for good.
  */
-export class Track {
+export class LayerStream {
   readonly id: number;
   readonly layer: number;
   readonly history: History;
@@ -42,17 +42,17 @@ export class Track {
   floor = 0;
   /** An edge on the way here is dropping this layer, so nothing of it is waited for. */
   isShed = false;
-  readonly #owner: TrackOwner;
-  readonly #holes = new Holes();
+  readonly #owner: LayerStreamOwner;
+  readonly #missing = new MissingRanges();
   readonly #reviewBy: (atMs: number) => void;
-  /** Frames up to this number came in an earlier life of the track, and are taken again only if they have been asked for. */
+  /** Frames up to this number came in an earlier life of this object, and are taken again only if they have been asked for. */
   readonly #seenUpTo: number;
   #newest = { sequence: -1, atMs: 0 };
   #grewAtMs = 0;
-  /** From here on, frames may be lacking for which there was no room among the holes. */
+  /** From here on, frames may be lacking for which there was no room among the missing ranges. */
   #unaskedFrom = Number.POSITIVE_INFINITY;
 
-  constructor(owner: TrackOwner, id: number, layer: number) {
+  constructor(owner: LayerStreamOwner, id: number, layer: number) {
     this.#owner = owner;
     this.id = id;
     this.layer = layer;
@@ -72,7 +72,9 @@ export class Track {
 
   isFresh(sequence: number): boolean {
     return (
-      sequence >= this.floor && !this.history.has(sequence) && (sequence > this.#seenUpTo || this.#holes.has(sequence))
+      sequence >= this.floor &&
+      !this.history.has(sequence) &&
+      (sequence > this.#seenUpTo || this.#missing.has(sequence))
     );
   }
 
@@ -87,8 +89,8 @@ export class Track {
     else this.want(this.#owner.isReceiving ? known : Math.max(known, next - RELAY_REACH_FRAMES), next);
   }
 
-  add(kept: Kept, frame: Buffer, start: number, length: number): void {
-    const { sequence, atMs } = kept;
+  add(entry: HistoryEntry, frame: Buffer, start: number, length: number): void {
+    const { sequence, atMs } = entry;
     const isLate = sequence < (this.next ?? 0);
     this.learn(sequence);
     this.next = Math.max(this.next ?? 0, sequence + 1);
@@ -97,11 +99,11 @@ export class Track {
       this.#newest.atMs = atMs;
     }
     this.isShed = false;
-    if (isLate && this.#holes.size > 0) {
-      this.#holes.fill(sequence, atMs, this.#retryMs);
+    if (isLate && this.#missing.size > 0) {
+      this.#missing.fill(sequence, atMs, this.#retryMs);
       this.#reviewBy(atMs);
     }
-    this.history.add(kept, frame, start, length);
+    this.history.add(entry, frame, start, length);
   }
 
   /** Asks for those frames of the range that are lacking and not asked for yet. */
@@ -111,10 +113,10 @@ export class Track {
     for (let start = Math.max(from, this.floor); start < end; ) {
       const present = Math.min(this.history.from(start)?.sequence ?? end, end);
       if (present > start) {
-        this.#holes.add(start, present, nowMs);
+        this.#missing.add(start, present, nowMs);
         this.#reviewBy(nowMs);
       }
-      if (this.#holes.isFull) {
+      if (this.#missing.isFull) {
         this.#unaskedFrom = Math.min(this.#unaskedFrom, start);
         return;
       }
@@ -129,8 +131,8 @@ export class Track {
 
   askAgain(): void {
     const { nowMs } = this.#owner.context;
-    this.#holes.askAgain(nowMs);
-    if (this.#holes.size > 0) this.#reviewBy(nowMs);
+    this.#missing.askAgain(nowMs);
+    if (this.#missing.size > 0) this.#reviewBy(nowMs);
   }
 
   /** Keeps the history within its bounds, and the node's. */
@@ -143,7 +145,7 @@ export class Track {
       if (history.bytes <= limits.bytes && context.nowMs - history.oldestAtMs <= limits.ms && !isOverNode) break;
       const floor = history.oldestSequence + 1;
       // In a stream that flows, every frame pushes one out that nothing waits for.
-      if (this.#holes.size === 0 && history.contents.isEmpty) this.floor = Math.max(this.floor, floor);
+      if (this.#missing.size === 0 && history.contents.isEmpty) this.floor = Math.max(this.floor, floor);
       else this.#raiseFloor(floor);
       history.dropOldest();
     }
@@ -152,7 +154,7 @@ export class Track {
 
   close(): void {
     this.#unaskedFrom = Number.POSITIVE_INFINITY;
-    this.#holes.forgetBelow(Number.POSITIVE_INFINITY);
+    this.#missing.forgetBelow(Number.POSITIVE_INFINITY);
     this.history.clear();
   }
 
@@ -168,7 +170,7 @@ export class Track {
   #raiseFloor(floor: number): void {
     if (floor > this.floor) {
       this.floor = floor;
-      this.#holes.forgetBelow(floor);
+      this.#missing.forgetBelow(floor);
     }
     this.#owner.onFloor();
   }
@@ -176,27 +178,27 @@ export class Track {
   #review(): void {
     const { context, group, edges, upstream } = this.#owner;
     const { nowMs, host } = context;
-    if (this.#unaskedFrom < (this.next ?? 0) && this.#holes.size <= MAX_HOLES / 2) {
+    if (this.#unaskedFrom < (this.next ?? 0) && this.#missing.size <= MAX_MISSING_RANGES / 2) {
       const from = this.#unaskedFrom;
       this.#unaskedFrom = Number.POSITIVE_INFINITY;
       this.want(from, Number.POSITIVE_INFINITY);
     }
-    if (this.#holes.size === 0) return;
+    if (this.#missing.size === 0) return;
     const waitMs = this.isReliable ? this.limits.ms : ORDERED_WAIT_MS + 2 * this.#roundTripMs;
-    const overdue = this.#holes.overdueUpTo(nowMs - waitMs);
+    const overdue = this.#missing.overdueUpTo(nowMs - waitMs);
     if (overdue > 0) {
-      // A gateway or relay that sheds the layer answers no request, so there the silence has to show it.
+      // A zone gateway or relay that sheds the layer answers no request, so there the silence has to show it.
       const { sequence, atMs } = this.#newest;
       this.isShed ||= !this.isReliable && overdue - sequence > SHED_SIGN.frames && nowMs - atMs > SHED_SIGN.silenceMs;
       this.#raiseFloor(overdue);
     }
-    const ranges = this.#holes.takeDue(nowMs, this.#retryMs);
+    const ranges = this.#missing.takeDue(nowMs, this.#retryMs);
     if (ranges.length > 0 && upstream) {
       edges.tell(upstream, { type: 'nak', group, stream: this.id, floor: this.floor, ranges });
       host.countRepair('naksSent', 1);
     }
-    if (this.#holes.size > 0)
-      this.#reviewBy(Math.max(Math.min(this.#holes.nextAskAtMs, this.#holes.oldestAtMs + waitMs), nowMs + 1));
+    if (this.#missing.size > 0)
+      this.#reviewBy(Math.max(Math.min(this.#missing.nextAskAtMs, this.#missing.oldestAtMs + waitMs), nowMs + 1));
     else if (this.#unaskedFrom < (this.next ?? 0)) this.#reviewBy(nowMs + 1);
   }
 }

@@ -1,11 +1,11 @@
 import { packetsEnding } from '../wire/chunk.ts';
-import { NUMBERS, StampBits } from '../wire/stamp.ts';
+import { NUMBERS, SequenceFlags } from '../wire/sequence-header.ts';
 import type { LayerMark } from './bookmark.ts';
-import { type Content, startOf } from './contents.ts';
-import type { Track } from './track.ts';
+import { type FrameContent, startOf } from './contents.ts';
+import type { LayerStream } from './layer-stream.ts';
 
 /** What comes next in a stream: a frame, or the news that some packets will never come, and if possible how many. */
-export type Release = { sequence: number } & ({ content: Content } | { missed: number | undefined });
+export type Release = { sequence: number } & ({ content: FrameContent } | { missed: number | undefined });
 
 /** Frames below `sequence` exist. The last of them was sent at `previousMs`, if that is known. */
 export interface Anchor {
@@ -19,10 +19,10 @@ const FIRST_STEP = 8;
  * Releases one stream's frames in order. It begins with the first that was sent after this node joined, which it finds by asking
  * for earlier frames until one is too old. So the loss of a stream's first frames is repaired, and a late joiner gets no backlog.
  */
-export class Sequencer {
+export class Resequencer {
   /** The first frame that has been neither released nor given up. Undefined while the beginning is being looked for. */
   next: number | undefined;
-  readonly #track: Track;
+  readonly #layerStream: LayerStream;
   readonly #joinedAtMs: number;
   readonly #release: (release: Release) => void;
   #anchor: Anchor;
@@ -40,8 +40,14 @@ export class Sequencer {
   #reported: number | undefined;
 
   /** `joinedAtMs` is on the source's clock. */
-  constructor(track: Track, anchor: Anchor, joinedAtMs: number, release: (release: Release) => void, mark?: LayerMark) {
-    this.#track = track;
+  constructor(
+    layerStream: LayerStream,
+    anchor: Anchor,
+    joinedAtMs: number,
+    release: (release: Release) => void,
+    mark?: LayerMark,
+  ) {
+    this.#layerStream = layerStream;
     this.#anchor = anchor;
     this.#joinedAtMs = joinedAtMs;
     this.#release = release;
@@ -63,23 +69,23 @@ export class Sequencer {
   }
 
   advance(): void {
-    const track = this.#track;
+    const layerStream = this.#layerStream;
     if (this.next === undefined) this.#findBeginning();
-    while (this.next !== undefined && this.next < (track.next ?? 0)) {
+    while (this.next !== undefined && this.next < (layerStream.next ?? 0)) {
       const sequence: number = this.next;
-      const content = track.history.contents.take(sequence);
-      if (!content && !track.history.has(sequence)) {
-        if (sequence >= track.floor) return;
-        this.next = Math.min(track.history.from(sequence)?.sequence ?? track.floor, track.floor);
-        this.#isBroken ||= !track.isShed;
-        if (track.isShed) this.#expected = undefined;
+      const content = layerStream.history.contents.take(sequence);
+      if (!content && !layerStream.history.has(sequence)) {
+        if (sequence >= layerStream.floor) return;
+        this.next = Math.min(layerStream.history.from(sequence)?.sequence ?? layerStream.floor, layerStream.floor);
+        this.#isBroken ||= !layerStream.isShed;
+        if (layerStream.isShed) this.#expected = undefined;
         continue;
       }
       if (content) {
-        const { flags, number } = content.stamp;
-        this.#isBroken ||= (flags & StampBits.afterLoss) !== 0;
-        this.closeGap(number, flags & StampBits.uncounted);
-        this.#uncounted = flags & StampBits.uncounted;
+        const { flags, number } = content.header;
+        this.#isBroken ||= (flags & SequenceFlags.afterLoss) !== 0;
+        this.closeGap(number, flags & SequenceFlags.uncounted);
+        this.#uncounted = flags & SequenceFlags.uncounted;
       }
       this.next++;
       this.#expected = content && this.#numberBehind(content);
@@ -106,41 +112,41 @@ export class Sequencer {
 
   /** The source may have sent more than is known. If it is heard again, what it has can still be counted. */
   breakOff(): void {
-    this.next ??= this.#track.next ?? 0;
+    this.next ??= this.#layerStream.next ?? 0;
     if (this.#isBroken) this.closeGap(undefined);
     else this.#release({ sequence: this.next, missed: undefined });
   }
 
-  #numberBehind(content: Content): number {
-    const { number } = content.stamp;
+  #numberBehind(content: FrameContent): number {
+    const { number } = content.header;
     return number + Math.max(packetsEnding(content.body, startOf(content)), number === this.#reported ? 0 : -1);
   }
 
   #begin(sequence: number): void {
     this.next = sequence;
     if (sequence === 0) this.#expected = 0;
-    this.#track.want(sequence, this.#anchor.sequence);
+    this.#layerStream.want(sequence, this.#anchor.sequence);
   }
 
   #findBeginning(): void {
-    const track = this.#track;
+    const layerStream = this.#layerStream;
     for (;;) {
       const { sequence, previousMs } = this.#anchor;
-      const earlier = track.history.get(sequence - 1);
+      const earlier = layerStream.history.get(sequence - 1);
       if (sequence === 0 || (earlier?.timeMs ?? previousMs ?? this.#joinedAtMs) < this.#joinedAtMs)
         return this.#begin(sequence);
-      const content = track.history.contents.get(sequence - 1);
+      const content = layerStream.history.contents.get(sequence - 1);
       if (earlier && content) {
-        this.#anchor = { sequence: sequence - 1, previousMs: earlier.timeMs - content.stamp.pauseMs };
-      } else if (sequence <= track.floor || earlier) {
-        if (previousMs === undefined && !earlier && !track.isShed) this.#doubted = sequence;
-        this.#isBroken = previousMs !== undefined && !earlier && !track.isShed;
+        this.#anchor = { sequence: sequence - 1, previousMs: earlier.timeMs - content.header.pauseMs };
+      } else if (sequence <= layerStream.floor || earlier) {
+        if (previousMs === undefined && !earlier && !layerStream.isShed) this.#doubted = sequence;
+        this.#isBroken = previousMs !== undefined && !earlier && !layerStream.isShed;
         return this.#begin(sequence);
       } else {
         const { from, step } = this.#wanted;
         if (sequence > from) return;
         this.#wanted = { from: Math.max(sequence - step, 0), step: 4 * step };
-        return track.want(this.#wanted.from, sequence);
+        return layerStream.want(this.#wanted.from, sequence);
       }
     }
   }

@@ -1,19 +1,19 @@
 import { MAX_CONTROL_ORIGINS, MAX_FRAME_BYTES } from '../util/constants.ts';
 import type { Endpoint, Peer } from '../wire/contact.ts';
 import type { Keyring, StreamKey } from '../wire/encryption.ts';
-import { Sealer } from '../wire/encryption.ts';
+import { OutboundStream } from '../wire/encryption.ts';
 import { HEADER_BYTES, ID_BYTES, streamIdOf } from '../wire/frame.ts';
 import { InboundStream, InboundStreams } from '../wire/replay.ts';
 import type { ForwardContext } from './context.ts';
-import type { Traffic } from './datagram.ts';
 import type { Egress } from './egress.ts';
 import type { NeighborEntry } from './neighbors.ts';
+import type { Traffic } from './traffic.ts';
 
 /** A body is the sender's id, the addressee's id, then the content. */
 export const ADDRESS_BYTES = 2 * ID_BYTES;
 export const CONTENT_OFFSET = HEADER_BYTES + ADDRESS_BYTES;
 
-export interface Opened {
+export interface DecryptedFrame {
   from: Peer;
   /** Differs after the sender has restarted. */
   incarnation: number;
@@ -36,8 +36,8 @@ export class AddressedStream extends InboundStream {
 }
 
 /** Frames of one type from one agent to the next, encrypted with the fleet's key. */
-export class Channel<Stream extends AddressedStream = AddressedStream> {
-  readonly sealer: Sealer;
+export class HopChannel<Stream extends AddressedStream = AddressedStream> {
+  readonly outbound: OutboundStream;
   readonly streams: InboundStreams<Stream>;
   readonly #selfId: number;
 
@@ -48,7 +48,7 @@ export class Channel<Stream extends AddressedStream = AddressedStream> {
     Kind: new (key: StreamKey, floor: number, selfId: number) => Stream,
   ) {
     this.#selfId = context.self.id;
-    this.sealer = new Sealer(context.host, keyring, { type, group: 0, layer: 0 }, MAX_FRAME_BYTES);
+    this.outbound = new OutboundStream(context.host, keyring, { type, group: 0, layer: 0 }, MAX_FRAME_BYTES);
     this.streams = new InboundStreams(
       context,
       keyring,
@@ -59,23 +59,23 @@ export class Channel<Stream extends AddressedStream = AddressedStream> {
 
   /** The caller writes the content here, from `CONTENT_OFFSET` on. */
   get frame(): Buffer {
-    return this.sealer.frame;
+    return this.outbound.frame;
   }
 
   transmit(egress: Egress, to: NeighborEntry, end: number, traffic: Traffic): void {
     if (traffic.group !== 0) to.transitGroups.add(traffic.group);
-    egress.send(to, { frame: this.frame, start: 0, length: this.seal(to, end), ...traffic });
+    egress.send(to, { frame: this.frame, start: 0, length: this.encrypt(to, end), ...traffic });
   }
 
   /** Returns the length of the finished frame. */
-  seal(to: Peer, end: number): number {
+  encrypt(to: Peer, end: number): number {
     this.frame.writeUIntBE(this.#selfId, HEADER_BYTES, ID_BYTES);
     this.frame.writeUIntBE(to.id, HEADER_BYTES + ID_BYTES, ID_BYTES);
-    return this.sealer.seal(end - HEADER_BYTES);
+    return this.outbound.encrypt(end - HEADER_BYTES);
   }
 
-  open(frame: Buffer, start: number, length: number, endpoint: Endpoint): Opened | undefined {
-    const body = this.streams.open(frame, start, length);
+  decrypt(frame: Buffer, start: number, length: number, endpoint: Endpoint): DecryptedFrame | undefined {
+    const body = this.streams.decrypt(frame, start, length);
     return (
       body && { from: { id: body.readUIntBE(0, ID_BYTES), endpoint }, incarnation: streamIdOf(frame, start), body }
     );

@@ -1,8 +1,8 @@
 import type { Delivery } from '../../delivery/delivery.ts';
-import { Emitter } from '../../delivery/emitter.ts';
+import { SequencedSender } from '../../delivery/sender.ts';
 import { originatorOf } from '../../forward/pipeline.ts';
 import type { Terms } from '../../forward/terms.ts';
-import { isReliable, longestHistoryMs, needsStamps } from '../../forward/terms.ts';
+import { isReliable, longestHistoryMs, needsSequencing } from '../../forward/terms.ts';
 import type { TreeEntry } from '../../forward/trees.ts';
 import { keepNewest } from '../../util/collections.ts';
 import {
@@ -15,10 +15,10 @@ import {
   SENDER_LINGER_MS,
 } from '../../util/constants.ts';
 import { CHANNEL_LABEL } from '../../wire/channel-label.ts';
-import { Sealer } from '../../wire/encryption.ts';
+import { OutboundStream } from '../../wire/encryption.ts';
 import { FrameType, LayerBits } from '../../wire/frame.ts';
 import { Packer } from '../../wire/packer.ts';
-import { streamOf } from '../../wire/stamp.ts';
+import { streamOf } from '../../wire/sequence-header.ts';
 import { isSelective } from '../interest/interest.ts';
 import type { Tree } from '../tree/tree.ts';
 import type { GroupContext } from './context.ts';
@@ -31,19 +31,19 @@ export interface SourceSettings {
 
 /** All of the settings that a stream cannot outlast. */
 const shapeOf = ({ terms, rangeBits }: SourceSettings): string =>
-  needsStamps(terms) ? 'stamped' : String([rangeBits, terms.layers[0]?.guaranteed]);
+  needsSequencing(terms) ? 'stamped' : String([rangeBits, terms.layers[0]?.guaranteed]);
 
 /** This node as a source of one group: when it may begin to send, its streams, when those end, and when it leaves the tree. */
-export class Source {
+export class LocalSource {
   readonly #context: GroupContext;
   readonly #entry: TreeEntry;
   readonly #delivery: Delivery;
   #settings: SourceSettings;
   /** Set while the node is on the tree as a source. It does not leave before `staysUntilMs`. */
   #active: { sinceMs: number; attachedAtMs?: number; isReady?: boolean; staysUntilMs: number } | undefined;
-  #emitter: Emitter | undefined;
+  #sender: SequencedSender | undefined;
   /** Streams that have ended, and until when their beacons say so. */
-  readonly #closed = new Map<Emitter, number>();
+  readonly #closed = new Map<SequencedSender, number>();
 
   constructor(context: GroupContext, entry: TreeEntry, delivery: Delivery, settings: SourceSettings) {
     this.#context = context;
@@ -65,8 +65,8 @@ export class Source {
     if (shapeOf(settings) !== shapeOf(this.#settings)) this.closeStreams();
     this.#settings = settings;
     this.#entry.packer?.resize(settings.frameBytes);
-    if (this.#emitter) this.#emitter.frameBytes = settings.frameBytes;
-    this.#emitter?.followTerms();
+    if (this.#sender) this.#sender.frameBytes = settings.frameBytes;
+    this.#sender?.followTerms();
   }
 
   /** The node is taking a place on the tree, for the first time or anew. */
@@ -94,40 +94,40 @@ export class Source {
     const entry = this.#entry;
     const { frameBytes, terms } = this.#settings;
     const emit = originatorOf(this.#context, entry);
-    if (needsStamps(terms)) {
-      const feed = this.#delivery.openOwn();
-      entry.emitter = this.#emitter = new Emitter(feed, entry.keyring, frameBytes, emit);
+    if (needsSequencing(terms)) {
+      const source = this.#delivery.openOwn();
+      entry.sender = this.#sender = new SequencedSender(source, entry.keyring, frameBytes, emit);
       for (const layer of [...Array(LayerBits.layers).keys(), LayerBits.beacon])
-        entry.streams.addOwn(streamOf(feed.id, layer));
+        entry.streams.addOwn(streamOf(source.id, layer));
       return;
     }
     const isLabelled = isSelective(this.#settings);
     const layer = (terms.layers[0]?.guaranteed ? LayerBits.guaranteed : 0) | (isLabelled ? LayerBits.labelled : 0);
-    const sealer = new Sealer(
+    const outbound = new OutboundStream(
       this.#context.host,
       entry.keyring,
       { type: FrameType.data, group: entry.id, layer },
       frameBytes,
     );
-    entry.packer = new Packer(sealer, emit, isLabelled ? CHANNEL_LABEL : undefined);
-    entry.streams.addOwn(sealer.streamId);
+    entry.packer = new Packer(outbound, emit, isLabelled ? CHANNEL_LABEL : undefined);
+    entry.streams.addOwn(outbound.streamId);
   }
 
   /** Tells the receivers of a guaranteed layer that packets are lost which would have been sent now. */
   sendGap(layer: number, missed: number | undefined): void {
     if (!this.#active || !isReliable(this.#settings.terms, layer)) return;
-    if (!this.#emitter) this.openStreams();
-    this.#emitter?.sendGap(layer, missed);
+    if (!this.#sender) this.openStreams();
+    this.#sender?.sendGap(layer, missed);
   }
 
   /** Tells the receivers that this node's streams end here. The next packet begins new ones. */
   closeStreams(): void {
     const { terms } = this.#settings;
     this.#entry.packer?.flush();
-    this.#emitter?.close();
-    if (this.#emitter && terms.delivery === 'Reliable')
-      this.#closed.set(this.#emitter, this.#context.nowMs + this.#repairsForMs);
-    this.#entry.packer = this.#entry.emitter = this.#emitter = undefined;
+    this.#sender?.close();
+    if (this.#sender && terms.delivery === 'Reliable')
+      this.#closed.set(this.#sender, this.#context.nowMs + this.#repairsForMs);
+    this.#entry.packer = this.#entry.sender = this.#sender = undefined;
   }
 
   stop(): void {
@@ -170,11 +170,11 @@ export class Source {
 
   handleTick(): void {
     const { nowMs, isCutOff } = this.#context;
-    this.#emitter?.handleTick();
-    for (const [emitter, untilMs] of this.#closed) {
-      if (isCutOff) this.#closed.set(emitter, Math.max(untilMs, nowMs + CLOSING_MS));
-      if (isCutOff || nowMs < untilMs) emitter.handleTick();
-      else this.#closed.delete(emitter);
+    this.#sender?.handleTick();
+    for (const [sender, untilMs] of this.#closed) {
+      if (isCutOff) this.#closed.set(sender, Math.max(untilMs, nowMs + CLOSING_MS));
+      if (isCutOff || nowMs < untilMs) sender.handleTick();
+      else this.#closed.delete(sender);
     }
     keepNewest(this.#closed, MAX_OWN_STREAMS);
   }

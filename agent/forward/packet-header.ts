@@ -2,10 +2,10 @@ import { type Codec, list, optional, record, text, u8, u16, u32 } from '../wire/
 import type { Endpoint } from '../wire/contact.ts';
 import { ID_BYTES } from '../wire/frame.ts';
 import { id } from '../wire/messages.ts';
-import { CONTROL_TRAFFIC, type Traffic, trafficOf } from './datagram.ts';
+import { CONTROL_TRAFFIC, type Traffic, trafficOf } from './traffic.ts';
 
 /** What the switch reads of a packet. Its two ends are `node:port` addresses. */
-export interface Label {
+export interface PacketHeader {
   source: number;
   sourcePort: string;
   destination: number;
@@ -18,18 +18,18 @@ export interface Label {
    * for it in vain. Otherwise it goes straight to the destination.
    */
   route: { domains: number[]; searched: number[] } | undefined;
-  /** Where a relay finds a destination to which it has no interface yet. */
+  /** Where a relay finds a destination that is not its neighbour yet. */
   endpoint: Endpoint | undefined;
   /** Present if the payload was too long for one frame. */
   piece: { serial: number; index: number; count: number } | undefined;
 }
 
-export interface Packet extends Label {
+export interface RoutedPacket extends PacketHeader {
   /** Valid only during the call that it is passed to. */
   payload: Buffer;
 }
 
-export const label: Codec<Label> = record<Label>({
+export const packetHeader: Codec<PacketHeader> = record<PacketHeader>({
   source: id,
   sourcePort: text,
   destination: id,
@@ -46,10 +46,11 @@ export const SwitchPort = { control: 'control', data: 'data', envelope: 'envelop
 
 export const ENVELOPE_LABEL_BYTES = 2 * ID_BYTES + 5;
 
-export const carriesData = ({ port }: Label): boolean => port === SwitchPort.data || port === SwitchPort.envelope;
+export const carriesData = ({ port }: PacketHeader): boolean =>
+  port === SwitchPort.data || port === SwitchPort.envelope;
 
 /** Of the pieces of a packet, only the first shows whose it is. */
-export function trafficIn(packet: Packet): Traffic {
+export function trafficIn(packet: RoutedPacket): Traffic {
   const { port, payload, piece, policy } = packet;
   if (piece?.index || !carriesData(packet)) return { ...CONTROL_TRAFFIC, isData: carriesData(packet), policy };
   return trafficOf(payload, port === SwitchPort.envelope ? ENVELOPE_LABEL_BYTES : 0, policy);
