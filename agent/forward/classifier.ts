@@ -1,17 +1,17 @@
-import type { GroupConfig } from '../../bus/config.ts';
 import { keepNewest } from '../util/collections.ts';
 import { TokenBucket } from '../util/token-bucket.ts';
 import { datagramOf, dscpOf, fragmentOffset, hasUdpHeader, headerLength, isFragment } from '../wire/ip/ip.ts';
 import { UdpField } from '../wire/ip/ipv4.ts';
 
 export const PORT_NOT_LISTED = -1;
+/** For the first layer. That of each further layer is one less. */
 export const OVER_RATE = -2;
 
 /** A layer may send this much of its rate in one burst, and always one datagram of any size. */
 const BURST_MS = 250;
 const REMEMBERED_DATAGRAMS = 64;
 
-interface Layer {
+interface LayerRule {
   ports: Set<number> | undefined;
   dscp: Set<number> | undefined;
   /** In bytes. */
@@ -21,15 +21,16 @@ interface Layer {
 const bucketFor = (bytesPerMs: number): TokenBucket => new TokenBucket(bytesPerMs, bytesPerMs * BURST_MS);
 
 /** Applies a group's `ports` and its layering policy to what this node's pods send. */
-export class Layers {
-  /** The layer that last went over its rate. */
-  lastOverRate = 0;
+export class Classifier {
   readonly #ports: Set<number> | undefined;
-  readonly #layers: Layer[];
+  readonly #layers: LayerRule[];
   /** Only a datagram's first fragment has the port, so the others share its verdict. By source and identification. */
   readonly #verdicts = new Map<number | string, number>();
 
-  constructor({ ports, layers }: Pick<GroupConfig, 'ports' | 'layers'>) {
+  constructor({
+    ports,
+    layers,
+  }: { ports?: number[]; layers: { ports?: number[]; dscp?: number[]; maxBitsPerSecond?: number }[] }) {
     this.#ports = ports && new Set(ports);
     this.#layers = layers.map((layer) => ({
       ports: layer.ports && new Set(layer.ports),
@@ -39,8 +40,7 @@ export class Layers {
   }
 
   /** Returns the packet's layer, PORT_NOT_LISTED or OVER_RATE. */
-  admit(packet: Buffer, start: number, length: number, nowMs: number): number {
-    if (!this.#ports && this.#layers.length === 0) return 0;
+  classify(packet: Buffer, start: number, length: number, nowMs: number): number {
     if (!isFragment(packet, start)) return this.#judge(packet, start, length, nowMs);
     const datagram = datagramOf(packet, start);
     const earlier = fragmentOffset(packet, start) > 0 ? this.#verdicts.get(datagram) : undefined;
@@ -61,10 +61,7 @@ export class Layers {
     if (this.#ports && !this.#ports.has(port)) return PORT_NOT_LISTED;
     const index = this.#match(port, dscpOf(packet, start));
     const rate = this.#layers[index]?.rate;
-    if (rate && rate.balance(nowMs) <= 0) {
-      this.lastOverRate = index;
-      return OVER_RATE;
-    }
+    if (rate && rate.balance(nowMs) <= 0) return OVER_RATE - index;
     rate?.spend(length);
     return index;
   }
@@ -72,7 +69,7 @@ export class Layers {
   #match(port: number, dscp: number): number {
     let index = 0;
     for (; index < this.#layers.length - 1; index++) {
-      const layer = this.#layers[index] as Layer;
+      const layer = this.#layers[index] as LayerRule;
       if (layer.ports?.has(port) ?? layer.dscp?.has(dscp) ?? true) break;
     }
     return index;

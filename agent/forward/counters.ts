@@ -1,29 +1,45 @@
-import type { Cause, OverlayDrop, RepairCount, TransitCount } from './host.ts';
+import type { Cause, RepairCount, TransitCount } from './host.ts';
 
-type EdgeDrop =
-  | 'undeclaredGroup'
-  | 'notASource'
-  | 'notAReceiver'
-  | 'forgedSource'
-  | 'portNotListed'
-  | 'unknownPod'
-  | 'overRate'
-  | 'podOverRate'
-  | 'podFlood'
-  | 'reportOverflow'
-  | 'tooManySources'
-  | 'unprovenClient'
-  | 'malformedPacket'
-  | 'segmentationUnsupported'
-  | 'holdOverflow'
-  | 'captureOverflow'
-  | 'injectFailed'
-  | 'sendFailed'
-  | 'receiveOverflow'
-  | 'slowReader'
-  | 'malformedRequest';
+const NO_DROPS = {
+  undeclaredGroup: 0,
+  notASource: 0,
+  notAReceiver: 0,
+  forgedSource: 0,
+  portNotListed: 0,
+  unknownPod: 0,
+  overRate: 0,
+  podOverRate: 0,
+  podFlood: 0,
+  reportOverflow: 0,
+  tooManySources: 0,
+  unprovenClient: 0,
+  malformedPacket: 0,
+  segmentationUnsupported: 0,
+  holdOverflow: 0,
+  captureOverflow: 0,
+  injectFailed: 0,
+  sendFailed: 0,
+  receiveOverflow: 0,
+  malformedFrame: 0,
+  unknownVersion: 0,
+  badSeal: 0,
+  duplicate: 0,
+  notOnTree: 0,
+  overLimit: 0,
+  incomplete: 0,
+  noRoute: 0,
+  notEntitled: 0,
+  forbidden: 0,
+  queueFull: 0,
+  shed: 0,
+  portNotBound: 0,
+  unknownPeer: 0,
+  stranger: 0,
+  slowReader: 0,
+  malformedRequest: 0,
+};
 
-export type DropReason = OverlayDrop | EdgeDrop;
+export type DropReason = keyof typeof NO_DROPS;
 
 /** Plain numbers, which the packet path increments and metrics and reports read. */
 export class Counters {
@@ -53,43 +69,6 @@ export class Counters {
   readonly gaps = { guaranteed: 0, other: 0 };
   readonly parentChanges: Record<Cause, number> = { join: 0, failure: 0, eviction: 0, merge: 0, loss: 0, latency: 0 };
   readonly transit: Record<TransitCount, number> = { forwarded: 0, reflected: 0, spared: 0, detoured: 0, relayed: 0 };
-  readonly drops: Record<DropReason, number> = {
-    undeclaredGroup: 0,
-    notASource: 0,
-    notAReceiver: 0,
-    forgedSource: 0,
-    portNotListed: 0,
-    unknownPod: 0,
-    overRate: 0,
-    podOverRate: 0,
-    podFlood: 0,
-    reportOverflow: 0,
-    tooManySources: 0,
-    unprovenClient: 0,
-    malformedPacket: 0,
-    segmentationUnsupported: 0,
-    holdOverflow: 0,
-    captureOverflow: 0,
-    injectFailed: 0,
-    sendFailed: 0,
-    receiveOverflow: 0,
-    malformedFrame: 0,
-    unknownVersion: 0,
-    badSeal: 0,
-    duplicate: 0,
-    notOnTree: 0,
-    overLimit: 0,
-    incomplete: 0,
-    noRoute: 0,
-    notEntitled: 0,
-    forbidden: 0,
-    queueFull: 0,
-    shed: 0,
-    portNotBound: 0,
-    unknownPeer: 0,
-    stranger: 0,
-    slowReader: 0,
-    malformedRequest: 0,
-  };
+  readonly drops = { ...NO_DROPS };
   internalErrors = 0;
 }

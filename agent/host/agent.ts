@@ -6,11 +6,11 @@ import { REPORT_INTERVAL_MS } from '../../bus/report.ts';
 import { inboxOf, subjects } from '../../bus/subjects.ts';
 import type { ListenAddress } from '../../runtime/http.ts';
 import type { Logger } from '../../runtime/log.ts';
-import type { OpenLane } from '../ports/veth/capture.ts';
+import type { CaptureSocket } from '../ports/veth/capture.ts';
 import { TICK_MS } from '../util/constants.ts';
 import { ConfigStore } from './config-store.ts';
 import { type DataPath, DataPlane, type DataPlaneListener } from './data-plane.ts';
-import { Continuity, type Heir } from './handover/continuity.ts';
+import { Continuity, type HandoverTarget } from './handover/continuity.ts';
 import { serveInspections } from './inspector.ts';
 import { JobQueue } from './job-queue.ts';
 import { Reporter } from './reporter.ts';
@@ -61,7 +61,7 @@ export class Agent {
   #unannounced: StateEvent[] | undefined = [];
   #stopping = false;
 
-  constructor(options: AgentOptions, log: Logger, lanes: OpenLane[] = []) {
+  constructor(options: AgentOptions, log: Logger, sockets: CaptureSocket[] = []) {
     const { node, stateDir, runDir = stateDir, dataPath } = options;
     this.#clientListen = options.clientListen;
     this.#node = node;
@@ -69,7 +69,7 @@ export class Agent {
     this.bus = busOf(options, log);
     this.#configs = new ConfigStore(node, stateDir, this.#jobs, log, {
       configure: (config) => this.#configure(config),
-      bindings: () => this.plane.edge.roster.veths.bindings,
+      bindings: () => this.plane.ports.veths.bindings,
     });
     const listener: DataPlaneListener = {
       announce: (event) => this.#announce(event),
@@ -81,7 +81,7 @@ export class Agent {
       onBound: () => this.#handleBindings(),
       onNewSender: () => this.#continuity.checkpointSoon(),
     };
-    this.plane = new DataPlane(node, dataPath, log, listener, lanes);
+    this.plane = new DataPlane(node, dataPath, log, listener, sockets);
     this.#reporter = new Reporter(node, this.plane);
     this.#continuity = new Continuity(this.plane, runDir, this.#configs.bootId, log);
   }
@@ -92,10 +92,10 @@ export class Agent {
     this.#log.info({ dataPath: this.plane.dataPath, resumed: saved?.config.node === this.#node }, 'started');
     // After a reboot addresses are dealt out anew, while the API server still shows the old ones.
     const rebooted = saved?.bootId !== this.#configs.bootId;
-    for (const pod of (rebooted && saved?.config.assignment?.pods) || []) this.plane.edge.roster.veths.vacate(pod);
-    if (!rebooted) this.plane.edge.roster.veths.restore(saved?.bindings ?? []);
+    for (const pod of (rebooted && saved?.config.assignment?.pods) || []) this.plane.ports.veths.vacate(pod);
+    if (!rebooted) this.plane.ports.veths.restore(saved?.bindings ?? []);
     this.#configs.take(given ?? saved?.config);
-    if (this.#clientListen) this.plane.clients.listen(this.#clientListen, this.#log);
+    if (this.#clientListen) this.plane.ports.clients.listen(this.#clientListen, this.#log);
     this.bus.subscribeRaw(subjects.config(this.#node), (json, parse) => this.#configs.receive(json, parse));
     this.bus.subscribe(subjects.rollCall, () => this.#report());
     this.bus.subscribe(subjects.check(this.#node), () => this.#report());
@@ -132,7 +132,7 @@ export class Agent {
     await this.#leave(await this.#continuity.release());
     const replaced = (await farewell)?.replaced ?? false;
     // While a successor starts, the guard keeps namespaces apart. Otherwise nothing is left behind.
-    if (!replaced) this.plane.edge.roster.uninstall();
+    if (!replaced) this.plane.ports.binder.uninstall();
     this.#report();
     clearInterval(this.#heartbeat);
     await Promise.all([this.bus.close(), this.#configs.file.settled()]);
@@ -140,12 +140,12 @@ export class Agent {
   }
 
   /** The successor reports for the node from when it is told that the pods are released. */
-  async handOver(heir: Heir): Promise<void> {
+  async handOver(successor: HandoverTarget): Promise<void> {
     this.#stopping = true;
     this.#configs.close();
     clearInterval(this.#heartbeat);
     await this.bus.close();
-    await this.#leave(await this.#continuity.release(heir));
+    await this.#leave(await this.#continuity.release(successor));
     await this.#configs.file.settled();
     this.#log.info('handed over');
   }
@@ -167,7 +167,7 @@ export class Agent {
   }
 
   #handleBindings(): void {
-    const bindings = JSON.stringify(this.plane.edge.roster.veths.bindings);
+    const bindings = JSON.stringify(this.plane.ports.veths.bindings);
     if (bindings === this.#savedBindings) return;
     this.#savedBindings = bindings;
     this.#configs.save();

@@ -1,82 +1,99 @@
+/** This folder holds the agent's process: the event loop, its sockets to other nodes, configs, reports and metrics. */
+
 import type { Assignment } from '../../bus/config.ts';
-import type { EventBody } from '../../bus/events.ts';
 import { messageOf } from '../../runtime/errors.ts';
 import type { Logger } from '../../runtime/log.ts';
 import type { Overlay, Past } from '../control/overlay.ts';
 import { Counters } from '../forward/counters.ts';
+import type { OverlayEvent } from '../forward/host.ts';
+import { deliver, deliverGap } from '../forward/local-pipeline.ts';
 import { Interfaces } from '../linux/interfaces.ts';
-import type { ClientHost } from '../ports/client/channel.ts';
-import { type AskOperator, Directory } from '../ports/client/directory.ts';
-import { ClientServer } from '../ports/client/server.ts';
+import type { PortListener } from '../ports/io/host.ts';
 import { KERNEL_PASSES_RUNS } from '../ports/io/packet-socket.ts';
-import { PodEdge } from '../ports/pod-edge.ts';
-import type { OpenLane } from '../ports/veth/capture.ts';
-import type { Veth } from '../ports/veth/veths.ts';
+import { LocalPorts } from '../ports/local-ports.ts';
+import type { CaptureSocket } from '../ports/veth/capture.ts';
 import { runApart } from '../util/apart.ts';
 import { TICK_MS } from '../util/constants.ts';
 import { Recurrence } from '../util/recurrence.ts';
-import { type Inheritance, OverlayRunner } from './overlay-runner.ts';
-import { PeerGate } from './peering/gate.ts';
+import { type AskOperator, Directory } from './directory.ts';
+import { EventLoop } from './event-loop.ts';
+import type { Resumable, ResumeState } from './handover/continuity.ts';
+import { OverlayRunner } from './overlay-runner.ts';
+import type { PeerGate } from './peering/gate.ts';
 import { kernelSegmentsUdp } from './transport/batched.ts';
 
 const RETRY_MS = 1_000;
 
 export type DataPath = 'batched' | 'portable';
 
-export interface DataPlaneListener {
-  announce(event: EventBody): void;
-  /** Something that reports show has changed. */
-  onChange(): void;
-  /** What a restart should remember has changed. */
-  onBound(): void;
-  onNewSender(): void;
+export interface DataPlaneListener extends PortListener {
   locate: AskOperator;
 }
 
-/** Joins the pod edge, the overlay and the UDP socket, and gives them their clock. All their work happens in turns. */
-export class DataPlane implements ClientHost {
-  readonly node: string;
-  readonly clients: ClientServer = new ClientServer(this);
-  readonly directory: Directory;
+/** Connects the ports and the overlay, gives both their configs and ticks, and starts and stops them. */
+export class DataPlane implements Resumable {
   readonly counters = new Counters();
-  readonly interfaces = new Interfaces();
-  readonly edge: PodEdge;
+  readonly loop: EventLoop;
+  readonly ports: LocalPorts;
+  readonly directory: Directory;
   readonly dataPath: DataPath;
-  readonly gate: PeerGate = new PeerGate({
-    counters: this.counters,
-    turn: (work) => this.#isClosed || this.turn(work),
-    openTransport: (options) => this.#runner.openTransport(options),
-    onDatagram: (way, datagram, start, length) => this.overlay?.peering.handleDatagram(way, datagram, start, length),
-    onClosed: (way) => this.overlay?.peering.handleClosed(way),
-  });
-  nowMs = 0;
-  isResuming = true;
-  isReleased = false;
-  /** The veths that were there before its packet sockets. Undefined if it has those of an earlier agent. */
-  readonly unread: Veth[] | undefined;
+  assignment: Assignment | null = null;
   /** Why the assignment is not in force, or not all of it. */
   configFailure: string | undefined;
 
-  readonly #log: Logger;
-  readonly #listener: DataPlaneListener;
-  readonly #ticker: NodeJS.Timeout;
+  readonly #interfaces = new Interfaces();
+  readonly #listener: PortListener;
   readonly #runner: OverlayRunner;
-  #assignment: Assignment | null = null;
+  readonly #ticker: NodeJS.Timeout;
   readonly #failedTicks = new Recurrence();
-  #lastError = '';
+  /** The overlay that has had every config and every change of membership so far. */
+  #overlayInStep: Overlay | undefined;
+  #isReleased = false;
   #isClosed = false;
   #retryAtMs = 0;
 
-  constructor(node: string, dataPath: DataPath, log: Logger, listener: DataPlaneListener, lanes: OpenLane[]) {
-    this.node = node;
-    this.directory = new Directory(this, listener.locate);
-    this.#log = log;
-    this.#listener = listener;
-    this.#runner = new OverlayRunner(this, log);
+  constructor(node: string, dataPath: DataPath, log: Logger, listener: DataPlaneListener, inherited: CaptureSocket[]) {
+    const { counters } = this;
     this.dataPath = dataPath === 'batched' && kernelSegmentsUdp() ? 'batched' : 'portable';
-    this.edge = new PodEdge(this, dataPath === 'batched' && KERNEL_PASSES_RUNS, lanes);
-    this.unread = lanes.length === 0 ? this.edge.roster.veths.all() : undefined;
-    this.interfaces.onChange(() => this.turn(() => this.#handleLinkChange()));
+    this.#listener = {
+      ...listener,
+      announce: (event) => {
+        counters.events[event.type]++;
+        listener.announce(event);
+        listener.onChange();
+      },
+    };
+    this.loop = new EventLoop(counters, log, {
+      begin: (nowMs) => this.overlay?.handleTime(nowMs),
+      // Other nodes are served before the pods here.
+      end: [
+        () => this.#isReleased || this.ports.settle(),
+        () => this.overlay?.flush(),
+        () => this.#runner.flushLink(),
+        () => this.gate.flush(),
+        () => this.#isReleased || this.ports.flush(),
+        () => this.ports.clients.flush(),
+      ],
+    });
+    const services = { node, loop: this.loop, counters, interfaces: this.#interfaces, listener: this.#listener };
+    this.#runner = new OverlayRunner(services, this.dataPath === 'batched', log, {
+      deliver: (group, packet, start, length, flags, layer, orders) =>
+        deliver(this.ports.pipeline, group, packet, start, length, flags, layer, orders),
+      deliverGap: (group, layer, missed, orders) => deliverGap(this.ports.pipeline, group, layer, missed, orders),
+      notify: (event) => this.#handleOverlayEvent(event),
+    });
+    this.directory = new Directory(this, listener.locate);
+    const joinsRuns = dataPath === 'batched' && KERNEL_PASSES_RUNS;
+    this.ports = new LocalPorts(
+      { ...services, slot: this.#runner },
+      { joinsRuns, inherited, directory: this.directory },
+    );
+    this.#interfaces.onChange(() =>
+      this.loop.batch(() => {
+        this.ports.handleLinkChange();
+        this.#runner.handleLinkChange();
+      }),
+    );
     // After a stall, the sockets are read first: answers that wait there must not count as missing.
     this.#ticker = setInterval(() => setImmediate(() => this.#isClosed || this.#runTick()), TICK_MS);
   }
@@ -85,61 +102,31 @@ export class DataPlane implements ClientHost {
     return this.#runner.overlay;
   }
 
-  get assignment(): Assignment | null {
-    return this.#assignment;
+  get gate(): PeerGate {
+    return this.#runner.gate;
+  }
+
+  get nowMs(): number {
+    return this.loop.nowMs;
   }
 
   /** Why it cannot carry traffic although there is an assignment. */
   get failure(): string | undefined {
     const ofTicks = this.#failedTicks.areLasting(this.nowMs)
-      ? `its periodic work keeps failing: ${this.#lastError}`
+      ? `its periodic work keeps failing: ${this.loop.lastError}`
       : undefined;
     return this.#runner.failure ?? this.configFailure ?? ofTicks;
   }
 
-  /** Runs `work`, then sends all that it produced: first to other nodes, then to pods. */
-  turn(work: () => void): void {
-    this.nowMs = performance.now();
-    this.overlay?.handleTime(this.nowMs);
-    try {
-      work();
-    } catch (error) {
-      this.#noteError(error);
-    }
-    try {
-      runApart(this.#turnEnd);
-    } catch (error) {
-      this.#noteError(error);
-    }
-  }
-
-  readonly #turnEnd = [
-    (): unknown => this.isReleased || this.edge.settle(),
-    (): void => this.overlay?.flush(),
-    (): void => this.#runner.flushLink(),
-    (): void => this.gate.flush(),
-    (): unknown => this.isReleased || this.edge.flush(),
-    (): void => this.clients.flush(),
-  ];
-
-  /** One log line for the first of them and then ever fewer, since a packet that causes one may come again and again. */
-  #noteError(error: unknown): void {
-    const count = ++this.counters.internalErrors;
-    this.#lastError = messageOf(error);
-    if ((count & (count - 1)) === 0) this.#log.error({ err: error, count }, 'a turn of the packet loop failed');
-  }
-
   configure(assignment: Assignment | null): void {
-    this.#assignment = assignment;
-    this.turn(() => this.#apply());
+    this.assignment = assignment;
+    this.loop.batch(() => this.#apply());
   }
 
-  /** Joins the overlay, where an earlier agent has left off. `prepare` runs first, in the same turn. */
-  resume(inherited: Inheritance, prepare: () => void): void {
-    this.#runner.inherited = inherited;
-    this.isResuming = false;
-    this.turn(() => {
-      prepare();
+  resume(state: ResumeState, prepare: (nowMs: number) => void): void {
+    this.#runner.resume(state);
+    this.loop.batch(() => {
+      prepare(this.nowMs);
       this.#apply();
     });
   }
@@ -148,16 +135,15 @@ export class DataPlane implements ClientHost {
     return this.#runner.past();
   }
 
-  /** Stops serving pods, and leaves what is set up for them as it is. Returns whether the node is the source of a `Reliable` stream. */
-  release(onReleased: () => void, lastWords: () => void): boolean {
+  release(onReleased: () => void, finish: () => void): boolean {
     let isSource = false;
-    this.isReleased = true;
-    this.clients.close();
+    this.#isReleased = true;
+    this.ports.clients.close();
     // Closing a packet socket takes the kernel tens of milliseconds, and a successor must not wait for that.
     onReleased();
-    this.edge.close();
-    this.turn(() => {
-      lastWords();
+    this.ports.close();
+    this.loop.batch(() => {
+      finish();
       isSource = this.overlay?.stopServing() ?? false;
     });
     return isSource;
@@ -165,87 +151,74 @@ export class DataPlane implements ClientHost {
 
   /** Begins to hand this node's children over; `overlay` is undefined once that is done. The bridge guard stays. */
   leaveTrees(): void {
-    this.#assignment = null;
-    this.turn(() => this.#runner.retire());
+    this.assignment = null;
+    this.loop.batch(() => this.#runner.retire());
   }
 
   /** Call after `release`. */
   close(): void {
     clearInterval(this.#ticker);
     this.#isClosed = true;
-    this.#runner.close();
-    this.interfaces.close();
-  }
-
-  announce(event: EventBody): void {
-    this.counters.events[event.type]++;
-    this.#listener.announce(event);
-    this.onChange();
-  }
-
-  onChange(): void {
-    this.#listener.onChange();
-  }
-
-  onBound(): void {
-    this.#listener.onBound();
-  }
-
-  onNewSender(): void {
-    this.#listener.onNewSender();
-  }
-
-  handleClientDatagram(veth: Veth, text: string): string | undefined {
-    return this.clients.handleDatagram(veth, text);
+    this.#runner.stop();
+    this.#interfaces.close();
   }
 
   /** A packet that causes an error costs only itself, but a tick that keeps failing leaves work undone for good. */
   #runTick(): void {
     const [before, isRetrying] = [this.counters.internalErrors, this.configFailure !== undefined];
-    this.turn(this.#tick);
+    this.loop.batch(this.#tick);
     if (this.counters.internalErrors > before && !isRetrying) this.#failedTicks.note(this.nowMs);
   }
 
   readonly #tick = (): void =>
     runApart([
       () => this.#review(),
-      () => this.isReleased || this.edge.handleTick(),
-      () => this.isReleased || this.clients.handleTick(),
+      () => this.#isReleased || this.ports.handleTick(),
+      () => this.#isReleased || this.ports.clients.handleTick(),
       () => this.gate.handleTick(),
       () => this.#runner.handleTick(),
     ]);
 
   #review(): void {
     const isDue = this.#runner.review() || (this.configFailure !== undefined && this.nowMs >= this.#retryAtMs);
-    if (isDue && this.#assignment && !this.isResuming && !this.isReleased) this.#apply();
-  }
-
-  #handleLinkChange(): void {
-    this.edge.roster.handleLinkChange();
-    // The uplink's MTU may be what has changed.
-    this.#runner.reconfigure();
+    if (isDue && this.assignment && !this.#runner.isResuming && !this.#isReleased) this.#apply();
   }
 
   #apply(): void {
-    const assignment = this.#assignment;
-    const hadOverlay = this.overlay !== undefined;
+    const { assignment, ports } = this;
+    const inStep = this.#overlayInStep;
+    this.#overlayInStep = undefined;
     try {
       runApart([
         () => this.#runner.apply(assignment),
-        () => this.edge.roster.configure(assignment ?? { groups: [], pods: [] }),
-        () => this.edge.roster.settle(this.nowMs),
+        () => ports.configure(assignment ?? { groups: [], pods: [] }),
+        () => this.overlay === inStep || ports.membership.resynchronize(),
         () => {
-          const { interrupted } = this.#runner.inherited;
-          if (this.overlay && !hadOverlay && interrupted) this.edge.receiverGaps.handleOutage(interrupted);
+          const interrupted = this.#runner.takeInterrupted();
+          if (interrupted) ports.receiverGaps.handleOutage(interrupted);
         },
       ]);
+      if (!this.#runner.isWithdrawing) this.#overlayInStep = this.overlay;
       this.configFailure = undefined;
     } catch (error) {
       this.configFailure = `cannot apply its config: ${messageOf(error)}`;
       this.#retryAtMs = this.nowMs + RETRY_MS;
       throw error;
     } finally {
-      this.onChange();
+      this.#listener.onChange();
     }
+  }
+
+  #handleOverlayEvent(event: OverlayEvent): void {
+    const { groups, layerEvents } = this.ports;
+    if (event.type === 'linkDown' || event.type === 'pathChanged' || event.type === 'peerChanged')
+      return this.#listener.announce(event);
+    const group = 'group' in event ? groups.byId.get(event.group) : undefined;
+    if (group && event.type === 'gap') return layerEvents.announceGap(group, event.layer, event.missed);
+    if (group && event.type === 'layerShed') return layerEvents.announceShed(group, event.layer, 'congestion');
+    if (event.type !== 'parentChanged' || !group) return this.#listener.onChange();
+    const { type, parent, cause } = event;
+    this.counters.parentChanges[cause]++;
+    this.#listener.announce({ type, namespace: group.config.namespace, group: group.config.name, parent, cause });
   }
 }

@@ -67,7 +67,7 @@ function trace(plane: DataPlane, { goal, group }: InspectionRequest<'trace'>): P
   if (!overlay || !assignment) return Promise.resolve({ version: 1 });
   const contact = plane.directory.contactOf(goal);
   return new Promise((resolve) =>
-    plane.turn(() => overlay.trace(contact, group, (result) => resolve({ version: 1, trace: result }))),
+    plane.loop.batch(() => overlay.trace(contact, group, (result) => resolve({ version: 1, trace: result }))),
   );
 }
 

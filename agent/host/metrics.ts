@@ -1,10 +1,7 @@
 import type { Bus } from '../../bus/bus.ts';
 import type { MetricDefinition } from '../../runtime/metrics.ts';
 import type { Partner } from '../control/peering/partner.ts';
-import type { EdgeGroup } from '../ports/groups/rights.ts';
 import type { DataPlane } from './data-plane.ts';
-
-const groupsOf = (plane: DataPlane): EdgeGroup[] => [...(plane.edge.roster.policy?.groups.values() ?? [])];
 
 const byPeer = (plane: DataPlane, read: (partner: Partner) => number): Record<string, number> =>
   Object.fromEntries([...(plane.overlay?.peering.partners ?? [])].map(([name, partner]) => [name, read(partner)]));
@@ -97,12 +94,12 @@ export const AGENT_METRICS: MetricDefinition<{ plane: DataPlane; bus: Bus }>[] =
     name: 'grovecast_agent_clients',
     type: 'gauge',
     help: 'Connections of the client library.',
-    read: ({ plane }) => plane.clients.sessions.size,
+    read: ({ plane }) => plane.ports.clients.sessions.size,
   },
   {
     name: 'grovecast_agent_internal_errors_total',
     type: 'counter',
-    help: 'Turns of the packet loop that ended in an exception.',
+    help: 'Exceptions that the packet loop has caught.',
     read: ({ plane }) => plane.counters.internalErrors,
   },
   {
@@ -127,7 +124,7 @@ export const AGENT_METRICS: MetricDefinition<{ plane: DataPlane; bus: Bus }>[] =
     name: 'grovecast_agent_groups',
     type: 'gauge',
     help: 'Groups that this node may serve.',
-    read: ({ plane }) => groupsOf(plane).length,
+    read: ({ plane }) => plane.ports.groups.all.length,
   },
   {
     name: 'grovecast_agent_trees',
@@ -135,7 +132,7 @@ export const AGENT_METRICS: MetricDefinition<{ plane: DataPlane; bus: Bus }>[] =
     help: 'Trees that this node is on, attached or searching for a parent.',
     label: 'state',
     read: ({ plane }) => {
-      const states = groupsOf(plane).flatMap(({ config }) => plane.overlay?.treeState(config.id) ?? []);
+      const states = plane.ports.groups.all.flatMap(({ config }) => plane.overlay?.treeState(config.id) ?? []);
       const attached = states.filter((state) => state.attached).length;
       return { attached, searching: states.length - attached };
     },
@@ -180,7 +177,7 @@ export const AGENT_METRICS: MetricDefinition<{ plane: DataPlane; bus: Bus }>[] =
     name: 'grovecast_agent_memberships',
     type: 'gauge',
     help: 'The pods and LANs that receive a group here, summed over the groups.',
-    read: ({ plane }) => groupsOf(plane).reduce((total, { receivers }) => total + receivers.size, 0),
+    read: ({ plane }) => plane.ports.groups.all.reduce((total, { receivers }) => total + receivers.size, 0),
   },
   {
     name: 'grovecast_agent_wished_prefixes',
@@ -192,7 +189,7 @@ export const AGENT_METRICS: MetricDefinition<{ plane: DataPlane; bus: Bus }>[] =
     name: 'grovecast_agent_external_joins',
     type: 'gauge',
     help: 'Joins that this node holds on external networks.',
-    read: ({ plane }) => plane.edge.roster.gateways.all.reduce((total, { joins }) => total + joins, 0),
+    read: ({ plane }) => plane.ports.gateways.all.reduce((total, { joins }) => total + joins, 0),
   },
   {
     name: 'grovecast_agent_peer_active',
@@ -233,7 +230,7 @@ export const AGENT_METRICS: MetricDefinition<{ plane: DataPlane; bus: Bus }>[] =
     name: 'grovecast_agent_unbound_pods',
     type: 'gauge',
     help: 'Selected pods for which no veth was found.',
-    read: ({ plane }) => plane.edge.roster.unboundPods.length,
+    read: ({ plane }) => plane.ports.binder.unboundPods.length,
   },
   {
     name: 'grovecast_agent_nats_connected',

@@ -4,44 +4,57 @@ import { codeOf, messageOf } from '../../runtime/errors.ts';
 import type { Logger } from '../../runtime/log.ts';
 import { Overlay, type Past } from '../control/overlay.ts';
 import { type OverlaySettings, settingsFrom } from '../control/settings.ts';
-import type { Bookmark } from '../delivery/bookmark.ts';
-import type { Host, Link, OverlayEvent } from '../forward/host.ts';
+import type { Host, Link } from '../forward/host.ts';
 import { receive } from '../forward/pipeline.ts';
+import type { OverlaySlot, PortHost } from '../ports/io/host.ts';
 import { runApart } from '../util/apart.ts';
 import type { Contact } from '../wire/contact.ts';
 import { parseAddress } from '../wire/ip/address.ts';
 import { IP_HEADER_BYTES, UDP_HEADER_BYTES } from '../wire/ip/ipv4.ts';
 import { IPV6_HEADER_BYTES } from '../wire/ip/ipv6.ts';
 import { SodiumCipher } from './cipher.ts';
-import type { DataPlane } from './data-plane.ts';
+import type { ResumeState } from './handover/continuity.ts';
+import { PeerGate } from './peering/gate.ts';
 import { fillRandom } from './random.ts';
 import { BatchedTransport } from './transport/batched.ts';
 import { PortableTransport } from './transport/portable.ts';
 import { endpointOf, type Transport, type TransportOptions } from './transport/transport.ts';
 
-/** What an overlay takes over from the node's last. */
-export interface Inheritance {
-  past: Past;
-  bookmarks: Bookmark[];
-  /** Unless the bookmarks are exact, the `Reliable` groups that pods are known to have been receiving. */
-  interrupted: number[] | undefined;
-}
+/** Takes what the overlay hands to the node. */
+type OverlayOutput = Pick<Host, 'deliver' | 'deliverGap' | 'notify'>;
+
+/** The members of an assignment that only the ports read. */
+const PORT_MEMBERS = new Set(['pods', 'hostPods', 'podPacketsPerSecond', 'externals', 'posts']);
+
+/** An unchanged member of an assignment is the same object as in the one before. */
+export const isSameForOverlay = (a: Assignment, b: Assignment): boolean =>
+  (Object.keys({ ...a, ...b }) as (keyof Assignment)[]).every((key) => a[key] === b[key] || PORT_MEMBERS.has(key));
 
 /** Paths between zones and regions seldom carry more, whatever the node's own interface does. */
 const DEFAULT_MAX_MTU = 1_500;
 const RETRY_MS = 1_000;
 const NO_LINK: Link = { send: () => undefined, sendWhole: () => undefined, hasRoom: () => true };
 
+const settingsFor = (self: Contact, assignment: Assignment, datagramBytes: number): OverlaySettings =>
+  settingsFrom(self, assignment, datagramBytes, (peer) => endpointOf(peer, assignment.port));
+
 /** Opens, moves and closes the node's overlay and its UDP socket, as assignments say. */
-export class OverlayRunner {
+export class OverlayRunner implements OverlaySlot {
+  readonly gate: PeerGate;
   overlay: Overlay | undefined;
+  isResuming = true;
   /** Why it has no socket although there is an assignment. */
   failure: string | undefined;
-  /** For the next overlay. */
-  inherited: Inheritance = { past: { marks: [], ownFeeds: [] }, bookmarks: [], interrupted: [] };
-  readonly #plane: DataPlane;
+  /** What the next overlay starts from. */
+  #state: ResumeState = { past: { marks: [], ownFeeds: [] }, bookmarks: [], interrupted: [] };
+  readonly #services: Omit<PortHost, 'slot'>;
+  readonly #isBatched: boolean;
+  readonly #output: OverlayOutput;
   readonly #log: Logger;
   #assignment: Assignment | null = null;
+  /** What the overlay was last configured with. */
+  #inForce: { assignment: Assignment; datagramBytes: number } | undefined;
+  #isStopped = false;
   #transport: Transport | undefined;
   #host: Host | undefined;
   #waker: NodeJS.Timeout | undefined;
@@ -50,38 +63,64 @@ export class OverlayRunner {
   #withdrawal: 'retiring' | 'moving' | undefined;
   #retryAtMs = 0;
 
-  constructor(plane: DataPlane, log: Logger) {
-    this.#plane = plane;
+  constructor(services: Omit<PortHost, 'slot'>, isBatched: boolean, log: Logger, output: OverlayOutput) {
+    this.#services = services;
+    this.#isBatched = isBatched;
     this.#log = log;
+    this.#output = output;
+    this.gate = new PeerGate({
+      counters: services.counters,
+      batch: (work) => this.#isStopped || services.loop.batch(work),
+      openTransport: (options) => this.#openTransport(options),
+      onDatagram: (way, datagram, start, length) => this.overlay?.peering.handleDatagram(way, datagram, start, length),
+      onClosed: (way) => this.overlay?.peering.handleClosed(way),
+    });
+  }
+
+  /** The overlay takes no configs meanwhile. */
+  get isWithdrawing(): boolean {
+    return this.#withdrawal !== undefined;
+  }
+
+  /** From now on `apply` may open an overlay. */
+  resume(state: ResumeState): void {
+    this.#state = state;
+    this.isResuming = false;
+  }
+
+  /** Once for each overlay that did not start from exact bookmarks, the `Reliable` groups that were being received before. */
+  takeInterrupted(): number[] | undefined {
+    const { interrupted } = this.#state;
+    if (this.overlay) this.#state = { ...this.#state, interrupted: undefined };
+    return this.overlay && interrupted;
   }
 
   past(): Past {
-    return this.overlay?.past() ?? this.inherited.past;
+    return this.overlay?.past() ?? this.#state.past;
   }
 
   /** Ends a withdrawal that is complete. Returns whether the assignment should be applied again. */
   review(): boolean {
     const isWithdrawn = this.#withdrawal !== undefined && !this.overlay?.isCarrying;
     if (isWithdrawn && (this.#transport || this.#withdrawal === 'retiring')) {
-      if (this.#withdrawal === 'retiring') this.close();
+      if (this.#withdrawal === 'retiring') this.#close();
       else this.#closeLink();
-      // The peering port is free only after this turn.
-      this.#retryAtMs = this.#plane.nowMs + 1;
+      // The peering port is free only after this batch.
+      this.#retryAtMs = this.#services.loop.nowMs + 1;
     }
-    return this.#plane.nowMs >= this.#retryAtMs && (this.#withdrawal ? isWithdrawn : !this.#transport);
+    return this.#services.loop.nowMs >= this.#retryAtMs && (this.#withdrawal ? isWithdrawn : !this.#transport);
   }
 
   handleTick(): void {
-    const { gate } = this.#plane;
     this.#transport?.countOverflows?.();
-    this.overlay?.handleTick(Math.max(this.#transport?.backlog.takeMs() ?? 0, gate.takeBacklogMs()));
+    this.overlay?.handleTick(Math.max(this.#transport?.backlog.takeMs() ?? 0, this.gate.takeBacklogMs()));
   }
 
   flushLink(): void {
     this.#transport?.flush();
   }
 
-  readonly #wake = (): void => this.#plane.turn(() => this.overlay?.handleWake());
+  readonly #wake = (): void => this.#services.loop.batch(() => this.overlay?.handleWake());
 
   apply(assignment: Assignment | null): void {
     this.#assignment = assignment;
@@ -92,46 +131,56 @@ export class OverlayRunner {
       this.failure = undefined;
       this.retire();
     } else if (!this.overlay) {
-      if (!this.#plane.isResuming) this.#openOverlay(assignment);
+      if (!this.isResuming) this.#openOverlay(assignment);
     } else if (!this.#withdrawal && isMoved) {
       this.#withdrawal = 'moving';
+      this.#inForce = undefined;
       this.overlay.prepareToMove();
     } else if (this.#withdrawal === 'moving' && !this.#transport && !this.overlay.isCarrying) {
       const { address, port, location } = assignment;
       this.#withdrawal = undefined;
       this.#openLink(assignment);
       this.overlay.move({ endpoint: endpointOf(address, port), location }, (self) =>
-        this.#settingsFor(self, assignment),
+        settingsFor(self, assignment, this.#datagramBytesFor(assignment)),
       );
       this.#configureGate(assignment);
       this.#log.info({ address, port, location }, 'moved');
     } else {
       if (!this.#transport && !this.#withdrawal) this.#openLink(assignment);
-      this.reconfigure();
+      this.#reconfigure(false);
     }
   }
 
-  reconfigure(): void {
-    const { overlay } = this;
-    if (!this.#assignment || this.#withdrawal || !overlay) return;
-    overlay.configure(this.#settingsFor(overlay.self, this.#assignment));
-    this.#configureGate(this.#assignment);
+  /** The uplink's MTU may be what has changed. */
+  handleLinkChange(): void {
+    this.#reconfigure(true);
+  }
+
+  /** Leaves the overlay alone if nothing that it reads has changed. */
+  #reconfigure(haveLinksChanged: boolean): void {
+    const [{ overlay }, assignment, old] = [this, this.#assignment, this.#inForce];
+    if (!assignment || this.#withdrawal || !overlay) return;
+    const isSame = old !== undefined && isSameForOverlay(old.assignment, assignment);
+    const datagramBytes = isSame && !haveLinksChanged ? old.datagramBytes : this.#datagramBytesFor(assignment);
+    this.#inForce = undefined;
+    if (!isSame || datagramBytes !== old.datagramBytes)
+      overlay.configure(settingsFor(overlay.self, assignment, datagramBytes));
+    this.#inForce = { assignment, datagramBytes };
+    this.#configureGate(assignment);
   }
 
   #configureGate({ address, peering }: Assignment): void {
-    if (this.#transport) this.#plane.gate.configure(address, peering?.port);
+    if (this.#transport) this.gate.configure(address, peering?.port);
   }
 
-  #settingsFor(self: Contact, assignment: Assignment): OverlaySettings {
-    const { address, port, mtu } = assignment;
+  #datagramBytesFor({ address, mtu }: Assignment): number {
     const pathMtu =
-      mtu ?? Math.min(this.#plane.interfaces.mtuAt(parseAddress(address)) ?? DEFAULT_MAX_MTU, DEFAULT_MAX_MTU);
-    const datagramBytes = pathMtu - (isIpv6(address) ? IPV6_HEADER_BYTES : IP_HEADER_BYTES) - UDP_HEADER_BYTES;
-    return settingsFrom(self, assignment, datagramBytes, (peer) => endpointOf(peer, port));
+      mtu ?? Math.min(this.#services.interfaces.mtuAt(parseAddress(address)) ?? DEFAULT_MAX_MTU, DEFAULT_MAX_MTU);
+    return pathMtu - (isIpv6(address) ? IPV6_HEADER_BYTES : IP_HEADER_BYTES) - UDP_HEADER_BYTES;
   }
 
-  openTransport(options: TransportOptions): Transport {
-    return this.#plane.dataPath === 'batched' ? new BatchedTransport(options) : new PortableTransport(options);
+  #openTransport(options: TransportOptions): Transport {
+    return this.#isBatched ? new BatchedTransport(options) : new PortableTransport(options);
   }
 
   /** An overlay that loses its socket is merely cut off, and keeps its place in the streams. */
@@ -144,16 +193,16 @@ export class OverlayRunner {
       const failure = `cannot listen on UDP ${address}:${port}: ${hints[codeOf(error) ?? ''] ?? messageOf(error)}`;
       if (failure !== this.failure) this.#log.error({ cause: failure }, 'the overlay is down; retrying');
       this.failure = failure;
-      this.#retryAtMs = this.#plane.nowMs + RETRY_MS;
+      this.#retryAtMs = this.#services.loop.nowMs + RETRY_MS;
       this.#closeLink();
-      this.#plane.onChange();
+      this.#services.listener.onChange();
     };
     try {
-      this.#transport = this.openTransport({
+      this.#transport = this.#openTransport({
         address,
         port,
-        counters: this.#plane.counters,
-        turn: (work) => this.#plane.turn(work),
+        counters: this.#services.counters,
+        batch: (work) => this.#services.loop.batch(work),
         onFrame: (frame, start, length, from) =>
           this.overlay && receive(this.overlay.tables, frame, start, length, from),
         onFailure: fail,
@@ -170,11 +219,11 @@ export class OverlayRunner {
     if (!this.#transport) this.#openLink(assignment);
     if (!this.#transport) return;
     this.#host = this.#hostOn(this.#transport);
-    const identity = { name: this.#plane.node, endpoint: endpointOf(address, port), location };
+    const identity = { name: this.#services.node, endpoint: endpointOf(address, port), location };
     const overlay = new Overlay(this.#host, { ...identity, controlSecret: Buffer.from(controlSecret, 'base64') });
     this.overlay = overlay;
-    const { past, bookmarks } = this.inherited;
-    runApart([() => this.reconfigure(), () => overlay.resume(past, bookmarks)]);
+    const { past, bookmarks } = this.#state;
+    runApart([() => this.#reconfigure(true), () => overlay.resume(past, bookmarks)]);
   }
 
   /** It leaves its trees gracefully, and a later tick closes it. */
@@ -185,15 +234,21 @@ export class OverlayRunner {
   }
 
   #closeLink(): void {
-    this.#plane.gate.close();
+    this.gate.close();
     this.#transport?.close();
     this.#transport = undefined;
     if (this.#host) this.#host.link = NO_LINK;
   }
 
-  close(): void {
-    this.#withdrawal = undefined;
-    this.inherited = { past: this.past(), bookmarks: [], interrupted: [] };
+  /** Closes everything for good. */
+  stop(): void {
+    this.#isStopped = true;
+    this.#close();
+  }
+
+  #close(): void {
+    this.#withdrawal = this.#inForce = undefined;
+    this.#state = { past: this.past(), bookmarks: [], interrupted: [] };
     clearTimeout(this.#waker);
     this.#closeLink();
     this.overlay = undefined;
@@ -202,36 +257,19 @@ export class OverlayRunner {
   #hostOn(link: Link): Host {
     return {
       link,
-      gate: this.#plane.gate,
+      gate: this.gate,
       cipher: new SodiumCipher(),
       fillRandom,
-      deliver: this.#plane.edge.deliver.bind(this.#plane.edge),
-      deliverGap: this.#plane.edge.deliverGap.bind(this.#plane.edge),
+      ...this.#output,
       wakeAt: (atMs) => {
         clearTimeout(this.#waker);
-        this.#waker = setTimeout(this.#wake, Math.ceil(atMs - this.#plane.nowMs));
+        this.#waker = setTimeout(this.#wake, Math.ceil(atMs - this.#services.loop.nowMs));
       },
       countRepair: (what, amount) => {
-        this.#plane.counters.repair[what] += amount;
+        this.#services.counters.repair[what] += amount;
       },
-      notify: (event) => this.#handleOverlayEvent(event),
-      count: (what) => void this.#plane.counters.transit[what]++,
-      countDrop: (reason) => void this.#plane.counters.drops[reason]++,
+      count: (what) => void this.#services.counters.transit[what]++,
+      countDrop: (reason) => void this.#services.counters.drops[reason]++,
     };
-  }
-
-  #handleOverlayEvent(event: OverlayEvent): void {
-    if (event.type === 'linkDown' || event.type === 'pathChanged' || event.type === 'peerChanged')
-      return this.#plane.announce(event);
-    if (event.type === 'bulletinChanged') return this.#plane.onChange();
-    const group = this.#plane.edge.roster.policy?.groups.get(event.group);
-    if (group && event.type === 'gap') return this.#plane.edge.news.announceGap(group, event.layer, event.missed);
-    if (group && event.type === 'layerShed')
-      return this.#plane.edge.news.announceShed(group, event.layer, 'congestion');
-    if (event.type !== 'parentChanged' || !group) return this.#plane.onChange();
-    const { config } = group;
-    const { type, parent, cause } = event;
-    this.#plane.counters.parentChanges[cause]++;
-    this.#plane.announce({ type, namespace: config.namespace, group: config.name, parent, cause });
   }
 }

@@ -2,7 +2,7 @@ import type { Assignment, NodeConfig } from '../../bus/config.ts';
 import { type GroupReport, type NodeReport, type PeerReport, RECENT_GAP_MS, type TreePlace } from '../../bus/report.ts';
 import { VERSION } from '../../runtime/package.ts';
 import type { TreeState } from '../control/group/group.ts';
-import type { EdgeGroup } from '../ports/groups/rights.ts';
+import type { GroupEntry } from '../ports/groups/group-table.ts';
 import { writeProblems } from '../ports/veth/write-problems.ts';
 import type { DataPlane } from './data-plane.ts';
 import { reportOn } from './peering/peer-reports.ts';
@@ -37,8 +37,9 @@ export class Reporter {
   }
 
   report(config: NodeConfig | undefined): NodeReport {
-    const { edge, counters, failure, overlay, gate, nowMs } = this.#plane;
-    const { policy, guard, unboundPods, gateways, hostPort, veths } = edge.roster;
+    const { ports, counters, failure, overlay, gate, nowMs } = this.#plane;
+    const { groups, gateways, veths } = ports;
+    const { guard, unboundPods, hostPort } = ports.binder;
     const unwritable = writeProblems(veths.all(), nowMs);
     const previous = this.#samples;
     this.#samples = new Map();
@@ -50,7 +51,7 @@ export class Reporter {
         this.#peers.find((peer) => peer.name === name),
       ),
     );
-    const listed = [...(policy?.groups.values() ?? [])].map((group) => ({
+    const listed = groups.all.map((group) => ({
       ...this.#describe(group, previous.get(group.config.id)),
       writeProblems: unwritable.get(group),
     }));
@@ -71,7 +72,7 @@ export class Reporter {
         (group: GroupReport) =>
           group.place ?? group.receivers ?? group.writeProblems ?? group.lostRuns ?? group.gaps ?? group.lastingDrops,
       ),
-      unboundPods: unboundPods.map(({ key }) => key),
+      unboundPods,
       externals:
         config?.assignment?.externals &&
         gateways.all.map(({ config: { name }, isActive, problem }) => ({ name, isActive, problem })),
@@ -83,7 +84,7 @@ export class Reporter {
     };
   }
 
-  #describe({ config, receivers, sentAtMs, lostRunAtMs, gaps, drops }: EdgeGroup, previous?: RateSample): GroupReport {
+  #describe({ config, receivers, sentAtMs, lostRunAtMs, gaps, drops }: GroupEntry, previous?: RateSample): GroupReport {
     const { id } = config;
     const { nowMs } = this.#plane;
     const state = this.#plane.overlay?.treeState(id);

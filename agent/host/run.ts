@@ -10,8 +10,8 @@ import type { Logger } from '../../runtime/log.ts';
 import { registerMetrics } from '../../runtime/metrics.ts';
 import { Agent, type AgentOptions, busOf } from './agent.ts';
 import { configPathIn } from './config-store.ts';
-import { findPredecessor, type Predecessor, Vacancy } from './handover/handover.ts';
-import { expectLanes, passLanes } from './handover/sockets.ts';
+import { findPredecessor, HandoverServer, type Predecessor } from './handover/handover.ts';
+import { expectSockets, passSockets } from './handover/sockets.ts';
 import { Health } from './health.ts';
 import { AGENT_METRICS } from './metrics.ts';
 
@@ -60,7 +60,7 @@ export async function runAgent(options: AgentOptions, log: Logger, shutdown: Pro
   const { runDir } = options;
   const registry = new Registry();
   let agent: Agent | undefined;
-  let vacancy: Vacancy | undefined;
+  let handover: HandoverServer | undefined;
   const health = new Health();
   const failure = (): string | undefined => {
     if (!agent) return 'the agent is starting';
@@ -71,31 +71,31 @@ export async function runAgent(options: AgentOptions, log: Logger, shutdown: Pro
   setInterval(failure, HEALTH_MS).unref();
   const server = probeServer({
     registry,
-    unready: () => (vacancy?.hasCandidate ? 'a successor is waiting to take over' : failure()),
+    unready: () => (handover?.hasCandidate ? 'a successor is waiting to take over' : failure()),
     unhealthy: () => (health.isBroken(performance.now()) ? failure() : undefined),
   });
 
   const begin = async (): Promise<Agent> => {
     const { predecessor, config } = await awaitTurn(options, log);
-    const takeLanes = predecessor && runDir !== undefined ? expectLanes(runDir, log) : undefined;
+    const takeSockets = predecessor && runDir !== undefined ? expectSockets(runDir, log) : undefined;
     predecessor?.relieve();
     await (predecessor?.released ?? takePort(server, options, log));
-    agent = new Agent(options, log, takeLanes?.());
+    agent = new Agent(options, log, takeSockets?.());
     registerMetrics(registry, AGENT_METRICS, agent);
     agent.start(config);
     await predecessor?.done;
     agent.takeNode();
     await takePort(server, options, log);
-    if (runDir !== undefined) vacancy = new Vacancy(runDir, log);
+    if (runDir !== undefined) handover = new HandoverServer(runDir, log);
     return agent;
   };
   const stopped = shutdown.then(() => undefined);
   const successor =
-    (await Promise.race([begin(), stopped])) && (await Promise.race([vacancy?.taken ?? stopped, stopped]));
-  vacancy?.close();
+    (await Promise.race([begin(), stopped])) && (await Promise.race([handover?.taken ?? stopped, stopped]));
+  handover?.close();
   await (successor && runDir !== undefined
     ? agent?.handOver({
-        takeLanes: (lanes) => passLanes(runDir, lanes, log),
+        takeSockets: (sockets) => passSockets(runDir, sockets, log),
         onReleased: () => successor.say('released'),
       })
     : agent?.stop());

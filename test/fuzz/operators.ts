@@ -2,13 +2,13 @@
 
 import { settingsFrom } from '../../agent/control/settings.ts';
 import { SodiumCipher } from '../../agent/host/cipher.ts';
-import { Policy } from '../../agent/ports/groups/rights.ts';
 import { fleetView } from '../../bus/view.ts';
 import { assessGroups } from '../../operator/plan/status/assessment.ts';
 import { findingsOf } from '../../operator/plan/status/findings.ts';
 import { viewOf } from '../../operator/plan/status/view.ts';
 import { explain } from '../../operator/plan/status/why.ts';
 import { Network } from '../../sim/network.ts';
+import { localNode } from '../support/local-node.ts';
 import { group, imported, layeringPolicy, podObject, selecting } from '../support/manifests.ts';
 import { Operator } from '../support/operators.ts';
 
@@ -67,15 +67,15 @@ export function serve(random, assignments) {
   const { location, controlSecret } = assignments.at(-1);
   const gate = { clockMs: () => 0, dial: (kind, name) => ({ kind, name, send() {} }) };
   network.launch({ name: 'gateway', location, controlSecret: Buffer.from(controlSecret, 'base64') }, gate);
-  let policy: Policy | undefined;
+  const local = localNode();
   for (const assignment of assignments) {
-    policy = new Policy(assignment, policy);
-    for (const { span } of policy.groups.values()) span.prefixes();
+    local.configure(assignment);
+    for (const span of local.groups.spans) span.prefixes();
     network.act('gateway', (overlay) => {
       overlay.configure(settingsFrom(overlay.self, assignment, (assignment.mtu ?? 1_500) - 48, String));
-      for (const id of policy.groups.keys()) overlay.setReceiving(id, true);
+      for (const { id } of local.groups.all) overlay.setReceiving(id, true);
     });
-    for (const id of policy.groups.keys()) network.publish('gateway', id, Buffer.alloc(2_000));
+    for (const { id } of local.groups.all) network.publish('gateway', id, Buffer.alloc(2_000));
     network.clock.run(1_200);
   }
 }

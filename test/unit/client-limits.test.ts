@@ -1,50 +1,27 @@
 import { once } from 'node:events';
 import { connect, createServer } from 'node:net';
 import { describe, expect, onTestFinished, test } from 'vitest';
-import { Counters } from '../../agent/forward/counters.ts';
 import { ClientServer } from '../../agent/ports/client/server.ts';
-import { Allowance } from '../../agent/ports/veth/pod-limits.ts';
-import { parseAddress, Span } from '../../agent/wire/ip/address.ts';
 import { encodeFrame, encodeNote, FrameReader, Kind, MAX_BODY_BYTES, MAX_MESSAGE_BYTES } from '../../client/wire.ts';
+import { clientHost } from '../support/local-node.ts';
 import { until } from '../support/until.ts';
 
 const POD = '127.0.0.1';
 const range = (length) => Array.from({ length }, (_, index) => index);
 
-/** The real server on loopback, over an edge with one pod and one group. */
+/** The real server on loopback, on a node with one pod and one group. */
 async function startServer() {
-  const group = {
-    config: { id: 1, address: '239.1.1.1', layers: [] },
-    span: new Span('239.1.1.1'),
-    subscribers: new Set(),
-  };
-  const pod = {
-    key: 'feeds/secret-pod',
-    config: { namespace: 'feeds', name: 'secret-pod' },
-    addresses: [parseAddress(POD)],
-    named: new Map([['ticks', group]]),
-    sends: new Map([[group, 'secret-pod']]),
-    receives: new Map([[group, 'secret-pod']]),
-  };
-  const veth = { link: { index: 1, peer: {} }, pod, allowance: new Allowance() };
   const published = [];
-  const edge = {
-    roster: { veths: { get: () => veth }, handleSubscribers() {} },
-    publish: (_veth, _packet, length) => published.push(length),
-    isHolding: () => true,
-  };
-  const host = {
-    node: 'n1',
-    nowMs: 0,
-    counters: new Counters(),
-    overlay: { prepareToSend() {}, shedLayers: () => 0 },
+  const host = clientHost({
+    pod: { name: 'secret-pod', address: POD },
+    overlay: { prepareToSend() {}, setReceiving() {}, shedLayers: () => 0 },
     directory: { find: () => new Promise(() => {}) },
-    edge,
-    turn(work) {
+    ingress: { receive: (_veth, _packet, _start, length) => published.push(length), isHolding: () => true },
+    batch(work) {
       work();
       server.flush();
     },
-  };
+  });
   const server = new ClientServer(host);
   const finder = createServer().listen(0, POD);
   await once(finder, 'listening');
@@ -64,7 +41,7 @@ async function startServer() {
     const closed = new Promise((resolve) => socket.on('close', resolve));
     await once(socket, 'data');
     const failures = () => notes.filter(({ type }) => type === 'failed');
-    const prove = () => host.turn(() => server.handleProof(veth, notes[0].nonce));
+    const prove = () => host.loop.batch(() => server.handleProof(host.veth, notes[0].nonce));
     return { socket, notes, closed, failures, prove };
   }
 
@@ -74,8 +51,8 @@ async function startServer() {
     return client;
   }
 
-  const tick = (nowMs = 0) => Object.assign(host, { nowMs }).turn(() => server.handleTick());
-  return { server, group, call, enter, tick, published, drops: host.counters.drops };
+  const tick = (nowMs = 0) => Object.assign(host.loop, { nowMs }).batch(() => server.handleTick());
+  return { server, host, call, enter, tick, published, drops: host.counters.drops };
 }
 
 const publisher = (id) => encodeNote(id, { type: 'open', op: 'publish', group: 'ticks' });
@@ -141,11 +118,11 @@ describe('the client socket', () => {
   });
 
   test('interrupts a subscription whose group was removed and added again between two ticks', async () => {
-    const { enter, tick, group } = await startServer();
+    const { enter, tick, host } = await startServer();
     const { socket, failures } = await enter();
     socket.write(encodeNote(2, { type: 'open', op: 'subscribe', group: 'ticks' }));
-    await until(() => expect(group.subscribers.size).toBe(1));
-    group.subscribers = new Set();
+    await until(() => expect(host.groups.all[0].outputs.size).toBe(1));
+    for (const groups of [[], host.assignment.groups]) host.configure({ ...host.assignment, groups });
     tick();
     await until(() => expect(failures()).toMatchObject([{ id: 2, code: 'Interrupted' }]));
   });

@@ -1,9 +1,9 @@
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
-import { Layers, OVER_RATE, PORT_NOT_LISTED } from '../../agent/forward/classifier.ts';
-import { LayerNews } from '../../agent/ports/groups/layer-events.ts';
+import { Classifier, OVER_RATE, PORT_NOT_LISTED } from '../../agent/forward/classifier.ts';
+import { LayerEvents } from '../../agent/ports/groups/layer-events.ts';
 import { Backlog, HOLD_MS } from '../../agent/ports/veth/backlog.ts';
-import { Memberships } from '../../agent/ports/veth/joins.ts';
+import { JoinTable } from '../../agent/ports/veth/joins.ts';
 import { MEMBERSHIP_TIMEOUT_MS, parseReport, RecordType } from '../../agent/wire/ip/igmp.ts';
 import { checkedLength, fragment, setDatagramLength } from '../../agent/wire/ip/ip.ts';
 import { sum } from '../../agent/wire/ip/ipv4.ts';
@@ -90,41 +90,41 @@ describe('IGMP', () => {
     ],
     ['a block without a join', [['block', 1]], false],
   ])('after %s', (_name, records, isMember) => {
-    const memberships = new Memberships();
-    for (const [type, ...sources] of records) memberships.apply({ type: RecordType[type], group: 1, sources }, 0);
-    expect(memberships.has(1)).toBe(isMember);
+    const joins = new JoinTable();
+    for (const [type, ...sources] of records) joins.apply({ type: RecordType[type], group: 1, sources }, 0);
+    expect(joins.has(1)).toBe(isMember);
   });
 
   test('a slow answer in parts drops no source, and one that it leaves out goes when it is complete', () => {
-    const memberships = new Memberships();
-    const apply = (type, atMs, ...sources) => memberships.apply({ type: RecordType[type], group: 1, sources }, atMs);
+    const joins = new JoinTable();
+    const apply = (type, atMs, ...sources) => joins.apply({ type: RecordType[type], group: 1, sources }, atMs);
     apply('allow', 0, 1, 2, 3, 4);
     expect([apply('isInclude', 30_000, 1), apply('isInclude', 30_400, 2, 3)]).toEqual(['same', 'same']);
     apply('allow', 30_500, 5);
-    expect([memberships.expire(31_000), memberships.expire(32_000)]).toEqual([false, true]);
-    expect([...memberships.all()]).toEqual([[1, { isExclude: false, sources: new Set([1, 2, 3, 5]) }]]);
+    expect([joins.expire(31_000), joins.expire(32_000)]).toEqual([false, true]);
+    expect([...joins.all()]).toEqual([[1, { isExclude: false, sources: new Set([1, 2, 3, 5]) }]]);
   });
 
   test.each([
     [1_024, false],
     [1_025, true],
   ])('after a join of %i sources has been left, the pod is a member: %s', (length, isMember) => {
-    const memberships = new Memberships();
+    const joins = new JoinTable();
     for (const type of [RecordType.allow, RecordType.block])
-      for (let source = 0; source < length; source++) memberships.apply({ type, group: 1, sources: [source] }, 0);
-    expect(memberships.has(1)).toBe(isMember);
+      for (let source = 0; source < length; source++) joins.apply({ type, group: 1, sources: [source] }, 0);
+    expect(joins.has(1)).toBe(isMember);
   });
 
   test('a member that stops answering runs out', () => {
-    const memberships = new Memberships();
+    const joins = new JoinTable();
     for (const [group, atMs] of [
       [1, 0],
       [2, 0],
       [2, 30_000],
     ])
-      memberships.apply({ type: RecordType.isExclude, group, sources: [] }, atMs);
-    expect(memberships.expire(MEMBERSHIP_TIMEOUT_MS)).toBe(true);
-    expect([...memberships.all()].map(([group]) => group)).toEqual([2]);
+      joins.apply({ type: RecordType.isExclude, group, sources: [] }, atMs);
+    expect(joins.expire(MEMBERSHIP_TIMEOUT_MS)).toBe(true);
+    expect([...joins.all()].map(([group]) => group)).toEqual([2]);
   });
 });
 
@@ -144,16 +144,16 @@ test('an IP header that is damaged, or claims more than there is, is refused', (
 });
 
 describe('layers', () => {
-  const admit = (layers, packet, nowMs = 0) => layers.admit(packet, 0, packet.length, nowMs);
+  const admit = (layers, packet, nowMs = 0) => layers.classify(packet, 0, packet.length, nowMs);
 
   test('a packet belongs to the first that matches, or else to the last', () => {
-    const layers = new Layers({ layers: [{ dscp: [46] }, { ports: [5000] }, { ports: [6000] }] });
+    const layers = new Classifier({ layers: [{ dscp: [46] }, { ports: [5000] }, { ports: [6000] }] });
     const packets = [{ dscp: 46 }, {}, { port: 6000 }, { port: 7000 }].map(datagram);
     expect(packets.map((packet) => admit(layers, packet))).toEqual([0, 1, 2, 2]);
   });
 
   test('interleaved fragments share the verdict of their first', () => {
-    const layers = new Layers({ ports: [5000], layers: [] });
+    const layers = new Classifier({ ports: [5000], layers: [] });
     const [listed, unlisted] = [{ id: 1 }, { id: 2, port: 1 }].map((fields) =>
       fragment(datagram({ ...fields, size: 900 }), 1, 600),
     );
@@ -162,7 +162,7 @@ describe('layers', () => {
   });
 
   test('a rate limit passes its rate and one burst', () => {
-    const layers = new Layers({ layers: [{ name: 'all', maxBitsPerSecond: 800_000 }] });
+    const layers = new Classifier({ layers: [{ name: 'all', maxBitsPerSecond: 800_000 }] });
     const verdicts = Array.from({ length: 10_000 }, (_, nowMs) => admit(layers, datagram({ size: 972 }), nowMs));
     expect(verdicts.filter((verdict) => verdict !== OVER_RATE).length).toBe(1_025);
   });
@@ -215,9 +215,9 @@ describe('the backlog', () => {
 
 test('each layer that is shed is announced, and not again within 10 s', () => {
   const told = [];
-  const host = { nowMs: 0, announce: ({ layer }) => told.push(layer) };
-  const news = new LayerNews(host);
-  const group = { layers: {}, config: { layers: ['base', 'middle', 'top'].map((name) => ({ name })) } };
-  for (host.nowMs of [0, 9_999, 10_000]) for (const layer of [2, 1]) news.announceShed(group, layer, 'congestion');
+  const host = { loop: { nowMs: 0 }, listener: { announce: ({ layer }) => told.push(layer) } };
+  const news = new LayerEvents(host);
+  const group = { config: { layers: ['base', 'middle', 'top'].map((name) => ({ name })) } };
+  for (host.loop.nowMs of [0, 9_999, 10_000]) for (const layer of [2, 1]) news.announceShed(group, layer, 'congestion');
   expect(told).toEqual(['top', 'middle', 'top', 'middle']);
 });

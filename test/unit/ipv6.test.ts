@@ -1,7 +1,9 @@
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
-import { Memberships } from '../../agent/ports/veth/joins.ts';
-import { AddressBook, parseAddress, Span } from '../../agent/wire/ip/address.ts';
+import { groupAt } from '../../agent/forward/local-pipeline.ts';
+import { listGroups } from '../../agent/ports/groups/group-table.ts';
+import { JoinTable } from '../../agent/ports/veth/joins.ts';
+import { parseAddress, Span } from '../../agent/wire/ip/address.ts';
 import { RecordType } from '../../agent/wire/ip/igmp.ts';
 import * as ip from '../../agent/wire/ip/ip.ts';
 import { sum } from '../../agent/wire/ip/ipv4.ts';
@@ -31,12 +33,12 @@ test('addresses have one form, and the narrowest group has each', () => {
     '239.1.0.0/16',
     '239.1.2.3',
   ]);
-  const book = new AddressBook(
+  const book = listGroups(
     ['224.0.0.0/8', '224.1.0.0/16', '224.1.0.1', 'ff3e::/96'].map((text) => ({ text, span: new Span(text) })),
   );
   expect(
     ['224.0.0.9', '224.9.0.0', '224.1.0.0', '224.1.0.1', 'ff3e::ffff:ffff', 'ff3e::1:0:0'].map(
-      (text) => book.get(parseAddress(text))?.text,
+      (text) => groupAt(book, parseAddress(text))?.text,
     ),
   ).toEqual([undefined, '224.0.0.0/8', '224.1.0.0/16', '224.1.0.1', 'ff3e::/96', undefined]);
 });
@@ -65,7 +67,7 @@ describe('an IPv6 packet', () => {
   test.each([17, 0])('with the next header %i can be cut twice into fragments that hold all of it', (nextHeader) => {
     forAll(someBytes(9_000, 3_000), (payload) => {
       const packet = packetOf(nextHeader, ...(nextHeader === 0 ? [HOP_BY_HOP(17)] : []), payload);
-      const pieces = ip.fragment(packet, 0, 2_000).flatMap((piece) => ip.fragment(piece, 0, 1_280));
+      const pieces = ip.fragment(packet, 0, 2_000, 7).flatMap((piece) => ip.fragment(piece, 0, 1_280, 8));
       const whole = Buffer.alloc(payload.length);
       for (const piece of pieces) piece.copy(whole, ip.fragmentOffset(piece, 0), ip.headerLength(piece, 0));
       expect([whole.equals(payload), Math.max(...pieces.map(({ length }) => length)) <= 1_280]).toEqual([true, true]);
@@ -123,9 +125,9 @@ test.each([
   ],
   ['too many sources count as any', [[0, 'toInclude', ...Array(1_025).keys()]], true, []],
 ])('in a source filter, %s', (_name, records, isExclude, sources) => {
-  const memberships = new Memberships();
+  const joins = new JoinTable();
   for (const [atMs, type, ...listed] of records)
-    memberships.apply({ type: RecordType[type], group: 1, sources: listed }, atMs);
-  memberships.expire(3_000);
-  expect([...memberships.all()]).toEqual([[1, { isExclude, sources: new Set(sources) }]]);
+    joins.apply({ type: RecordType[type], group: 1, sources: listed }, atMs);
+  joins.expire(3_000);
+  expect([...joins.all()]).toEqual([[1, { isExclude, sources: new Set(sources) }]]);
 });

@@ -1,15 +1,12 @@
 import { describe, expect, test } from 'vitest';
-import { Counters } from '../../agent/forward/counters.ts';
-import { Reassembly } from '../../agent/ports/client/reassembly.ts';
-import { Roster } from '../../agent/ports/roster.ts';
+import { IpReassembly } from '../../agent/ports/client/reassembly.ts';
 import { Backlog } from '../../agent/ports/veth/backlog.ts';
-import { Memberships } from '../../agent/ports/veth/joins.ts';
-import { Allowance, POD_PACKETS_PER_SECOND } from '../../agent/ports/veth/pod-limits.ts';
+import { POD_PACKETS_PER_SECOND, PodLimits } from '../../agent/ports/veth/pod-limits.ts';
 import { ReportQueue } from '../../agent/ports/veth/report-queue.ts';
-import { Veths } from '../../agent/ports/veth/veths.ts';
 import { RecordType } from '../../agent/wire/ip/igmp.ts';
 import { fragment, setDatagramLength } from '../../agent/wire/ip/ip.ts';
 import { limitSettings } from '../../crds/limits.ts';
+import { groupConfig, localNode, podConfig } from '../support/local-node.ts';
 
 const MIB = 2 ** 20;
 const range = (length) => Array.from({ length }, (_, index) => index);
@@ -23,22 +20,16 @@ function successes(attempt) {
 }
 
 describe("a pod's joins", () => {
-  function startRoster() {
-    const counters = new Counters();
-    const roster = new Roster(
-      new Veths({ list: () => [] }),
-      {},
-      counters,
-      { setLinks() {} },
-      { ignoreInterfaces() {}, onOldJoin() {} },
-    );
-    const veth = { memberships: new Memberships(), allowance: new Allowance() };
-    const report = (...records) => roster.handleReport(veth, records, 0);
-    return { roster, veth, report, drops: counters.drops, filters: () => new Map(veth.memberships.all()) };
+  function startPod(overlay) {
+    const node = localNode({ overlay });
+    node.setLinks(['10.0.0.1']);
+    const veth = node.vethOf('10.0.0.1');
+    const report = (...records) => node.querier.handleRecords(veth, records);
+    return { node, report, drops: node.counters.drops, filters: () => new Map(veth.joinTable.all()) };
   }
 
   test('end at 16,384, and a leave makes room', () => {
-    const { report, drops, filters } = startRoster();
+    const { report, drops, filters } = startPod();
     report(...range(16_384).map((group) => record('toExclude', group)), record('isExclude', 0));
     expect(drops.overLimit).toBe(0);
     report(record('toExclude', 20_000));
@@ -48,7 +39,7 @@ describe("a pod's joins", () => {
   });
 
   test('name 1,024 sources each, and with one more take any', () => {
-    const { report, drops, filters } = startRoster();
+    const { report, drops, filters } = startPod();
     report(record('allow', 1, range(1_024)));
     expect([drops.tooManySources, filters().get(1).sources.size]).toEqual([0, 1_024]);
     report(record('allow', 1, [5_000]));
@@ -56,7 +47,7 @@ describe("a pod's joins", () => {
   });
 
   test('name 262,144 sources in all', () => {
-    const { report, drops, filters } = startRoster();
+    const { report, drops, filters } = startPod();
     report(...range(256).map((group) => record('allow', group, range(1_024))));
     expect(drops.tooManySources).toBe(0);
     report(record('allow', 256, [1]));
@@ -64,27 +55,20 @@ describe("a pod's joins", () => {
   });
 
   test('that change without end are put in force 100 times, and then 20 times a second', () => {
-    const { roster, veth, report } = startRoster();
-    let refreshes = 0;
-    roster.settle(0);
-    veth.pod = { groups: { get: () => ({}) }, receives: new Map() };
-    roster.veths.all = () => {
-      refreshes++;
-      return [];
-    };
-    for (const nowMs of range(1_000)) {
-      report(record(nowMs % 2 ? 'toInclude' : 'toExclude', 1));
-      roster.settle(nowMs);
-    }
+    let refreshes = -1;
+    const { node } = startPod({ setReceiving: () => refreshes++ });
+    node.configure({ groups: [groupConfig(1, '239.1.1.1')], pods: [podConfig('pod', '10.0.0.1', ['g1'])] });
+    for (node.loop.nowMs of range(1_000))
+      node.report('10.0.0.1', 'toExclude', '239.1.1.1', [`10.1.0.${node.loop.nowMs % 251}`]);
     expect([refreshes > 100, refreshes <= 120]).toEqual([true, true]);
     const before = refreshes;
-    for (const nowMs of [2_000, 3_000]) roster.settle(nowMs);
+    for (node.loop.nowMs of [2_000, 3_000]) node.settle();
     expect(refreshes).toBe(before + 1);
   });
 });
 
 describe("a pod's reports", () => {
-  const pod = () => ({ allowance: new Allowance() });
+  const pod = () => ({ limits: new PodLimits() });
 
   test('are paced and keep their order, and hold up no other pod', () => {
     const [applied, noisy, calm] = [[], pod(), pod()];
@@ -110,24 +94,20 @@ describe("a pod's reports", () => {
 
 describe("a pod's packets", () => {
   test("pass at the OverlayFleet's rate, with a second's worth at once", () => {
-    const allowance = new Allowance();
-    const passing = (nowMs) => successes(() => allowance.packets.take(nowMs));
+    const limits = new PodLimits();
+    const passing = (nowMs) => successes(() => limits.packets.take(nowMs));
     expect(POD_PACKETS_PER_SECOND).toBe(limitSettings.parse({}).podPacketsPerSecond);
     expect([passing(0), passing(1)]).toEqual([1_000_000, 1_000]);
-    allowance.setPacketRate(2_000);
+    limits.setPacketRate(2_000);
     expect([passing(1), passing(501), passing(60_000)]).toEqual([0, 1_000, 2_000]);
-    allowance.setPacketRate(1);
+    limits.setPacketRate(1);
     expect([passing(1e6), passing(1e6 + 1_000)]).toEqual([128, 1]);
   });
 
   test('are left unread for a moment after 10,000 have been refused', () => {
-    const allowance = new Allowance();
-    expect(successes(() => allowance.isWorthReading(0) && !allowance.refuse(0))).toBe(10_000);
-    expect([allowance.isWorthReading(1), allowance.isFlooding(1), allowance.isFlooding(1_000)]).toEqual([
-      true,
-      true,
-      false,
-    ]);
+    const limits = new PodLimits();
+    expect(successes(() => limits.isWorthReading(0) && !limits.refuse(0))).toBe(10_000);
+    expect([limits.isWorthReading(1), limits.isFlooding(1), limits.isFlooding(1_000)]).toEqual([true, true, false]);
   });
 
   test('wait for 1,024 addresses and in 96 MiB, and those of a node in 128 MiB', () => {
@@ -146,10 +126,10 @@ describe('fragments for the library', () => {
     return fragment(packet, 0, 20 + bytes);
   }
 
-  function start(usage = { bytes: 0 }) {
+  function start(usage = new PodLimits().fragments) {
     const state = { usage, givenUp: 0 };
-    const reassembly = new Reassembly(usage, () => state.givenUp++);
-    const add = (fragments) => fragments.map((each) => reassembly.add(each, 0)).filter(Boolean).length;
+    const reassembly = new IpReassembly(usage, () => state.givenUp++);
+    const add = (fragments) => fragments.map((each) => reassembly.add(each)).filter(Boolean).length;
     return Object.assign(state, { reassembly, add });
   }
 
@@ -165,19 +145,19 @@ describe('fragments for the library', () => {
     expect(state.givenUp).toBe(0);
     state.add([pieces(64, 2)[0]]);
     expect([state.givenUp, state.add([pieces(1, 2)[1]])]).toEqual([1, 1]);
-    state.reassembly.expire(29_999);
+    for (const nowMs of [0, 29_999]) state.reassembly.partials.expire(nowMs);
     expect(state.givenUp).toBe(1);
-    state.reassembly.expire(30_000);
+    state.reassembly.partials.expire(30_000);
     expect([state.givenUp, state.usage.bytes]).toEqual([64, 0]);
   });
 
   test("take 32 MiB in all of a pod's subscriptions", () => {
-    const usage = { bytes: 0 };
+    const usage = new PodLimits().fragments;
     const halves = range(64).map((id) => pieces(id, 2, 32_768 - 256)[0]);
     const states = range(17).map(() => start(usage));
     for (const { add } of states) add(halves);
     expect([usage.bytes, ...states.slice(-2).map(({ givenUp }) => givenUp)]).toEqual([32 * MIB, 0, 64]);
-    for (const { reassembly } of states) reassembly.clear();
+    for (const { reassembly } of states) reassembly.partials.clear();
     expect(usage.bytes).toBe(0);
   });
 });

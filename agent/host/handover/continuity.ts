@@ -1,17 +1,20 @@
+/** This folder holds what lets a node's next agent go on where the last one stopped, after a handover, a restart or a crash. */
+
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Logger } from '../../../runtime/log.ts';
 import { StateFile } from '../../../runtime/state-file.ts';
-import { isClean } from '../../delivery/bookmark.ts';
-import type { OpenLane } from '../../ports/veth/capture.ts';
-import type { DataPlane } from '../data-plane.ts';
+import type { Overlay, Past } from '../../control/overlay.ts';
+import { type Bookmark, isClean } from '../../delivery/bookmark.ts';
+import type { LocalPorts } from '../../ports/local-ports.ts';
+import type { CaptureSocket } from '../../ports/veth/capture.ts';
 import {
+  finalStateOf,
   gapsOf,
-  legacyOf,
   type Memory,
   memory,
-  reliableGroupsOf,
   restoreGaps,
+  restoreJoins,
   subscribersOf,
   uptimeMs,
 } from './memory.ts';
@@ -31,20 +34,39 @@ const SUBSCRIBERS_MS = 2_000;
 const LAST_REPAIRS_MS = 400;
 const CHECKPOINT = { leastMs: 1_000, msPerMark: 0.5, soonMs: 20 };
 
-/** No turn of the packet loop comes between the last check and the caller's next step. */
+/** No batch of the packet loop comes between the last check and the caller's next step. */
 async function within(limitMs: number, isMet: () => boolean): Promise<void> {
   for (const untilMs = performance.now() + limitMs; !isMet() && performance.now() < untilMs; ) await sleep(2);
 }
 
-export interface Heir {
+/** What an overlay takes over from the node's last. */
+export interface ResumeState {
+  past: Past;
+  bookmarks: Bookmark[];
+  /** Unless the bookmarks are exact, the `Reliable` groups that pods are known to have been receiving. */
+  interrupted: number[] | undefined;
+}
+
+/** What is needed of the data plane. */
+export interface Resumable {
+  readonly ports: LocalPorts;
+  readonly overlay: Overlay | undefined;
+  past(): Past;
+  /** Joins the overlay, where an earlier agent has left off. `prepare` runs first, in the same batch. */
+  resume(state: ResumeState, prepare: (nowMs: number) => void): void;
+  /** Stops serving pods, and leaves what is set up for them as it is. Returns whether the node is the source of a `Reliable` stream. */
+  release(onReleased: () => void, finish: () => void): boolean;
+}
+
+export interface HandoverTarget {
   /** Returns whether it has taken them. */
-  takeLanes(lanes: OpenLane[]): boolean;
+  takeSockets(sockets: CaptureSocket[]): boolean;
   onReleased(): void;
 }
 
 /** Carries a node's place in its streams from one agent to the next. After a crash, receivers are told of a gap instead. */
 export class Continuity {
-  readonly #plane: DataPlane;
+  readonly #plane: Resumable;
   readonly #file: StateFile<Memory>;
   readonly #bootId: string;
   readonly #log: Logger;
@@ -53,7 +75,7 @@ export class Continuity {
   #isStopping = false;
   #isHurried = false;
 
-  constructor(plane: DataPlane, folder: string, bootId: string, log: Logger) {
+  constructor(plane: Resumable, folder: string, bootId: string, log: Logger) {
     this.#plane = plane;
     this.#file = new StateFile(join(folder, 'memory.json'), memory, log, { isDurable: false });
     this.#bootId = bootId;
@@ -62,25 +84,25 @@ export class Continuity {
 
   /** Call once the data plane has its first config, and no other agent has the node. Until it resolves, pods' packets wait. */
   async resume(): Promise<void> {
-    const plane = this.#plane;
+    const { ports } = this.#plane;
     const saved = this.#file.read();
     const { legacy: left, ...content } = saved?.bootId === this.#bootId ? saved : BLANK;
     const { marks, ownFeeds, receiving, senders, gaps } = content;
-    restoreGaps(plane, gaps ?? []);
+    restoreGaps(ports, gaps ?? []);
     if (left) await this.#write(content);
     // One that cannot be struck out would serve again after a crash, and what came in between would be delivered twice.
-    const legacy = left && !this.#file.problem && uptimeMs() - left.atMs < MAX_ABSENCE_MS ? left : undefined;
-    await this.#awaitSubscribers(legacy?.subscribers ?? 0);
+    const exact = left && !this.#file.problem && uptimeMs() - left.atMs < MAX_ABSENCE_MS ? left : undefined;
+    await this.#awaitSubscribers(exact?.subscribers ?? 0);
     if (this.#isStopping) return;
-    const awayMs = uptimeMs() - (legacy?.atMs ?? 0);
-    const bookmarks = legacy?.bookmarks.map((each) => ({ ...each, ageMs: each.ageMs + awayMs })) ?? [];
-    plane.resume({ past: { marks, ownFeeds }, bookmarks, interrupted: legacy ? undefined : receiving }, () => {
-      for (const { veth: index, ...record } of legacy?.joins ?? []) {
-        const veth = plane.edge.roster.veths.get(index);
-        if (veth && !veth.memberships.has(record.group)) veth.memberships.apply(record, plane.nowMs);
-      }
-      resumeSenders(plane.edge, senders, plane.unread, saved?.bootId !== this.#bootId);
-    });
+    const awayMs = uptimeMs() - (exact?.atMs ?? 0);
+    const bookmarks = exact?.bookmarks.map((each) => ({ ...each, ageMs: each.ageMs + awayMs })) ?? [];
+    this.#plane.resume(
+      { past: { marks, ownFeeds }, bookmarks, interrupted: exact ? undefined : receiving },
+      (nowMs) => {
+        restoreJoins(ports, exact?.joins ?? [], nowMs);
+        resumeSenders(ports, senders, saved?.bootId !== this.#bootId);
+      },
+    );
     this.#checkpoint();
   }
 
@@ -93,22 +115,23 @@ export class Continuity {
   }
 
   /** Ends all delivery, at a point from which the next agent can go on. Returns how long the node should stay on its trees. */
-  async release(heir?: Heir): Promise<number> {
+  async release(successor?: HandoverTarget): Promise<number> {
     const plane = this.#plane;
     this.#isStopping = true;
     clearTimeout(this.#timer);
     const isBetweenPackets = (): boolean => plane.overlay?.bookmarks().every(isClean) ?? true;
     // A subscriber may never be done, which must not cost the others their clean end.
     const isDrained = (): boolean =>
-      !plane.edge.isCatchingUp && !subscribersOf(plane).some(({ isHolding }) => isHolding);
+      !plane.ports.ingress.isCatchingUp && !subscribersOf(plane.ports).some(({ isHolding }) => isHolding);
     await within(DRAIN_MS, () => isBetweenPackets() && isDrained());
     await within(CLEAN_MS, isBetweenPackets);
     // Without an overlay it can tell nobody what it holds, so the next agent must know that something is missing.
-    const keepsSockets = plane.overlay !== undefined && (heir?.takeLanes(plane.edge.lanes) ?? false);
-    if (plane.overlay) this.#last = { ...this.#present(keepsSockets), legacy: legacyOf(plane) };
+    const keepsSockets = plane.overlay !== undefined && (successor?.takeSockets(plane.ports.capture.open) ?? false);
+    if (plane.overlay)
+      this.#last = { ...this.#present(keepsSockets), legacy: finalStateOf(plane.ports, plane.overlay.bookmarks()) };
     const isSource = plane.release(
-      () => heir?.onReleased(),
-      () => leaveSenders(plane.edge, keepsSockets),
+      () => successor?.onReleased(),
+      () => leaveSenders(plane.ports, keepsSockets),
     );
     return isSource ? LAST_REPAIRS_MS : 0;
   }
@@ -119,18 +142,18 @@ export class Continuity {
   }
 
   async #awaitSubscribers(count: number): Promise<void> {
-    const absent = (): number => (this.#isStopping ? 0 : count - subscribersOf(this.#plane).length);
+    const absent = (): number => (this.#isStopping ? 0 : count - subscribersOf(this.#plane.ports).length);
     await within(SUBSCRIBERS_MS, () => absent() <= 0);
     if (absent() > 0) this.#log.warn({ absent: absent() }, 'going on without subscribers that have not come back');
   }
 
   #present(keepsSockets = false): Content {
-    const receiving = reliableGroupsOf(this.#plane).filter(({ receivers }) => receivers.size > 0);
+    const receiving = this.#plane.ports.groups.reliable.filter(({ receivers }) => receivers.size > 0);
     return {
       ...this.#plane.past(),
       receiving: receiving.map(({ config }) => config.id),
-      senders: sendersOf(this.#plane.edge, keepsSockets),
-      gaps: gapsOf(this.#plane),
+      senders: sendersOf(this.#plane.ports, keepsSockets),
+      gaps: gapsOf(this.#plane.ports),
     };
   }
 

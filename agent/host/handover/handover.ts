@@ -9,7 +9,7 @@ import { join } from 'node:path';
 import { createInterface } from 'node:readline';
 import { messageOf } from '../../../runtime/errors.ts';
 import type { Logger } from '../../../runtime/log.ts';
-import { isHeralded, removeNote } from './successor-note.ts';
+import { hasSuccessorNote, removeNote } from './successor-note.ts';
 
 const GO = 'go 1';
 const pathIn = (folder: string): string => join(folder, 'handover.sock');
@@ -51,7 +51,7 @@ export interface Successor {
 }
 
 /** Waits for the agent that will take this one's place. */
-export class Vacancy {
+export class HandoverServer {
   readonly taken: Promise<Successor>;
   readonly #waiting = new Set<Socket>();
   readonly #server: Server;
@@ -80,7 +80,7 @@ export class Vacancy {
   }
 
   get hasCandidate(): boolean {
-    return this.#waiting.size > 0 || isHeralded(this.#folder);
+    return this.#waiting.size > 0 || hasSuccessorNote(this.#folder);
   }
 
   close(): void {

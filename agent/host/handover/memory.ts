@@ -1,8 +1,10 @@
 /** What an agent leaves for the next on its node. It holds no keys, and means nothing after a reboot. */
+
 import { z } from 'zod';
-import type { EdgeGroup, Subscriber } from '../../ports/groups/rights.ts';
+import type { Bookmark } from '../../delivery/bookmark.ts';
+import { SubscriberPort } from '../../ports/client/subscription.ts';
+import type { LocalPorts } from '../../ports/local-ports.ts';
 import { RecordType } from '../../wire/ip/igmp.ts';
-import type { DataPlane } from '../data-plane.ts';
 
 const count = z.int().min(0);
 const address = z.union([z.int32(), z.string().length(16)]);
@@ -10,7 +12,7 @@ const layerMark = z.object({ layer: z.int().min(0).max(7), next: count, ahead: c
 const feedMark = z.object({ id: count, joinedAtMs: z.number(), layers: z.array(layerMark), isLive: z.boolean() });
 
 /** Exact, and so written only by an agent that has stopped delivering. */
-const legacy = z.object({
+const finalState = z.object({
   /** By the machine's uptime. */
   atMs: z.number(),
   bookmarks: z.array(z.object({ group: count, ageMs: z.number(), feeds: z.array(feedMark) })),
@@ -32,39 +34,40 @@ export const memory = z.object({
   /** All veths. */
   senders: z.array(sender).optional(),
   gaps: z.array(z.object({ group: count, count, lastAtMs: z.number() })).optional(),
-  legacy: legacy.optional(),
+  legacy: finalState.optional(),
 });
 
-export type Legacy = z.infer<typeof legacy>;
+export type FinalState = z.infer<typeof finalState>;
 export type Sender = z.infer<typeof sender>;
 export type Memory = z.infer<typeof memory>;
 
 /** The same for all processes of the machine, and never set back. */
 export const uptimeMs = (): number => Number(process.hrtime.bigint() / 1_000_000n);
 
-export const reliableGroupsOf = ({ edge }: DataPlane): EdgeGroup[] =>
-  [...(edge.roster.policy?.groups.values() ?? [])].filter(({ config }) => config.delivery === 'Reliable');
+/** Those of `Reliable` groups. */
+export const subscribersOf = ({ groups }: LocalPorts): SubscriberPort[] =>
+  groups.reliable.flatMap(({ outputs }) => [...outputs].filter((output) => output instanceof SubscriberPort));
 
-export const subscribersOf = (plane: DataPlane): Subscriber[] =>
-  reliableGroupsOf(plane).flatMap(({ subscribers }) => [...subscribers]);
-
-export function legacyOf(plane: DataPlane): Legacy {
-  const joins = plane.edge.roster.veths.all().flatMap(({ link, memberships, pod }) =>
-    [...memberships.all()]
-      .filter(([group]) => pod?.groups.get(group)?.config.delivery === 'Reliable')
+export function finalStateOf(ports: LocalPorts, bookmarks: Bookmark[]): FinalState {
+  const joins = ports.veths.all().flatMap((veth) =>
+    [...veth.joinTable.all()]
+      .filter(([group]) => veth.groupAt(group)?.isReliable)
       .map(([group, { isExclude, sources }]) => ({
-        veth: link.index,
+        veth: veth.link.index,
         group,
         type: isExclude ? RecordType.toExclude : RecordType.toInclude,
         sources: [...sources],
       })),
   );
-  return {
-    atMs: uptimeMs(),
-    bookmarks: plane.overlay?.bookmarks() ?? [],
-    joins,
-    subscribers: subscribersOf(plane).length,
-  };
+  return { atMs: uptimeMs(), bookmarks, joins, subscribers: subscribersOf(ports).length };
+}
+
+export function restoreJoins({ veths, membership }: LocalPorts, joins: FinalState['joins'], nowMs: number): void {
+  for (const { veth: index, ...record } of joins) {
+    const veth = veths.get(index);
+    if (veth && !veth.joinTable.has(record.group)) veth.joinTable.apply(record, nowMs);
+  }
+  for (const veth of veths.all()) membership.updatePort(veth);
 }
 
 type Gaps = NonNullable<Memory['gaps']>;
@@ -72,14 +75,14 @@ type Gaps = NonNullable<Memory['gaps']>;
 /** From the clock of this process to the machine's. */
 const clockOffsetMs = (): number => uptimeMs() - performance.now();
 
-export const gapsOf = (plane: DataPlane): Gaps =>
-  reliableGroupsOf(plane)
+export const gapsOf = ({ groups }: LocalPorts): Gaps =>
+  groups.reliable
     .filter(({ gaps }) => gaps.count > 0)
     .map(({ config, gaps }) => ({ group: config.id, count: gaps.count, lastAtMs: gaps.lastAtMs + clockOffsetMs() }));
 
-export function restoreGaps({ edge }: DataPlane, earlier: Gaps): void {
+export function restoreGaps({ groups }: LocalPorts, earlier: Gaps): void {
   for (const { group, count, lastAtMs } of earlier) {
-    const gaps = edge.roster.policy?.groups.get(group)?.gaps;
+    const gaps = groups.byId.get(group)?.gaps;
     if (gaps)
       Object.assign(gaps, { count: gaps.count + count, lastAtMs: Math.max(gaps.lastAtMs, lastAtMs - clockOffsetMs()) });
   }

@@ -5,9 +5,9 @@ import { z } from 'zod';
 import { messageOf } from '../../../runtime/errors.ts';
 import type { Logger } from '../../../runtime/log.ts';
 import { Mailbox, sendParcel } from '../../linux/descriptors.ts';
-import type { OpenLane } from '../../ports/veth/capture.ts';
+import type { CaptureSocket } from '../../ports/veth/capture.ts';
 
-/** A lane for each descriptor, in their order. */
+/** One of `lanes` for each descriptor, in their order. */
 const label = z.object({
   version: z.literal(1),
   lanes: z.array(z.object({ overflows: z.int().min(0), veths: z.array(z.int().min(0)) })),
@@ -15,8 +15,8 @@ const label = z.object({
 
 const pathIn = (folder: string): string => join(folder, 'capture.sock');
 
-/** Returns whether a successor has got them. One of an earlier release does not ask for them. */
-export function passLanes(folder: string, open: OpenLane[], log: Logger): boolean {
+/** Returns whether a successor has got them. */
+export function passSockets(folder: string, open: CaptureSocket[], log: Logger): boolean {
   const text = JSON.stringify({ version: 1, lanes: open.map(({ overflows, veths }) => ({ overflows, veths })) });
   try {
     sendParcel(pathIn(folder), { text, descriptors: open.map(({ descriptor }) => descriptor) });
@@ -39,7 +39,7 @@ function labelIn(text: string): z.infer<typeof label> | undefined {
 }
 
 /** Call the result once the predecessor has released the pods. It gives none if that one has passed none. */
-export function expectLanes(folder: string, log: Logger): () => OpenLane[] {
+export function expectSockets(folder: string, log: Logger): () => CaptureSocket[] {
   let mailbox: Mailbox | undefined;
   try {
     mailbox = new Mailbox(pathIn(folder));
@@ -48,9 +48,9 @@ export function expectLanes(folder: string, log: Logger): () => OpenLane[] {
   }
   return () => {
     const { text = '', descriptors = [] } = mailbox?.take() ?? {};
-    const lanes = labelIn(text)?.lanes;
-    if (lanes?.length === descriptors.length)
-      return lanes.map((lane, index) => ({ ...lane, descriptor: descriptors[index] as number }));
+    const sockets = labelIn(text)?.lanes;
+    if (sockets?.length === descriptors.length)
+      return sockets.map((socket, index) => ({ ...socket, descriptor: descriptors[index] as number }));
     for (const descriptor of descriptors) closeSync(descriptor);
     return [];
   };

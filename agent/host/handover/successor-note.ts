@@ -19,7 +19,7 @@ export function herald(folder: string): void {
   }
 }
 
-export function isHeralded(folder: string): boolean {
+export function hasSuccessorNote(folder: string): boolean {
   try {
     return Date.now() - statSync(noteIn(folder)).mtimeMs < NOTE_MS;
   } catch {

@@ -3,13 +3,13 @@ import type { Counters } from '../../forward/counters.ts';
 import type { Way } from '../../forward/way.ts';
 import { PEERING } from '../../util/constants.ts';
 
-export interface ConnectionOwner {
+export interface TcpWayOwner {
   readonly counters: Counters;
-  turn(work: () => void): void;
+  batch(work: () => void): void;
   onDatagram(way: Way, datagram: Buffer, start: number, length: number): void;
-  onPending(connection: Connection): void;
-  onTrust(connection: Connection): void;
-  onClosed(connection: Connection): void;
+  onPending(connection: TcpWay): void;
+  onTrust(connection: TcpWay): void;
+  onClosed(connection: TcpWay): void;
 }
 
 const LENGTH_BYTES = 2;
@@ -17,21 +17,21 @@ const LENGTH_BYTES = 2;
 const MAX_UNSENT_BYTES = 16 * 2 ** 20;
 
 /** Datagrams over TCP, each behind its length. */
-export class Connection implements Way {
+export class TcpWay implements Way {
   readonly kind = 'tcp';
   readonly name: string;
   readonly #socket: Socket;
-  readonly #owner: ConnectionOwner;
+  readonly #owner: TcpWayOwner;
   #unsent: Buffer[] = [];
   #unread: Buffer = Buffer.alloc(0);
 
-  constructor(socket: Socket, name: string, owner: ConnectionOwner) {
+  constructor(socket: Socket, name: string, owner: TcpWayOwner) {
     this.name = name;
     this.#socket = socket.setNoDelay();
     this.#owner = owner;
-    socket.on('data', (chunk: Buffer) => owner.turn(() => this.#read(chunk)));
+    socket.on('data', (chunk: Buffer) => owner.batch(() => this.#read(chunk)));
     socket.on('error', () => undefined);
-    socket.on('close', () => owner.turn(() => owner.onClosed(this)));
+    socket.on('close', () => owner.batch(() => owner.onClosed(this)));
   }
 
   send(datagram: Buffer, start: number, length: number): void {

@@ -1,13 +1,15 @@
+/** This folder holds the sockets of the peering port, through which peering gateways reach other clusters. */
+
 import { connect, createServer, type Server, type Socket } from 'node:net';
 import { formatIp, isIpv6, parseIp } from '../../../crds/ip.ts';
 import { codeOf, messageOf } from '../../../runtime/errors.ts';
 import type { Gate, Way } from '../../forward/way.ts';
 import { PEERING } from '../../util/constants.ts';
 import { endpointOf, parseEndpoint, type Transport, type TransportOptions } from '../transport/transport.ts';
-import { Connection, type ConnectionOwner } from './connection.ts';
+import { TcpWay, type TcpWayOwner } from './connection.ts';
 import { Resolver } from './resolver.ts';
 
-export interface GateOwner extends Pick<ConnectionOwner, 'counters' | 'turn' | 'onDatagram'> {
+export interface GateOwner extends Pick<TcpWayOwner, 'counters' | 'batch' | 'onDatagram'> {
   openTransport(options: TransportOptions): Transport;
   onClosed(way: Way): void;
 }
@@ -22,10 +24,10 @@ export class PeerGate implements Gate {
   readonly #owner: GateOwner;
   readonly #resolver = new Resolver();
   readonly #ways = new Map<string, Way>();
-  readonly #connections = new Set<Connection>();
-  readonly #pending = new Set<Connection>();
+  readonly #connections = new Set<TcpWay>();
+  readonly #pending = new Set<TcpWay>();
   /** Each with the time at which it is closed. */
-  readonly #strangers = new Map<Connection, number>();
+  readonly #strangers = new Map<TcpWay, number>();
   /** By endpoint, why the last TCP connection to it failed. */
   readonly #troubles = new Map<string, string>();
   readonly #failures = new Map<'UDP' | 'TCP', string>();
@@ -112,7 +114,7 @@ export class PeerGate implements Gate {
   }
 
   #openUdp(wanted: { address: string; port: number }): void {
-    const { counters, turn, onDatagram, openTransport } = this.#owner;
+    const { counters, batch, onDatagram, openTransport } = this.#owner;
     const onFailure = (error: unknown): void => {
       if (wanted !== this.#wanted) return;
       this.#transport?.close();
@@ -123,7 +125,7 @@ export class PeerGate implements Gate {
       this.#transport = openTransport({
         ...wanted,
         counters,
-        turn,
+        batch,
         onFrame: (frame, start, length, from) => onDatagram(this.#wayTo(from), frame, start, length),
         onFailure,
       });
@@ -138,7 +140,7 @@ export class PeerGate implements Gate {
       if (this.#strangers.size >= MAX_STRANGERS) {
         const [oldest] = this.#strangers.keys();
         oldest?.close();
-        this.#strangers.delete(oldest as Connection);
+        this.#strangers.delete(oldest as TcpWay);
         this.#owner.counters.drops.overLimit++;
       }
       const connection = this.#adopt(socket, endpointOf(socket.remoteAddress ?? '', socket.remotePort ?? 0));
@@ -160,8 +162,8 @@ export class PeerGate implements Gate {
     this.#failures.set(protocol, `cannot listen on ${protocol} port ${this.#wanted?.port}: ${cause}`);
   }
 
-  #adopt(socket: Socket, name: string): Connection {
-    const connection = new Connection(socket, name, {
+  #adopt(socket: Socket, name: string): TcpWay {
+    const connection = new TcpWay(socket, name, {
       ...this.#owner,
       onPending: () => void this.#pending.add(connection),
       onTrust: () => void this.#strangers.delete(connection),

@@ -35,7 +35,7 @@ const MAX_CACHED_PEERS = 4_096;
 /** Roughly what the kernel charges a socket for a datagram, beyond its bytes. */
 const BOOKKEEPING_BYTES = 1_024;
 
-interface Peer {
+interface Destination {
   socketAddress: Buffer;
   /** Frames this long or longer are sent singly: the route refused a run of them. */
   unsegmentedFrom: number;
@@ -52,7 +52,7 @@ export function kernelSegmentsUdp(): boolean {
 }
 
 /**
- * One `sendmmsg` for all that a turn produced, and one `recvmmsg` a turn. A frame is stored once however many peers get
+ * One `sendmmsg` for all that a batch produced, and one `recvmmsg` a batch. A frame is stored once however many peers get
  * it, and each peer's runs of equal-sized frames cross the kernel as single messages.
  */
 export class BatchedTransport implements Transport {
@@ -62,9 +62,9 @@ export class BatchedTransport implements Transport {
   readonly #isIpv6: boolean;
   readonly #incoming: ReceiveBatch;
   readonly #outgoing: SendBatch;
-  readonly #peers = new Map<Endpoint, Peer>();
+  readonly #peers = new Map<Endpoint, Destination>();
   readonly #senders = new Map<Address, { port: number; endpoint: Endpoint }>();
-  readonly #waiting: Peer[] = [];
+  readonly #waiting: Destination[] = [];
   /** Queued copies, as lists linked through `next`. */
   readonly #copies = {
     start: new Int32Array(MAX_QUEUED_COPIES),
@@ -73,7 +73,7 @@ export class BatchedTransport implements Transport {
   };
   /** For each message of the batch: its peer, its first copy and its number of copies. */
   readonly #runs = {
-    peer: [] as Peer[],
+    peer: [] as Destination[],
     first: new Int32Array(MAX_QUEUED_COPIES),
     size: new Int32Array(MAX_QUEUED_COPIES),
   };
@@ -100,13 +100,13 @@ export class BatchedTransport implements Transport {
     this.#socket.growBuffers(SOCKET_BUFFER_BYTES);
     this.#socket.setOption(SOL_UDP, UDP_GRO, 1);
     this.#allowFragments(true);
-    this.#socket.onReadable(() => options.turn(this.#receive));
+    this.#socket.onReadable(() => options.batch(this.#receive));
   }
 
   readonly #receive = (): void => {
     const { counters, onFrame } = this.#options;
     const batch = this.#incoming;
-    // A turn that has failed may have left copies that point into the slots.
+    // A batch that has failed may have left copies that point into the slots.
     this.flush();
     const count = batch.receive(this.#socket, this.#slots);
     const startedAtMs = count > MIN_SLOTS || count === this.#slots ? performance.now() : undefined;
@@ -150,7 +150,7 @@ export class BatchedTransport implements Transport {
     counters.kernelMessages.overlay++;
   }
 
-  /** Data may fill half of the send buffer. Once it has, the kernel is not asked again in the same turn. */
+  /** Data may fill half of the send buffer. Once it has, the kernel is not asked again in the same batch. */
   hasRoom(): boolean {
     if (this.#roomBytes > 0 || this.#isFull) return !this.#isFull;
     this.flush();
@@ -193,7 +193,7 @@ export class BatchedTransport implements Transport {
     socket.setOption(IPPROTO_IPV6, IPV6_DONTFRAG, Number(!isAllowed));
   }
 
-  #queue(peer: Peer, start: number, length: number): void {
+  #queue(peer: Destination, start: number, length: number): void {
     const { counters } = this.#options;
     const copy = this.#copyCount++;
     this.#copies.start[copy] = start;
@@ -211,7 +211,7 @@ export class BatchedTransport implements Transport {
   }
 
   /** A run is frames of one size and perhaps a shorter last one. Returns the copy behind it, or -1. */
-  #addRun(peer: Peer, first: number): number {
+  #addRun(peer: Destination, first: number): number {
     const { start, length, next } = this.#copies;
     const frameBytes = length[first] as number;
     const limit = frameBytes >= peer.unsegmentedFrom ? 1 : Math.min(MAX_RUN_FRAMES, MAX_RUN_BYTES / frameBytes);
@@ -236,7 +236,7 @@ export class BatchedTransport implements Transport {
   readonly #recover = (run: number, errno: number): void => {
     const { drops } = this.#options.counters;
     const { start, length, next } = this.#copies;
-    const peer = this.#runs.peer[run] as Peer;
+    const peer = this.#runs.peer[run] as Destination;
     const size = this.#runs.size[run] as number;
     let copy = this.#runs.first[run] as number;
     if (size === 1 || ![ERRNO.EINVAL, ERRNO.EMSGSIZE, ERRNO.EIO].includes(errno)) {
@@ -250,7 +250,7 @@ export class BatchedTransport implements Transport {
     }
   };
 
-  #peerAt(endpoint: Endpoint): Peer {
+  #peerAt(endpoint: Endpoint): Destination {
     let peer = this.#peers.get(endpoint);
     if (!peer) {
       const { address, port } = parseEndpoint(endpoint);

@@ -15,7 +15,7 @@ export class PortableTransport implements Transport {
   readonly #counters: Counters;
   #reads = 0;
 
-  constructor({ address, port, counters, turn, onFrame, onFailure }: TransportOptions) {
+  constructor({ address, port, counters, batch, onFrame, onFailure }: TransportOptions) {
     this.#counters = counters;
     this.#socket = createSocket({
       type: isIpv6(address) ? 'udp6' : 'udp4',
@@ -29,7 +29,7 @@ export class PortableTransport implements Transport {
       if (this.#reads++ === 0) setImmediate(this.#endPoll);
       counters.frames.received++;
       counters.frameBytes.received += frame.length;
-      turn(() => onFrame(frame, 0, frame.length, endpointOf(from.address, from.port)));
+      batch(() => onFrame(frame, 0, frame.length, endpointOf(from.address, from.port)));
     });
     this.#socket.bind(port, address);
   }

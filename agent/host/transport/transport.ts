@@ -1,3 +1,5 @@
+/** This folder holds the UDP socket between agents, in a batched and a portable form. */
+
 import type { Counters } from '../../forward/counters.ts';
 import type { Link } from '../../forward/host.ts';
 import type { Endpoint } from '../../wire/contact.ts';
@@ -8,7 +10,7 @@ export interface TransportOptions {
   port: number;
   counters: Counters;
   /** Runs one batch of work, and flushes what it produced. */
-  turn(work: () => void): void;
+  batch(work: () => void): void;
   onFrame(frame: Buffer, start: number, length: number, from: Endpoint): void;
   /** The socket has failed after it was opened. */
   onFailure(error: Error): void;

@@ -1,3 +1,4 @@
+import type { GroupConfig } from '../../../bus/config.ts';
 import type { Outbox } from '../../../client/outbox.ts';
 import {
   type AgentNote,
@@ -8,17 +9,26 @@ import {
   MESSAGE_COST_BYTES,
   WINDOW_BYTES,
 } from '../../../client/wire.ts';
-import type { EdgeGroup } from '../groups/rights.ts';
-import type { EdgeHost, PodEdge } from '../pod-edge.ts';
-import type { Veth } from '../veth/veths.ts';
-import type { Directory } from './directory.ts';
+import type { Contact } from '../../wire/contact.ts';
+import type { GroupEntry } from '../groups/group-table.ts';
+import type { Membership } from '../groups/membership.ts';
+import type { SourceGaps } from '../groups/source-gaps.ts';
+import type { PortHost } from '../io/host.ts';
+import type { VethIngress } from '../veth/ingress.ts';
+import type { Veth } from '../veth/veth.ts';
 
-export interface ClientHost extends EdgeHost {
-  readonly edge: PodEdge;
-  readonly assignment: { address: string } | null;
-  readonly directory: Directory;
-  /** The agent has stopped serving pods. */
-  readonly isReleased: boolean;
+/** Finds nodes by name. `find` resolves to null if the fleet has no such node, and to undefined if nobody can tell. */
+export interface NodeDirectory {
+  get(name: string): Contact | undefined;
+  find(name: string): Promise<Contact | null | undefined>;
+  note(contact: Contact): void;
+}
+
+export interface ClientHost extends Omit<PortHost, 'listener'> {
+  readonly directory: NodeDirectory;
+  readonly ingress: Pick<VethIngress, 'receive' | 'isHolding'>;
+  readonly membership: Pick<Membership, 'gather'>;
+  readonly sourceGaps: Pick<SourceGaps, 'add'>;
 }
 
 /** What the library is told in place of what it asked for. */
@@ -55,12 +65,14 @@ export interface Role {
   handleEnd?(): void;
   /** Called on each tick. */
   review?(): void;
-  close(): void;
+  /** Called before `close` if the agent is stopping. */
+  handleStop?(): void;
+  close?(): void;
 }
 
 export type Right = 'sends' | 'receives' | 'either';
 
-function infoOf({ config: { address, delivery = 'BestEffort', ports, layers } }: EdgeGroup): GroupInfo {
+function infoOf({ config: { address, delivery = 'BestEffort', ports, layers } }: GroupEntry): GroupInfo {
   const named = layers.map(({ name, ports: ofLayer, dscp }) => ({ name, ports: ofLayer, dscp }));
   return { address, delivery, ports, layers: named.length > 0 ? named : [{ name: 'default' }] };
 }
@@ -68,7 +80,7 @@ function infoOf({ config: { address, delivery = 'BestEffort', ports, layers } }:
 /** One thing that a pod does with one group, for as long as the group's selectors let it. Bytes in flight are bounded both ways. */
 export class Channel {
   role: Role | undefined;
-  group: EdgeGroup;
+  group: GroupEntry;
   readonly id: number;
   /** The group's, in the pod's namespace. */
   readonly name: string;
@@ -78,14 +90,14 @@ export class Channel {
   heldBytes = 0;
   readonly #right: Right;
   #overlay: unknown;
-  #told: string | undefined;
+  #told: { config: GroupConfig; summary: string } | undefined;
 
   constructor(line: Line, id: number, name: string, right: Right) {
     this.line = line;
     this.id = id;
     this.name = name;
     this.#right = right;
-    this.#overlay = line.host.overlay;
+    this.#overlay = line.host.slot.overlay;
     this.group = this.#permitted(name);
   }
 
@@ -96,8 +108,8 @@ export class Channel {
   announceOpen(): void {
     const group = infoOf(this.group);
     const summary = JSON.stringify(group);
-    if (summary !== this.#told) this.tell({ type: 'opened', group });
-    this.#told = summary;
+    if (summary !== this.#told?.summary) this.tell({ type: 'opened', group });
+    this.#told = { config: this.group.config, summary };
   }
 
   tell(note: AgentNote): void {
@@ -117,13 +129,12 @@ export class Channel {
   /** Throws a Refusal if it must end. */
   review(): void {
     const group = this.#permitted(this.name);
-    this.#overlay ??= this.line.host.overlay;
-    if (group.config.id !== this.group.config.id || this.line.host.overlay !== this.#overlay) {
+    this.#overlay ??= this.line.host.slot.overlay;
+    if (group.id !== this.group.id || this.line.host.slot.overlay !== this.#overlay) {
       throw new Refusal('Interrupted', 'the group or the node has changed');
     }
-    const hasChanged = group !== this.group;
     this.group = group;
-    if (hasChanged && this.#told) this.announceOpen();
+    if (this.#told && this.#told.config !== group.config) this.announceOpen();
     this.role?.review?.();
   }
 
@@ -131,17 +142,17 @@ export class Channel {
     const { role } = this;
     this.role = undefined;
     this.line.forget(this);
-    role?.close();
+    role?.close?.();
     if (refusal) this.tell({ type: 'failed', code: refusal.code, message: refusal.message });
   }
 
-  #permitted(name: string): EdgeGroup {
+  #permitted(name: string): GroupEntry {
     const { veth, host } = this.line;
-    const { pod } = veth;
+    const pod = veth.rights;
     // An agent that takes over joins the overlay only once its predecessor's subscribers are back.
-    const isServed = host.overlay !== undefined || (host.isResuming && this.#right === 'receives');
+    const isServed = host.slot.overlay !== undefined || (host.slot.isResuming && this.#right === 'receives');
     if (!pod || !isServed) throw new Refusal('Interrupted', 'the agent is not carrying traffic just now');
-    const group = pod.named.get(name);
+    const group = pod.groups.named.get(name);
     if (!group)
       throw new Refusal(
         'GroupNotFound',

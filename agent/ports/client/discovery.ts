@@ -1,7 +1,7 @@
 import { DISCOVERY, type DiscoveryAnswer } from '../../../client/wire.ts';
 import { isIpv6, parseIpv4 } from '../../../crds/ip.ts';
 import type { Address } from '../../wire/ip/address.ts';
-import type { ClientHost } from './channel.ts';
+import type { PortHost } from '../io/host.ts';
 
 const ADDRESSES_MS = 1_000;
 
@@ -19,10 +19,12 @@ export function gatewayIn(question: string): string | undefined {
 
 /** Tells the library where the agent listens. */
 export class Discovery {
-  readonly #host: ClientHost;
+  /** Undefined while the agent has no assignment. */
+  nodeAddress: string | undefined;
+  readonly #host: Pick<PortHost, 'loop' | 'interfaces'>;
   #own: { addresses: Address[]; untilMs: number } = { addresses: [], untilMs: 0 };
 
-  constructor(host: ClientHost) {
+  constructor(host: Pick<PortHost, 'loop' | 'interfaces'>) {
     this.#host = host;
   }
 
@@ -35,10 +37,10 @@ export class Discovery {
 
   /** The gateway comes first, since a NetworkPolicy may allow that address alone. */
   #nodeAddressFor(gateway: string): string {
-    const { interfaces, nowMs, assignment } = this.#host;
-    if (!assignment || isIpv6(assignment.address)) return gateway;
+    const [{ interfaces }, { nowMs }] = [this.#host, this.#host.loop];
+    if (!this.nodeAddress || isIpv6(this.nodeAddress)) return gateway;
     if (nowMs >= this.#own.untilMs)
       this.#own = { addresses: interfaces.addresses().map(({ address }) => address), untilMs: nowMs + ADDRESSES_MS };
-    return this.#own.addresses.includes(parseIpv4(gateway) | 0) ? gateway : assignment.address;
+    return this.#own.addresses.includes(parseIpv4(gateway) | 0) ? gateway : this.nodeAddress;
   }
 }

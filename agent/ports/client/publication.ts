@@ -1,20 +1,32 @@
 import { MAX_MESSAGE_BYTES, PUBLISH_HEADER_BYTES, WINDOW_BYTES } from '../../../client/wire.ts';
 import { MAX_PACKET_BYTES } from '../../util/constants.ts';
-import { Field, IP_HEADER_BYTES, Protocol, setDatagramLength, UDP_HEADER_BYTES, UdpField } from '../../wire/ip/ipv4.ts';
+import {
+  CHECKSUM_UNFINISHED,
+  Field,
+  IP_HEADER_BYTES,
+  Protocol,
+  setDatagramLength,
+  UDP_HEADER_BYTES,
+  UdpField,
+} from '../../wire/ip/ipv4.ts';
+import { FROM_LIBRARY } from '../veth/veth.ts';
 import { type Channel, Refusal, type Role } from './channel.ts';
 
 const HEADERS_BYTES = IP_HEADER_BYTES + UDP_HEADER_BYTES;
 const packet = Buffer.alloc(MAX_PACKET_BYTES);
 let lastId = 0;
 
-/** Turns the library's messages into the datagrams that a socket in its pod would have sent, and gives them to the pod edge. */
+/**
+ * Turns the library's messages into the datagrams that a socket in its pod would have sent. They enter at the pod's veth, and so
+ * share its rights, its rate limit and its order.
+ */
 export class Publication implements Role {
   readonly #channel: Channel;
 
   constructor(channel: Channel) {
     const { host } = channel.line;
     this.#channel = channel;
-    host.overlay?.prepareToSend(channel.group.config.id);
+    host.slot.overlay?.prepareToSend(channel.group.id);
     channel.announceOpen();
   }
 
@@ -35,19 +47,19 @@ export class Publication implements Role {
     packet.writeUInt16BE(body.readUInt16BE(), IP_HEADER_BYTES + UdpField.destinationPort);
     body.copy(packet, HEADERS_BYTES, PUBLISH_HEADER_BYTES);
     setDatagramLength(packet, 0, HEADERS_BYTES + bytes);
-    line.host.edge.publish(line.veth, packet, HEADERS_BYTES + bytes);
+    line.host.ingress.receive(line.veth, packet, 0, HEADERS_BYTES + bytes, CHECKSUM_UNFINISHED | FROM_LIBRARY);
     if (heldBytes > WINDOW_BYTES / 8) this.review();
   }
 
   /** Nothing is credited while packets wait for the tree, so the library is held up before any is dropped. */
   review(): void {
     const { line, group } = this.#channel;
-    if (!line.host.edge.isHolding(line.veth, group.span.first)) this.#channel.credit();
+    if (!line.host.ingress.isHolding(line.veth, group.span.first)) this.#channel.credit();
   }
 
   /** Messages may be on their way to an agent that stops, and the library does not send them again. */
-  close(): void {
+  handleStop(): void {
     const { line, group } = this.#channel;
-    if (line.host.isReleased) line.host.edge.sourceGaps.add(group, undefined);
+    line.host.sourceGaps.add(group, undefined);
   }
 }

@@ -1,3 +1,5 @@
+/** This folder holds the agent's end of the client library: its sessions, and the channels on them. */
+
 import { randomBytes } from 'node:crypto';
 import { type AddressInfo, createServer, type Server, type Socket } from 'node:net';
 import { encodeNote, PROTOCOL_VERSION } from '../../../client/wire.ts';
@@ -6,7 +8,7 @@ import { messageOf } from '../../../runtime/errors.ts';
 import type { ListenAddress } from '../../../runtime/http.ts';
 import type { Logger } from '../../../runtime/log.ts';
 import { HOLD_MS } from '../veth/backlog.ts';
-import type { Veth } from '../veth/veths.ts';
+import type { Veth } from '../veth/veth.ts';
 import { type ClientHost, Refusal } from './channel.ts';
 import { Discovery, gatewayIn } from './discovery.ts';
 import { Session } from './session.ts';
@@ -32,7 +34,7 @@ const RELISTEN_MS = 2_000;
 export class ClientServer {
   readonly sessions = new Set<Session>();
   readonly #host: ClientHost;
-  readonly #discovery: Discovery;
+  readonly discovery: Discovery;
   /** By nonce. */
   readonly #callers = new Map<string, Caller>();
   #server: Server | undefined;
@@ -40,7 +42,7 @@ export class ClientServer {
 
   constructor(host: ClientHost) {
     this.#host = host;
-    this.#discovery = new Discovery(host);
+    this.discovery = new Discovery(host);
   }
 
   /** Pods that use only sockets do not need this port, so the agent goes on without it. */
@@ -60,20 +62,20 @@ export class ClientServer {
   /** Takes what the library sends through a pod's veth, and returns the answer if there is one. */
   handleDatagram(veth: Veth, text: string): string | undefined {
     if (!text.startsWith('{')) return void this.handleProof(veth, text);
-    if (!veth.link.peer || !veth.allowance.discoveries.take(this.#host.nowMs)) return undefined;
+    if (!veth.link.peer || !veth.limits.discoveries.take(this.#host.loop.nowMs)) return undefined;
     const gateway = gatewayIn(text);
     const listening = (this.#server?.address() ?? undefined) as AddressInfo | undefined;
-    return gateway && JSON.stringify(this.#discovery.answer(gateway, listening));
+    return gateway && JSON.stringify(this.discovery.answer(gateway, listening));
   }
 
   handleProof(veth: Veth, nonce: string): void {
     const caller = this.#callers.get(nonce);
-    if (!caller || !veth.link.peer || !veth.pod?.addresses.includes(caller.address)) return;
+    if (!caller || !veth.link.peer || !veth.rights?.addresses.includes(caller.address)) return;
     this.#callers.delete(nonce);
     const session = new Session(this.#host, caller.socket, veth, caller.address);
     this.sessions.add(session);
     caller.socket.on('close', () =>
-      this.#host.turn(() => {
+      this.#host.loop.batch(() => {
         this.sessions.delete(session);
         session.close();
       }),
@@ -82,7 +84,7 @@ export class ClientServer {
 
   handleTick(): void {
     for (const [nonce, { socket, untilMs }] of this.#callers) {
-      if (this.#host.nowMs < untilMs && !socket.destroyed) continue;
+      if (this.#host.loop.nowMs < untilMs && !socket.destroyed) continue;
       this.#callers.delete(nonce);
       this.#host.counters.drops.unprovenClient++;
       const message = `the agent knows no pod of its node at ${socket.remoteAddress}; only pods with a network of their own can use it`;
@@ -101,7 +103,7 @@ export class ClientServer {
     clearTimeout(this.#retry);
     this.#server?.close();
     for (const { socket } of this.#callers.values()) socket.destroy();
-    for (const session of this.sessions) session.close();
+    for (const session of this.sessions) session.stop();
   }
 
   #limitMemory(sessions: Session[]): void {
@@ -134,7 +136,7 @@ export class ClientServer {
     }
     if (this.#callers.size >= MAX_CALLERS) this.#makeRoom();
     const nonce = randomBytes(16).toString('hex');
-    this.#callers.set(nonce, { socket, address, untilMs: this.#host.nowMs + PROOF_TIMEOUT_MS });
+    this.#callers.set(nonce, { socket, address, untilMs: this.#host.loop.nowMs + PROOF_TIMEOUT_MS });
     socket.write(encodeNote(0, { type: 'hello', version: PROTOCOL_VERSION, nonce }));
   }
 }

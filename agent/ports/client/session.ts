@@ -12,10 +12,10 @@ import {
   PORT_PATTERN,
   WINDOW_BYTES,
 } from '../../../client/wire.ts';
-import type { Veth } from '../veth/veths.ts';
+import type { Veth } from '../veth/veth.ts';
 import { Channel, type ClientHost, type Line, Refusal } from './channel.ts';
 import { Publication } from './publication.ts';
-import { Subscription } from './subscription.ts';
+import { SubscriberPort } from './subscription.ts';
 import { bind, connect, listen, locate } from './unicast.ts';
 
 const MAX_CHANNELS = 256;
@@ -64,12 +64,12 @@ export class Session implements Line {
     this.outbox = new Outbox(socket);
     this.veth = veth;
     this.port = socket.remotePort ?? 0;
-    this.#podKey = veth.pod?.key;
-    const { namespace = '', name: pod = '' } = veth.pod?.config ?? {};
+    this.#podKey = veth.rights?.key;
+    const { namespace = '', name: pod = '' } = veth.rights?.config ?? {};
     this.outbox.add(encodeNote(0, { type: 'welcome', node: host.node, namespace, pod }));
     const reader = new FrameReader();
     socket.on('data', (chunk: Buffer) =>
-      host.turn(() => {
+      host.loop.batch(() => {
         try {
           reader.feed(chunk, (kind, id, body) => this.#guard(id, () => this.#handleFrame(kind, id, body)));
         } catch (error) {
@@ -108,9 +108,7 @@ export class Session implements Line {
   }
 
   review(): void {
-    const isSamePod =
-      this.veth.pod?.key === this.#podKey && this.host.edge.roster.veths.get(this.veth.link.index) === this.veth;
-    if (!isSamePod) return this.close();
+    if (this.veth.isGone || this.veth.rights?.key !== this.#podKey) return this.close();
     for (const channel of this.#channels.values()) this.#guard(channel.id, () => channel.review());
   }
 
@@ -127,6 +125,12 @@ export class Session implements Line {
   refuse({ code, message }: Refusal): void {
     this.outbox.add(encodeNote(0, { type: 'failed', code, message }));
     this.flush();
+    this.close();
+  }
+
+  /** The agent stops serving pods. */
+  stop(): void {
+    for (const { role } of this.#channels.values()) role?.handleStop?.();
     this.close();
   }
 
@@ -182,7 +186,7 @@ export class Session implements Line {
         channel.role = new Publication(channel);
         return;
       case 'subscribe':
-        channel.role = new Subscription(channel, request);
+        channel.role = new SubscriberPort(channel, request);
         return;
       case 'bind':
       case 'listen':

@@ -1,21 +1,24 @@
 import { type OrderName, RECEIVED_HEADER_BYTES, WINDOW_BYTES } from '../../../client/wire.ts';
+import type { Output, Port, PortJoin } from '../../forward/ports.ts';
 import { Order } from '../../forward/terms.ts';
 import { hasUdpHeader } from '../../wire/ip/ip.ts';
 import { headerLength, isFragment, sourceOf, UDP_HEADER_BYTES } from '../../wire/ip/ipv4.ts';
-import type { Subscriber } from '../groups/rights.ts';
+import type { GroupEntry } from '../groups/group-table.ts';
+import { addMissed } from '../groups/source-gaps.ts';
 import { type Channel, Refusal, type Role } from './channel.ts';
-import { Reassembly } from './reassembly.ts';
+import { IpReassembly } from './reassembly.ts';
 
 const ORDERS: Record<OrderName, number> = { source: Order.source, layer: Order.layer, none: Order.arrival };
 const header = Buffer.alloc(RECEIVED_HEADER_BYTES);
 
-/** Hands a group's datagrams to the library. Nothing waits for a reader: what finds its window full is dropped, and told as a gap. */
-export class Subscription implements Role, Subscriber {
-  readonly pod: string;
+/** The port of one subscription of the library. Nothing waits for a reader: what finds its window full is dropped, and told as a gap. */
+export class SubscriberPort implements Role, Port<GroupEntry>, Output {
   readonly order: number;
+  readonly #group: GroupEntry;
+  readonly #name: string;
   readonly #channel: Channel;
   readonly #layers: number;
-  readonly #reassembly: Reassembly;
+  readonly #reassembly: IpReassembly;
   /** By layer, what has been dropped since the window filled. Undefined: some were lost too, and nobody knows how many. */
   #missed: Map<number, number | undefined> | undefined;
   #shed: number | undefined;
@@ -27,24 +30,31 @@ export class Subscription implements Role, Subscriber {
       throw new Refusal('Invalid', `the group ${name} keeps no order; set its spec.delivery to Ordered or Reliable`);
     }
     this.#channel = channel;
-    this.#reassembly = new Reassembly(line.veth.allowance.fragments, () => line.host.counters.drops.incomplete++);
-    this.pod = line.veth.pod?.receives.get(group) ?? '';
+    this.#reassembly = new IpReassembly(line.veth.limits.fragments, () => line.host.counters.drops.incomplete++);
+    this.#group = group;
+    this.#name = line.veth.rights?.receiverName(group) ?? '';
     this.order = ORDERS[order ?? 'source'];
     this.#layers = layers ?? Number.POSITIVE_INFINITY;
-    group.subscribers.add(this);
-    line.host.edge.roster.handleSubscribers(line.veth);
+    group.outputs.add(this);
+    line.host.membership.gather(this, line.veth.limits.refreshes);
     channel.announceOpen();
   }
 
+  /** Something that it has taken is still in the agent, and would end with it. */
   get isHolding(): boolean {
-    return !this.#reassembly.isEmpty || !this.#channel.line.isDrained;
+    return !this.#reassembly.partials.isEmpty || !this.#channel.line.isDrained;
   }
 
-  take(packet: Buffer, start: number, length: number, layer: number): void {
+  joins(): Map<GroupEntry, PortJoin> {
+    const join = { name: this.#name, filters: undefined, order: this.order, takesBursts: true };
+    return new Map(this.#group.outputs.has(this) ? [[this.#group, join]] : []);
+  }
+
+  write(packet: Buffer, start: number, length: number, flags: number, layer: number): void {
     if (layer >= this.#layers) return;
     if (isFragment(packet, start)) {
-      const whole = this.#reassembly.add(packet.subarray(start, start + length), this.#channel.line.host.nowMs);
-      return whole && this.take(whole, 0, whole.length, layer);
+      const whole = this.#reassembly.add(packet.subarray(start, start + length));
+      return whole && this.write(whole, 0, whole.length, flags, layer);
     }
     if (!hasUdpHeader(packet, start, length)) return;
     if (this.#missed || !this.#channel.hasRoom) {
@@ -58,7 +68,7 @@ export class Subscription implements Role, Subscriber {
     this.#channel.send(header, packet, udp + UDP_HEADER_BYTES, start + length);
   }
 
-  takeGap(layer: number, missed: number | undefined): void {
+  writeGap(layer: number, missed: number | undefined): void {
     if (layer >= this.#layers) return;
     if (this.#missed || !this.#channel.hasRoom) this.#miss(layer, missed);
     else this.#channel.tell({ type: 'gap', layer, missed, cause: 'lost' });
@@ -73,10 +83,10 @@ export class Subscription implements Role, Subscriber {
 
   review(): void {
     const { line, group, hasRoom } = this.#channel;
-    if (!group.subscribers.has(this)) throw new Refusal('Interrupted', 'the group has been removed and added again');
+    if (!group.outputs.has(this)) throw new Refusal('Interrupted', 'the group has been removed and added again');
     this.handleCredit();
-    this.#reassembly.expire(line.host.nowMs);
-    const shed = line.host.overlay?.shedLayers(group.config.id) ?? 0;
+    this.#reassembly.partials.expire(line.host.loop.nowMs);
+    const shed = line.host.slot.overlay?.shedLayers(group.id) ?? 0;
     if (shed === this.#shed || !hasRoom) return;
     this.#shed = shed;
     this.#channel.tell({
@@ -86,15 +96,14 @@ export class Subscription implements Role, Subscriber {
   }
 
   close(): void {
-    const { line, group } = this.#channel;
-    group.subscribers.delete(this);
-    this.#reassembly.clear();
-    line.host.edge.roster.handleSubscribers(line.veth);
+    const { line } = this.#channel;
+    this.#group.outputs.delete(this);
+    this.#reassembly.partials.clear();
+    line.host.membership.gather(this, line.veth.limits.refreshes);
   }
 
   #miss(layer: number, count: number | undefined): void {
     this.#missed ??= new Map();
-    const before = this.#missed.has(layer) ? this.#missed.get(layer) : 0;
-    this.#missed.set(layer, before === undefined || count === undefined ? undefined : before + count);
+    this.#missed.set(layer, addMissed(this.#missed.has(layer) ? this.#missed.get(layer) : 0, count));
   }
 }

@@ -25,7 +25,7 @@ const MAX_QUESTIONS = 8_192;
 const textOf = ({ node, port }: Address): string => `${node.name}:${port}`;
 
 function unicastOf({ line, group }: Channel): Unicast {
-  const unicast = line.host.overlay?.unicast(group.config.id);
+  const unicast = line.host.slot.overlay?.unicast(group.id);
   if (!unicast) throw new Refusal('Interrupted', 'the agent is not carrying traffic just now');
   return unicast;
 }
@@ -37,20 +37,20 @@ function hold(channel: Channel, port: string, holder: PortHolder): () => void {
   return () => unicast.unbind(port);
 }
 
-/** Goes on in a later turn, unless the channel has been closed by then. */
+/** Goes on in a later batch, unless the channel has been closed by then. */
 export function locate(channel: Channel, name: string, proceed: (node: Contact) => void): void {
   const { host, veth } = channel.line;
-  if (veth.allowance.questions >= MAX_QUESTIONS)
+  if (veth.limits.questions >= MAX_QUESTIONS)
     throw new Refusal('OverLimit', `a pod may look for ${MAX_QUESTIONS} nodes at a time`);
-  veth.allowance.questions++;
-  const waiting: Role = { close(): void {} };
+  veth.limits.questions++;
+  const waiting: Role = {};
   channel.role = waiting;
   void host.directory.find(name).then((node) =>
-    host.turn(() => {
-      veth.allowance.questions--;
+    host.loop.batch(() => {
+      veth.limits.questions--;
       if (channel.role !== waiting) return;
       if (node === null) return channel.close(new Refusal('NodeNotFound', `the fleet has no node ${name}`));
-      if (node && host.overlay?.unicast(channel.group.config.id)) return proceed(node);
+      if (node && host.slot.overlay?.unicast(channel.group.id)) return proceed(node);
       channel.close(new Refusal('Unreachable', `this node does not know ${name}, and the operator does not answer`));
     }),
   );

@@ -1,14 +1,15 @@
+import { randomInt } from 'node:crypto';
 import { fragment, headerLength, isIpv6, setDatagramLength } from '../../wire/ip/ip.ts';
 import { CHECKSUM_UNFINISHED, Field, IP_HEADER_BYTES, UDP_HEADER_BYTES, UdpField } from '../../wire/ip/ipv4.ts';
 import { Field6, IPV6_HEADER_BYTES } from '../../wire/ip/ipv6.ts';
 import { ETH_P_IP, ETH_P_IPV6, ETHERNET_BYTES } from './bpf.ts';
-import type { Outlet } from './egress.ts';
 import { PREFIX_BYTES, VNET_BYTES, VNET_GSO_UDP, VNET_NEEDS_CHECKSUM, Vnet } from './packet-socket.ts';
+import type { TxLink } from './tx-link.ts';
 import type { Writer } from './writer.ts';
 
-/** Replaced as a whole when it changes. */
-export interface Audience {
-  readonly outlets: readonly Outlet[];
+/** The interfaces that get the same frames. Replaced as a whole when it changes. */
+export interface TxSet {
+  readonly txLinks: readonly TxLink[];
   /** The smallest MTU among them. */
   readonly mtu: number;
   /** Needed only where a switch will see the frame. */
@@ -30,8 +31,8 @@ export class Injector {
   readonly #joinsRuns: boolean;
   #end = 0;
   /** The frame that is being built. */
-  #audience: Audience | undefined;
-  #except: Outlet | undefined;
+  #targets: TxSet | undefined;
+  #except: object | undefined;
   #frameStart = 0;
   #packets = 0;
   /** The length of each packet of the run, or 0 if no other may join. */
@@ -45,12 +46,12 @@ export class Injector {
     this.#joinsRuns = joinsRuns;
   }
 
-  inject(packet: Buffer, start: number, length: number, flags: number, audience: Audience, except?: Outlet): void {
-    const { outlets, mtu } = audience;
-    if (outlets.length === 0 || (outlets.length === 1 && outlets[0] === except)) return;
-    if (length <= mtu) return this.#add(packet, start, length, flags, audience, except);
-    for (const piece of fragment(packet.subarray(start, start + length), flags, mtu)) {
-      this.#add(piece, 0, piece.length, 0, audience, except);
+  inject(packet: Buffer, start: number, length: number, flags: number, targets: TxSet, except?: object): void {
+    const { txLinks, mtu } = targets;
+    if (txLinks.length === 0 || (txLinks.length === 1 && txLinks[0] === except)) return;
+    if (length <= mtu) return this.#add(packet, start, length, flags, targets, except);
+    for (const piece of fragment(packet.subarray(start, start + length), flags, mtu, randomInt(2 ** 32))) {
+      this.#add(piece, 0, piece.length, 0, targets, except);
     }
   }
 
@@ -60,13 +61,13 @@ export class Injector {
     this.#end = 0;
   }
 
-  #add(packet: Buffer, start: number, length: number, flags: number, audience: Audience, except?: Outlet): void {
+  #add(packet: Buffer, start: number, length: number, flags: number, targets: TxSet, except?: object): void {
     const { data } = this.#writer;
     if (this.#end + PREFIX_BYTES + length > data.length) this.flush();
     const unfinished = (flags & CHECKSUM_UNFINISHED) !== 0;
     if (
       unfinished &&
-      audience === this.#audience &&
+      targets === this.#targets &&
       except === this.#except &&
       this.#continuesRun(packet, start, length)
     ) {
@@ -75,23 +76,23 @@ export class Injector {
       return;
     }
     this.#finishFrame();
-    this.#audience = audience;
+    this.#targets = targets;
     this.#except = except;
     this.#frameStart = this.#end;
     this.#packets = 1;
     const plainHeader = isIpv6(packet, start) ? IPV6_HEADER_BYTES : IP_HEADER_BYTES;
     this.#runHeaders = plainHeader + UDP_HEADER_BYTES;
     const plain = headerLength(packet, start) === plainHeader && length > this.#runHeaders;
-    this.#runPacketLength = unfinished && plain && this.#takesRuns(audience) ? length : 0;
-    this.#writePrefix(packet, start, unfinished, audience.sourceMac ?? SOURCE_MAC);
+    this.#runPacketLength = unfinished && plain && this.#takesRuns(targets) ? length : 0;
+    this.#writePrefix(packet, start, unfinished, targets.sourceMac ?? SOURCE_MAC);
     this.#end += PREFIX_BYTES + packet.copy(data, this.#end + PREFIX_BYTES, start, start + length);
   }
 
   /** A rate limit may drop a part of a run, and tells nobody. */
-  #takesRuns({ outlets }: Audience): boolean {
+  #takesRuns({ txLinks }: TxSet): boolean {
     if (!this.#joinsRuns) return false;
-    for (const outlet of outlets)
-      if (outlet.path === 'shaped' || outlet.singlyUntilMs > this.#clock.nowMs) return false;
+    for (const txLink of txLinks)
+      if (txLink.path === 'shaped' || txLink.singlyUntilMs > this.#clock.nowMs) return false;
     return true;
   }
 
@@ -129,7 +130,7 @@ export class Injector {
   }
 
   #finishFrame(): void {
-    if (!this.#audience) return;
+    if (!this.#targets) return;
     const { data } = this.#writer;
     const frameLength = this.#end - this.#frameStart;
     if (this.#packets > 1) {
@@ -138,9 +139,9 @@ export class Injector {
       data.writeUInt16LE(this.#runPacketLength - this.#runHeaders, this.#frameStart + Vnet.gsoSize);
       setDatagramLength(data, this.#frameStart + PREFIX_BYTES, frameLength - PREFIX_BYTES);
     }
-    for (const outlet of this.#audience.outlets) {
-      if (outlet !== this.#except) this.#writer.add(outlet, this.#frameStart, frameLength, this.#packets);
+    for (const txLink of this.#targets.txLinks) {
+      if (txLink !== this.#except) this.#writer.add(txLink, this.#frameStart, frameLength, this.#packets);
     }
-    this.#audience = undefined;
+    this.#targets = undefined;
   }
 }

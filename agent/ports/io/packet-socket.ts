@@ -88,6 +88,9 @@ export interface OpenSocket {
 export class PacketSockets {
   readonly shared: Socket;
   readonly added: Socket[];
+  /** The total length of the frames that have been read. */
+  bytesRead = 0;
+  #ignored: string | undefined;
   readonly #overflows = new Map<Socket, number>();
   readonly #onOverflow: (socket: Socket) => void;
   readonly #batch = new ReceiveBatch(BATCH_FRAMES, 65_536 + 64);
@@ -129,8 +132,10 @@ export class PacketSockets {
 
   /** Spares the agent a second copy of each packet from the bridge itself, and the multicast of other LANs. */
   ignore(interfaces: number[]): void {
+    if (interfaces.join() === this.#ignored) return;
     const filter = multicastFilter(interfaces.slice(0, MAX_IGNORED_INTERFACES));
     this.shared.setOption(SOL_SOCKET, SO_ATTACH_FILTER, assemble(filter));
+    this.#ignored = interfaces.join();
   }
 
   /** Opens one more socket, if the kernel allows. They are numbered from 1, and stay open so that their numbers hold. */
@@ -161,6 +166,7 @@ export class PacketSockets {
     for (let index = 0; index < count; index++) {
       const overflows = batch.controlValue(index);
       if (overflows !== 0) this.#noteOverflows(socket, overflows);
+      this.bytesRead += batch.length(index);
       onFrame(this.#interfaceOf(index), batch.data, batch.start(index), batch.length(index));
     }
     return count;
@@ -193,6 +199,7 @@ export class PacketSockets {
         batch.data.copyWithin(VNET_BYTES, 0, batch.length(0)).fill(0, 0, VNET_BYTES);
         batch.data[Vnet.flags] = VNET_NEEDS_CHECKSUM;
         batch.data[Vnet.gsoType] = VNET_GSO_UDP;
+        this.bytesRead += batch.length(0);
         onFrame(this.#interfaceOf(0), batch.data, 0, VNET_BYTES + batch.length(0));
       }
     }

@@ -1,7 +1,7 @@
 import type { Interfaces } from '../../linux/interfaces.ts';
 import { ERRNO, type Socket } from '../../linux/libc.ts';
-import { type Outlet, writeTo } from './egress.ts';
 import { openWritingSocket } from './packet-socket.ts';
+import { type TxLink, writeTo } from './tx-link.ts';
 
 const IDLE_MS = 10_000;
 const FULL_MS = 1_000;
@@ -19,34 +19,34 @@ interface Queue {
  */
 export class ShapedWriter {
   readonly #interfaces: Pick<Interfaces, 'queueDrops'>;
-  readonly #queues = new Map<Outlet, Queue>();
+  readonly #queues = new Map<TxLink, Queue>();
 
   constructor(interfaces: Pick<Interfaces, 'queueDrops'>) {
     this.#interfaces = interfaces;
   }
 
-  /** Returns the error's number, or 0. If a tc program drops the frame, the outlet's path becomes `direct`. */
-  write(outlet: Outlet, frame: Buffer, nowMs: number): number {
-    const queue = this.#queues.get(outlet) ?? this.#open(outlet);
+  /** Returns the error's number, or 0. If a tc program drops the frame, the link's path becomes `direct`. */
+  write(txLink: TxLink, frame: Buffer, nowMs: number): number {
+    const queue = this.#queues.get(txLink) ?? this.#open(txLink);
     queue.usedAtMs = nowMs;
-    const errno = writeTo(outlet, queue.socket, frame);
+    const errno = writeTo(txLink, queue.socket, frame);
     if (errno !== ERRNO.ENOBUFS || nowMs < queue.fullUntilMs) return errno;
 
     // If the frame is dropped again and the queue has not counted that, a program before the queue has done it.
-    const before = this.#interfaces.queueDrops(outlet.interfaceIndex);
-    const again = writeTo(outlet, queue.socket, frame);
-    if (again === ERRNO.ENOBUFS && this.#interfaces.queueDrops(outlet.interfaceIndex) === before)
-      outlet.path = 'direct';
+    const before = this.#interfaces.queueDrops(txLink.interfaceIndex);
+    const again = writeTo(txLink, queue.socket, frame);
+    if (again === ERRNO.ENOBUFS && this.#interfaces.queueDrops(txLink.interfaceIndex) === before)
+      txLink.path = 'direct';
     else queue.fullUntilMs = nowMs + FULL_MS;
     return again;
   }
 
   /** What waits in a queue is still sent. */
   closeIdle(nowMs: number): void {
-    for (const [outlet, { socket, usedAtMs }] of this.#queues) {
+    for (const [txLink, { socket, usedAtMs }] of this.#queues) {
       if (nowMs - usedAtMs < IDLE_MS) continue;
       socket.closeAside();
-      this.#queues.delete(outlet);
+      this.#queues.delete(txLink);
     }
   }
 
@@ -54,9 +54,9 @@ export class ShapedWriter {
     this.closeIdle(Number.POSITIVE_INFINITY);
   }
 
-  #open(outlet: Outlet): Queue {
+  #open(txLink: TxLink): Queue {
     const queue = { socket: openWritingSocket({ isDirect: false }), usedAtMs: 0, fullUntilMs: 0 };
-    this.#queues.set(outlet, queue);
+    this.#queues.set(txLink, queue);
     return queue;
   }
 }

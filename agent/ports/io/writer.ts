@@ -1,30 +1,25 @@
-import type { Counters } from '../../forward/counters.ts';
 import { SendBatch } from '../../linux/batches.ts';
-import type { Interfaces } from '../../linux/interfaces.ts';
 import { ERRNO, type Socket } from '../../linux/libc.ts';
 import type { Address } from '../../wire/ip/address.ts';
 import { destinationOf, splitRun } from '../../wire/ip/ip.ts';
-import { type Outlet, writeTo } from './egress.ts';
+import type { PortHost } from './host.ts';
 import { openWritingSocket, PREFIX_BYTES, VNET_GSO_UDP, Vnet } from './packet-socket.ts';
 import { ShapedWriter } from './shaped-writer.ts';
+import { type TxLink, writeTo } from './tx-link.ts';
 
 const BATCH_FRAMES = 1_024;
 const DATA_BYTES = 2 ** 20;
 const SINGLY_MS = 60_000;
 
-export interface WriterHost {
-  readonly counters: Counters;
-  readonly interfaces: Pick<Interfaces, 'queueDrops'>;
-  readonly nowMs: number;
-}
+type WriterHost = Pick<PortHost, 'loop' | 'counters' | 'interfaces'>;
 
-export type LostWrite = (outlet: Outlet, destination: Address, packets: number) => void;
+export type LostWrite = (txLink: TxLink, destination: Address, packets: number) => void;
 
 /** The frames that wait for one socket. */
 class Pending {
   readonly socket: Socket;
   readonly batch: SendBatch;
-  readonly outlets: Outlet[] = [];
+  readonly txLinks: TxLink[] = [];
   readonly starts = new Int32Array(BATCH_FRAMES);
   readonly lengths = new Int32Array(BATCH_FRAMES);
   readonly packets = new Int32Array(BATCH_FRAMES);
@@ -35,7 +30,7 @@ class Pending {
   }
 }
 
-/** Hands frames to the kernel by each outlet's path. One that is refused is tried another way before it counts as lost. */
+/** Hands frames to the kernel by each link's path. One that is refused is tried another way before it counts as lost. */
 export class Writer {
   /** Where the frames lie, each with its vnet header. */
   readonly data = Buffer.alloc(DATA_BYTES);
@@ -47,7 +42,7 @@ export class Writer {
   readonly #single = Buffer.alloc(PREFIX_BYTES + 2 ** 16);
   #isClosed = false;
 
-  /** `queued` is the socket for the outlets of that path. */
+  /** `queued` is the socket for the links of that path. */
   constructor(host: WriterHost, queued: Socket, onLost: LostWrite) {
     this.#onLost = onLost;
     this.#host = host;
@@ -56,20 +51,20 @@ export class Writer {
   }
 
   /** The frame must stay as it is until `send`. */
-  add(outlet: Outlet, start: number, length: number, packetCount: number): void {
+  add(txLink: TxLink, start: number, length: number, packetCount: number): void {
     if (this.#isClosed) return;
     const { counters } = this.#host;
     counters.kernelMessages.pods++;
     counters.packets.delivered += packetCount;
-    if (outlet.path === 'shaped') return this.#writeShaped(outlet, this.data.subarray(start, start + length));
-    const pending = outlet.path === 'direct' ? this.#direct : this.#queued;
-    const { batch, outlets, starts, lengths, packets } = pending;
+    if (txLink.path === 'shaped') return this.#writeShaped(txLink, this.data.subarray(start, start + length));
+    const pending = txLink.path === 'direct' ? this.#direct : this.#queued;
+    const { batch, txLinks, starts, lengths, packets } = pending;
     if (batch.isFull) this.#send(pending);
-    outlets[batch.count] = outlet;
+    txLinks[batch.count] = txLink;
     starts[batch.count] = start;
     lengths[batch.count] = length;
     packets[batch.count] = packetCount;
-    batch.begin(outlet.linkAddress);
+    batch.begin(txLink.linkAddress);
     batch.append(start, length);
   }
 
@@ -79,7 +74,7 @@ export class Writer {
   }
 
   handleTick(): void {
-    this.#shaped.closeIdle(this.#host.nowMs);
+    this.#shaped.closeIdle(this.#host.loop.nowMs);
   }
 
   /** From then on the pods are another agent's. */
@@ -89,46 +84,46 @@ export class Writer {
     this.#shaped.close();
   }
 
-  #writeShaped(outlet: Outlet, frame: Buffer): void {
-    const errno = this.#shaped.write(outlet, frame, this.#host.nowMs);
-    this.#noteOutcome(outlet, frame, 1, outlet.path === 'direct' ? writeTo(outlet, this.#direct.socket, frame) : errno);
+  #writeShaped(txLink: TxLink, frame: Buffer): void {
+    const errno = this.#shaped.write(txLink, frame, this.#host.loop.nowMs);
+    this.#noteOutcome(txLink, frame, 1, txLink.path === 'direct' ? writeTo(txLink, this.#direct.socket, frame) : errno);
   }
 
-  #send({ socket, batch, outlets, starts, lengths, packets }: Pending): void {
+  #send({ socket, batch, txLinks, starts, lengths, packets }: Pending): void {
     if (batch.count === 0) return;
     batch.send(socket, (index, errno) => {
-      const [outlet, start] = [outlets[index] as Outlet, starts[index] as number];
+      const [txLink, start] = [txLinks[index] as TxLink, starts[index] as number];
       const frame = this.data.subarray(start, start + (lengths[index] as number));
-      const mayTakeSingly = errno === ERRNO.ENOBUFS && outlet.path === 'direct' && frame[Vnet.gsoType] === VNET_GSO_UDP;
+      const mayTakeSingly = errno === ERRNO.ENOBUFS && txLink.path === 'direct' && frame[Vnet.gsoType] === VNET_GSO_UDP;
       this.#noteOutcome(
-        outlet,
+        txLink,
         frame,
         packets[index] as number,
-        mayTakeSingly ? this.#writeSingly(outlet, frame) : errno,
+        mayTakeSingly ? this.#writeSingly(txLink, frame) : errno,
       );
     });
   }
 
   /** On the direct path the kernel does not segment a run for a veth whose offloads are off, but drops it. */
-  #writeSingly(outlet: Outlet, run: Buffer): number {
+  #writeSingly(txLink: TxLink, run: Buffer): number {
     const single = this.#single;
     let errno = 0;
     run.copy(single, 0, 0, PREFIX_BYTES);
     single.fill(0, Vnet.gsoType, Vnet.checksumStart);
     splitRun(run.subarray(PREFIX_BYTES), run.readUInt16LE(Vnet.gsoSize), single.subarray(PREFIX_BYTES), (length) => {
-      errno ||= writeTo(outlet, this.#direct.socket, single.subarray(0, PREFIX_BYTES + length));
+      errno ||= writeTo(txLink, this.#direct.socket, single.subarray(0, PREFIX_BYTES + length));
     });
-    if (errno === 0) outlet.singlyUntilMs = this.#host.nowMs + SINGLY_MS;
+    if (errno === 0) txLink.singlyUntilMs = this.#host.loop.nowMs + SINGLY_MS;
     return errno;
   }
 
-  #noteOutcome(outlet: Outlet, frame: Buffer, packetCount: number, errno: number): void {
+  #noteOutcome(txLink: TxLink, frame: Buffer, packetCount: number, errno: number): void {
     if (errno === 0) return;
-    const { counters, nowMs } = this.#host;
+    const { counters, loop } = this.#host;
     counters.packets.delivered -= packetCount;
     counters.drops.injectFailed++;
-    outlet.failures.errno = errno;
-    outlet.failures.note(nowMs);
-    this.#onLost(outlet, destinationOf(frame, PREFIX_BYTES), packetCount);
+    txLink.failures.errno = errno;
+    txLink.failures.note(loop.nowMs);
+    this.#onLost(txLink, destinationOf(frame, PREFIX_BYTES), packetCount);
   }
 }

@@ -25,7 +25,7 @@ const outranks = (a: Candidate, b: Candidate): boolean => a.state > b.state || (
  *
  *   version (1) | state (1) | node id (6) | time in ms (6) | zero (1) | HMAC-SHA-256 of those and the network's name (16)
  */
-export class Election {
+export class LanElection {
   isActive = false;
   readonly #id: number;
   readonly #network: string;
@@ -50,7 +50,7 @@ export class Election {
     return false;
   }
 
-  /** A hello that is no newer than the last of its sender may be a recording. */
+  /** A hello that is no newer than the last of its sender may be a replay. */
   handleHello(hello: Buffer, mac: number, nowMs: number): void {
     if (hello.length !== FIELD_BYTES + TAG_BYTES || hello[0] !== HELLO_VERSION) return;
     if (!this.#keys.some((key) => timingSafeEqual(hello.subarray(FIELD_BYTES), tagOf(key, hello)))) return;

@@ -1,6 +1,7 @@
 import type { ExternalConfig } from '../../../bus/config.ts';
 import { joinedRuns } from '../../forward/filter/joins.ts';
 import { joinsOf, mergeWishes, type Wish } from '../../forward/filter/wish.ts';
+import { admit, type LocalPipeline } from '../../forward/local-pipeline.ts';
 import type { Interface } from '../../linux/interfaces.ts';
 import { MAX_UPSTREAM_JOINS } from '../../util/constants.ts';
 import { nodeId } from '../../wire/contact.ts';
@@ -15,18 +16,20 @@ import {
   udpPayloadOf,
 } from '../../wire/ip/ip.ts';
 import { CHECKSUM_UNFINISHED, linkDatagram, Protocol } from '../../wire/ip/ipv4.ts';
-import type { EdgeGroup } from '../groups/rights.ts';
-import { newOutlet } from '../io/egress.ts';
-import type { Audience, Injector } from '../io/injector.ts';
-import type { EdgeHost } from '../pod-edge.ts';
-import { Election } from './election.ts';
+import type { GroupEntry } from '../groups/group-table.ts';
+import type { Membership } from '../groups/membership.ts';
+import type { PortHost } from '../io/host.ts';
+import type { Injector, TxSet } from '../io/injector.ts';
+import { TxLink } from '../io/tx-link.ts';
+import { LanElection } from './election.ts';
+import { type LanLink, LanPort } from './port.ts';
 import { type Join, Upstream } from './upstream.ts';
 
 /** Switches flood 224.0.0.0/24, whoever has joined. */
 const HELLO = { address: parseAddress('224.0.0.254') as number, port: 7474 };
 const REVIEW_MS = 1_000;
 
-function* joinsFor({ span }: EdgeGroup, wish: Wish): Generator<Join> {
+function* joinsFor({ span }: GroupEntry, wish: Wish): Generator<Join> {
   for (const { source, first, last } of joinedRuns(joinsOf(wish))) {
     if (source !== undefined && typeof source !== typeof span.first) continue;
     for (let channel = first; channel <= Math.min(last, span.size - 1); channel++)
@@ -34,31 +37,38 @@ function* joinsFor({ span }: EdgeGroup, wish: Wish): Generator<Join> {
   }
 }
 
+/** What gateways write to. */
+export interface LanTargets {
+  readonly injector: Pick<Injector, 'inject'>;
+  readonly pipeline: LocalPipeline;
+  readonly membership: Membership;
+}
+
 /** This node's end of one external network. Only the active gateway joins on the LAN, takes from it and sends to it. */
-export class Gateway {
+export class LanGateway implements LanLink {
   readonly config: ExternalConfig;
-  /** The sender's name in a group, for what comes from the LAN. */
-  readonly member: string;
+  readonly election: LanElection;
   link: Interface | undefined;
-  readonly #host: EdgeHost;
-  readonly #injector: Injector;
-  readonly election: Election;
-  #takingIn: EdgeGroup[] = [];
-  #byAddress = new Map<Address, EdgeGroup[]>();
-  #ranges: EdgeGroup[] = [];
-  #lan: Audience | undefined;
+  readonly #host: PortHost;
+  readonly #targets: LanTargets;
+  #groups: GroupEntry[] = [];
+  #ports: LanPort[] = [];
+  /** The groups that take in from the LAN, and their ports. Groups of several namespaces may take in one address. */
+  #takingIn: GroupEntry[] = [];
+  #byAddress = new Map<Address, LanPort[]>();
+  #ranges: LanPort[] = [];
+  #lan: TxSet | undefined;
   #addresses: Address[] = [];
   #upstream: Upstream | undefined;
   /** The wishes from which the joins were last worked out. */
   #basis: Wish[] = [];
   #reviewAtMs = 0;
 
-  constructor(host: EdgeHost, injector: Injector, config: ExternalConfig) {
+  constructor(host: PortHost, targets: LanTargets, config: ExternalConfig) {
     this.#host = host;
-    this.#injector = injector;
+    this.#targets = targets;
     this.config = config;
-    this.member = `external:${config.name}`;
-    this.election = new Election(nodeId(host.node), config.name);
+    this.election = new LanElection(nodeId(host.node), config.name);
   }
 
   get isActive(): boolean {
@@ -76,15 +86,23 @@ export class Gateway {
     return this.link.isRunning ? this.#upstream?.problem : `${name} is down`;
   }
 
-  setGroups(groups: EdgeGroup[]): void {
-    this.#takingIn = groups.filter(
-      ({ config: { attachment } }) => attachment?.network === this.config.name && attachment.takesIn,
-    );
+  setGroups(groups: GroupEntry[]): void {
+    if (groups === this.#groups) return;
+    this.#groups = groups;
+    const old = new Map(this.#ports.map((port) => [port.config, port]));
+    this.#ports = groups
+      .filter(({ config }) => config.attachment?.network === this.config.name)
+      .map((group) => old.get(group.config) ?? new LanPort(this, group));
+    const [before, after] = [new Set(old.values()), new Set(this.#ports)];
+    for (const port of before.difference(after)) port.close();
+    for (const port of before.symmetricDifference(after)) this.#targets.membership.updatePort(port);
+    const takingIn = this.#ports.filter(({ rights }) => rights);
+    this.#takingIn = takingIn.map(({ group }) => group);
     this.#byAddress = Map.groupBy(
-      this.#takingIn.filter(({ span }) => span.size === 1),
-      ({ span }) => span.first,
+      takingIn.filter(({ group }) => group.span.size === 1),
+      ({ group }) => group.span.first,
     );
-    this.#ranges = this.#takingIn.filter(({ span }) => span.size > 1);
+    this.#ranges = takingIn.filter(({ group }) => group.span.size > 1);
     this.#basis = [];
     this.#reviewAtMs = 0;
   }
@@ -93,7 +111,7 @@ export class Gateway {
     this.link = link;
     this.#lan =
       link?.isRunning && link.mac
-        ? { outlets: [newOutlet(link.index, 'queued')], mtu: link.mtu, sourceMac: link.mac }
+        ? { txLinks: [new TxLink(link.index, 'queued')], mtu: link.mtu, sourceMac: link.mac }
         : undefined;
     if (this.#upstream?.interfaceIndex === link?.index) return;
     this.#upstream?.close();
@@ -104,16 +122,21 @@ export class Gateway {
   /** Whether a frame from the LAN is to be passed on. `mac` is its Ethernet source. */
   admits(packet: Buffer, start: number, length: number, mac: number): boolean {
     if (destinationOf(packet, start) !== HELLO.address)
-      return this.isActive && !this.election.isRival(mac, this.#host.nowMs);
+      return this.isActive && !this.election.isRival(mac, this.#host.loop.nowMs);
     if (isDatagram(packet, start, length))
-      this.election.handleHello(udpPayloadOf(packet, start, length), mac, this.#host.nowMs);
+      this.election.handleHello(udpPayloadOf(packet, start, length), mac, this.#host.loop.nowMs);
     return false;
   }
 
-  /** Groups of several namespaces may take in one address. */
-  groupsFor(address: Address): EdgeGroup[] {
+  receive(packet: Buffer, start: number, length: number, flags: number): void {
+    const { nowMs } = this.#host.loop;
+    const address = destinationOf(packet, start);
     const single = this.#byAddress.get(address) ?? [];
-    return this.#ranges.length === 0 ? single : [...single, ...this.#ranges.filter(({ span }) => span.has(address))];
+    const ports =
+      this.#ranges.length === 0 ? single : [...single, ...this.#ranges.filter(({ group }) => group.span.has(address))];
+    this.#host.counters.external.received += ports.length;
+    for (const port of ports)
+      admit(this.#targets.pipeline, port, packet, start, length, flags | FROM_LAN, nowMs, nowMs);
   }
 
   send(packet: Buffer, start: number, length: number, flags: number): void {
@@ -124,16 +147,22 @@ export class Gateway {
       protocolOf(packet, start) === Protocol.udp
         ? this.#addresses.find((address) => typeof address === type)
         : undefined;
-    if (source === undefined) return this.#injector.inject(packet, start, length, flags, this.#lan);
+    if (source === undefined) return this.#targets.injector.inject(packet, start, length, flags, this.#lan);
     const copy = Buffer.from(packet.subarray(start, start + length));
     rewriteSource(copy, flags, source);
-    this.#injector.inject(copy, 0, length, flags, this.#lan);
+    this.#targets.injector.inject(copy, 0, length, flags, this.#lan);
   }
 
   /** A standby is on the trees too, so that it knows what is wanted when it takes over. */
   handleTick(): void {
-    const { overlay, nowMs, interfaces } = this.#host;
+    const { slot, loop, interfaces, listener } = this.#host;
+    const [{ overlay }, { nowMs }] = [slot, loop];
+    const wasActive = this.isActive;
     const hello = this.#lan && overlay ? this.election.review(!overlay.isCutOff, nowMs) : this.election.withdraw();
+    if (this.isActive !== wasActive) {
+      for (const port of this.#ports) this.#targets.membership.updatePort(port);
+      listener.onChange();
+    }
     const isDue = nowMs >= this.#reviewAtMs;
     if (isDue) {
       this.#reviewAtMs = nowMs + REVIEW_MS;
@@ -158,11 +187,12 @@ export class Gateway {
   }
 
   close(): void {
+    this.setGroups([]);
     this.#upstream?.close();
   }
 
   #greet(hello: Buffer): void {
     const packet = linkDatagram({ address: 0, port: HELLO.port }, HELLO, hello);
-    if (this.#lan) this.#injector.inject(packet, 0, packet.length, CHECKSUM_UNFINISHED, this.#lan);
+    if (this.#lan) this.#targets.injector.inject(packet, 0, packet.length, CHECKSUM_UNFINISHED, this.#lan);
   }
 }

@@ -1,28 +1,28 @@
 import { isDeepStrictEqual } from 'node:util';
+import type { Assignment } from '../../../bus/config.ts';
 import type { Interface } from '../../linux/interfaces.ts';
-import type { EdgeAssignment, EdgeGroup } from '../groups/rights.ts';
-import type { Injector } from '../io/injector.ts';
-import type { EdgeHost } from '../pod-edge.ts';
-import { Gateway } from './gateway.ts';
+import type { GroupEntry } from '../groups/group-table.ts';
+import type { PortHost } from '../io/host.ts';
+import { LanGateway, type LanTargets } from './gateway.ts';
 
 /** The external networks that this node serves. Several may lie behind one interface. */
-export class Gateways {
-  all: Gateway[] = [];
-  readonly #host: EdgeHost;
-  readonly #injector: Injector;
+export class LanGateways {
+  all: LanGateway[] = [];
+  readonly #host: PortHost;
+  readonly #targets: LanTargets;
   #links: Interface[] = [];
 
-  constructor(host: EdgeHost, injector: Injector) {
+  constructor(host: PortHost, targets: LanTargets) {
     this.#host = host;
-    this.#injector = injector;
+    this.#targets = targets;
   }
 
-  configure({ externals = [], controlSecret = '', spare }: EdgeAssignment, groups: EdgeGroup[]): void {
+  configure({ externals = [], controlSecret = '', spare }: Partial<Assignment>, groups: GroupEntry[]): void {
     const old = this.all;
     this.all = externals.map(
       (config) =>
         old.find((gateway) => isDeepStrictEqual(gateway.config, config)) ??
-        new Gateway(this.#host, this.#injector, config),
+        new LanGateway(this.#host, this.#targets, config),
     );
     const secrets = [controlSecret, ...(spare ? [spare.controlSecret] : [])].map((text) => Buffer.from(text, 'base64'));
     for (const { election } of this.all) election.setSecrets(secrets);
@@ -40,21 +40,11 @@ export class Gateways {
     return this.all.some(({ link }) => link?.index === interfaceIndex);
   }
 
-  /** The one through which the group's packets leave, if it is active. */
-  outletOf({ config: { attachment } }: EdgeGroup): Gateway | undefined {
-    return attachment?.sendsOut
-      ? this.all.find(({ config, isActive }) => isActive && config.name === attachment.network)
-      : undefined;
-  }
-
-  /** Returns whether any has taken over or stepped down. */
-  handleTick(): boolean {
-    const before = this.all.map(({ isActive }) => isActive);
+  handleTick(): void {
     for (const gateway of this.all) gateway.handleTick();
-    return this.all.some(({ isActive }, index) => isActive !== before[index]);
   }
 
   close(): void {
-    this.configure({ groups: [], pods: [] }, []);
+    this.configure({}, []);
   }
 }

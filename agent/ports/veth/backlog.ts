@@ -2,6 +2,7 @@ import { Ceiling } from '../../delivery/ceiling.ts';
 import { Pacer } from '../../delivery/pacer.ts';
 import { ByteLimit, Fifo } from '../../util/fifo.ts';
 import type { Address } from '../../wire/ip/address.ts';
+import { addMissed } from '../groups/source-gaps.ts';
 
 /** A pod's address reaches the agent through the kubelet, the API server and the operator, which can take seconds. */
 export const HOLD_MS = 10_000;
@@ -19,9 +20,6 @@ export interface Loss {
   address: Address;
   missed: number | undefined;
 }
-
-export const addMissed = (a: number | undefined, b: number | undefined): number | undefined =>
-  a === undefined || b === undefined ? undefined : a + b;
 
 export interface Held {
   /** A loss stands in the place of its packets. */

@@ -1,5 +1,5 @@
-import type { Counters } from '../../forward/counters.ts';
 import type { Socket } from '../../linux/libc.ts';
+import type { PortHost } from '../io/host.ts';
 import {
   BATCH_FRAMES,
   type FrameHandler,
@@ -7,25 +7,26 @@ import {
   type OpenSocket,
   PacketSockets,
 } from '../io/packet-socket.ts';
-import { mayBurst, type Veth } from './veths.ts';
+import type { Veth } from './veth.ts';
+import type { Veths } from './veths.ts';
 
 /** Steady senders may take half of them. Heavy ones that find none left share the last. */
-const MAX_LANES = 32;
-/** A frame weighs one, and one more for each full-sized packet in it. A turn reads about this much from a lane. */
-const TURN_WEIGHT = 512;
+const MAX_QUEUES = 32;
+/** A frame weighs one, and one more for each full-sized packet in it. A batch reads about this much from a queue. */
+const BATCH_WEIGHT = 512;
 const FULL_PACKET_BYTES = 1_500;
 /** The shared socket's buffer holds fewer frames, so after this many, all that were in it have been read. */
 const SHARED_FRAMES = 262_144;
 const REST_MS = 5;
-/** So many lanes may have a deep buffer. One that has not been behind for a while gives its own up to another that is. */
-const DEEP = { lanes: 4, ms: 10_000 };
+/** So many queues may have a deep buffer. One that has not been behind for a while gives its own up to another that is. */
+const DEEP = { queues: 4, ms: 10_000 };
 
-interface Lane {
+interface RxQueue {
   readonly socket: Socket;
   /** Its place among the sockets, of which the shared one is 0. */
   readonly number: number;
   readonly veths: Set<Veth>;
-  /** How many frames the next turn reads. */
+  /** How many frames the next batch reads. */
   frames: number;
   /** When a veth has moved here, its earlier frames may be among this many of the shared socket, which go first. */
   behind: number;
@@ -34,61 +35,55 @@ interface Lane {
   readonly onLostRun: () => void;
 }
 
-/** A socket with the interfaces whose lane it is. The shared one comes first, and names none. */
-export interface OpenLane extends OpenSocket {
+/** A socket with the interfaces whose queue it is. The shared one comes first, and names none. */
+export interface CaptureSocket extends OpenSocket {
   veths: number[];
 }
 
-export interface CaptureHost {
-  readonly counters: Counters;
-  readonly nowMs: number;
-  turn(work: () => void): void;
-}
+type CaptureHost = Pick<PortHost, 'loop' | 'counters'>;
 
 export interface CaptureListener {
-  vethAt(interfaceIndex: number): Veth | undefined;
-  veths(): Veth[];
-  /** Frames are lost that any of these may have sent, just before those that are read next. */
-  onOverflow(senders: Veth[], reason: 'captureOverflow' | 'podFlood'): void;
+  /** Frames are lost that this veth may have sent, just before those that are read next. */
+  onOverflow(sender: Veth, reason: 'captureOverflow' | 'podFlood'): void;
   readonly onFrame: FrameHandler;
   /** The kernel has dropped a run unread. Its sender is known if it has a socket to itself. */
   onLostRun(sender: Veth | undefined): void;
 }
 
 /**
- * Reads the pods' frames. Quiet pods share one socket. One that sends steadily gets a lane, which is a socket of its own, so a
- * flood fills no buffer but its sender's, and the sockets take turns. A veth keeps its lane for life.
+ * Reads the pods' frames. Quiet pods share one socket. One that sends steadily gets a receive queue, which is a socket of its own, so a
+ * flood fills no buffer but its sender's, and the sockets are read in rotation. A veth keeps its queue for life.
  */
 export class Capture {
   readonly sockets: PacketSockets;
   readonly #host: CaptureHost;
+  readonly #veths: Veths;
   readonly #listener: CaptureListener;
-  readonly #lanes: Lane[] = [];
-  readonly #laneOf = new Map<Veth, Lane>();
+  readonly #queues: RxQueue[] = [];
+  readonly #queueOf = new Map<Veth, RxQueue>();
   #canOpen = true;
-  #bytes = 0;
-
-  constructor(host: CaptureHost, listener: CaptureListener, inherited: OpenLane[]) {
+  constructor(host: CaptureHost, veths: Veths, inherited: CaptureSocket[], listener: CaptureListener) {
+    this.#veths = veths;
     this.#host = host;
     this.#listener = listener;
     this.sockets = new PacketSockets(inherited, (socket) => this.#handleOverflow(socket));
-    this.sockets.shared.onReadable(() => host.turn(this.#readShared));
+    this.sockets.shared.onReadable(() => host.loop.batch(this.#readShared));
     for (const socket of this.sockets.added) {
-      const lane = this.#laneOn(socket);
-      for (const veth of inherited[lane.number]?.veths.flatMap((index) => listener.vethAt(index) ?? []) ?? [])
-        this.#assign(veth, lane);
+      const queue = this.#queueOn(socket);
+      for (const veth of inherited[queue.number]?.veths.flatMap((index) => veths.get(index) ?? []) ?? [])
+        this.#assign(veth, queue);
     }
     if (inherited.length > 1) this.#steer();
   }
 
-  get open(): OpenLane[] {
+  get open(): CaptureSocket[] {
     return this.sockets.open.map((socket, number) => ({
       ...socket,
-      veths: [...(this.#lanes[number - 1]?.veths ?? [])].map(({ link }) => link.index),
+      veths: [...(this.#queues[number - 1]?.veths ?? [])].map(({ link }) => link.index),
     }));
   }
 
-  /** A pod's first burst comes before it can be given a lane. */
+  /** A pod's first burst comes before it can be given a queue. */
   expectBursts(isExpected: boolean): void {
     this.sockets.setDeep(this.sockets.shared, isExpected);
   }
@@ -98,18 +93,20 @@ export class Capture {
     const { sockets } = this;
     counters.drops.captureOverflow += sockets.shared.takeOverflows();
     sockets.checkDrained(sockets.shared);
-    const drained = new Set(this.#lanes.filter(({ socket }) => sockets.checkDrained(socket)));
-    for (const lane of this.#lanes) counters.drops[this.#reasonAt(lane)] += lane.socket.takeOverflows();
-    const gone = [...this.#laneOf].filter(([veth, lane]) => veth.isGone && (lane.veths.size > 1 || drained.has(lane)));
-    for (const [veth, lane] of gone) {
-      this.#laneOf.delete(veth);
-      lane.veths.delete(veth);
+    const drained = new Set(this.#queues.filter(({ socket }) => sockets.checkDrained(socket)));
+    for (const queue of this.#queues) counters.drops[this.#reasonAt(queue)] += queue.socket.takeOverflows();
+    const gone = [...this.#queueOf].filter(
+      ([veth, queue]) => veth.isGone && (queue.veths.size > 1 || drained.has(queue)),
+    );
+    for (const [veth, queue] of gone) {
+      this.#queueOf.delete(veth);
+      queue.veths.delete(veth);
     }
     if (gone.length > 0) this.#steer();
   }
 
   close(): void {
-    for (const { restTimer } of this.#lanes) clearTimeout(restTimer);
+    for (const { restTimer } of this.#queues) clearTimeout(restTimer);
     this.sockets.close();
   }
 
@@ -124,93 +121,92 @@ export class Capture {
   readonly #loseSharedRun = (): void => this.#listener.onLostRun(undefined);
 
   readonly #handleSharedFrame: FrameHandler = (interfaceIndex, frame, start, length) => {
-    const veth = this.#listener.vethAt(interfaceIndex);
-    if (veth && !veth.isGone && !this.#laneOf.has(veth)) this.#weigh(veth, 1 + length / FULL_PACKET_BYTES);
+    const veth = this.#veths.get(interfaceIndex);
+    if (veth && !veth.isGone && !this.#queueOf.has(veth)) this.#weigh(veth, 1 + length / FULL_PACKET_BYTES);
     this.#listener.onFrame(interfaceIndex, frame, start, length);
   };
 
   #weigh(veth: Veth, weight: number): void {
-    const [{ quiet, moderate }, { nowMs }] = [veth.allowance, this.#host];
+    const [{ quiet, moderate }, { nowMs }] = [veth.limits, this.#host.loop];
     if (quiet.has(nowMs)) return quiet.spend(weight, nowMs);
     moderate.spend(weight, nowMs);
     const isHeavy = !moderate.has(nowMs);
-    if (!isHeavy && this.#laneOf.size >= MAX_LANES / 2) return;
-    const lane =
-      this.#lanes.find(({ veths }) => veths.size === 0) ?? this.#open() ?? (isHeavy ? this.#lanes.at(-1) : undefined);
-    if (!lane) return;
-    this.#assign(veth, lane);
+    if (!isHeavy && this.#queueOf.size >= MAX_QUEUES / 2) return;
+    const queue =
+      this.#queues.find(({ veths }) => veths.size === 0) ?? this.#open() ?? (isHeavy ? this.#queues.at(-1) : undefined);
+    if (!queue) return;
+    this.#assign(veth, queue);
     this.#steer();
   }
 
-  #assign(veth: Veth, lane: Lane): void {
-    lane.veths.add(veth);
-    lane.behind = SHARED_FRAMES;
-    this.#laneOf.set(veth, lane);
-    this.#deepen(lane);
+  #assign(veth: Veth, queue: RxQueue): void {
+    queue.veths.add(veth);
+    queue.behind = SHARED_FRAMES;
+    this.#queueOf.set(veth, queue);
+    this.#deepen(queue);
   }
 
-  #reasonAt({ veths }: Lane): 'captureOverflow' | 'podFlood' {
-    return veths.values().some(({ allowance }) => allowance.isFlooding(this.#host.nowMs))
+  #reasonAt({ veths }: RxQueue): 'captureOverflow' | 'podFlood' {
+    return veths.values().some(({ limits }) => limits.isFlooding(this.#host.loop.nowMs))
       ? 'podFlood'
       : 'captureOverflow';
   }
 
-  /** A veth that has just been given a lane may still have had frames in the shared socket. */
+  /** A veth that has just been given a queue may still have had frames in the shared socket. */
   #handleOverflow(socket: Socket): void {
-    const lane = this.#lanes.find((each) => each.socket === socket);
-    if (lane) return this.#listener.onOverflow([...lane.veths], this.#reasonAt(lane));
-    const sharing = this.#listener.veths().filter((veth) => this.#laneOf.get(veth)?.behind !== 0);
-    this.#listener.onOverflow(sharing, 'captureOverflow');
+    const queue = this.#queues.find((each) => each.socket === socket);
+    const senders = queue?.veths ?? this.#veths.all().filter((veth) => this.#queueOf.get(veth)?.behind !== 0);
+    for (const veth of senders) this.#listener.onOverflow(veth, queue ? this.#reasonAt(queue) : 'captureOverflow');
   }
 
   /** A burst to a `Reliable` group waits in the kernel until the agent has caught up. */
-  #deepen(lane: Lane): void {
-    if (lane.deepUntilMs === undefined) {
-      if (!lane.veths.values().some(mayBurst) || this.#reasonAt(lane) === 'podFlood') return;
-      const deep = this.#lanes.filter(({ deepUntilMs }) => deepUntilMs !== undefined);
-      if (deep.length >= DEEP.lanes) {
-        const idle = deep.find(({ deepUntilMs = 0 }) => deepUntilMs < this.#host.nowMs);
+  #deepen(queue: RxQueue): void {
+    if (queue.deepUntilMs === undefined) {
+      if (!queue.veths.values().some(({ mayBurst }) => mayBurst) || this.#reasonAt(queue) === 'podFlood') return;
+      const deep = this.#queues.filter(({ deepUntilMs }) => deepUntilMs !== undefined);
+      if (deep.length >= DEEP.queues) {
+        const idle = deep.find(({ deepUntilMs = 0 }) => deepUntilMs < this.#host.loop.nowMs);
         if (!idle) return;
         idle.deepUntilMs = undefined;
         this.sockets.setDeep(idle.socket, false);
       }
-      this.sockets.setDeep(lane.socket, true);
+      this.sockets.setDeep(queue.socket, true);
     }
-    lane.deepUntilMs = this.#host.nowMs + DEEP.ms;
+    queue.deepUntilMs = this.#host.loop.nowMs + DEEP.ms;
   }
 
-  #open(): Lane | undefined {
+  #open(): RxQueue | undefined {
     if (!this.#canOpen) return undefined;
     // It stays so if this one fails.
     this.#canOpen = false;
     const socket = this.sockets.add();
-    return socket && this.#laneOn(socket);
+    return socket && this.#queueOn(socket);
   }
 
-  #laneOn(socket: Socket): Lane {
-    const lane: Lane = {
+  #queueOn(socket: Socket): RxQueue {
+    const queue: RxQueue = {
       socket,
-      number: this.#lanes.length + 1,
+      number: this.#queues.length + 1,
       veths: new Set(),
       frames: BATCH_FRAMES,
       behind: 0,
       restTimer: undefined,
       deepUntilMs: undefined,
       onLostRun: () => {
-        for (const veth of lane.veths) veth.sendsRuns = true;
-        this.#listener.onLostRun(lane.veths.size === 1 ? [...lane.veths][0] : undefined);
+        for (const veth of queue.veths) veth.sendsRuns = true;
+        this.#listener.onLostRun(queue.veths.size === 1 ? [...queue.veths][0] : undefined);
       },
     };
-    this.#canOpen = this.#lanes.push(lane) < MAX_LANES;
-    const read = (): void => this.#readLane(lane);
-    socket.onReadable(() => this.#host.turn(read));
-    return lane;
+    this.#canOpen = this.#queues.push(queue) < MAX_QUEUES;
+    const read = (): void => this.#readQueue(queue);
+    socket.onReadable(() => this.#host.loop.batch(read));
+    return queue;
   }
 
   #steer(): void {
     this.sockets.steer(
       new Map(
-        this.#laneOf
+        this.#queueOf
           .entries()
           .filter(([veth]) => !veth.isGone)
           .map(([{ link }, { number }]) => [link.index, number]),
@@ -218,32 +214,28 @@ export class Capture {
     );
   }
 
-  #readLane(lane: Lane): void {
-    const { counters, nowMs } = this.#host;
-    if (lane.behind > 0) {
+  #readQueue(queue: RxQueue): void {
+    const { counters, loop } = this.#host;
+    if (queue.behind > 0) {
       const count = this.#readShared();
-      lane.behind -= count;
-      if (count === BATCH_FRAMES && lane.behind > 0) return;
-      lane.behind = this.sockets.isSteering ? SHARED_FRAMES : 0;
+      queue.behind -= count;
+      if (count === BATCH_FRAMES && queue.behind > 0) return;
+      queue.behind = this.sockets.isSteering ? SHARED_FRAMES : 0;
     }
-    if (lane.veths.size > 0 && lane.veths.values().every(({ allowance }) => !allowance.isWorthReading(nowMs))) {
-      lane.socket.pause();
-      lane.restTimer = setTimeout(() => lane.socket.resume(), REST_MS);
+    if (queue.veths.size > 0 && queue.veths.values().every(({ limits }) => !limits.isWorthReading(loop.nowMs))) {
+      queue.socket.pause();
+      queue.restTimer = setTimeout(() => queue.socket.resume(), REST_MS);
       return;
     }
     const before = counters.packets.captured;
-    this.#bytes = 0;
+    const { bytesRead } = this.sockets;
     const count =
-      KERNEL_PASSES_RUNS || !lane.veths.values().some(({ sendsRuns }) => sendsRuns)
-        ? this.sockets.receive(lane.socket, lane.frames, this.#handleLaneFrame, lane.onLostRun)
-        : this.sockets.receiveSingly(lane.socket, lane.frames, this.#handleLaneFrame, lane.onLostRun);
-    if (count === lane.frames) this.#deepen(lane);
-    const weight = Math.max(count, counters.packets.captured - before) + this.#bytes / FULL_PACKET_BYTES;
-    if (count > 0) lane.frames = Math.min(Math.ceil((count * TURN_WEIGHT) / weight), BATCH_FRAMES);
+      KERNEL_PASSES_RUNS || !queue.veths.values().some(({ sendsRuns }) => sendsRuns)
+        ? this.sockets.receive(queue.socket, queue.frames, this.#listener.onFrame, queue.onLostRun)
+        : this.sockets.receiveSingly(queue.socket, queue.frames, this.#listener.onFrame, queue.onLostRun);
+    if (count === queue.frames) this.#deepen(queue);
+    const weight =
+      Math.max(count, counters.packets.captured - before) + (this.sockets.bytesRead - bytesRead) / FULL_PACKET_BYTES;
+    if (count > 0) queue.frames = Math.min(Math.ceil((count * BATCH_WEIGHT) / weight), BATCH_FRAMES);
   }
-
-  readonly #handleLaneFrame: FrameHandler = (interfaceIndex, frame, start, length) => {
-    this.#bytes += length;
-    this.#listener.onFrame(interfaceIndex, frame, start, length);
-  };
 }

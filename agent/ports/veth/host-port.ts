@@ -2,7 +2,7 @@ import { messageOf } from '../../../runtime/errors.ts';
 import type { Interface, Interfaces } from '../../linux/interfaces.ts';
 import { VethPair } from '../../linux/veth-pair.ts';
 import { bytesOf, parseAddress } from '../../wire/ip/address.ts';
-import type { EdgePod } from '../groups/rights.ts';
+import type { PodRights } from '../groups/rights.ts';
 
 const NAMES = { near: 'grovecast0', far: 'grovecast1' };
 /** Linux drops what comes from elsewhere through an interface that has no address, if it checks reverse paths at all. */
@@ -17,7 +17,7 @@ export class HostPort {
   problem: string | undefined;
   readonly #interfaces: Pick<Interfaces, 'list'>;
   readonly #pair = new VethPair(NAMES.near, NAMES.far);
-  #inForce: string | undefined;
+  #inForce: { host: PodRights | undefined; routes: string } | undefined;
 
   constructor(interfaces: Pick<Interfaces, 'list'>) {
     this.#interfaces = interfaces;
@@ -27,11 +27,17 @@ export class HostPort {
     return name === NAMES.far;
   }
 
-  /** `isPresent`: the far end was there at the last look. */
-  apply(host: EdgePod | undefined, isPresent: boolean): void {
-    const routes = host?.groups.entries.flatMap(({ span }) => span.prefixes()) ?? [];
-    const wanted = JSON.stringify([host?.addresses, routes]);
-    if (wanted === this.#inForce && isPresent === (host !== undefined)) return;
+  /** `links` are the node's interfaces at the last look. */
+  apply(host: PodRights | undefined, links: Interface[]): void {
+    const isPresent = links.some(HostPort.isFarEnd);
+    const inForce = isPresent === (host !== undefined) ? this.#inForce : undefined;
+    if (inForce && inForce.host === host) return;
+    const routes = host?.groups.spans.flatMap((span) => span.prefixes()) ?? [];
+    const wanted = { host, routes: JSON.stringify([host?.addresses, routes]) };
+    if (wanted.routes === inForce?.routes) {
+      inForce.host = host;
+      return;
+    }
     this.problem = this.#inForce = undefined;
     try {
       if (host)

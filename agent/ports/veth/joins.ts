@@ -10,7 +10,7 @@ const MAX_SOURCES = { ofGroup: 1_024, ofPod: 262_144 };
  */
 const CONTINUATION_MS = { answer: 1_000, change: 50 };
 
-interface Membership {
+interface JoinState {
   filter: SourceFilter;
   /** The sources of a list that may not be complete yet, and when its last part came. */
   listing: { filter: SourceFilter; atMs: number } | undefined;
@@ -30,7 +30,7 @@ function filterAfter({ type, sources: listed }: GroupRecord, old: SourceFilter, 
   return adds ? mergeSources(old, named, Number.POSITIVE_INFINITY) : named;
 }
 
-function membershipAfter(record: GroupRecord, known: Membership | undefined, nowMs: number): Membership {
+function stateAfter(record: GroupRecord, known: JoinState | undefined, nowMs: number): JoinState {
   const { type } = record;
   const { filter = NO_SOURCE, listing } = known ?? {};
   const isAnswer = type === RecordType.isInclude;
@@ -45,8 +45,8 @@ function membershipAfter(record: GroupRecord, known: Membership | undefined, now
   };
 }
 
-const sourcesIn = (membership: Membership | undefined): number =>
-  Math.max(membership?.filter.sources.size ?? 0, membership?.listing?.filter.sources.size ?? 0);
+const sourcesIn = (state: JoinState | undefined): number =>
+  Math.max(state?.filter.sources.size ?? 0, state?.listing?.filter.sources.size ?? 0);
 
 const isSame = (a: SourceFilter, b: SourceFilter): boolean =>
   a === b || (a.isExclude === b.isExclude && a.sources.size === b.sources.size && a.sources.isSubsetOf(b.sources));
@@ -55,8 +55,8 @@ const isSame = (a: SourceFilter, b: SourceFilter): boolean =>
  * The groups that one pod has joined, with their source filters. A veth has one host behind it, so its reports are the whole truth,
  * and a leave needs no query. A filter that names too many sources counts as none, and the pod's kernel still applies it.
  */
-export class Memberships {
-  readonly #byGroup = new Map<Address, Membership>();
+export class JoinTable {
+  readonly #byGroup = new Map<Address, JoinState>();
   #sources = 0;
   /** Records that have named too many sources. */
   widened = 0;
@@ -73,7 +73,7 @@ export class Memberships {
     const { type, group } = record;
     if (type < RecordType.isInclude || type > RecordType.block) return 'same';
     const known = this.#byGroup.get(group);
-    const next = membershipAfter(record, known, nowMs);
+    const next = stateAfter(record, known, nowMs);
     if (!known && this.#byGroup.size >= MAX_GROUPS && !isSame(next.filter, NO_SOURCE)) return 'overLimit';
     const room = Math.min(MAX_SOURCES.ofGroup, MAX_SOURCES.ofPod - this.#sources + sourcesIn(known));
     if (sourcesIn(next) > room) {
@@ -95,11 +95,11 @@ export class Memberships {
   }
 
   /** Returns whether the filter has changed. */
-  #set(group: Address, membership: Membership): boolean {
+  #set(group: Address, state: JoinState): boolean {
     const known = this.#byGroup.get(group);
-    if (isSame(membership.filter, NO_SOURCE)) this.#byGroup.delete(group);
-    else this.#byGroup.set(group, membership);
+    if (isSame(state.filter, NO_SOURCE)) this.#byGroup.delete(group);
+    else this.#byGroup.set(group, state);
     this.#sources += sourcesIn(this.#byGroup.get(group)) - sourcesIn(known);
-    return !isSame(membership.filter, known?.filter ?? NO_SOURCE);
+    return !isSame(state.filter, known?.filter ?? NO_SOURCE);
   }
 }

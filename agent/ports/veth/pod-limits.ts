@@ -6,8 +6,8 @@ export const POD_PACKETS_PER_SECOND = 1_000_000;
 const LEAST_BURST = 128;
 const FLOOD_LINGER_MS = 1_000;
 
-/** What one pod may ask of the agent. */
-export class Allowance {
+/** What one pod may ask of the agent. Rates are per millisecond. */
+export class PodLimits {
   /** A second's worth may come at once, as after a stall of the agent. */
   readonly packets = new TokenBucket(POD_PACKETS_PER_SECOND / 1_000, POD_PACKETS_PER_SECOND);
   /** Microseconds of work on IGMP and MLD. */
@@ -20,7 +20,7 @@ export class Allowance {
   readonly quiet = new TokenBucket(50 / 1_000, 100);
   readonly moderate = new TokenBucket(10, 500);
   /** What the client library makes the agent hold: fragments that wait for the rest, and questions for the operator. */
-  readonly fragments = { bytes: 0 };
+  readonly fragments = { bytes: 0, maxBytes: 32 * 2 ** 20 };
   questions = 0;
   readonly #refusals = new TokenBucket(50, 10_000);
   #floodedAtMs = Number.NEGATIVE_INFINITY;

@@ -1,11 +1,11 @@
 import { TICK_MS } from '../../util/constants.ts';
 import type { Address } from '../../wire/ip/address.ts';
-import type { LayerNews } from '../groups/layer-events.ts';
-import type { EdgeGroup } from '../groups/rights.ts';
+import type { GroupEntry, GroupTable } from '../groups/group-table.ts';
+import type { LayerEvents } from '../groups/layer-events.ts';
 import { reliableLayersOf } from '../groups/source-gaps.ts';
-import type { Outlet } from '../io/egress.ts';
-import type { Roster } from '../roster.ts';
-import type { Veth } from './veths.ts';
+import type { TxLink } from '../io/tx-link.ts';
+import type { Veth } from './veth.ts';
+import type { Veths } from './veths.ts';
 
 /** Writes fail while a pod ends, so they count only if its veth is still there after this long. */
 const ENDING_MS = 1_000;
@@ -14,22 +14,24 @@ const JOIN_TICKS = 3_000 / TICK_MS;
 
 /** Reports what a `Reliable` group's receivers here have missed although the group's streams are whole. */
 export class ReceiverGaps {
-  readonly #roster: Roster;
-  readonly #news: LayerNews;
-  readonly #refused = new Map<Veth, { sinceMs: number; packets: Map<EdgeGroup, number> }>();
+  readonly #veths: Veths;
+  readonly #groups: GroupTable;
+  readonly #events: LayerEvents;
+  readonly #refused = new Map<Veth, { sinceMs: number; packets: Map<GroupEntry, number> }>();
   readonly #lapsed = new WeakMap<Veth, Set<number>>();
   #outage: { veths: Set<Veth>; groups: Set<number>; ticks: number } | undefined;
 
-  constructor(roster: Roster, news: LayerNews) {
-    this.#roster = roster;
-    this.#news = news;
+  constructor(veths: Veths, groups: GroupTable, events: LayerEvents) {
+    this.#veths = veths;
+    this.#groups = groups;
+    this.#events = events;
   }
 
-  handleLostWrite(outlet: Outlet, address: Address, count: number, nowMs: number): void {
-    const veth = this.#roster.veths.get(outlet.interfaceIndex);
-    const group = veth === outlet ? veth.pod?.groups.get(address) : undefined;
-    if (!veth || group?.config.delivery !== 'Reliable') return;
-    const refused = this.#refused.get(veth) ?? { sinceMs: nowMs, packets: new Map<EdgeGroup, number>() };
+  handleLostWrite(txLink: TxLink, address: Address, count: number, nowMs: number): void {
+    const veth = this.#veths.get(txLink.interfaceIndex);
+    const group = veth === txLink ? veth.groupAt(address) : undefined;
+    if (!veth || !group?.isReliable) return;
+    const refused = this.#refused.get(veth) ?? { sinceMs: nowMs, packets: new Map<GroupEntry, number>() };
     refused.packets.set(group, (refused.packets.get(group) ?? 0) + count);
     this.#refused.set(veth, refused);
   }
@@ -39,24 +41,22 @@ export class ReceiverGaps {
    * stale or missing, so any other counts too if a pod that is here now turns out to have joined it before.
    */
   handleOutage(receiving: number[]): void {
-    const groups = [...(this.#roster.policy?.groups.values() ?? [])].filter(
-      ({ config }) => config.delivery === 'Reliable',
-    );
+    const groups = this.#groups.reliable;
     const known = groups.filter(({ config, receivers }) => receivers.size > 0 || receiving.includes(config.id));
     for (const group of known) this.#announce(group, undefined);
     const ids = new Set(groups.filter((group) => !known.includes(group)).map(({ config }) => config.id));
-    this.#outage = { veths: new Set(this.#roster.veths.all()), groups: ids, ticks: JOIN_TICKS };
+    this.#outage = { veths: new Set(this.#veths.all()), groups: ids, ticks: JOIN_TICKS };
   }
 
   /** Joins also run out when the agent has been frozen, or its queries have not reached the pod. */
   handleLapse(veth: Veth): void {
-    this.#lapsed.set(veth, new Set(veth.pod?.receives.keys().map(({ config }) => config.id)));
+    this.#lapsed.set(veth, new Set(veth.rights?.receives.keys().map(({ config }) => config.id)));
   }
 
   handleOldJoin(veth: Veth, address: Address): void {
-    const group = veth.pod?.groups.get(address);
-    if (group?.config.delivery !== 'Reliable' || !veth.pod?.receives.has(group)) return;
-    const { id } = group.config;
+    const group = veth.groupAt(address);
+    if (!group?.isReliable || !veth.rights?.receives.has(group)) return;
+    const { id } = group;
     const followsOutage = this.#outage?.veths.has(veth) && this.#outage.groups.delete(id);
     if (followsOutage || this.#lapsed.get(veth)?.delete(id)) this.#announce(group, undefined);
   }
@@ -70,8 +70,8 @@ export class ReceiverGaps {
     if (this.#outage && --this.#outage.ticks === 0) this.#outage = undefined;
   }
 
-  #announce(group: EdgeGroup, missed: number | undefined): void {
+  #announce(group: GroupEntry, missed: number | undefined): void {
     for (const layer of reliableLayersOf(group))
-      this.#news.announceGap(group, layer, group.config.layers.length > 1 ? undefined : missed);
+      this.#events.announceGap(group, layer, group.config.layers.length > 1 ? undefined : missed);
   }
 }

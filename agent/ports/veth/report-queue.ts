@@ -1,13 +1,13 @@
 import { ByteLimit, Fifo } from '../../util/fifo.ts';
-import type { Allowance } from './pod-limits.ts';
+import type { PodLimits } from './pod-limits.ts';
 
 /** An answer that names all the joins and IPv6 sources that a pod may have takes 5 MiB. */
 const MAX_POD_BYTES = 8 * 2 ** 20;
 const MAX_BYTES = 32 * 2 ** 20;
 const BOOKKEEPING_BYTES = 256;
 
-/** Paces each pod's IGMP and MLD. What comes faster than its allowance waits in order, so a long answer to a query loses nothing. */
-export class ReportQueue<Source extends { allowance: Allowance }> {
+/** Paces each pod's IGMP and MLD. What comes faster than its limits waits in order, so a long answer to a query loses nothing. */
+export class ReportQueue<Source extends { limits: PodLimits }> {
   readonly #queues = new Map<Source, Fifo<Buffer>>();
   readonly #apply: (source: Source, packet: Buffer) => number;
   readonly #limit = new ByteLimit(MAX_BYTES);
@@ -23,7 +23,7 @@ export class ReportQueue<Source extends { allowance: Allowance }> {
 
   /** Applies the packet, or keeps a copy. Returns false if there is no room. */
   offer(source: Source, packet: Buffer, nowMs: number): boolean {
-    const { reports } = source.allowance;
+    const { reports } = source.limits;
     if (!this.#queues.has(source) && reports.has(nowMs)) {
       reports.spend(this.#apply(source, packet), nowMs);
       return true;
@@ -38,7 +38,7 @@ export class ReportQueue<Source extends { allowance: Allowance }> {
 
   release(nowMs: number): void {
     for (const [source, queue] of this.#queues) {
-      const { reports } = source.allowance;
+      const { reports } = source.limits;
       while (queue.first && reports.has(nowMs)) {
         const packet = queue.shift() as Buffer;
         if (!queue.first) this.#queues.delete(source);

@@ -1,37 +1,10 @@
 import type { PodConfig } from '../../../bus/config.ts';
-import { codeOf } from '../../../runtime/errors.ts';
-import type { Interface, Interfaces } from '../../linux/interfaces.ts';
+import type { Interface } from '../../linux/interfaces.ts';
 import type { Address } from '../../wire/ip/address.ts';
-import { type EdgePod, podKey } from '../groups/rights.ts';
-import { newOutlet, type Outlet } from '../io/egress.ts';
+import { type PodRights, podKey } from '../groups/rights.ts';
 import { HOLD_MS } from './backlog.ts';
 import { HostPort } from './host-port.ts';
-import { Memberships } from './joins.ts';
-import { Allowance } from './pod-limits.ts';
-
-/** The host side of a veth that leads into another network namespace, or to the node's hostNetwork pods. */
-export interface Veth extends Outlet {
-  link: Interface;
-  /** For the agent's own packets, which neither a filter nor a full queue may keep from the pod. */
-  readonly control: Outlet;
-  readonly seenAtMs: number;
-  readonly memberships: Memberships;
-  readonly allowance: Allowance;
-  /** The addresses that were last seen at its far end. */
-  addresses: Address[];
-  /** It has sent a run that this kernel cannot pass on. */
-  sendsRuns: boolean;
-  /** Undefined while no pod is known to be behind it. */
-  pod: EdgePod | undefined;
-  /** The pod that was behind it until the config ceased to list it. */
-  former: { pod: EdgePod; untilMs: number } | undefined;
-  /** The interface has been removed. What it has sent may still be waiting. */
-  isGone: boolean;
-  /** The ids of the `Reliable` groups to which its pod has sent, each with whether a socket has. */
-  readonly sentTo: Map<number, boolean>;
-  /** Frames of it may have been lost unread. Until then, a first packet to a group may not be the first that was sent. */
-  doubtedUntilMs: number;
-}
+import { Veth, type VethDriver } from './veth.ts';
 
 /** What a restart must not forget: the veth that each pod has or, without one, that the pod has lost its own. */
 export interface Binding {
@@ -40,17 +13,7 @@ export interface Binding {
   veth?: { index: number; name: string } | undefined;
 }
 
-/** A pod's deletion can overtake the packets that wait in the kernel by this much. */
-const LAST_FRAMES_MS = 2_000;
-
-/** The pod with whose rights a packet was sent that the agent read at that time. */
-export function senderOf({ pod, former, isGone }: Veth, readAtMs: number): EdgePod | undefined {
-  return pod ?? (former && readAtMs < former.untilMs + (isGone ? LAST_FRAMES_MS : 0) ? former.pod : undefined);
-}
-
-/** Whether it may send to a `Reliable` group, which must lose nothing of a burst. */
-export const mayBurst = ({ pod }: Veth): boolean =>
-  !pod || pod.sends.keys().some(({ config }) => config.delivery === 'Reliable');
+export const awaitsAddress = ({ addresses, config }: PodRights): boolean => addresses.length === 0 && !config.finished;
 
 const shares = (a: Address[], b: Address[]): boolean => a.some((address) => b.includes(address));
 
@@ -61,7 +24,7 @@ const shares = (a: Address[], b: Address[]): boolean => a.some((address) => b.in
 export class Veths {
   /** All of the node's interfaces. */
   links: Interface[] = [];
-  readonly #interfaces: Pick<Interfaces, 'list' | 'addresses'>;
+  readonly #driver: VethDriver;
   readonly #byIndex = new Map<number, Veth>();
   /** Veths that went before their pod was known, and when. Their packets may still be waiting. */
   readonly #departed = new Map<Veth, number>();
@@ -70,8 +33,8 @@ export class Veths {
   /** Pods whose veth has gone, with their instance at the time. Until the kubelet says so, another pod may have their address. */
   readonly #vacated = new Map<string, string | undefined>();
 
-  constructor(interfaces: Pick<Interfaces, 'list' | 'addresses'>) {
-    this.#interfaces = interfaces;
+  constructor(driver: VethDriver) {
+    this.#driver = driver;
   }
 
   get(index: number): Veth | undefined {
@@ -84,8 +47,8 @@ export class Veths {
   }
 
   get bindings(): Binding[] {
-    const bound = this.all().flatMap(({ pod, link: { index, name, peer } }) =>
-      pod && peer ? [{ pod: pod.key, instance: pod.config.instance, veth: { index, name } }] : [],
+    const bound = this.all().flatMap(({ rights, link: { index, name, peer } }) =>
+      rights && peer ? [{ pod: rights.key, instance: rights.config.instance, veth: { index, name } }] : [],
     );
     const keys = new Set(bound.map(({ pod }) => pod));
     const vacated = [...this.#vacated].filter(([pod]) => !keys.has(pod));
@@ -106,8 +69,9 @@ export class Veths {
     this.#vacated.set(podKey(pod), pod.instance);
   }
 
-  rescan(nowMs: number): void {
-    const links = this.#interfaces.list();
+  /** Returns the veths that have gone or have another MTU. */
+  rescan(links: Interface[], nowMs: number): Veth[] {
+    const changed: Veth[] = [];
     const present = new Map(
       links.filter((link) => link.peer || HostPort.isFarEnd(link)).map((link) => [link.index, link]),
     );
@@ -115,82 +79,60 @@ export class Veths {
       if (present.has(index)) continue;
       this.#byIndex.delete(index);
       veth.isGone = true;
+      changed.push(veth);
       this.#gone.set(index, { veth, atMs: nowMs });
       if (!veth.link.peer) continue;
-      if (veth.pod) this.vacate(veth.pod.config);
+      if (veth.rights) this.vacate(veth.rights.config);
       else this.#departed.set(veth, nowMs);
     }
     for (const [veth, atMs] of this.#departed) if (nowMs - atMs > HOLD_MS) this.#departed.delete(veth);
     for (const [index, { atMs }] of this.#gone) if (nowMs - atMs > HOLD_MS) this.#gone.delete(index);
     this.links = links;
     for (const [index, link] of present) {
-      const path = link.hasQueue ? 'shaped' : 'direct';
-      const known = this.#byIndex.get(index);
-      if (known && known.link.hasQueue !== link.hasQueue) known.path = path;
-      const fresh = {
-        ...newOutlet(index, path),
-        control: newOutlet(index, 'direct'),
-        seenAtMs: nowMs,
-        memberships: new Memberships(),
-        allowance: new Allowance(),
-        addresses: [],
-        sendsRuns: false,
-        pod: undefined,
-        former: undefined,
-        isGone: false,
-        sentTo: new Map(),
-        doubtedUntilMs: 0,
-      };
-      this.#byIndex.set(index, Object.assign(known ?? fresh, { link }));
+      const veth = this.#byIndex.get(index) ?? new Veth(link, this.#driver, nowMs);
+      if (veth.link.mtu !== link.mtu) changed.push(veth);
+      veth.setLink(link);
+      this.#byIndex.set(index, veth);
     }
+    return changed;
   }
 
   /** Returns the running pods that have an address but no veth. */
-  bind(pods: EdgePod[], host: EdgePod | undefined, nowMs: number): EdgePod[] {
+  bind(pods: PodRights[], host: PodRights | undefined, nowMs: number): PodRights[] {
     const free = new Map(pods.filter(({ addresses }) => addresses.length > 0).map((pod) => [pod.key, pod]));
     for (const key of this.#vacated.keys()) if (!free.has(key)) this.#vacated.delete(key);
     for (const veth of [...this.#byIndex.values(), ...this.#departed.keys()]) {
       if (!veth.link.peer) {
-        veth.pod = host;
+        veth.rights = host;
         continue;
       }
-      const successor = veth.pod && free.get(veth.pod.key);
-      if (veth.pod && !successor) veth.former = { pod: veth.pod, untilMs: nowMs };
-      veth.pod = successor && veth.pod && shares(successor.addresses, veth.pod.addresses) ? successor : undefined;
-      if (veth.pod && !this.#departed.has(veth)) free.delete(veth.pod.key);
+      const successor = veth.rights && free.get(veth.rights.key);
+      if (veth.rights && !successor) veth.former = { rights: veth.rights, untilMs: nowMs };
+      veth.rights =
+        successor && veth.rights && shares(successor.addresses, veth.rights.addresses) ? successor : undefined;
+      if (veth.rights && !this.#departed.has(veth)) free.delete(veth.rights.key);
     }
 
-    const someAwaitAddress = pods.some(({ addresses, config }) => addresses.length === 0 && !config.finished);
+    const someAwaitAddress = pods.some(awaitsAddress);
     const candidates = [...free.values()].filter((pod) => this.#mayBind(pod, someAwaitAddress));
-    const unbound = candidates.length > 0 ? this.all().filter(({ pod, link }) => !pod && link.peer) : [];
-    for (const veth of unbound) this.inspect(veth);
+    const unbound = candidates.length > 0 ? this.all().filter(({ rights, link }) => !rights && link.peer) : [];
+    for (const veth of unbound) veth.inspect();
     for (const pod of candidates) {
       // Of two veths that show one pod's address, or one that shows two pods', none can be trusted.
       const leadsToPod = (veth: Veth): boolean => shares(veth.addresses, pod.addresses);
       const present = unbound.filter(leadsToPod);
-      const [veth, rival] = present.length > 0 || !pod.isNews ? present : [...this.#departed.keys()].filter(leadsToPod);
+      const [veth, rival] =
+        present.length > 0 || !pod.isNewlyAddressed ? present : [...this.#departed.keys()].filter(leadsToPod);
       if (!veth || rival || pods.some((other) => other !== pod && shares(other.addresses, veth.addresses))) continue;
-      veth.pod = pod;
+      veth.rights = pod;
       if (this.#departed.has(veth)) this.vacate(pod.config);
       else free.delete(pod.key);
     }
     return [...free.values()].filter(({ config }) => !config.finished);
   }
 
-  /** Reads the addresses at the far end. */
-  inspect(veth: Veth): void {
-    const { peer } = veth.link;
-    try {
-      const entries = this.#interfaces.addresses(peer?.namespace).filter(({ index }) => index === peer?.index);
-      if (entries.length > 0) veth.addresses = entries.map(({ address }) => address);
-    } catch (error) {
-      // The namespace has just gone, or it is not ours to look into, like the one behind a nested node's uplink.
-      if (!['EINVAL', 'EACCES'].includes(codeOf(error) ?? '')) throw error;
-    }
-  }
-
-  #mayBind({ key, config, isNews }: EdgePod, someAwaitAddress: boolean): boolean {
-    if (config.finished) return isNews;
+  #mayBind({ key, config, isNewlyAddressed }: PodRights, someAwaitAddress: boolean): boolean {
+    if (config.finished) return isNewlyAddressed;
     if (!this.#vacated.has(key)) return true;
     return config.instance === undefined ? !someAwaitAddress : config.instance !== this.#vacated.get(key);
   }

@@ -1,7 +1,7 @@
 import { getSystemErrorName } from 'node:util';
-import type { EdgeGroup } from '../groups/rights.ts';
-import type { WriteFailures } from '../io/egress.ts';
-import type { Veth } from './veths.ts';
+import type { GroupEntry } from '../groups/group-table.ts';
+import type { WriteFailures } from '../io/tx-link.ts';
+import type { Veth } from './veth.ts';
 
 function causeOf({ link, path, failures: ofData }: Veth, failures: WriteFailures): string {
   if (!link.isRunning) return `its veth ${link.name} is down`;
@@ -14,12 +14,13 @@ function causeOf({ link, path, failures: ofData }: Veth, failures: WriteFailures
  * By group, the members into which writes keep failing, each with the cause. While queries fail nobody knows what a pod has joined,
  * so that concerns every group that it may join.
  */
-export function writeProblems(veths: Veth[], nowMs: number): Map<EdgeGroup, Record<string, string>> {
-  const problems = new Map<EdgeGroup, Record<string, string>>();
+export function writeProblems(veths: Veth[], nowMs: number): Map<GroupEntry, Record<string, string>> {
+  const problems = new Map<GroupEntry, Record<string, string>>();
   for (const veth of veths) {
     const failures = [veth.control.failures, veth.failures].find((each) => each.areLasting(nowMs));
-    if (!failures) continue;
-    for (const [group, member] of veth.pod?.receives ?? []) {
+    if (!failures || !veth.rights) continue;
+    for (const group of veth.rights.receives) {
+      const member = veth.rights.receiverName(group);
       if (failures === veth.failures && !group.receivers.has(member)) continue;
       problems.set(group, { ...problems.get(group), [member]: causeOf(veth, failures) });
     }

@@ -86,26 +86,3 @@ export class Span {
     return addressIn(bytes);
   }
 }
-
-/** Finds what has an address. Of several, the narrowest has it, and of equal ones the first that was added. */
-export class AddressBook<Entry extends { span: Span }> {
-  readonly entries: Entry[] = [];
-  readonly #single = new Map<Address, Entry>();
-  readonly #ranges: Entry[] = [];
-
-  constructor(entries: Iterable<Entry> = []) {
-    for (const entry of entries) {
-      this.entries.push(entry);
-      if (entry.span.size > 1) this.#ranges.push(entry);
-      else if (!this.#single.has(entry.span.first)) this.#single.set(entry.span.first, entry);
-    }
-    this.#ranges.sort((a, b) => a.span.size - b.span.size);
-  }
-
-  get(address: Address): Entry | undefined {
-    const single = this.#single.get(address);
-    if (single) return single;
-    for (const entry of this.#ranges) if (entry.span.has(address)) return entry;
-    return undefined;
-  }
-}

@@ -1,17 +1,19 @@
-/** Packets of either IP version, each given as a buffer and the offset of its first byte. */
+/** This folder holds the formats of IP, IGMP and MLD. Here a packet is of either version, given as a buffer and an offset. */
+
 import { type Address, addressAt, bytesOf } from './address.ts';
 import * as v4 from './ipv4.ts';
 import { CHECKSUM_UNFINISHED, Field, Protocol, sum, UDP_HEADER_BYTES, UdpField } from './ipv4.ts';
 import * as v6 from './ipv6.ts';
 import { Field6, layoutOf } from './ipv6.ts';
+import { isAboutLink } from './mld.ts';
 
 /** A flag that travels with a packet, beside `CHECKSUM_UNFINISHED`: it has come from a LAN, and so never goes back to one. */
 export const FROM_LAN = 2;
 
 /** One that never leaves the node: the packet is a run of datagrams, and the kernel has not said how long they are. */
 export const UNSPLIT_RUN = 0x100;
-/** Nor does this one: the packet has come through the client library. */
-export const FROM_LIBRARY = 0x200;
+/** All flags that never leave the node. */
+export const LOCAL_FLAGS = 0xff00;
 
 export const isIpv6 = (packet: Buffer, start: number): boolean => (packet[start] as number) >> 4 === 6;
 
@@ -31,6 +33,10 @@ export const headerLength = (packet: Buffer, start: number): number =>
 
 export const protocolOf = (packet: Buffer, start: number): number =>
   isIpv6(packet, start) ? layoutOf(packet, start).protocol : (packet[start + Field.protocol] as number);
+
+/** IGMP, MLD and neighbour discovery. */
+export const isLinkControl = (packet: Buffer, start: number, length: number): boolean =>
+  isIpv6(packet, start) ? isAboutLink(packet, start, length) : protocolOf(packet, start) === Protocol.igmp;
 
 export const dscpOf = (packet: Buffer, start: number): number =>
   (packet.readUInt16BE(start) >> (isIpv6(packet, start) ? 6 : 2)) & 0x3f;
@@ -63,9 +69,9 @@ export const udpPayloadOf = (packet: Buffer, start: number, length: number): Buf
 export const setDatagramLength = (packet: Buffer, start: number, length: number): void =>
   (isIpv6(packet, start) ? v6.setDatagramLength : v4.setDatagramLength)(packet, start, length);
 
-/** Cuts a packet, or a fragment, into fragments of at most `mtu` bytes. */
-export const fragment = (packet: Buffer, flags: number, mtu: number): Buffer[] =>
-  (isIpv6(packet, 0) ? v6.fragment : v4.fragment)(packet, flags, mtu);
+/** Cuts a packet, or a fragment, into fragments of at most `mtu` bytes. An IPv6 packet has no identification, and gets `id`. */
+export const fragment = (packet: Buffer, flags: number, mtu: number, id: number): Buffer[] =>
+  isIpv6(packet, 0) ? v6.fragment(packet, flags, mtu, id) : v4.fragment(packet, flags, mtu);
 
 /** Cuts a run that was sent with UDP_SEGMENT into its datagrams. `scratch` holds each in turn. */
 export function splitRun(run: Buffer, payloadBytes: number, scratch: Buffer, emit: (length: number) => void): void {

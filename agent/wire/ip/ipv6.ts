@@ -1,5 +1,4 @@
 /** IPv6 packets, each given as a buffer and the offset of its first byte. All but `checkedLength` need one that has passed it. */
-import { randomInt } from 'node:crypto';
 import { CHECKSUM_UNFINISHED, Protocol, sum, UdpField } from './ipv4.ts';
 
 export const IPV6_HEADER_BYTES = 40;
@@ -59,7 +58,7 @@ export function setDatagramLength(packet: Buffer, start: number, length: number)
 }
 
 /** Routers may not fragment IPv6, but a sender cannot learn of the narrowest receiver, so the agent acts in its place. */
-export function fragment(original: Buffer, flags: number, mtu: number): Buffer[] {
+export function fragment(original: Buffer, flags: number, mtu: number, id: number): Buffer[] {
   const packet = Buffer.from(original);
   const { end, fragmentAt } = layoutOf(packet, 0);
   if (flags & CHECKSUM_UNFINISHED)
@@ -72,7 +71,7 @@ export function fragment(original: Buffer, flags: number, mtu: number): Buffer[]
     const link = isHopByHop ? IPV6_HEADER_BYTES : Field6.nextHeader;
     head[kept] = head[link] as number;
     head[link] = NextHeader.fragment;
-    head.writeUInt32BE(randomInt(2 ** 32), kept + 4);
+    head.writeUInt32BE(id, kept + 4);
   }
   const [position, step] = [head.readUInt16BE(kept + 2), Math.max((mtu - head.length) & ~7, 8)];
   const fragments: Buffer[] = [];

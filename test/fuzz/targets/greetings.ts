@@ -1,13 +1,13 @@
 /** What the gateways of a LAN say to each other, where any host of the LAN can say something too. */
 import assert from 'node:assert/strict';
-import { Election } from '../../../agent/ports/lan/election.ts';
+import { LanElection } from '../../../agent/ports/lan/election.ts';
 import { mutateBytes } from '../mutate.ts';
 import { confined } from '../surroundings.ts';
 
 const MAC = 5;
 
 function electionOf(id: number) {
-  const election = new Election(id, 'lan');
+  const election = new LanElection(id, 'lan');
   election.setSecrets([Buffer.alloc(32, 1)]);
   return election;
 }

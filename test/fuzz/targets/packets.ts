@@ -1,8 +1,8 @@
-/** IPv4, IPv6, IGMP and MLD, through all that the pod edge does with a packet. Checksums and lengths are mostly mended. */
+/** IPv4, IPv6, IGMP and MLD, through all that the ports do with a packet. Checksums and lengths are mostly mended. */
 import assert from 'node:assert/strict';
-import { Layers } from '../../../agent/forward/classifier.ts';
-import { Reassembly } from '../../../agent/ports/client/reassembly.ts';
-import { Memberships } from '../../../agent/ports/veth/joins.ts';
+import { Classifier } from '../../../agent/forward/classifier.ts';
+import { IpReassembly } from '../../../agent/ports/client/reassembly.ts';
+import { JoinTable } from '../../../agent/ports/veth/joins.ts';
 import { parseAddress } from '../../../agent/wire/ip/address.ts';
 import { parseReport } from '../../../agent/wire/ip/igmp.ts';
 import * as ip from '../../../agent/wire/ip/ip.ts';
@@ -62,7 +62,7 @@ function mend(packet: Buffer) {
 }
 
 function assertWellFormed(packet: Buffer) {
-  assert.equal(ip.checkedLength(packet, 0, packet.length), packet.length, 'the edge has made a malformed packet');
+  assert.equal(ip.checkedLength(packet, 0, packet.length), packet.length, 'the agent has made a malformed packet');
 }
 
 function read(buffer: Buffer, start: number, available: number) {
@@ -76,25 +76,25 @@ function read(buffer: Buffer, start: number, available: number) {
     return { kind: 'mld', records: parseListenerReport(packet) };
   if (!ip.isIpv6(buffer, start) && protocolOf(buffer, start) === Protocol.igmp)
     return { kind: 'igmp', records: parseReport(packet.subarray(ip.headerLength(buffer, start))) };
-  const layers = new Layers({ layers: [{ ports: [5000] }, { dscp: [0] }, {}] });
+  const layers = new Classifier({ layers: [{ ports: [5000] }, { dscp: [0] }, {}] });
   return {
     kind: 'data',
     length,
     fields,
-    layer: layers.admit(buffer, start, length, 0),
+    layer: layers.classify(buffer, start, length, 0),
     datagram: ip.isFragment(buffer, start) && ip.datagramOf(buffer, start),
     payload: ip.isDatagram(buffer, start, length) && ip.udpPayloadOf(buffer, start, length).toString('hex'),
   };
 }
 
-function forward(random, packet: Buffer, reassembly: Reassembly) {
+function forward(random, packet: Buffer, reassembly: IpReassembly) {
   const flags = ip.isDatagram(packet, 0, packet.length) && chance(random, 0.5) ? CHECKSUM_UNFINISHED : 0;
   if (flags)
     ip.splitRun(packet, 1 + random.below(99), scratch, (length) => assertWellFormed(scratch.subarray(0, length)));
   const mtu = 68 + random.below(100);
-  const pieces = packet.length > mtu ? ip.fragment(packet, flags, mtu) : [packet];
+  const pieces = packet.length > mtu ? ip.fragment(packet, flags, mtu, 1) : [packet];
   for (const piece of pieces) {
-    const whole = !ip.isIpv6(piece, 0) && ip.isFragment(piece, 0) && reassembly.add(piece, 0);
+    const whole = !ip.isIpv6(piece, 0) && ip.isFragment(piece, 0) && reassembly.add(piece);
     if (whole) assertWellFormed(whole);
   }
   if (ip.isIpv6(packet, 0)) return;
@@ -103,14 +103,14 @@ function forward(random, packet: Buffer, reassembly: Reassembly) {
 }
 
 function round(random, note) {
-  const [memberships, reassembly] = [new Memberships(), new Reassembly({ bytes: 0 }, () => {})];
+  const [joins, reassembly] = [new JoinTable(), new IpReassembly({ bytes: 0, maxBytes: 2 ** 20 }, () => {})];
   for (let nowMs = 0; nowMs < 100_000; nowMs += 500) {
     const mutated = mutateBytes(random, mend(random.pick([ipv4, ipv6])(random)));
     const packet = chance(random, 0.85) ? mend(mutated) : mutated;
     const { kind = 'refused', records, length } = confined(packet, read) ?? {};
     note(records?.length > 0 ? `${kind} records` : kind);
-    for (const record of records ?? []) memberships.apply(record, nowMs);
-    memberships.expire(nowMs);
+    for (const record of records ?? []) joins.apply(record, nowMs);
+    joins.expire(nowMs);
     if (length) forward(random, packet.subarray(0, length), reassembly);
   }
 }

@@ -1,7 +1,7 @@
 /** The TCP stream between two clusters' gateways, against a reader that sees all of it at once. */
 import assert from 'node:assert/strict';
 import { Counters } from '../../../agent/forward/counters.ts';
-import { Connection } from '../../../agent/host/peering/connection.ts';
+import { TcpWay } from '../../../agent/host/peering/connection.ts';
 import { PEERING } from '../../../agent/util/constants.ts';
 import { FakeSocket } from '../fake-socket.ts';
 import { chance, chunksOf, mutateBytes, randomBytes, times } from '../mutate.ts';
@@ -12,8 +12,8 @@ function connected() {
     assert.ok(start + length <= bytes.length, 'a record reaches beyond its buffer');
     received.push(bytes.toString('hex', start, start + length));
   };
-  const owner = { counters: new Counters(), turn: (work) => work(), onDatagram, onPending() {} };
-  return { socket, received, connection: new Connection(socket, 'far', owner) };
+  const owner = { counters: new Counters(), batch: (work) => work(), onDatagram, onPending() {} };
+  return { socket, received, connection: new TcpWay(socket, 'far', owner) };
 }
 
 function expectedOf(stream: Buffer) {

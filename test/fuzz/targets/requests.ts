@@ -1,11 +1,9 @@
 /** What a pod says on the client socket, into a real session on a real overlay. */
 import assert from 'node:assert/strict';
-import { Counters } from '../../../agent/forward/counters.ts';
 import { Session } from '../../../agent/ports/client/session.ts';
-import { Policy } from '../../../agent/ports/groups/rights.ts';
-import { Allowance } from '../../../agent/ports/veth/pod-limits.ts';
 import { checkedLength, isDatagram } from '../../../agent/wire/ip/ip.ts';
 import { encodeAddress, FrameReader, Kind } from '../../../client/wire.ts';
+import { clientHost } from '../../support/local-node.ts';
 import { GROUP, nodeNames, VirtualNetwork } from '../../support/virtual-network.ts';
 import { clientFrame, creditOf } from '../client-frames.ts';
 import { FakeSocket } from '../fake-socket.ts';
@@ -14,30 +12,24 @@ import { chunksOf, times } from '../mutate.ts';
 const names = nodeNames(1, 1, 2);
 
 function hostOn(network, node: string, note) {
-  const policy = new Policy({
-    groups: [{ id: GROUP, namespace: 'feeds', name: 'ticks', address: '239.1.1.1', layers: [], delivery: 'Ordered' }],
-    pods: [{ namespace: 'feeds', name: 'pod', addresses: ['10.0.0.1'], sends: ['ticks'], receives: ['ticks'] }],
-  });
-  const veth = { link: { index: 1 }, pod: policy.pods[0], allowance: new Allowance() };
-  const publish = (_veth, packet, length) => {
-    assert.ok(checkedLength(packet, 0, length) === length && isDatagram(packet, 0, length));
-    for (const subscriber of policy.groups.get(GROUP).subscribers) subscriber.take(packet, 0, length, 0);
+  const receive = (_veth, packet, start, length) => {
+    assert.ok(checkedLength(packet, start, length) === length && isDatagram(packet, start, length));
+    for (const output of host.groups.byId.get(GROUP).outputs) output.write(packet, start, length, 0, 0);
     note('published');
   };
   const get = (name) => network.agents.get(name)?.overlay.self;
   const answers = [];
-  return {
+  const host = clientHost({
     node,
-    veth,
-    answers,
-    nowMs: 0,
-    counters: new Counters(),
+    group: { id: GROUP, delivery: 'Ordered' },
+    pod: { name: 'pod', address: '10.0.0.1' },
     overlay: network.agents.get(node).overlay,
-    edge: { publish, isHolding: () => false, roster: { veths: new Map([[1, veth]]), handleSubscribers() {} } },
+    ingress: { receive, isHolding: () => false },
     // biome-ignore lint/suspicious/noThenProperty: a round cannot wait for a promise
     directory: { get, note() {}, find: (name) => ({ then: (take) => answers.push(() => take(get(name) ?? null)) }) },
-    turn: (work) => network.act(node, work),
-  };
+    batch: (work) => network.act(node, work),
+  });
+  return { ...host, answers };
 }
 
 function script(random) {
@@ -78,14 +70,14 @@ function round(random, note) {
       for (const answer of host.answers.splice(0)) answer();
       network.run(random.pick([0, 20]));
     }
-    host.turn(() => session.review());
+    host.loop.batch(() => session.review());
     session.flush();
     new FrameReader().feed(Buffer.concat(session.socket.written.splice(0)), (kind, _channel, body) =>
       note(kind === Kind.note ? JSON.parse(String(body)).type : `kind ${kind}`),
     );
   }
   network.run(3_000);
-  for (const [host, session] of sessions) host.turn(() => session.close());
+  for (const [host, session] of sessions) host.loop.batch(() => session.close());
   network.run(1_000);
 }
 

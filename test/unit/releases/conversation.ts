@@ -4,11 +4,9 @@ import { once } from 'node:events';
 import { syncBuiltinESMExports } from 'node:module';
 import { Server, type Socket } from 'node:net';
 import { onTestFinished, vi } from 'vitest';
-import { Counters } from '../../../agent/forward/counters.ts';
 import { ClientServer } from '../../../agent/ports/client/server.ts';
-import { Policy } from '../../../agent/ports/groups/rights.ts';
-import { Allowance } from '../../../agent/ports/veth/pod-limits.ts';
 import { connect } from '../../../client/index.ts';
+import { clientHost } from '../../support/local-node.ts';
 import { GROUP, VirtualNetwork } from '../../support/virtual-network.ts';
 
 const NODE = 'r1.z1.n1';
@@ -79,44 +77,32 @@ export async function runProgram(port: number) {
   return { pod: [client.node, client.namespace, client.pod], events, datagram, stream, failure };
 }
 
-/** Its edge hands what is published to the subscribers, as the second layer, and then a gap. The third layer is shed. */
+/** It hands what is published to the subscribers, as the second layer, and then a gap. The third layer is shed. */
 export async function startAgent() {
   const network = new VirtualNetwork([NODE]);
   const overlay = Object.assign(network.agents.get(NODE).overlay, { shedLayers: () => 0b100 });
-  const policy = new Policy({
-    groups: [
-      {
-        id: GROUP,
-        namespace: 'feeds',
-        name: 'ticks',
-        address: '239.1.1.1',
-        ports: [5000, 5001],
-        layers: LAYERS,
-        delivery: 'Ordered',
-      },
-    ],
-    pods: [{ namespace: 'feeds', name: 'reader', addresses: ['127.0.0.1'], sends: ['ticks'], receives: ['ticks'] }],
-  });
-  const veth = { link: { index: 1, peer: {} }, pod: policy.pods[0], allowance: new Allowance() };
   const published = [];
-  const publish = (_veth, packet, length) => {
+  const receive = (_veth, packet, start, length) => {
     published.push({ dscp: packet[1] >> 2, port: packet.readUInt16BE(22), data: packet.toString('utf8', 28, length) });
-    for (const subscriber of policy.groups.get(GROUP).subscribers) {
-      subscriber.take(packet, 0, length, 1);
-      subscriber.takeGap(0, 3);
+    for (const output of host.groups.byId.get(GROUP).outputs) {
+      output.write(packet, start, length, 0, 1);
+      output.writeGap(0, 3);
     }
   };
-  const turn = (work) => {
+  const batch = (work) => {
     network.act(NODE, work);
     network.run(10);
     server.handleTick();
     server.flush();
   };
-  const server = new ClientServer({
-    ...{ node: NODE, nowMs: 0, counters: new Counters(), overlay, turn },
-    edge: { publish, isHolding: () => false, roster: { veths: new Map([[1, veth]]), handleSubscribers() {} } },
+  const host = clientHost({
+    ...{ node: NODE, overlay, batch },
+    group: { id: GROUP, ports: [5000, 5001], layers: LAYERS, delivery: 'Ordered' },
+    pod: { name: 'reader', address: '127.0.0.1' },
+    ingress: { receive, isHolding: () => false },
     directory: { get: () => overlay.self, find: async () => overlay.self, note() {} },
   });
+  const server = new ClientServer(host);
   const listen = vi.spyOn(Server.prototype, 'listen');
   server.listen({ host: '127.0.0.1', port: 0 }, console);
   const [listener] = listen.mock.contexts;
@@ -125,5 +111,9 @@ export async function startAgent() {
   // The pod's port shows in what the agent says.
   listener.prependListener('connection', (socket) => Object.defineProperty(socket, 'remotePort', { value: 4321 }));
   await once(listener, 'listening');
-  return { port: listener.address().port, published, prove: (nonce) => turn(() => server.handleProof(veth, nonce)) };
+  return {
+    port: listener.address().port,
+    published,
+    prove: (nonce) => batch(() => server.handleProof(host.veth, nonce)),
+  };
 }

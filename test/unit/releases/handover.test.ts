@@ -3,7 +3,7 @@ import { readdirSync, writeFileSync } from 'node:fs';
 import { connect, createServer } from 'node:net';
 import { join } from 'node:path';
 import { describe, expect, onTestFinished, test } from 'vitest';
-import { findPredecessor, Vacancy } from '../../../agent/host/handover/handover.ts';
+import { findPredecessor, HandoverServer } from '../../../agent/host/handover/handover.ts';
 import { herald } from '../../../agent/host/handover/successor-note.ts';
 import { scratchFolder } from '../../support/scratch.ts';
 import { until } from '../../support/until.ts';
@@ -29,15 +29,15 @@ describe.each(RELEASES)('the release $release', ({ rows }) => {
 
   test("takes over from today's agent", async () => {
     const folder = scratchFolder();
-    const vacancy = new Vacancy(folder, console);
-    onTestFinished(() => vacancy.close());
-    expect(vacancy.hasCandidate).toBe(false);
+    const handover = new HandoverServer(folder, console);
+    onTestFinished(() => handover.close());
+    expect(handover.hasCandidate).toBe(false);
     writeFileSync(join(folder, noteName), '');
-    expect(vacancy.hasCandidate).toBe(true);
+    expect(handover.hasCandidate).toBe(true);
     const socket = connect(join(folder, socketName));
     const expectHeard = listenTo(socket);
     socket.write(saidBy('successor'));
-    const successor = await vacancy.taken;
+    const successor = await handover.taken;
     successor.say('released');
     successor.say('done');
     await expectHeard(saidBy('predecessor'));

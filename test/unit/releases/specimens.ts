@@ -8,8 +8,8 @@ import { SecureChannel } from '../../../agent/control/peering/secure-channel.ts'
 import { Counters } from '../../../agent/forward/counters.ts';
 import { packetHeader, SwitchPort } from '../../../agent/forward/packet-header.ts';
 import { SodiumCipher } from '../../../agent/host/cipher.ts';
-import { Connection } from '../../../agent/host/peering/connection.ts';
-import { Election } from '../../../agent/ports/lan/election.ts';
+import { TcpWay } from '../../../agent/host/peering/connection.ts';
+import { LanElection } from '../../../agent/ports/lan/election.ts';
 import { digestOf, domainsOf, nodeId, rankFor } from '../../../agent/wire/contact.ts';
 import { FROM_LAN } from '../../../agent/wire/ip/ip.ts';
 import { CHECKSUM_UNFINISHED } from '../../../agent/wire/ip/ipv4.ts';
@@ -194,8 +194,8 @@ function gatewayOf(cluster: string, peer: string) {
 /** Datagrams as they go over TCP. */
 function overTcp(onDatagram = undefined) {
   const socket = new FakeSocket();
-  const owner = { counters: new Counters(), turn: (work) => work(), onPending() {}, onDatagram };
-  return { socket, connection: new Connection(socket, 'far', owner) };
+  const owner = { counters: new Counters(), batch: (work) => work(), onPending() {}, onDatagram };
+  return { socket, connection: new TcpWay(socket, 'far', owner) };
 }
 
 const fromEast = (send, receive) => (value) => ({
@@ -233,7 +233,7 @@ const inSession = fromEast(
 );
 
 function electionOf(id: number) {
-  const election = new Election(id, 'floor');
+  const election = new LanElection(id, 'floor');
   election.setSecrets([SECRET]);
   return election;
 }

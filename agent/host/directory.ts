@@ -1,8 +1,9 @@
-import type { RouterConfig } from '../../../bus/config.ts';
-import type { DataPlane } from '../../host/data-plane.ts';
-import { endpointOf } from '../../host/transport/transport.ts';
-import { keepNewest } from '../../util/collections.ts';
-import { type Contact, nodeId } from '../../wire/contact.ts';
+import type { Assignment, RouterConfig } from '../../bus/config.ts';
+import type { Overlay } from '../control/overlay.ts';
+import type { NodeDirectory } from '../ports/client/channel.ts';
+import { keepNewest } from '../util/collections.ts';
+import { type Contact, nodeId } from '../wire/contact.ts';
+import { endpointOf } from './transport/transport.ts';
 
 const FRESH_MS = 60_000;
 const MAX_ENTRIES = 16_384;
@@ -10,13 +11,19 @@ const MAX_ENTRIES = 16_384;
 /** Resolves to null if the fleet has no such node, and to undefined if the operator does not answer. */
 export type AskOperator = (name: string) => Promise<RouterConfig | null | undefined>;
 
+interface DirectoryView {
+  readonly overlay: Overlay | undefined;
+  readonly assignment: Pick<Assignment, 'port'> | null;
+  readonly nowMs: number;
+}
+
 /** Finds nodes by name. The operator is asked only for one that this node has no dealings with, and old answers outlast it. */
-export class Directory {
-  readonly #plane: Pick<DataPlane, 'overlay' | 'assignment' | 'nowMs'>;
+export class Directory implements NodeDirectory {
+  readonly #plane: DirectoryView;
   readonly #ask: AskOperator;
   readonly #known = new Map<string, { contact: Contact; atMs: number }>();
 
-  constructor(plane: Pick<DataPlane, 'overlay' | 'assignment' | 'nowMs'>, ask: AskOperator) {
+  constructor(plane: DirectoryView, ask: AskOperator) {
     this.#plane = plane;
     this.#ask = ask;
   }

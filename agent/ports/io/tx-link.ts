@@ -17,24 +17,22 @@ export class WriteFailures extends Recurrence {
 export type WritePath = 'direct' | 'shaped' | 'queued';
 
 /** An interface into which the agent writes. */
-export interface Outlet {
+export class TxLink {
   readonly interfaceIndex: number;
   readonly linkAddress: Buffer;
-  readonly failures: WriteFailures;
+  readonly failures = new WriteFailures();
   path: WritePath;
   /** It has refused a run of datagrams, and gets them one by one until then. */
-  singlyUntilMs: number;
+  singlyUntilMs = 0;
+
+  constructor(interfaceIndex: number, path: WritePath) {
+    this.interfaceIndex = interfaceIndex;
+    this.linkAddress = linkAddress(interfaceIndex);
+    this.path = path;
+  }
 }
 
-export const newOutlet = (interfaceIndex: number, path: WritePath): Outlet => ({
-  interfaceIndex,
-  linkAddress: linkAddress(interfaceIndex),
-  failures: new WriteFailures(),
-  path,
-  singlyUntilMs: 0,
-});
-
 /** Returns the error's number, or 0. */
-export function writeTo(outlet: Outlet, socket: Socket, frame: Buffer): number {
-  return Math.max(-socket.send(frame, outlet.linkAddress), 0);
+export function writeTo(txLink: TxLink, socket: Socket, frame: Buffer): number {
+  return Math.max(-socket.send(frame, txLink.linkAddress), 0);
 }

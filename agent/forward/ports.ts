@@ -1,0 +1,77 @@
+import type { Address, Span } from '../wire/ip/address.ts';
+import type { Classifier } from './classifier.ts';
+import type { SourceFilter } from './filter/sources.ts';
+
+/** A place on this node where packets enter and leave: a pod's veth, the host's port, a LAN or a library client. */
+export interface Port<Group extends LocalGroup = LocalGroup> {
+  /** Its entry in the ports table. Nothing is admitted without one. */
+  readonly rights?: Rights | undefined;
+  /** It keeps a packet for which the tree is not ready, and offers it again. Otherwise the packet goes as far as it can. */
+  readonly canHold?: boolean;
+  /** What it has joined, and may receive. */
+  joins(): ReadonlyMap<Group, PortJoin>;
+  /** Makes one output of a group's ports that share this function. A port without it enters itself in `outputs`. */
+  combine?(group: Group, joins: [Port, PortJoin][]): Output;
+
+  /** Upcall: it has no rights now. Returns those that it had when it read the packet. */
+  formerRights?(readAtMs: number): Rights | undefined;
+  /** Upcall: its rights do not list this source address. Returns whether it may use it all the same. */
+  ownsSource?(source: Address, nowMs: number): boolean;
+  /** Upcall: its packet to a `Reliable` group has passed the checks of its rights. */
+  onReliablePacket?(group: Group, flags: number, readAtMs: number): void;
+}
+
+/** What a port may send. */
+export interface Rights {
+  /** By destination address. The pods of a namespace share one index. */
+  readonly groups: GroupIndex;
+  /** The permitted source addresses. */
+  readonly addresses: readonly Address[];
+  readonly sends: ReadonlySet<LocalGroup>;
+  /** The name under which reports list it among the group's senders. */
+  senderName(group: LocalGroup): string;
+}
+
+export interface GroupIndex<Group extends LocalGroup = LocalGroup> {
+  readonly single: ReadonlyMap<Address, Group>;
+  /** Narrowest first. */
+  readonly ranges: readonly Group[];
+}
+
+/** What one port takes of one group. */
+export interface PortJoin {
+  /** The name under which reports list it among the receivers. Undefined if it only passes packets on, as to a LAN. */
+  readonly name: string | undefined;
+  /** The source filter of each address that it has joined. Undefined: it takes everything. */
+  readonly filters: ReadonlyMap<Address, SourceFilter> | undefined;
+  /** A bit of `Order`. */
+  readonly order: number;
+  /** It has a window that is far larger than a socket's buffer, so bursts need not be spread for it. */
+  readonly takesBursts: boolean;
+}
+
+/** An entry of a group's outgoing interface list: one port, or several of one kind. */
+export interface Output {
+  /** A bit of `Order`. */
+  readonly order: number;
+  /** `from` is undefined for a packet from another node. The buffer is reused on return. */
+  write(packet: Buffer, start: number, length: number, flags: number, layer: number, from: Port | undefined): void;
+  /** Packets are missing at this point. */
+  writeGap?(layer: number, missed: number | undefined): void;
+}
+
+/** An entry of the local group table. It stays the same object for as long as the config lists its id. */
+export interface LocalGroup {
+  readonly id: number;
+  span: Span;
+  isReliable: boolean;
+  /** Undefined if the group has neither ports nor layers. */
+  classifier: Classifier | undefined;
+
+  /** The outgoing interface list. */
+  readonly outputs: Set<Output>;
+  /** The addresses that ports have joined one by one. */
+  joined: ReadonlySet<Address>;
+  /** By name, when each sender last sent. */
+  readonly sentAtMs: Map<string, number>;
+}

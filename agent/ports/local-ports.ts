@@ -1,0 +1,215 @@
+/**
+ * This folder holds the ports through which packets enter and leave the node, a subfolder for each kind, and writes the
+ * local tables of `forward/ports.ts`. This file connects the parts and calls them in order.
+ */
+
+import type { Assignment } from '../../bus/config.ts';
+import type { LocalPipeline } from '../forward/local-pipeline.ts';
+import type { NodeDirectory } from './client/channel.ts';
+import { ClientServer } from './client/server.ts';
+import { Demux } from './demux.ts';
+import { GroupTable } from './groups/group-table.ts';
+import { LayerEvents } from './groups/layer-events.ts';
+import { Membership } from './groups/membership.ts';
+import { RightsTable } from './groups/rights.ts';
+import { Senders } from './groups/senders.ts';
+import { SourceGaps } from './groups/source-gaps.ts';
+import type { PortHost } from './io/host.ts';
+import { Injector } from './io/injector.ts';
+import { Writer } from './io/writer.ts';
+import { LanGateways } from './lan/gateways.ts';
+import { Backlog } from './veth/backlog.ts';
+import { PodBinder } from './veth/binder.ts';
+import { Capture, type CaptureSocket } from './veth/capture.ts';
+import { HostPort } from './veth/host-port.ts';
+import { VethIngress } from './veth/ingress.ts';
+import { Losses } from './veth/losses.ts';
+import { VethOutput } from './veth/output.ts';
+import { Querier } from './veth/querier.ts';
+import { ReceiverGaps } from './veth/receiver-gaps.ts';
+import type { Veth } from './veth/veth.ts';
+import { Veths } from './veth/veths.ts';
+
+const REVIEW_MS = 1_000;
+
+/** What the ports read of an assignment. An idle agent has only the two empty lists. */
+export type PortAssignment = Pick<Assignment, 'groups' | 'pods'> & Partial<Assignment>;
+
+export interface PortOptions {
+  /** Datagrams of one flow may be written to a pod as one frame. */
+  joinsRuns: boolean;
+  /** The packet sockets of the node's last agent. */
+  inherited: CaptureSocket[];
+  directory: NodeDirectory;
+}
+
+/** All ports of the node. */
+export class LocalPorts {
+  readonly groups = new GroupTable();
+  readonly pipeline: LocalPipeline;
+  readonly membership: Membership;
+  readonly layerEvents: LayerEvents;
+  readonly sourceGaps: SourceGaps;
+  readonly receiverGaps: ReceiverGaps;
+  readonly veths: Veths;
+  readonly binder: PodBinder;
+  readonly ingress: VethIngress;
+  readonly losses: Losses;
+  readonly capture: Capture;
+  readonly gateways: LanGateways;
+  readonly clients: ClientServer;
+  /** The veths that were there before its packet sockets. Undefined if it has those of an earlier agent. */
+  readonly unread: Veth[] | undefined;
+  readonly #host: PortHost;
+  readonly #rights = new RightsTable(this.groups);
+  readonly #senders: Senders;
+  readonly #querier: Querier;
+  readonly #writer: Writer;
+  readonly #injector: Injector;
+  #haveLinksChanged = true;
+  #reviewAtMs = 0;
+  #settleTimer: NodeJS.Timeout | undefined;
+
+  constructor(host: PortHost, { joinsRuns, inherited, directory }: PortOptions) {
+    const { loop, counters, interfaces, slot, listener } = host;
+    this.#host = host;
+    this.layerEvents = new LayerEvents(host);
+    this.sourceGaps = new SourceGaps(host, this.layerEvents);
+    this.#senders = new Senders(host, this.sourceGaps, this.layerEvents);
+    this.pipeline = { groups: this.groups.byId, counters, slot, upcalls: this.#senders };
+    this.membership = new Membership(host, this.groups.byId);
+
+    this.veths = new Veths({
+      interfaces,
+      combine: (group, joins) => new VethOutput(this.#injector, group, joins),
+      onNewSender: (group, mayFollowLoss) => {
+        if (mayFollowLoss) this.sourceGaps.add(group, undefined);
+        listener.onNewSender();
+      },
+    });
+    this.veths.rescan(interfaces.list(), loop.nowMs);
+    this.unread = inherited.length === 0 ? this.veths.all() : undefined;
+    const backlog = new Backlog<Veth>();
+    this.losses = new Losses(host, this.veths, this.groups.byId, backlog, this.sourceGaps, this.#senders);
+    this.ingress = new VethIngress(host, this.pipeline, backlog, this.losses);
+    this.receiverGaps = new ReceiverGaps(this.veths, this.groups, this.layerEvents);
+    this.capture = new Capture(host, this.veths, inherited, {
+      onFrame: (interfaceIndex, frame, start, length) => demux.handleFrame(interfaceIndex, frame, start, length),
+      onOverflow: (veth, reason) => this.losses.dropUnread(veth, reason),
+      onLostRun: (veth) => this.losses.dropUnreadRun(veth),
+    });
+    this.#writer = new Writer(host, this.capture.sockets.shared, (txLink, address, count) =>
+      this.receiverGaps.handleLostWrite(txLink, address, count, loop.nowMs),
+    );
+    this.#injector = new Injector(loop, this.#writer, joinsRuns);
+    this.#querier = new Querier(host, this.#injector, this.membership, this.receiverGaps);
+    this.binder = new PodBinder(new HostPort(interfaces), this.veths, this.groups, this.#rights, {
+      onRights: (veth, before) => {
+        this.membership.updatePort(veth);
+        this.#querier.handleRights(veth, before);
+      },
+      onBound: (haveUnboundPodsChanged) => {
+        if (haveUnboundPodsChanged) listener.onChange();
+        this.capture.expectBursts(this.veths.all().some(({ mayBurst }) => mayBurst));
+        this.losses.handleBindings();
+        listener.onBound();
+      },
+    });
+
+    const { ingress, membership, sourceGaps } = this;
+    this.gateways = new LanGateways(host, { injector: this.#injector, pipeline: this.pipeline, membership });
+    this.clients = new ClientServer({ ...host, directory, ingress, membership, sourceGaps });
+    const demux = new Demux(host, {
+      vethAt: (index) => this.veths.get(index) ?? this.#findNewVeth(index),
+      ingress,
+      querier: this.#querier,
+      gateways: this.gateways,
+      clients: this.clients,
+      injector: this.#injector,
+    });
+  }
+
+  /** Touches only what differs from the last assignment. */
+  configure(assignment: PortAssignment): void {
+    this.groups.configure(assignment.groups, (group) => this.membership.updateGroup(group));
+    this.#rights.configure(assignment);
+    this.gateways.configure(assignment, this.groups.all);
+    this.clients.discovery.nodeAddress = assignment.address;
+    this.binder.configure(assignment);
+    this.#ignoreOtherLinks();
+    this.#bind();
+  }
+
+  handleLinkChange(): void {
+    this.#haveLinksChanged = true;
+  }
+
+  handleTick(): void {
+    const { loop, slot } = this.#host;
+    const isReviewDue = loop.nowMs >= this.#reviewAtMs;
+    this.gateways.handleTick();
+    this.binder.handleTick(loop.nowMs);
+    if (isReviewDue) {
+      this.#reviewAtMs = loop.nowMs + REVIEW_MS;
+      for (const veth of this.veths.all()) this.#querier.review(veth);
+      this.binder.review(loop.nowMs);
+      for (const group of this.groups.all) this.#senders.expire(group);
+    }
+    this.capture.handleTick();
+    this.#writer.handleTick();
+    this.receiverGaps.handleTick(loop.nowMs);
+    if (slot.isResuming) return;
+    this.losses.handleTick();
+    this.sourceGaps.tellAll();
+  }
+
+  /** Ends a batch's input: applies reports, bindings, joins and leaves, and then releases packets that were waiting. */
+  settle(): void {
+    const hasReports = this.#querier.release();
+    this.#bind();
+    // Held packets wait until all joins are in force, or a receiver that was bound with their sender could miss them.
+    const hasMore = this.membership.settle() || this.ingress.release();
+    if (hasMore || hasReports) this.#settleTimer ??= setTimeout(this.#resume, 1);
+  }
+
+  flush(): void {
+    this.#injector.flush();
+  }
+
+  close(): void {
+    clearTimeout(this.#settleTimer);
+    this.gateways.close();
+    this.capture.close();
+    this.#writer.close();
+  }
+
+  readonly #resume = (): void => this.#host.loop.batch(() => (this.#settleTimer = undefined));
+
+  #bind(): void {
+    const { interfaces, loop } = this.#host;
+    if (this.#haveLinksChanged) {
+      for (const veth of this.veths.rescan(interfaces.list(), loop.nowMs)) this.membership.updatePort(veth);
+      this.gateways.setLinks(this.veths.links);
+      this.#ignoreOtherLinks();
+      this.binder.handleLinkChange();
+      this.#haveLinksChanged = false;
+    }
+    this.binder.settle(loop.nowMs);
+  }
+
+  /** A veth that has no far end yet is about to be moved into a pod, so it is not ignored. */
+  #ignoreOtherLinks(): void {
+    const others = this.veths.links.filter(({ isVeth, index }) => !isVeth && !this.gateways.has(index));
+    this.capture.sockets.ignore(others.map(({ index }) => index));
+  }
+
+  /** A pod's first packet can overtake the notification of its veth, and the notification of its end its last. */
+  #findNewVeth(interfaceIndex: number): Veth | undefined {
+    if (this.#host.interfaces.takeChanges()) {
+      this.#haveLinksChanged = true;
+      this.#bind();
+      this.membership.settle();
+    }
+    return this.veths.sourceAt(interfaceIndex);
+  }
+}

@@ -1,0 +1,86 @@
+import type { DropReason } from '../../forward/counters.ts';
+import { admit, type LocalPipeline } from '../../forward/local-pipeline.ts';
+import type { Address } from '../../wire/ip/address.ts';
+import { destinationOf, UNSPLIT_RUN } from '../../wire/ip/ip.ts';
+import type { BatchLoop, OverlaySlot, PortHost } from '../io/host.ts';
+import type { Backlog, Releaser } from './backlog.ts';
+import { flowOf, type Losses } from './losses.ts';
+import type { Veth } from './veth.ts';
+
+/** Takes pods' packets to the pipeline, within each pod's rate. Those that come before their pod or tree is ready are held. */
+export class VethIngress {
+  readonly #loop: BatchLoop;
+  readonly #slot: OverlaySlot;
+  readonly #pipeline: LocalPipeline;
+  readonly #backlog: Backlog<Veth>;
+  readonly #losses: Losses;
+
+  constructor(
+    { loop, slot }: Pick<PortHost, 'loop' | 'slot'>,
+    pipeline: LocalPipeline,
+    backlog: Backlog<Veth>,
+    losses: Losses,
+  ) {
+    this.#loop = loop;
+    this.#slot = slot;
+    this.#pipeline = pipeline;
+    this.#backlog = backlog;
+    this.#losses = losses;
+  }
+
+  /** Whether packets are waiting that will soon be sent. */
+  get isCatchingUp(): boolean {
+    return this.#backlog.sources.some(({ rights }) => rights);
+  }
+
+  /** Whether packets from the pod to that address are waiting. */
+  isHolding(veth: Veth, address: Address): boolean {
+    return !this.#backlog.isEmpty && this.#backlog.has(flowOf(veth, address));
+  }
+
+  receive(veth: Veth, packet: Buffer, start: number, length: number, flags: number): void {
+    const { nowMs } = this.#loop;
+    const address = destinationOf(packet, start);
+    this.#pipeline.counters.packets.captured++;
+    if (!veth.limits.packets.take(nowMs)) return this.#lose(veth, address, flags, 'podOverRate');
+    if (!this.isHolding(veth, address) && this.#admit(veth, packet, start, length, flags, nowMs)) return;
+    // The pod may have ended, and its veth gone, by the time its address is reported.
+    if (!veth.rights && !this.#backlog.holdsFor(veth)) veth.inspect();
+    if (!this.#backlog.hold(flowOf(veth, address), veth, address, packet.subarray(start, start + length), flags, nowMs))
+      this.#lose(veth, address, flags, 'holdOverflow');
+  }
+
+  /** Offers held packets again. Returns whether more will be due in a millisecond. */
+  release(): boolean {
+    return !this.#backlog.isEmpty && this.#backlog.release(this.#loop.nowMs, this.#releaser);
+  }
+
+  /** Returns false if it is too early to send the packet or to drop it. */
+  #admit(veth: Veth, packet: Buffer, start: number, length: number, flags: number, readAtMs: number): boolean {
+    if (this.#slot.isResuming) return false;
+    const { nowMs } = this.#loop;
+    const result = admit(this.#pipeline, veth, packet, start, length, flags, readAtMs, nowMs);
+    if (result === 'refused') veth.limits.refuse(nowMs);
+    return result !== 'notReady';
+  }
+
+  #lose(veth: Veth, address: Address, flags: number, reason: DropReason): void {
+    this.#losses.drop(veth, { address, missed: flags & UNSPLIT_RUN ? undefined : 1 }, reason);
+    veth.limits.refuse(this.#loop.nowMs);
+    this.#pipeline.counters.drops[reason]++;
+  }
+
+  readonly #releaser: Releaser<Veth> = {
+    route: (veth, { item, flags, heldAtMs }) => {
+      if (!('missed' in item)) return this.#admit(veth, item, 0, item.length, flags, heldAtMs);
+      if (!veth.rightsAt(heldAtMs)) return false;
+      this.#losses.dropFirst(veth, item, heldAtMs);
+      return true;
+    },
+    expire: (veth, { item, heldAtMs }) => {
+      if ('missed' in item) return this.#losses.dropFirst(veth, item, heldAtMs);
+      this.#losses.dropFirst(veth, { address: destinationOf(item, 0), missed: 1 }, heldAtMs);
+      this.#pipeline.counters.drops.unknownPod++;
+    },
+  };
+}

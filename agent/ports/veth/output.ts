@@ -1,0 +1,52 @@
+import type { Output, Port, PortJoin } from '../../forward/ports.ts';
+import { Order } from '../../forward/terms.ts';
+import { type Address, parseAddress } from '../../wire/ip/address.ts';
+import { destinationOf, rewriteSource, sourceOf } from '../../wire/ip/ip.ts';
+import type { GroupEntry } from '../groups/group-table.ts';
+import type { Injector, TxSet } from '../io/injector.ts';
+import type { Veth } from './veth.ts';
+
+/** RFC 7600 sets it aside as a source for those who have no other. */
+const DUMMY_ADDRESS = parseAddress('192.0.0.8');
+
+interface JoinedVeths extends TxSet {
+  readonly txLinks: Veth[];
+  mtu: number;
+}
+
+/** All veths that have joined a group, as one output, so that a frame is built once for all that get it. */
+export class VethOutput implements Output {
+  readonly order = Order.source;
+  readonly #injector: Pick<Injector, 'inject'>;
+  readonly #byAddress = new Map<Address, JoinedVeths>();
+  /** The veths by their pods' IPv4 addresses, if the group is shared with other clusters. */
+  readonly #bySource: Map<Address, Veth> | undefined;
+
+  constructor(injector: Pick<Injector, 'inject'>, { config }: GroupEntry, joins: [Port, PortJoin][]) {
+    this.#injector = injector;
+    this.#bySource = config.shared && new Map();
+    for (const [veth, { filters }] of joins as [Veth, PortJoin][]) {
+      for (const source of veth.rights?.addresses ?? [])
+        if (typeof source === 'number') this.#bySource?.set(source, veth);
+      for (const address of filters?.keys() ?? []) {
+        const joined = this.#byAddress.get(address) ?? { txLinks: [], mtu: veth.link.mtu };
+        joined.txLinks.push(veth);
+        joined.mtu = Math.min(joined.mtu, veth.link.mtu);
+        this.#byAddress.set(address, joined);
+      }
+    }
+  }
+
+  /** A sender gets no copy. Its own kernel has looped the packet back, if its socket asked for that. */
+  write(packet: Buffer, start: number, length: number, flags: number, _layer: number, from: Port | undefined): void {
+    const joined = this.#byAddress.get(destinationOf(packet, start));
+    if (!joined) return;
+    // A pod of another cluster may have the address of one here, whose kernel would refuse a packet from its own.
+    const clashing = from ? undefined : this.#bySource?.get(sourceOf(packet, start));
+    this.#injector.inject(packet, start, length, flags, joined, from ?? clashing);
+    if (!clashing || !joined.txLinks.includes(clashing)) return;
+    const copy = Buffer.from(packet.subarray(start, start + length));
+    rewriteSource(copy, flags, DUMMY_ADDRESS);
+    this.#injector.inject(copy, 0, length, flags, { txLinks: [clashing], mtu: clashing.link.mtu });
+  }
+}

@@ -1,0 +1,134 @@
+/** This folder holds the port of a pod's veth, which also serves hostNetwork pods: binding, IGMP and MLD, limits and losses. */
+
+import { codeOf } from '../../../runtime/errors.ts';
+import type { SourceFilter } from '../../forward/filter/sources.ts';
+import { groupAt } from '../../forward/local-pipeline.ts';
+import type { Output, Port, PortJoin } from '../../forward/ports.ts';
+import { Order } from '../../forward/terms.ts';
+import type { Interface, Interfaces } from '../../linux/interfaces.ts';
+import { type Address, isLinkLocalUnicast } from '../../wire/ip/address.ts';
+import type { GroupEntry } from '../groups/group-table.ts';
+import type { PodRights } from '../groups/rights.ts';
+import { TxLink } from '../io/tx-link.ts';
+import { JoinTable } from './joins.ts';
+import { PodLimits } from './pod-limits.ts';
+
+/** A packet's flag that never leaves the node: it has come through the client library. */
+export const FROM_LIBRARY = 0x200;
+
+/** A pod's deletion can overtake the packets that wait in the kernel by this much. */
+const LAST_FRAMES_MS = 2_000;
+const REINSPECT_MS = 250;
+
+/** What all veths of a node share. */
+export interface VethDriver {
+  readonly interfaces: Pick<Interfaces, 'addresses'>;
+  combine(group: GroupEntry, joins: [Port, PortJoin][]): Output;
+  /** The veth sends to a `Reliable` group for the first time, or for the first time from a socket. */
+  onNewSender(group: GroupEntry, mayFollowLoss: boolean): void;
+}
+
+/** The host side of a veth that leads into another network namespace, or to the node's hostNetwork pods. */
+export class Veth extends TxLink implements Port<GroupEntry> {
+  link: Interface;
+  /** Undefined while no pod is known to be behind it. */
+  rights: PodRights | undefined;
+  /** Those of the pod that was behind it until the config ceased to list it. */
+  former: { rights: PodRights; untilMs: number } | undefined;
+  readonly canHold = true;
+  readonly combine: VethDriver['combine'];
+  /** For the agent's own packets, which neither a filter nor a full queue may keep from the pod. */
+  readonly control: TxLink;
+  readonly seenAtMs: number;
+  readonly joinTable = new JoinTable();
+  readonly limits = new PodLimits();
+  /** The addresses that were last seen at its far end. */
+  addresses: Address[] = [];
+  /** It has sent a run that this kernel cannot pass on. */
+  sendsRuns = false;
+  /** The interface has been removed. What it has sent may still be waiting. */
+  isGone = false;
+  /** The ids of the `Reliable` groups to which its pod has sent, each with whether a socket has. */
+  readonly sentTo = new Map<number, boolean>();
+  /** Frames of it may have been lost unread. Until then, a first packet to a group may not be the first that was sent. */
+  doubtedUntilMs = 0;
+  readonly #driver: VethDriver;
+  #inspectAtMs = 0;
+
+  constructor(link: Interface, driver: VethDriver, nowMs: number) {
+    super(link.index, link.hasQueue ? 'shaped' : 'direct');
+    this.link = link;
+    this.#driver = driver;
+    this.combine = driver.combine;
+    this.control = new TxLink(link.index, 'direct');
+    this.seenAtMs = nowMs;
+  }
+
+  /** Whether it may send to a `Reliable` group, which must lose nothing of a burst. */
+  get mayBurst(): boolean {
+    return this.rights?.maySendReliably ?? true;
+  }
+
+  setLink(link: Interface): void {
+    if (link.hasQueue !== this.link.hasQueue) this.path = link.hasQueue ? 'shaped' : 'direct';
+    this.link = link;
+  }
+
+  /** The group that has this address in its pod's namespace. */
+  groupAt(address: Address): GroupEntry | undefined {
+    return this.rights && groupAt(this.rights.groups, address);
+  }
+
+  joins(): Map<GroupEntry, PortJoin> {
+    const joins = new Map<GroupEntry, PortJoin & { filters: Map<Address, SourceFilter> }>();
+    for (const [address, filter] of this.isGone ? [] : this.joinTable.all()) {
+      const group = this.groupAt(address);
+      if (!group || !this.rights?.receives.has(group)) continue;
+      const filters = joins.get(group)?.filters ?? new Map();
+      if (filters.size === 0)
+        joins.set(group, { name: this.rights.receiverName(group), filters, order: Order.source, takesBursts: false });
+      filters.set(address, filter);
+    }
+    return joins;
+  }
+
+  /** The rights with which a packet was sent that the agent read at that time. */
+  rightsAt(readAtMs: number): PodRights | undefined {
+    return this.rights ?? this.formerRights(readAtMs);
+  }
+
+  formerRights(readAtMs: number): PodRights | undefined {
+    const { former, isGone } = this;
+    return former && readAtMs < former.untilMs + (isGone ? LAST_FRAMES_MS : 0) ? former.rights : undefined;
+  }
+
+  /** Kubernetes does not know link-local addresses, and a pod may get its own some time after it has started. */
+  ownsSource(source: Address, nowMs: number): boolean {
+    if (!isLinkLocalUnicast(source)) return false;
+    if (!this.addresses.includes(source) && nowMs >= this.#inspectAtMs) {
+      this.#inspectAtMs = nowMs + REINSPECT_MS;
+      this.inspect();
+    }
+    return this.addresses.includes(source);
+  }
+
+  onReliablePacket(group: GroupEntry, flags: number, readAtMs: number): void {
+    const bySocket = !(flags & FROM_LIBRARY);
+    const hadBySocket = this.sentTo.get(group.id);
+    if (hadBySocket || hadBySocket === bySocket) return;
+    this.sentTo.set(group.id, bySocket);
+    this.#driver.onNewSender(group, bySocket && readAtMs < this.doubtedUntilMs);
+  }
+
+  /** Reads the addresses at the far end. */
+  inspect(): void {
+    const { peer } = this.link;
+    try {
+      const entries = this.#driver.interfaces.addresses(peer?.namespace).filter(({ index }) => index === peer?.index);
+      if (entries.length > 0) this.addresses = entries.map(({ address }) => address);
+    } catch (error) {
+      // The namespace has just gone, or it is not ours to look into, like the one behind a nested node's uplink.
+      if (!['EINVAL', 'EACCES'].includes(codeOf(error) ?? '')) throw error;
+    }
+  }
+}
