@@ -80,7 +80,8 @@ export function localNode({ node = 'n1', overlay, batch = (work) => work() } = {
     backlog,
     new Losses(host, veths, groups.byId, backlog, sourceGaps, senders),
   );
-  const querier = new Querier(host, { inject() {} }, membership, new ReceiverGaps(veths, groups, layerEvents));
+  const receiverGaps = new ReceiverGaps(veths, groups, layerEvents);
+  const querier = new Querier(host, { inject() {} }, membership, receiverGaps);
   const vethOf = (address) => veths.get(parseAddress(address));
 
   function settle() {
@@ -106,6 +107,7 @@ export function localNode({ node = 'n1', overlay, batch = (work) => work() } = {
       pipeline,
       membership,
       sourceGaps,
+      receiverGaps,
       veths,
       ingress,
       querier,

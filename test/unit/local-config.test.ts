@@ -92,13 +92,13 @@ test('any series of snapshots ends as the last one does by itself', () => {
   const CHANNELS = ['239.0.0.1', '239.0.0.2', '239.0.0.3'];
   const NAMES = range(5).map((id) => `g${id}`);
   const namespace = fc.constantFrom('feeds', 'other');
-  const ofGroup = fc.record({
-    namespace,
-    address: fc.constantFrom(...CHANNELS, '239.0.0.0/24', '239.0.0.0/30'),
-    delivery: fc.constantFrom(undefined, 'Reliable'),
-    ports: fc.constantFrom(undefined, [1], [5000]),
-    isImported: fc.boolean(),
-  });
+  const ofGroup = fc.oneof(
+    fc.record({ namespace }),
+    fc.record({ address: fc.constantFrom(...CHANNELS, '239.0.0.0/24', '239.0.0.0/30') }),
+    fc.record({ delivery: fc.constantFrom(undefined, 'Reliable') }),
+    fc.record({ ports: fc.constantFrom(undefined, [1], [5000]) }),
+    fc.record({ importer: fc.option(namespace) }),
+  );
   const ofPod = fc.record({ namespace, sends: fc.subarray(NAMES), receives: fc.subarray(NAMES) });
   // An element that a step does not name stays the same object, as it does in the agent.
   const step = fc.record({
@@ -145,11 +145,12 @@ test('any series of snapshots ends as the last one does by itself', () => {
     const groups = range(5).map((id) => groupConfig(id, CHANNELS[id % 3]));
     const pods = range(5).map((index) => podConfig(`p${index}`, `10.0.0.${index}`, NAMES));
     const assignments = steps.map((each) => {
-      for (const [id, { isImported, ...fields }] of each.groups) {
-        const imports = isImported
-          ? [{ namespace: fields.namespace === 'feeds' ? 'other' : 'feeds', name: `g${id}` }]
-          : undefined;
-        groups[id] = { ...groups[id], ...fields, imports };
+      for (const [id, fields] of each.groups) {
+        const changed = { ...groups[id], ...fields };
+        groups[id] = {
+          ...changed,
+          imports: changed.importer ? [{ namespace: changed.importer, name: changed.name }] : undefined,
+        };
       }
       for (const [index, fields] of each.pods) pods[index] = { ...pods[index], ...fields };
       const listed = (isOnHost) =>

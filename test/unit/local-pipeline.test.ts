@@ -165,6 +165,19 @@ describe('veths', () => {
   });
 });
 
+test.each([
+  ['an answer to a query', 'isExclude', 20, 1],
+  ['a join that may be a repeat, ahead of the first answer', 'toExclude', 1, 1],
+  ['a later join', 'toExclude', 20, 0],
+  ['a leave', 'toInclude', 1, 0],
+])('after an outage of which there is no record, gaps are reported rightly for %s', (_what, type, ticks, gaps) => {
+  const { node, group } = start({ delivery: 'Reliable' });
+  node.receiverGaps.handleOutage([]);
+  for (let count = 0; count < ticks; count++) node.receiverGaps.handleTick(0);
+  node.report(A, type, GROUP);
+  expect(group.gaps.count).toBe(gaps);
+});
+
 test('the overlay is asked for what ports of all kinds have joined', () => {
   const { node, overlay, group, offer, sent } = start({
     attachment: { network: 'lab', takesIn: true, sendsOut: true },

@@ -51,8 +51,9 @@ export class Querier {
     const { widened } = joinTable;
     for (const record of records) {
       const isAnswer = record.type === RecordType.isInclude || record.type === RecordType.isExclude;
-      if (isAnswer && !joinTable.has(record.group)) this.#gaps.handleOldJoin(veth, record.group);
+      const wasJoined = joinTable.has(record.group);
       const outcome = joinTable.apply(record, loop.nowMs);
+      if (!wasJoined && (isAnswer || joinTable.has(record.group))) this.#gaps.handleJoin(veth, record.group, isAnswer);
       if (outcome === 'overLimit') counters.drops.overLimit++;
       const group = veth.groupAt(record.group);
       if (outcome === 'changed' && group) this.#membership.gather(veth, veth.limits.refreshes);

@@ -11,6 +11,8 @@ import type { Veths } from './veths.ts';
 const ENDING_MS = 1_000;
 /** Pods have answered the first two queries by then. It is counted in ticks, which a stalled agent does not have. */
 const JOIN_TICKS = 3_000 / TICK_MS;
+/** A host repeats a join for a second. Until it has answered the first query, the repeat of an old join looks like a new one. */
+const ANSWER_TICKS = 200 / TICK_MS;
 
 /** Reports what a `Reliable` group's receivers here have missed although the group's streams are whole. */
 export class ReceiverGaps {
@@ -53,7 +55,9 @@ export class ReceiverGaps {
     this.#lapsed.set(veth, new Set(veth.rights?.receives.keys().map(({ config }) => config.id)));
   }
 
-  handleOldJoin(veth: Veth, address: Address): void {
+  /** Call for a join that was not known. One that is first heard of in an answer to a query may have been made while no agent listened. */
+  handleJoin(veth: Veth, address: Address, isAnswer: boolean): void {
+    if (!isAnswer && (this.#outage?.ticks ?? 0) <= JOIN_TICKS - ANSWER_TICKS) return;
     const group = veth.groupAt(address);
     if (!group?.isReliable || !veth.rights?.receives.has(group)) return;
     const { id } = group;
