@@ -17,10 +17,10 @@ function choose(count, sites, { holders = [], noise = () => 1, measured = sites 
     sites.map((site) => {
       const delays = sites.map((to) => [to.name, Math.abs(site.position - to.position) * noise()]);
       const roundTripsMs = measured.includes(site) ? Object.fromEntries(delays) : {};
-      return [site.name, { posts: holders.includes(site.position) ? ['post'] : [], roundTripsMs }];
+      return [site.name, { posts: holders.includes(site.position) ? ['role'] : [], roundTripsMs }];
     }),
   );
-  return place('post', count, sites, sites, live)
+  return place('role', count, sites, sites, live)
     .chosen.map(({ position }) => position)
     .sort((a, b) => a - b);
 }
@@ -45,7 +45,7 @@ test('before there are measurements, the highest fan-out wins, one zone after an
   expect([1, 2, 3].map(zonesOf)).toEqual([['large'], ['large', 'middle'], ['small', 'large', 'middle']]);
 });
 
-test('measurements move a post to the middle, but not while its holder has made none', () => {
+test('measurements move a role to the middle, but not while its holder has made none', () => {
   const sites = [0, 45, 50, 55, 100].map((position) => siteAt(position));
   expect(choose(1, sites, { holders: [0] })).toEqual([50]);
   expect(choose(3, sites, { holders: [0, 50, 100] })).toEqual([45, 50, 55]);
@@ -53,7 +53,7 @@ test('measurements move a post to the middle, but not while its holder has made 
   expect(choose(2, sites, { holders: [0], measured: sites.slice(1) })).toEqual([0, 50]);
 });
 
-test('noise of a tenth moves no post', () => {
+test('noise of a tenth moves no role', () => {
   const random = randomFrom(SEED);
   const sites = [0, 20, 45, 48, 52, 55, 80, 100].map((position) => siteAt(position));
   const noise = () => 0.9 + 0.2 * random.next();
@@ -64,6 +64,6 @@ test('noise of a tenth moves no post', () => {
 
 test('the measuring does not grow with the fleet', () => {
   const sites = Array.from({ length: 2_000 }, (_, position) => siteAt(position, `z${position % 5}`));
-  const { candidates, clients } = place('post', 3, sites, sites, new Map());
+  const { candidates, clients } = place('role', 3, sites, sites, new Map());
   expect([candidates.length, clients.length]).toEqual([12, 16]);
 });

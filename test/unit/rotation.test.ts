@@ -117,17 +117,17 @@ test("a Reliable group's source is not replaced together with another of its mem
       .set('a', { groups: [{ id, senders }] })
       .set('b', { groups: [{ id }] })
       .set('c', { groups: [] });
-    const turns = new UpgradeSlots();
+    const slots = new UpgradeSlots();
     return [
-      ...NODES.map((node) => turns.grant(node, situation(), 0)),
-      turns.grant('b', situation(), 5_000),
-      turns.grant('a', situation(), 5_000),
+      ...NODES.map((node) => slots.grant(node, situation(), 0)),
+      slots.grant('b', situation(), 5_000),
+      slots.grant('a', situation(), 5_000),
     ];
   };
   expect([grants(['pod']), grants(undefined)]).toEqual([[true, false, true, true, false], Array(5).fill(true)]);
 });
 
-test("each of NATS's certificates is trusted for a period before and after its turn, and replaced at once if it has run out", () => {
+test("each of NATS's certificates is trusted for a period before and after its use, and replaced at once if it has run out", () => {
   const terms = { hosts: ['nats.example', '*.routes.example'], periodMs: 30 * DAY_MS };
   const startMs = Date.UTC(2049, 10, 1);
   const first = credentials.parse(newCredentials(terms, startMs));

@@ -125,8 +125,9 @@ describeIfAvailable('the controller', natsUnavailable, () => {
     const apart = { a: under(null), b: under(null), c: {} };
     await rig.run(4, apart);
     expect((await rig.reasons()).ticks).toBe('Serving');
-    await rig.run(2, apart);
-    expect((await rig.reasons()).ticks).toBe('Partitioned');
+    // Status is written from this assessment, which must change although no report does and nobody asks.
+    await rig.clock.advance(2_000);
+    expect(rig.controller.assess().groups.get('feeds/ticks').verdict.reason).toBe('Partitioned');
     await rig.run(1, { ...apart, b: under('a') });
     expect((await rig.reasons()).ticks).toBe('Serving');
   });
