@@ -5,7 +5,7 @@ import type { z } from 'zod';
 import { codeOf, messageOf } from './errors.ts';
 import type { Logger } from './log.ts';
 
-type Contents = string | (string | Buffer)[];
+type FileData = string | (string | Buffer)[];
 
 /** One JSON document that only its owner can read, and that a crash never leaves half-written. */
 export class StateFile<T> {
@@ -15,7 +15,7 @@ export class StateFile<T> {
   readonly #isDurable: boolean;
   #failure: string | undefined;
   #changes: Promise<void> = Promise.resolve();
-  #unwritten: (() => Contents) | undefined;
+  #unwritten: (() => FileData) | undefined;
 
   /** A file that is not `durable` need outlast only its program, and not the machine. */
   constructor(path: string, schema: z.ZodType<T>, log: Logger, { isDurable = true } = {}) {
@@ -48,7 +48,7 @@ export class StateFile<T> {
    * Resolves when this state or a later one is on the disk, which can take long enough to stall a packet loop that waited.
    * A failure is reported, and the program goes on from memory. `encode` must give the JSON of the state.
    */
-  write(state: T, encode: (state: T) => Contents = JSON.stringify): Promise<void> {
+  write(state: T, encode: (state: T) => FileData = JSON.stringify): Promise<void> {
     this.#unwritten = () => encode(state);
     return this.#enqueue(async () => {
       if (this.#unwritten === undefined) return;

@@ -4,7 +4,7 @@ import { type Identity, Overlay } from '../agent/control/overlay.ts';
 import type { Host, OverlayDrop, OverlayEvent, RepairCount, TransitCount } from '../agent/forward/host.ts';
 import { receive } from '../agent/forward/pipeline.ts';
 import type { Traffic } from '../agent/forward/traffic.ts';
-import type { Gate } from '../agent/forward/way.ts';
+import type { PeeringPort } from '../agent/forward/way.ts';
 import { TICK_MS } from '../agent/util/constants.ts';
 import type { Cipher } from '../agent/wire/encryption.ts';
 import { HEADER_BYTES, TAG_BYTES } from '../agent/wire/frame.ts';
@@ -57,7 +57,7 @@ export class Network {
   }
 
   /** Starts an agent, in place of any that has the name. */
-  launch(identity: Omit<Identity, 'endpoint'>, gate?: Gate): void {
+  launch(identity: Omit<Identity, 'endpoint'>, peeringPort?: PeeringPort): void {
     const { name } = identity;
     const drops: SimulatedAgent['drops'] = {};
     const transit = { forwarded: 0, reflected: 0, spared: 0, detoured: 0, relayed: 0 };
@@ -65,7 +65,7 @@ export class Network {
     let wakeAtMs = 0;
     const host: Host = {
       cipher: this.#cipher,
-      gate,
+      peeringPort,
       link: {
         send: (frame, start, length, to) => this.#transmit(name, frame, start, length, to),
         sendWhole: (frame, length, to) => this.#transmit(name, frame, 0, length, [to]),

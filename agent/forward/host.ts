@@ -3,7 +3,7 @@
 import type { Endpoint, Peer } from '../wire/contact.ts';
 import type { Cipher } from '../wire/encryption.ts';
 import type { OutboundFrame } from './traffic.ts';
-import type { Gate, WayKind } from './way.ts';
+import type { PeeringPort, WayKind } from './way.ts';
 
 export interface Link {
   /** Queues `length` bytes from `start` for each endpoint of `to`. The buffer is reused on return. */
@@ -61,7 +61,7 @@ export type TransitCount = 'forwarded' | 'reflected' | 'spared' | 'detoured' | '
 export interface Host {
   link: Link;
   /** Absent if the node can be no peering gateway. */
-  gate?: Gate;
+  peeringPort?: PeeringPort;
   cipher: Cipher;
   fillRandom(target: Buffer): void;
   /** Sees each datagram that leaves for a neighbour, before it is split. */

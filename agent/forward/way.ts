@@ -17,7 +17,7 @@ export interface Way {
 }
 
 /** What a peering gateway needs of its host to meet those of other clusters. */
-export interface Gate {
+export interface PeeringPort {
   /** The time of day. It only ranks this zone gateway among those of its own cluster. */
   clockMs(): number;
   /** Undefined if there is no way just now, as while a name is being looked up. */

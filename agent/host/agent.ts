@@ -1,3 +1,8 @@
+/**
+ * This folder makes a process of the agent: the event loop, its sockets and clock, configs, reports, metrics and handovers. It may use all
+ * of the agent's other folders.
+ */
+
 import { setTimeout as sleep } from 'node:timers/promises';
 import { Bus } from '../../bus/bus.ts';
 import type { NodeConfig } from '../../bus/config.ts';
@@ -12,6 +17,7 @@ import { ConfigStore } from './config-store.ts';
 import { type DataPath, DataPlane, type DataPlaneListener } from './data-plane.ts';
 import { Continuity, type HandoverTarget } from './handover/continuity.ts';
 import { serveInspections } from './inspector.ts';
+import type { SlicedJob } from './job-queue.ts';
 import { JobQueue } from './job-queue.ts';
 import { Reporter } from './reporter.ts';
 
@@ -27,7 +33,7 @@ export interface AgentOptions {
 }
 
 const REPORT_DELAY_MS = 50;
-const FAREWELL_TIMEOUT_MS = 1_000;
+const STOP_NOTICE_TIMEOUT_MS = 1_000;
 const LOCATE_TIMEOUT_MS = 2_000;
 const MAX_UNANNOUNCED = 1_000;
 const EVENT_LEVELS: Partial<Record<EventBody['type'], 'warn' | 'info'>> = {
@@ -57,8 +63,9 @@ export class Agent {
   #savedBindings = '';
   #reportTimer: NodeJS.Timeout | undefined;
   #heartbeat: NodeJS.Timeout | undefined;
-  /** Events that came before the first connection, such as the news of what a crash has cost. */
+  /** Events that came before the first connection, such as the gaps that a crash has caused. */
   #unannounced: StateEvent[] | undefined = [];
+  #isReportQueued = false;
   #stopping = false;
 
   constructor(options: AgentOptions, log: Logger, sockets: CaptureSocket[] = []) {
@@ -90,7 +97,7 @@ export class Agent {
   start(given?: NodeConfig): void {
     const saved = given ? undefined : this.#configs.file.read();
     this.#log.info({ dataPath: this.plane.dataPath, resumed: saved?.config.node === this.#node }, 'started');
-    // After a reboot addresses are dealt out anew, while the API server still shows the old ones.
+    // After a reboot pods get new addresses, while the API server still shows the old ones.
     const rebooted = saved?.bootId !== this.#configs.bootId;
     for (const pod of (rebooted && saved?.config.assignment?.pods) || []) this.plane.ports.veths.vacate(pod);
     if (!rebooted) this.plane.ports.veths.restore(saved?.bindings ?? []);
@@ -127,7 +134,7 @@ export class Agent {
     const farewell = this.bus.request(
       subjects.farewell(this.#node),
       { version: 1, node: this.#node },
-      FAREWELL_TIMEOUT_MS,
+      STOP_NOTICE_TIMEOUT_MS,
     );
     await this.#leave(await this.#continuity.release());
     const replaced = (await farewell)?.replaced ?? false;
@@ -135,6 +142,7 @@ export class Agent {
     if (!replaced) this.plane.ports.binder.uninstall();
     this.#report();
     clearInterval(this.#heartbeat);
+    await this.#jobs.settled();
     await Promise.all([this.bus.close(), this.#configs.file.settled()]);
     this.#log.info({ replaced }, 'stopped');
   }
@@ -184,10 +192,18 @@ export class Agent {
   }
 
   #report(): void {
+    if (this.#isReportQueued) return;
+    this.#isReportQueued = true;
+    this.#jobs.run(this.#sendReport()).catch((err: unknown) => this.#log.error({ err }, 'cannot report'));
+  }
+
+  /** Configs share its queue, so none is applied halfway through a report. */
+  *#sendReport(): SlicedJob<void> {
     clearTimeout(this.#reportTimer);
     this.#reportTimer = undefined;
+    this.#isReportQueued = false;
     if (!this.plane.configFailure) this.#applied = this.#configs.config;
-    const report = this.#reporter.report(this.#applied);
+    const report = yield* this.#reporter.report(this.#applied);
     this.bus.publish(
       subjects.report(this.#node),
       this.#stopping ? { ...report, failure: 'the agent is stopping' } : report,

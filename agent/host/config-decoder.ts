@@ -1,7 +1,7 @@
 import { hash } from 'node:crypto';
 import { z } from 'zod';
 import { type NodeConfig, nodeConfig } from '../../bus/config.ts';
-import type { Job } from './job-queue.ts';
+import type { SlicedJob } from './job-queue.ts';
 
 /** The config, its assignment and that one's members are taken apart. What lies deeper, such as a group or a pod, is parsed whole. */
 const SPLIT_DEPTH = 3;
@@ -18,7 +18,7 @@ export class ConfigDecoder {
   #parts: Parts = new Map();
 
   /** Undefined if it is no valid config, or is laid out as `JSON.stringify` never does. The schema then has the last word. */
-  *decode(json: Buffer): Job<NodeConfig | undefined> {
+  *decode(json: Buffer): SlicedJob<NodeConfig | undefined> {
     const parser = new ConfigParser(json, this.#parts);
     try {
       const config = yield* parser.value(nodeConfig, []);
@@ -43,7 +43,7 @@ class ConfigParser {
     this.#previous = previous;
   }
 
-  *value(schema: z.ZodType, path: string[]): Job<unknown> {
+  *value(schema: z.ZodType, path: string[]): SlicedJob<unknown> {
     const inner = schema instanceof z.ZodOptional || schema instanceof z.ZodNullable ? schema.unwrap() : schema;
     const opener = path.length < SPLIT_DEPTH && !inner._zod.def.checks?.length ? this.#json[this.offset] : undefined;
     if (inner instanceof z.ZodObject && opener === OPEN_OBJECT) return yield* this.#object(inner.shape, path);
@@ -63,7 +63,7 @@ class ConfigParser {
     return part.value;
   }
 
-  *#object(shape: Record<string, z.ZodType>, path: string[]): Job<object> {
+  *#object(shape: Record<string, z.ZodType>, path: string[]): SlicedJob<object> {
     const members: Record<string, unknown> = {};
     for (let isFirst = true; this.#hasNext(CLOSE_OBJECT, isFirst); isFirst = false) {
       const name = z.string().parse(JSON.parse(this.#skipValue().toString()));
@@ -81,7 +81,7 @@ class ConfigParser {
     });
   }
 
-  *#list(element: z.ZodType, path: string[]): Job<unknown[]> {
+  *#list(element: z.ZodType, path: string[]): SlicedJob<unknown[]> {
     const [list, elementPath]: [unknown[], string[]] = [[], [...path, '*']];
     while (this.#hasNext(CLOSE_LIST, list.length === 0)) list.push(yield* this.value(element, elementPath));
     return this.#reuse(

@@ -1,5 +1,3 @@
-/** This folder holds the agent's process: the event loop, its sockets to other nodes, configs, reports and metrics. */
-
 import type { Assignment } from '../../bus/config.ts';
 import { messageOf } from '../../runtime/errors.ts';
 import type { Logger } from '../../runtime/log.ts';
@@ -19,7 +17,7 @@ import { type AskOperator, Directory } from './directory.ts';
 import { EventLoop } from './event-loop.ts';
 import type { Resumable, ResumeState } from './handover/continuity.ts';
 import { OverlayRunner } from './overlay-runner.ts';
-import type { PeerGate } from './peering/gate.ts';
+import type { PeeringSockets } from './peering/sockets.ts';
 import { kernelSegmentsUdp } from './transport/batched.ts';
 
 const RETRY_MS = 1_000;
@@ -70,7 +68,7 @@ export class DataPlane implements Resumable {
         () => this.#isReleased || this.ports.settle(),
         () => this.overlay?.flush(),
         () => this.#runner.flushLink(),
-        () => this.gate.flush(),
+        () => this.peeringPort.flush(),
         () => this.#isReleased || this.ports.flush(),
         () => this.ports.clients.flush(),
       ],
@@ -102,8 +100,8 @@ export class DataPlane implements Resumable {
     return this.#runner.overlay;
   }
 
-  get gate(): PeerGate {
-    return this.#runner.gate;
+  get peeringPort(): PeeringSockets {
+    return this.#runner.peeringPort;
   }
 
   get nowMs(): number {
@@ -175,7 +173,7 @@ export class DataPlane implements Resumable {
       () => this.#review(),
       () => this.#isReleased || this.ports.handleTick(),
       () => this.#isReleased || this.ports.clients.handleTick(),
-      () => this.gate.handleTick(),
+      () => this.peeringPort.handleTick(),
       () => this.#runner.handleTick(),
     ]);
 

@@ -3,7 +3,7 @@ const BROKEN_MS = 30_000;
 
 /**
  * With handovers Kubernetes never takes back a pod's readiness, except when its container restarts. So an agent that has worked, and has
- * stopped working, calls itself dead. One that has never worked is not ready anyway, and a restart would not help it.
+ * stopped working, fails its liveness probe. One that has never worked is not ready anyway, and a restart would not help it.
  */
 export class Health {
   #hasWorked = false;

@@ -14,7 +14,7 @@ import { IP_HEADER_BYTES, UDP_HEADER_BYTES } from '../wire/ip/ipv4.ts';
 import { IPV6_HEADER_BYTES } from '../wire/ip/ipv6.ts';
 import { SodiumCipher } from './cipher.ts';
 import type { ResumeState } from './handover/continuity.ts';
-import { PeerGate } from './peering/gate.ts';
+import { PeeringSockets } from './peering/sockets.ts';
 import { fillRandom } from './random.ts';
 import { BatchedTransport } from './transport/batched.ts';
 import { PortableTransport } from './transport/portable.ts';
@@ -40,7 +40,7 @@ const settingsFor = (self: Contact, assignment: Assignment, datagramBytes: numbe
 
 /** Opens, moves and closes the node's overlay and its UDP socket, as assignments say. */
 export class OverlayRunner implements OverlaySlot {
-  readonly gate: PeerGate;
+  readonly peeringPort: PeeringSockets;
   overlay: Overlay | undefined;
   isResuming = true;
   /** Why it has no socket although there is an assignment. */
@@ -68,7 +68,7 @@ export class OverlayRunner implements OverlaySlot {
     this.#isBatched = isBatched;
     this.#log = log;
     this.#output = output;
-    this.gate = new PeerGate({
+    this.peeringPort = new PeeringSockets({
       counters: services.counters,
       batch: (work) => this.#isStopped || services.loop.batch(work),
       openTransport: (options) => this.#openTransport(options),
@@ -113,7 +113,7 @@ export class OverlayRunner implements OverlaySlot {
 
   handleTick(): void {
     this.#transport?.countOverflows?.();
-    this.overlay?.handleTick(Math.max(this.#transport?.backlog.takeMs() ?? 0, this.gate.takeBacklogMs()));
+    this.overlay?.handleTick(Math.max(this.#transport?.backlog.takeMs() ?? 0, this.peeringPort.takeBacklogMs()));
   }
 
   flushLink(): void {
@@ -143,7 +143,7 @@ export class OverlayRunner implements OverlaySlot {
       this.overlay.move({ endpoint: endpointOf(address, port), location }, (self) =>
         settingsFor(self, assignment, this.#datagramBytesFor(assignment)),
       );
-      this.#configureGate(assignment);
+      this.#configurePeeringPort(assignment);
       this.#log.info({ address, port, location }, 'moved');
     } else {
       if (!this.#transport && !this.#withdrawal) this.#openLink(assignment);
@@ -166,11 +166,11 @@ export class OverlayRunner implements OverlaySlot {
     if (!isSame || datagramBytes !== old.datagramBytes)
       overlay.configure(settingsFor(overlay.self, assignment, datagramBytes));
     this.#inForce = { assignment, datagramBytes };
-    this.#configureGate(assignment);
+    this.#configurePeeringPort(assignment);
   }
 
-  #configureGate({ address, peering }: Assignment): void {
-    if (this.#transport) this.gate.configure(address, peering?.port);
+  #configurePeeringPort({ address, peering }: Assignment): void {
+    if (this.#transport) this.peeringPort.configure(address, peering?.port);
   }
 
   #datagramBytesFor({ address, mtu }: Assignment): number {
@@ -234,7 +234,7 @@ export class OverlayRunner implements OverlaySlot {
   }
 
   #closeLink(): void {
-    this.gate.close();
+    this.peeringPort.close();
     this.#transport?.close();
     this.#transport = undefined;
     if (this.#host) this.#host.link = NO_LINK;
@@ -257,7 +257,7 @@ export class OverlayRunner implements OverlaySlot {
   #hostOn(link: Link): Host {
     return {
       link,
-      gate: this.gate,
+      peeringPort: this.peeringPort,
       cipher: new SodiumCipher(),
       fillRandom,
       ...this.#output,

@@ -5,6 +5,7 @@ import type { TreeState } from '../control/group/group.ts';
 import type { GroupEntry } from '../ports/groups/group-table.ts';
 import { writeProblems } from '../ports/veth/write-problems.ts';
 import type { DataPlane } from './data-plane.ts';
+import type { SlicedJob } from './job-queue.ts';
 import { reportOn } from './peering/peer-reports.ts';
 
 /** A rate taken over less than this would be noise. */
@@ -36,8 +37,9 @@ export class Reporter {
     this.#plane = plane;
   }
 
-  report(config: NodeConfig | undefined): NodeReport {
-    const { ports, counters, failure, overlay, gate, nowMs } = this.#plane;
+  /** Each group is described as it is when its step comes. */
+  *report(config: NodeConfig | undefined): SlicedJob<NodeReport> {
+    const { ports, counters, failure, overlay, peeringPort, nowMs } = this.#plane;
     const { groups, gateways, veths } = ports;
     const { guard, unboundPods, hostPort } = ports.binder;
     const unwritable = writeProblems(veths.all(), nowMs);
@@ -46,19 +48,23 @@ export class Reporter {
     this.#peers = [...(overlay?.peering.partners ?? [])].map(([name, partner]) =>
       reportOn(
         partner,
-        gate,
+        peeringPort,
         nowMs,
         this.#peers.find((peer) => peer.name === name),
       ),
     );
-    const listed = groups.all.map((group) => ({
-      ...this.#describe(group, previous.get(group.config.id)),
-      writeProblems: unwritable.get(group),
-    }));
-    const lingering = (overlay?.lingering ?? []).map((id) => {
+    const active: GroupReport[] = [];
+    const add = (group: GroupReport): unknown =>
+      (group.place ?? group.receivers ?? group.writeProblems ?? group.lostRuns ?? group.gaps ?? group.lastingDrops) &&
+      active.push(group);
+    for (const group of groups.all) {
+      add(this.#describe(group, unwritable.get(group), previous.get(group.config.id)));
+      yield;
+    }
+    for (const id of overlay?.lingering ?? []) {
       const state = overlay?.treeState(id);
-      return { id, place: state && this.#place(id, state, previous.get(id)) };
-    });
+      add({ id, place: state && this.#place(id, state, previous.get(id)) });
+    }
     return {
       version: 1,
       node: this.#node,
@@ -68,10 +74,7 @@ export class Reporter {
       failure,
       isShortOfCpu: overlay?.lag.isShortOfCpu || undefined,
       bridgeProblem: guard.problem,
-      groups: [...listed, ...lingering].filter(
-        (group: GroupReport) =>
-          group.place ?? group.receivers ?? group.writeProblems ?? group.lostRuns ?? group.gaps ?? group.lastingDrops,
-      ),
+      groups: active,
       unboundPods,
       externals:
         config?.assignment?.externals &&
@@ -84,7 +87,11 @@ export class Reporter {
     };
   }
 
-  #describe({ config, receivers, sentAtMs, lostRunAtMs, gaps, drops }: GroupEntry, previous?: RateSample): GroupReport {
+  #describe(
+    { config, receivers, sentAtMs, lostRunAtMs, gaps, drops }: GroupEntry,
+    writeProblems: GroupReport['writeProblems'],
+    previous?: RateSample,
+  ): GroupReport {
     const { id } = config;
     const { nowMs } = this.#plane;
     const state = this.#plane.overlay?.treeState(id);
@@ -106,6 +113,7 @@ export class Reporter {
       gaps: gaps.count || undefined,
       hasRecentGap: nowMs - gaps.lastAtMs < RECENT_GAP_MS || undefined,
       lastingDrops: unlessEmpty(drops.keys().filter((reason) => drops.get(reason)?.areLasting(nowMs))),
+      writeProblems,
     };
   }
 

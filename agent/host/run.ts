@@ -15,15 +15,15 @@ import { expectSockets, passSockets } from './handover/sockets.ts';
 import { Health } from './health.ts';
 import { AGENT_METRICS } from './metrics.ts';
 
-const TURN_MS = { answer: 2_000, pause: 250 };
+const SLOT_MS = { answer: 2_000, pause: 250 };
 const RELISTEN_MS = 50;
 const HEALTH_MS = 1_000;
 
 /**
- * A running agent is relieved only by one that the operator can reach. One that crashes meanwhile has a config, and comes back, so it is
- * waited for too unless this agent has one of its own.
+ * Waits until the operator lets this agent replace a running one. If that one crashes meanwhile, it will restart from its saved config, so
+ * the wait goes on unless this agent has a saved config of its own.
  */
-async function awaitTurn(
+async function awaitUpgradeSlot(
   options: AgentOptions,
   log: Logger,
 ): Promise<{ predecessor?: Predecessor | undefined; config?: NodeConfig | undefined }> {
@@ -34,13 +34,13 @@ async function awaitTurn(
   log.info('another agent runs here; waiting for the operator to let this one take over');
   void bus.stayConnected(() => undefined);
   for (;;) {
-    const { config } = (await bus.request(subjects.turn(node), { version: 1, node }, TURN_MS.answer)) ?? {};
+    const { config } = (await bus.request(subjects.turn(node), { version: 1, node }, SLOT_MS.answer)) ?? {};
     if (predecessor?.isGone !== false) predecessor = await findPredecessor(runDir);
     if (config || (!predecessor && existsSync(configPathIn(stateDir)))) {
       void bus.close();
       return { predecessor, config };
     }
-    await sleep(TURN_MS.pause);
+    await sleep(SLOT_MS.pause);
   }
 }
 
@@ -76,7 +76,7 @@ export async function runAgent(options: AgentOptions, log: Logger, shutdown: Pro
   });
 
   const begin = async (): Promise<Agent> => {
-    const { predecessor, config } = await awaitTurn(options, log);
+    const { predecessor, config } = await awaitUpgradeSlot(options, log);
     const takeSockets = predecessor && runDir !== undefined ? expectSockets(runDir, log) : undefined;
     predecessor?.relieve();
     await (predecessor?.released ?? takePort(server, options, log));

@@ -10,7 +10,7 @@ const MAX_PATH_BYTES = 107;
 const MAX_DESCRIPTORS = 64;
 const MAX_TEXT_BYTES = 65_536;
 
-export interface Parcel {
+export interface DescriptorMessage {
   text: string;
   descriptors: number[];
 }
@@ -46,8 +46,8 @@ function layOut(
   return { message, control: message.subarray(controlAt, textAt), body: message.subarray(textAt, nameAt) };
 }
 
-/** Throws unless the parcel has reached a `Mailbox`. */
-export function sendParcel(path: string, { text, descriptors }: Parcel): void {
+/** Throws unless the message has reached a `DescriptorReceiver`. */
+export function sendDescriptors(path: string, { text, descriptors }: DescriptorMessage): void {
   if (Buffer.byteLength(text) > MAX_TEXT_BYTES) throw new Error('the text is too long for one datagram');
   const { message, control, body } = layOut(Buffer.byteLength(text), descriptors.length, unixAddress(path));
   body.write(text);
@@ -62,7 +62,7 @@ export function sendParcel(path: string, { text, descriptors }: Parcel): void {
   if (result < 0) throw new SystemError(`cannot send to ${path}`, -result);
 }
 
-export class Mailbox {
+export class DescriptorReceiver {
   readonly #path: string;
   readonly #socket: Socket;
 
@@ -79,8 +79,8 @@ export class Mailbox {
     }
   }
 
-  /** Closes the mailbox, and returns the first parcel if one has come. */
-  take(): Parcel | undefined {
+  /** Closes the socket, and returns the first message if one has come. */
+  take(): DescriptorMessage | undefined {
     const { message, control, body } = layOut(MAX_TEXT_BYTES, MAX_DESCRIPTORS);
     const hasCome = this.#socket.receiveMany(message, 1, MSG_CMSG_CLOEXEC) === 1;
     this.#socket.close();

@@ -1,4 +1,8 @@
-/** Every use of koffi is in this file. Structures elsewhere are laid out for 64-bit little-endian Linux. */
+/**
+ * This folder holds the kernel's interfaces that Node lacks: raw sockets, batched I/O, netlink and nftables. It knows nothing of pods or
+ * groups. Every use of koffi is in this file. Structures elsewhere are laid out for 64-bit little-endian Linux.
+ */
+
 import { getSystemErrorName } from 'node:util';
 import koffi from 'koffi';
 
@@ -92,7 +96,7 @@ export class Socket {
     this.#check(`set option ${level}/${option} on`, this.#setOption(level, option, value));
   }
 
-  /** For an option that makes the caller wait. It is set on another thread, and `value` must be kept alive until `done`. */
+  /** For an option that blocks. It is set on another thread, and `value` must be kept alive until `done`. */
   setOptionAside(level: number, option: number, value: Buffer, done: () => void): void {
     libc.setsockopt.async(this.#descriptor, level, option, value, value.length, done);
   }

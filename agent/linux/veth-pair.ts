@@ -22,16 +22,16 @@ const RTN_UNICAST = 1;
 const RTMSG_BYTES = 12;
 const [IPV4_DEVCONF_RP_FILTER, LOOSE] = [8, 2];
 
-export interface Route {
+export interface Ipv4Route {
   first: Buffer;
   prefixLength: number;
 }
 
 const number = (type: number, value: number): Buffer => attribute(type, int32(value));
 
-const keyOf = ({ first, prefixLength }: Route, source: Buffer | undefined): string =>
+const keyOf = ({ first, prefixLength }: Ipv4Route, source: Buffer | undefined): string =>
   `${first.join('.')}/${prefixLength} ${source?.join('.')}`;
-const without = (routes: Map<string, Route>, others: Map<string, Route>): Route[] =>
+const without = (routes: Map<string, Ipv4Route>, others: Map<string, Ipv4Route>): Ipv4Route[] =>
   [...routes].flatMap(([key, each]) => (others.has(key) ? [] : [each]));
 
 function linkNamed(name: string, flags = 0): Buffer[] {
@@ -45,7 +45,7 @@ function route(
   command: number,
   flags: number,
   index: number,
-  { first, prefixLength }: Route,
+  { first, prefixLength }: Ipv4Route,
   ...more: Buffer[]
 ): Buffer {
   const header = Buffer.alloc(RTMSG_BYTES);
@@ -69,7 +69,7 @@ export class VethPair {
   }
 
   /** Makes what is missing, and removes other routes into it. What is sent by the routes comes from `source`. */
-  install(list: () => Interface[], address: Buffer, source: Buffer, routes: Route[]): void {
+  install(list: () => Interface[], address: Buffer, source: Buffer, routes: Ipv4Route[]): void {
     const find = (): number | undefined => list().find(({ name }) => name === this.#near)?.index;
     if (find() === undefined) {
       const peer = nested(2, [attribute(1, Buffer.concat(linkNamed(this.#far)))]);
@@ -100,7 +100,7 @@ export class VethPair {
     this.#request('remove', [message(Command.deleteLink, 0, linkNamed(this.#near))]);
   }
 
-  #routesInto(index: number): (Route & { source: Buffer | undefined })[] {
+  #routesInto(index: number): (Ipv4Route & { source: Buffer | undefined })[] {
     const header = Buffer.alloc(RTMSG_BYTES).fill(AF_INET, 0, 1).fill(RT_TABLE_MAIN, 4, 5);
     const query = message(Command.getRoute, Flag.dump, [header, number(RouteAttribute.outputInterface, index)]);
     return this.#request('read the routes of', [query]).flatMap((body) => {

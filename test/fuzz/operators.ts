@@ -65,8 +65,8 @@ export function assess(situation) {
 export function serve(random, assignments) {
   const network = new Network(() => [{ delayMs: 1 }], random, cipher);
   const { location, controlSecret } = assignments.at(-1);
-  const gate = { clockMs: () => 0, dial: (kind, name) => ({ kind, name, send() {} }) };
-  network.launch({ name: 'gateway', location, controlSecret: Buffer.from(controlSecret, 'base64') }, gate);
+  const peeringPort = { clockMs: () => 0, dial: (kind, name) => ({ kind, name, send() {} }) };
+  network.launch({ name: 'gateway', location, controlSecret: Buffer.from(controlSecret, 'base64') }, peeringPort);
   const local = localNode();
   for (const assignment of assignments) {
     local.configure(assignment);

@@ -66,11 +66,11 @@ export class VirtualClusters extends Network {
   nodesOf = (cluster: string) => [...this.gatewaysOf(cluster), `${cluster}.pods`];
 
   start(name: string) {
-    const gate = {
+    const peeringPort = {
       clockMs: () => Math.floor(this.clock.nowMs),
       dial: (kind, to) => (kind === 'udp' ? this.#way(name, to) : undefined),
     };
-    this.launch({ name, location: ['r', 'z'], controlSecret: Buffer.alloc(32, clusterOf(name)) }, gate);
+    this.launch({ name, location: ['r', 'z'], controlSecret: Buffer.alloc(32, clusterOf(name)) }, peeringPort);
     this.configure(name);
   }
 

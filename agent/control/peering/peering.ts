@@ -54,8 +54,8 @@ export class Peering {
 
   /** Call after the groups have been configured. */
   configure(settings: PeeringSettings | undefined): void {
-    const { gate } = this.#context.host;
-    const { cluster = '', datagramBytes = 0, peers = [], siblings = [] } = (gate && settings) ?? {};
+    const { peeringPort } = this.#context.host;
+    const { cluster = '', datagramBytes = 0, peers = [], siblings = [] } = (peeringPort && settings) ?? {};
     this.#siblings = siblings;
     for (const [name, partner] of this.partners) {
       const secret = peers.find((peer) => peer.name === name)?.secret;
@@ -64,7 +64,7 @@ export class Peering {
       this.partners.delete(name);
     }
     if (cluster !== this.#self?.cluster)
-      this.#self = { cluster, name: this.#context.self.name, sinceMs: gate?.clockMs() ?? 0 };
+      this.#self = { cluster, name: this.#context.self.name, sinceMs: peeringPort?.clockMs() ?? 0 };
     this.#datagramBytes = datagramBytes || this.#datagramBytes;
     for (const peer of peers) {
       const partner = this.partners.get(peer.name) ?? new Partner(this.#context, this.#self, peer, this.#owner);
@@ -112,13 +112,13 @@ export class Peering {
   }
 
   #routesTo({ name, endpoints, via }: PartnerSettings): DialTarget[] {
-    const { gate } = this.#context.host;
+    const { peeringPort } = this.#context.host;
     return [
       ...endpoints.flatMap((endpoint) =>
         (['udp', 'tcp'] as const).map((kind) => ({
           key: `${kind} ${endpoint}`,
           kind,
-          open: () => gate?.dial(kind, endpoint),
+          open: () => peeringPort?.dial(kind, endpoint),
         })),
       ),
       ...via.map((cluster) => ({

@@ -4,7 +4,7 @@ import { join } from 'node:path';
 import { z } from 'zod';
 import { messageOf } from '../../../runtime/errors.ts';
 import type { Logger } from '../../../runtime/log.ts';
-import { Mailbox, sendParcel } from '../../linux/descriptors.ts';
+import { DescriptorReceiver, sendDescriptors } from '../../linux/descriptors.ts';
 import type { CaptureSocket } from '../../ports/veth/capture.ts';
 
 /** One of `lanes` for each descriptor, in their order. */
@@ -19,7 +19,7 @@ const pathIn = (folder: string): string => join(folder, 'capture.sock');
 export function passSockets(folder: string, open: CaptureSocket[], log: Logger): boolean {
   const text = JSON.stringify({ version: 1, lanes: open.map(({ overflows, veths }) => ({ overflows, veths })) });
   try {
-    sendParcel(pathIn(folder), { text, descriptors: open.map(({ descriptor }) => descriptor) });
+    sendDescriptors(pathIn(folder), { text, descriptors: open.map(({ descriptor }) => descriptor) });
     return true;
   } catch (error) {
     log.warn(
@@ -40,14 +40,14 @@ function labelIn(text: string): z.infer<typeof label> | undefined {
 
 /** Call the result once the predecessor has released the pods. It gives none if that one has passed none. */
 export function expectSockets(folder: string, log: Logger): () => CaptureSocket[] {
-  let mailbox: Mailbox | undefined;
+  let receiver: DescriptorReceiver | undefined;
   try {
-    mailbox = new Mailbox(pathIn(folder));
+    receiver = new DescriptorReceiver(pathIn(folder));
   } catch (error) {
     log.warn({ cause: messageOf(error) }, "cannot take the running agent's packet sockets");
   }
   return () => {
-    const { text = '', descriptors = [] } = mailbox?.take() ?? {};
+    const { text = '', descriptors = [] } = receiver?.take() ?? {};
     const sockets = labelIn(text)?.lanes;
     if (sockets?.length === descriptors.length)
       return sockets.map((socket, index) => ({ ...socket, descriptor: descriptors[index] as number }));

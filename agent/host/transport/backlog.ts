@@ -1,4 +1,4 @@
-/** Bounds how long frames lie in a socket: no longer than it has gone without being read to its end. */
+/** An upper bound on how long frames wait in a socket: the time since it was last drained. */
 export class SocketBacklog {
   #sinceMs: number | undefined;
   #longestMs = 0;

@@ -24,14 +24,14 @@ const SLOTS = 32;
 const SLOT_BYTES = 65_536;
 const OWN_START = SLOTS * SLOT_BYTES;
 const OWN_BYTES = 2 ** 20;
-/** Neighbours hear nothing from an agent during a batch, so after a long one it reads fewer. */
+/** An agent answers no probe during a batch, so after one this long it reads fewer datagrams at once. */
 const LONG_BATCH_MS = 20;
 const MIN_SLOTS = 2;
 const MAX_RUN_FRAMES = 64;
 const MAX_RUN_BYTES = 65_000;
-/** Frames times their addressees that may wait for one call. */
+/** Frames times their destinations that may wait for one call. */
 const MAX_QUEUED_COPIES = 1_024;
-const MAX_CACHED_PEERS = 4_096;
+const MAX_CACHED_ENDPOINTS = 4_096;
 /** Roughly what the kernel charges a socket for a datagram, beyond its bytes. */
 const BOOKKEEPING_BYTES = 1_024;
 
@@ -39,7 +39,7 @@ interface Destination {
   socketAddress: Buffer;
   /** Frames this long or longer are sent singly: the route refused a run of them. */
   unsegmentedFrom: number;
-  /** The ends of this peer's list of queued copies, or -1. */
+  /** The ends of this destination's list of queued copies, or -1. */
   first: number;
   last: number;
 }
@@ -52,8 +52,8 @@ export function kernelSegmentsUdp(): boolean {
 }
 
 /**
- * One `sendmmsg` for all that a batch produced, and one `recvmmsg` a batch. A frame is stored once however many peers get
- * it, and each peer's runs of equal-sized frames cross the kernel as single messages.
+ * One `recvmmsg` for each batch of work, and one `sendmmsg` for all that it produced. A frame is stored once however many destinations get
+ * it, and each destination's runs of equal-sized frames cross the kernel as single messages.
  */
 export class BatchedTransport implements Transport {
   readonly backlog = new SocketBacklog();
@@ -62,7 +62,7 @@ export class BatchedTransport implements Transport {
   readonly #isIpv6: boolean;
   readonly #incoming: ReceiveBatch;
   readonly #outgoing: SendBatch;
-  readonly #peers = new Map<Endpoint, Destination>();
+  readonly #destinations = new Map<Endpoint, Destination>();
   readonly #senders = new Map<Address, { port: number; endpoint: Endpoint }>();
   readonly #waiting: Destination[] = [];
   /** Queued copies, as lists linked through `next`. */
@@ -71,9 +71,9 @@ export class BatchedTransport implements Transport {
     length: new Int32Array(MAX_QUEUED_COPIES),
     next: new Int32Array(MAX_QUEUED_COPIES),
   };
-  /** For each message of the batch: its peer, its first copy and its number of copies. */
+  /** For each message of the batch: its destination, its first copy and its number of copies. */
   readonly #runs = {
-    peer: [] as Destination[],
+    destination: [] as Destination[],
     first: new Int32Array(MAX_QUEUED_COPIES),
     size: new Int32Array(MAX_QUEUED_COPIES),
   };
@@ -133,7 +133,7 @@ export class BatchedTransport implements Transport {
     const at = frame === data ? start : this.#dataEnd;
     if (frame !== data) this.#dataEnd += frame.copy(data, at, start, start + length);
     for (const endpoint of to) {
-      if (this.#copyCount < MAX_QUEUED_COPIES) this.#queue(this.#peerAt(endpoint), at, length);
+      if (this.#copyCount < MAX_QUEUED_COPIES) this.#queue(this.#destinationAt(endpoint), at, length);
     }
     this.#roomBytes -= to.length * (length + BOOKKEEPING_BYTES);
   }
@@ -142,7 +142,7 @@ export class BatchedTransport implements Transport {
   sendWhole(frame: Buffer, length: number, to: Endpoint): void {
     const { counters } = this.#options;
     this.#allowFragments(false);
-    const isSent = this.#socket.send(frame.subarray(0, length), this.#peerAt(to).socketAddress) >= 0;
+    const isSent = this.#socket.send(frame.subarray(0, length), this.#destinationAt(to).socketAddress) >= 0;
     this.#allowFragments(true);
     if (!isSent) return;
     counters.frames.sent++;
@@ -163,15 +163,15 @@ export class BatchedTransport implements Transport {
   flush(): void {
     this.#isFull = false;
     if (this.#copyCount === 0) return;
-    for (let peer = this.#waiting.pop(); peer; peer = this.#waiting.pop()) {
-      for (let copy = peer.first; copy !== -1; ) copy = this.#addRun(peer, copy);
-      peer.first = -1;
+    for (let destination = this.#waiting.pop(); destination; destination = this.#waiting.pop()) {
+      for (let copy = destination.first; copy !== -1; ) copy = this.#addRun(destination, copy);
+      destination.first = -1;
     }
     this.#options.counters.kernelMessages.overlay += this.#outgoing.count;
     this.#outgoing.send(this.#socket, this.#recover);
     this.#copyCount = 0;
     this.#dataEnd = OWN_START;
-    if (this.#peers.size > MAX_CACHED_PEERS) this.#peers.clear();
+    if (this.#destinations.size > MAX_CACHED_ENDPOINTS) this.#destinations.clear();
   }
 
   countOverflows(): void {
@@ -184,7 +184,7 @@ export class BatchedTransport implements Transport {
     this.#socket.close();
   }
 
-  /** Until probes have found a narrower link on the way, it then costs fragments, where it would otherwise cost the frames. */
+  /** Data may be fragmented, so a narrow link that probes have not found yet loses none of it. MTU probes must not be. */
   #allowFragments(isAllowed: boolean): void {
     const socket = this.#socket;
     if (!this.#isIpv6)
@@ -193,30 +193,30 @@ export class BatchedTransport implements Transport {
     socket.setOption(IPPROTO_IPV6, IPV6_DONTFRAG, Number(!isAllowed));
   }
 
-  #queue(peer: Destination, start: number, length: number): void {
+  #queue(destination: Destination, start: number, length: number): void {
     const { counters } = this.#options;
     const copy = this.#copyCount++;
     this.#copies.start[copy] = start;
     this.#copies.length[copy] = length;
     this.#copies.next[copy] = -1;
-    if (peer.first === -1) {
-      peer.first = copy;
-      this.#waiting.push(peer);
+    if (destination.first === -1) {
+      destination.first = copy;
+      this.#waiting.push(destination);
     } else {
-      this.#copies.next[peer.last] = copy;
+      this.#copies.next[destination.last] = copy;
     }
-    peer.last = copy;
+    destination.last = copy;
     counters.frames.sent++;
     counters.frameBytes.sent += length;
   }
 
   /** A run is frames of one size and perhaps a shorter last one. Returns the copy behind it, or -1. */
-  #addRun(peer: Destination, first: number): number {
+  #addRun(destination: Destination, first: number): number {
     const { start, length, next } = this.#copies;
     const frameBytes = length[first] as number;
-    const limit = frameBytes >= peer.unsegmentedFrom ? 1 : Math.min(MAX_RUN_FRAMES, MAX_RUN_BYTES / frameBytes);
+    const limit = frameBytes >= destination.unsegmentedFrom ? 1 : Math.min(MAX_RUN_FRAMES, MAX_RUN_BYTES / frameBytes);
     const run = this.#outgoing.count;
-    this.#outgoing.begin(peer.socketAddress);
+    this.#outgoing.begin(destination.socketAddress);
     let copy = first;
     let size = 0;
     let endsRun: boolean;
@@ -226,7 +226,7 @@ export class BatchedTransport implements Transport {
       copy = next[copy] as number;
     } while (!endsRun && copy !== -1 && (length[copy] as number) <= frameBytes);
     if (size > 1) this.#outgoing.setControl(SOL_UDP, UDP_SEGMENT, frameBytes);
-    this.#runs.peer[run] = peer;
+    this.#runs.destination[run] = destination;
     this.#runs.first[run] = first;
     this.#runs.size[run] = size;
     return copy;
@@ -236,33 +236,33 @@ export class BatchedTransport implements Transport {
   readonly #recover = (run: number, errno: number): void => {
     const { drops } = this.#options.counters;
     const { start, length, next } = this.#copies;
-    const peer = this.#runs.peer[run] as Destination;
+    const destination = this.#runs.destination[run] as Destination;
     const size = this.#runs.size[run] as number;
     let copy = this.#runs.first[run] as number;
     if (size === 1 || ![ERRNO.EINVAL, ERRNO.EMSGSIZE, ERRNO.EIO].includes(errno)) {
       drops.sendFailed += size;
       return;
     }
-    peer.unsegmentedFrom = Math.min(peer.unsegmentedFrom, length[copy] as number);
+    destination.unsegmentedFrom = Math.min(destination.unsegmentedFrom, length[copy] as number);
     for (let sent = 0; sent < size; sent++, copy = next[copy] as number) {
       const frame = this.#outgoing.data.subarray(start[copy], (start[copy] as number) + (length[copy] as number));
-      if (this.#socket.send(frame, peer.socketAddress) < 0) drops.sendFailed++;
+      if (this.#socket.send(frame, destination.socketAddress) < 0) drops.sendFailed++;
     }
   };
 
-  #peerAt(endpoint: Endpoint): Destination {
-    let peer = this.#peers.get(endpoint);
-    if (!peer) {
+  #destinationAt(endpoint: Endpoint): Destination {
+    let destination = this.#destinations.get(endpoint);
+    if (!destination) {
       const { address, port } = parseEndpoint(endpoint);
-      peer = {
+      destination = {
         socketAddress: socketAddress(parseIp(address), port),
         unsegmentedFrom: MAX_RUN_BYTES,
         first: -1,
         last: -1,
       };
-      this.#peers.set(endpoint, peer);
+      this.#destinations.set(endpoint, destination);
     }
-    return peer;
+    return destination;
   }
 
   #senderOf(index: number): Endpoint {
@@ -271,7 +271,7 @@ export class BatchedTransport implements Transport {
     const address = addressAt(names, this.#incoming.nameOffset(index) + (this.#isIpv6 ? 8 : 4), this.#isIpv6 ? 16 : 4);
     const known = this.#senders.get(address);
     if (known?.port === port) return known.endpoint;
-    if (this.#senders.size >= MAX_CACHED_PEERS) this.#senders.clear();
+    if (this.#senders.size >= MAX_CACHED_ENDPOINTS) this.#senders.clear();
     const endpoint = endpointOf(formatIp(bytesOf(address)), port);
     this.#senders.set(address, { port, endpoint });
     return endpoint;

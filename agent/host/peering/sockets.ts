@@ -3,40 +3,40 @@
 import { connect, createServer, type Server, type Socket } from 'node:net';
 import { formatIp, isIpv6, parseIp } from '../../../crds/ip.ts';
 import { codeOf, messageOf } from '../../../runtime/errors.ts';
-import type { Gate, Way } from '../../forward/way.ts';
+import type { PeeringPort, Way } from '../../forward/way.ts';
 import { PEERING } from '../../util/constants.ts';
 import { endpointOf, parseEndpoint, type Transport, type TransportOptions } from '../transport/transport.ts';
 import { TcpWay, type TcpWayOwner } from './connection.ts';
 import { Resolver } from './resolver.ts';
 
-export interface GateOwner extends Pick<TcpWayOwner, 'counters' | 'batch' | 'onDatagram'> {
+export interface PeeringSocketsOwner extends Pick<TcpWayOwner, 'counters' | 'batch' | 'onDatagram'> {
   openTransport(options: TransportOptions): Transport;
   onClosed(way: Way): void;
 }
 
-/** Connections that have been accepted and have shown no key yet. The oldest gives way. */
-const MAX_STRANGERS = 64;
+/** Accepted connections that have not authenticated yet. Beyond this, the oldest is closed. */
+const MAX_UNAUTHENTICATED = 64;
 const MAX_CACHED_WAYS = 1_024;
 const REOPEN_MS = 1_000;
 
 /** The peering port: a UDP socket and a TCP listener on all of the node's addresses, and the connections to and from it. */
-export class PeerGate implements Gate {
-  readonly #owner: GateOwner;
+export class PeeringSockets implements PeeringPort {
+  readonly #owner: PeeringSocketsOwner;
   readonly #resolver = new Resolver();
   readonly #ways = new Map<string, Way>();
   readonly #connections = new Set<TcpWay>();
   readonly #pending = new Set<TcpWay>();
   /** Each with the time at which it is closed. */
-  readonly #strangers = new Map<TcpWay, number>();
+  readonly #unauthenticated = new Map<TcpWay, number>();
   /** By endpoint, why the last TCP connection to it failed. */
-  readonly #troubles = new Map<string, string>();
+  readonly #dialErrors = new Map<string, string>();
   readonly #failures = new Map<'UDP' | 'TCP', string>();
   #wanted: { address: string; port: number } | undefined;
   #transport: Transport | undefined;
   #server: Server | undefined;
   #reopenAtMs = 0;
 
-  constructor(owner: GateOwner) {
+  constructor(owner: PeeringSocketsOwner) {
     this.#owner = owner;
   }
 
@@ -45,7 +45,7 @@ export class PeerGate implements Gate {
     return this.#failures.values().next().value;
   }
 
-  /** UDP is of the IP version of the node's address. Without a port, the gate closes. */
+  /** UDP is of the IP version of the node's address. Without a port, the sockets close. */
   configure(nodeAddress: string, port: number | undefined): void {
     const address = isIpv6(nodeAddress) ? '::' : '0.0.0.0';
     if (port === this.#wanted?.port && address === this.#wanted?.address) return;
@@ -68,18 +68,18 @@ export class PeerGate implements Gate {
     const name = endpointOf(formatIp(parseIp(address)), port);
     if (kind === 'udp') return this.#transport && this.#wayTo(name);
     const socket = connect(port, address);
-    socket.on('error', (error) => this.#troubles.set(endpoint, codeOf(error) ?? messageOf(error)));
-    socket.on('connect', () => this.#troubles.delete(endpoint));
-    return this.#adopt(socket, name);
+    socket.on('error', (error) => this.#dialErrors.set(endpoint, codeOf(error) ?? messageOf(error)));
+    socket.on('connect', () => this.#dialErrors.delete(endpoint));
+    return this.#track(socket, name);
   }
 
   troubleWith(endpoint: string): string | undefined {
-    return this.#resolver.isUnknown(parseEndpoint(endpoint).address) ? 'no such host' : this.#troubles.get(endpoint);
+    return this.#resolver.isUnknown(parseEndpoint(endpoint).address) ? 'no such host' : this.#dialErrors.get(endpoint);
   }
 
   handleTick(): void {
     const nowMs = performance.now();
-    for (const [connection, closeAtMs] of this.#strangers) if (nowMs >= closeAtMs) connection.close();
+    for (const [connection, closeAtMs] of this.#unauthenticated) if (nowMs >= closeAtMs) connection.close();
     if (this.#failures.size > 0 && nowMs >= this.#reopenAtMs) this.#open();
     this.#transport?.countOverflows?.();
   }
@@ -103,7 +103,7 @@ export class PeerGate implements Gate {
     this.#server?.close();
     [this.#transport, this.#server, this.#wanted] = [undefined, undefined, undefined];
     this.#failures.clear();
-    this.#troubles.clear();
+    this.#dialErrors.clear();
   }
 
   #open(): void {
@@ -137,14 +137,14 @@ export class PeerGate implements Gate {
 
   #openTcp({ address, port }: { address: string; port: number }): void {
     const server = createServer((socket) => {
-      if (this.#strangers.size >= MAX_STRANGERS) {
-        const [oldest] = this.#strangers.keys();
+      if (this.#unauthenticated.size >= MAX_UNAUTHENTICATED) {
+        const [oldest] = this.#unauthenticated.keys();
         oldest?.close();
-        this.#strangers.delete(oldest as TcpWay);
+        this.#unauthenticated.delete(oldest as TcpWay);
         this.#owner.counters.drops.overLimit++;
       }
-      const connection = this.#adopt(socket, endpointOf(socket.remoteAddress ?? '', socket.remotePort ?? 0));
-      this.#strangers.set(connection, performance.now() + PEERING.patienceMs);
+      const connection = this.#track(socket, endpointOf(socket.remoteAddress ?? '', socket.remotePort ?? 0));
+      this.#unauthenticated.set(connection, performance.now() + PEERING.patienceMs);
     });
     server.on('error', (error) => {
       if (server !== this.#server || server.listening) return;
@@ -162,14 +162,14 @@ export class PeerGate implements Gate {
     this.#failures.set(protocol, `cannot listen on ${protocol} port ${this.#wanted?.port}: ${cause}`);
   }
 
-  #adopt(socket: Socket, name: string): TcpWay {
+  #track(socket: Socket, name: string): TcpWay {
     const connection = new TcpWay(socket, name, {
       ...this.#owner,
       onPending: () => void this.#pending.add(connection),
-      onTrust: () => void this.#strangers.delete(connection),
+      onTrust: () => void this.#unauthenticated.delete(connection),
       onClosed: () => {
         this.#connections.delete(connection);
-        this.#strangers.delete(connection);
+        this.#unauthenticated.delete(connection);
         this.#owner.onClosed(connection);
       },
     });
