@@ -5,15 +5,13 @@
 
 import type { Bookmark } from '../delivery/bookmark.ts';
 import type { Lag } from '../delivery/congestion/lag.ts';
-import type { Wish } from '../forward/filter/wish.ts';
-import { EVERYTHING, NOTHING } from '../forward/filter/wish.ts';
+import { EVERYTHING, NOTHING, type Wish } from '../forward/filter/wish.ts';
 import type { Host } from '../forward/host.ts';
 import { flushFrames, isReadyToSend, pack } from '../forward/pipeline.ts';
 import type { OverlayTables } from '../forward/trees.ts';
 import { runApart } from '../util/apart.ts';
 import { REFRESH_MS, SENDER_LINGER_MS } from '../util/constants.ts';
-import type { Contact } from '../wire/contact.ts';
-import { nodeId } from '../wire/contact.ts';
+import { type Contact, nodeId } from '../wire/contact.ts';
 import type { Mark } from '../wire/marks.ts';
 import type { TreeState } from './group/group.ts';
 import type { Groups } from './group/groups.ts';

@@ -1,18 +1,16 @@
+import type { Assignment, GroupConfig, RouterConfig } from '../../bus/config.ts';
 import { ENVELOPE_BYTES } from '../forward/envelopes.ts';
-import type { DeliveryMode, Terms } from '../forward/terms.ts';
+import type { Terms } from '../forward/terms.ts';
 import { NO_POLICY } from '../forward/traffic.ts';
 import { MAX_FRAME_BYTES, ORDERED_HISTORY, PEERING, RELIABLE_HISTORY } from '../util/constants.ts';
-import type { Endpoint } from '../wire/contact.ts';
-import { type Contact, digestOf, type NamedPeer, nodeId, rankFor } from '../wire/contact.ts';
+import { type Contact, digestOf, type Endpoint, type NamedPeer, nodeId, rankFor } from '../wire/contact.ts';
 import type { Keys } from '../wire/encryption.ts';
 import { LayerBits } from '../wire/frame.ts';
-import type { PathMetric } from '../wire/messages.ts';
 import { PLACE_BYTES } from '../wire/peering.ts';
 import type { ListedGroup } from './group/groups.ts';
 import type { Relays } from './paths/path-context.ts';
 import type { PolicyAttributes } from './paths/policy.ts';
 import type { PeeringSettings } from './peering/peering.ts';
-import type { GroupShare } from './peering/shared-group.ts';
 import { gatewayRoutes, type Routes } from './transit/routes.ts';
 
 export interface OverlaySettings {
@@ -31,81 +29,23 @@ export interface OverlaySettings {
   groups: ListedGroup[];
 }
 
-interface NodeAddress {
-  name: string;
-  address: string;
-  location?: string[] | undefined;
-}
-
-/** The part of the operator's config that concerns the overlay. */
-export interface Assigned {
-  controlSecret?: string | undefined;
-  epoch?: number | undefined;
-  spare?: { epoch: number; controlSecret: string } | undefined;
-  gateways: { depth: number; routers: NodeAddress[] }[];
-  rendezvous: Record<string, NodeAddress[]>;
-  transit?: { maxCopies: number; domains: { location: string[]; gateways: NodeAddress[] }[] } | undefined;
-  survey?: NodeAddress[] | undefined;
-  neighbors?: NodeAddress[] | undefined;
-  outsiders?: NodeAddress[] | undefined;
-  policies?: { standing: PolicyAttributes; relays: (NodeAddress & { standing: PolicyAttributes })[] }[] | undefined;
-  peering?:
-    | {
-        cluster: string;
-        siblings?: NodeAddress[] | undefined;
-        mtu?: number | undefined;
-        peers: {
-          name: string;
-          secret: string;
-          endpoints: string[];
-          via: string[];
-          transit: boolean;
-          shares: Omit<GroupShare, 'rangeBits'>[];
-          bulletin: string;
-        }[];
-      }
-    | undefined;
-  groups: {
-    id: number;
-    namespace?: string | undefined;
-    shared?: { mtu?: number | undefined } | undefined;
-    address?: string | undefined;
-    attachment?: { takesIn: boolean } | undefined;
-    secret: string;
-    spareSecret?: string | undefined;
-    maxFanout: number;
-    refinement?: boolean | undefined;
-    rendezvousPoint: string;
-    metric?: PathMetric | undefined;
-    policy?: number | undefined;
-    delivery?: DeliveryMode | undefined;
-    layers?:
-      | { guaranteed?: boolean | undefined; historyMs?: number | undefined; historyBytes?: number | undefined }[]
-      | undefined;
-  }[];
-}
-
 /** Unless its policy says otherwise, a `Reliable` group guarantees its first layer and no other. */
 export function termsOf({
   delivery = 'BestEffort',
   layers = [],
-}: Pick<Assigned['groups'][number], 'delivery' | 'layers'>): Terms {
+}: Partial<Pick<GroupConfig, 'delivery' | 'layers'>>): Terms {
   const isReliable = delivery === 'Reliable';
   return {
     delivery,
-    layers: (layers.length > 0 ? layers.slice(0, LayerBits.layers) : [{}]).map((layer, index) => {
-      const { guaranteed = isReliable && index === 0, historyMs, historyBytes } = layer;
+    layers: Array.from({ length: Math.min(layers.length || 1, LayerBits.layers) }, (_, index) => {
+      const { guaranteed = isReliable && index === 0, historyMs, historyBytes } = layers[index] ?? {};
       const usual = guaranteed && isReliable ? RELIABLE_HISTORY : ORDERED_HISTORY;
       return { guaranteed, history: { ms: historyMs ?? usual.ms, bytes: historyBytes ?? usual.bytes } };
     }),
   };
 }
 
-export function keysOf(
-  { epoch = 0, spare }: Pick<Assigned, 'epoch' | 'spare'>,
-  secret: string,
-  spareSecret: string | undefined,
-): Keys {
+function keysOf({ epoch = 0, spare }: Assignment, secret: string, spareSecret: string | undefined): Keys {
   const others = spare && spareSecret ? [{ epoch: spare.epoch, secret: Buffer.from(spareSecret, 'base64') }] : [];
   return [{ epoch, secret: Buffer.from(secret, 'base64') }, ...others];
 }
@@ -120,7 +60,7 @@ const farDatagramBytes = (mtu: number | undefined, datagramBytes: number): numbe
   mtu === undefined ? Math.min(datagramBytes, PEERING.datagramBytes) : mtu - 48;
 
 function peeringFrom(
-  { peering, groups }: Assigned,
+  { peering, groups }: Assignment,
   datagramBytes: number,
   siblings: Contact[],
 ): PeeringSettings | undefined {
@@ -141,33 +81,37 @@ function peeringFrom(
 
 export function settingsFrom(
   self: Contact,
-  assigned: Assigned,
+  assigned: Assignment,
   datagramBytes: number,
   endpointAt: (address: string) => Endpoint,
 ): OverlaySettings {
   const { gateways, rendezvous, transit, survey, neighbors, outsiders, policies = [], groups } = assigned;
-  const peerOf = ({ name, address, location = [] }: NodeAddress): Contact => ({
+  const peerOf = ({ name, address, location = [] }: RouterConfig): Contact => ({
     name,
     id: nodeId(name),
     endpoint: endpointAt(address),
     location,
   });
-  const peersOf = (routers: NodeAddress[] = []): Contact[] => routers.map(peerOf);
+  const peersOf = (routers: RouterConfig[] = []): Contact[] => routers.map(peerOf);
   const peering = peeringFrom(assigned, datagramBytes, peersOf(assigned.peering?.siblings));
   const atBorder = new Set(peering?.peers.flatMap(({ shares }) => shares.map(({ group }) => group)));
   const frameBytes = Math.min(datagramBytes, MAX_FRAME_BYTES);
   // A data frame must still fit when it is put in an envelope.
   const dataBytes = frameBytes - (transit ? ENVELOPE_BYTES : 0);
-  const routersAt = (point: string): NodeAddress[] | undefined =>
+  const routersAt = (point: string): RouterConfig[] | undefined =>
     Object.hasOwn(rendezvous, point) ? rendezvous[point] : [];
-  const shared = [assigned.epoch, assigned.spare?.epoch, datagramBytes, dataBytes, gateways, [...atBorder]];
+  const shared = JSON.stringify([
+    assigned.epoch,
+    assigned.spare?.epoch,
+    datagramBytes,
+    dataBytes,
+    gateways,
+    [...atBorder],
+  ]);
   const bases = new Map(
-    [undefined, ...Object.keys(rendezvous)].map((point) => [
-      point,
-      JSON.stringify([shared, point && routersAt(point)]),
-    ]),
+    Object.entries(rendezvous).map(([point, routers]) => [point, shared + JSON.stringify(routers)]),
   );
-  const settingsOf = (group: Assigned['groups'][number]): ReturnType<ListedGroup['settings']> => ({
+  const settingsOf = (group: GroupConfig): ReturnType<ListedGroup['settings']> => ({
     tenant: digestOf(group.namespace ?? ''),
     keys: keysOf(assigned, group.secret, group.spareSecret),
     maxFanout: group.maxFanout,
@@ -189,10 +133,7 @@ export function settingsFrom(
   });
   const domains = transit?.domains.map((domain) => ({ ...domain, gateways: peersOf(domain.gateways) }));
   return {
-    keys:
-      assigned.controlSecret === undefined
-        ? undefined
-        : keysOf(assigned, assigned.controlSecret, assigned.spare?.controlSecret),
+    keys: assigned.controlSecret ? keysOf(assigned, assigned.controlSecret, assigned.spare?.controlSecret) : undefined,
     frameBytes,
     transit: transit && { routes: gatewayRoutes(self, domains ?? []), maxCopies: transit.maxCopies },
     survey: peersOf(survey),
@@ -206,7 +147,7 @@ export function settingsFrom(
     groups: groups.map((config) => ({
       id: config.id,
       config,
-      basis: bases.get(config.rendezvousPoint) ?? bases.get(undefined) ?? '',
+      basis: bases.get(config.rendezvousPoint) ?? shared,
       settings: () => settingsOf(config),
     })),
   };

@@ -1,9 +1,7 @@
 import { BEACON_INTERVAL_MS, FIRST_BEACON_MS } from '../util/constants.ts';
-import type { Keyring } from '../wire/encryption.ts';
-import { OutboundStream } from '../wire/encryption.ts';
+import { type Keyring, OutboundStream } from '../wire/encryption.ts';
 import { FrameType, HEADER_BYTES, LayerBits } from '../wire/frame.ts';
-import type { FrameSink } from '../wire/packer.ts';
-import { Packer } from '../wire/packer.ts';
+import { type FrameSink, Packer } from '../wire/packer.ts';
 import {
   beacon,
   LONG_PAUSE_MS,

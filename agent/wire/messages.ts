@@ -84,14 +84,6 @@ const probeStats = record({
 /** The longest that work has waited for the sender's processor: in the last second or two, and in the last ten. */
 const lag = record({ recentMs: u16, worstMs: u16 });
 
-/** Who a node is, what each routing policy says of it, and some of its neighbours in the mesh. */
-const hello = record({
-  digest: u32,
-  contact,
-  policyAttributes: list(record({ policy: u32, clique: u8, left: u16, right: u16 })),
-  neighbors: list(contact),
-});
-
 /**
  * ExBF's triple: a destination, its distance, and the last node before it. A summary's `id` names a part of `domain`, its
  * pre-final node is where the path leaves the sender's zone, and `through` has the keys of the parts that it then crosses.
@@ -137,131 +129,120 @@ const prefix = record({ first: u32, bits: u8, isWanted: flag });
 /** Channels that are joined for one source, or for any. */
 const joinedRun = record({ source: optional(source), first: u32, last: u32 });
 
+function message<T extends object>(
+  code: number,
+  fields: { [Name in keyof T]: Codec<T[Name]> },
+): { code: number; fields: Codec<T> } {
+  return { code, fields: record(fields) };
+}
+
 /**
  * A message is its code, a length and its fields. Readers pass over codes that they do not know and over bytes behind
  * the fields that they know, so a release may add messages and append fields without a new wire version.
  */
 const MESSAGES = {
   /** A pong has statistics if its ping had them, and is then answered with an `ack`. An agent that states its lag knows frames of the type `mtu`. */
-  ping: { code: 1, fields: record({ serial: u16, probeStats: appended(probeStats), lag: appended(lag) }) },
-  pong: { code: 2, fields: record({ serial: u16, probeStats: appended(probeStats), lag: appended(lag) }) },
+  ping: message(1, { serial: u16, probeStats: appended(probeStats), lag: appended(lag) }),
+  pong: message(2, { serial: u16, probeStats: appended(probeStats), lag: appended(lag) }),
   /** Asks the first router of `path` for its colour, and goes on to the next if that is the painter's own. */
-  paint: {
-    code: 3,
-    fields: record({ group: id, round: u16, painter: contact, tenure: u32, ignore: list(id), path: list(hop) }),
-  },
+  paint: message(3, { group: id, round: u16, painter: contact, tenure: u32, ignore: list(id), path: list(hop) }),
   /** `painters` are others that the router has seen lately. */
-  notify: {
-    code: 4,
-    fields: record({ group: id, round: u16, depth: u8, color: contact, painters: list(contact) }),
-  },
+  notify: message(4, { group: id, round: u16, depth: u8, color: contact, painters: list(contact) }),
   /** Gives up the sender's colour, to `successor` or to whoever painted next. */
-  concede: { code: 5, fields: record({ group: id, depth: u8, successor: optional(contact) }) },
+  concede: message(5, { group: id, depth: u8, successor: optional(contact) }),
   /** In this and the next two, `wants` says that there are receivers on the sender's side of the edge. */
-  join: { code: 6, fields: record({ group: id, child: contact, wants: flag, details }) },
+  join: message(6, { group: id, child: contact, wants: flag, details }),
   /** A child's refresh. `member` is drawn at random from its subtree. The last one to a former parent has no `subtree`. */
-  stay: {
-    code: 7,
-    fields: record({
-      group: id,
-      wants: flag,
-      leaving: flag,
-      subtree: appended(record({ ...subtreeMetrics, member: contact })),
-    }),
-  },
+  stay: message(7, {
+    group: id,
+    wants: flag,
+    leaving: flag,
+    subtree: appended(record({ ...subtreeMetrics, member: contact })),
+  }),
   /** A parent's answer to `join` and `stay`, also sent whenever it would differ. */
-  branch: {
-    code: 8,
-    fields: record({
-      group: id,
-      wants: flag,
-      evicted: flag,
-      rooted: flag,
-      rootpath: list(record({ id, switchstamp: u32 })),
-      advice: record({ kicked: flag, alternative: optional(contact) }),
-    }),
-  },
-  refuse: { code: 9, fields: record({ group: id, reason: u8, redirect: optional(contact) }) },
-  leave: { code: 10, fields: record({ group: id }) },
+  branch: message(8, {
+    group: id,
+    wants: flag,
+    evicted: flag,
+    rooted: flag,
+    rootpath: list(record({ id, switchstamp: u32 })),
+    advice: record({ kicked: flag, alternative: optional(contact) }),
+  }),
+  refuse: message(9, { group: id, reason: u8, redirect: optional(contact) }),
+  leave: message(10, { group: id }),
 
   /** Candidate parents, from a parent to its child. */
-  gossip: { code: 11, fields: record({ group: id, members: list(contact) }) },
+  gossip: message(11, { group: id, members: list(contact) }),
   /** Opens or keeps a tentative link, over which frames whose number is a multiple of `every` are sampled; none if it is zero. */
-  probe: { code: 12, fields: record({ group: id, serial: u16, every: u32, child: contact, details }) },
+  probe: message(12, { group: id, serial: u16, every: u32, child: contact, details }),
   /** The answer of a member that is attached and has time for it. `ancestors` ends with the sender. */
-  probeReply: {
-    code: 13,
-    fields: record({ group: id, serial: u16, room: flag, ancestors: list(id), neighbors: list(contact) }),
-  },
-  sample: { code: 14, fields: record({ group: id, stream: id, sequence: id }) },
+  probeReply: message(13, { group: id, serial: u16, room: flag, ancestors: list(id), neighbors: list(contact) }),
+  sample: message(14, { group: id, stream: id, sequence: id }),
   /** How many of `span` frames from `first` on the sender has, for the neighbour from which they came. */
-  lossprint: {
-    code: 15,
-    fields: record({ group: id, windows: list(record({ stream: id, first: id, span: u16, received: u16 })) }),
-  },
+  lossprint: message(15, { group: id, windows: list(record({ stream: id, first: id, span: u16, received: u16 })) }),
   /** The sender has left the addressee for a parent outside their domain, and so asks for its colour. */
-  supersede: { code: 16, fields: record({ group: id, successor: contact }) },
+  supersede: message(16, { group: id, successor: contact }),
 
   /** Asks a zone gateway to pass on the group's envelopes for `destination`. */
-  introduce: { code: 17, fields: record({ group: id, destination: contact, preference }) },
-  introduced: { code: 18, fields: record({ group: id, destination: id, accepted: flag }) },
-  ask: { code: 19, fields: record({ ...flow, copies: list(copy) }) },
+  introduce: message(17, { group: id, destination: contact, preference }),
+  introduced: message(18, { group: id, destination: id, accepted: flag }),
+  ask: message(19, { ...flow, copies: list(copy) }),
   /** `copies` names the destinations of those that the zone gateway would make. */
-  offer: { code: 20, fields: record({ ...flow, nonce: bytes, copies: list(id) }) },
-  demand: { code: 21, fields: record({ ...flow, nonce: bytes, tag: u32, copies: list(copy) }) },
+  offer: message(20, { ...flow, nonce: bytes, copies: list(id) }),
+  demand: message(21, { ...flow, nonce: bytes, tag: u32, copies: list(copy) }),
 
-  ack: { code: 22, fields: record({ serial: u16, lag: appended(lag) }) },
-  hello: { code: 23, fields: hello },
+  ack: message(22, { serial: u16, lag: appended(lag) }),
+  /** Who a node is, what each routing policy says of it, and some of its neighbours in the mesh. */
+  hello: message(23, {
+    digest: u32,
+    contact,
+    policyAttributes: list(record({ policy: u32, clique: u8, left: u16, right: u16 })),
+    neighbors: list(contact),
+  }),
   /** One of `count` messages that turn the table numbered `base` into the one numbered `serial`. `withdrawn` holds keys. */
-  vectors: {
-    code: 24,
-    fields: record({
-      policy: u32,
-      base: u32,
-      serial: u32,
-      index: u16,
-      count: u16,
-      vectors: list(vector),
-      withdrawn: list(id),
-    }),
-  },
-  vectorsAck: { code: 25, fields: record({ policy: u32, serial: u32 }) },
+  vectors: message(24, {
+    policy: u32,
+    base: u32,
+    serial: u32,
+    index: u16,
+    count: u16,
+    vectors: list(vector),
+    withdrawn: list(id),
+  }),
+  vectorsAck: message(25, { policy: u32, serial: u32 }),
   /** Asks a candidate for a detour to probe these peers, and for its link table's rows on them. */
-  linkTableRequest: { code: 26, fields: record({ peers: list(record({ id, endpoint: text, weighsLoss: flag })) }) },
-  linkTable: { code: 27, fields: record({ rows: list(record({ id, roundTripMs: duration, share, frames: u32 })) }) },
+  linkTableRequest: message(26, { peers: list(record({ id, endpoint: text, weighsLoss: flag })) }),
+  linkTable: message(27, { rows: list(record({ id, roundTripMs: duration, share, frames: u32 })) }),
 
   /** Asks the neighbour toward a stream's source for frames. Those below `floor` are no longer of use. */
-  nak: { code: 28, fields: record({ group: id, stream: id, floor: id, ranges: list(range) }) },
+  nak: message(28, { group: id, stream: id, floor: id, ranges: list(range) }),
   /** The frames below `upTo` cannot be had any more, or all are being shed. */
-  gone: { code: 29, fields: record({ group: id, stream: id, upTo: id, isShed: flag }) },
+  gone: message(29, { group: id, stream: id, upTo: id, isShed: flag }),
   /** How many bytes have come directly from the addressee by that time on the sender's clock. */
-  receiverReport: { code: 30, fields: record({ bytes: u32, timeMs: u32, lag: appended(lag) }) },
+  receiverReport: message(30, { bytes: u32, timeMs: u32, lag: appended(lag) }),
 
   /** One part of what the members on the sender's side of an edge want. */
-  wish: {
-    code: 31,
-    fields: record({
-      group: id,
-      digest: u32,
-      index: u16,
-      count: u16,
-      isExclude: flag,
-      sources: list(source),
-      prefixes: list(prefix),
-      joins: optional(list(joinedRun)),
-    }),
-  },
-  wishHeld: { code: 32, fields: record({ group: id, digest: u32 }) },
+  wish: message(31, {
+    group: id,
+    digest: u32,
+    index: u16,
+    count: u16,
+    isExclude: flag,
+    sources: list(source),
+    prefixes: list(prefix),
+    joins: optional(list(joinedRun)),
+  }),
+  wishHeld: message(32, { group: id, digest: u32 }),
 
   /** A peering gateway tells the others of its cluster on which session it carries a peer's data. */
-  carrying: { code: 33, fields: record({ peer: text, rank: text }) },
+  carrying: message(33, { peer: text, rank: text }),
 
   /** Whose the groups are whose frames the sender has lately given the addressee to pass on. */
-  tenants: { code: 34, fields: record({ groups: list(record({ group: id, tenant: u32 })) }) },
+  tenants: message(34, { groups: list(record({ group: id, tenant: u32 })) }),
   /** How long the group's frames may wait for processors, at the sender and before it. */
-  lag: { code: 35, fields: record({ group: id, lagMs: u16 }) },
+  lag: message(35, { group: id, lagMs: u16 }),
   /** The sender is behind with its work, so a probe's answer would bring this news too late. */
-  busy: { code: 36, fields: record({ lag }) },
+  busy: message(36, { lag }),
 };
 
 const ABOUT_PATH = [
@@ -290,7 +271,7 @@ export type Copy = ValueOf<typeof copy>;
 export type Range = ValueOf<typeof range>;
 export type ProbeStats = ValueOf<typeof probeStats>;
 export type StatedLag = ValueOf<typeof lag>;
-export type Hello = ValueOf<typeof hello>;
+export type Hello = Omit<MessageOf<'hello'>, 'type'>;
 export type Prefix = ValueOf<typeof prefix>;
 export type Vector = ValueOf<typeof vector>;
 

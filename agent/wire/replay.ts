@@ -1,7 +1,6 @@
 import { keepNewest, RunMap } from '../util/collections.ts';
 import { MAX_OWN_STREAMS, REPLAY_WINDOW_FRAMES, STREAM_IDLE_MS } from '../util/constants.ts';
-import type { Cipher, Keyring } from './encryption.ts';
-import { StreamKey } from './encryption.ts';
+import { type Cipher, type Keyring, StreamKey } from './encryption.ts';
 import { EPOCH_OFFSET, sequenceOf, streamIdOf } from './frame.ts';
 import type { Marks } from './marks.ts';
 

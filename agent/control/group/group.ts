@@ -2,30 +2,24 @@
 
 import { Delivery } from '../../delivery/delivery.ts';
 import type { Envelope } from '../../forward/envelopes.ts';
-import type { Wish } from '../../forward/filter/wish.ts';
-import { NOTHING } from '../../forward/filter/wish.ts';
+import { NOTHING, type Wish } from '../../forward/filter/wish.ts';
 import { relay } from '../../forward/pipeline.ts';
 import { Order } from '../../forward/terms.ts';
 import { NO_POLICY } from '../../forward/traffic.ts';
 import { TreeEntry } from '../../forward/trees.ts';
 import { SENDER_LINGER_MS } from '../../util/constants.ts';
 import type { Contact, Peer } from '../../wire/contact.ts';
-import type { Keys } from '../../wire/encryption.ts';
-import { Keyring } from '../../wire/encryption.ts';
+import { Keyring, type Keys } from '../../wire/encryption.ts';
 import type { MessageOf } from '../../wire/messages.ts';
-import type { InterestSettings } from '../interest/interest.ts';
-import { Interest, isSelective } from '../interest/interest.ts';
+import { Interest, type InterestSettings, isSelective } from '../interest/interest.ts';
 import type { EdgeQuality } from '../paths/paths.ts';
 import { Border } from '../peering/border.ts';
-import type { RefinementMessage } from '../refinement/refinement.ts';
-import { Refinement } from '../refinement/refinement.ts';
-import type { TreeMessage, TreeSettings } from '../tree/tree.ts';
-import { Tree } from '../tree/tree.ts';
+import { Refinement, type RefinementMessage } from '../refinement/refinement.ts';
+import { Tree, type TreeMessage, type TreeSettings } from '../tree/tree.ts';
 import { Unicast } from '../unicast/unicast.ts';
 import type { GroupContext } from './context.ts';
 import { Edges } from './edges.ts';
-import type { SourceSettings } from './local-source.ts';
-import { LocalSource } from './local-source.ts';
+import { LocalSource, type SourceSettings } from './local-source.ts';
 import { NextHops } from './next-hops.ts';
 
 export interface GroupSettings extends TreeSettings, SourceSettings, InterestSettings {

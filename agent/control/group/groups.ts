@@ -3,8 +3,7 @@ import { forEachApart } from '../../util/apart.ts';
 import { MAX_NODE_HISTORY_BYTES, REFRESH_MS, SENDER_LINGER_MS, TICK_MS } from '../../util/constants.ts';
 import type { Keyring } from '../../wire/encryption.ts';
 import type { GroupContext } from './context.ts';
-import type { GroupSettings } from './group.ts';
-import { GroupMember } from './group.ts';
+import { GroupMember, type GroupSettings } from './group.ts';
 
 /** A group as a config lists it. `settings` is called only if the group is new, or if one of the other two differs from before. */
 export interface ListedGroup {

@@ -1,8 +1,7 @@
 import type { Delivery } from '../../delivery/delivery.ts';
 import { SequencedSender } from '../../delivery/sender.ts';
 import { originatorOf } from '../../forward/pipeline.ts';
-import type { Terms } from '../../forward/terms.ts';
-import { isReliable, longestHistoryMs, needsSequencing } from '../../forward/terms.ts';
+import { isReliable, longestHistoryMs, needsSequencing, type Terms } from '../../forward/terms.ts';
 import type { TreeEntry } from '../../forward/trees.ts';
 import { keepNewest } from '../../util/collections.ts';
 import {

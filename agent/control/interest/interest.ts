@@ -9,8 +9,7 @@ import type { MessageOf } from '../../wire/messages.ts';
 import type { RouterContext } from '../router/context.ts';
 import type { Tree } from '../tree/tree.ts';
 import { Aggregator } from './aggregator.ts';
-import type { ExchangePeer } from './exchange.ts';
-import { FilterExchange } from './exchange.ts';
+import { type ExchangePeer, FilterExchange } from './exchange.ts';
 
 export interface InterestSettings {
   terms: Terms;

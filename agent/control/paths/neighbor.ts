@@ -8,8 +8,7 @@ import type { Peer } from '../../wire/contact.ts';
 import type { MtuNote } from '../../wire/mtu.ts';
 import type { ControlContext } from './context.ts';
 import { PathMtu } from './path-mtu.ts';
-import type { PolicyAttributes } from './policy.ts';
-import { attributesFor, permits } from './policy.ts';
+import { attributesFor, type PolicyAttributes, permits } from './policy.ts';
 
 /** How the probes of a path's MTU are sent. */
 export interface MtuProbing {

@@ -20,8 +20,7 @@ import { ProbeRate } from './link.ts';
 import { EVALUATORS, type Evaluator } from './metrics.ts';
 import type { Neighbor } from './neighbor.ts';
 import type { Prober } from './prober.ts';
-import type { PathSet } from './relay-search.ts';
-import { RelaySearch } from './relay-search.ts';
+import { type PathSet, RelaySearch } from './relay-search.ts';
 
 /** What a group asks of its paths. */
 export interface Preference {

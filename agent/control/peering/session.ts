@@ -12,8 +12,7 @@ import { PeerType, type SessionStatus, sessionStatus } from '../../wire/peering.
 import type { ControlContext } from '../paths/context.ts';
 import { type Link, ProbeRate } from '../paths/link.ts';
 import { Links } from '../paths/links.ts';
-import type { MtuProbing } from '../paths/neighbor.ts';
-import { Neighbor } from '../paths/neighbor.ts';
+import { type MtuProbing, Neighbor } from '../paths/neighbor.ts';
 import type { PeeringGateway } from './handshake.ts';
 import { type DatagramHeader, SecureChannel, type SessionKeys } from './secure-channel.ts';
 import { SendWindow } from './send-window.ts';

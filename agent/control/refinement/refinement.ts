@@ -10,13 +10,11 @@ import {
   SOFT_STATE_MS,
   TOLERANCE_MS,
 } from '../../util/constants.ts';
-import type { Endpoint } from '../../wire/contact.ts';
-import { closeness, type Peer } from '../../wire/contact.ts';
+import { closeness, type Endpoint, type Peer } from '../../wire/contact.ts';
 import { type MessageOf, MoveReason } from '../../wire/messages.ts';
 import type { RouterContext } from '../router/context.ts';
 import type { Tree } from '../tree/tree.ts';
-import type { EdgeRoutes } from './kick-outs.ts';
-import { KickOuts } from './kick-outs.ts';
+import { type EdgeRoutes, KickOuts } from './kick-outs.ts';
 import { compareLossprint, takeLossprints } from './lossprints.ts';
 import { Trials } from './trials.ts';
 import { UpstreamLag } from './upstream-lag.ts';

@@ -1,12 +1,10 @@
 /** This folder puts together what lies between the trees and the socket: neighbours, the switch, ExBF's routes and RON's paths. */
 
 import { Egress, meter, passesFirewall } from '../../forward/egress.ts';
-import type { Envelope } from '../../forward/envelopes.ts';
-import { Envelopes } from '../../forward/envelopes.ts';
+import { type Envelope, Envelopes } from '../../forward/envelopes.ts';
 import type { HopChannel } from '../../forward/hop-channel.ts';
 import { NeighborTable } from '../../forward/neighbors.ts';
-import type { RoutedPacket } from '../../forward/packet-header.ts';
-import { carriesData, SwitchPort, trafficIn } from '../../forward/packet-header.ts';
+import { carriesData, type RoutedPacket, SwitchPort, trafficIn } from '../../forward/packet-header.ts';
 import { Splitter } from '../../forward/splitter.ts';
 import { Switch } from '../../forward/switch.ts';
 import { NO_POLICY } from '../../forward/traffic.ts';
@@ -14,18 +12,15 @@ import { TENANCIES_PER_MESSAGE } from '../../util/constants.ts';
 import type { Endpoint, NamedPeer, Peer } from '../../wire/contact.ts';
 import type { Keyring } from '../../wire/encryption.ts';
 import { FrameType, TYPE_OFFSET } from '../../wire/frame.ts';
-import type { ControlMessage, PathMessage } from '../../wire/messages.ts';
-import { isAboutPath } from '../../wire/messages.ts';
+import { type ControlMessage, isAboutPath, type PathMessage } from '../../wire/messages.ts';
 import type { ControlContext } from '../paths/context.ts';
-import type { MessageBatch } from '../paths/control-channel.ts';
-import { ControlChannel } from '../paths/control-channel.ts';
+import { ControlChannel, type MessageBatch } from '../paths/control-channel.ts';
 import type { Detour } from '../paths/detour.ts';
 import { LinkTables } from '../paths/link-tables.ts';
 import { Links } from '../paths/links.ts';
 import { Neighbor } from '../paths/neighbor.ts';
 import type { PathContext, Relays } from '../paths/path-context.ts';
-import type { PathsListener } from '../paths/paths.ts';
-import { Paths } from '../paths/paths.ts';
+import { Paths, type PathsListener } from '../paths/paths.ts';
 import { Survey } from '../paths/survey.ts';
 import { Routing } from '../routing/routing.ts';
 

@@ -1,7 +1,6 @@
 /** This folder carries the client library's datagrams and connections from one node to another. */
 import { sendToHop } from '../../forward/pipeline.ts';
-import type { DataStream, OverlayTables, TreeEntry } from '../../forward/trees.ts';
-import { dataStreams } from '../../forward/trees.ts';
+import { type DataStream, dataStreams, type OverlayTables, type TreeEntry } from '../../forward/trees.ts';
 import { CONNECTION, MAX_PACKET_BYTES, STREAM_IDLE_MS } from '../../util/constants.ts';
 import { decoded } from '../../wire/codec.ts';
 import type { Contact } from '../../wire/contact.ts';
