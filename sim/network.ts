@@ -1,10 +1,11 @@
 /** This folder runs the agents' real overlay and the operator's real planner on a virtual network and clock. */
+
 import { hash } from 'node:crypto';
 import { type Identity, Overlay } from '../agent/control/overlay.ts';
 import type { Host, OverlayDrop, OverlayEvent, RepairCount, TransitCount } from '../agent/forward/host.ts';
-import { receive } from '../agent/forward/pipeline.ts';
+import type { PeeringPort } from '../agent/forward/peering-transport.ts';
+import { pack, receive } from '../agent/forward/pipeline.ts';
 import type { Traffic } from '../agent/forward/traffic.ts';
-import type { PeeringPort } from '../agent/forward/way.ts';
 import { TICK_MS } from '../agent/util/constants.ts';
 import type { Cipher } from '../agent/wire/encryption.ts';
 import { HEADER_BYTES, TAG_BYTES } from '../agent/wire/frame.ts';
@@ -35,6 +36,12 @@ const CLEAR: Cipher = {
   encrypt: () => {},
   decrypt: (_key, frame, start, length) => frame.subarray(start + HEADER_BYTES, start + length - TAG_BYTES),
 };
+
+/** Simulated packets need not be IP, so they enter the pipeline behind its checks. */
+export function send({ tables }: Overlay, group: number, packet: Buffer, layer = 0, channel = 0, flags = 0): void {
+  const tree = tables.trees.get(group);
+  if (tree) pack(tables, tree, layer, packet, 0, packet.length, flags, channel);
+}
 
 /** Real overlays on a virtual underlay and clock. An agent's endpoint is its name. */
 export class Network {
@@ -156,10 +163,10 @@ export class Network {
     else batch();
   }
 
-  /** Holds the packet until the overlay is ready for it, as the pod edge does. */
+  /** Holds the packet until the overlay is ready for it, as a veth's port does. */
   publish(name: string, group: number, packet: Buffer, layer = 0, channel = 0): void {
     this.act(name, (overlay, nowMs) => {
-      if (overlay.prepareToSend(group)) overlay.send(group, layer, packet, 0, packet.length, 0, channel);
+      if (overlay.prepareToSend(group)) send(overlay, group, packet, layer, channel);
       else this.clock.at(nowMs + 1, () => this.publish(name, group, packet, layer, channel));
     });
   }

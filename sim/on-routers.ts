@@ -1,6 +1,6 @@
 import type { ListedGroup } from '../agent/control/group/groups.ts';
 import { DEFAULT_PREFERENCE } from '../agent/control/paths/selected-path.ts';
-import { type OverlaySettings, termsOf } from '../agent/control/settings.ts';
+import { type OverlaySettings, qosOf } from '../agent/control/settings.ts';
 import type { Routes } from '../agent/control/transit/routes.ts';
 import { ENVELOPE_BYTES } from '../agent/forward/envelopes.ts';
 import { type Contact, nodeId } from '../agent/wire/contact.ts';
@@ -82,7 +82,7 @@ export function deployOnRouters(edges: Edge[], options: RouterOptions, random: R
       keys: [{ epoch: 0, secret: SECRET }],
       maxFanout,
       refinement,
-      terms: termsOf({}),
+      qos: qosOf({}),
       rangeBits: 0,
       mayLeak: false,
       preference: DEFAULT_PREFERENCE,

@@ -10,8 +10,8 @@ import { RunMap } from '../util/collections.ts';
 import { Timers } from '../util/timers.ts';
 import type { Contact, Peer } from '../wire/contact.ts';
 import { Keyring } from '../wire/encryption.ts';
-import { Marks } from '../wire/marks.ts';
 import { type ControlMessage, type PathMessage, Refusal } from '../wire/messages.ts';
+import { ReplayFloors } from '../wire/replay-floors.ts';
 import type { GroupContext } from './group/context.ts';
 import type { GroupMessage } from './group/group.ts';
 import { Groups } from './group/groups.ts';
@@ -35,10 +35,10 @@ export class OverlayNode implements GroupContext {
   isWithdrawing = false;
   readonly host: Host;
   readonly timers = new Timers();
-  readonly marks = new Marks();
+  readonly replayFloors = new ReplayFloors();
   readonly lag = new Lag();
   readonly tenants = new Tenants();
-  readonly ownFeeds = new OwnSources();
+  readonly ownSources = new OwnSources();
   readonly history = { bytes: 0 };
   readonly congestion = { cuts: 0 };
   readonly trees = new RunMap<TreeEntry>();
@@ -131,7 +131,7 @@ export class OverlayNode implements GroupContext {
       case 'introduced':
         return this.transitTable.handleIntroduced(from, message);
       case 'carrying':
-        return this.peering.partners.get(message.peer)?.election.handleRival(message.rank);
+        return this.peering.peerClusters.get(message.peer)?.election.handleRival(message.rank);
       case 'ask':
         return this.reflector.handleAsk(from, message);
       case 'demand':

@@ -3,16 +3,16 @@
  * randomness of their own. This file is what the host and the simulator see of them.
  */
 
-import type { Bookmark } from '../delivery/bookmark.ts';
 import type { Lag } from '../delivery/congestion/lag.ts';
-import { EVERYTHING, NOTHING, type Wish } from '../forward/filter/wish.ts';
+import type { ResumeCursor } from '../delivery/resume-cursor.ts';
+import { EVERYTHING, NOTHING, type SubscriptionFilter } from '../forward/filter/filter.ts';
 import type { Host } from '../forward/host.ts';
-import { flushFrames, isReadyToSend, pack } from '../forward/pipeline.ts';
+import { flushFrames, isReadyToSend } from '../forward/pipeline.ts';
 import type { OverlayTables } from '../forward/trees.ts';
-import { runApart } from '../util/apart.ts';
 import { REFRESH_MS, SENDER_LINGER_MS } from '../util/constants.ts';
+import { runIsolated } from '../util/isolate.ts';
 import { type Contact, nodeId } from '../wire/contact.ts';
-import type { Mark } from '../wire/marks.ts';
+import type { ReplayFloor } from '../wire/replay-floors.ts';
 import type { TreeState } from './group/group.ts';
 import type { Groups } from './group/groups.ts';
 import { OverlayNode } from './node.ts';
@@ -24,8 +24,8 @@ import { DIRECT_ROUTES } from './transit/routes.ts';
 import type { Unicast } from './unicast/unicast.ts';
 
 /** What the node's next agent must know to refuse replays, and to deliver nothing twice. */
-export interface Past {
-  marks: Mark[];
+export interface Checkpoint {
+  marks: ReplayFloor[];
   ownFeeds: number[];
 }
 
@@ -77,12 +77,12 @@ export class Overlay {
     if (keys) {
       const before = node.keyring.epochs;
       node.keyring.replace(keys);
-      if (String(before) !== String(node.keyring.epochs)) node.marks.keepOnly(node.keyring.epochs);
+      if (String(before) !== String(node.keyring.epochs)) node.replayFloors.keepOnly(node.keyring.epochs);
     }
     node.router.configure(settings.relays, settings.survey, settings.frameBytes);
     node.transitTable.routes = transit?.routes ?? DIRECT_ROUTES;
     node.reflector.maxCopies = transit?.maxCopies ?? 0;
-    runApart([() => this.#groups.configure(groups), () => this.peering.configure(settings.peering)]);
+    runIsolated([() => this.#groups.configure(groups), () => this.peering.configure(settings.peering)]);
   }
 
   /** Hands over all that this node does for others. It is done when `isCarrying` is false. */
@@ -110,20 +110,20 @@ export class Overlay {
     }
   }
 
-  past(): Past {
+  checkpoint(): Checkpoint {
     for (const table of [this.router, ...this.#groups.all()]) table.expire();
-    return { marks: this.#node.marks.all, ownFeeds: this.#node.ownFeeds.all };
+    return { marks: this.#node.replayFloors.all, ownFeeds: this.#node.ownSources.all };
   }
 
-  bookmarks(): Bookmark[] {
-    return [...this.#groups.all()].flatMap(({ delivery }) => delivery.bookmark ?? []);
+  bookmarks(): ResumeCursor[] {
+    return [...this.#groups.all()].flatMap(({ delivery }) => delivery.resumeCursor ?? []);
   }
 
   /** Call after the first `configure`, before any frame is handled. */
-  resume({ marks, ownFeeds }: Past, bookmarks: Bookmark[]): void {
-    for (const id of ownFeeds) this.#node.ownFeeds.add(id);
-    for (const mark of marks) this.#node.marks.note(...mark);
-    for (const bookmark of bookmarks) this.#groups.get(bookmark.group)?.delivery.resume(bookmark);
+  resume({ marks, ownFeeds }: Checkpoint, bookmarks: ResumeCursor[]): void {
+    for (const id of ownFeeds) this.#node.ownSources.add(id);
+    for (const mark of marks) this.#node.replayFloors.note(...mark);
+    for (const resumeCursor of bookmarks) this.#groups.get(resumeCursor.group)?.delivery.resume(resumeCursor);
   }
 
   /** Nothing more is delivered or sent. Returns whether the node is the source of a `Reliable` stream. */
@@ -136,22 +136,13 @@ export class Overlay {
   }
 
   /** `orders` are those in which some receivers take packets, beside the source's. */
-  setReceiving(group: number, receiving: boolean, orders = 0, wish = EVERYTHING): void {
-    this.#groups.get(group)?.setReceiving(receiving, orders, wish);
+  setReceiving(group: number, receiving: boolean, orders = 0, filter = EVERYTHING): void {
+    this.#groups.get(group)?.setReceiving(receiving, orders, filter);
   }
 
   /** Puts or keeps the node on the tree as a source. Returns false while a packet sent now could still miss a receiver. */
   prepareToSend(group: number): boolean {
     return isReadyToSend(this.#node, group);
-  }
-
-  worthSending(group: number): Wish {
-    return this.tables.trees.get(group)?.demand ?? NOTHING;
-  }
-
-  send(group: number, layer: number, packet: Buffer, start: number, length: number, flags: number, channel = 0): void {
-    const tree = this.tables.trees.get(group);
-    if (tree) pack(this.tables, tree, layer, packet, start, length, flags, channel);
   }
 
   /** Packets of a guaranteed layer are lost before they could be sent. */
@@ -176,7 +167,7 @@ export class Overlay {
   }
 
   /** What the other nodes want of the group now. */
-  demand(group: number): Wish {
+  demand(group: number): SubscriptionFilter {
     return this.#groups.get(group)?.interest.demand ?? NOTHING;
   }
 
@@ -225,7 +216,7 @@ export class Overlay {
     );
   }
 
-  get wishedPrefixes(): number {
+  get filterPrefixes(): number {
     return this.#groups.all().reduce((sum, { interest }) => sum + interest.prefixes, 0);
   }
 
@@ -244,7 +235,7 @@ export class Overlay {
     this.lag.handleTick(nowMs, backlogMs);
     const refresh = nowMs >= this.#refreshAtMs;
     if (refresh) this.#refreshAtMs = nowMs + REFRESH_MS;
-    runApart([
+    runIsolated([
       () => refresh && this.#refresh(),
       () => this.peering.handleTick(refresh),
       () => this.#groups.handleTick(refresh),
@@ -256,11 +247,11 @@ export class Overlay {
 
   /** Hands the link everything that is waiting. No frame waits for a timer while the link has room. */
   flush(): void {
-    runApart(this.#flushSteps);
+    runIsolated(this.#flushSteps);
   }
 
   readonly #flushSteps = [
-    (): void => flushFrames(this.#node),
+    (): void => flushFrames(this.#node.unflushed),
     (): void => this.#node.timers.run(this.#node.nowMs),
     (): void => this.router.flush(),
     (): void => this.peering.flush(),

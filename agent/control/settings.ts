@@ -1,6 +1,6 @@
 import type { Assignment, GroupConfig, RouterConfig } from '../../bus/config.ts';
 import { ENVELOPE_BYTES } from '../forward/envelopes.ts';
-import type { Terms } from '../forward/terms.ts';
+import type { Qos } from '../forward/qos.ts';
 import { NO_POLICY } from '../forward/traffic.ts';
 import { MAX_FRAME_BYTES, ORDERED_HISTORY, PEERING, RELIABLE_HISTORY } from '../util/constants.ts';
 import { type Contact, digestOf, type Endpoint, type NamedPeer, nodeId, rankFor } from '../wire/contact.ts';
@@ -30,10 +30,10 @@ export interface OverlaySettings {
 }
 
 /** Unless its policy says otherwise, a `Reliable` group guarantees its first layer and no other. */
-export function termsOf({
+export function qosOf({
   delivery = 'BestEffort',
   layers = [],
-}: Partial<Pick<GroupConfig, 'delivery' | 'layers'>>): Terms {
+}: Partial<Pick<GroupConfig, 'delivery' | 'layers'>>): Qos {
   const isReliable = delivery === 'Reliable';
   return {
     delivery,
@@ -74,7 +74,7 @@ function peeringFrom(
       ...peer,
       secret: Buffer.from(secret, 'base64'),
       shares: shares.map((share) => ({ ...share, rangeBits: rangeBitsOf(addresses.get(share.group)) })),
-      bulletin: Buffer.from(bulletin),
+      advertisement: Buffer.from(bulletin),
     })),
   };
 }
@@ -117,7 +117,7 @@ export function settingsFrom(
     maxFanout: group.maxFanout,
     refinement: group.refinement ?? true,
     preference: { metric: group.metric ?? 'Latency', policy: group.policy ?? NO_POLICY },
-    terms: termsOf(group),
+    qos: qosOf(group),
     rangeBits: rangeBitsOf(group.address),
     // A LAN gateway joins on its LAN each channel that it is asked for.
     mayLeak: !group.attachment?.takesIn,

@@ -10,7 +10,7 @@ export interface FrameContent {
 export const startOf = ({ header }: FrameContent): number => sequenceHeaderBytes(header.vector.length);
 
 /** The contents of a stream's frames that have not been released in order. Most are at once, and so never reach the map. */
-export class Contents {
+export class PendingContents {
   readonly #earlier = new Map<number, FrameContent>();
   #latest: FrameContent | undefined;
   #latestSequence = -1;

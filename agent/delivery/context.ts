@@ -5,7 +5,7 @@ import type { OwnSources } from './own-sources.ts';
 
 /** What the delivery of all groups on one node shares. */
 export interface DeliveryContext extends ForwardContext {
-  readonly ownFeeds: OwnSources;
+  readonly ownSources: OwnSources;
   /** What all histories of the node hold. */
   readonly history: { bytes: number };
 }

@@ -1,14 +1,14 @@
 /** This folder orders and repairs the streams that have sequence headers: histories, NAKs, gaps and pacing. */
-import { ANY_ORDER, isReliable, type Terms } from '../forward/terms.ts';
+import { ANY_ORDER, isReliable, type Qos } from '../forward/qos.ts';
 import { RunMap } from '../util/collections.ts';
 import { RELIABLE_MEMORY_MS, RESUME_MS, SHED_SIGN, STREAM_IDLE_MS } from '../util/constants.ts';
 import type { Endpoint, Peer } from '../wire/contact.ts';
 import { LayerBits, layerOf, sequenceOf, streamIdOf } from '../wire/frame.ts';
 import type { MessageOf } from '../wire/messages.ts';
 import { nodeBitsOf, sourceIdOf } from '../wire/sequence-header.ts';
-import type { Bookmark, FeedMark } from './bookmark.ts';
 import type { DeliveryContext, RepairNeighbors } from './context.ts';
 import { Repairs } from './repairs.ts';
+import type { ResumeCursor, SourceCursor } from './resume-cursor.ts';
 import { fairShare } from './shares.ts';
 import { Source, type SourceOwner } from './source.ts';
 
@@ -20,7 +20,7 @@ export class Delivery implements SourceOwner {
   readonly context: DeliveryContext;
   readonly group: number;
   readonly edges: RepairNeighbors;
-  terms: Terms;
+  qos: Qos;
   orders = 0;
   joinedAtMs: number | undefined;
   /** What its histories hold, and may hold of the node's memory. */
@@ -29,23 +29,23 @@ export class Delivery implements SourceOwner {
   /** A bit for each layer that does not reach this node, and for each that has lately not. */
   shedLayers = 0;
   unsteadyLayers = 0;
-  readonly #feeds = new RunMap<Source>();
+  readonly #sources = new RunMap<Source>();
   readonly #repairs: Repairs;
   /** By layer, the most that one source's history may hold. */
   #shares: number[] = [];
   readonly #shedAtMs: number[] = [];
-  #resumed: { joinedAtMs: number; untilMs: number; feeds: Map<number, FeedMark> } | undefined;
+  #resumed: { joinedAtMs: number; untilMs: number; feeds: Map<number, SourceCursor> } | undefined;
 
-  constructor(context: DeliveryContext, group: number, terms: Terms, edges: RepairNeighbors) {
+  constructor(context: DeliveryContext, group: number, qos: Qos, edges: RepairNeighbors) {
     this.context = context;
     this.group = group;
-    this.terms = terms;
+    this.qos = qos;
     this.edges = edges;
     this.#repairs = new Repairs(context, edges);
   }
 
   get size(): number {
-    return this.#feeds.size;
+    return this.#sources.size;
   }
 
   get tenant(): number {
@@ -57,12 +57,12 @@ export class Delivery implements SourceOwner {
   }
 
   /** Order that was not kept before begins with the next frame. */
-  setTerms(terms: Terms): void {
-    const beginsOrder = this.terms.delivery === 'BestEffort' && terms.delivery !== 'BestEffort';
-    this.terms = terms;
+  setQos(qos: Qos): void {
+    const beginsOrder = this.qos.delivery === 'BestEffort' && qos.delivery !== 'BestEffort';
+    this.qos = qos;
     if (!beginsOrder || this.joinedAtMs === undefined) return;
     this.joinedAtMs = this.context.nowMs;
-    for (const source of this.#feeds.values()) source.stopReceiving();
+    for (const source of this.#sources.values()) source.stopReceiving();
   }
 
   setOrders(orders: number): void {
@@ -71,21 +71,21 @@ export class Delivery implements SourceOwner {
     if (isOver) this.#resumed = undefined;
     this.orders = orders;
     this.joinedAtMs = orders === 0 ? undefined : (this.joinedAtMs ?? this.#resumed?.joinedAtMs ?? nowMs);
-    if (orders === 0) for (const source of this.#feeds.values()) source.stopReceiving();
+    if (orders === 0) for (const source of this.#sources.values()) source.stopReceiving();
   }
 
   /** Undefined unless pods here receive a `Reliable` group. */
-  get bookmark(): Bookmark | undefined {
-    if (this.joinedAtMs === undefined || this.terms.delivery !== 'Reliable') return undefined;
+  get resumeCursor(): ResumeCursor | undefined {
+    if (this.joinedAtMs === undefined || this.qos.delivery !== 'Reliable') return undefined;
     const feeds = [
-      ...this.#feeds.values().flatMap(({ bookmark }) => (bookmark ? [bookmark] : [])),
+      ...this.#sources.values().flatMap(({ resumeCursor }) => (resumeCursor ? [resumeCursor] : [])),
       ...(this.#resumed && this.context.nowMs <= this.#resumed.untilMs ? this.#resumed.feeds.values() : []),
     ];
     return { group: this.group, ageMs: Math.min(this.context.nowMs - this.joinedAtMs, UNHEARD_MS), feeds };
   }
 
   /** Call before anyone here receives. */
-  resume({ ageMs, feeds }: Bookmark): void {
+  resume({ ageMs, feeds }: ResumeCursor): void {
     const { nowMs } = this.context;
     this.#resumed = {
       joinedAtMs: nowMs - ageMs,
@@ -94,10 +94,10 @@ export class Delivery implements SourceOwner {
     };
   }
 
-  takeMark(source: number): FeedMark | undefined {
-    const mark = this.#resumed?.feeds.get(source);
+  takeCursor(source: number): SourceCursor | undefined {
+    const cursor = this.#resumed?.feeds.get(source);
     this.#resumed?.feeds.delete(source);
-    return mark;
+    return cursor;
   }
 
   openOwn(): Source {
@@ -105,18 +105,18 @@ export class Delivery implements SourceOwner {
     this.context.host.fillRandom(bits);
     bits.writeUInt16BE(this.context.self.id % 2 ** 16);
     const source = new Source(this, bits.readUIntBE(0, bits.length), true);
-    this.#feeds.set(source.id, source);
-    this.context.ownFeeds.add(source.id);
+    this.#sources.set(source.id, source);
+    this.context.ownSources.add(source.id);
     return source;
   }
 
   handleFirstNews({ id, startedAtMs }: Source): void {
-    for (const source of this.#feeds.values())
+    for (const source of this.#sources.values())
       source.isSuperseded ||= nodeBitsOf(source.id) === nodeBitsOf(id) && source.startedAtMs < startedAtMs;
   }
 
   isBusyBefore({ id }: Source): boolean {
-    for (const source of this.#feeds.values()) {
+    for (const source of this.#sources.values()) {
       if (source.id === id) break;
       if (nodeBitsOf(source.id) === nodeBitsOf(id) && source.isBusy) return true;
     }
@@ -125,26 +125,29 @@ export class Delivery implements SourceOwner {
 
   /** Undefined for a beacon of another node, which has no history to decide it. */
   isFresh(frame: Buffer, start: number): boolean | undefined {
-    const source = this.#feeds.get(sourceIdOf(streamIdOf(frame, start)));
+    const source = this.#sources.get(sourceIdOf(streamIdOf(frame, start)));
     const layer = layerOf(frame, start);
     if (source?.isOwn) return false;
     if (layer === LayerBits.beacon) return undefined;
     const sequence = sequenceOf(frame, start);
-    return source?.layerStreams[layer]?.isFresh(sequence) ?? sequence > this.context.marks.of(streamIdOf(frame, start));
+    return (
+      source?.layerStreams[layer]?.isFresh(sequence) ??
+      sequence > this.context.replayFloors.of(streamIdOf(frame, start))
+    );
   }
 
   /** The frame must be authentic and fresh. */
   handleFrame(frame: Buffer, start: number, length: number, body: Buffer, from: Endpoint | undefined): void {
     const id = sourceIdOf(streamIdOf(frame, start));
-    const known = this.#feeds.get(id);
+    const known = this.#sources.get(id);
     const source = known ?? new Source(this, id, false);
-    if (!known) this.#feeds.set(id, source);
+    if (!known) this.#sources.set(id, source);
     if (layerOf(frame, start) === LayerBits.beacon) source.handleBeacon(sequenceOf(frame, start), body, from);
     else source.handleFrame(frame, start, length, body, from);
   }
 
   handleMessage(from: Peer, message: MessageOf<'nak' | 'gone'>): void {
-    const source = this.#feeds.get(sourceIdOf(message.stream));
+    const source = this.#sources.get(sourceIdOf(message.stream));
     const layerStream = source?.layerStreams[message.stream % 256];
     if (!layerStream) return;
     if (message.type === 'nak') this.#repairs.handleNak(from, message, layerStream);
@@ -154,16 +157,16 @@ export class Delivery implements SourceOwner {
   handleTick(refresh: boolean): void {
     const { host, nowMs } = this.context;
     if (refresh && this.#resumed && nowMs > this.#resumed.untilMs) this.#giveUp(this.#resumed.feeds);
-    if (this.#feeds.size === 0) return;
+    if (this.#sources.size === 0) return;
     let [shed, unsteady] = [0, 0];
-    for (const source of this.#feeds.values()) {
+    for (const source of this.#sources.values()) {
       source.handleTick();
       for (const layerStream of source.layerStreams) if (layerStream?.isShed) shed |= 1 << layerStream.layer;
-      const isAwaited = source.isReceiving && this.terms.delivery === 'Reliable' && !source.isOver;
+      const isAwaited = source.isReceiving && this.qos.delivery === 'Reliable' && !source.isOver;
       const memoryMs = isAwaited ? RELIABLE_MEMORY_MS : STREAM_IDLE_MS;
       if (!refresh || nowMs - source.heardAtMs < memoryMs) continue;
       source.close();
-      this.#feeds.delete(source.id);
+      this.#sources.delete(source.id);
     }
     if (refresh) this.#repairs.expire();
     this.#shareHistory();
@@ -178,43 +181,43 @@ export class Delivery implements SourceOwner {
 
   /** The node has left the tree. */
   close(): void {
-    for (const source of this.#feeds.values()) source.close();
-    this.#feeds.clear();
+    for (const source of this.#sources.values()) source.close();
+    this.#sources.clear();
     this.shedLayers = this.unsteadyLayers = this.heldBytes = 0;
   }
 
   /** The node has heard nobody since then, for so long that whole streams may have come and gone. */
   handleIsolation(sinceMs: number): void {
-    const isTold = this.#feeds.values().some((source) => source.isWatched && source.heardAtMs > sinceMs - RESUME_MS);
-    if (!isTold) this.#reportUnknownLoss([...this.terms.layers.keys()]);
+    const isTold = this.#sources.values().some((source) => source.isWatched && source.heardAtMs > sinceMs - RESUME_MS);
+    if (!isTold) this.#reportUnknownLoss([...this.qos.layers.keys()]);
   }
 
   #reportUnknownLoss(layers: number[]): void {
     const { host } = this.context;
-    for (const layer of layers.filter((each) => this.orders !== 0 && isReliable(this.terms, each))) {
+    for (const layer of layers.filter((each) => this.orders !== 0 && isReliable(this.qos, each))) {
       host.notify({ type: 'gap', group: this.group, layer, missed: undefined });
       host.deliverGap(this.group, layer, undefined, ANY_ORDER);
     }
   }
 
   #shareHistory(): void {
-    const held = this.terms.layers.map((): number[] => []);
-    for (const { layerStreams } of this.#feeds.values())
+    const held = this.qos.layers.map((): number[] => []);
+    for (const { layerStreams } of this.#sources.values())
       for (const layerStream of layerStreams)
         if (layerStream?.history.bytes) held[layerStream.layer]?.push(layerStream.history.bytes);
     const all = held.flat();
     const ofNode = fairShare(this.allowedBytes, all);
     this.heldBytes = all.reduce((sum, bytes) => sum + bytes, 0);
-    this.#shares = this.terms.layers.map(({ history }, layer) =>
+    this.#shares = this.qos.layers.map(({ history }, layer) =>
       Math.min(fairShare(history.bytes, held[layer] ?? []), ofNode),
     );
   }
 
   /** Sources that went away between two agents of this node have taken their last frames with them. */
-  #giveUp(marks: Map<number, FeedMark>): void {
-    for (const mark of marks.values().filter(({ isLive }) => isLive)) {
-      mark.isLive = false;
-      this.#reportUnknownLoss(mark.layers.map(({ layer }) => layer));
+  #giveUp(marks: Map<number, SourceCursor>): void {
+    for (const cursor of marks.values().filter(({ isLive }) => isLive)) {
+      cursor.isLive = false;
+      this.#reportUnknownLoss(cursor.layers.map(({ layer }) => layer));
     }
   }
 }

@@ -1,4 +1,4 @@
-import { Contents } from './contents.ts';
+import { PendingContents } from './contents.ts';
 import { Slabs } from './slabs.ts';
 
 export interface HistoryEntry {
@@ -21,7 +21,7 @@ const BOOKKEEPING_BYTES = 200;
  */
 export class History {
   bytes = 0;
-  readonly contents = new Contents();
+  readonly contents = new PendingContents();
   /** By frame and neighbour, when it was last sent again. */
   readonly resends = new Map<number, Map<number, number>>();
   readonly #total: { bytes: number };

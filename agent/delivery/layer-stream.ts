@@ -1,4 +1,4 @@
-import { isReliable, type Terms } from '../forward/terms.ts';
+import { isReliable, type Qos } from '../forward/qos.ts';
 import {
   MAX_MISSING_RANGES,
   MAX_NODE_HISTORY_BYTES,
@@ -19,7 +19,7 @@ export interface LayerStreamOwner {
   readonly context: DeliveryContext;
   readonly group: number;
   readonly edges: RepairNeighbors;
-  readonly terms: Terms;
+  readonly qos: Qos;
   /** How much of a layer's history one source may fill. */
   shareOf(layer: number): number;
   /** The neighbour toward the source. */
@@ -56,17 +56,17 @@ export class LayerStream {
     this.#owner = owner;
     this.id = id;
     this.layer = layer;
-    this.#seenUpTo = owner.context.marks.of(id);
+    this.#seenUpTo = owner.context.replayFloors.of(id);
     this.history = new History(owner.context.history);
     this.#reviewBy = owner.context.timers.alarm(() => this.#review());
   }
 
   get isReliable(): boolean {
-    return isReliable(this.#owner.terms, this.layer);
+    return isReliable(this.#owner.qos, this.layer);
   }
 
   get limits(): { ms: number; bytes: number } {
-    const { ms, bytes } = this.#owner.terms.layers[this.layer]?.history ?? ORDERED_HISTORY;
+    const { ms, bytes } = this.#owner.qos.layers[this.layer]?.history ?? ORDERED_HISTORY;
     return { ms, bytes: Math.min(bytes, this.#owner.shareOf(this.layer)) };
   }
 

@@ -1,7 +1,7 @@
-import { MAX_MERGER_BYTES, RELEASE_TEMPO } from '../util/constants.ts';
+import { MAX_MERGER_BYTES, RELEASE_PACING } from '../util/constants.ts';
 import { ByteLimit, Fifo } from '../util/fifo.ts';
 import { packetsEnding } from '../wire/chunk.ts';
-import { Ceiling } from './ceiling.ts';
+import { BurstLimiter } from './burst-limiter.ts';
 import { startOf } from './contents.ts';
 import type { DeliveryContext } from './context.ts';
 import { Pacer } from './pacer.ts';
@@ -24,8 +24,8 @@ export class LayerMerger {
   readonly #nextOf: (layer: number) => number;
   readonly #deliver: (layer: number, release: Release) => number;
   readonly #queues: Fifo<Release>[] = [];
-  readonly #pacer = new Pacer(RELEASE_TEMPO);
-  readonly #ceiling = new Ceiling();
+  readonly #pacer = new Pacer(RELEASE_PACING);
+  readonly #burstLimiter = new BurstLimiter();
   readonly #drainBy: (atMs: number) => void;
   #held = new ByteLimit(MAX_MERGER_BYTES);
   #isBehind = false;
@@ -51,7 +51,7 @@ export class LayerMerger {
     this.#queues[layer].push(release, bytesOf(release));
     if (!this.spreadsBursts || !('content' in release)) return;
     const { content } = release;
-    this.#ceiling.note(content.header.timeMs, packetsEnding(content.body, startOf(content)));
+    this.#burstLimiter.note(content.header.timeMs, packetsEnding(content.body, startOf(content)));
   }
 
   /** When too much is waiting, neither order across layers nor pace holds it back. */
@@ -71,7 +71,7 @@ export class LayerMerger {
       this.#queues[layer]?.shift();
       const packets = this.#deliver(layer, release);
       this.#pacer.spend(packets);
-      this.#ceiling.spend(packets);
+      this.#burstLimiter.spend(packets);
     }
     this.#isBehind = false;
   }
@@ -88,7 +88,7 @@ export class LayerMerger {
 
   #allows(timeMs: number, leadMs: number): boolean {
     const { nowMs } = this.#context;
-    return (!this.spreadsBursts || this.#ceiling.allows(nowMs)) && this.#pacer.allows(timeMs, nowMs, leadMs);
+    return (!this.spreadsBursts || this.#burstLimiter.allows(nowMs)) && this.#pacer.allows(timeMs, nowMs, leadMs);
   }
 
   /** The first whose turn has come, or one that has no queue. */

@@ -1,6 +1,6 @@
 import { TokenBucket } from '../util/token-bucket.ts';
 
-export interface Tempo {
+export interface PacingRate {
   /** How many times faster than the source's own pace a backlog may go. */
   speed: number;
   /** What may go whatever the source's pace was: in a millisecond, and at once. */
@@ -16,7 +16,7 @@ const ARREARS_SPEED = 6;
 
 /** Plays a backlog at a multiple of the pace at which it was sent, so that it shrinks at any rate and floods no buffer. */
 export class Pacer {
-  readonly #tempo: Tempo;
+  readonly #pacing: PacingRate;
   readonly #credit: TokenBucket;
   #atMs = Number.NEGATIVE_INFINITY;
   /** The source's time up to which frames may go. */
@@ -24,14 +24,14 @@ export class Pacer {
   #isWaiting = false;
   #arrearsMs = 0;
 
-  constructor(tempo: Tempo) {
-    this.#tempo = tempo;
-    this.#credit = new TokenBucket(tempo.perMs, tempo.burst, 0);
+  constructor(pacing: PacingRate) {
+    this.#pacing = pacing;
+    this.#credit = new TokenBucket(pacing.perMs, pacing.burst, 0);
   }
 
   /** Whether what was sent at `timeMs` may go now, or up to `leadMs` early. If not, ask again in a millisecond. */
   allows(timeMs: number, nowMs: number, leadMs = 0): boolean {
-    const { speed } = this.#tempo;
+    const { speed } = this.#pacing;
     const elapsedMs = nowMs - this.#atMs;
     this.#atMs = nowMs;
     if (this.#isWaiting) this.#cursorMs += speed * Math.min(elapsedMs, MAX_STEP_MS) + this.#takeArrears(elapsedMs);
@@ -49,7 +49,7 @@ export class Pacer {
     const takenMs = elapsedMs > MAX_STEP_MS ? 0 : Math.min(this.#arrearsMs, ARREARS_SPEED * Math.min(elapsedMs, 2));
     this.#arrearsMs = Math.min(
       this.#arrearsMs - takenMs + Math.max(elapsedMs - MAX_STEP_MS, 0),
-      this.#tempo.arrearsMs ?? 0,
+      this.#pacing.arrearsMs ?? 0,
     );
     return takenMs;
   }

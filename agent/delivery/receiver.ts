@@ -1,18 +1,18 @@
 import { unpackerFor } from '../forward/pipeline.ts';
-import { ANY_ORDER, isReliable, NO_SOCKETS, Order, type Terms } from '../forward/terms.ts';
+import { ANY_ORDER, isReliable, NO_SOCKETS, Order, type Qos } from '../forward/qos.ts';
 import { LIBRARY_LEAD_MS } from '../util/constants.ts';
 import { Chunks, type Unpacker } from '../wire/unpacker.ts';
-import type { FeedMark, LayerMark } from './bookmark.ts';
 import { type FrameContent, startOf } from './contents.ts';
 import type { DeliveryContext } from './context.ts';
 import type { LayerStream } from './layer-stream.ts';
 import { LayerMerger } from './merger.ts';
 import { type Anchor, type Release, Resequencer } from './resequencer.ts';
+import type { LayerCursor, SourceCursor } from './resume-cursor.ts';
 
 export interface ReceivingGroup {
   readonly context: DeliveryContext;
   readonly group: number;
-  readonly terms: Terms;
+  readonly qos: Qos;
   /** The orders in which this node's receivers take packets. */
   readonly orders: number;
 }
@@ -24,7 +24,7 @@ export class SourceReceiver {
   readonly #resequencers: (Resequencer | undefined)[] = [];
   readonly #unpackers: (Unpacker | undefined)[] = [];
   readonly #merger: LayerMerger;
-  readonly #resumed: LayerMark[];
+  readonly #resumed: LayerCursor[];
   #mustWait: (() => boolean) | undefined;
 
   /**
@@ -33,7 +33,7 @@ export class SourceReceiver {
    */
   constructor(
     owner: ReceivingGroup,
-    { joinedAtMs, layers }: Pick<FeedMark, 'joinedAtMs' | 'layers'>,
+    { joinedAtMs, layers }: Pick<SourceCursor, 'joinedAtMs' | 'layers'>,
     mustWait: () => boolean,
   ) {
     this.#resumed = layers;
@@ -49,7 +49,7 @@ export class SourceReceiver {
 
   /** Call whenever a stream is heard of. */
   follow(layerStream: LayerStream, anchor: Anchor): void {
-    if (this.#owner.terms.delivery === 'BestEffort') return;
+    if (this.#owner.qos.delivery === 'BestEffort') return;
     this.#resequencers[layerStream.layer] ??= this.#resequencerFor(layerStream, anchor);
     this.#resequencers[layerStream.layer]?.handleAnchor(anchor);
   }
@@ -76,9 +76,9 @@ export class SourceReceiver {
   advance(): void {
     if (this.#mustWait?.()) return;
     this.#mustWait = undefined;
-    const { orders, terms } = this.#owner;
+    const { orders, qos } = this.#owner;
     this.#merger.leadMs = orders & NO_SOCKETS ? LIBRARY_LEAD_MS : 0;
-    this.#merger.spreadsBursts = !(orders & NO_SOCKETS) && terms.delivery === 'Reliable';
+    this.#merger.spreadsBursts = !(orders & NO_SOCKETS) && qos.delivery === 'Reliable';
     for (const resequencer of this.#resequencers) resequencer?.advance();
     this.#merger.drain();
   }
@@ -94,11 +94,11 @@ export class SourceReceiver {
   /** The source has gone without saying where its streams end. */
   breakOff(): void {
     for (const [layer, resequencer] of this.#resequencers.entries())
-      if (isReliable(this.#owner.terms, layer)) resequencer?.breakOff();
+      if (isReliable(this.#owner.qos, layer)) resequencer?.breakOff();
     this.#merger.drain();
   }
 
-  bookmark(layerStreams: LayerStream[]): Pick<FeedMark, 'joinedAtMs' | 'layers'> {
+  resumeCursor(layerStreams: LayerStream[]): Pick<SourceCursor, 'joinedAtMs' | 'layers'> {
     const layers = layerStreams.flatMap(({ layer, next: known = 0 }) => {
       const [resequencer, waiting] = [this.#resequencers[layer], this.#merger.firstOf(layer)];
       const next = waiting?.sequence ?? resequencer?.next;
@@ -116,11 +116,11 @@ export class SourceReceiver {
 
   #resequencerFor(layerStream: LayerStream, anchor: Anchor): Resequencer {
     const release = (next: Release): void => this.#handleRelease(layerStream.layer, next);
-    return new Resequencer(layerStream, anchor, this.#joinedAtMs, release, this.#markOf(layerStream.layer));
+    return new Resequencer(layerStream, anchor, this.#joinedAtMs, release, this.#cursorOf(layerStream.layer));
   }
 
-  #markOf(layer: number): LayerMark | undefined {
-    return this.#resumed.find((mark) => mark.layer === layer);
+  #cursorOf(layer: number): LayerCursor | undefined {
+    return this.#resumed.find((cursor) => cursor.layer === layer);
   }
 
   #handleRelease(layer: number, release: Release): void {
@@ -139,7 +139,7 @@ export class SourceReceiver {
       return 0;
     }
     const isSpent =
-      order !== Order.source && (release.content.header.vector[layer] as number) < (this.#markOf(layer)?.ahead ?? 0);
+      order !== Order.source && (release.content.header.vector[layer] as number) < (this.#cursorOf(layer)?.ahead ?? 0);
     if (isSpent) return 0;
     const key = layer * 8 + order;
     this.#unpackers[key] ??= unpackerFor(context.host, group, layer, order);

@@ -2,8 +2,8 @@ import {
   MAX_MISSING_RANGES,
   MAX_NAK_RETRY_MS,
   MIN_NAK_RETRY_MS,
+  REPAIR_PACING,
   REPAIR_PATIENCE_MS,
-  REPAIR_TEMPO,
   SOFT_STATE_MS,
 } from '../util/constants.ts';
 import type { Peer } from '../wire/contact.ts';
@@ -15,7 +15,7 @@ import { Pacer } from './pacer.ts';
 import { RepairThrottle } from './throttle.ts';
 
 /** What one neighbour has asked of one stream, and has not been sent yet. */
-interface Job {
+interface RepairJob {
   neighbor: number;
   layerStream: LayerStream;
   ranges: Range[];
@@ -46,7 +46,7 @@ function union(ranges: Range[]): Range[] {
 export class Repairs {
   readonly #context: DeliveryContext;
   readonly #edges: RepairNeighbors;
-  readonly #jobs = new Map<string, Job>();
+  readonly #jobs = new Map<string, RepairJob>();
   readonly #serveBy: (atMs: number) => void;
 
   constructor(context: DeliveryContext, edges: RepairNeighbors) {
@@ -76,7 +76,7 @@ export class Repairs {
       neighbor: from.id,
       layerStream,
       ranges: [],
-      pacer: new Pacer(REPAIR_TEMPO),
+      pacer: new Pacer(REPAIR_PACING),
       throttle: new RepairThrottle(),
       askedAtMs: 0,
     };
@@ -122,7 +122,7 @@ export class Repairs {
   }
 
   /** Returns false if it is too early. A frame that is still on its way is passed over. */
-  #resend(job: Job, entry: HistoryEntry): boolean {
+  #resend(job: RepairJob, entry: HistoryEntry): boolean {
     const { neighbor, pacer, throttle } = job;
     const { host, nowMs } = this.#context;
     const { history } = job.layerStream;

@@ -1,8 +1,8 @@
 import { packetsEnding } from '../wire/chunk.ts';
 import { NUMBERS, SequenceFlags } from '../wire/sequence-header.ts';
-import type { LayerMark } from './bookmark.ts';
 import { type FrameContent, startOf } from './contents.ts';
 import type { LayerStream } from './layer-stream.ts';
+import type { LayerCursor } from './resume-cursor.ts';
 
 /** What comes next in a stream: a frame, or the news that some packets will never come, and if possible how many. */
 export type Release = { sequence: number } & ({ content: FrameContent } | { missed: number | undefined });
@@ -45,14 +45,14 @@ export class Resequencer {
     anchor: Anchor,
     joinedAtMs: number,
     release: (release: Release) => void,
-    mark?: LayerMark,
+    cursor?: LayerCursor,
   ) {
     this.#layerStream = layerStream;
     this.#anchor = anchor;
     this.#joinedAtMs = joinedAtMs;
     this.#release = release;
-    this.#isBroken = mark?.isTorn ?? false;
-    if (mark || joinedAtMs <= 0) this.#begin(mark?.next ?? 0);
+    this.#isBroken = cursor?.isTorn ?? false;
+    if (cursor || joinedAtMs <= 0) this.#begin(cursor?.next ?? 0);
   }
 
   /** Frames have been given up, and no gap has been released for them yet. */

@@ -44,14 +44,14 @@ export class SequencedSender {
     this.frameBytes = frameBytes;
     this.#emit = emit;
     this.#startedAtMs = this.#beacon.sentAtMs = source.context.nowMs;
-    this.followTerms();
+    this.followQos();
     this.#beacons = this.#outboundFor(LayerBits.beacon, BEACON_BYTES);
   }
 
   /** The streams outlast an edit of the layers, so that what was sent before it is still repaired and comes first. */
-  followTerms(): void {
+  followQos(): void {
     this.flush();
-    while (this.#streams.length < this.#source.terms.layers.length)
+    while (this.#streams.length < this.#source.qos.layers.length)
       this.#streams.push({
         packer: undefined,
         next: 0,
@@ -68,7 +68,7 @@ export class SequencedSender {
   send(layer: number, packet: Buffer, start: number, length: number, flags: number): void {
     const stream = this.#streams[layer];
     if (!stream) return;
-    if (layer !== this.#lastLayer && this.#source.terms.delivery !== 'BestEffort')
+    if (layer !== this.#lastLayer && this.#source.qos.delivery !== 'BestEffort')
       this.#streams[this.#lastLayer]?.packer?.flush();
     this.#lastLayer = layer;
     stream.packer ??= this.#open(layer, stream);
@@ -133,7 +133,7 @@ export class SequencedSender {
   }
 
   #bitsOf(index: number): number {
-    const isGuaranteed = index === LayerBits.beacon || this.#source.terms.layers[index]?.guaranteed;
+    const isGuaranteed = index === LayerBits.beacon || this.#source.qos.layers[index]?.guaranteed;
     return index | LayerBits.sequenced | (isGuaranteed ? LayerBits.guaranteed : 0);
   }
 

@@ -1,13 +1,13 @@
-import { longestHistoryMs, type Terms } from '../forward/terms.ts';
+import { longestHistoryMs, type Qos } from '../forward/qos.ts';
 import { BEACON_INTERVAL_MS, SENDER_LINGER_MS, SUPERSEDED_MS } from '../util/constants.ts';
 import { decoded } from '../wire/codec.ts';
 import type { Endpoint, Peer } from '../wire/contact.ts';
 import { LayerBits, layerOf, sequenceOf } from '../wire/frame.ts';
 import { beacon, readSequenceHeader, SequenceFlags, streamOf } from '../wire/sequence-header.ts';
-import type { FeedMark } from './bookmark.ts';
 import type { DeliveryContext, RepairNeighbors } from './context.ts';
 import { LayerStream, type LayerStreamOwner } from './layer-stream.ts';
 import { type ReceivingGroup, SourceReceiver } from './receiver.ts';
+import type { SourceCursor } from './resume-cursor.ts';
 
 /** What a source needs of its group. */
 export interface SourceOwner extends ReceivingGroup {
@@ -16,7 +16,7 @@ export interface SourceOwner extends ReceivingGroup {
   readonly edges: RepairNeighbors;
   shareOf(layer: number): number;
   /** Where an earlier agent has left off with that source. */
-  takeMark(source: number): FeedMark | undefined;
+  takeCursor(source: number): SourceCursor | undefined;
   handleFirstNews(source: Source): void;
   /** Whether an earlier source of the same node, as from before its agent restarted, may have packets left to hand on. */
   isBusyBefore(source: Source): boolean;
@@ -55,8 +55,8 @@ export class Source implements LayerStreamOwner {
     this.heardAtMs = owner.context.nowMs;
   }
 
-  get terms(): Terms {
-    return this.#owner.terms;
+  get qos(): Qos {
+    return this.#owner.qos;
   }
 
   shareOf(layer: number): number {
@@ -71,12 +71,12 @@ export class Source implements LayerStreamOwner {
     return this.#receiver !== undefined;
   }
 
-  get bookmark(): FeedMark | undefined {
+  get resumeCursor(): SourceCursor | undefined {
     const isLive =
       this.#state === 'unknown'
         ? this.context.nowMs - this.heardAtMs < 2 * BEACON_INTERVAL_MS
         : this.#isOpen || this.isBusy;
-    return this.#receiver && { id: this.id, isLive, ...this.#receiver.bookmark(this.layerStreams) };
+    return this.#receiver && { id: this.id, isLive, ...this.#receiver.resumeCursor(this.layerStreams) };
   }
 
   get isBusy(): boolean {
@@ -96,7 +96,7 @@ export class Source implements LayerStreamOwner {
   }
 
   get #isOpen(): boolean {
-    return this.#state === 'open' && this.terms.delivery === 'Reliable';
+    return this.#state === 'open' && this.qos.delivery === 'Reliable';
   }
 
   layerStream(layer: number): LayerStream {
@@ -165,7 +165,7 @@ export class Source implements LayerStreamOwner {
 
   /** What is known to be missing may still come from a neighbour, and so goes first. */
   #reviewSilence(silentMs: number): void {
-    const isGone = this.isSuperseded || silentMs > Math.max(SENDER_LINGER_MS, longestHistoryMs(this.terms));
+    const isGone = this.isSuperseded || silentMs > Math.max(SENDER_LINGER_MS, longestHistoryMs(this.qos));
     if (!isGone || this.#receiver?.isBehind(this.layerStreams)) return;
     this.#state = 'lost';
     this.#receiver?.breakOff();
@@ -183,17 +183,17 @@ export class Source implements LayerStreamOwner {
 
   /** Returns the time with its wraps restored. The way to the source is that by which its news comes. */
   #hear(wireMs: number, from: Endpoint | undefined): number {
-    const { nowMs, ownFeeds } = this.context;
+    const { nowMs, ownSources } = this.context;
     const { joinedAtMs } = this.#owner;
     const timeMs = this.#timeMs === undefined ? wireMs : this.#timeMs + ((wireMs - this.#timeMs) | 0);
     this.#timeMs = Math.max(this.#timeMs ?? 0, timeMs);
     if (from !== this.#from) for (const layerStream of this.layerStreams) layerStream?.askAgain();
     this.#from = from;
     // A repair tells neither the source's time nor where its streams stand.
-    if (joinedAtMs !== undefined && !this.#receiver && timeMs === this.#timeMs && !ownFeeds.has(this.id)) {
+    if (joinedAtMs !== undefined && !this.#receiver && timeMs === this.#timeMs && !ownSources.has(this.id)) {
       this.#receiver = new SourceReceiver(
         this.#owner,
-        this.#owner.takeMark(this.id) ?? { joinedAtMs: Math.floor(timeMs - (nowMs - joinedAtMs)), layers: [] },
+        this.#owner.takeCursor(this.id) ?? { joinedAtMs: Math.floor(timeMs - (nowMs - joinedAtMs)), layers: [] },
         () => this.#owner.isBusyBefore(this),
       );
       // What this node did not get while it had no use for it is not missing.

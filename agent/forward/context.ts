@@ -1,6 +1,6 @@
 import type { Timers } from '../util/timers.ts';
 import type { Contact } from '../wire/contact.ts';
-import type { Marks } from '../wire/marks.ts';
+import type { ReplayFloors } from '../wire/replay-floors.ts';
 import type { Host } from './host.ts';
 import type { Tenants } from './tenants.ts';
 
@@ -10,7 +10,7 @@ export interface ForwardContext {
   readonly self: Contact;
   readonly host: Host;
   readonly timers: Timers;
-  readonly marks: Marks;
+  readonly replayFloors: ReplayFloors;
   readonly tenants: Tenants;
   /** The time that the host gave with the call now being handled. */
   readonly nowMs: number;

@@ -2,11 +2,9 @@ import { PATH_MTU } from '../util/constants.ts';
 import type { Peer } from '../wire/contact.ts';
 import { LayerBits } from '../wire/frame.ts';
 import type { ForwardContext } from './context.ts';
-import type { Host, Link } from './host.ts';
-import type { FrameCounters, NeighborEntry } from './neighbors.ts';
-import { LayerLoad } from './neighbors.ts';
-import type { OutboundFrame } from './traffic.ts';
-import { NO_POLICY } from './traffic.ts';
+import type { Host, OverlaySocket } from './host.ts';
+import { type FrameCounters, LayerLoad, type NeighborEntry } from './neighbors.ts';
+import { NO_POLICY, type OutboundFrame } from './traffic.ts';
 
 /** Frames whose lengths agree but for these bits count as equally long. */
 const BAND_BITS = 5;
@@ -58,13 +56,17 @@ function passesShedder({ loads }: NeighborEntry, { group, layer: bits, length }:
 /** What every frame passes on its way to a neighbour: firewall, shedder, queue, meter and MTU. */
 export class Egress {
   readonly #context: ForwardContext;
-  readonly #socket: { readonly link: Omit<Link, 'sendWhole'> };
+  readonly #socket: { readonly link: Omit<OverlaySocket, 'sendWhole'> };
   readonly #split: SplitFrame | undefined;
   /** The neighbours whose queues wait only for room in the socket. They take turns. */
   readonly #waiting: NeighborEntry[] = [];
 
   /** Without `split`, datagrams must be cut to size before they come here. */
-  constructor(context: ForwardContext, socket: { readonly link: Omit<Link, 'sendWhole'> }, split?: SplitFrame) {
+  constructor(
+    context: ForwardContext,
+    socket: { readonly link: Omit<OverlaySocket, 'sendWhole'> },
+    split?: SplitFrame,
+  ) {
     this.#context = context;
     this.#socket = socket;
     this.#split = split;

@@ -1,7 +1,6 @@
 import { MAX_CONTROL_ORIGINS, MAX_FRAME_BYTES } from '../util/constants.ts';
 import type { Endpoint, Peer } from '../wire/contact.ts';
-import type { Keyring, StreamKey } from '../wire/encryption.ts';
-import { OutboundStream } from '../wire/encryption.ts';
+import { type Keyring, OutboundStream, type StreamKey } from '../wire/encryption.ts';
 import { HEADER_BYTES, ID_BYTES, streamIdOf } from '../wire/frame.ts';
 import { InboundStream, InboundStreams } from '../wire/replay.ts';
 import type { ForwardContext } from './context.ts';

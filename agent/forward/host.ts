@@ -2,10 +2,10 @@
 
 import type { Endpoint, Peer } from '../wire/contact.ts';
 import type { Cipher } from '../wire/encryption.ts';
+import type { PeeringPort, PeeringTransportKind } from './peering-transport.ts';
 import type { OutboundFrame } from './traffic.ts';
-import type { PeeringPort, WayKind } from './way.ts';
 
-export interface Link {
+export interface OverlaySocket {
   /** Queues `length` bytes from `start` for each endpoint of `to`. The buffer is reused on return. */
   send(frame: Buffer, start: number, length: number, to: readonly Endpoint[]): void;
   /** Sends a datagram that must arrive in one piece or not at all, as far as the host can see to that. */
@@ -29,9 +29,9 @@ export type OverlayEvent =
   | { type: 'layerShed'; group: number; layer: number }
   /** Other layers reach this node than before. */
   | { type: 'layersChanged'; group: number }
-  /** This peering gateway carries a peer's data on another way than before, or on none. `at` is the way's name. */
-  | { type: 'peerChanged'; peer: string; way: WayKind | null; at: string | undefined }
-  | { type: 'bulletinChanged' };
+  /** This peering gateway carries a peer's data by another transport than before, or by none. `at` is the transport's name. */
+  | { type: 'peerChanged'; peer: string; way: PeeringTransportKind | null; at: string | undefined }
+  | { type: 'advertisementChanged' };
 
 export type OverlayDrop =
   | 'malformedFrame'
@@ -59,7 +59,7 @@ export type RepairCount = 'naksSent' | 'naksReceived' | 'framesResent' | 'bytesR
 export type TransitCount = 'forwarded' | 'reflected' | 'spared' | 'detoured' | 'relayed';
 
 export interface Host {
-  link: Link;
+  link: OverlaySocket;
   /** Absent if the node can be no peering gateway. */
   peeringPort?: PeeringPort;
   cipher: Cipher;

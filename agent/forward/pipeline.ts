@@ -3,7 +3,6 @@
  * way, in order: admit, pack, encrypt, replicate; and on the next node receive, replicate, unpack, deliver.
  */
 
-import { forEachApart } from '../util/apart.ts';
 import { empty } from '../util/collections.ts';
 import { HOP_LIMIT } from '../util/constants.ts';
 import { LABEL_BYTES, readLabel } from '../wire/channel-label.ts';
@@ -20,17 +19,107 @@ import {
   TYPE_OFFSET,
   WIRE_VERSION,
 } from '../wire/frame.ts';
+import type { Address } from '../wire/ip/address.ts';
+import {
+  checkedLength,
+  destinationOf,
+  isDatagram,
+  isLinkControl,
+  LOCAL_FLAGS,
+  sourceOf,
+  UNSPLIT_RUN,
+} from '../wire/ip/ip.ts';
+import { CHECKSUM_UNFINISHED } from '../wire/ip/ipv4.ts';
 import type { FrameSink } from '../wire/packer.ts';
 import { hasValidSequenceHeader } from '../wire/sequence-header.ts';
 import { Unpacker } from '../wire/unpacker.ts';
+import { OVER_RATE, PORT_NOT_LISTED } from './classifier.ts';
+import type { Counters, DropReason } from './counters.ts';
 import { meter, passesFirewall } from './egress.ts';
 import { hasChannel } from './filter/channels.ts';
+import { covers, EVERYTHING, NOTHING } from './filter/filter.ts';
 import type { Host } from './host.ts';
 import type { NeighborEntry } from './neighbors.ts';
 import { SwitchPort } from './packet-header.ts';
-import { ANY_ORDER } from './terms.ts';
+import type { GroupIndex, LocalGroup, LocalTables, Port } from './ports.ts';
+import { ANY_ORDER, Order } from './qos.ts';
 import type { OutboundFrame } from './traffic.ts';
 import type { DataStream, NextHop, OverlayTables, TreeEntry } from './trees.ts';
+
+/** `dropped` is by the group's policy, and `refused` is the port's fault. After `notReady` the packet may be offered again. */
+export type AdmitResult = 'forwarded' | 'dropped' | 'refused' | 'notReady';
+
+/** Takes a well-formed packet that a port has read at `readAtMs`, and sends it to other nodes and to the local outputs. */
+export function admit(
+  local: LocalTables,
+  port: Port,
+  packet: Buffer,
+  start: number,
+  length: number,
+  flags: number,
+  readAtMs: number,
+  nowMs: number,
+): AdmitResult {
+  const { counters, upcalls } = local;
+  const overlay = local.slot.overlay?.tables;
+  const rights = port.rights ?? port.formerRights?.(readAtMs);
+  if (!rights) return 'notReady';
+  const address = destinationOf(packet, start);
+  const source = sourceOf(packet, start);
+  const permitted = groupAt(rights.groups, address);
+  if (!permitted) return drop(counters, 'undeclaredGroup', 'refused');
+  if (!rights.addresses.includes(source) && !port.ownsSource?.(source, nowMs))
+    return drop(counters, 'forgedSource', 'refused');
+  if (!rights.sends.has(permitted)) return drop(counters, 'notASource', 'refused');
+  // Former rights may name a group that has left the table since, or has left it and come back.
+  const group = local.groups.get(permitted.id) ?? permitted;
+  if (overlay && !isReadyToSend(overlay, group.id) && port.canHold) return 'notReady';
+  if (group.isReliable) port.onReliablePacket?.(group, flags, readAtMs);
+
+  const sender = rights.senderName(permitted);
+  if (flags & UNSPLIT_RUN) {
+    upcalls.onUnsplitRun(group, sender);
+    return drop(counters, 'segmentationUnsupported', 'refused');
+  }
+  const { classifier, span, sentAtMs } = group;
+  const layer = classifier ? classifier.classify(packet, start, length, nowMs) : 0;
+  if (layer === PORT_NOT_LISTED) return drop(counters, 'portNotListed');
+  if (layer < 0) {
+    upcalls.onOverRate(group, OVER_RATE - layer);
+    return drop(counters, 'overRate');
+  }
+  if (!sentAtMs.has(sender)) upcalls.onFirstPacket(group);
+  sentAtMs.set(sender, nowMs);
+  if (group.isReliable) upcalls.onReliablePacket(group);
+
+  const tree = overlay?.trees.get(group.id);
+  const channel = span.size === 1 ? 0 : span.channelOf(address);
+  if (
+    overlay &&
+    tree &&
+    (tree.demand === EVERYTHING || (tree.demand !== NOTHING && covers(tree.demand, source, channel)))
+  )
+    pack(overlay, tree, layer, packet, start, length, flags & ~LOCAL_FLAGS, channel);
+  else if (overlay) counters.packets.unwanted++;
+  for (const output of group.outputs) output.write(packet, start, length, flags, layer, port);
+  return 'forwarded';
+}
+
+/** The narrowest group that has the address. */
+export function groupAt<Group extends LocalGroup>(
+  { single, ranges }: GroupIndex<Group>,
+  address: Address,
+): Group | undefined {
+  const group = single.get(address);
+  if (group) return group;
+  for (const range of ranges) if (range.span.has(address)) return range;
+  return undefined;
+}
+
+function drop({ drops }: Counters, reason: DropReason, result: AdmitResult = 'dropped'): AdmitResult {
+  drops[reason]++;
+  return result;
+}
 
 /** Keep the packet for a later try while this is false. */
 export function isReadyToSend(tables: OverlayTables, group: number): boolean {
@@ -59,12 +148,16 @@ export function pack(
 }
 
 /** Ends a batch. A packer encrypts its frame when that is full or flushed, once for all hops. */
-export function flushFrames({ unflushed }: OverlayTables): void {
-  if (unflushed.size === 0) return;
-  forEachApart(unflushed, (tree) => {
-    unflushed.delete(tree);
-    (tree.packer ?? tree.sender)?.flush();
-  });
+export function flushFrames(unflushed: Set<TreeEntry>): void {
+  try {
+    for (const tree of unflushed) {
+      unflushed.delete(tree);
+      (tree.packer ?? tree.sender)?.flush();
+    }
+  } finally {
+    // One group's error must not hold up the others.
+    if (unflushed.size > 0) flushFrames(unflushed);
+  }
 }
 
 /** Where a packer or an emitter puts its encrypted frames. */
@@ -216,4 +309,40 @@ export function unpackerFor(host: Host, group: number, layer: number, orders: nu
   return new Unpacker(host, (packet, start, length, flags) =>
     host.deliver(group, packet, start, length, flags, layer, orders),
   );
+}
+
+/** Hands a packet from another node to the outputs that take one of these orders. */
+export function deliver(
+  { groups, counters }: LocalTables,
+  groupId: number,
+  packet: Buffer,
+  start: number,
+  length: number,
+  flags: number,
+  layer: number,
+  orders: number,
+): void {
+  const group = groups.get(groupId);
+  if (!group) return void drop(counters, 'undeclaredGroup');
+  const isWellFormed =
+    length > 0 && checkedLength(packet, start, length) === length && !isLinkControl(packet, start, length);
+  if (!isWellFormed || (flags & CHECKSUM_UNFINISHED && !isDatagram(packet, start, length)))
+    return void drop(counters, 'malformedPacket');
+  const { span } = group;
+  const address = destinationOf(packet, start);
+  if (span.size === 1 ? address !== span.first : !span.has(address)) return void drop(counters, 'undeclaredGroup');
+  if (span.size > 1 && orders & Order.source && !group.joined.has(address)) counters.packets.leaked++;
+  for (const output of group.outputs)
+    if (orders & output.order) output.write(packet, start, length, flags, layer, undefined);
+}
+
+/** Tells those outputs that packets are missing at this point. */
+export function deliverGap(
+  { groups }: LocalTables,
+  groupId: number,
+  layer: number,
+  missed: number | undefined,
+  orders: number,
+): void {
+  for (const output of groups.get(groupId)?.outputs ?? []) if (orders & output.order) output.writeGap?.(layer, missed);
 }

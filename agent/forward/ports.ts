@@ -1,6 +1,8 @@
 import type { Address, Span } from '../wire/ip/address.ts';
 import type { Classifier } from './classifier.ts';
+import type { Counters } from './counters.ts';
 import type { SourceFilter } from './filter/sources.ts';
+import type { OverlayTables } from './trees.ts';
 
 /** A place on this node where packets enter and leave: a pod's veth, the host's port, a LAN or a library client. */
 export interface Port<Group extends LocalGroup = LocalGroup> {
@@ -74,4 +76,22 @@ export interface LocalGroup {
   joined: ReadonlySet<Address>;
   /** By name, when each sender last sent. */
   readonly sentAtMs: Map<string, number>;
+}
+
+/** Events that the pipeline leaves to the code above it. */
+export interface PortUpcalls {
+  /** The group has a sender that it has not had lately. */
+  onFirstPacket(group: LocalGroup): void;
+  /** Called before a packet of a `Reliable` group goes on, so that earlier losses are reported in their place. */
+  onReliablePacket(group: LocalGroup): void;
+  onOverRate(group: LocalGroup, layer: number): void;
+  onUnsplitRun(group: LocalGroup, sender: string): void;
+}
+
+/** The tables by which packets enter and leave this node. Without an overlay they still reach its own ports. */
+export interface LocalTables {
+  readonly groups: ReadonlyMap<number, LocalGroup>;
+  readonly counters: Counters;
+  readonly slot: { readonly overlay: { readonly tables: OverlayTables } | undefined };
+  readonly upcalls: PortUpcalls;
 }

@@ -1,8 +1,7 @@
 import { keepNewest } from '../util/collections.ts';
 import { HANDOVER_MS, HOP_LIMIT, MAX_FRAME_BYTES, MAX_PARTIAL_ROUTED, MAX_SEARCHED_PARTS } from '../util/constants.ts';
 import { decoded } from '../wire/codec.ts';
-import type { Endpoint } from '../wire/contact.ts';
-import { type Contact, domainsOf, type Peer } from '../wire/contact.ts';
+import { type Contact, domainsOf, type Endpoint, type Peer } from '../wire/contact.ts';
 import type { Keyring } from '../wire/encryption.ts';
 import { FrameType, ID_BYTES, TAG_BYTES } from '../wire/frame.ts';
 import type { ForwardContext } from './context.ts';

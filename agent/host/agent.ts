@@ -17,8 +17,7 @@ import { ConfigStore } from './config-store.ts';
 import { type DataPath, DataPlane, type DataPlaneListener } from './data-plane.ts';
 import { Continuity, type HandoverTarget } from './handover/continuity.ts';
 import { serveInspections } from './inspector.ts';
-import type { SlicedJob } from './job-queue.ts';
-import { JobQueue } from './job-queue.ts';
+import { JobQueue, type SlicedJob } from './job-queue.ts';
 import { Reporter } from './reporter.ts';
 
 export interface AgentOptions {

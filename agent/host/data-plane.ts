@@ -1,17 +1,17 @@
 import type { Assignment } from '../../bus/config.ts';
 import { messageOf } from '../../runtime/errors.ts';
 import type { Logger } from '../../runtime/log.ts';
-import type { Overlay, Past } from '../control/overlay.ts';
+import type { Checkpoint, Overlay } from '../control/overlay.ts';
 import { Counters } from '../forward/counters.ts';
 import type { OverlayEvent } from '../forward/host.ts';
-import { deliver, deliverGap } from '../forward/local-pipeline.ts';
+import { deliver, deliverGap } from '../forward/pipeline.ts';
 import { Interfaces } from '../linux/interfaces.ts';
 import type { PortListener } from '../ports/io/host.ts';
 import { KERNEL_PASSES_RUNS } from '../ports/io/packet-socket.ts';
 import { LocalPorts } from '../ports/local-ports.ts';
 import type { CaptureSocket } from '../ports/veth/capture.ts';
-import { runApart } from '../util/apart.ts';
 import { TICK_MS } from '../util/constants.ts';
+import { runIsolated } from '../util/isolate.ts';
 import { Recurrence } from '../util/recurrence.ts';
 import { type AskOperator, Directory } from './directory.ts';
 import { EventLoop } from './event-loop.ts';
@@ -129,8 +129,8 @@ export class DataPlane implements Resumable {
     });
   }
 
-  past(): Past {
-    return this.#runner.past();
+  checkpoint(): Checkpoint {
+    return this.#runner.checkpoint();
   }
 
   release(onReleased: () => void, finish: () => void): boolean {
@@ -169,7 +169,7 @@ export class DataPlane implements Resumable {
   }
 
   readonly #tick = (): void =>
-    runApart([
+    runIsolated([
       () => this.#review(),
       () => this.#isReleased || this.ports.handleTick(),
       () => this.#isReleased || this.ports.clients.handleTick(),
@@ -187,7 +187,7 @@ export class DataPlane implements Resumable {
     const inStep = this.#overlayInStep;
     this.#overlayInStep = undefined;
     try {
-      runApart([
+      runIsolated([
         () => this.#runner.apply(assignment),
         () => ports.configure(assignment ?? { groups: [], pods: [] }),
         () => this.overlay === inStep || ports.membership.resynchronize(),

@@ -1,10 +1,12 @@
 import type { Bus } from '../../bus/bus.ts';
 import type { MetricDefinition } from '../../runtime/metrics.ts';
-import type { Partner } from '../control/peering/partner.ts';
+import type { PeerCluster } from '../control/peering/peer-cluster.ts';
 import type { DataPlane } from './data-plane.ts';
 
-const byPeer = (plane: DataPlane, read: (partner: Partner) => number): Record<string, number> =>
-  Object.fromEntries([...(plane.overlay?.peering.partners ?? [])].map(([name, partner]) => [name, read(partner)]));
+const byPeer = (plane: DataPlane, read: (peerCluster: PeerCluster) => number): Record<string, number> =>
+  Object.fromEntries(
+    [...(plane.overlay?.peering.peerClusters ?? [])].map(([name, peerCluster]) => [name, read(peerCluster)]),
+  );
 
 export const AGENT_METRICS: MetricDefinition<{ plane: DataPlane; bus: Bus }>[] = [
   {
@@ -153,7 +155,7 @@ export const AGENT_METRICS: MetricDefinition<{ plane: DataPlane; bus: Bus }>[] =
     type: 'gauge',
     help: "Direct paths to other nodes and clusters whose MTU is below this node's, so that long frames cross them in pieces.",
     read: ({ plane }) => {
-      const sessions = [...(plane.overlay?.peering.partners.values() ?? [])].flatMap(({ active }) => active ?? []);
+      const sessions = [...(plane.overlay?.peering.peerClusters.values() ?? [])].flatMap(({ active }) => active ?? []);
       const links = [...(plane.overlay?.router.links.all() ?? []), ...sessions.map(({ link }) => link)];
       return links.filter(({ neighbor }) => neighbor.mtu.isNarrow).length;
     },
@@ -183,7 +185,7 @@ export const AGENT_METRICS: MetricDefinition<{ plane: DataPlane; bus: Bus }>[] =
     name: 'grovecast_agent_wished_prefixes',
     type: 'gauge',
     help: 'Entries with which this node asks its neighbours for the channels of ranges.',
-    read: ({ plane }) => plane.overlay?.wishedPrefixes ?? 0,
+    read: ({ plane }) => plane.overlay?.filterPrefixes ?? 0,
   },
   {
     name: 'grovecast_agent_external_joins',

@@ -2,12 +2,12 @@ import type { Assignment } from '../../bus/config.ts';
 import { isIpv6 } from '../../crds/ip.ts';
 import { codeOf, messageOf } from '../../runtime/errors.ts';
 import type { Logger } from '../../runtime/log.ts';
-import { Overlay, type Past } from '../control/overlay.ts';
+import { type Checkpoint, Overlay } from '../control/overlay.ts';
 import { type OverlaySettings, settingsFrom } from '../control/settings.ts';
-import type { Host, Link } from '../forward/host.ts';
+import type { Host, OverlaySocket } from '../forward/host.ts';
 import { receive } from '../forward/pipeline.ts';
 import type { OverlaySlot, PortHost } from '../ports/io/host.ts';
-import { runApart } from '../util/apart.ts';
+import { runIsolated } from '../util/isolate.ts';
 import type { Contact } from '../wire/contact.ts';
 import { parseAddress } from '../wire/ip/address.ts';
 import { IP_HEADER_BYTES, UDP_HEADER_BYTES } from '../wire/ip/ipv4.ts';
@@ -33,7 +33,7 @@ export const isSameForOverlay = (a: Assignment, b: Assignment): boolean =>
 /** Paths between zones and regions seldom carry more, whatever the node's own interface does. */
 const DEFAULT_MAX_MTU = 1_500;
 const RETRY_MS = 1_000;
-const NO_LINK: Link = { send: () => undefined, sendWhole: () => undefined, hasRoom: () => true };
+const NO_LINK: OverlaySocket = { send: () => undefined, sendWhole: () => undefined, hasRoom: () => true };
 
 const settingsFor = (self: Contact, assignment: Assignment, datagramBytes: number): OverlaySettings =>
   settingsFrom(self, assignment, datagramBytes, (peer) => endpointOf(peer, assignment.port));
@@ -46,7 +46,7 @@ export class OverlayRunner implements OverlaySlot {
   /** Why it has no socket although there is an assignment. */
   failure: string | undefined;
   /** What the next overlay starts from. */
-  #state: ResumeState = { past: { marks: [], ownFeeds: [] }, bookmarks: [], interrupted: [] };
+  #state: ResumeState = { checkpoint: { marks: [], ownFeeds: [] }, bookmarks: [], interrupted: [] };
   readonly #services: Omit<PortHost, 'slot'>;
   readonly #isBatched: boolean;
   readonly #output: OverlayOutput;
@@ -88,15 +88,15 @@ export class OverlayRunner implements OverlaySlot {
     this.isResuming = false;
   }
 
-  /** Once for each overlay that did not start from exact bookmarks, the `Reliable` groups that were being received before. */
+  /** Once for each overlay that did not start from exact resume cursors, the `Reliable` groups that were being received before. */
   takeInterrupted(): number[] | undefined {
     const { interrupted } = this.#state;
     if (this.overlay) this.#state = { ...this.#state, interrupted: undefined };
     return this.overlay && interrupted;
   }
 
-  past(): Past {
-    return this.overlay?.past() ?? this.#state.past;
+  checkpoint(): Checkpoint {
+    return this.overlay?.checkpoint() ?? this.#state.checkpoint;
   }
 
   /** Ends a withdrawal that is complete. Returns whether the assignment should be applied again. */
@@ -222,8 +222,8 @@ export class OverlayRunner implements OverlaySlot {
     const identity = { name: this.#services.node, endpoint: endpointOf(address, port), location };
     const overlay = new Overlay(this.#host, { ...identity, controlSecret: Buffer.from(controlSecret, 'base64') });
     this.overlay = overlay;
-    const { past, bookmarks } = this.#state;
-    runApart([() => this.#reconfigure(true), () => overlay.resume(past, bookmarks)]);
+    const { checkpoint, bookmarks } = this.#state;
+    runIsolated([() => this.#reconfigure(true), () => overlay.resume(checkpoint, bookmarks)]);
   }
 
   /** It leaves its trees gracefully, and a later tick closes it. */
@@ -248,13 +248,13 @@ export class OverlayRunner implements OverlaySlot {
 
   #close(): void {
     this.#withdrawal = this.#inForce = undefined;
-    this.#state = { past: this.past(), bookmarks: [], interrupted: [] };
+    this.#state = { checkpoint: this.checkpoint(), bookmarks: [], interrupted: [] };
     clearTimeout(this.#waker);
     this.#closeLink();
     this.overlay = undefined;
   }
 
-  #hostOn(link: Link): Host {
+  #hostOn(link: OverlaySocket): Host {
     return {
       link,
       peeringPort: this.peeringPort,

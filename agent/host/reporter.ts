@@ -45,9 +45,9 @@ export class Reporter {
     const unwritable = writeProblems(veths.all(), nowMs);
     const previous = this.#samples;
     this.#samples = new Map();
-    this.#peers = [...(overlay?.peering.partners ?? [])].map(([name, partner]) =>
+    this.#peers = [...(overlay?.peering.peerClusters ?? [])].map(([name, peerCluster]) =>
       reportOn(
-        partner,
+        peerCluster,
         peeringPort,
         nowMs,
         this.#peers.find((peer) => peer.name === name),

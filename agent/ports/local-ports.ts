@@ -4,7 +4,7 @@
  */
 
 import type { Assignment } from '../../bus/config.ts';
-import type { LocalPipeline } from '../forward/local-pipeline.ts';
+import type { LocalTables } from '../forward/ports.ts';
 import type { NodeDirectory } from './client/channel.ts';
 import { ClientServer } from './client/server.ts';
 import { Demux } from './demux.ts';
@@ -46,7 +46,7 @@ export interface PortOptions {
 /** All ports of the node. */
 export class LocalPorts {
   readonly groups = new GroupTable();
-  readonly pipeline: LocalPipeline;
+  readonly pipeline: LocalTables;
   readonly membership: Membership;
   readonly layerEvents: LayerEvents;
   readonly sourceGaps: SourceGaps;

@@ -146,13 +146,13 @@ export const RELAY_REACH_FRAMES = 64;
 export const FIRST_BEACON_MS = 50;
 export const BEACON_INTERVAL_MS = 1_000;
 /** Of frames that are sent again, and of packets that are handed to pods. A default socket buffer holds about 90 full datagrams. */
-export const REPAIR_TEMPO = { speed: 3, perMs: 1, burst: 16 };
-export const RELEASE_TEMPO = { speed: 2, perMs: 4, burst: 24, arrearsMs: 200 };
+export const REPAIR_PACING = { speed: 3, perMs: 1, burst: 16 };
+export const RELEASE_PACING = { speed: 2, perMs: 4, burst: 24, arrearsMs: 200 };
 /**
  * The fastest that sockets are handed a `Reliable` source's packets. It rises to `headroom` times a rate that the source has kept
  * up through so many windows.
  */
-export const RELEASE_CEILING = { perMs: 32, burst: 40, headroom: 1.5, windowMs: 250, windows: 4, stallMs: 120 };
+export const BURST_LIMIT = { perMs: 32, burst: 40, headroom: 1.5, windowMs: 250, windows: 4, stallMs: 120 };
 /** So much of a stream may go to the library at once, which spares a busy agent the pacing of every batch. */
 export const LIBRARY_LEAD_MS = 150;
 
@@ -199,7 +199,7 @@ export const PEERING = {
 } as const;
 
 /** Filters for ranges are worked out no more often than this. */
-export const WISH_PAUSE_MS = 25;
+export const FILTER_PAUSE_MS = 25;
 export const AGGREGATION = {
   /** What may leak on an edge, as a share of its wanted traffic. The budget is 5%, and the rest of it covers errors of measurement. */
   targetLeak: 0.047,
@@ -288,7 +288,7 @@ export const ATTACH_TIMEOUT_MS = 3_000;
 
 export const STREAM_IDLE_MS = 120_000;
 export const REPLAY_WINDOW_FRAMES = 8_192;
-export const MAX_MARKS = 32_768;
+export const MAX_REPLAY_FLOORS = 32_768;
 /** After a restart, how long a group's receivers have to come back and go on where they were. */
 export const RESUME_MS = 10_000;
 
@@ -309,8 +309,8 @@ export const MAX_OWN_STREAMS = 64;
 export const MAX_OWN_SOURCES = 4_096;
 export const MAX_STREAMS_PER_GROUP = 8_192;
 export const MAX_CONTROL_ORIGINS = 16_384;
-export const MAX_WISHED_SOURCES = 64;
-export const MAX_WISHED_PREFIXES = 16_384;
+export const MAX_FILTER_SOURCES = 64;
+export const MAX_FILTER_PREFIXES = 16_384;
 export const PREFIXES_PER_MESSAGE = 180;
 export const MAX_UPSTREAM_JOINS = 8_192;
 export const JOINS_PER_MESSAGE = 40;

@@ -222,7 +222,7 @@ const MESSAGES = {
   receiverReport: message(30, { bytes: u32, timeMs: u32, lag: appended(lag) }),
 
   /** One part of what the members on the sender's side of an edge want. */
-  wish: message(31, {
+  filter: message(31, {
     group: id,
     digest: u32,
     index: u16,
@@ -232,7 +232,7 @@ const MESSAGES = {
     prefixes: list(prefix),
     joins: optional(list(joinedRun)),
   }),
-  wishHeld: message(32, { group: id, digest: u32 }),
+  filterAck: message(32, { group: id, digest: u32 }),
 
   /** A peering gateway tells the others of its cluster on which session it carries a peer's data. */
   carrying: message(33, { peer: text, rank: text }),

@@ -12,7 +12,15 @@ import { nodeId } from './contact.ts';
 import { HEADER_BYTES, ID_BYTES, ORIGIN_OFFSET } from './frame.ts';
 import { id } from './messages.ts';
 
-export const PeerType = { hello: 16, control: 17, data: 18, bulletin: 19, onward: 20, relayed: 21, mtu: 22 } as const;
+export const PeerType = {
+  hello: 16,
+  control: 17,
+  data: 18,
+  advertisement: 19,
+  onward: 20,
+  relayed: 21,
+  mtu: 22,
+} as const;
 
 export const PIECE_OFFSET = ORIGIN_OFFSET + ID_BYTES;
 
@@ -35,7 +43,7 @@ export const sessionStatus = record({
   /** The rank of the session on which the sender carries data for the addressee's cluster. */
   leader: optional(text),
   /** The digest of the advertisement that the sender has, and the bytes that have reached it. */
-  bulletin: u32,
+  advertisement: u32,
   receivedBytes: u32,
 });
 export type SessionStatus = ValueOf<typeof sessionStatus>;

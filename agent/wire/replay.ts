@@ -2,7 +2,7 @@ import { keepNewest, RunMap } from '../util/collections.ts';
 import { MAX_OWN_STREAMS, REPLAY_WINDOW_FRAMES, STREAM_IDLE_MS } from '../util/constants.ts';
 import { type Cipher, type Keyring, StreamKey } from './encryption.ts';
 import { EPOCH_OFFSET, sequenceOf, streamIdOf } from './frame.ts';
-import type { Marks } from './marks.ts';
+import type { ReplayFloors } from './replay-floors.ts';
 
 const WORDS = REPLAY_WINDOW_FRAMES / 32;
 
@@ -88,13 +88,13 @@ export class InboundStreams<Stream extends InboundStream> {
   readonly byId = new RunMap<Stream>();
   /** This node's own, whose frames are never taken back in. */
   readonly own = new Set<number>();
-  readonly #context: { readonly host: ReplayHost; readonly marks: Marks; readonly nowMs: number };
+  readonly #context: { readonly host: ReplayHost; readonly replayFloors: ReplayFloors; readonly nowMs: number };
   readonly #keyring: Keyring;
   readonly #limit: number;
   readonly #create: (key: StreamKey, floor: number) => Stream;
 
   constructor(
-    context: { readonly host: ReplayHost; readonly marks: Marks; readonly nowMs: number },
+    context: { readonly host: ReplayHost; readonly replayFloors: ReplayFloors; readonly nowMs: number },
     keyring: Keyring,
     limit: number,
     create: (key: StreamKey, floor: number) => Stream,
@@ -129,16 +129,16 @@ export class InboundStreams<Stream extends InboundStream> {
 
   expire(): void {
     for (const [id, { heardAtMs, newest, epoch }] of this.byId) {
-      if (this.#keyring.of(epoch)) this.#context.marks.note(id, newest, epoch);
+      if (this.#keyring.of(epoch)) this.#context.replayFloors.note(id, newest, epoch);
       if (this.#context.nowMs - heardAtMs > STREAM_IDLE_MS) this.byId.delete(id);
     }
   }
 
   #blank(id: number): Stream {
-    const { host, marks } = this.#context;
+    const { host, replayFloors } = this.#context;
     return this.#create(
       new StreamKey(host.cipher, this.#keyring),
-      this.own.has(id) ? Number.POSITIVE_INFINITY : marks.of(id),
+      this.own.has(id) ? Number.POSITIVE_INFINITY : replayFloors.of(id),
     );
   }
 }

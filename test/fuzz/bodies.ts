@@ -20,7 +20,7 @@ export interface Hints {
   codes: number[];
 }
 
-const WISH = 31;
+const FILTER = 31;
 const scratch = Buffer.alloc(65_400);
 
 function encode(codec, value) {
@@ -41,7 +41,7 @@ function invent(random: Random, { group, names, numbers, codes }: Hints) {
       ? Buffer.alloc(random.pick([253, 255, 33_000, 65_200]), random.pick([120, 0xff]))
       : Buffer.from(
           random.pick([
-            code === WISH ? 'sixteen-bytes-ip' : random.pick(names),
+            code === FILTER ? 'sixteen-bytes-ip' : random.pick(names),
             randomBytes(random, 4).map((byte) => byte & 0x7f),
           ]),
         );

@@ -1,5 +1,5 @@
 import { describe, expect, test } from 'vitest';
-import { ANY_ORDER, Order } from '../../agent/forward/terms.ts';
+import { ANY_ORDER, Order } from '../../agent/forward/qos.ts';
 import { MAX_MISSING_RANGES, SENDER_LINGER_MS } from '../../agent/util/constants.ts';
 import { promises } from '../support/promises.ts';
 import { SEED } from '../support/seed.ts';

@@ -1,7 +1,8 @@
 import { describe, expect, test } from 'vitest';
 import { fairShare, shareAmong } from '../../agent/delivery/shares.ts';
-import { ANY_ORDER, Order } from '../../agent/forward/terms.ts';
-import { RELEASE_CEILING } from '../../agent/util/constants.ts';
+import { ANY_ORDER, Order } from '../../agent/forward/qos.ts';
+import { BURST_LIMIT } from '../../agent/util/constants.ts';
+import { send } from '../../sim/network.ts';
 import { SEED } from '../support/seed.ts';
 import { GROUP, nodeNames, settled } from '../support/virtual-network.ts';
 
@@ -138,7 +139,7 @@ describe('sockets are handed', () => {
     for (let ms = 0; ms < durationMs; ms++) {
       if (stallMs > 0 && ms % 100 === 0) network.stall(B, stallMs);
       network.act(A, (overlay) => {
-        for (let count = 0; count < perMs; count++) overlay.send(GROUP, 0, packet, 0, packet.length, 0);
+        for (let count = 0; count < perMs; count++) send(overlay, GROUP, packet);
       });
       network.run(1);
     }
@@ -157,7 +158,7 @@ describe('sockets are handed', () => {
   });
 
   test('a stream that is faster still at its own pace, after a few seconds', () => {
-    expect(mostInAMillisecond(2 * RELEASE_CEILING.perMs, 3_000).lateMs).toBeLessThan(10);
+    expect(mostInAMillisecond(2 * BURST_LIMIT.perMs, 3_000).lateMs).toBeLessThan(10);
   });
 });
 

@@ -145,7 +145,7 @@ describe('a path that silently drops long frames', () => {
     network.clock.run(500);
     expect(network.received('west')).toEqual(sent);
     const [gateway] = network.carriers('east', 'west');
-    expect(network.partner(gateway, 'west').active.link.neighbor.mtu.foundBytes).toBe(1_100);
+    expect(network.peerCluster(gateway, 'west').active.link.neighbor.mtu.foundBytes).toBe(1_100);
   });
 });
 

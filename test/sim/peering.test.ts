@@ -2,7 +2,7 @@ import { describe, expect, test } from 'vitest';
 import { CONTROL_TRAFFIC } from '../../agent/forward/traffic.ts';
 import { HEADER_BYTES, ORIGIN_OFFSET, TYPE_OFFSET } from '../../agent/wire/frame.ts';
 import { PeerType } from '../../agent/wire/peering.ts';
-import { wishFor } from '../support/feeds.ts';
+import { filterFor } from '../support/feeds.ts';
 import { SEED } from '../support/seed.ts';
 import { linked, SHARED_ID, VirtualClusters } from '../support/virtual-clusters.ts';
 
@@ -24,7 +24,7 @@ describe('gateways', () => {
   test('that all dial at once keep one session a pair, carry one copy on one of them, and show no plaintext', () => {
     const network = linked(TWO, { seed });
     expect(
-      network.gatewaysOf('east').map((gateway) => network.partner(gateway, 'west').sessions.confirmed.length),
+      network.gatewaysOf('east').map((gateway) => network.peerCluster(gateway, 'west').sessions.confirmed.length),
     ).toEqual([2, 2]);
     expect([network.carriers('east', 'west').length, network.carriers('west', 'east').length]).toEqual([1, 1]);
     const sent = burst(network, 'east', { bytes: 1_344 });
@@ -39,13 +39,13 @@ describe('gateways', () => {
       network.tell('east', 'west', { bulletin: letter.repeat(62_000) });
       network.clock.run(30_000);
       const [carrier] = network.carriers('west', 'east');
-      expect(String(network.partner(carrier, 'east').heard.bulletin)).toBe(letter.repeat(62_000));
+      expect(String(network.peerCluster(carrier, 'east').heard.advertisement)).toBe(letter.repeat(62_000));
     }
   });
 
   test('ask for the channels of a range that are joined, and get no others', () => {
     const network = linked(TWO, { seed, address: '239.0.0.0/16' });
-    network.receive('west', true, wishFor([7]));
+    network.receive('west', true, filterFor([7]));
     network.clock.run(2_000);
     burst(network, 'east', { channel: 40_000 });
     expect(dataIn(network)).toEqual([]);
@@ -155,7 +155,7 @@ describe('a peer', () => {
     ['it may only read', { receives: false }],
   ])('that sends unasked to a group that %s is refused', (_case, rights) => {
     const network = linked(TWO, { seed });
-    const session = network.partner(network.carriers('west', 'east')[0], 'east').active;
+    const session = network.peerCluster(network.carriers('west', 'east')[0], 'east').active;
     const transmit = session.transmit.bind(session);
     const held = [];
     session.transmit = (header, head, rest, traffic) =>
@@ -179,7 +179,7 @@ describe('a peer', () => {
     ['it may only write', { sends: false }],
   ])('that asks for a group that %s gets nothing, and no repair', (_case, rights) => {
     const network = linked(TWO, { seed, delivery: 'Reliable' });
-    const session = network.partner(network.carriers('west', 'east')[0], 'east').active;
+    const session = network.peerCluster(network.carriers('west', 'east')[0], 'east').active;
     const naks = [];
     const send = session.send.bind(session);
     session.send = (to, message) => {
@@ -202,7 +202,7 @@ describe('a peer', () => {
   test("that may write can neither speak as the owner's source nor crowd it out, and its oversized wish is passed over", () => {
     const network = linked(THREE, { seed });
     const [gateway] = network.carriers('west', 'east');
-    const session = network.partner(gateway, 'east').active;
+    const session = network.peerCluster(gateway, 'east').active;
     let place: Buffer;
     network.observer.onTransmit = (from, _to, frame, { isData }) => {
       if (from === 'east.pods' && isData) place = Buffer.from(frame.subarray(ORIGIN_OFFSET, HEADER_BYTES));
@@ -214,8 +214,8 @@ describe('a peer', () => {
       write(place.fill(0x7f, 10));
       for (let stream = 0; stream < 9_000; stream++) write(Buffer.alloc(16, Buffer.of(stream >> 8, stream)));
     });
-    const wish = {
-      type: 'wish',
+    const filter = {
+      type: 'filter',
       group: SHARED_ID,
       digest: 5,
       count: 2,
@@ -224,7 +224,7 @@ describe('a peer', () => {
       joins: undefined,
     };
     for (const index of [0, 1])
-      network.act(gateway, () => session.send(session, { ...wish, index, sources: [String(index).repeat(40_000)] }));
+      network.act(gateway, () => session.send(session, { ...filter, index, sources: [String(index).repeat(40_000)] }));
     network.clock.run(1_000);
     sent.push(...burst(network, 'east'));
     expect([network.received('north'), network.received('west')]).toEqual([sent, sent]);
@@ -236,7 +236,7 @@ describe('a peer', () => {
     const { secret } = network.peers.west.east;
     network.tell('west', 'east', { secret: Buffer.alloc(32, 7).toString('base64') });
     network.clock.run(3_000);
-    expect(network.partner('east.g1', 'west').sessions).toMatchObject({
+    expect(network.peerCluster('east.g1', 'west').sessions).toMatchObject({
       confirmed: [],
       refusedAtMs: expect.toSatisfy((ms) => ms > 8_000),
     });

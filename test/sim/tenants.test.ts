@@ -1,5 +1,5 @@
 import { describe, expect, test } from 'vitest';
-import { Order } from '../../agent/forward/terms.ts';
+import { Order } from '../../agent/forward/qos.ts';
 import { SEED } from '../support/seed.ts';
 import { nodeNames, VirtualNetwork } from '../support/virtual-network.ts';
 

@@ -33,6 +33,7 @@ export const MAY_IMPORT: Record<string, string[] | 'anything'> = {
   'agent/ports': [...CORE, ...AGENT_IO],
   'agent/linux': ['agent/wire', 'agent/util', 'crds/ip.ts', 'runtime', 'koffi', 'node:*'],
   ...Object.fromEntries(CORE.map((layer, index) => [layer, [...CORE.slice(index + 1), 'crds/ip.ts']])),
+  'agent/control/settings.ts': [...CORE, 'bus/config.ts'],
   sim: [...CORE, 'operator/plan', 'node:crypto'],
   cli: 'anything',
   scripts: 'anything',

@@ -6,7 +6,7 @@ import { GROUP, nodeNames, settled } from './virtual-network.ts';
 const [SOURCE, RECEIVER] = nodeNames(1, 1, 2);
 const PER_MS = 5;
 
-export const wishFor = (channels: number[]) => ({
+export const filterFor = (channels: number[]) => ({
   sources: ANY_SOURCE,
   channels: channelsIn(channels.map((each) => [each, each + 1])),
 });
@@ -22,8 +22,8 @@ export function aggregate(
   const network = settled([SOURCE, RECEIVER], [], { seed, address: '239.0.0.0/16', sealed: false });
   const channels = network.random.shuffled([...weights.keys()]);
   const wanted = new Set(network.random.shuffled(channels).slice(0, wantedShare * channels.length));
-  const wish = wishFor([...wanted]);
-  network.receive(RECEIVER, true, 0, wish);
+  const filter = filterFor([...wanted]);
+  network.receive(RECEIVER, true, 0, filter);
   network.run(1_000);
   let total = 0;
   const bounds = weights.map((weight) => (total += weight));
@@ -54,10 +54,10 @@ export function aggregate(
   };
   const [settlingLeak, leak] = [leakDuring(settleSeconds), leakDuring(measureSeconds)];
   network.run(100);
-  const entries = network.agents.get(RECEIVER).overlay.wishedPrefixes;
+  const entries = network.agents.get(RECEIVER).overlay.filterPrefixes;
   return {
     joins: wanted.size,
-    exactEntries: toPrefixes(wish.channels, 16).length,
+    exactEntries: toPrefixes(filter.channels, 16).length,
     entries,
     settlingLeak,
     leak,

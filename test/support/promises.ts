@@ -1,5 +1,5 @@
 import assert from 'node:assert/strict';
-import { ANY_ORDER, Order } from '../../agent/forward/terms.ts';
+import { ANY_ORDER, Order } from '../../agent/forward/qos.ts';
 import { nodeNames, VirtualNetwork } from './virtual-network.ts';
 
 const MODES = ['Reliable', 'Ordered', 'BestEffort', 'Reliable'];

@@ -1,5 +1,5 @@
 import { settingsFrom } from '../../agent/control/settings.ts';
-import { Order } from '../../agent/forward/terms.ts';
+import { Order } from '../../agent/forward/qos.ts';
 import { SodiumCipher } from '../../agent/host/cipher.ts';
 import { Network } from '../../sim/network.ts';
 import { randomFrom } from '../../sim/random.ts';
@@ -107,13 +107,13 @@ export class VirtualClusters extends Network {
     for (const gateway of this.gatewaysOf(cluster)) this.configure(gateway);
   }
 
-  partner(gateway: string, peer: string) {
-    return this.agents.get(gateway)?.overlay.peering.partners.get(peer);
+  peerCluster(gateway: string, peer: string) {
+    return this.agents.get(gateway)?.overlay.peering.peerClusters.get(peer);
   }
 
   /** The gateways of the one that carry the other's data. */
   carriers(cluster: string, peer: string) {
-    return this.gatewaysOf(cluster).filter((gateway) => this.partner(gateway, peer)?.active);
+    return this.gatewaysOf(cluster).filter((gateway) => this.peerCluster(gateway, peer)?.active);
   }
 
   drops(cluster: string, reason: string) {
@@ -124,8 +124,8 @@ export class VirtualClusters extends Network {
     this.#cuts[isCut ? 'add' : 'delete'](String([a, b].sort()));
   }
 
-  receive(cluster: string, receiving = true, wish = undefined) {
-    this.act(`${cluster}.pods`, (overlay) => overlay.setReceiving(this.groupIn(cluster), receiving, 0, wish));
+  receive(cluster: string, receiving = true, filter = undefined) {
+    this.act(`${cluster}.pods`, (overlay) => overlay.setReceiving(this.groupIn(cluster), receiving, 0, filter));
   }
 
   received(node: string) {

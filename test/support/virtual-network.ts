@@ -3,7 +3,7 @@ import { randomFillSync } from 'node:crypto';
 import { Overlay } from '../../agent/control/overlay.ts';
 import { settingsFrom } from '../../agent/control/settings.ts';
 import { Tree } from '../../agent/control/tree/tree.ts';
-import { Order } from '../../agent/forward/terms.ts';
+import { Order } from '../../agent/forward/qos.ts';
 import { SodiumCipher } from '../../agent/host/cipher.ts';
 import { hashOf } from '../../operator/plan/inputs/derive.ts';
 import { linkNeighbors, outsidersAmong } from '../../operator/plan/neighbors.ts';
@@ -199,9 +199,9 @@ export class VirtualNetwork extends Network {
     return this.underlay.paths(name, 'anywhere')[0];
   }
 
-  receive(name: string, receiving = true, orders = 0, wish = undefined) {
+  receive(name: string, receiving = true, orders = 0, filter = undefined) {
     joinedTree = undefined;
-    this.act(name, (overlay) => overlay.setReceiving(GROUP, receiving, orders, wish));
+    this.act(name, (overlay) => overlay.setReceiving(GROUP, receiving, orders, filter));
     if (joinedTree) this.#trees.set(name, joinedTree);
   }
 

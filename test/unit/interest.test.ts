@@ -1,16 +1,16 @@
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
 import { channelsIn, countWithin, fromPrefixes, hasChannel, toPrefixes } from '../../agent/forward/filter/channels.ts';
-import { mergeSources, passes } from '../../agent/forward/filter/sources.ts';
 import {
   covers,
   EVERYTHING,
-  MAX_WISH_MESSAGES,
-  mergeWishes,
+  filterIn,
+  MAX_FILTER_MESSAGES,
+  mergeFilters,
   messagesFor,
-  wishIn,
-} from '../../agent/forward/filter/wish.ts';
-import { aggregate, wishFor } from '../support/feeds.ts';
+} from '../../agent/forward/filter/filter.ts';
+import { mergeSources, passes } from '../../agent/forward/filter/sources.ts';
+import { aggregate, filterFor } from '../support/feeds.ts';
 import { forAll } from '../support/property.ts';
 import { SEED } from '../support/seed.ts';
 import { GROUP, nodeNames, settled } from '../support/virtual-network.ts';
@@ -41,15 +41,15 @@ test('any set of channels comes back from its prefixes, of which a hole takes on
 });
 
 test("a LAN's joins keep their pairs of source and channel through merging and messages, up to what a gateway holds", () => {
-  const wishOf = (numbers) => ({ ...EVERYTHING, joins: new Map(numbers.map((each) => [each, [each, each + 1]])) });
-  const heard = (wish) => {
-    const messages = messagesFor(1, 16, wish);
-    expect(messages.length).toBeLessThanOrEqual(MAX_WISH_MESSAGES);
-    return wishIn(messages.toReversed()).joins;
+  const filterOf = (numbers) => ({ ...EVERYTHING, joins: new Map(numbers.map((each) => [each, [each, each + 1]])) });
+  const heard = (filter) => {
+    const messages = messagesFor(1, 16, filter);
+    expect(messages.length).toBeLessThanOrEqual(MAX_FILTER_MESSAGES);
+    return filterIn(messages.toReversed()).joins;
   };
-  expect(heard(mergeWishes(wishOf(upTo(300).slice(100)), wishOf(upTo(200))))).toEqual(wishOf(upTo(300)).joins);
-  expect(heard(wishOf([]))).toEqual(new Map());
-  expect(heard(wishOf(upTo(20_000))).size).toBe(8_193);
+  expect(heard(mergeFilters(filterOf(upTo(300).slice(100)), filterOf(upTo(200))))).toEqual(filterOf(upTo(300)).joins);
+  expect(heard(filterOf([]))).toEqual(new Map());
+  expect(heard(filterOf(upTo(20_000))).size).toBe(8_193);
 });
 
 describe('on a tree', () => {
@@ -64,13 +64,13 @@ describe('on a tree', () => {
   test('each channel crosses only the edges toward its receiver, also after loss, a crash and a restart', () => {
     const network = settled(names, [], { seed: SEED, address: '239.0.0.0/24', maxFanout: 2, reserved: 2 });
     network.underlay.loss = 0.2;
-    for (const [channel, name] of others.entries()) network.receive(name, true, 0, wishFor([channel]));
+    for (const [channel, name] of others.entries()) network.receive(name, true, 0, filterFor([channel]));
     sendAll(network, 'first');
     network.run(3_000);
     const relay = others.find((name) => network.childrenOf(name).length > 0);
     network.crash(relay);
     network.start(relay);
-    network.receive(relay, true, 0, wishFor([others.indexOf(relay)]));
+    network.receive(relay, true, 0, filterFor([others.indexOf(relay)]));
     network.run(2_000);
     network.underlay.loss = 0;
     network.run(8_000);
@@ -92,7 +92,7 @@ describe('on a tree', () => {
 
   test('a group that nobody filters costs no message, and one receiver of any source undoes every filter', () => {
     const network = settled(names, [source], { seed: SEED, maxFanout: 1 });
-    const worthSending = () => network.agents.get(source).overlay.worthSending(GROUP);
+    const worthSending = () => network.agents.get(source).overlay.tables.trees.get(GROUP).demand;
     const only = (sender) => ({ sources: { isExclude: false, sources: new Set([sender]) }, channels: [0, 1] });
     for (const [index, name] of others.slice(0, 3).entries())
       network.receive(name, true, 0, only(index === 0 ? 'sixteen bytes...' : -index));
@@ -120,10 +120,10 @@ describe('on a tree', () => {
 
   test('a Reliable source goes on sending what a receiver wanted that is cut off for a moment', () => {
     const network = settled(names, [], { seed: SEED, address: '239.0.0.0/24', delivery: 'Reliable' });
-    network.receive(others[0], true, 0, wishFor([3]));
+    network.receive(others[0], true, 0, filterFor([3]));
     network.send(source, 'hello');
     network.run(1_000);
-    const isSent = (channel) => covers(network.agents.get(source).overlay.worthSending(GROUP), 0, channel);
+    const isSent = (channel) => covers(network.agents.get(source).overlay.tables.trees.get(GROUP).demand, 0, channel);
     network.cut(others[0], names);
     network.run(8_000);
     expect([isSent(3), isSent(4)]).toEqual([true, false]);

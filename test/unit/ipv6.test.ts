@@ -1,6 +1,6 @@
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
-import { groupAt } from '../../agent/forward/local-pipeline.ts';
+import { groupAt } from '../../agent/forward/pipeline.ts';
 import { listGroups } from '../../agent/ports/groups/group-table.ts';
 import { JoinTable } from '../../agent/ports/veth/joins.ts';
 import { parseAddress, Span } from '../../agent/wire/ip/address.ts';

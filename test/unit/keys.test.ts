@@ -1,5 +1,5 @@
 import { describe, expect, test } from 'vitest';
-import { Order } from '../../agent/forward/terms.ts';
+import { Order } from '../../agent/forward/qos.ts';
 import { EPOCH_OFFSET, layerOf, TYPE_OFFSET } from '../../agent/wire/frame.ts';
 import { SEED } from '../support/seed.ts';
 import { CONTROL_SECRET, GROUP, nodeNames, settled } from '../support/virtual-network.ts';
@@ -136,9 +136,9 @@ describe.each(['BestEffort', 'Reliable'])('a recording of a %s group', (delivery
 
   test('is so by the next agent of the node', () => {
     const { network, frames } = recorded();
-    const past = network.agents.get(target).overlay.past();
+    const checkpoint = network.agents.get(target).overlay.checkpoint();
     network.start(target);
-    network.act(target, (overlay) => overlay.resume(past, []));
+    network.act(target, (overlay) => overlay.resume(checkpoint, []));
     network.receive(target);
     expectIgnored(network, target, frames);
     network.run(3_000);
@@ -169,13 +169,13 @@ describe('an agent that goes on from a bookmark', () => {
   /** Returns what the old agent has delivered, in each order. */
   function replace(network, meanwhile, isOrderly = true) {
     const { overlay } = network.agents.get(target);
-    const [bookmarks, past, atMs] = [overlay.bookmarks(), overlay.past(), network.nowMs];
+    const [bookmarks, checkpoint, atMs] = [overlay.bookmarks(), overlay.checkpoint(), network.nowMs];
     const before = Object.values(Order).map((order) => network.received(target, order));
     network.crash(target);
     meanwhile();
     network.start(target);
     const aged = bookmarks.map((each) => ({ ...each, ageMs: each.ageMs + network.nowMs - atMs }));
-    network.act(target, (next) => next.resume(past, isOrderly ? JSON.parse(JSON.stringify(aged)) : []));
+    network.act(target, (next) => next.resume(checkpoint, isOrderly ? JSON.parse(JSON.stringify(aged)) : []));
     network.receive(target, true, ALL);
     return (order) => [...before[Object.values(Order).indexOf(order)], ...network.received(target, order)];
   }

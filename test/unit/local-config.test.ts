@@ -1,6 +1,6 @@
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
-import { groupAt } from '../../agent/forward/local-pipeline.ts';
+import { groupAt } from '../../agent/forward/pipeline.ts';
 import { isSameForOverlay } from '../../agent/host/overlay-runner.ts';
 import { parseAddress } from '../../agent/wire/ip/address.ts';
 import { groupConfig, localNode, podConfig, udpPacket } from '../support/local-node.ts';
@@ -11,8 +11,8 @@ const range = (length) => Array.from({ length }, (_, index) => index);
 /** `told` has the ids of the groups that the overlay has been told of, and `wanted` what it was told last. */
 function start() {
   const [told, wanted] = [[], new Map()];
-  const setReceiving = (id, isReceiving, orders, wish) =>
-    told.push(id) && wanted.set(id, isReceiving && { orders, wish });
+  const setReceiving = (id, isReceiving, orders, filter) =>
+    told.push(id) && wanted.set(id, isReceiving && { orders, filter });
   return { ...localNode({ overlay: { setReceiving } }), told, wanted };
 }
 

@@ -1,7 +1,7 @@
 import { describe, expect, test, vi } from 'vitest';
-import { EVERYTHING, NOTHING } from '../../agent/forward/filter/wish.ts';
-import { admit, deliver, deliverGap } from '../../agent/forward/local-pipeline.ts';
-import { NO_SOCKETS, Order } from '../../agent/forward/terms.ts';
+import { EVERYTHING, NOTHING } from '../../agent/forward/filter/filter.ts';
+import { admit, deliver, deliverGap } from '../../agent/forward/pipeline.ts';
+import { NO_SOCKETS, Order } from '../../agent/forward/qos.ts';
 import { LanPort } from '../../agent/ports/lan/port.ts';
 import { FROM_LIBRARY } from '../../agent/ports/veth/veth.ts';
 import { parseAddress } from '../../agent/wire/ip/address.ts';
@@ -14,10 +14,17 @@ const GROUP = '239.1.1.1';
 /** The pods A, B and C may use the group 1, and not the group 2. */
 function start(settings = {}) {
   const sent = [];
+  const sender = { send: (layer, _packet, _start, length, flags) => sent.push({ layer, length, flags }) };
+  const packer = { add: (_packet, _start, length, flags, channel) => sent.push({ layer: 0, length, flags, channel }) };
+  const tree = {
+    isReady: true,
+    hasReceivers: true,
+    demand: EVERYTHING,
+    counters: {},
+    ...(settings.layers ? { sender } : { packer }),
+  };
   const overlay = {
-    prepareToSend: () => true,
-    worthSending: () => EVERYTHING,
-    send: (_group, layer, _packet, _start, length, flags, channel) => sent.push({ layer, length, flags, channel }),
+    tables: { trees: new Map([[1, tree]]), unflushed: new Set(), prepareSource: () => false },
     sendGap: (_group, layer, missed) => sent.push({ layer, missed }),
     setReceiving: vi.fn(),
   };
@@ -34,7 +41,7 @@ function start(settings = {}) {
     return heard;
   }
   return {
-    ...{ node, overlay, sent, group, groups, port, listen },
+    ...{ node, overlay, tree, sent, group, groups, port, listen },
     drops: () => Object.fromEntries(Object.entries(node.counters.drops).filter(([, count]) => count > 0)),
     offer: (packet, { from = port, flags = 0 } = {}) =>
       admit(node.pipeline, from, packet, 0, packet.length, flags, 0, node.loop.nowMs),
@@ -69,18 +76,18 @@ describe('a packet from a port', () => {
   });
 
   test('waits for rights, and for the tree only if its port can hold it', () => {
-    const { offer, overlay, port, sent } = start();
-    overlay.prepareToSend = () => false;
+    const { offer, tree, port, sent } = start();
+    tree.isReady = false;
     const ports = [{}, { ...port, canHold: true }, port];
     expect(ports.map((from) => offer(udpPacket(A, GROUP), { from }))).toEqual(['notReady', 'notReady', 'forwarded']);
     expect(sent).toHaveLength(1);
   });
 
   test('stays on the node unless another wants its channel', () => {
-    const { offer, overlay, listen, sent, node } = start({ address: '239.1.1.0/24' });
+    const { offer, tree, listen, sent, node } = start({ address: '239.1.1.0/24' });
     const heard = listen();
     for (const wanted of [NOTHING, { ...EVERYTHING, channels: [7, 8] }]) {
-      overlay.worthSending = () => wanted;
+      tree.demand = wanted;
       for (const to of ['239.1.1.6', '239.1.1.7']) offer(udpPacket(A, to));
     }
     expect([sent.map(({ channel }) => channel), node.counters.packets.unwanted, heard.length]).toEqual([[7], 3, 4]);
@@ -152,10 +159,10 @@ describe('veths', () => {
   });
 
   test('hold packets in order until the tree is ready, and send them although pod and group have left the config', () => {
-    const { node, overlay, sendFrom, sent } = start();
-    overlay.prepareToSend = () => false;
+    const { node, tree, sendFrom, sent } = start();
+    tree.isReady = false;
     sendFrom(A, udpPacket(A, GROUP, { size: 1 }));
-    overlay.prepareToSend = () => true;
+    tree.isReady = true;
     sendFrom(A, udpPacket(A, GROUP, { size: 2 }));
     expect(sent).toEqual([]);
     node.loop.nowMs = 5;

@@ -17,7 +17,7 @@ import { Listener } from '../../client/unicast.ts';
 import { encodeNote } from '../../client/wire.ts';
 import { times } from '../fuzz/mutate.ts';
 import { offline } from '../fuzz/targets/answers.ts';
-import { wishFor } from '../support/feeds.ts';
+import { filterFor } from '../support/feeds.ts';
 import { linked, SHARED_ID } from '../support/virtual-clusters.ts';
 import { GROUP, nodeNames, settled } from '../support/virtual-network.ts';
 
@@ -27,7 +27,7 @@ describe('a cluster goes on when its peer', () => {
     const network = linked(['east', 'west'], options);
     const [gateway] = network.carriers('west', 'east');
     misdeed((action) => {
-      network.act(gateway, () => action(network.partner(gateway, 'east').active));
+      network.act(gateway, () => action(network.peerCluster(gateway, 'east').active));
       network.clock.run(50);
     });
     network.clock.run(12_000);
@@ -36,8 +36,8 @@ describe('a cluster goes on when its peer', () => {
     expect(network.received('east')).toEqual(sent);
     return network;
   }
-  const blank = { type: 'wish', group: SHARED_ID, digest: 5, isExclude: false, sources: [], prefixes: [] };
-  const wishing =
+  const blank = { type: 'filter', group: SHARED_ID, digest: 5, isExclude: false, sources: [], prefixes: [] };
+  const filtering =
     (...parts) =>
     (say) => {
       for (const [index, part] of parts.entries())
@@ -48,7 +48,7 @@ describe('a cluster goes on when its peer', () => {
 
   test('wishes for more sources than a message holds', () => {
     const part = (index) => ({ prefixes: everything, sources: times(4_000, (source) => 4_000 * index + source) });
-    endure(range, wishing(...times(3, part)));
+    endure(range, filtering(...times(3, part)));
   });
 
   test('names sources that are no addresses', () => {
@@ -56,16 +56,16 @@ describe('a cluster goes on when its peer', () => {
       prefixes: everything,
       joins: [{ source: `${index}`.repeat(30_000), first: 0, last: 0 }],
     });
-    endure(range, wishing(...times(3, part)));
+    endure(range, filtering(...times(3, part)));
   });
 
   test('wishes for channels beyond the last', () => {
     // Beside a wish with joins, this one's channels become joins too.
     const network = linked(['east', 'west', 'north'], range);
-    network.receive('north', true, { ...wishFor([1]), joins: new Map([[undefined, [1, 2]]]) });
+    network.receive('north', true, { ...filterFor([1]), joins: new Map([[undefined, [1, 2]]]) });
     network.receive('east', false);
     const [gateway] = network.carriers('west', 'east');
-    const session = network.partner(gateway, 'east').active;
+    const session = network.peerCluster(gateway, 'east').active;
     const prefixes = [{ first: 9, bits: 200, isWanted: true }];
     network.act(gateway, () => session.send(session, { ...blank, index: 0, count: 1, isExclude: true, prefixes }));
     network.clock.run(3_000);

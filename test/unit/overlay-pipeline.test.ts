@@ -12,8 +12,8 @@ import { CHANNEL_LABEL } from '../../agent/wire/channel-label.ts';
 import { nodeId } from '../../agent/wire/contact.ts';
 import { Keyring, OutboundStream } from '../../agent/wire/encryption.ts';
 import { FrameType, LayerBits } from '../../agent/wire/frame.ts';
-import { Marks } from '../../agent/wire/marks.ts';
 import { Packer } from '../../agent/wire/packer.ts';
+import { ReplayFloors } from '../../agent/wire/replay-floors.ts';
 
 const GROUP = 7;
 const peer = (name) => ({ id: nodeId(name), endpoint: name });
@@ -37,7 +37,7 @@ function node(name: string, nextHops: string[], { secret = 1, isLabelled = false
     host,
     nowMs: 0,
     timers: new Timers(),
-    marks: new Marks(),
+    replayFloors: new ReplayFloors(),
     tenants: new Tenants(),
     trees: new Map(),
     unflushed: new Set(),
@@ -64,7 +64,7 @@ function node(name: string, nextHops: string[], { secret = 1, isLabelled = false
   const add = (text, channel = 0) => pack(tables, tree, 0, Buffer.from(text), 0, text.length, 0, channel);
   /** Returns what the socket has been given. */
   const flush = () => {
-    flushFrames(tables);
+    flushFrames(tables.unflushed);
     tables.timers.run(tables.nowMs);
     egress.flush();
     return seen.sent.splice(0);
@@ -88,6 +88,14 @@ test('the packets of a batch make one frame, which the socket gets once for all 
   expect(addressees(sent)).toEqual(['b c']);
   expect(sent[0].frame.includes('one')).toBe(false);
   expect(a.neighbor('b').outbound).toMatchObject({ frames: 1, bytes: sent[0].frame.length });
+});
+
+test("one group's error holds up no other's frame", () => {
+  const a = node('a', ['b']);
+  a.tables.unflushed.add({ packer: { flush: () => expect.fail('a planted fault') } });
+  a.add('one');
+  expect(() => flushFrames(a.tables.unflushed)).toThrow('a planted fault');
+  expect(addressees(a.sent)).toEqual(['b']);
 });
 
 test('a relay passes the same bytes on, but not back, and delivers only if it has receivers', () => {

@@ -7,7 +7,7 @@ import { SodiumCipher } from '../../agent/host/cipher.ts';
 import { MAX_FRAME_BYTES, PATH_MTU } from '../../agent/util/constants.ts';
 import { Keyring } from '../../agent/wire/encryption.ts';
 import { FrameType } from '../../agent/wire/frame.ts';
-import { Marks } from '../../agent/wire/marks.ts';
+import { ReplayFloors } from '../../agent/wire/replay-floors.ts';
 import { forAll } from '../support/property.ts';
 
 const between = (min, max) => fc.integer({ min, max });
@@ -17,7 +17,7 @@ function end(id: number) {
   const link = { send: (frame, start, length) => sent.push(Buffer.from(frame.subarray(start, start + length))) };
   const host = { link, cipher: new SodiumCipher(), fillRandom: randomFillSync, countDrop: (why) => drops.push(why) };
   const keyring = new Keyring([{ epoch: 0, secret: Buffer.alloc(32) }]);
-  const splitter = new Splitter({ self: { id }, host, marks: new Marks(), nowMs: 0 }, keyring);
+  const splitter = new Splitter({ self: { id }, host, replayFloors: new ReplayFloors(), nowMs: 0 }, keyring);
   const split = (frame, limit, to = 2) => {
     splitter.split({ id: to, endpoint: 'there' }, { frame, start: 0, length: frame.length }, limit);
     return sent.splice(0);

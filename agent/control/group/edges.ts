@@ -1,5 +1,5 @@
 import type { RepairNeighbors } from '../../delivery/context.ts';
-import { NOTHING } from '../../forward/filter/wish.ts';
+import { NOTHING } from '../../forward/filter/filter.ts';
 import { sendToHop } from '../../forward/pipeline.ts';
 import { trafficOf } from '../../forward/traffic.ts';
 import type { TreeEntry } from '../../forward/trees.ts';
@@ -42,7 +42,7 @@ export class Edges implements RepairNeighbors {
   }
 
   feeds(id: number): boolean {
-    return (this.#border.get(id)?.wish ?? NOTHING) !== NOTHING || this.#nextHops.get(id) !== undefined;
+    return (this.#border.get(id)?.filter ?? NOTHING) !== NOTHING || this.#nextHops.get(id) !== undefined;
   }
 
   tell(to: Peer, message: MessageOf<'nak' | 'gone'>): void {

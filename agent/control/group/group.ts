@@ -2,9 +2,9 @@
 
 import { Delivery } from '../../delivery/delivery.ts';
 import type { Envelope } from '../../forward/envelopes.ts';
-import { NOTHING, type Wish } from '../../forward/filter/wish.ts';
+import { NOTHING, type SubscriptionFilter } from '../../forward/filter/filter.ts';
 import { relay } from '../../forward/pipeline.ts';
-import { Order } from '../../forward/terms.ts';
+import { Order } from '../../forward/qos.ts';
 import { NO_POLICY } from '../../forward/traffic.ts';
 import { TreeEntry } from '../../forward/trees.ts';
 import { SENDER_LINGER_MS } from '../../util/constants.ts';
@@ -43,7 +43,8 @@ export interface TreeState {
   edgeBytes: number;
 }
 
-export type GroupMessage = TreeMessage | RefinementMessage | MessageOf<'offer' | 'nak' | 'gone' | 'wish' | 'wishHeld'>;
+export type GroupMessage =
+  TreeMessage | RefinementMessage | MessageOf<'offer' | 'nak' | 'gone' | 'filter' | 'filterAck'>;
 
 const NO_TARGETS: readonly Contact[] = [];
 
@@ -84,14 +85,14 @@ export class GroupMember {
     this.border = new Border(context, entry, {
       handleRepair: (from, message) => this.delivery.handleMessage(from, message),
       handleChange: () => {
-        this.interest.setFar(this.border.wish);
+        this.interest.setFar(this.border.filter);
         this.#updateMembership();
       },
     });
     this.delivery = new Delivery(
       context,
       id,
-      settings.terms,
+      settings.qos,
       new Edges(context, entry, this.#nextHops, this.border, treeOf),
     );
     this.source = new LocalSource(context, entry, this.delivery, settings);
@@ -152,7 +153,7 @@ export class GroupMember {
     this.settings = this.unicast.settings = settings;
     this.#lingersUntilMs = undefined;
     this.entry.keyring.replace(settings.keys);
-    this.delivery.setTerms(settings.terms);
+    this.delivery.setQos(settings.qos);
     this.source.configure(settings);
     this.interest.configure(settings);
     if (isReshaped) this.tree?.configure(settings);
@@ -178,9 +179,9 @@ export class GroupMember {
   }
 
   /** Packets are handed on in the source's order, and in any others of `orders`, as far as the group keeps order at all. */
-  setReceiving(receiving: boolean, orders: number, wish: Wish): void {
+  setReceiving(receiving: boolean, orders: number, filter: SubscriptionFilter): void {
     if (this.retired) return;
-    this.interest.setOwn(receiving ? wish : NOTHING);
+    this.interest.setOwn(receiving ? filter : NOTHING);
     this.delivery.setOrders(receiving ? orders | Order.source : 0);
     if (receiving === this.entry.isReceiving) return;
     this.entry.isReceiving = receiving;
@@ -211,8 +212,8 @@ export class GroupMember {
       case 'nak':
       case 'gone':
         return this.delivery.handleMessage(from, message);
-      case 'wish':
-      case 'wishHeld':
+      case 'filter':
+      case 'filterAck':
         return this.interest.handleMessage(from, message);
       case 'gossip':
       case 'probe':
@@ -281,7 +282,7 @@ export class GroupMember {
         });
         this.#refinement = new Refinement(this.#context, entry, this.tree, this.#nextHops);
       }
-      this.tree.participate(entry.isReceiving || this.border.wish !== NOTHING);
+      this.tree.participate(entry.isReceiving || this.border.filter !== NOTHING);
     }
     this.#writeEntry();
   }
@@ -297,7 +298,7 @@ export class GroupMember {
     entry.demand = interest.worthSending;
     // The receiver of a `Reliable` group that is cut off just now will ask for what it has missed.
     entry.hasReceivers =
-      targets.length > 0 || border.wish !== NOTHING || (this.source.isActive && settings.terms.delivery === 'Reliable');
+      targets.length > 0 || border.filter !== NOTHING || (this.source.isActive && settings.qos.delivery === 'Reliable');
     this.#nextHops.update(targets, settings.preference, isSelective(settings) ? interest.channelsOf : undefined);
   }
 }

@@ -1,6 +1,6 @@
 import { shareAmong } from '../../delivery/shares.ts';
-import { forEachApart } from '../../util/apart.ts';
 import { MAX_NODE_HISTORY_BYTES, REFRESH_MS, SENDER_LINGER_MS, TICK_MS } from '../../util/constants.ts';
+import { forEachIsolated } from '../../util/isolate.ts';
 import type { Keyring } from '../../wire/encryption.ts';
 import type { GroupContext } from './context.ts';
 import { GroupMember, type GroupSettings } from './group.ts';
@@ -42,11 +42,11 @@ export class Groups {
   /** Touches only the groups that differ. Those that are no longer listed are left gracefully. */
   configure(groups: readonly ListedGroup[]): void {
     try {
-      forEachApart(groups, (listed) => this.#serve(listed));
+      forEachIsolated(groups, (listed) => this.#serve(listed));
     } finally {
       const ids = new Set(groups.map(({ id }) => id));
       const unlisted = this.#byId.keys().filter((id) => !ids.has(id));
-      forEachApart(unlisted, (id) => this.#retire(id));
+      forEachIsolated(unlisted, (id) => this.#retire(id));
     }
   }
 
@@ -61,7 +61,7 @@ export class Groups {
     const perTick = Math.max(REFRESHES.leastPerTick, (this.#byId.size * TICK_MS) / REFRESHES.spreadMs);
     const allowed = perTick * (1 + (nowMs - round.sinceMs) / TICK_MS);
     this.#shareHistory(isNewRound);
-    forEachApart(this.#byId.values(), (row) => {
+    forEachIsolated(this.#byId.values(), (row) => {
       const { group } = row;
       const refresh = row.round < round.number && (round.done < allowed || row.round < round.number - 1);
       if (refresh) {

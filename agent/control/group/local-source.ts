@@ -1,7 +1,7 @@
 import type { Delivery } from '../../delivery/delivery.ts';
 import { SequencedSender } from '../../delivery/sender.ts';
 import { originatorOf } from '../../forward/pipeline.ts';
-import { isReliable, longestHistoryMs, needsSequencing, type Terms } from '../../forward/terms.ts';
+import { isReliable, longestHistoryMs, needsSequencing, type Qos } from '../../forward/qos.ts';
 import type { TreeEntry } from '../../forward/trees.ts';
 import { keepNewest } from '../../util/collections.ts';
 import {
@@ -24,13 +24,13 @@ import type { GroupContext } from './context.ts';
 
 export interface SourceSettings {
   frameBytes: number;
-  terms: Terms;
+  qos: Qos;
   rangeBits: number;
 }
 
 /** All of the settings that a stream cannot outlast. */
-const shapeOf = ({ terms, rangeBits }: SourceSettings): string =>
-  needsSequencing(terms) ? 'stamped' : String([rangeBits, terms.layers[0]?.guaranteed]);
+const shapeOf = ({ qos, rangeBits }: SourceSettings): string =>
+  needsSequencing(qos) ? 'stamped' : String([rangeBits, qos.layers[0]?.guaranteed]);
 
 /** This node as a source of one group: when it may begin to send, its streams, when those end, and when it leaves the tree. */
 export class LocalSource {
@@ -57,7 +57,7 @@ export class LocalSource {
 
   /** Others may still ask this node for repairs that no other can give. */
   get isReliable(): boolean {
-    return this.isActive && this.#settings.terms.delivery === 'Reliable';
+    return this.isActive && this.#settings.qos.delivery === 'Reliable';
   }
 
   configure(settings: SourceSettings): void {
@@ -65,7 +65,7 @@ export class LocalSource {
     this.#settings = settings;
     this.#entry.packer?.resize(settings.frameBytes);
     if (this.#sender) this.#sender.frameBytes = settings.frameBytes;
-    this.#sender?.followTerms();
+    this.#sender?.followQos();
   }
 
   /** The node is taking a place on the tree, for the first time or anew. */
@@ -91,9 +91,9 @@ export class LocalSource {
 
   openStreams(): void {
     const entry = this.#entry;
-    const { frameBytes, terms } = this.#settings;
+    const { frameBytes, qos } = this.#settings;
     const emit = originatorOf(this.#context, entry);
-    if (needsSequencing(terms)) {
+    if (needsSequencing(qos)) {
       const source = this.#delivery.openOwn();
       entry.sender = this.#sender = new SequencedSender(source, entry.keyring, frameBytes, emit);
       for (const layer of [...Array(LayerBits.layers).keys(), LayerBits.beacon])
@@ -101,7 +101,7 @@ export class LocalSource {
       return;
     }
     const isLabelled = isSelective(this.#settings);
-    const layer = (terms.layers[0]?.guaranteed ? LayerBits.guaranteed : 0) | (isLabelled ? LayerBits.labelled : 0);
+    const layer = (qos.layers[0]?.guaranteed ? LayerBits.guaranteed : 0) | (isLabelled ? LayerBits.labelled : 0);
     const outbound = new OutboundStream(
       this.#context.host,
       entry.keyring,
@@ -114,17 +114,17 @@ export class LocalSource {
 
   /** Tells the receivers of a guaranteed layer that packets are lost which would have been sent now. */
   sendGap(layer: number, missed: number | undefined): void {
-    if (!this.#active || !isReliable(this.#settings.terms, layer)) return;
+    if (!this.#active || !isReliable(this.#settings.qos, layer)) return;
     if (!this.#sender) this.openStreams();
     this.#sender?.sendGap(layer, missed);
   }
 
   /** Tells the receivers that this node's streams end here. The next packet begins new ones. */
   closeStreams(): void {
-    const { terms } = this.#settings;
+    const { qos } = this.#settings;
     this.#entry.packer?.flush();
     this.#sender?.close();
-    if (this.#sender && terms.delivery === 'Reliable')
+    if (this.#sender && qos.delivery === 'Reliable')
       this.#closed.set(this.#sender, this.#context.nowMs + this.#repairsForMs);
     this.#entry.packer = this.#entry.sender = this.#sender = undefined;
   }
@@ -179,6 +179,6 @@ export class LocalSource {
   }
 
   get #repairsForMs(): number {
-    return Math.max(longestHistoryMs(this.#settings.terms), SENDER_LINGER_MS);
+    return Math.max(longestHistoryMs(this.#settings.qos), SENDER_LINGER_MS);
   }
 }

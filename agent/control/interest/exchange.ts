@@ -1,4 +1,10 @@
-import { MAX_WISH_MESSAGES, messagesFor, NO_FILTER_DIGEST, type Wish, wishIn } from '../../forward/filter/wish.ts';
+import {
+  filterIn,
+  MAX_FILTER_MESSAGES,
+  messagesFor,
+  NO_FILTER_DIGEST,
+  type SubscriptionFilter,
+} from '../../forward/filter/filter.ts';
 import { SOFT_STATE_MS } from '../../util/constants.ts';
 import { Resender } from '../../util/resender.ts';
 import type { ControlMessage, MessageOf } from '../../wire/messages.ts';
@@ -13,7 +19,7 @@ export interface ExchangePeer {
 /** The two filters on one edge of a tree. Each is repeated until the other end names its digest, which it goes on doing every second. */
 export class FilterExchange {
   /** The neighbour's. Undefined: it has said nothing. */
-  heard: Wish | undefined;
+  heard: SubscriptionFilter | undefined;
   readonly aggregator: Aggregator | undefined;
   readonly #clock: { readonly nowMs: number };
   readonly #group: number;
@@ -21,8 +27,8 @@ export class FilterExchange {
   readonly #peer: ExchangePeer;
   readonly #resender: Resender;
   #heardDigest = NO_FILTER_DIGEST;
-  #partial = { digest: NO_FILTER_DIGEST, messages: new Map<number, MessageOf<'wish'>>() };
-  #own: MessageOf<'wish'>[] = [];
+  #partial = { digest: NO_FILTER_DIGEST, messages: new Map<number, MessageOf<'filter'>>() };
+  #own: MessageOf<'filter'>[] = [];
   #confirmed = { digest: NO_FILTER_DIGEST, atMs: 0 };
 
   constructor(
@@ -51,10 +57,10 @@ export class FilterExchange {
     return this.#own.reduce((sum, { prefixes }) => sum + prefixes.length, 0);
   }
 
-  tell(wish: Wish): void {
+  tell(filter: SubscriptionFilter): void {
     const messages = messagesFor(this.#group, this.#rangeBits, {
-      ...wish,
-      channels: this.aggregator?.widen(wish.channels) ?? wish.channels,
+      ...filter,
+      channels: this.aggregator?.widen(filter.channels) ?? filter.channels,
     });
     if (messages[0]?.digest !== this.#own[0]?.digest) {
       this.#own = messages;
@@ -64,15 +70,15 @@ export class FilterExchange {
   }
 
   /** Returns whether `heard` has changed. */
-  handleWish(message: MessageOf<'wish'>): boolean {
+  handleFilter(message: MessageOf<'filter'>): boolean {
     const { digest, index, count } = message;
     const isNews = digest !== this.#heardDigest;
-    if (index >= count || count > MAX_WISH_MESSAGES) return false;
+    if (index >= count || count > MAX_FILTER_MESSAGES) return false;
     if (isNews) {
       if (digest !== this.#partial.digest) this.#partial = { digest, messages: new Map() };
       const { messages } = this.#partial;
       if (messages.set(index, message).size < count) return false;
-      this.heard = digest === NO_FILTER_DIGEST ? undefined : wishIn([...messages.values()]);
+      this.heard = digest === NO_FILTER_DIGEST ? undefined : filterIn([...messages.values()]);
       this.#heardDigest = digest;
       messages.clear();
     }
@@ -80,7 +86,7 @@ export class FilterExchange {
     return isNews;
   }
 
-  handleHeld({ digest }: MessageOf<'wishHeld'>): void {
+  handleAck({ digest }: MessageOf<'filterAck'>): void {
     if (digest !== this.#confirmed.digest && this.#confirmed.digest === this.#digest) this.#resender.restart();
     this.#confirmed = { digest, atMs: this.#clock.nowMs };
     this.#repeat();
@@ -97,7 +103,7 @@ export class FilterExchange {
   }
 
   #confirm(): void {
-    this.#peer.send({ type: 'wishHeld', group: this.#group, digest: this.#heardDigest });
+    this.#peer.send({ type: 'filterAck', group: this.#group, digest: this.#heardDigest });
   }
 
   /** A filter that changes back must be sent even so, since the one between may have arrived. */

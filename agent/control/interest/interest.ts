@@ -1,9 +1,9 @@
 /** This folder tells each neighbour on a tree which sources and channels are wanted on this side of the edge. */
 import type { Channels } from '../../forward/filter/channels.ts';
-import { EVERYTHING, mergeWishes, NOTHING, type Wish } from '../../forward/filter/wish.ts';
-import { needsSequencing, type Terms } from '../../forward/terms.ts';
+import { EVERYTHING, mergeFilters, NOTHING, type SubscriptionFilter } from '../../forward/filter/filter.ts';
+import { needsSequencing, type Qos } from '../../forward/qos.ts';
 import type { TreeEntry } from '../../forward/trees.ts';
-import { WISH_PAUSE_MS } from '../../util/constants.ts';
+import { FILTER_PAUSE_MS } from '../../util/constants.ts';
 import type { Contact, Peer } from '../../wire/contact.ts';
 import type { MessageOf } from '../../wire/messages.ts';
 import type { RouterContext } from '../router/context.ts';
@@ -12,7 +12,7 @@ import { Aggregator } from './aggregator.ts';
 import { type ExchangePeer, FilterExchange } from './exchange.ts';
 
 export interface InterestSettings {
-  terms: Terms;
+  qos: Qos;
   /** A range has two to this power channels. Zero: the group has one address. */
   rangeBits: number;
   /** Whether unwanted channels may be let through, to keep filters short. */
@@ -20,8 +20,8 @@ export interface InterestSettings {
 }
 
 /** Only plain frames can be left out on an edge: a sequenced stream would take them for lost. */
-export const isSelective = ({ rangeBits, terms }: Omit<InterestSettings, 'mayLeak'>): boolean =>
-  rangeBits > 0 && !needsSequencing(terms);
+export const isSelective = ({ rangeBits, qos }: Omit<InterestSettings, 'mayLeak'>): boolean =>
+  rangeBits > 0 && !needsSequencing(qos);
 
 const shapeOf = (settings: InterestSettings): string =>
   String([settings.rangeBits, isSelective(settings) && settings.mayLeak]);
@@ -85,10 +85,10 @@ export class Interest {
   }
 
   /** What is worth sending. A receiver of a `Reliable` group that is cut off just now will ask for what it wanted. */
-  get worthSending(): Wish {
+  get worthSending(): SubscriptionFilter {
     if (this.#settings.rangeBits === 0 && (this.#targets.length === 0 || this.#treeOf()?.targets !== this.#targets))
       return EVERYTHING;
-    return this.#settings.terms.delivery === 'Reliable' ? this.#recent.former : this.demand;
+    return this.#settings.qos.delivery === 'Reliable' ? this.#recent.former : this.demand;
   }
 
   configure(settings: InterestSettings): void {
@@ -99,21 +99,21 @@ export class Interest {
     this.#review();
   }
 
-  setOwn(wish: Wish): void {
-    this.#setWishes(wish, this.#far);
+  setOwn(filter: SubscriptionFilter): void {
+    this.#setFilters(filter, this.#far);
   }
 
-  setFar(wish: Wish): void {
-    this.#setWishes(this.#near, wish);
+  setFar(filter: SubscriptionFilter): void {
+    this.#setFilters(this.#near, filter);
   }
 
   readonly channelsOf = (neighbor: number): Channels => (this.#exchanges.get(neighbor)?.heard ?? NOTHING).channels;
 
-  handleMessage(from: Peer, message: MessageOf<'wish' | 'wishHeld'>): void {
+  handleMessage(from: Peer, message: MessageOf<'filter' | 'filterAck'>): void {
     if (!this.#exchanges.has(from.id)) this.#meetNeighbors();
     const exchange = this.#exchanges.get(from.id);
-    if (message.type === 'wishHeld') return exchange?.handleHeld(message);
-    if (!exchange?.handleWish(message)) return;
+    if (message.type === 'filterAck') return exchange?.handleAck(message);
+    if (!exchange?.handleFilter(message)) return;
     this.#onChange();
     this.#reviewSoon();
   }
@@ -143,16 +143,16 @@ export class Interest {
     return true;
   }
 
-  #setWishes(near: Wish, far: Wish): void {
+  #setFilters(near: SubscriptionFilter, far: SubscriptionFilter): void {
     if (near === this.#near && far === this.#far) return;
-    [this.#near, this.#far, this.#own] = [near, far, mergeWishes(near, far)];
+    [this.#near, this.#far, this.#own] = [near, far, mergeFilters(near, far)];
     this.#reviewSoon();
   }
 
   /** Thousands of joins in a row cost a few reviews. */
   #reviewSoon(): void {
     this.#reviewBy(
-      Math.max(this.#context.nowMs, this.#settings.rangeBits > 0 ? this.#reviewedAtMs + WISH_PAUSE_MS : 0),
+      Math.max(this.#context.nowMs, this.#settings.rangeBits > 0 ? this.#reviewedAtMs + FILTER_PAUSE_MS : 0),
     );
   }
 
@@ -181,26 +181,26 @@ export class Interest {
 
   #review(): void {
     const { nowMs } = this.#context;
-    const { rangeBits, terms } = this.#settings;
+    const { rangeBits, qos } = this.#settings;
     this.#reviewedAtMs = nowMs;
     this.#targets = this.#treeOf()?.targets ?? [];
     if (rangeBits > 0 || !this.#isBlank) this.#meetNeighbors();
     else this.#exchanges.clear();
-    const beyond = (except?: number): Wish =>
+    const beyond = (except?: number): SubscriptionFilter =>
       this.#targets
         .filter(({ id }) => id !== except)
         .map(({ id }) => this.#exchanges.get(id)?.heard ?? (rangeBits > 0 ? NOTHING : EVERYTHING))
-        .reduce(mergeWishes, NOTHING);
+        .reduce(mergeFilters, NOTHING);
     const ofTree = beyond();
-    this.demand = mergeWishes(ofTree, this.#far);
-    this.ofCluster = mergeWishes(ofTree, this.#near);
-    for (const [id, exchange] of this.#exchanges) exchange.tell(mergeWishes(this.#own, beyond(id)));
+    this.demand = mergeFilters(ofTree, this.#far);
+    this.ofCluster = mergeFilters(ofTree, this.#near);
+    for (const [id, exchange] of this.#exchanges) exchange.tell(mergeFilters(this.#own, beyond(id)));
 
-    const historyMs = Math.max(...terms.layers.map(({ history }) => history.ms));
+    const historyMs = Math.max(...qos.layers.map(({ history }) => history.ms));
     if (nowMs >= this.#recent.untilMs)
       this.#recent = { present: NOTHING, former: this.#recent.present, untilMs: nowMs + historyMs };
     for (const stretch of ['present', 'former'] as const)
-      this.#recent[stretch] = mergeWishes(this.#recent[stretch], this.demand);
+      this.#recent[stretch] = mergeFilters(this.#recent[stretch], this.demand);
     this.#onChange();
   }
 }

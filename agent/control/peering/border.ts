@@ -1,5 +1,5 @@
 import { hasChannel } from '../../forward/filter/channels.ts';
-import { mergeWishes, NOTHING, type Wish } from '../../forward/filter/wish.ts';
+import { mergeFilters, NOTHING, type SubscriptionFilter } from '../../forward/filter/filter.ts';
 import { relay } from '../../forward/pipeline.ts';
 import type { OverlayTables, TreeEntry } from '../../forward/trees.ts';
 import { MAX_FRAME_BYTES, MAX_STREAMS_PER_GROUP, SENDER_LINGER_MS } from '../../util/constants.ts';
@@ -38,7 +38,7 @@ const scratch = Buffer.alloc(MAX_FRAME_BYTES);
  */
 export class Border {
   /** What the other clusters want. */
-  wish = NOTHING;
+  filter = NOTHING;
   readonly #context: OverlayTables;
   readonly #entry: TreeEntry;
   readonly #owner: BorderOwner;
@@ -47,7 +47,7 @@ export class Border {
   readonly #heardAtMs = new Map<string, number>();
   readonly #ownership: SourceOwnership;
   /** What this cluster wants, as the peers were last told. */
-  #told: Wish | undefined;
+  #told: SubscriptionFilter | undefined;
 
   constructor(context: OverlayTables, entry: TreeEntry, owner: BorderOwner) {
     this.#entry = entry;
@@ -77,12 +77,12 @@ export class Border {
 
   add(sharedGroup: SharedGroup): void {
     this.#sharedGroups.set(sharedGroup.peer.id, sharedGroup);
-    this.#reviewWish();
+    this.#reviewFilter();
   }
 
   remove({ peer }: SharedGroup): void {
     this.#sharedGroups.delete(peer.id);
-    this.#reviewWish();
+    this.#reviewFilter();
   }
 
   /** Sends a frame to each cluster that wants it. `body` spares decrypting it again. */
@@ -91,9 +91,9 @@ export class Border {
     const source = isForeign ? this.at(from)?.session.far.cluster : undefined;
     let decrypted = body;
     for (const sharedGroup of this.#sharedGroups.values()) {
-      const { wish, session, share } = sharedGroup;
-      if (wish === NOTHING || session.far.cluster === source || (isForeign && share.isImport)) continue;
-      if (channel !== undefined && !hasChannel(wish.channels, channel)) continue;
+      const { filter, session, share } = sharedGroup;
+      if (filter === NOTHING || session.far.cluster === source || (isForeign && share.isImport)) continue;
+      if (channel !== undefined && !hasChannel(filter.channels, channel)) continue;
       if ((this.#entry.withheld.get(session.id) ?? 0) & (1 << layerOf(frame, start))) continue;
       if (!isForeign) this.#ownership.noteOwn(streamIdOf(frame, start));
       decrypted ??= this.#decrypt(frame, start, length);
@@ -127,31 +127,31 @@ export class Border {
   handleMessage(sharedGroup: SharedGroup, message: ControlMessage): void {
     if (message.type === 'nak' || message.type === 'gone')
       this.#owner.handleRepair(sharedGroup.peer, { ...message, group: this.#entry.id });
-    else if ((message.type === 'wish' || message.type === 'wishHeld') && sharedGroup.handleMessage(message))
-      this.#reviewWish();
+    else if ((message.type === 'filter' || message.type === 'filterAck') && sharedGroup.handleMessage(message))
+      this.#reviewFilter();
   }
 
   /** Each peer is asked for what this cluster and the other peers want. */
-  handleTick(refresh: boolean, wanted: Wish): void {
+  handleTick(refresh: boolean, wanted: SubscriptionFilter): void {
     if (refresh) this.#keys.clear();
     if (refresh) this.#ownership.expire();
     for (const sharedGroup of this.#sharedGroups.values()) {
       if (wanted !== this.#told)
-        sharedGroup.ask(mergeWishes(wanted, this.#wishExcept(sharedGroup.session.far.cluster)));
+        sharedGroup.ask(mergeFilters(wanted, this.#filterExcept(sharedGroup.session.far.cluster)));
       sharedGroup.handleTick(refresh);
     }
     this.#told = wanted;
   }
 
-  #wishExcept(cluster?: string): Wish {
+  #filterExcept(cluster?: string): SubscriptionFilter {
     return this.#sharedGroups
       .values()
       .filter(({ session }) => session.far.cluster !== cluster)
-      .reduce((all, { wish }) => mergeWishes(all, wish), NOTHING);
+      .reduce((all, { filter }) => mergeFilters(all, filter), NOTHING);
   }
 
-  #reviewWish(): void {
-    this.wish = this.#wishExcept();
+  #reviewFilter(): void {
+    this.filter = this.#filterExcept();
     this.#told = undefined;
     this.#owner.handleChange();
   }

@@ -1,4 +1,4 @@
-import type { Way, WayKind } from '../../forward/way.ts';
+import type { PeeringTransport, PeeringTransportKind } from '../../forward/peering-transport.ts';
 import { PEERING } from '../../util/constants.ts';
 import type { ControlContext } from '../paths/context.ts';
 import type { Handshake } from './handshake.ts';
@@ -6,18 +6,18 @@ import type { Handshake } from './handshake.ts';
 /** An endpoint of the peer by UDP or by TCP, or a cluster through which it may be reached. */
 export interface DialTarget {
   key: string;
-  kind: WayKind;
-  open(): Way | undefined;
+  kind: PeeringTransportKind;
+  open(): PeeringTransport | undefined;
 }
 
 export interface Attempt {
   route: string;
-  way: Way;
+  transport: PeeringTransport;
   nonce: Buffer;
   atMs: number;
   /** The nonces that have answered. One that was used twice would give two sessions the same keys. */
   answers: Set<string>;
-  /** A session has its way now. */
+  /** A session has its transport now. */
   isTaken: boolean;
 }
 
@@ -42,11 +42,11 @@ export class Dialer {
       // A relay leads to all of the peer's gateways, of which some may have no session yet.
       const pauseMs = PEERING.dialMs[kind === 'relay' && isUrgent ? 'urgent' : kind];
       if (nowMs - (this.#dialedAtMs.get(key) ?? -pauseMs) < pauseMs || (kind !== 'relay' && isServed(key))) continue;
-      const way = open();
-      if (!way) continue;
+      const transport = open();
+      if (!transport) continue;
       this.#dialedAtMs.set(key, nowMs - (pauseMs * this.#context.random()) / 4);
-      const nonce = this.#handshake.greet(way);
-      this.#attempts.push({ route: key, way, nonce, atMs: nowMs, answers: new Set(), isTaken: false });
+      const nonce = this.#handshake.greet(transport);
+      this.#attempts.push({ route: key, transport, nonce, atMs: nowMs, answers: new Set(), isTaken: false });
     }
   }
 
@@ -63,7 +63,7 @@ export class Dialer {
     for (const attempt of this.#attempts.splice(0)) this.#end(attempt);
   }
 
-  #end({ way, isTaken }: Attempt): void {
-    if (!isTaken) way.close?.();
+  #end({ transport, isTaken }: Attempt): void {
+    if (!isTaken) transport.close?.();
   }
 }

@@ -1,4 +1,4 @@
-import { WAY_KINDS } from '../../forward/way.ts';
+import { TRANSPORT_KINDS } from '../../forward/peering-transport.ts';
 import { PEERING } from '../../util/constants.ts';
 import type { ControlContext } from '../paths/context.ts';
 import type { PeeringGateway } from './handshake.ts';
@@ -40,7 +40,7 @@ export class SessionElection {
   }
 
   /** `isAble` is false while this gateway reaches no other node of its cluster. */
-  review(sessions: PeeringSession[], isAble: boolean, bulletinOf: (session: PeeringSession) => number): void {
+  review(sessions: PeeringSession[], isAble: boolean, advertisementOf: (session: PeeringSession) => number): void {
     const { nowMs } = this.#context;
     for (const session of sessions) {
       if (!isUp(session)) this.#upSinceMs.delete(session);
@@ -68,15 +68,20 @@ export class SessionElection {
         isBest: session === named?.session,
         isClosing: false,
         leader: this.active && session !== this.active ? named?.rank : undefined,
-        bulletin: bulletinOf(session),
+        advertisement: advertisementOf(session),
       });
     }
   }
 
   /** The lowest is the best. */
-  #rankOf({ id, far, way, farState }: PeeringSession, isFit: boolean): string {
+  #rankOf({ id, far, transport, farState }: PeeringSession, isFit: boolean): string {
     const ends = this.#self.cluster < far.cluster ? [this.#self, far] : [far, this.#self];
-    const flags = [!(isFit && farState.isFit), way.kind === 'relay'].map(Number);
-    return [...flags, ...ends.map(({ sinceMs }) => hex(sinceMs)), WAY_KINDS.indexOf(way.kind), hex(id)].join('');
+    const flags = [!(isFit && farState.isFit), transport.kind === 'relay'].map(Number);
+    return [
+      ...flags,
+      ...ends.map(({ sinceMs }) => hex(sinceMs)),
+      TRANSPORT_KINDS.indexOf(transport.kind),
+      hex(id),
+    ].join('');
   }
 }

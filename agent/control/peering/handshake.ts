@@ -1,5 +1,5 @@
 import type { Host } from '../../forward/host.ts';
-import type { Way } from '../../forward/way.ts';
+import type { PeeringTransport } from '../../forward/peering-transport.ts';
 import { decoded } from '../../wire/codec.ts';
 import { Keyring, OutboundStream } from '../../wire/encryption.ts';
 import { HEADER_BYTES, ID_BYTES, keyContextOf } from '../../wire/frame.ts';
@@ -34,7 +34,7 @@ export class Handshake {
   }
 
   /** Sends a hello, or with `echo` an answer, and returns its nonce. */
-  greet(way: Way, echo?: Buffer): Buffer {
+  greet(transport: PeeringTransport, echo?: Buffer): Buffer {
     const nonce = Buffer.alloc(NONCE_BYTES);
     this.#host.fillRandom(nonce);
     const name = { type: PeerType.hello, group: directionOf(this.#self.cluster, this.#peer), layer: 0 };
@@ -46,7 +46,7 @@ export class Handshake {
     );
     const cursor = { buffer: outbound.frame, offset: HEADER_BYTES };
     peeringHello.write(cursor, { ...this.#self, nonce, echo });
-    way.send(outbound.frame, 0, outbound.encrypt(cursor.offset - HEADER_BYTES));
+    transport.send(outbound.frame, 0, outbound.encrypt(cursor.offset - HEADER_BYTES));
     return nonce;
   }
 

@@ -1,5 +1,5 @@
 /** This folder carries groups between clusters. In it, a gateway is always a peering gateway. */
-import type { Way } from '../../forward/way.ts';
+import type { PeeringTransport } from '../../forward/peering-transport.ts';
 import { PEERING } from '../../util/constants.ts';
 import type { Peer } from '../../wire/contact.ts';
 import { groupOf, OVERHEAD_BYTES, streamIdOf, TYPE_OFFSET, WIRE_VERSION } from '../../wire/frame.ts';
@@ -7,7 +7,7 @@ import { directionOf, PeerType } from '../../wire/peering.ts';
 import type { RouterContext } from '../router/context.ts';
 import type { DialTarget } from './dialer.ts';
 import type { PeeringGateway } from './handshake.ts';
-import { Partner, type PartnerOwner, type PartnerSettings } from './partner.ts';
+import { PeerCluster, type PeerClusterOwner, type PeerClusterSettings } from './peer-cluster.ts';
 import { PeerRelay } from './relay.ts';
 import type { PeeringSession } from './session.ts';
 
@@ -15,28 +15,28 @@ export interface PeeringSettings {
   cluster: string;
   /** The longest datagram that reaches the peers unfragmented. */
   datagramBytes: number;
-  peers: PartnerSettings[];
+  peers: PeerClusterSettings[];
   /** This cluster's other gateways. */
   siblings: Peer[];
 }
 
 /** This node as a peering gateway. It does nothing unless it is configured as one. */
 export class Peering {
-  readonly partners = new Map<string, Partner>();
+  readonly peerClusters = new Map<string, PeerCluster>();
   readonly #context: RouterContext;
-  readonly #owner: PartnerOwner;
+  readonly #owner: PeerClusterOwner;
   readonly #relay: PeerRelay;
   readonly #sessions = new Map<number, PeeringSession>();
-  #byDirection = new Map<number, Partner>();
+  #byDirection = new Map<number, PeerCluster>();
   readonly #pending = new Set<PeeringSession>();
   #self: PeeringGateway | undefined;
   #datagramBytes = 0;
   #siblings: Peer[] = [];
 
-  constructor(context: RouterContext, node: Pick<PartnerOwner, 'borderOf' | 'isAble'>) {
+  constructor(context: RouterContext, node: Pick<PeerClusterOwner, 'borderOf' | 'isAble'>) {
     this.#context = context;
-    this.#relay = new PeerRelay(context.host, this.partners, (way, datagram, from) =>
-      this.handleDatagram(way, datagram, 0, datagram.length, from),
+    this.#relay = new PeerRelay(context.host, this.peerClusters, (transport, datagram, from) =>
+      this.handleDatagram(transport, datagram, 0, datagram.length, from),
     );
     this.#owner = {
       ...node,
@@ -57,48 +57,59 @@ export class Peering {
     const { peeringPort } = this.#context.host;
     const { cluster = '', datagramBytes = 0, peers = [], siblings = [] } = (peeringPort && settings) ?? {};
     this.#siblings = siblings;
-    for (const [name, partner] of this.partners) {
+    for (const [name, peerCluster] of this.peerClusters) {
       const secret = peers.find((peer) => peer.name === name)?.secret;
-      if (cluster === this.#self?.cluster && secret?.equals(partner.settings.secret)) continue;
-      partner.close();
-      this.partners.delete(name);
+      if (cluster === this.#self?.cluster && secret?.equals(peerCluster.settings.secret)) continue;
+      peerCluster.close();
+      this.peerClusters.delete(name);
     }
     if (cluster !== this.#self?.cluster)
       this.#self = { cluster, name: this.#context.self.name, sinceMs: peeringPort?.clockMs() ?? 0 };
     this.#datagramBytes = datagramBytes || this.#datagramBytes;
     for (const peer of peers) {
-      const partner = this.partners.get(peer.name) ?? new Partner(this.#context, this.#self, peer, this.#owner);
-      this.partners.set(peer.name, partner);
-      partner.configure(peer);
-      partner.sessions.dialer.routes = this.#routesTo(peer);
+      const peerCluster =
+        this.peerClusters.get(peer.name) ?? new PeerCluster(this.#context, this.#self, peer, this.#owner);
+      this.peerClusters.set(peer.name, peerCluster);
+      peerCluster.configure(peer);
+      peerCluster.sessions.dialer.routes = this.#routesTo(peer);
     }
-    this.#byDirection = new Map([...this.partners].map(([name, partner]) => [directionOf(name, cluster), partner]));
+    this.#byDirection = new Map(
+      [...this.peerClusters].map(([name, peerCluster]) => [directionOf(name, cluster), peerCluster]),
+    );
   }
 
   /** `sender` is the peer that a relay says it is from. */
-  handleDatagram(way: Way, datagram: Buffer, start: number, length: number, sender?: Partner): void {
+  handleDatagram(
+    transport: PeeringTransport,
+    datagram: Buffer,
+    start: number,
+    length: number,
+    sender?: PeerCluster,
+  ): void {
     const { host } = this.#context;
     if (length > 0 && datagram[start] !== WIRE_VERSION) return host.countDrop('unknownVersion');
     if (length < OVERHEAD_BYTES) return host.countDrop('malformedFrame');
     if (datagram[start + TYPE_OFFSET] === PeerType.hello) {
-      const partner = this.#byDirection.get(groupOf(datagram, start));
-      if (partner && partner === (sender ?? partner)) return partner.sessions.handleHello(way, datagram, start, length);
+      const peerCluster = this.#byDirection.get(groupOf(datagram, start));
+      if (peerCluster && peerCluster === (sender ?? peerCluster))
+        return peerCluster.sessions.handleHello(transport, datagram, start, length);
       return host.countDrop('unknownPeer');
     }
     const session = this.#sessions.get(streamIdOf(datagram, start));
-    if (session) session.handleDatagram(way, datagram, start, length);
+    if (session) session.handleDatagram(transport, datagram, start, length);
     else host.countDrop('unknownPeer');
   }
 
   /** A TCP connection has ended. */
-  handleClosed(way: Way): void {
-    for (const { sessions } of this.partners.values()) sessions.endAll((session) => session.way === way);
+  handleClosed(transport: PeeringTransport): void {
+    for (const { sessions } of this.peerClusters.values())
+      sessions.endAll((session) => session.transport === transport);
   }
 
   handleTick(refresh: boolean): void {
-    for (const [peer, partner] of this.partners) {
-      partner.handleTick(refresh);
-      const { rank } = partner.election;
+    for (const [peer, peerCluster] of this.peerClusters) {
+      peerCluster.handleTick(refresh);
+      const { rank } = peerCluster.election;
       if (refresh && rank)
         for (const sibling of this.#siblings) this.#context.control.send(sibling, { type: 'carrying', peer, rank });
     }
@@ -111,7 +122,7 @@ export class Peering {
       if (!this.#sessions.has(session.id) || session.link.neighbor.queue.bytes === 0) this.#pending.delete(session);
   }
 
-  #routesTo({ name, endpoints, via }: PartnerSettings): DialTarget[] {
+  #routesTo({ name, endpoints, via }: PeerClusterSettings): DialTarget[] {
     const { peeringPort } = this.#context.host;
     return [
       ...endpoints.flatMap((endpoint) =>

@@ -1,11 +1,11 @@
 import type { Host } from '../../forward/host.ts';
+import type { PeeringTransport } from '../../forward/peering-transport.ts';
 import { CONTROL_TRAFFIC } from '../../forward/traffic.ts';
-import type { Way } from '../../forward/way.ts';
 import { MAX_FRAME_BYTES } from '../../util/constants.ts';
 import { type Cursor, decoded } from '../../wire/codec.ts';
 import { LAYER_OFFSET, LayerBits, OVERHEAD_BYTES, TYPE_OFFSET } from '../../wire/frame.ts';
 import { address, type FarAddress, PeerType } from '../../wire/peering.ts';
-import type { Partner } from './partner.ts';
+import type { PeerCluster } from './peer-cluster.ts';
 import type { DatagramHeader } from './secure-channel.ts';
 import type { PeeringSession } from './session.ts';
 
@@ -24,37 +24,37 @@ function forward(session: PeeringSession, type: number, far: FarAddress, datagra
 /** Passes the datagrams of two peers through a third. They stay encrypted with the key of those two. */
 export class PeerRelay {
   readonly #host: Host;
-  readonly #partners: ReadonlyMap<string, Partner>;
-  readonly #receive: (way: Way, datagram: Buffer, from: Partner) => void;
+  readonly #peerClusters: ReadonlyMap<string, PeerCluster>;
+  readonly #receive: (transport: PeeringTransport, datagram: Buffer, from: PeerCluster) => void;
 
   constructor(
     host: Host,
-    partners: ReadonlyMap<string, Partner>,
-    receive: (way: Way, datagram: Buffer, from: Partner) => void,
+    peerClusters: ReadonlyMap<string, PeerCluster>,
+    receive: (transport: PeeringTransport, datagram: Buffer, from: PeerCluster) => void,
   ) {
     this.#host = host;
-    this.#partners = partners;
+    this.#peerClusters = peerClusters;
     this.#receive = receive;
   }
 
-  /** A way to all gateways of `cluster`, through any of `via`. */
-  dial(via: string, cluster: string): Way | undefined {
-    const gateways = [...(this.#partners.get(via)?.sessions.direct().values() ?? [])].map(({ far }) => far);
+  /** A transport to all gateways of `cluster`, through any of `via`. */
+  dial(via: string, cluster: string): PeeringTransport | undefined {
+    const gateways = [...(this.#peerClusters.get(via)?.sessions.direct().values() ?? [])].map(({ far }) => far);
     const [oldest] = gateways.sort((a, b) => a.sinceMs - b.sinceMs);
-    return oldest && this.#way(via, oldest.name, { cluster, gateway: '' });
+    return oldest && this.#transport(via, oldest.name, { cluster, gateway: '' });
   }
 
-  handleBody({ way, far }: PeeringSession, { type }: DatagramHeader, body: Buffer): void {
+  handleBody({ transport, far }: PeeringSession, { type }: DatagramHeader, body: Buffer): void {
     const cursor = { buffer: body, offset: 0 };
     const label = decoded(() => address.read(cursor));
     if (!label || body.length - cursor.offset < OVERHEAD_BYTES) return this.#host.countDrop('malformedFrame');
     const datagram = datagramScratch.subarray(0, body.copy(datagramScratch, 0, cursor.offset));
-    const [sender, other] = [this.#partners.get(far.cluster), this.#partners.get(label.cluster)];
-    if (way.kind === 'relay' || !other || other === sender || label.gateway.length > 253)
+    const [sender, other] = [this.#peerClusters.get(far.cluster), this.#peerClusters.get(label.cluster)];
+    if (transport.kind === 'relay' || !other || other === sender || label.gateway.length > 253)
       return this.#host.countDrop('noRoute');
     if (type === PeerType.relayed) {
       if (!other.settings.via.includes(far.cluster)) return this.#host.countDrop('forbidden');
-      return this.#receive(this.#way(far.cluster, far.name, label), datagram, other);
+      return this.#receive(this.#transport(far.cluster, far.name, label), datagram, other);
     }
     if (!sender?.settings.transit || !other.settings.transit) return this.#host.countDrop('forbidden');
     for (const [name, session] of other.sessions.direct()) {
@@ -64,9 +64,9 @@ export class PeerRelay {
     }
   }
 
-  #way(via: string, hop: string, far: FarAddress): Way {
+  #transport(via: string, hop: string, far: FarAddress): PeeringTransport {
     const send = (datagram: Buffer, start: number, length: number): void => {
-      const session = this.#partners.get(via)?.sessions.direct().get(hop);
+      const session = this.#peerClusters.get(via)?.sessions.direct().get(hop);
       if (session) forward(session, PeerType.onward, far, datagram.subarray(start, start + length));
     };
     return { kind: 'relay', name: via, send };

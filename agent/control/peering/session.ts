@@ -1,7 +1,7 @@
 import { Egress, meter } from '../../forward/egress.ts';
 import { NeighborTable } from '../../forward/neighbors.ts';
+import type { PeeringTransport } from '../../forward/peering-transport.ts';
 import { CONTROL_TRAFFIC, type Traffic } from '../../forward/traffic.ts';
-import type { Way } from '../../forward/way.ts';
 import { MAX_FRAME_BYTES, PEERING, RETRY_MS } from '../../util/constants.ts';
 import { bytes, type Cursor, decoded } from '../../wire/codec.ts';
 import type { Peer } from '../../wire/contact.ts';
@@ -20,8 +20,8 @@ import { SendWindow } from './send-window.ts';
 export type SessionState = Omit<SessionStatus, 'receivedBytes'>;
 
 export interface SessionListener {
-  /** The longest datagram that such a way carries whole. */
-  datagramBytes(way: Way): number;
+  /** The longest datagram that such a transport carries whole. */
+  datagramBytes(transport: PeeringTransport): number;
   /** It must be flushed at the end of this batch. */
   onPending(session: PeeringSession): void;
   onFarState(session: PeeringSession): void;
@@ -36,7 +36,7 @@ const SILENT: SessionState = {
   isBest: false,
   isClosing: false,
   leader: undefined,
-  bulletin: 0,
+  advertisement: 0,
 };
 const CONTROL: DatagramHeader = { type: PeerType.control, group: 0, layer: 0 };
 const MTU: DatagramHeader = { type: PeerType.mtu, group: 0, layer: 0 };
@@ -50,7 +50,7 @@ const isSame = (a: SessionState, b: SessionState): boolean =>
   (Object.keys(SILENT) as (keyof SessionState)[]).every((field) => a[field] === b[field]);
 
 /**
- * One way between a gateway of this cluster and one of another. It has a row of its own in a neighbour table, and so the
+ * One transport between a gateway of this cluster and one of another. It has a row of its own in a neighbour table, and so the
  * same probes, congestion control, queue and shedding.
  */
 export class PeeringSession implements Peer, MtuProbing {
@@ -62,7 +62,7 @@ export class PeeringSession implements Peer, MtuProbing {
   readonly openedAtMs: number;
   /** The routes that need not be dialled while it works. */
   readonly routes = new Set<string>();
-  way: Way;
+  transport: PeeringTransport;
   /** Until then, all that is known of the far end may be a replay. */
   isConfirmed = false;
   farState = SILENT;
@@ -79,16 +79,22 @@ export class PeeringSession implements Peer, MtuProbing {
   #newest = { any: -1, control: -1 };
   #receiptedBytes = 0;
 
-  constructor(shared: ControlContext, keys: SessionKeys, way: Way, far: PeeringGateway, listener: SessionListener) {
+  constructor(
+    shared: ControlContext,
+    keys: SessionKeys,
+    transport: PeeringTransport,
+    far: PeeringGateway,
+    listener: SessionListener,
+  ) {
     this.id = keys.id;
     this.endpoint = `${far.cluster}/${keys.id}`;
     this.far = far;
-    this.way = way;
+    this.transport = transport;
     this.openedAtMs = shared.nowMs;
     this.#listener = listener;
     this.#channel = new SecureChannel(shared.host, keys);
     const link = {
-      send: (datagram: Buffer, start: number, length: number): void => this.way.send(datagram, start, length),
+      send: (datagram: Buffer, start: number, length: number): void => this.transport.send(datagram, start, length),
       hasRoom: (): boolean => this.#window?.hasRoom ?? true,
     };
     this.clock = this.#context = shared;
@@ -98,8 +104,8 @@ export class PeeringSession implements Peer, MtuProbing {
     const identity = { self: { ...shared.self, endpoint: '', location: [] }, policyAttributes: [] };
     this.#links = new Links(shared, this, neighbors, identity);
     this.link = this.#links.to(this);
-    this.#window = way.kind === 'tcp' ? new SendWindow(shared, this.link.neighbor.outbound) : undefined;
-    this.link.neighbor.controller.hasOwnControl = way.kind === 'tcp';
+    this.#window = transport.kind === 'tcp' ? new SendWindow(shared, this.link.neighbor.outbound) : undefined;
+    this.link.neighbor.controller.hasOwnControl = transport.kind === 'tcp';
   }
 
   /** By this end's own evidence. On a full link data arrives while probes do not. */
@@ -114,7 +120,7 @@ export class PeeringSession implements Peer, MtuProbing {
   }
 
   get ceilingBytes(): number {
-    return this.way.sendWhole ? this.#listener.datagramBytes(this.way) : 0;
+    return this.transport.sendWhole ? this.#listener.datagramBytes(this.transport) : 0;
   }
 
   say(state: SessionState): void {
@@ -140,7 +146,7 @@ export class PeeringSession implements Peer, MtuProbing {
     const isProbe = note.kind === MtuKind.probe;
     const padding = PADDING.subarray(0, isProbe ? note.bytes - OVERHEAD_BYTES - cursor.offset : 0);
     this.#channel.encrypt(MTU, noteScratch.subarray(0, cursor.offset), padding, MAX_FRAME_BYTES, (datagram, length) =>
-      isProbe ? this.way.sendWhole?.(datagram, length) : this.way.send(datagram, 0, length),
+      isProbe ? this.transport.sendWhole?.(datagram, length) : this.transport.send(datagram, 0, length),
     );
   }
 
@@ -152,13 +158,13 @@ export class PeeringSession implements Peer, MtuProbing {
     if (neighbor.queue.bytes > 0) this.#listener.onPending(this);
   }
 
-  handleDatagram(way: Way, frame: Buffer, start: number, length: number): void {
-    if (way.kind !== this.way.kind) return this.#context.host.countDrop('notEntitled');
+  handleDatagram(transport: PeeringTransport, frame: Buffer, start: number, length: number): void {
+    if (transport.kind !== this.transport.kind) return this.#context.host.countDrop('notEntitled');
     const payload = this.#channel.decrypt(frame, start, length);
     if (!payload) return;
     const [type, sequence] = [frame[start + TYPE_OFFSET] as number, sequenceOf(frame, start)];
     // A NAT may have given the far end another port.
-    if (way.kind === 'udp' && sequence > this.#newest.any) this.way = way;
+    if (transport.kind === 'udp' && sequence > this.#newest.any) this.transport = transport;
     this.#newest.any = Math.max(this.#newest.any, sequence);
     if (!this.isConfirmed) this.confirm();
     const { neighbor } = this.link;
@@ -177,7 +183,7 @@ export class PeeringSession implements Peer, MtuProbing {
 
   confirm(): void {
     this.isConfirmed = true;
-    this.way.trust?.();
+    this.transport.trust?.();
     this.handleTick(false, true);
   }
 
@@ -204,11 +210,11 @@ export class PeeringSession implements Peer, MtuProbing {
     this.#state = { ...SILENT, isClosing: true };
     this.#outbox = [];
     if (this.isConfirmed) this.#sendControl();
-    this.way.close?.();
+    this.transport.close?.();
   }
 
   get #datagramBytes(): number {
-    return Math.min(this.#listener.datagramBytes(this.way), this.link.neighbor.mtuBytes);
+    return Math.min(this.#listener.datagramBytes(this.transport), this.link.neighbor.mtuBytes);
   }
 
   #handleNote(body: Buffer, length: number): void {

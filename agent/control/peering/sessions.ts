@@ -1,4 +1,4 @@
-import { WAY_KINDS, type Way } from '../../forward/way.ts';
+import { type PeeringTransport, TRANSPORT_KINDS } from '../../forward/peering-transport.ts';
 import { PEERING } from '../../util/constants.ts';
 import type { ControlContext } from '../paths/context.ts';
 import { Dialer } from './dialer.ts';
@@ -11,13 +11,13 @@ export interface SessionsListener extends SessionListener {
   onClose(session: PeeringSession): void;
 }
 
-const isTwin = ({ far, way }: PeeringSession, gateway: PeeringGateway, other: Way): boolean =>
+const isTwin = ({ far, transport }: PeeringSession, gateway: PeeringGateway, other: PeeringTransport): boolean =>
   far.name === gateway.name &&
   far.sinceMs === gateway.sinceMs &&
-  way.kind === other.kind &&
-  (way.kind !== 'relay' || way.name === other.name);
+  transport.kind === other.kind &&
+  (transport.kind !== 'relay' || transport.name === other.name);
 
-/** This gateway's sessions with those of one peer: one for each of them and each kind of way that works. */
+/** This gateway's sessions with those of one peer: one for each of them and each kind of transport that works. */
 export class Sessions {
   readonly dialer: Dialer;
   /** When a hello last came that claimed to be the peer's, but was made with another key. */
@@ -48,12 +48,12 @@ export class Sessions {
 
   /** For each far gateway that is reached directly, the best session. */
   direct(): Map<string, PeeringSession> {
-    const order = (session: PeeringSession): number => WAY_KINDS.indexOf(session.way.kind);
-    const working = this.confirmed.filter((session) => session.way.kind !== 'relay' && isUp(session));
+    const order = (session: PeeringSession): number => TRANSPORT_KINDS.indexOf(session.transport.kind);
+    const working = this.confirmed.filter((session) => session.transport.kind !== 'relay' && isUp(session));
     return new Map(working.sort((a, b) => order(b) - order(a)).map((session) => [session.far.name, session]));
   }
 
-  handleHello(way: Way, datagram: Buffer, start: number, length: number): void {
+  handleHello(transport: PeeringTransport, datagram: Buffer, start: number, length: number): void {
     const { host, nowMs } = this.#context;
     const hello = this.#handshake.read(datagram, start, length);
     if (!hello) {
@@ -61,17 +61,18 @@ export class Sessions {
       return host.countDrop('badSeal');
     }
     const far = { cluster: this.#cluster, name: hello.name, sinceMs: hello.sinceMs };
-    const twin = this.confirmed.find((session) => isUp(session) && isTwin(session, far, way));
+    const twin = this.confirmed.find((session) => isUp(session) && isTwin(session, far, transport));
     if (!hello.echo) {
-      if (!twin || way.kind !== 'relay') this.#open(this.#handshake.greet(way, hello.nonce), hello.nonce, way, far);
+      if (!twin || transport.kind !== 'relay')
+        this.#open(this.#handshake.greet(transport, hello.nonce), hello.nonce, transport, far);
       return;
     }
     const attempt = this.dialer.match(hello.echo, hello.nonce);
     if (!attempt) return host.countDrop('duplicate');
-    const session = twin ?? this.#open(attempt.nonce, hello.nonce, way, far);
+    const session = twin ?? this.#open(attempt.nonce, hello.nonce, transport, far);
     session?.routes.add(attempt.route);
     if (twin || !session) return;
-    attempt.isTaken ||= way === attempt.way;
+    attempt.isTaken ||= transport === attempt.transport;
     session.confirm();
   }
 
@@ -83,7 +84,7 @@ export class Sessions {
     for (const [session, upAtMs] of this.#upAtMs) {
       // Of the two that simultaneous dials make, both ends keep the one with the lower id.
       const outlives = (other: PeeringSession): boolean =>
-        isTwin(other, session.far, session.way) &&
+        isTwin(other, session.far, session.transport) &&
         (other.id < session.id || !isUp(session)) &&
         other.link.prober.answeredAtMs > session.openedAtMs + PEERING.lingerMs;
       if (nowMs - upAtMs > PEERING.patienceMs || (!inUse(session) && up.some(outlives))) this.end(session);
@@ -96,7 +97,7 @@ export class Sessions {
 
   end(session: PeeringSession): void {
     if (!this.#upAtMs.delete(session)) return;
-    const twin = this.confirmed.find((other) => isTwin(other, session.far, session.way));
+    const twin = this.confirmed.find((other) => isTwin(other, session.far, session.transport));
     for (const route of session.routes) twin?.routes.add(route);
     session.close();
     this.#listener.onClose(session);
@@ -111,12 +112,18 @@ export class Sessions {
   }
 
   /** Replayed hellos make sessions that are never confirmed, and those give way. */
-  #open(own: Buffer, farNonce: Buffer, way: Way, far: PeeringGateway): PeeringSession | undefined {
+  #open(own: Buffer, farNonce: Buffer, transport: PeeringTransport, far: PeeringGateway): PeeringSession | undefined {
     const isFull = (): boolean => this.#upAtMs.size >= PEERING.maxSessions;
     const weakest = isFull() && this.#upAtMs.keys().find(({ isConfirmed }) => !isConfirmed);
     if (weakest) this.end(weakest);
     if (isFull()) return void this.#context.host.countDrop('overLimit');
-    const session = new PeeringSession(this.#context, this.#handshake.keys(own, farNonce), way, far, this.#listener);
+    const session = new PeeringSession(
+      this.#context,
+      this.#handshake.keys(own, farNonce),
+      transport,
+      far,
+      this.#listener,
+    );
     this.#upAtMs.set(session, this.#context.nowMs);
     this.#listener.onOpen(session);
     return session;

@@ -1,5 +1,5 @@
+import { EVERYTHING, NOTHING, type SubscriptionFilter } from '../../forward/filter/filter.ts';
 import { isAnySource } from '../../forward/filter/sources.ts';
-import { EVERYTHING, NOTHING, type Wish } from '../../forward/filter/wish.ts';
 import { CONTROL_TRAFFIC } from '../../forward/traffic.ts';
 import { retryDelayMs } from '../../util/resender.ts';
 import type { Peer } from '../../wire/contact.ts';
@@ -26,10 +26,10 @@ export class SharedGroup {
   readonly session: PeeringSession;
   readonly share: GroupShare;
   /** What the far cluster wants, and may have. */
-  wish = NOTHING;
+  filter = NOTHING;
   readonly #exchange: FilterExchange;
   readonly #bytes: { sent: number };
-  #told: Wish | undefined;
+  #told: SubscriptionFilter | undefined;
 
   constructor(session: PeeringSession, share: GroupShare, bytes: { sent: number }) {
     this.#bytes = bytes;
@@ -65,18 +65,18 @@ export class SharedGroup {
     this.session.send(this.peer, { ...message, group: this.share.id });
   }
 
-  ask(wish: Wish): void {
-    if (wish !== this.#told) this.#exchange.tell(this.share.receives ? wish : NOTHING);
-    this.#told = wish;
+  ask(filter: SubscriptionFilter): void {
+    if (filter !== this.#told) this.#exchange.tell(this.share.receives ? filter : NOTHING);
+    this.#told = filter;
   }
 
-  /** Returns whether `wish` has changed. */
-  handleMessage(message: MessageOf<'wish' | 'wishHeld'>): boolean {
-    if (message.type === 'wishHeld') this.#exchange.handleHeld(message);
-    if (message.type === 'wishHeld' || !this.#exchange.handleWish(message) || !this.share.sends) return false;
+  /** Returns whether `filter` has changed. */
+  handleMessage(message: MessageOf<'filter' | 'filterAck'>): boolean {
+    if (message.type === 'filterAck') this.#exchange.handleAck(message);
+    if (message.type === 'filterAck' || !this.#exchange.handleFilter(message) || !this.share.sends) return false;
     const { heard = NOTHING } = this.#exchange;
     const isAll = this.share.rangeBits === 0 && isAnySource(heard.sources) && !heard.joins;
-    this.wish = heard.channels.length === 0 ? NOTHING : isAll ? EVERYTHING : heard;
+    this.filter = heard.channels.length === 0 ? NOTHING : isAll ? EVERYTHING : heard;
     return true;
   }
 

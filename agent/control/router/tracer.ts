@@ -13,7 +13,7 @@ const traceLog = record({ origin: contact, goal: contact, group: id, policy: u32
 type TraceLog = ValueOf<typeof traceLog>;
 
 /** The nodes that a packet has passed, the first one aside. It has arrived if the last is its goal. */
-export interface TracedPath {
+export interface TraceResult {
   stops: ValueOf<typeof stop>[];
   /** From sending it to getting it back. Undefined if it never came back. */
   roundTripMs: number | undefined;
@@ -21,8 +21,8 @@ export interface TracedPath {
 
 export interface Trace {
   /** The way of the data, and the way of the routing tables. */
-  path: TracedPath;
-  mesh: TracedPath;
+  path: TraceResult;
+  mesh: TraceResult;
 }
 
 interface PendingTrace {

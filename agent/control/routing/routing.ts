@@ -10,7 +10,7 @@ import type { ControlChannel } from '../paths/control-channel.ts';
 import { type Link, ProbeRate } from '../paths/link.ts';
 import type { Links } from '../paths/links.ts';
 import type { Neighbor } from '../paths/neighbor.ts';
-import { computeTable, lookUp, type Route, type RoutingNeighbor, type RoutingTable, vectorsFor } from './table.ts';
+import { computeTable, lookUp, type MeshRoute, type RoutingNeighbor, type RoutingTable, vectorsFor } from './table.ts';
 import { BLANK, UpdateReceiver, UpdateSender } from './updates.ts';
 
 /** Distances are whole numbers, so that all nodes add them up alike. */
@@ -55,7 +55,7 @@ export class Routing implements RouteLookup {
     return this.#instances.values().reduce((sum, { table }) => sum + table.routes.size, 0);
   }
 
-  routes(policy: number): Route<RoutingSession>[] {
+  routes(policy: number): MeshRoute<RoutingSession>[] {
     return [...(this.#instances.get(policy)?.table.routes.values() ?? [])];
   }
 

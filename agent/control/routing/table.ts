@@ -19,14 +19,14 @@ export interface RoutingNeighbor {
   vectors: ReadonlyMap<number, Vector>;
 }
 
-export interface Route<N extends RoutingNeighbor = RoutingNeighbor> extends Vector {
+export interface MeshRoute<N extends RoutingNeighbor = RoutingNeighbor> extends Vector {
   via: N;
 }
 
 export interface RoutingTable<N extends RoutingNeighbor = RoutingNeighbor> {
   /** By key, and each behind its pre-final node. */
-  routes: Map<number, Route<N>>;
-  summaries: Route<N>[];
+  routes: Map<number, MeshRoute<N>>;
+  summaries: MeshRoute<N>[];
   /** The parts that this node is in, widest first. */
   parts: Vector[];
 }
@@ -43,11 +43,12 @@ export const keyOf = ({ id, summary }: Vector): number => nodeKey(id) + (summary
  * Takes a neighbour's word for a destination only if it is also the best way to the pre-final node, and so to every node on
  * the path. A route is thus always a path without a loop, and news that a node is gone ends all the routes through it at once.
  */
-function routesInZone<N extends RoutingNeighbor>(self: number, neighbors: N[]): Map<number, Route<N>> {
-  const routes = new Map<number, Route<N>>();
-  const offers = new Heap<Route<N>>();
+function routesInZone<N extends RoutingNeighbor>(self: number, neighbors: N[]): Map<number, MeshRoute<N>> {
+  const routes = new Map<number, MeshRoute<N>>();
+  const offers = new Heap<MeshRoute<N>>();
   const behind = new Map(neighbors.map((via) => [via, Map.groupBy(via.vectors.values(), ({ prefinal }) => prefinal)]));
-  const offer = (route: Route<N>): void => offers.push(route.distance * RANKS + neighbors.indexOf(route.via), route);
+  const offer = (route: MeshRoute<N>): void =>
+    offers.push(route.distance * RANKS + neighbors.indexOf(route.via), route);
   for (const via of neighbors) offer({ id: via.id, distance: via.cost, prefinal: self, summary: undefined, via });
   for (let route = offers.pop(); route; route = offers.pop()) {
     if (route.id === self || routes.has(keyOf(route))) continue;
@@ -73,7 +74,7 @@ export function computeTable<N extends RoutingNeighbor>(
     [...via.vectors.values()]
       .filter(({ summary, prefinal }) => summary && (!isInZone(via) || routes.get(nodeKey(prefinal))?.via === via))
       .map(
-        (vector): Route<N> => ({
+        (vector): MeshRoute<N> => ({
           ...vector,
           distance: via.cost + vector.distance,
           prefinal: isInZone(via) ? vector.prefinal : self,
@@ -136,7 +137,7 @@ export function lookUp<N extends RoutingNeighbor>(
   id: number,
   domains: number[],
   searched: number[],
-): Route<N> | undefined {
+): MeshRoute<N> | undefined {
   let best = routes.get(nodeKey(id));
   for (let depth = parts.length; depth > 0 && !best; depth--) {
     const [domain, own] = [domains[depth - 1], parts[depth - 1] as Vector];

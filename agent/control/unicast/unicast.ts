@@ -14,7 +14,7 @@ import type { Preference, SelectedPath } from '../paths/selected-path.ts';
 import type { RouterContext } from '../router/context.ts';
 import { Connection, type ConnectionTransport, otherEnd } from './connection.ts';
 
-export interface Address {
+export interface UnicastAddress {
   node: Contact;
   port: string;
 }
@@ -22,9 +22,9 @@ export interface Address {
 /** What listens on a port takes datagrams or connections. */
 export interface PortHolder {
   /** The payload is reused on return. */
-  onDatagram?(from: Address, payload: Buffer): void;
+  onDatagram?(from: UnicastAddress, payload: Buffer): void;
   /** Returns false to refuse it. */
-  onConnection?(from: Address, connection: Connection): boolean;
+  onConnection?(from: UnicastAddress, connection: Connection): boolean;
 }
 
 export interface UnicastSettings {
@@ -68,11 +68,11 @@ export class Unicast {
     this.#ports.delete(port);
   }
 
-  sendDatagram(sourcePort: string, { node, port }: Address, payload: Buffer): void {
+  sendDatagram(sourcePort: string, { node, port }: UnicastAddress, payload: Buffer): void {
     this.#send(node, { kind: 'datagram', from: this.#context.self, sourcePort, port }, payload);
   }
 
-  connect(sourcePort: string, { node, port }: Address): Connection {
+  connect(sourcePort: string, { node, port }: UnicastAddress): Connection {
     const bits = Buffer.alloc(6);
     this.#context.host.fillRandom(bits);
     const id = bits.readUIntBE(0, bits.length);

@@ -1,10 +1,10 @@
 import { MAX_UPSTREAM_JOINS } from '../../util/constants.ts';
 import type { JoinedRun } from '../../wire/messages.ts';
 import { type Channels, channelsIn, runsOf } from './channels.ts';
-import type { Source } from './sources.ts';
+import type { SourceAddress } from './sources.ts';
 
 /** The channels that are joined for each source, and under `undefined` those that are joined for any. */
-export type Joins = ReadonlyMap<Source | undefined, Channels>;
+export type Joins = ReadonlyMap<SourceAddress | undefined, Channels>;
 
 export function joinsIn(runs: Iterable<JoinedRun>): Joins {
   return new Map(

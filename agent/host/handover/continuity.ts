@@ -4,8 +4,8 @@ import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Logger } from '../../../runtime/log.ts';
 import { StateFile } from '../../../runtime/state-file.ts';
-import type { Overlay, Past } from '../../control/overlay.ts';
-import { type Bookmark, isClean } from '../../delivery/bookmark.ts';
+import type { Checkpoint, Overlay } from '../../control/overlay.ts';
+import { isClean, type ResumeCursor } from '../../delivery/resume-cursor.ts';
 import type { LocalPorts } from '../../ports/local-ports.ts';
 import type { CaptureSocket } from '../../ports/veth/capture.ts';
 import {
@@ -32,7 +32,7 @@ const CLEAN_MS = 500;
 const SUBSCRIBERS_MS = 2_000;
 /** A source stays for a beacon and the repair of its last frames. */
 const LAST_REPAIRS_MS = 400;
-const CHECKPOINT = { leastMs: 1_000, msPerMark: 0.5, soonMs: 20 };
+const CHECKPOINT = { leastMs: 1_000, msPerFloor: 0.5, soonMs: 20 };
 
 /** No batch of the packet loop comes between the last check and the caller's next step. */
 async function within(limitMs: number, isMet: () => boolean): Promise<void> {
@@ -41,9 +41,9 @@ async function within(limitMs: number, isMet: () => boolean): Promise<void> {
 
 /** What an overlay takes over from the node's last. */
 export interface ResumeState {
-  past: Past;
-  bookmarks: Bookmark[];
-  /** Unless the bookmarks are exact, the `Reliable` groups that pods are known to have been receiving. */
+  checkpoint: Checkpoint;
+  bookmarks: ResumeCursor[];
+  /** Unless the resume cursors are exact, the `Reliable` groups that pods are known to have been receiving. */
   interrupted: number[] | undefined;
 }
 
@@ -51,7 +51,7 @@ export interface ResumeState {
 export interface Resumable {
   readonly ports: LocalPorts;
   readonly overlay: Overlay | undefined;
-  past(): Past;
+  checkpoint(): Checkpoint;
   /** Joins the overlay, where an earlier agent has left off. `prepare` runs first, in the same batch. */
   resume(state: ResumeState, prepare: (nowMs: number) => void): void;
   /** Stops serving pods, and leaves what is set up for them as it is. Returns whether the node is the source of a `Reliable` stream. */
@@ -97,7 +97,7 @@ export class Continuity {
     const awayMs = uptimeMs() - (exact?.atMs ?? 0);
     const bookmarks = exact?.bookmarks.map((each) => ({ ...each, ageMs: each.ageMs + awayMs })) ?? [];
     this.#plane.resume(
-      { past: { marks, ownFeeds }, bookmarks, interrupted: exact ? undefined : receiving },
+      { checkpoint: { marks, ownFeeds }, bookmarks, interrupted: exact ? undefined : receiving },
       (nowMs) => {
         restoreJoins(ports, exact?.joins ?? [], nowMs);
         resumeSenders(ports, senders, saved?.bootId !== this.#bootId);
@@ -138,7 +138,7 @@ export class Continuity {
 
   /** Call when the node has left its trees. */
   async finish(): Promise<void> {
-    await (this.#last ? this.#write({ ...this.#last, ...this.#plane.past() }) : this.#file.settled());
+    await (this.#last ? this.#write({ ...this.#last, ...this.#plane.checkpoint() }) : this.#file.settled());
   }
 
   async #awaitSubscribers(count: number): Promise<void> {
@@ -150,7 +150,7 @@ export class Continuity {
   #present(keepsSockets = false): Content {
     const receiving = this.#plane.ports.groups.reliable.filter(({ receivers }) => receivers.size > 0);
     return {
-      ...this.#plane.past(),
+      ...this.#plane.checkpoint(),
       receiving: receiving.map(({ config }) => config.id),
       senders: sendersOf(this.#plane.ports, keepsSockets),
       gaps: gapsOf(this.#plane.ports),
@@ -163,7 +163,7 @@ export class Continuity {
     void this.#write(present);
     this.#timer = setTimeout(
       () => this.#checkpoint(),
-      CHECKPOINT.leastMs + CHECKPOINT.msPerMark * present.marks.length,
+      CHECKPOINT.leastMs + CHECKPOINT.msPerFloor * present.marks.length,
     );
   }
 

@@ -1,7 +1,7 @@
 /** What an agent leaves for the next on its node. It holds no keys, and means nothing after a reboot. */
 
 import { z } from 'zod';
-import type { Bookmark } from '../../delivery/bookmark.ts';
+import type { ResumeCursor } from '../../delivery/resume-cursor.ts';
 import { SubscriberPort } from '../../ports/client/subscription.ts';
 import type { LocalPorts } from '../../ports/local-ports.ts';
 import { RecordType } from '../../wire/ip/igmp.ts';
@@ -48,7 +48,7 @@ export const uptimeMs = (): number => Number(process.hrtime.bigint() / 1_000_000
 export const subscribersOf = ({ groups }: LocalPorts): SubscriberPort[] =>
   groups.reliable.flatMap(({ outputs }) => [...outputs].filter((output) => output instanceof SubscriberPort));
 
-export function finalStateOf(ports: LocalPorts, bookmarks: Bookmark[]): FinalState {
+export function finalStateOf(ports: LocalPorts, bookmarks: ResumeCursor[]): FinalState {
   const joins = ports.veths.all().flatMap((veth) =>
     [...veth.joinTable.all()]
       .filter(([group]) => veth.groupAt(group)?.isReliable)

@@ -1,12 +1,12 @@
 import type { Socket } from 'node:net';
 import type { Counters } from '../../forward/counters.ts';
-import type { Way } from '../../forward/way.ts';
+import type { PeeringTransport } from '../../forward/peering-transport.ts';
 import { PEERING } from '../../util/constants.ts';
 
 export interface TcpWayOwner {
   readonly counters: Counters;
   batch(work: () => void): void;
-  onDatagram(way: Way, datagram: Buffer, start: number, length: number): void;
+  onDatagram(transport: PeeringTransport, datagram: Buffer, start: number, length: number): void;
   onPending(connection: TcpWay): void;
   onTrust(connection: TcpWay): void;
   onClosed(connection: TcpWay): void;
@@ -17,7 +17,7 @@ const LENGTH_BYTES = 2;
 const MAX_UNSENT_BYTES = 16 * 2 ** 20;
 
 /** Datagrams over TCP, each behind its length. */
-export class TcpWay implements Way {
+export class TcpWay implements PeeringTransport {
   readonly kind = 'tcp';
   readonly name: string;
   readonly #socket: Socket;

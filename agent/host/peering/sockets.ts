@@ -3,7 +3,7 @@
 import { connect, createServer, type Server, type Socket } from 'node:net';
 import { formatIp, isIpv6, parseIp } from '../../../crds/ip.ts';
 import { codeOf, messageOf } from '../../../runtime/errors.ts';
-import type { PeeringPort, Way } from '../../forward/way.ts';
+import type { PeeringPort, PeeringTransport } from '../../forward/peering-transport.ts';
 import { PEERING } from '../../util/constants.ts';
 import { endpointOf, parseEndpoint, type Transport, type TransportOptions } from '../transport/transport.ts';
 import { TcpWay, type TcpWayOwner } from './connection.ts';
@@ -11,19 +11,19 @@ import { Resolver } from './resolver.ts';
 
 export interface PeeringSocketsOwner extends Pick<TcpWayOwner, 'counters' | 'batch' | 'onDatagram'> {
   openTransport(options: TransportOptions): Transport;
-  onClosed(way: Way): void;
+  onClosed(transport: PeeringTransport): void;
 }
 
 /** Accepted connections that have not authenticated yet. Beyond this, the oldest is closed. */
 const MAX_UNAUTHENTICATED = 64;
-const MAX_CACHED_WAYS = 1_024;
+const MAX_CACHED_PEERS = 1_024;
 const REOPEN_MS = 1_000;
 
 /** The peering port: a UDP socket and a TCP listener on all of the node's addresses, and the connections to and from it. */
 export class PeeringSockets implements PeeringPort {
   readonly #owner: PeeringSocketsOwner;
   readonly #resolver = new Resolver();
-  readonly #ways = new Map<string, Way>();
+  readonly #udpPeers = new Map<string, PeeringTransport>();
   readonly #connections = new Set<TcpWay>();
   readonly #pending = new Set<TcpWay>();
   /** Each with the time at which it is closed. */
@@ -32,7 +32,7 @@ export class PeeringSockets implements PeeringPort {
   readonly #dialErrors = new Map<string, string>();
   readonly #failures = new Map<'UDP' | 'TCP', string>();
   #wanted: { address: string; port: number } | undefined;
-  #transport: Transport | undefined;
+  #udp: Transport | undefined;
   #server: Server | undefined;
   #reopenAtMs = 0;
 
@@ -58,7 +58,7 @@ export class PeeringSockets implements PeeringPort {
     return Date.now();
   }
 
-  dial(kind: 'udp' | 'tcp', endpoint: string): Way | undefined {
+  dial(kind: 'udp' | 'tcp', endpoint: string): PeeringTransport | undefined {
     const { address: host, port } = parseEndpoint(endpoint);
     const addresses = this.#resolver
       .addressesOf(host)
@@ -66,7 +66,7 @@ export class PeeringSockets implements PeeringPort {
     const address = addresses[Math.floor(Math.random() * addresses.length)];
     if (!address) return undefined;
     const name = endpointOf(formatIp(parseIp(address)), port);
-    if (kind === 'udp') return this.#transport && this.#wayTo(name);
+    if (kind === 'udp') return this.#udp && this.#udpTo(name);
     const socket = connect(port, address);
     socket.on('error', (error) => this.#dialErrors.set(endpoint, codeOf(error) ?? messageOf(error)));
     socket.on('connect', () => this.#dialErrors.delete(endpoint));
@@ -81,15 +81,15 @@ export class PeeringSockets implements PeeringPort {
     const nowMs = performance.now();
     for (const [connection, closeAtMs] of this.#unauthenticated) if (nowMs >= closeAtMs) connection.close();
     if (this.#failures.size > 0 && nowMs >= this.#reopenAtMs) this.#open();
-    this.#transport?.countOverflows?.();
+    this.#udp?.countOverflows?.();
   }
 
   takeBacklogMs(): number {
-    return this.#transport?.backlog.takeMs() ?? 0;
+    return this.#udp?.backlog.takeMs() ?? 0;
   }
 
   flush(): void {
-    this.#transport?.flush();
+    this.#udp?.flush();
     if (this.#pending.size === 0) return;
     for (const connection of this.#pending) connection.flush();
     this.#pending.clear();
@@ -99,9 +99,9 @@ export class PeeringSockets implements PeeringPort {
     this.flush();
     for (const connection of this.#connections) connection.close();
     // The portable transport may not have sent its last datagrams yet.
-    setImmediate((transport) => transport?.close(), this.#transport);
+    setImmediate((udp) => udp?.close(), this.#udp);
     this.#server?.close();
-    [this.#transport, this.#server, this.#wanted] = [undefined, undefined, undefined];
+    [this.#udp, this.#server, this.#wanted] = [undefined, undefined, undefined];
     this.#failures.clear();
     this.#dialErrors.clear();
   }
@@ -109,7 +109,7 @@ export class PeeringSockets implements PeeringPort {
   #open(): void {
     if (!this.#wanted) return;
     this.#reopenAtMs = performance.now() + REOPEN_MS;
-    if (!this.#transport) this.#openUdp(this.#wanted);
+    if (!this.#udp) this.#openUdp(this.#wanted);
     if (!this.#server) this.#openTcp(this.#wanted);
   }
 
@@ -117,16 +117,16 @@ export class PeeringSockets implements PeeringPort {
     const { counters, batch, onDatagram, openTransport } = this.#owner;
     const onFailure = (error: unknown): void => {
       if (wanted !== this.#wanted) return;
-      this.#transport?.close();
-      this.#transport = undefined;
+      this.#udp?.close();
+      this.#udp = undefined;
       this.#fail('UDP', error);
     };
     try {
-      this.#transport = openTransport({
+      this.#udp = openTransport({
         ...wanted,
         counters,
         batch,
-        onFrame: (frame, start, length, from) => onDatagram(this.#wayTo(from), frame, start, length),
+        onFrame: (frame, start, length, from) => onDatagram(this.#udpTo(from), frame, start, length),
         onFailure,
       });
       this.#failures.delete('UDP');
@@ -177,18 +177,18 @@ export class PeeringSockets implements PeeringPort {
     return connection;
   }
 
-  #wayTo(name: string): Way {
-    const known = this.#ways.get(name);
+  #udpTo(name: string): PeeringTransport {
+    const known = this.#udpPeers.get(name);
     if (known) return known;
-    if (this.#ways.size >= MAX_CACHED_WAYS) this.#ways.clear();
+    if (this.#udpPeers.size >= MAX_CACHED_PEERS) this.#udpPeers.clear();
     const to = [name];
-    const way: Way = {
+    const transport: PeeringTransport = {
       kind: 'udp',
       name,
-      send: (frame, start, length) => this.#transport?.send(frame, start, length, to),
-      sendWhole: (frame, length) => this.#transport?.sendWhole(frame, length, name),
+      send: (frame, start, length) => this.#udp?.send(frame, start, length, to),
+      sendWhole: (frame, length) => this.#udp?.sendWhole(frame, length, name),
     };
-    this.#ways.set(name, way);
-    return way;
+    this.#udpPeers.set(name, transport);
+    return transport;
   }
 }

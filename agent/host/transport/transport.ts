@@ -1,7 +1,7 @@
 /** This folder holds the UDP socket between agents, in a batched and a portable form. */
 
 import type { Counters } from '../../forward/counters.ts';
-import type { Link } from '../../forward/host.ts';
+import type { OverlaySocket } from '../../forward/host.ts';
 import type { Endpoint } from '../../wire/contact.ts';
 import type { SocketBacklog } from './backlog.ts';
 
@@ -17,7 +17,7 @@ export interface TransportOptions {
 }
 
 /** The UDP socket between agents. */
-export interface Transport extends Link {
+export interface Transport extends OverlaySocket {
   readonly backlog: SocketBacklog;
   flush(): void;
   /** Counts what the kernel has dropped for want of buffer space, where that can be known. */

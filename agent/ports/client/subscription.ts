@@ -1,6 +1,6 @@
 import { type OrderName, RECEIVED_HEADER_BYTES, WINDOW_BYTES } from '../../../client/wire.ts';
 import type { Output, Port, PortJoin } from '../../forward/ports.ts';
-import { Order } from '../../forward/terms.ts';
+import { Order } from '../../forward/qos.ts';
 import { hasUdpHeader } from '../../wire/ip/ip.ts';
 import { headerLength, isFragment, sourceOf, UDP_HEADER_BYTES } from '../../wire/ip/ipv4.ts';
 import type { GroupEntry } from '../groups/group-table.ts';

@@ -8,7 +8,7 @@ import {
   splitDatagram,
 } from '../../../client/wire.ts';
 import type { Connection } from '../../control/unicast/connection.ts';
-import type { Address, PortHolder, Unicast } from '../../control/unicast/unicast.ts';
+import type { PortHolder, Unicast, UnicastAddress } from '../../control/unicast/unicast.ts';
 import type { Contact } from '../../wire/contact.ts';
 import type { Reset } from '../../wire/unicast.ts';
 import { type Channel, Refusal, type Role } from './channel.ts';
@@ -22,7 +22,7 @@ const FAILURES: Record<Reset, [ErrorCode, string]> = {
 /** As many as a pod can have channels. Closing one does not take its question back. */
 const MAX_QUESTIONS = 8_192;
 
-const textOf = ({ node, port }: Address): string => `${node.name}:${port}`;
+const textOf = ({ node, port }: UnicastAddress): string => `${node.name}:${port}`;
 
 function unicastOf({ line, group }: Channel): Unicast {
   const unicast = line.host.slot.overlay?.unicast(group.id);
@@ -94,7 +94,7 @@ export function listen(channel: Channel, port: string): Role {
   return { close };
 }
 
-export function connect(channel: Channel, to: Address): void {
+export function connect(channel: Channel, to: UnicastAddress): void {
   attach(channel, unicastOf(channel).connect(`${channel.line.port}.${channel.id}`, to));
 }
 

@@ -4,7 +4,7 @@ import { isDeepStrictEqual } from 'node:util';
 import type { GroupConfig } from '../../../bus/config.ts';
 import { Classifier } from '../../forward/classifier.ts';
 import type { DropReason } from '../../forward/counters.ts';
-import { NOTHING, type Wish } from '../../forward/filter/wish.ts';
+import { NOTHING, type SubscriptionFilter } from '../../forward/filter/filter.ts';
 import type { GroupIndex, LocalGroup } from '../../forward/ports.ts';
 import { RunMap } from '../../util/collections.ts';
 import type { Recurrence } from '../../util/recurrence.ts';
@@ -15,7 +15,7 @@ export interface GroupEntry extends LocalGroup {
   config: GroupConfig;
   /** The names of its receivers here, and what they want. */
   receivers: ReadonlySet<string>;
-  wish: Wish;
+  filter: SubscriptionFilter;
   /** By name, when each sender last lost a run that it sent with UDP_SEGMENT. */
   readonly lostRunAtMs: Map<string, number>;
   /** By reason, when packets of its senders here were dropped. */
@@ -67,7 +67,7 @@ const newGroup = (config: GroupConfig): GroupEntry => ({
   outputs: new Set(),
   joined: new Set(),
   receivers: new Set(),
-  wish: NOTHING,
+  filter: NOTHING,
   sentAtMs: new Map(),
   lostRunAtMs: new Map(),
   drops: new Map(),

@@ -1,5 +1,5 @@
-import { termsOf } from '../../control/settings.ts';
-import { isReliable } from '../../forward/terms.ts';
+import { qosOf } from '../../control/settings.ts';
+import { isReliable } from '../../forward/qos.ts';
 import type { PortHost } from '../io/host.ts';
 import type { GroupEntry } from './group-table.ts';
 
@@ -20,7 +20,7 @@ export class LayerEvents {
   }
 
   announceGap(group: GroupEntry, layer: number, missed: number | undefined): void {
-    const isGuaranteed = isReliable(termsOf(group.config), layer);
+    const isGuaranteed = isReliable(qosOf(group.config), layer);
     this.#host.counters.gaps[isGuaranteed ? 'guaranteed' : 'other']++;
     if (!isGuaranteed) return;
     group.gaps.count++;

@@ -1,10 +1,10 @@
 import { isDeepStrictEqual } from 'node:util';
 import { channelsIn } from '../../forward/filter/channels.ts';
+import { EVERYTHING, joinsOf, mergeFilters, NOTHING, type SubscriptionFilter } from '../../forward/filter/filter.ts';
 import { joinsIn } from '../../forward/filter/joins.ts';
 import { isAnySource, mergeSources, NO_SOURCE, type SourceFilter } from '../../forward/filter/sources.ts';
-import { EVERYTHING, joinsOf, mergeWishes, NOTHING, type Wish } from '../../forward/filter/wish.ts';
 import type { Output, Port, PortJoin } from '../../forward/ports.ts';
-import { NO_SOCKETS } from '../../forward/terms.ts';
+import { NO_SOCKETS } from '../../forward/qos.ts';
 import type { TokenBucket } from '../../util/token-bucket.ts';
 import type { Address } from '../../wire/ip/address.ts';
 import type { JoinedRun } from '../../wire/messages.ts';
@@ -120,11 +120,11 @@ export class Membership {
     const before = group.receivers;
     group.receivers = new Set(named.map(({ name }) => name as string));
     group.joined = new Set(named.flatMap(({ filters }) => [...(filters?.keys() ?? [])]));
-    group.wish = wishOf(group, named);
+    group.filter = filterOf(group, named);
     const bursts = joins.every(({ takesBursts }) => takesBursts) ? NO_SOCKETS : 0;
     const orders = joins.reduce((all, { order }) => all | order, bursts);
-    const wish = named.length < joins.length ? transitWishOf(group) : group.wish;
-    slot.overlay?.setReceiving(group.id, joins.length > 0, orders, wish);
+    const filter = named.length < joins.length ? transitFilterOf(group) : group.filter;
+    slot.overlay?.setReceiving(group.id, joins.length > 0, orders, filter);
     for (const name of group.receivers)
       if (!before.has(name)) listener.announce({ type: 'joined', ...about(group, name) });
     for (const name of before)
@@ -138,17 +138,17 @@ const isSameJoin = ({ name, filters }: PortJoin, old: PortJoin | undefined): boo
   filters?.size === old.filters?.size &&
   (filters?.entries().every(([address, filter]) => old.filters?.get(address) === filter) ?? true);
 
-/** The group's present wish if nothing has changed, so that the overlay has nothing to do. */
-function wishOf(group: GroupEntry, joins: PortJoin[]): Wish {
-  const filtered = filteredWish(
+/** The group's present filter if nothing has changed, so that the overlay has nothing to do. */
+function filterOf(group: GroupEntry, joins: PortJoin[]): SubscriptionFilter {
+  const joined = filterOfJoins(
     group,
     joins.flatMap(({ filters }) => [...(filters ?? [])]),
   );
-  const wish = joins.some(({ filters }) => !filters) ? mergeWishes(filtered, EVERYTHING) : filtered;
-  return wish !== EVERYTHING && wish !== NOTHING && isDeepStrictEqual(group.wish, wish) ? group.wish : wish;
+  const filter = joins.some(({ filters }) => !filters) ? mergeFilters(joined, EVERYTHING) : joined;
+  return filter !== EVERYTHING && filter !== NOTHING && isDeepStrictEqual(group.filter, filter) ? group.filter : filter;
 }
 
-function filteredWish({ span, config, joined }: GroupEntry, filters: [Address, SourceFilter][]): Wish {
+function filterOfJoins({ span, config, joined }: GroupEntry, filters: [Address, SourceFilter][]): SubscriptionFilter {
   if (filters.length === 0) return NOTHING;
   const sources = filters.reduce((all, [, filter]) => mergeSources(all, filter), NO_SOURCE);
   const takesIn = config.attachment?.takesIn;
@@ -169,8 +169,8 @@ function filteredWish({ span, config, joined }: GroupEntry, filters: [Address, S
 }
 
 /** A port that passes packets on takes everything, which must not make a LAN's gateway join everything there. */
-const transitWishOf = ({ config, wish }: GroupEntry): Wish =>
-  config.attachment?.takesIn ? { ...EVERYTHING, joins: joinsOf(wish) } : EVERYTHING;
+const transitFilterOf = ({ config, filter }: GroupEntry): SubscriptionFilter =>
+  config.attachment?.takesIn ? { ...EVERYTHING, joins: joinsOf(filter) } : EVERYTHING;
 
 /** Events place a receiver in the group of its pod's own namespace. */
 function about({ config }: GroupEntry, receiver: string): { namespace: string; group: string; pod: string } {

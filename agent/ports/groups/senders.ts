@@ -1,5 +1,5 @@
 import type { DropReason } from '../../forward/counters.ts';
-import type { Upcalls } from '../../forward/local-pipeline.ts';
+import type { PortUpcalls } from '../../forward/ports.ts';
 import { SENDER_LINGER_MS } from '../../util/constants.ts';
 import { Recurrence } from '../../util/recurrence.ts';
 import type { PortHost } from '../io/host.ts';
@@ -8,7 +8,7 @@ import type { LayerEvents } from './layer-events.ts';
 import type { SourceGaps } from './source-gaps.ts';
 
 /** Keeps a group's records of its senders and of what they have lost. It takes the pipeline's upcalls. */
-export class Senders implements Upcalls {
+export class Senders implements PortUpcalls {
   readonly #host: Pick<PortHost, 'loop' | 'listener'>;
   readonly #gaps: SourceGaps;
   readonly #events: LayerEvents;

@@ -1,5 +1,5 @@
-import { termsOf } from '../../control/settings.ts';
-import { isReliable } from '../../forward/terms.ts';
+import { qosOf } from '../../control/settings.ts';
+import { isReliable } from '../../forward/qos.ts';
 import type { PortHost } from '../io/host.ts';
 import type { GroupEntry } from './group-table.ts';
 import type { LayerEvents } from './layer-events.ts';
@@ -9,8 +9,8 @@ export const addMissed = (a: number | undefined, b: number | undefined): number 
   a === undefined || b === undefined ? undefined : a + b;
 
 export function reliableLayersOf({ config }: GroupEntry): number[] {
-  const terms = termsOf(config);
-  return [...terms.layers.keys()].filter((layer) => isReliable(terms, layer));
+  const qos = qosOf(config);
+  return [...qos.layers.keys()].filter((layer) => isReliable(qos, layer));
 }
 
 /** What has been lost since a group's last packet, in any of its layers or by layer. */

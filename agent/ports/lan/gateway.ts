@@ -1,7 +1,8 @@
 import type { ExternalConfig } from '../../../bus/config.ts';
+import { joinsOf, mergeFilters, type SubscriptionFilter } from '../../forward/filter/filter.ts';
 import { joinedRuns } from '../../forward/filter/joins.ts';
-import { joinsOf, mergeWishes, type Wish } from '../../forward/filter/wish.ts';
-import { admit, type LocalPipeline } from '../../forward/local-pipeline.ts';
+import { admit } from '../../forward/pipeline.ts';
+import type { LocalTables } from '../../forward/ports.ts';
 import type { Interface } from '../../linux/interfaces.ts';
 import { MAX_UPSTREAM_JOINS } from '../../util/constants.ts';
 import { nodeId } from '../../wire/contact.ts';
@@ -29,8 +30,8 @@ import { type Join, Upstream } from './upstream.ts';
 const HELLO = { address: parseAddress('224.0.0.254') as number, port: 7474 };
 const REVIEW_MS = 1_000;
 
-function* joinsFor({ span }: GroupEntry, wish: Wish): Generator<Join> {
-  for (const { source, first, last } of joinedRuns(joinsOf(wish))) {
+function* joinsFor({ span }: GroupEntry, filter: SubscriptionFilter): Generator<Join> {
+  for (const { source, first, last } of joinedRuns(joinsOf(filter))) {
     if (source !== undefined && typeof source !== typeof span.first) continue;
     for (let channel = first; channel <= Math.min(last, span.size - 1); channel++)
       yield [span.addressOf(channel), source];
@@ -40,7 +41,7 @@ function* joinsFor({ span }: GroupEntry, wish: Wish): Generator<Join> {
 /** What gateways write to. */
 export interface LanTargets {
   readonly injector: Pick<Injector, 'inject'>;
-  readonly pipeline: LocalPipeline;
+  readonly pipeline: LocalTables;
   readonly membership: Membership;
 }
 
@@ -60,8 +61,8 @@ export class LanGateway implements LanLink {
   #lan: TxSet | undefined;
   #addresses: Address[] = [];
   #upstream: Upstream | undefined;
-  /** The wishes from which the joins were last worked out. */
-  #basis: Wish[] = [];
+  /** The filters from which the joins were last worked out. */
+  #basis: SubscriptionFilter[] = [];
   #reviewAtMs = 0;
 
   constructor(host: PortHost, targets: LanTargets, config: ExternalConfig) {
@@ -176,13 +177,15 @@ export class LanGateway implements LanLink {
     }
     if (hello) this.#greet(hello);
     const groups = this.isActive && overlay ? this.#takingIn : [];
-    const basis = groups.flatMap(({ config, wish }) => [wish, overlay?.demand(config.id) ?? wish]);
-    const isSame = basis.length === this.#basis.length && basis.every((wish, index) => wish === this.#basis[index]);
+    const basis = groups.flatMap(({ config, filter }) => [filter, overlay?.demand(config.id) ?? filter]);
+    const isSame = basis.length === this.#basis.length && basis.every((filter, index) => filter === this.#basis[index]);
     if (isSame && !isDue) return;
     this.#basis = basis;
     const joins = groups
       .values()
-      .flatMap((group, index) => joinsFor(group, mergeWishes(group.wish, basis[2 * index + 1] as Wish)));
+      .flatMap((group, index) =>
+        joinsFor(group, mergeFilters(group.filter, basis[2 * index + 1] as SubscriptionFilter)),
+      );
     this.#upstream?.set([...joins.take(MAX_UPSTREAM_JOINS + 1)]);
   }
 

@@ -2,7 +2,7 @@
 
 import type { ExternalConfig, GroupConfig } from '../../../bus/config.ts';
 import type { Output, Port, PortJoin, Rights } from '../../forward/ports.ts';
-import { Order } from '../../forward/terms.ts';
+import { Order } from '../../forward/qos.ts';
 import { type GroupEntry, listGroups } from '../groups/group-table.ts';
 
 /** What a LAN's ports need of their gateway. */

@@ -1,4 +1,4 @@
-import { Ceiling } from '../../delivery/ceiling.ts';
+import { BurstLimiter } from '../../delivery/burst-limiter.ts';
 import { Pacer } from '../../delivery/pacer.ts';
 import { ByteLimit, Fifo } from '../../util/fifo.ts';
 import type { Address } from '../../wire/ip/address.ts';
@@ -13,7 +13,7 @@ export const MAX_SOURCE_FLOWS = 1_024;
 const MAX_BYTES = 128 * 2 ** 20;
 const BOOKKEEPING_BYTES = 128;
 /** A flow catches up in twice the time that it has waited. A receiver's default socket buffer holds about 90 full-sized datagrams. */
-const TEMPO = { speed: 1.5, perMs: 4, burst: 16, arrearsMs: 200 };
+const PACING = { speed: 1.5, perMs: 4, burst: 16, arrearsMs: 200 };
 
 /** Packets to an address that will never be sent, and how many if that is known. */
 export interface Loss {
@@ -35,7 +35,7 @@ interface Flow<Source> {
   /** Shared by the source's flows. */
   readonly usage: { limit: ByteLimit; flows: Set<Flow<Source>> };
   readonly pacer: Pacer;
-  readonly ceiling: Ceiling;
+  readonly ceiling: BurstLimiter;
 }
 
 export interface Releaser<Source> {
@@ -77,7 +77,7 @@ export class Backlog<Source> {
     let flow = this.#flows.get(flowId);
     if (!usage.limit.fits(cost) || (!flow && usage.flows.size >= MAX_SOURCE_FLOWS)) return false;
     if (!flow) {
-      const [pacer, ceiling] = [new Pacer(TEMPO), new Ceiling()];
+      const [pacer, ceiling] = [new Pacer(PACING), new BurstLimiter()];
       flow = { source, address, queue: new Fifo(usage.limit), usage, pacer, ceiling };
       usage.flows.add(flow);
       this.#usage.set(source, usage);

@@ -1,5 +1,6 @@
 import type { DropReason } from '../../forward/counters.ts';
-import { admit, type LocalPipeline } from '../../forward/local-pipeline.ts';
+import { admit } from '../../forward/pipeline.ts';
+import type { LocalTables } from '../../forward/ports.ts';
 import type { Address } from '../../wire/ip/address.ts';
 import { destinationOf, UNSPLIT_RUN } from '../../wire/ip/ip.ts';
 import type { BatchLoop, OverlaySlot, PortHost } from '../io/host.ts';
@@ -11,13 +12,13 @@ import type { Veth } from './veth.ts';
 export class VethIngress {
   readonly #loop: BatchLoop;
   readonly #slot: OverlaySlot;
-  readonly #pipeline: LocalPipeline;
+  readonly #pipeline: LocalTables;
   readonly #backlog: Backlog<Veth>;
   readonly #losses: Losses;
 
   constructor(
     { loop, slot }: Pick<PortHost, 'loop' | 'slot'>,
-    pipeline: LocalPipeline,
+    pipeline: LocalTables,
     backlog: Backlog<Veth>,
     losses: Losses,
   ) {

@@ -1,5 +1,5 @@
 import type { DropReason } from '../../forward/counters.ts';
-import { groupAt } from '../../forward/local-pipeline.ts';
+import { groupAt } from '../../forward/pipeline.ts';
 import { SENDER_LINGER_MS } from '../../util/constants.ts';
 import { type Address, lowBitsOf } from '../../wire/ip/address.ts';
 import type { GroupEntry } from '../groups/group-table.ts';

@@ -1,5 +1,5 @@
 import type { Output, Port, PortJoin } from '../../forward/ports.ts';
-import { Order } from '../../forward/terms.ts';
+import { Order } from '../../forward/qos.ts';
 import { type Address, parseAddress } from '../../wire/ip/address.ts';
 import { destinationOf, rewriteSource, sourceOf } from '../../wire/ip/ip.ts';
 import type { GroupEntry } from '../groups/group-table.ts';

@@ -2,9 +2,9 @@
 
 import { codeOf } from '../../../runtime/errors.ts';
 import type { SourceFilter } from '../../forward/filter/sources.ts';
-import { groupAt } from '../../forward/local-pipeline.ts';
+import { groupAt } from '../../forward/pipeline.ts';
 import type { Output, Port, PortJoin } from '../../forward/ports.ts';
-import { Order } from '../../forward/terms.ts';
+import { Order } from '../../forward/qos.ts';
 import type { Interface, Interfaces } from '../../linux/interfaces.ts';
 import { type Address, isLinkLocalUnicast } from '../../wire/ip/address.ts';
 import type { GroupEntry } from '../groups/group-table.ts';

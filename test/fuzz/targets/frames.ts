@@ -1,8 +1,8 @@
 /** Well-sealed frames of every type with mutated contents, between the overlays of one cluster. */
 import { receive } from '../../../agent/forward/pipeline.ts';
-import { Order } from '../../../agent/forward/terms.ts';
+import { Order } from '../../../agent/forward/qos.ts';
 import { FrameType } from '../../../agent/wire/frame.ts';
-import { wishFor } from '../../support/feeds.ts';
+import { filterFor } from '../../support/feeds.ts';
 import { GROUP, nodeNames, VirtualNetwork } from '../../support/virtual-network.ts';
 import { chance, times } from '../mutate.ts';
 import { tamperedRound } from '../tamperer.ts';
@@ -36,10 +36,10 @@ function story(random, tamperer) {
   network.inject = (to, from, frame) =>
     network.act(to, (overlay) => receive(overlay.tables, ...tamperer.pass(frame), from));
   const members = random.shuffled(names).slice(0, 6);
-  const wish = () => (isRange ? wishFor(times(3, () => random.below(8))) : undefined);
+  const filter = () => (isRange ? filterFor(times(3, () => random.below(8))) : undefined);
   const contactOf = (name) => network.agents.get(name).overlay.self;
   for (const name of members) {
-    network.receive(name, true, ALL_ORDERS, wish());
+    network.receive(name, true, ALL_ORDERS, filter());
     network.act(name, (overlay) =>
       overlay.unicast(GROUP).bind('port', { onDatagram() {}, onConnection: (_from, connection) => attend(connection) }),
     );
@@ -66,7 +66,7 @@ function story(random, tamperer) {
       (overlay) => overlay.unicast(GROUP).sendDatagram('port', to, packet),
       (overlay) => attend(overlay.unicast(GROUP).connect(`own${network.nowMs}`, to)),
       (overlay) => overlay.trace(to.node, GROUP, () => {}),
-      (overlay) => overlay.setReceiving(GROUP, chance(random, 0.7), ALL_ORDERS, wish()),
+      (overlay) => overlay.setReceiving(GROUP, chance(random, 0.7), ALL_ORDERS, filter()),
     ];
     if (chance(random, 0.3)) network.act(one, random.pick(actions));
     network.run(25);

@@ -1,6 +1,6 @@
 /** Well-sealed datagrams with mutated contents, from the gateways of other clusters. */
 import { PeerType } from '../../../agent/wire/peering.ts';
-import { wishFor } from '../../support/feeds.ts';
+import { filterFor } from '../../support/feeds.ts';
 import { SHARED_ID, VirtualClusters } from '../../support/virtual-clusters.ts';
 import { chance, times } from '../mutate.ts';
 import { tamperedRound } from '../tamperer.ts';
@@ -34,8 +34,8 @@ function story(random, tamperer) {
     };
     arrive(from, to, bytes);
   };
-  const wish = () => (isRange ? wishFor(times(3, () => random.below(8))) : undefined);
-  for (const cluster of clusters) network.receive(cluster, true, wish());
+  const filter = () => (isRange ? filterFor(times(3, () => random.below(8))) : undefined);
+  for (const cluster of clusters) network.receive(cluster, true, filter());
   if (chance(random, 0.3)) network.longestBytes = random.pick([548, 1_000]);
   if (isRelayed) network.cut('east', 'west');
   network.clock.run(random.pick([0, 5_000, 5_000]));
@@ -43,7 +43,7 @@ function story(random, tamperer) {
   const step = () => {
     const [one, other] = random.shuffled(clusters);
     network.stream(one, 10, { bytes: random.pick([30, 100, 3_000]), channel: isRange ? random.below(8) : 0 });
-    if (chance(random, 0.03)) network.receive(one, chance(random, 0.8), wish());
+    if (chance(random, 0.03)) network.receive(one, chance(random, 0.8), filter());
     if (chance(random, 0.02)) network.tell(one, other, { bulletin: 'b'.repeat(random.below(5_000)) });
     if (chance(random, 0.005)) network.start(random.pick(network.gatewaysOf(one)));
     network.clock.run(15);

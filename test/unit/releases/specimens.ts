@@ -59,7 +59,7 @@ const joining = (reason) => ({
 const refusing = (reason, redirect = undefined) => ({ type: 'refuse', group, reason, redirect });
 const introducing = (metric) => ({ type: 'introduce', group, destination: two, preference: { metric, policy: 5 } });
 const branch = { type: 'branch', group, rootpath: [{ id: 1, switchstamp: 2 }] };
-const wish = { type: 'wish', group, digest: 1, index: 2, count: 3 };
+const filter = { type: 'filter', group, digest: 1, index: 2, count: 3 };
 
 const CONTROL_MESSAGES = {
   ping: { type: 'ping', serial: 1, probeStats },
@@ -123,9 +123,9 @@ const CONTROL_MESSAGES = {
   nak: { type: 'nak', group, stream: 1, floor: 2, ranges },
   gone: { type: 'gone', group, stream: 2, upTo: 3, isShed: true },
   tally: { type: 'receiverReport', bytes: 1, timeMs: 2 },
-  wish: { ...wish, isExclude: true, sources: [0xc0000201 | 0], prefixes: [{ first: 8, bits: 2, isWanted: false }] },
+  wish: { ...filter, isExclude: true, sources: [0xc0000201 | 0], prefixes: [{ first: 8, bits: 2, isWanted: false }] },
   'wish, with joins': {
-    ...wish,
+    ...filter,
     isExclude: false,
     sources: ['\xfd-sixteen-bytes-'],
     prefixes: [],
@@ -134,7 +134,7 @@ const CONTROL_MESSAGES = {
       { first: 6, last: 7 },
     ],
   },
-  'wish held': { type: 'wishHeld', group, digest: 1 },
+  'wish held': { type: 'filterAck', group, digest: 1 },
   carrying: { type: 'carrying', peer: 'west', rank: 'first' },
 };
 
@@ -175,10 +175,10 @@ const STANCES = {
     isBest: true,
     isClosing: false,
     leader: 'first',
-    bulletin: 2,
+    advertisement: 2,
     receivedBytes: 3,
   },
-  fit: { hears: true, isFit: true, isBest: false, isClosing: false, bulletin: 2, receivedBytes: 3 },
+  fit: { hears: true, isFit: true, isBest: false, isClosing: false, advertisement: 2, receivedBytes: 3 },
 };
 
 const SECRET = Buffer.alloc(32, 'made up');
@@ -222,7 +222,7 @@ const peerHello = fromEast(
 const inSession = fromEast(
   ({ channel }, way, body) =>
     channel.encrypt(
-      { type: PeerType[body], group, layer: 2 },
+      { type: PeerType[body === 'bulletin' ? 'advertisement' : body], group, layer: 2 },
       Buffer.alloc(0),
       Buffer.from(body),
       45,

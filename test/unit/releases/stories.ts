@@ -1,5 +1,6 @@
 /** Short stories on the virtual network, which together make every type of frame and of datagram between clusters. */
-import { wishFor } from '../../support/feeds.ts';
+import { send } from '../../../sim/network.ts';
+import { filterFor } from '../../support/feeds.ts';
 import { VirtualClusters } from '../../support/virtual-clusters.ts';
 import { GROUP, VirtualNetwork } from '../../support/virtual-network.ts';
 
@@ -45,7 +46,7 @@ function begin(name: string) {
   const datagrams = [];
   const onDatagram = ({ node, port }, payload) => datagrams.push(`${payload} from ${node.name}:${port}`);
   network.act(RECEIVER, (overlay) => overlay.unicast(GROUP).bind('there', { onDatagram }));
-  network.receive(RECEIVER, true, 0, channels && wishFor(channels));
+  network.receive(RECEIVER, true, 0, channels && filterFor(channels));
   return {
     network,
     sent: [...turns.flat().map(([text]) => text), ...(datagram ? [`${datagram} from ${SENDER}:here`] : [])],
@@ -73,7 +74,7 @@ export function tell(name: string): Arrival[] {
     network.act(SENDER, (overlay) => {
       overlay.prepareToSend(GROUP);
       for (const [text, layer = 0, flags = 0, channel = 0] of packets)
-        overlay.send(GROUP, layer, Buffer.from(text), 0, text.length, flags, channel);
+        send(overlay, GROUP, Buffer.from(text), layer, channel, flags);
     });
     network.run(5);
   }

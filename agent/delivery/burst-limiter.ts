@@ -1,13 +1,13 @@
-import { RELEASE_CEILING } from '../util/constants.ts';
+import { BURST_LIMIT } from '../util/constants.ts';
 import { TokenBucket } from '../util/token-bucket.ts';
 
-const { perMs, burst, headroom, windowMs, windows, stallMs } = RELEASE_CEILING;
+const { perMs, burst, headroom, windowMs, windows, stallMs } = BURST_LIMIT;
 
 /**
  * Spreads a burst that no socket's buffer would take. A rate that the source keeps up has credit of its own, which outlasts a stall
  * of this process, so a stream is never held below its own pace for long.
  */
-export class Ceiling {
+export class BurstLimiter {
   readonly #credit = new TokenBucket(perMs, burst, burst);
   readonly #steady = new TokenBucket(0, 0, burst);
   /** Packets in the latest windows of the source's time, the open one last. */

@@ -1,41 +1,49 @@
 /** This folder has subscription filters: sets of sources and channels, and how they merge. */
 import {
   JOINS_PER_MESSAGE,
+  MAX_FILTER_PREFIXES,
+  MAX_FILTER_SOURCES,
   MAX_UPSTREAM_JOINS,
-  MAX_WISHED_PREFIXES,
-  MAX_WISHED_SOURCES,
   PREFIXES_PER_MESSAGE,
 } from '../../util/constants.ts';
 import { digestOf } from '../../wire/contact.ts';
 import type { MessageOf } from '../../wire/messages.ts';
 import { type Channels, fromPrefixes, hasChannel, mergeChannels, toPrefixes } from './channels.ts';
 import { type Joins, joinedRuns, joinsIn } from './joins.ts';
-import { ANY_SOURCE, isAnySource, mergeSources, NO_SOURCE, passes, type Source, type SourceFilter } from './sources.ts';
+import {
+  ANY_SOURCE,
+  isAnySource,
+  mergeSources,
+  NO_SOURCE,
+  passes,
+  type SourceAddress,
+  type SourceFilter,
+} from './sources.ts';
 
 /** What some receivers want of a group: any of these sources on any of these channels. A group of one address has the channel zero. */
-export interface Wish {
+export interface SubscriptionFilter {
   readonly sources: SourceFilter;
   readonly channels: Channels;
   /** In a group that takes in from a LAN, what its LAN gateway is to join there. That may be far less than the two above let pass. */
   readonly joins?: Joins | undefined;
 }
 
-export const NOTHING: Wish = { sources: NO_SOURCE, channels: [] };
-export const EVERYTHING: Wish = { sources: ANY_SOURCE, channels: [0, 2 ** 32] };
+export const NOTHING: SubscriptionFilter = { sources: NO_SOURCE, channels: [] };
+export const EVERYTHING: SubscriptionFilter = { sources: ANY_SOURCE, channels: [0, 2 ** 32] };
 
 /** The digest of what a neighbour assumes when it has been told nothing. */
 export const NO_FILTER_DIGEST = 0;
 
-export const MAX_WISH_MESSAGES =
-  Math.ceil(MAX_WISHED_PREFIXES / PREFIXES_PER_MESSAGE) + Math.ceil((MAX_UPSTREAM_JOINS + 1) / JOINS_PER_MESSAGE);
+export const MAX_FILTER_MESSAGES =
+  Math.ceil(MAX_FILTER_PREFIXES / PREFIXES_PER_MESSAGE) + Math.ceil((MAX_UPSTREAM_JOINS + 1) / JOINS_PER_MESSAGE);
 
-export const covers = ({ sources, channels }: Wish, source: Source, channel: number): boolean =>
+export const covers = ({ sources, channels }: SubscriptionFilter, source: SourceAddress, channel: number): boolean =>
   passes(sources, source) && hasChannel(channels, channel);
 
-export const joinsOf = ({ joins, sources: { isExclude, sources }, channels }: Wish): Joins =>
+export const joinsOf = ({ joins, sources: { isExclude, sources }, channels }: SubscriptionFilter): Joins =>
   joins ?? new Map((isExclude ? [undefined] : [...sources]).map((source) => [source, channels]));
 
-export function mergeWishes(a: Wish, b: Wish): Wish {
+export function mergeFilters(a: SubscriptionFilter, b: SubscriptionFilter): SubscriptionFilter {
   if (a === NOTHING || (b === EVERYTHING && !a.joins)) return b;
   if (b === NOTHING || (a === EVERYTHING && !b.joins)) return a;
   const merged = { sources: mergeSources(a.sources, b.sources), channels: mergeChannels(a.channels, b.channels) };
@@ -52,11 +60,11 @@ function slices<T>(items: T[], size: number): T[][] {
 export function messagesFor(
   group: number,
   rangeBits: number,
-  { sources: filter, channels, joins }: Wish,
-): MessageOf<'wish'>[] {
+  { sources: filter, channels, joins }: SubscriptionFilter,
+): MessageOf<'filter'>[] {
   const isUnsaid = rangeBits === 0 && !joins && (channels.length === 0 || isAnySource(filter));
   const table = toPrefixes(channels, rangeBits);
-  const prefixes = table.length > MAX_WISHED_PREFIXES ? toPrefixes(EVERYTHING.channels, rangeBits) : table;
+  const prefixes = table.length > MAX_FILTER_PREFIXES ? toPrefixes(EVERYTHING.channels, rangeBits) : table;
   const [{ isExclude }, sources] = [filter, [...filter.sources].sort()];
   const runs = joins && joinedRuns(joins);
   const digest = isUnsaid ? NO_FILTER_DIGEST : digestOf(JSON.stringify([isExclude, sources, prefixes, runs]));
@@ -67,7 +75,7 @@ export function messagesFor(
     ...slices(runs ?? [], JOINS_PER_MESSAGE).map((slice) => ({ joins: slice })),
   ];
   return parts.map((part, index) => ({
-    type: 'wish',
+    type: 'filter',
     group,
     digest,
     index,
@@ -78,10 +86,10 @@ export function messagesFor(
   }));
 }
 
-export function wishIn(messages: MessageOf<'wish'>[]): Wish {
+export function filterIn(messages: MessageOf<'filter'>[]): SubscriptionFilter {
   const named = new Set(messages.flatMap((each) => each.sources));
   const sources =
-    named.size > MAX_WISHED_SOURCES ? ANY_SOURCE : { isExclude: messages[0]?.isExclude ?? true, sources: named };
+    named.size > MAX_FILTER_SOURCES ? ANY_SOURCE : { isExclude: messages[0]?.isExclude ?? true, sources: named };
   const channels = fromPrefixes(messages.flatMap(({ prefixes }) => prefixes));
   return { sources, channels, joins: messages[0]?.joins && joinsIn(messages.flatMap(({ joins }) => joins ?? [])) };
 }

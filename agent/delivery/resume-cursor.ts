@@ -1,21 +1,21 @@
 /** Where a node's receivers stand in a `Reliable` group, so that its next agent can go on from there. */
-export interface Bookmark {
+export interface ResumeCursor {
   group: number;
   /** Of sources that are not listed, the receivers want what was sent from so long ago on. */
   ageMs: number;
-  feeds: FeedMark[];
+  feeds: SourceCursor[];
 }
 
-export interface FeedMark {
+export interface SourceCursor {
   id: number;
   /** On the source's clock. */
   joinedAtMs: number;
-  layers: LayerMark[];
+  layers: LayerCursor[];
   /** The source was still being heard, and so may have sent more. */
   isLive: boolean;
 }
 
-export interface LayerMark {
+export interface LayerCursor {
   layer: number;
   /** The first frame that has not been handed on in the source's order, and the first that has been in no other. */
   next: number;
@@ -25,5 +25,5 @@ export interface LayerMark {
 }
 
 /** Whether going on from it costs no receiver anything. */
-export const isClean = ({ feeds }: Bookmark): boolean =>
+export const isClean = ({ feeds }: ResumeCursor): boolean =>
   feeds.every(({ layers }) => layers.every(({ next, ahead, isTorn }) => next === ahead && !isTorn));

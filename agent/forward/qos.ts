@@ -1,15 +1,15 @@
 export type DeliveryMode = 'BestEffort' | 'Ordered' | 'Reliable';
 
-export interface LayerTerms {
+export interface LayerQos {
   /** It is never shed and goes first. In a `Reliable` group it is repaired for as long as its history lasts. */
   guaranteed: boolean;
   history: { ms: number; bytes: number };
 }
 
 /** What a group promises. It has at least one layer. */
-export interface Terms {
+export interface Qos {
   delivery: DeliveryMode;
-  layers: LayerTerms[];
+  layers: LayerQos[];
 }
 
 /** The orders in which a node can hand on a group's packets, as bits. */
@@ -19,10 +19,10 @@ export const ANY_ORDER = Order.arrival | Order.layer | Order.source;
 export const NO_SOCKETS = 8;
 
 /** Only a best-effort group of one layer does without sequence headers, history and repair. */
-export const needsSequencing = ({ delivery, layers }: Terms): boolean => delivery !== 'BestEffort' || layers.length > 1;
+export const needsSequencing = ({ delivery, layers }: Qos): boolean => delivery !== 'BestEffort' || layers.length > 1;
 
-export function isReliable({ delivery, layers }: Terms, layer: number): boolean {
+export function isReliable({ delivery, layers }: Qos, layer: number): boolean {
   return delivery === 'Reliable' && (layers[layer]?.guaranteed ?? false);
 }
 
-export const longestHistoryMs = ({ layers }: Terms): number => Math.max(...layers.map(({ history }) => history.ms));
+export const longestHistoryMs = ({ layers }: Qos): number => Math.max(...layers.map(({ history }) => history.ms));

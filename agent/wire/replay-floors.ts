@@ -1,17 +1,17 @@
 import { keepNewest } from '../util/collections.ts';
-import { MAX_MARKS } from '../util/constants.ts';
+import { MAX_REPLAY_FLOORS } from '../util/constants.ts';
 
 /** A stream's id, the highest number that has come of it, and that frame's epoch. */
-export type Mark = [stream: number, sequence: number, epoch: number];
+export type ReplayFloor = [stream: number, sequence: number, epoch: number];
 
 /**
- * How far each stream has got. A mark outlasts the stream's replay window, and the agent too, for as long as the frames' key is
+ * How far each stream has got. A floor outlasts the stream's replay window, and the agent too, for as long as the frames' key is
  * accepted. So a replay is refused however late it is played.
  */
-export class Marks {
-  readonly #byStream = new Map<number, Mark>();
+export class ReplayFloors {
+  readonly #byStream = new Map<number, ReplayFloor>();
 
-  get all(): Mark[] {
+  get all(): ReplayFloor[] {
     return [...this.#byStream.values()];
   }
 
@@ -20,12 +20,12 @@ export class Marks {
     return this.#byStream.get(stream)?.[1] ?? -1;
   }
 
-  /** The mark that has stood still for longest makes room. */
+  /** The floor that has stood still for longest makes room. */
   note(stream: number, sequence: number, epoch: number): void {
     if (sequence <= this.of(stream)) return;
     this.#byStream.delete(stream);
     this.#byStream.set(stream, [stream, sequence, epoch]);
-    keepNewest(this.#byStream, MAX_MARKS);
+    keepNewest(this.#byStream, MAX_REPLAY_FLOORS);
   }
 
   keepOnly(epochs: number[]): void {

@@ -1,5 +1,5 @@
 /** Does `work` for every item, though it throws for some, and then throws the first error. So one group's fault costs no other. */
-export function forEachApart<T>(items: Iterable<T>, work: (item: T) => void): void {
+export function forEachIsolated<T>(items: Iterable<T>, work: (item: T) => void): void {
   let errors: unknown[] | undefined;
   for (const item of items) {
     try {
@@ -14,6 +14,6 @@ export function forEachApart<T>(items: Iterable<T>, work: (item: T) => void): vo
 const run = (step: () => void): void => step();
 
 /** The same for a series of steps. */
-export function runApart(steps: Iterable<() => void>): void {
-  forEachApart(steps, run);
+export function runIsolated(steps: Iterable<() => void>): void {
+  forEachIsolated(steps, run);
 }

@@ -1,4 +1,4 @@
-import { NOTHING } from '../../forward/filter/wish.ts';
+import { NOTHING } from '../../forward/filter/filter.ts';
 import { CONTROL_TRAFFIC } from '../../forward/traffic.ts';
 import { IDLE_PROBE_INTERVAL_MS, PEERING, REFRESH_MS, SENDER_LINGER_MS } from '../../util/constants.ts';
 import { Resender } from '../../util/resender.ts';
@@ -14,7 +14,7 @@ import type { PeeringSession } from './session.ts';
 import { Sessions, type SessionsListener } from './sessions.ts';
 import { type GroupShare, SharedGroup } from './shared-group.ts';
 
-export interface PartnerSettings {
+export interface PeerClusterSettings {
   name: string;
   secret: Buffer;
   endpoints: string[];
@@ -23,11 +23,11 @@ export interface PartnerSettings {
   transit: boolean;
   shares: GroupShare[];
   /** What this cluster's operator has to say to the peer's. */
-  bulletin: Buffer;
+  advertisement: Buffer;
 }
 
 /** What this needs of the peering gateway. */
-export interface PartnerOwner extends Pick<SessionsListener, 'datagramBytes' | 'onPending' | 'onOpen' | 'onClose'> {
+export interface PeerClusterOwner extends Pick<SessionsListener, 'datagramBytes' | 'onPending' | 'onOpen' | 'onClose'> {
   borderOf(group: number): Border | undefined;
   /** False while this gateway reaches no other node of its cluster. */
   isAble(): boolean;
@@ -43,30 +43,30 @@ interface CarryingSession {
 const NOTHING_MORE = Buffer.alloc(0);
 
 /** All that this peering gateway does with one other cluster. */
-export class Partner {
+export class PeerCluster {
   readonly sessions: Sessions;
   readonly election: SessionElection;
   /** Of data, over all sessions. */
   readonly bytes = { sent: 0, received: 0 };
-  settings: PartnerSettings;
+  settings: PeerClusterSettings;
   /** The peer's advertisement, if it has come on the session that is active now. */
-  heard: { bulletin: Buffer; digest: number } | undefined;
+  heard: { advertisement: Buffer; digest: number } | undefined;
   readonly #context: ControlContext;
-  readonly #owner: PartnerOwner;
+  readonly #owner: PeerClusterOwner;
   readonly #carriers = new Map<PeeringSession, CarryingSession>();
   #ownDigest = 0;
   readonly #resender = new Resender(
     () =>
       this.active?.transmit(
-        { type: PeerType.bulletin, group: 0, layer: 0 },
+        { type: PeerType.advertisement, group: 0, layer: 0 },
         NOTHING_MORE,
-        this.settings.bulletin,
+        this.settings.advertisement,
         CONTROL_TRAFFIC,
       ),
     () => REFRESH_MS,
   );
 
-  constructor(context: ControlContext, self: PeeringGateway, settings: PartnerSettings, owner: PartnerOwner) {
+  constructor(context: ControlContext, self: PeeringGateway, settings: PeerClusterSettings, owner: PeerClusterOwner) {
     this.#context = context;
     this.#owner = owner;
     this.settings = settings;
@@ -90,12 +90,12 @@ export class Partner {
     return this.election.active;
   }
 
-  configure(settings: PartnerSettings): void {
-    const digest = digestOf(settings.bulletin.toString('latin1'));
+  configure(settings: PeerClusterSettings): void {
+    const digest = digestOf(settings.advertisement.toString('latin1'));
     if (digest !== this.#ownDigest) this.#resender.restart();
     this.#ownDigest = digest;
     this.settings = settings;
-    this.sessions.endAll(({ way }) => way.kind === 'relay' && !settings.via.includes(way.name));
+    this.sessions.endAll(({ transport }) => transport.kind === 'relay' && !settings.via.includes(transport.name));
     for (const [session, carrier] of this.#carriers) this.#equip(session, carrier, settings.shares);
   }
 
@@ -106,7 +106,7 @@ export class Partner {
     const hasData = ({ link: { neighbor } }: PeeringSession): boolean =>
       nowMs - Math.max(neighbor.inbound.dataAtMs, neighbor.outbound.dataAtMs) < SENDER_LINGER_MS;
     const isWanted = ({ sharedGroups }: CarryingSession): boolean =>
-      sharedGroups.values().some(({ sharedGroup }) => sharedGroup.wish !== NOTHING);
+      sharedGroups.values().some(({ sharedGroup }) => sharedGroup.filter !== NOTHING);
     // A gateway on standby sees neither data nor filters, so it follows the pace of the peer's active gateway.
     const isLedFast = ({ farState, link }: PeeringSession): boolean =>
       farState.leader !== undefined && link.promisedMs < IDLE_PROBE_INTERVAL_MS;
@@ -119,7 +119,7 @@ export class Partner {
     // One that is down may only be stalled, and is kept while no other takes its place.
     for (const [session, { activeAtMs }] of this.#carriers)
       if (nowMs - activeAtMs > PEERING.lingerMs && (active || isUp(session))) this.#release(session);
-    if (active && active.farState.bulletin !== this.#ownDigest) this.#resender.sendIfDue(nowMs);
+    if (active && active.farState.advertisement !== this.#ownDigest) this.#resender.sendIfDue(nowMs);
   }
 
   close(): void {
@@ -137,7 +137,7 @@ export class Partner {
     if (active !== before) {
       this.heard = undefined;
       this.#resender.restart();
-      const { kind, name } = active?.way ?? {};
+      const { kind, name } = active?.transport ?? {};
       this.#context.host.notify({ type: 'peerChanged', peer: this.settings.name, way: kind ?? null, at: name });
     }
     if (!active) return;
@@ -178,9 +178,9 @@ export class Partner {
     const { host } = this.#context;
     const { type, group, layer } = header;
     if (type === PeerType.onward || type === PeerType.relayed) return this.#owner.onRelay(session, header, body);
-    if (type === PeerType.bulletin && session === this.active) {
-      this.heard = { bulletin: Buffer.from(body), digest: digestOf(body.toString('latin1')) };
-      return host.notify({ type: 'bulletinChanged' });
+    if (type === PeerType.advertisement && session === this.active) {
+      this.heard = { advertisement: Buffer.from(body), digest: digestOf(body.toString('latin1')) };
+      return host.notify({ type: 'advertisementChanged' });
     }
     if (type !== PeerType.data) return;
     const sharedGroups = this.#carriers.get(session)?.sharedGroups;
