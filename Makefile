@@ -6,7 +6,7 @@ ifeq ($(origin KUBECONFIG),command line)
 export GROVECAST_TEST_KUBECONFIG := $(KUBECONFIG)
 endif
 
-.PHONY: build demo test test-full test-unit test-sim test-fleet test-cluster test-release test-cilium test-kernel test-campaign soak fuzz bench bench-changes bench-operator bench-trees bench-routing bench-ranges lint lint-structure format generate stage clean
+.PHONY: build demo test test-full test-unit test-sim test-fleet test-cluster test-release test-cilium test-kernel test-campaign soak fuzz bench bench-changes bench-operator bench-trees bench-routing bench-ranges lint format generate stage clean
 
 build: $(INSTALLED)
 	@echo "Compiling"
@@ -57,9 +57,6 @@ bench-trees bench-routing bench-ranges: bench-%: $(INSTALLED)
 
 lint: $(INSTALLED)
 	biome ci --error-on-warnings .
-
-# Cycles, layers, determinism, folders' comments and repeated type names.
-lint-structure: $(INSTALLED)
 	node test/structure/main.ts
 
 format: $(INSTALLED)

@@ -11,7 +11,7 @@ inspector.connect();
 await inspector.post('Profiler.enable');
 await inspector.post('Profiler.startPreciseCoverage', { callCount: true });
 
-const { admit, deliver } = await import('../../agent/forward/pipeline.ts');
+const { deliver } = await import('../../agent/forward/pipeline.ts');
 const { Order } = await import('../../agent/forward/qos.ts');
 const { groupConfig, localNode, podConfig, udpPacket } = await import('../support/local-node.ts');
 const { GROUP, nodeNames, settled } = await import('../support/virtual-network.ts');

@@ -16,7 +16,7 @@ test.each([...generatedFiles()])('%s is what "make generate" writes', (path, tex
 });
 
 test('links in the docs lead somewhere, and every drop reason is explained', () => {
-  const links = globSync('{README.md,docs/**/*.md}').flatMap((page) =>
+  const links = globSync('{*.md,docs/**/*.md}').flatMap((page) =>
     [...read(page).matchAll(/\]\(([^):#]+)(#[^)]*)?\)/g)].map(([, target]) => join(dirname(page), target)),
   );
   expect(links.length).toBeGreaterThan(10);
