@@ -15,12 +15,14 @@ import { addressesOf, median, range } from './speed/work.ts';
 const [GROUPS, PODS] = [2_000, 100];
 /** So every group has a receiver. It is also the most that the kernel joins for `autojoin`. */
 const JOINS = GROUPS / PODS;
+/** How many groups each pod has joined, in the first and the second half of a run. */
+const PHASES = [1, JOINS];
 const LAYOUTS = { '20 namespaces': 20, 'one namespace': 1 };
-const ROUNDS = Number(process.env.ROUNDS || 7);
+const ROUNDS = Number(process.env.ROUNDS || 4);
 /** For what follows a change: the report, the state files and the pods' answers to queries. */
 const AFTERMATH_MS = 400;
 const LISTENS = { listens: 'yes' };
-const ADDRESSES = addressesOf(GROUPS + ROUNDS);
+const ADDRESSES = addressesOf(GROUPS + PHASES.length * ROUNDS);
 
 /** The node `a1` is measured. A pod on `a0` sends to one of its pods throughout. */
 async function startNode(bed: Bed, namespaces: number) {
@@ -29,10 +31,21 @@ async function startNode(bed: Bed, namespaces: number) {
     group(`${namespaceOf(index)}/feed-${index}`, { address: ADDRESSES[index], receivers: selecting(LISTENS) });
   const addPod = (name: string, place: number, options = {}) =>
     bed.pod(`${namespaceOf(place * JOINS)}/${name}`, 'a1', { labels: LISTENS, ...options });
-  const joinGroups = (pod, place: number) =>
-    pod.space.ip(...range(JOINS).map((n) => `address add ${ADDRESSES[place * JOINS + n]}/32 dev eth0 autojoin`));
+  const joinGroups = (pod, place: number, joins = range(JOINS)) =>
+    pod.space.ip(...joins.map((n) => `address add ${ADDRESSES[place * JOINS + n]}/32 dev eth0 autojoin`));
+  let joined = 0;
+  const joinUpTo = async (count: number) => {
+    for (const [place, pod] of pods.entries()) await joinGroups(pod, place, range(count).slice(joined));
+    joined = count;
+    await until(async () => {
+      const { groups } = await bed.query('status');
+      const served = groups.filter(({ receivers, tree }) => receivers > 0 && tree.every(({ attached }) => attached));
+      if (served.length < count * PODS)
+        throw new Error(`only ${served.length} groups are served\n${bed.fleet.diagnostics()}`);
+    });
+  };
 
-  const fleet = overlayFleet('default', { limits: { namespaceGroups: GROUPS + ROUNDS } });
+  const fleet = overlayFleet('default', { limits: { namespaceGroups: GROUPS + PHASES.length * ROUNDS } });
   const manifests = [fleet, ...range(GROUPS).map(groupAt)].map((object) => JSON.stringify(object));
   writeFileSync(join(bed.fleet.manifests, 'groups.yaml'), `${manifests.join('\n---\n')}\n`);
   const pods = [];
@@ -44,12 +57,6 @@ async function startNode(bed: Bed, namespaces: number) {
   writeFileSync(command, `#!/bin/sh\n${meter} exec ${process.env.AGENT ?? GROVECAST} "$@"\n`, { mode: 0o755 });
   bed.start({ commands: { a1: command } });
   const receiver = await pods[0].join(ADDRESSES[0]);
-  for (const [place, pod] of pods.entries()) await joinGroups(pod, place);
-  await until(async () => {
-    const { groups } = await bed.query('status');
-    const served = groups.filter(({ receivers, tree }) => receivers > 0 && tree.every(({ attached }) => attached));
-    if (served.length < GROUPS) throw new Error(`only ${served.length} groups are served\n${bed.fleet.diagnostics()}`);
-  });
   const stream = await sender.stream({ group: ADDRESSES[0], perSecond: 1_000, count: 2 ** 30 });
   await until(async () => {
     if ((await receiver.tally()).count === 0) throw new Error('the stream does not arrive');
@@ -58,7 +65,7 @@ async function startNode(bed: Bed, namespaces: number) {
     bed.fleet.process('a1').kill('SIGUSR2');
     return until(() => JSON.parse(readFileSync(meterFile, 'utf8')));
   };
-  return { pods, groupAt, addPod, joinGroups, stream, receiver, readMeter };
+  return { pods, groupAt, addPod, joinGroups, joinUpTo, stream, receiver, readMeter };
 }
 
 /** By name, in the order of a round. */
@@ -103,29 +110,32 @@ async function measure(layout: string, namespaces: number) {
   const node = await startNode(bed, namespaces);
   const changes = Object.entries(changesOf(bed, node));
   const periods = [];
-  for (const round of range(ROUNDS)) {
-    for (const [name, change] of changes) {
-      const fromMs = nowMs();
-      await change(round);
-      await sleep(AFTERMATH_MS);
-      periods.push({ name, fromMs, toMs: nowMs() });
+  for (const [phase, joins] of PHASES.entries()) {
+    await node.joinUpTo(joins);
+    for (const round of range(ROUNDS)) {
+      for (const [name, change] of changes) {
+        const fromMs = nowMs();
+        await change(phase * ROUNDS + round);
+        await sleep(AFTERMATH_MS);
+        periods.push({ name, joined: String(joins * PODS), fromMs, toMs: nowMs() });
+      }
     }
   }
   const sent = await node.stream.stop();
   const passes = await node.readMeter();
   console.error(`${layout}: ${(await node.receiver.tally()).missing} of ${sent} datagrams lost`);
-  return Object.entries(Object.groupBy(periods, ({ name }) => name)).map(([name, own]) => {
+  return Object.values(Object.groupBy(periods, ({ name, joined }) => `${name} ${joined}`)).map((own) => {
     const during = own.map(({ fromMs, toMs }) => passes.filter(([atMs]) => atMs > fromMs && atMs <= toMs));
     const figures = [1, 2].flatMap((column) => {
       const longest = during.map((rows) => Math.max(0, ...rows.map((row) => row[column])));
       return [median(longest), Math.max(...longest)];
     });
-    return [layout, name, ...figures.map((ms) => ms.toFixed(1))];
+    return [layout, own[0].joined, own[0].name, ...figures.map((ms) => ms.toFixed(1))];
   });
 }
 
 if (fleetUnavailable()) throw new Error(fleetUnavailable());
-const rows = [['Pods in', 'Change', 'Median ms', 'Worst ms', 'Own median ms', 'Own worst ms']];
+const rows = [['Pods in', 'Joined', 'Change', 'Median ms', 'Worst ms', 'Own median ms', 'Own worst ms']];
 for (const [layout, namespaces] of Object.entries(LAYOUTS))
   if (new RegExp(process.env.ONLY ?? '').test(layout)) rows.push(...(await measure(layout, namespaces)));
 console.log(table(rows).join('\n'));
