@@ -160,10 +160,10 @@ export class Interfaces {
     // A bridge also sends these types about its ports, under a family of its own.
     const link = (type === RTM_NEWLINK || type === RTM_DELLINK) && body[0] === AF_UNSPEC && parseInterface(body);
     if (!link) return;
-    const before = this.#known?.get(link.index);
-    if (type === RTM_NEWLINK) this.#known?.set(link.index, link);
-    // One end of a veth may have been moved into a pod, and nothing is said of the end that stays.
-    else if (before?.isVeth && !before.peer) this.#known = undefined;
+    if (type === RTM_NEWLINK) return void this.#known?.set(link.index, link);
+    // A veth that goes and still names its other end has been moved into a pod. Nothing is said of the end that stays.
+    const isMoved = link.isVeth && int32In(parseAttributes(body.subarray(IFINFOMSG_BYTES)).get(LinkAttribute.peer));
+    if (isMoved) this.#known = undefined;
     else this.#known?.delete(link.index);
   }
 }

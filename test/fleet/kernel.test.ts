@@ -47,6 +47,9 @@ describeFleet('the kernel', () => {
     const steps = JSON.parse(await node.run(process.execPath, [programIn('follow-links')], { input }));
     for (const { change, known, dumped, hasChanged } of steps)
       expect([known, hasChanged], change).toEqual([dumped, true]);
+    expect(steps.filter(({ wasDumped }) => wasDumped).map(({ change }) => change)).toEqual(
+      [2, 6, 7].map((step) => changes[step]),
+    );
     expect(steps[6].known.near).toMatchObject({
       hasQueue: true,
       mtu: 1300,
