@@ -109,10 +109,10 @@ export class Bus {
     this.#subscribeForGood(() => this.#listen(topic, handle));
   }
 
-  /** For a receiver that decodes messages itself. `parse` does it as `subscribe` would, and counts and logs a bad one. */
-  subscribeRaw<T>(topic: Topic<T>, handle: (json: Buffer, parse: () => T | undefined) => Promise<void>): void {
+  /** For a receiver that decodes messages itself, from the parts of their JSON. `parse` does it as `subscribe` would, and counts and logs a bad one. */
+  subscribeRaw<T>(topic: Topic<T>, handle: (parts: Uint8Array[], parse: () => T | undefined) => Promise<void>): void {
     this.#subscribeForGood(() =>
-      this.#listenRaw(topic.subject, (json, { subject }) => handle(json, () => this.#parse(topic, json, subject))),
+      this.#listenRaw(topic.subject, (parts, { subject }) => handle(parts, () => this.#parse(topic, parts, subject))),
     );
   }
 
@@ -180,8 +180,8 @@ export class Bus {
     }
   }
 
-  #parse<T>({ schema, subjectOf }: Topic<T>, json: Buffer, subject: string): T | undefined {
-    const parsed = schema.safeParse(parseJson(json));
+  #parse<T>({ schema, subjectOf }: Topic<T>, parts: Uint8Array[], subject: string): T | undefined {
+    const parsed = schema.safeParse(parseJson(parts));
     if (parsed.success && (subjectOf?.(parsed.data) ?? subject) === subject) return parsed.data;
     this.rejected++;
     const [{ path, message } = { path: ['node'], message: "is not its subject's" }] = parsed.error?.issues ?? [];
@@ -194,8 +194,8 @@ export class Bus {
     handle: (message: T, envelope: Msg) => unknown,
     options?: ListenOptions,
   ): Subscription | undefined {
-    const receive = (json: Buffer, envelope: Msg): unknown => {
-      const message = this.#parse(topic, json, envelope.subject);
+    const receive = (parts: Uint8Array[], envelope: Msg): unknown => {
+      const message = this.#parse(topic, parts, envelope.subject);
       return message === undefined || handle(message, envelope);
     };
     return this.#listenRaw(topic.subject, receive, options);
@@ -203,15 +203,15 @@ export class Bus {
 
   #listenRaw(
     subject: string,
-    handle: (json: Buffer, envelope: Msg) => unknown,
+    handle: (parts: Uint8Array[], envelope: Msg) => unknown,
     { queue, onNoResponders }: ListenOptions = {},
   ): Subscription | undefined {
     const assembler = new Assembler(this.#maxBytes);
     const receive = async (envelope: Msg): Promise<void> => {
       if (envelope.headers?.code === NO_RESPONDERS) return onNoResponders?.();
       const mark = envelope.headers?.get(PART_HEADER);
-      const data = mark ? assembler.add(`${envelope.subject}/${mark}`, envelope.data) : envelope.data;
-      if (data) await handle(Buffer.from(data.buffer, data.byteOffset, data.length), envelope);
+      const parts = mark ? assembler.add(`${envelope.subject}/${mark}`, envelope.data) : [envelope.data];
+      if (parts) await handle(parts, envelope);
     };
     const fail = (error: unknown): void => this.#log?.error({ subject, err: error }, 'cannot handle a message');
     return this.#connection?.subscribe(subject, {
@@ -221,9 +221,9 @@ export class Bus {
   }
 }
 
-function parseJson(data: Uint8Array): unknown {
+function parseJson(parts: Uint8Array[]): unknown {
   try {
-    return JSON.parse(new TextDecoder().decode(data));
+    return JSON.parse(new TextDecoder().decode(Buffer.concat(parts)));
   } catch {
     return undefined;
   }

@@ -5,7 +5,7 @@ export const PART_HEADER = 'Grovecast-Part';
 export const MAX_BYTES = { toOperator: 32 * 2 ** 20, toOthers: 256 * 2 ** 20 };
 const MAX_UNFINISHED = 64;
 
-export function split(payload: Buffer, partBytes: number): Buffer[] {
+export function split(payload: Uint8Array, partBytes: number): Uint8Array[] {
   const count = Math.ceil(payload.length / partBytes);
   return Array.from({ length: count }, (_, index) => payload.subarray(index * partBytes, (index + 1) * partBytes));
 }
@@ -20,13 +20,13 @@ export class Assembler {
     this.#maxBytes = maxBytes;
   }
 
-  /** Returns the whole message once its last part has come. */
-  add(mark: string, data: Uint8Array): Uint8Array | undefined {
+  /** Returns all parts of a message once its last has come. */
+  add(mark: string, data: Uint8Array): Uint8Array[] | undefined {
     const [id = '', index, count] = mark.split(' ');
     const parts = this.#take(id);
     if (Number(index) !== parts.length) return undefined;
     parts.push(data);
-    if (parts.length === Number(count)) return Buffer.concat(parts);
+    if (parts.length === Number(count)) return parts;
     this.#unfinished.set(id, parts);
     for (const part of parts) this.#bytes += part.length;
     for (const oldest of this.#unfinished.keys()) {

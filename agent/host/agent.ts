@@ -102,7 +102,7 @@ export class Agent {
     if (!rebooted) this.plane.ports.veths.restore(saved?.bindings ?? []);
     this.#configs.take(given ?? saved?.config);
     if (this.#clientListen) this.plane.ports.clients.listen(this.#clientListen, this.#log);
-    this.bus.subscribeRaw(subjects.config(this.#node), (json, parse) => this.#configs.receive(json, parse));
+    this.bus.subscribeRaw(subjects.config(this.#node), (parts, parse) => this.#configs.receive(parts, parse));
     this.bus.subscribe(subjects.rollCall, () => this.#report());
     this.bus.subscribe(subjects.check(this.#node), () => this.#report());
     serveInspections(this.bus, this.#node, this.plane);

@@ -2,10 +2,14 @@ import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { z } from 'zod';
 import { type NodeConfig, nodeConfig } from '../../bus/config.ts';
+import { split } from '../../bus/parts.ts';
 import type { Logger } from '../../runtime/log.ts';
 import { StateFile } from '../../runtime/state-file.ts';
 import { ConfigDecoder } from './config-decoder.ts';
+import type { SlicedJob } from './job-queue.ts';
 import { finish, type JobQueue } from './job-queue.ts';
+
+const COPY_BYTES = 65_536;
 
 const binding = z.object({
   pod: z.string(),
@@ -53,8 +57,9 @@ export class ConfigStore {
   }
 
   /** Takes a config from the bus without holding up packets. `parse` validates it in one go, and reports what is wrong. */
-  async receive(json: Buffer, parse: () => NodeConfig | undefined): Promise<void> {
-    const config = await this.#jobs.run(this.#decoder.decode(json));
+  async receive(parts: Uint8Array[], parse: () => NodeConfig | undefined): Promise<void> {
+    const json = Buffer.allocUnsafe(parts.reduce((sum, { length }) => sum + length, 0));
+    const config = await this.#jobs.run(this.#decode(parts, json));
     if (config) this.#adopt(config, json);
     else this.take(parse());
   }
@@ -77,6 +82,17 @@ export class ConfigStore {
   /** No further config is taken. */
   close(): void {
     this.#isClosed = true;
+  }
+
+  /** Even joining the parts is done in steps: filling megabytes of fresh memory takes milliseconds. */
+  *#decode(parts: Uint8Array[], json: Buffer): SlicedJob<NodeConfig | undefined> {
+    let offset = 0;
+    for (const piece of parts.flatMap((part) => split(part, COPY_BYTES))) {
+      json.set(piece, offset);
+      offset += piece.length;
+      yield;
+    }
+    return yield* this.#decoder.decode(json);
   }
 
   #adopt(config: NodeConfig, json: Buffer): void {

@@ -44,7 +44,8 @@ function storeIn(folder: string) {
   const user = { configure: (config) => applied.push(config), bindings: () => bindings };
   const store = new ConfigStore('a1', folder, new JobQueue(), pino({ level: 'silent' }), user);
   onTestFinished(() => store.file.settled());
-  const receive = (json: Buffer) => store.receive(json, () => parsedPlainly(json));
+  const receive = (json: Buffer) =>
+    store.receive([json.subarray(0, 100), json.subarray(100)], () => parsedPlainly(json));
   return { store, applied, bindings, receive };
 }
 

@@ -49,12 +49,12 @@ test('no default has been added to the first release, whose operator would refus
 
 test('a bus message in parts is whole again, unless a part is lost', () => {
   const [assembler, parts] = [new Assembler(), split(Buffer.from('abcdefgh'), 3)];
-  const feed = (id, indexes) => indexes.map((index) => assembler.add(`${id} ${index} 3`, parts[index])?.toString());
+  const feed = (id, indexes) => indexes.map((index) => assembler.add(`${id} ${index} 3`, parts[index])?.join(''));
   expect([...feed('a', [0, 1]), ...feed('b', [0, 2]), ...feed('a', [2])]).toEqual([...Array(4), 'abcdefgh']);
 });
 
 test('a bus message in parts is given up when too much of it is waiting', () => {
   const parts = split(Buffer.from('abcdefgh'), 3);
-  const last = (assembler) => parts.map((part, index) => assembler.add(`a ${index} 3`, part)?.toString()).at(-1);
+  const last = (assembler) => parts.map((part, index) => assembler.add(`a ${index} 3`, part)?.join('')).at(-1);
   expect([6, 5].map((maxBytes) => last(new Assembler(maxBytes)))).toEqual(['abcdefgh', undefined]);
 });

@@ -23,7 +23,7 @@ function parts(random, note) {
       if (assembler.add(`other${mutateBytes(random, Buffer.from(stranger))}`, part)) note('stray message');
     return assembler.add(`own ${index} ${all.length}`, part);
   });
-  assert.deepEqual(results, [...times(all.length - 1, () => undefined), payload]);
+  assert.deepEqual(results, [...times(all.length - 1, () => undefined), all]);
 }
 
 function configs(random, note, operator) {

@@ -32,7 +32,7 @@ describe.each(RELEASES)('the release $release', ({ rows }) => {
   test('a message in parts is joined, and split alike', () => {
     const [parts, assembler] = [rows('bus-parts.tsv'), new Assembler()];
     const texts = parts.map(([, , text]) => text);
-    const joined = parts.map(([, mark, text]) => assembler.add(mark, Buffer.from(text))).at(-1);
+    const joined = Buffer.concat(parts.map(([, mark, text]) => assembler.add(mark, Buffer.from(text))).at(-1));
     expect([PART_HEADER, String(joined)]).toEqual([parts[0][0], texts.join('')]);
     expect(split(joined, texts[0].length).map(String)).toEqual(texts);
   });
