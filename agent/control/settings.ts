@@ -98,19 +98,18 @@ export function settingsFrom(
   const frameBytes = Math.min(datagramBytes, MAX_FRAME_BYTES);
   // A data frame must still fit when it is put in an envelope.
   const dataBytes = frameBytes - (transit ? ENVELOPE_BYTES : 0);
-  const routersAt = (point: string): RouterConfig[] | undefined =>
-    Object.hasOwn(rendezvous, point) ? rendezvous[point] : [];
+  const zoneLevels = gateways.map(({ depth, routers }) => ({ depth, routers: peersOf(routers) }));
+  // With the routers' endpoints and not their addresses, since the fleet's port can change.
   const shared = JSON.stringify([
     assigned.epoch,
     assigned.spare?.epoch,
     datagramBytes,
     dataBytes,
-    gateways,
+    zoneLevels,
     [...atBorder],
   ]);
-  const bases = new Map(
-    Object.entries(rendezvous).map(([point, routers]) => [point, shared + JSON.stringify(routers)]),
-  );
+  const points = new Map(Object.entries(rendezvous).map(([point, routers]) => [point, peersOf(routers)]));
+  const bases = new Map(points.entries().map(([point, routers]) => [point, shared + JSON.stringify(routers)]));
   const settingsOf = (group: GroupConfig): ReturnType<ListedGroup['settings']> => ({
     tenant: digestOf(group.namespace ?? ''),
     keys: keysOf(assigned, group.secret, group.spareSecret),
@@ -121,10 +120,12 @@ export function settingsFrom(
     rangeBits: rangeBitsOf(group.address),
     // A LAN gateway joins on its LAN each channel that it is asked for.
     mayLeak: !group.attachment?.takesIn,
-    levels: [...gateways, { depth: 0, routers: routersAt(group.rendezvousPoint) }].map(({ depth, routers }) => ({
-      depth,
-      routers: rankFor(group.id, peersOf(routers)),
-    })),
+    levels: [...zoneLevels, { depth: 0, routers: points.get(group.rendezvousPoint) ?? [] }].map(
+      ({ depth, routers }) => ({
+        depth,
+        routers: rankFor(group.id, routers),
+      }),
+    ),
     isAtBorder: atBorder.has(group.id),
     frameBytes: Math.min(
       dataBytes,

@@ -22,9 +22,10 @@ function watch(method: string, note = (id, ..._args) => id) {
 function start(groups) {
   const network = new VirtualNetwork([NAME], { groups: [] });
   let assigned = { gateways: [], rendezvous: { default: at(NAME), other: at(NAME) }, groups };
+  const endpointAt = (address) => (assigned.port ? `${address}:${assigned.port}` : address);
   const change = (changes, datagramBytes = 1_372) => {
     assigned = { ...assigned, ...changes };
-    network.act(NAME, (overlay) => overlay.configure(settingsFrom(overlay.self, assigned, datagramBytes, String)));
+    network.act(NAME, (overlay) => overlay.configure(settingsFrom(overlay.self, assigned, datagramBytes, endpointAt)));
   };
   change({});
   return { network, change, trees: network.agents.get(NAME).overlay.tables.trees };
@@ -55,6 +56,14 @@ test.each([
   const configured = watch('configure');
   change(changes, datagramBytes);
   expect(configured()).toEqual([1, 2]);
+});
+
+test("when the fleet's port changes, a group that has not changed paints toward the new one", () => {
+  const { change } = start([groupOf(1)]);
+  change({ gateways: [{ depth: 1, routers: at('r1.z1.n2') }] });
+  const configured = watch('configure', (_id, { levels }) => levels.map(({ routers }) => routers[0].endpoint));
+  change({ port: 9_000 });
+  expect(configured()).toEqual([['r1.z1.n2:9000', `${NAME}:9000`]]);
 });
 
 test('a group that is listed again before it has gone is served again', () => {
