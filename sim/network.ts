@@ -99,9 +99,9 @@ export class Network {
       countDrop: (reason) => {
         drops[reason] = (drops[reason] ?? 0) + 1;
       },
-      tap: (to, datagram) => {
-        const { frame, start, length } = datagram;
-        this.observer.onTransmit?.(name, to.endpoint, frame.subarray(start, start + length), datagram);
+      tap: (to, outbound) => {
+        const { frame, start, length } = outbound;
+        this.observer.onTransmit?.(name, to.endpoint, frame.subarray(start, start + length), outbound);
       },
     };
     const overlay = new Overlay(host, { ...identity, endpoint: name });

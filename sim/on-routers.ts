@@ -97,7 +97,7 @@ export function deployOnRouters(edges: Edge[], options: RouterOptions, random: R
       frameBytes: DATAGRAM_BYTES,
       transit,
       survey: [],
-      relays: { neighbors: [], outsiders: [], bound: [] },
+      relays: { neighbors: [], outsiders: [], ofPolicies: [] },
       policyAttributes: [],
       groups: isMember ? [{ id: GROUP, config: options, basis: '', settings: ofGroup }] : [],
     };

@@ -23,7 +23,7 @@ import type { OverlaySettings } from './settings.ts';
 import { DIRECT_ROUTES } from './transit/routes.ts';
 import type { Unicast } from './unicast/unicast.ts';
 
-/** What the node's next agent must know to refuse replays, and to deliver nothing twice. */
+/** What the node's next agent must know to refuse replays, and to deliver nothing twice. The names are those of `memory.json`. */
 export interface Checkpoint {
   marks: ReplayFloor[];
   ownFeeds: number[];
@@ -115,15 +115,15 @@ export class Overlay {
     return { marks: this.#node.replayFloors.all, ownFeeds: this.#node.ownSources.all };
   }
 
-  bookmarks(): ResumeCursor[] {
+  resumeCursors(): ResumeCursor[] {
     return [...this.#groups.all()].flatMap(({ delivery }) => delivery.resumeCursor ?? []);
   }
 
   /** Call after the first `configure`, before any frame is handled. */
-  resume({ marks, ownFeeds }: Checkpoint, bookmarks: ResumeCursor[]): void {
+  resume({ marks, ownFeeds }: Checkpoint, resumeCursors: ResumeCursor[]): void {
     for (const id of ownFeeds) this.#node.ownSources.add(id);
-    for (const mark of marks) this.#node.replayFloors.note(...mark);
-    for (const resumeCursor of bookmarks) this.#groups.get(resumeCursor.group)?.delivery.resume(resumeCursor);
+    for (const floor of marks) this.#node.replayFloors.note(...floor);
+    for (const resumeCursor of resumeCursors) this.#groups.get(resumeCursor.group)?.delivery.resume(resumeCursor);
   }
 
   /** Nothing more is delivered or sent. Returns whether the node is the source of a `Reliable` stream. */

@@ -6,7 +6,7 @@ import { MAX_FRAME_BYTES, ORDERED_HISTORY, PEERING, RELIABLE_HISTORY } from '../
 import { type Contact, digestOf, type Endpoint, type NamedPeer, nodeId, rankFor } from '../wire/contact.ts';
 import type { Keys } from '../wire/encryption.ts';
 import { LayerBits } from '../wire/frame.ts';
-import { PLACE_BYTES } from '../wire/peering.ts';
+import { FRAME_ID_BYTES } from '../wire/peering.ts';
 import type { ListedGroup } from './group/groups.ts';
 import type { Relays } from './paths/path-context.ts';
 import type { PolicyAttributes } from './paths/policy.ts';
@@ -99,17 +99,15 @@ export function settingsFrom(
   // A data frame must still fit when it is put in an envelope.
   const dataBytes = frameBytes - (transit ? ENVELOPE_BYTES : 0);
   const zoneLevels = gateways.map(({ depth, routers }) => ({ depth, routers: peersOf(routers) }));
-  // With the routers' endpoints and not their addresses, since the fleet's port can change.
-  const shared = JSON.stringify([
-    assigned.epoch,
-    assigned.spare?.epoch,
-    datagramBytes,
-    dataBytes,
-    zoneLevels,
-    [...atBorder],
-  ]);
+  // All that a group's settings depend on beside its own config. Routers count by endpoint, since the fleet's port can change.
+  const { epoch, spare } = assigned;
+  const shared = JSON.stringify([epoch, spare?.epoch, datagramBytes, dataBytes, zoneLevels, [...atBorder]]);
   const points = new Map(Object.entries(rendezvous).map(([point, routers]) => [point, peersOf(routers)]));
   const bases = new Map(points.entries().map(([point, routers]) => [point, shared + JSON.stringify(routers)]));
+  const levelsOf = ({ rendezvousPoint }: GroupConfig): typeof zoneLevels => [
+    ...zoneLevels,
+    { depth: 0, routers: points.get(rendezvousPoint) ?? [] },
+  ];
   const settingsOf = (group: GroupConfig): ReturnType<ListedGroup['settings']> => ({
     tenant: digestOf(group.namespace ?? ''),
     keys: keysOf(assigned, group.secret, group.spareSecret),
@@ -120,16 +118,11 @@ export function settingsFrom(
     rangeBits: rangeBitsOf(group.address),
     // A LAN gateway joins on its LAN each channel that it is asked for.
     mayLeak: !group.attachment?.takesIn,
-    levels: [...zoneLevels, { depth: 0, routers: points.get(group.rendezvousPoint) ?? [] }].map(
-      ({ depth, routers }) => ({
-        depth,
-        routers: rankFor(group.id, routers),
-      }),
-    ),
+    levels: levelsOf(group).map(({ depth, routers }) => ({ depth, routers: rankFor(group.id, routers) })),
     isAtBorder: atBorder.has(group.id),
     frameBytes: Math.min(
       dataBytes,
-      group.shared ? farDatagramBytes(group.shared.mtu, datagramBytes) - PLACE_BYTES : dataBytes,
+      group.shared ? farDatagramBytes(group.shared.mtu, datagramBytes) - FRAME_ID_BYTES : dataBytes,
     ),
   });
   const domains = transit?.domains.map((domain) => ({ ...domain, gateways: peersOf(domain.gateways) }));
@@ -141,7 +134,9 @@ export function settingsFrom(
     relays: {
       neighbors: peersOf(neighbors),
       outsiders: peersOf(outsiders),
-      bound: policies.flatMap(({ relays }) => relays.map((relay) => ({ ...peerOf(relay), standing: relay.standing }))),
+      ofPolicies: policies.flatMap(({ relays }) =>
+        relays.map((relay) => ({ ...peerOf(relay), attributes: relay.standing })),
+      ),
     },
     policyAttributes: policies.map(({ standing }) => standing),
     peering,

@@ -16,7 +16,7 @@ export interface RepairNeighbors {
   readonly withheld: Map<number, number>;
   at(endpoint: Endpoint | undefined): Peer | undefined;
   /** Whether the neighbour gets the group's data from this node. */
-  feeds(id: number): boolean;
+  isNextHop(id: number): boolean;
   tell(to: Peer, message: MessageOf<'nak' | 'gone'>): void;
   sendTo(id: number, frame: Buffer): void;
   roundTripMs(id: number): number;

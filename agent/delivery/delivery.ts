@@ -214,8 +214,8 @@ export class Delivery implements SourceOwner {
   }
 
   /** Sources that went away between two agents of this node have taken their last frames with them. */
-  #giveUp(marks: Map<number, SourceCursor>): void {
-    for (const cursor of marks.values().filter(({ isLive }) => isLive)) {
+  #giveUp(cursors: Map<number, SourceCursor>): void {
+    for (const cursor of cursors.values().filter(({ isLive }) => isLive)) {
       cursor.isLive = false;
       this.#reportUnknownLoss(cursor.layers.map(({ layer }) => layer));
     }

@@ -58,7 +58,7 @@ export class Repairs {
   handleNak(from: Peer, { group, stream, floor, ranges }: MessageOf<'nak'>, layerStream: LayerStream): void {
     const { host, nowMs } = this.#context;
     const [first] = ranges;
-    if (!first || !this.#edges.feeds(from.id)) return;
+    if (!first || !this.#edges.isNextHop(from.id)) return;
     host.countRepair('naksReceived', 1);
     if (layerStream.isShed || this.#edges.sheds(from.id, layerStream.layer)) {
       return this.#edges.tell(from, { type: 'gone', group, stream, upTo: 0, isShed: true });
@@ -106,7 +106,7 @@ export class Repairs {
     const { withheld } = this.#edges;
     withheld.clear();
     for (const job of this.#jobs.values()) {
-      if (!this.#edges.feeds(job.neighbor)) job.ranges = [];
+      if (!this.#edges.isNextHop(job.neighbor)) job.ranges = [];
       for (let range = job.ranges[0]; range; range = job.ranges[0]) {
         const entry = job.layerStream.history.from(range.from);
         if (!entry || entry.sequence >= range.to) job.ranges.shift();

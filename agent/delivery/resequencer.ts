@@ -33,7 +33,7 @@ export class Resequencer {
   #uncounted = 0;
   #isBroken = false;
   /** A gap has been reported while the source was silent. Its size follows if the source is heard again. */
-  #owesCount = false;
+  #isCountPending = false;
   /** The frame with which it has begun, while it is not known whether the one before was sent after the join. */
   #doubted: number | undefined;
   /** The packets below this are in a gap already, though pieces of the last may still come. */
@@ -95,7 +95,7 @@ export class Resequencer {
 
   /** Reports all that has been given up since the last frame as one gap. `number` is that of the packet behind it. */
   closeGap(number: number | undefined, uncounted = this.#uncounted): void {
-    if (!(this.#isBroken || this.#owesCount) || this.next === undefined) return;
+    if (!(this.#isBroken || this.#isCountPending) || this.next === undefined) return;
     const isNews = this.#isBroken;
     const expected = uncounted === this.#uncounted ? this.#expected : undefined;
     this.#uncounted = uncounted;
@@ -104,7 +104,7 @@ export class Resequencer {
         ? undefined
         : (((number - expected) % NUMBERS) + NUMBERS) % NUMBERS;
     this.#isBroken = false;
-    this.#owesCount = number === undefined;
+    this.#isCountPending = number === undefined;
     this.#expected = number ?? expected;
     this.#reported = number;
     if (isNews || missed) this.#release({ sequence: this.next, missed });

@@ -6,7 +6,7 @@ import type { EdgeFlow } from '../wire/messages.ts';
 import type { ForwardContext } from './context.ts';
 import type { Egress } from './egress.ts';
 import { ADDRESS_BYTES, AddressedStream, CONTENT_OFFSET, HopChannel } from './hop-channel.ts';
-import { ENVELOPE_LABEL_BYTES, type RoutedPacket, SwitchPort } from './packet-header.ts';
+import { ENVELOPE_HEADER_BYTES, type RoutedPacket, SwitchPort } from './packet-header.ts';
 import type { PathEntry } from './paths.ts';
 import { trafficOf } from './traffic.ts';
 
@@ -17,7 +17,7 @@ import { trafficOf } from './traffic.ts';
  *
  * It is a frame of its own where the leg goes directly, and otherwise the payload of a packet.
  */
-export const ENVELOPE_BYTES = OVERHEAD_BYTES + ADDRESS_BYTES + ENVELOPE_LABEL_BYTES;
+export const ENVELOPE_BYTES = OVERHEAD_BYTES + ADDRESS_BYTES + ENVELOPE_HEADER_BYTES;
 
 /** A data frame, and how many more zone gateways may pass it on. */
 export interface EnvelopeContent {
@@ -84,17 +84,17 @@ export class Envelopes {
   }
 
   #read(content: Buffer, length: number, hop: Peer): Envelope | undefined {
-    if (length < ENVELOPE_LABEL_BYTES + OVERHEAD_BYTES) return void this.#context.host.countDrop('malformedFrame');
+    if (length < ENVELOPE_HEADER_BYTES + OVERHEAD_BYTES) return void this.#context.host.countDrop('malformedFrame');
     return {
       hop,
-      group: groupOf(content, ENVELOPE_LABEL_BYTES),
+      group: groupOf(content, ENVELOPE_HEADER_BYTES),
       source: content.readUIntBE(0, ID_BYTES),
       destination: content.readUIntBE(ID_BYTES, ID_BYTES),
       tag: content.readUInt32BE(2 * ID_BYTES),
-      hopLimit: content.readUInt8(ENVELOPE_LABEL_BYTES - 1),
+      hopLimit: content.readUInt8(ENVELOPE_HEADER_BYTES - 1),
       frame: content,
-      start: ENVELOPE_LABEL_BYTES,
-      length: length - ENVELOPE_LABEL_BYTES,
+      start: ENVELOPE_HEADER_BYTES,
+      length: length - ENVELOPE_HEADER_BYTES,
     };
   }
 }

@@ -64,8 +64,8 @@ export interface Host {
   peeringPort?: PeeringPort;
   cipher: Cipher;
   fillRandom(target: Buffer): void;
-  /** Sees each datagram that leaves for a neighbour, before it is split. */
-  tap?(to: Peer, datagram: OutboundFrame): void;
+  /** Sees each frame that leaves for a neighbour, before it is split. */
+  tap?(to: Peer, outbound: OutboundFrame): void;
   /** Hands a packet from another node to the receivers that take one of these orders. The buffer is reused on return. */
   deliver(
     group: number,

@@ -1,5 +1,5 @@
 import { RunMap } from '../util/collections.ts';
-import { INTERFACE_IDLE_MS } from '../util/constants.ts';
+import { NEIGHBOR_IDLE_MS } from '../util/constants.ts';
 import type { Endpoint, Peer } from '../wire/contact.ts';
 import { LayerBits } from '../wire/frame.ts';
 import type { ForwardContext } from './context.ts';
@@ -103,7 +103,7 @@ export class NeighborTable<Entry extends NeighborEntry = NeighborEntry> {
 
   expire(): void {
     for (const { entry, neededAtMs } of this.#byId.values())
-      if (this.#clock.nowMs - Math.max(neededAtMs, entry.outbound.atMs, entry.inbound.atMs) > INTERFACE_IDLE_MS)
+      if (this.#clock.nowMs - Math.max(neededAtMs, entry.outbound.atMs, entry.inbound.atMs) > NEIGHBOR_IDLE_MS)
         this.#remove(entry);
   }
 

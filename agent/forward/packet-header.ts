@@ -44,7 +44,7 @@ export const packetHeader: Codec<PacketHeader> = record<PacketHeader>({
 /** The ports of the agent itself. Of these, only `data` and `envelope` carry pods' data. */
 export const SwitchPort = { control: 'control', data: 'data', envelope: 'envelope', trace: 'trace' } as const;
 
-export const ENVELOPE_LABEL_BYTES = 2 * ID_BYTES + 5;
+export const ENVELOPE_HEADER_BYTES = 2 * ID_BYTES + 5;
 
 export const carriesData = ({ port }: PacketHeader): boolean =>
   port === SwitchPort.data || port === SwitchPort.envelope;
@@ -53,5 +53,5 @@ export const carriesData = ({ port }: PacketHeader): boolean =>
 export function trafficIn(packet: RoutedPacket): Traffic {
   const { port, payload, piece, policy } = packet;
   if (piece?.index || !carriesData(packet)) return { ...CONTROL_TRAFFIC, isData: carriesData(packet), policy };
-  return trafficOf(payload, port === SwitchPort.envelope ? ENVELOPE_LABEL_BYTES : 0, policy);
+  return trafficOf(payload, port === SwitchPort.envelope ? ENVELOPE_HEADER_BYTES : 0, policy);
 }

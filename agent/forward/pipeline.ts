@@ -160,7 +160,7 @@ export function flushFrames(unflushed: Set<TreeEntry>): void {
   }
 }
 
-/** Where a packer or an emitter puts its encrypted frames. */
+/** Where a packer or a sequenced sender puts its encrypted frames. */
 export function originatorOf(tables: OverlayTables, tree: TreeEntry): FrameSink {
   return (frame, length, channel) => {
     if (tree.isOnTree) replicate(tables, tree, frame, 0, length, channel, undefined, undefined);

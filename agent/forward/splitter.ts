@@ -2,13 +2,13 @@ import { decoded } from '../wire/codec.ts';
 import type { Endpoint, Peer } from '../wire/contact.ts';
 import type { Keyring } from '../wire/encryption.ts';
 import { FrameType, TAG_BYTES, TYPE_OFFSET } from '../wire/frame.ts';
-import { MtuKind, type MtuNote, mtuNote, PIECE_LABEL_BYTES, pieceLabel } from '../wire/mtu.ts';
+import { MTU_PIECE_HEADER_BYTES, MtuKind, type MtuNote, mtuNote, mtuPieceHeader } from '../wire/mtu.ts';
 import type { ForwardContext } from './context.ts';
 import { ADDRESS_BYTES, AddressedStream, CONTENT_OFFSET, HopChannel } from './hop-channel.ts';
 import { Pieces } from './pieces.ts';
 import type { OutboundFrame } from './traffic.ts';
 
-const PIECE_OVERHEAD_BYTES = CONTENT_OFFSET + PIECE_LABEL_BYTES + TAG_BYTES;
+const PIECE_OVERHEAD_BYTES = CONTENT_OFFSET + MTU_PIECE_HEADER_BYTES + TAG_BYTES;
 
 /**
  * Takes frames over a hop that is too narrow for them, and carries the probes that find such hops. A frame is encrypted once for
@@ -45,7 +45,7 @@ export class Splitter {
     this.#serial = (this.#serial + 1) >>> 0;
     for (let index = 0; index < count; index++) {
       const cursor = { buffer: target, offset: CONTENT_OFFSET };
-      pieceLabel.write(cursor, { kind: MtuKind.piece, serial: this.#serial, index, count });
+      mtuPieceHeader.write(cursor, { kind: MtuKind.piece, serial: this.#serial, index, count });
       const bytes = frame.copy(
         target,
         cursor.offset,
@@ -71,7 +71,7 @@ export class Splitter {
       const note = decoded(() => mtuNote.read(cursor));
       return note ? { hop, note } : this.#refuse();
     }
-    const piece = decoded(() => pieceLabel.read(cursor));
+    const piece = decoded(() => mtuPieceHeader.read(cursor));
     if (!piece) return this.#refuse();
     const whole = this.pieces.add(incarnation, piece, body.subarray(cursor.offset));
     return whole?.[TYPE_OFFSET] === FrameType.mtu ? this.#refuse() : { hop, whole };

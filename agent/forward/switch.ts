@@ -77,9 +77,9 @@ export class Switch {
     this.#closedAtMs ??= this.#context.nowMs;
   }
 
-  bind(port: string, binding: SwitchPortHandler): void {
+  bind(port: string, handler: SwitchPortHandler): void {
     if (this.#ports.has(port)) throw new Error(`the port ${port} is bound already`);
-    this.#ports.set(port, binding);
+    this.#ports.set(port, handler);
   }
 
   unbind(port: string): void {
@@ -106,7 +106,7 @@ export class Switch {
     if (!hop) return this.#drop(packet);
     if (carriesData(packet)) this.#context.host.count('detoured');
     const room =
-      this.frameBytes - TAG_BYTES - this.#writeLabel(packet) - (isRouted ? MAX_SEARCHED_PARTS * ID_BYTES : 0);
+      this.frameBytes - TAG_BYTES - this.#writeHeader(packet) - (isRouted ? MAX_SEARCHED_PARTS * ID_BYTES : 0);
     if (payload.length <= room) return this.#transmit(hop, packet);
     const size = room - PIECE_BYTES;
     const count = Math.ceil(payload.length / size);
@@ -139,16 +139,16 @@ export class Switch {
   }
 
   handlePacket(packet: RoutedPacket, hop: Peer): void {
-    const binding = this.#ports.get(packet.port);
+    const handler = this.#ports.get(packet.port);
     if (packet.destination === this.#context.self.id) {
       const payload = packet.piece ? this.pieces.add(packet.source, packet.piece, packet.payload) : packet.payload;
       if (!payload) return;
-      return binding ? binding.deliver(Object.assign(packet, { piece: undefined, payload }), hop) : this.#drop(packet);
+      return handler ? handler.deliver(Object.assign(packet, { piece: undefined, payload }), hop) : this.#drop(packet);
     }
     // Without their probes, those who send through a node that is stopping move elsewhere, and their data passes till then.
     if (this.#closedAtMs !== undefined && !carriesData(packet)) return;
     const next = packet.hopLimit-- > 0 ? this.#nextHop(packet) : undefined;
-    if (!packet.piece) binding?.inspect?.(packet, hop, next === undefined);
+    if (!packet.piece) handler?.inspect?.(packet, hop, next === undefined);
     if (!next) return this.#drop(packet);
     if (carriesData(packet)) {
       this.#context.host.count('relayed');
@@ -178,14 +178,14 @@ export class Switch {
   }
 
   /** Returns where the payload begins. */
-  #writeLabel(packet: RoutedPacket): number {
+  #writeHeader(packet: RoutedPacket): number {
     const cursor = { buffer: this.channel.frame, offset: CONTENT_OFFSET };
     packetHeader.write(cursor, packet);
     return cursor.offset;
   }
 
   #transmit(hop: NeighborEntry, packet: RoutedPacket, traffic = trafficIn(packet)): void {
-    const start = this.#writeLabel(packet);
+    const start = this.#writeHeader(packet);
     if (start + packet.payload.length + TAG_BYTES > MAX_FRAME_BYTES) return this.#context.host.countDrop('overLimit');
     this.channel.transmit(this.#egress, hop, start + packet.payload.copy(this.channel.frame, start), traffic);
   }

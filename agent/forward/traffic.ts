@@ -1,13 +1,13 @@
 import { groupOf, HEADER_BYTES, LAYER_OFFSET } from '../wire/frame.ts';
 
-/** The tag of traffic that no routing policy binds. */
+/** The tag of traffic under no routing policy. */
 export const NO_POLICY = 0;
 
 /** What the firewall, the shedder and the queue need to know of a frame. */
 export interface Traffic {
   /** It carries pods' data, and not the agents' own messages. */
   isData: boolean;
-  /** The tag of the routing policy that binds it. */
+  /** The tag of its routing policy. */
   policy: number;
   /** Those of the data frame that it is or holds, with the layer's flags. Otherwise zero. */
   group: number;

@@ -12,7 +12,7 @@ export const MAX_DOWN_PROBE_INTERVAL_MS = 4_000;
 export const OUTAGE_PROBES = 4;
 export const DOWN_MS = 550;
 export const PEER_MEMORY_MS = 5_000;
-export const INTERFACE_IDLE_MS = 15_000;
+export const NEIGHBOR_IDLE_MS = 15_000;
 
 export const ROUND_TRIP_SAMPLES = 32;
 export const LATENCY_ALPHA = 0.9;

@@ -70,7 +70,7 @@ const copy = record({ source: id, destination: contact, tag: u32 });
 
 /**
  * What a probe says of the direct path. `sent` counts the frames sent on it, this one included. `echo` is the addressee's last
- * such count, and how many had arrived by then. `card` is the digest of the addressee's hello that the sender has.
+ * such count, and how many had arrived by then. `hello` is the digest of the addressee's hello that the sender has.
  */
 const probeStats = record({
   sent: u32,
@@ -145,7 +145,7 @@ const MESSAGES = {
   ping: message(1, { serial: u16, probeStats: appended(probeStats), lag: appended(lag) }),
   pong: message(2, { serial: u16, probeStats: appended(probeStats), lag: appended(lag) }),
   /** Asks the first router of `path` for its colour, and goes on to the next if that is the painter's own. */
-  paint: message(3, { group: id, round: u16, painter: contact, tenure: u32, ignore: list(id), path: list(hop) }),
+  paint: message(3, { group: id, round: u16, painter: contact, membershipId: u32, ignore: list(id), path: list(hop) }),
   /** `painters` are others that the router has seen lately. */
   notify: message(4, { group: id, round: u16, depth: u8, color: contact, painters: list(contact) }),
   /** Gives up the sender's colour, to `successor` or to whoever painted next. */

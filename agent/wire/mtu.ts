@@ -10,5 +10,5 @@ export const MtuKind = { probe: 1, query: 2, answer: 3, piece: 4 } as const;
 export const mtuNote = record({ kind: u8, serial: u16, bytes: u16 });
 export type MtuNote = ValueOf<typeof mtuNote>;
 
-export const pieceLabel = record({ kind: u8, serial: u32, index: u8, count: u8 });
-export const PIECE_LABEL_BYTES = 7;
+export const mtuPieceHeader = record({ kind: u8, serial: u32, index: u8, count: u8 });
+export const MTU_PIECE_HEADER_BYTES = 7;

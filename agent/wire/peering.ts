@@ -25,7 +25,7 @@ export const PeerType = {
 export const PIECE_OFFSET = ORIGIN_OFFSET + ID_BYTES;
 
 /** The body of `data` is a frame's origin and sequence number, and then its body in the clear. */
-export const PLACE_BYTES = HEADER_BYTES - ORIGIN_OFFSET;
+export const FRAME_ID_BYTES = HEADER_BYTES - ORIGIN_OFFSET;
 
 /** Stands in a hello's group field, so that its reader knows which key to try. */
 export const directionOf = (from: string, to: string): number => nodeId(`${from}>${to}`);

@@ -8,7 +8,7 @@ const WORDS = REPLAY_WINDOW_FRAMES / 32;
 
 /** Remembers which recent sequence numbers have been seen, in a ring of bits. Older ones count as seen. */
 export class ReplayWindow {
-  /** Made at the first mark, so that a forgery costs no memory. */
+  /** Allocated for the first authentic frame, so that a forgery costs no memory. */
   #bits: Int32Array | undefined;
   #newestWord = 0;
 

@@ -4,8 +4,8 @@ import { packetHeader, SwitchPort } from '../../agent/forward/packet-header.ts';
 import { bytes, mapped, record, u8, u16, u32, unsigned } from '../../agent/wire/codec.ts';
 import { FrameType, LAYER_OFFSET, LayerBits, layerOf, TYPE_OFFSET } from '../../agent/wire/frame.ts';
 import { contact, id, readMessages, writeMessage } from '../../agent/wire/messages.ts';
-import { MtuKind, mtuNote, pieceLabel } from '../../agent/wire/mtu.ts';
-import { address, PeerType, PLACE_BYTES, peeringHello, sessionStatus } from '../../agent/wire/peering.ts';
+import { MtuKind, mtuNote, mtuPieceHeader } from '../../agent/wire/mtu.ts';
+import { address, FRAME_ID_BYTES, PeerType, peeringHello, sessionStatus } from '../../agent/wire/peering.ts';
 import { beacon } from '../../agent/wire/sequence-header.ts';
 import { readUnicast, writeUnicast } from '../../agent/wire/unicast.ts';
 import type { Random } from '../../sim/random.ts';
@@ -82,7 +82,7 @@ const sized = (codec) =>
     (wire) => decode(codec, wire),
   );
 const ends = { from: id, to: id };
-const place = { stream: id, salt: fixed(PLACE_BYTES - 12), sequence: id };
+const place = { stream: id, salt: fixed(FRAME_ID_BYTES - 12), sequence: id };
 
 function fixed(length: number) {
   const read = (cursor) => {
@@ -104,7 +104,7 @@ function layoutOf(header: Buffer, body: Buffer) {
     case FrameType.envelope:
       return { ...ends, source: id, destination: id, tag: fixed(4), hopLimit: u8, rest };
     case FrameType.mtu:
-      return body[12] === MtuKind.piece ? { ...ends, pieceLabel, rest } : { ...ends, mtuNote, rest };
+      return body[12] === MtuKind.piece ? { ...ends, mtuPieceHeader, rest } : { ...ends, mtuNote, rest };
     case PeerType.mtu:
       return { mtuNote, rest };
     case FrameType.unicast:

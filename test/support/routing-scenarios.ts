@@ -170,7 +170,7 @@ export class Mesh {
 
   configure(name: string) {
     const neighbors = this.names.filter((other) => this.wires.has(`${name} ${other}`)).map(Mesh.contactOf);
-    const relays = { neighbors, outsiders: [], bound: [] };
+    const relays = { neighbors, outsiders: [], ofPolicies: [] };
     const settings = { frameBytes: 1_472, survey: [], groups: [], policyAttributes: [], relays };
     this.network.act(name, (overlay) => overlay.configure(settings));
   }

@@ -169,7 +169,7 @@ describe('an agent that goes on from a bookmark', () => {
   /** Returns what the old agent has delivered, in each order. */
   function replace(network, meanwhile, isOrderly = true) {
     const { overlay } = network.agents.get(target);
-    const [bookmarks, checkpoint, atMs] = [overlay.bookmarks(), overlay.checkpoint(), network.nowMs];
+    const [bookmarks, checkpoint, atMs] = [overlay.resumeCursors(), overlay.checkpoint(), network.nowMs];
     const before = Object.values(Order).map((order) => network.received(target, order));
     network.crash(target);
     meanwhile();

@@ -8,7 +8,7 @@ import { attribute, message, parseReplies } from '../../agent/linux/netlink.ts';
 import { bytes, flag, list, record } from '../../agent/wire/codec.ts';
 import { LayerBits } from '../../agent/wire/frame.ts';
 import { contact, writeMessage } from '../../agent/wire/messages.ts';
-import { PeerType, PLACE_BYTES } from '../../agent/wire/peering.ts';
+import { FRAME_ID_BYTES, PeerType } from '../../agent/wire/peering.ts';
 import { sequenceHeaderBytes, writeSequenceHeader } from '../../agent/wire/sequence-header.ts';
 import { groupAddress } from '../../bus/config.ts';
 import { AppChannel } from '../../client/channel.ts';
@@ -75,7 +75,7 @@ describe('a cluster goes on when its peer', () => {
   });
 
   test('sends a frame with a malformed stamp, which goes no further than the gateway', () => {
-    const body = Buffer.alloc(PLACE_BYTES + sequenceHeaderBytes(1), 0xee);
+    const body = Buffer.alloc(FRAME_ID_BYTES + sequenceHeaderBytes(1), 0xee);
     const header = { type: PeerType.data, group: SHARED_ID, layer: LayerBits.sequenced };
     const network = endure({ delivery: 'Ordered' }, (say) =>
       say((session) => session.transmit(header, body, Buffer.alloc(0), CONTROL_TRAFFIC)),
@@ -85,9 +85,9 @@ describe('a cluster goes on when its peer', () => {
   });
 
   test('sends a frame with the last number of all', () => {
-    const body = Buffer.alloc(PLACE_BYTES + sequenceHeaderBytes(1));
-    body.fill(1, 0, 5).fill(0xff, PLACE_BYTES - 6, PLACE_BYTES);
-    writeSequenceHeader(body, PLACE_BYTES, 0, { timeMs: 0, pauseMs: 0, number: 0, vector: [0] });
+    const body = Buffer.alloc(FRAME_ID_BYTES + sequenceHeaderBytes(1));
+    body.fill(1, 0, 5).fill(0xff, FRAME_ID_BYTES - 6, FRAME_ID_BYTES);
+    writeSequenceHeader(body, FRAME_ID_BYTES, 0, { timeMs: 0, pauseMs: 0, number: 0, vector: [0] });
     const header = { type: PeerType.data, group: SHARED_ID, layer: LayerBits.sequenced };
     const nak = {
       type: 'nak',
@@ -124,7 +124,7 @@ describe('a node goes on when another', () => {
       times(3, (index) => {
         const painter = { ...contactOf(root), name: `stranger${index}`, location: times(200, () => 'x'.repeat(200)) };
         const path = [{ depth: 9, id: contactOf(parent).id, endpoint: parent }];
-        return [root, parent, { type: 'paint', round: 1, painter, tenure: 0, ignore: [], path }];
+        return [root, parent, { type: 'paint', round: 1, painter, membershipId: 0, ignore: [], path }];
       }),
     );
   });

@@ -24,7 +24,7 @@ function gateway() {
       group: 1,
       round: 0,
       painter: contact(name),
-      tenure: 1,
+      membershipId: 1,
       ignore: ignored.map(nodeId),
       path,
     });

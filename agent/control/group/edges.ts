@@ -41,7 +41,7 @@ export class Edges implements RepairNeighbors {
     );
   }
 
-  feeds(id: number): boolean {
+  isNextHop(id: number): boolean {
     return (this.#border.get(id)?.filter ?? NOTHING) !== NOTHING || this.#nextHops.get(id) !== undefined;
   }
 

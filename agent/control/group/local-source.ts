@@ -30,7 +30,7 @@ export interface SourceSettings {
 
 /** All of the settings that a stream cannot outlast. */
 const shapeOf = ({ qos, rangeBits }: SourceSettings): string =>
-  needsSequencing(qos) ? 'stamped' : String([rangeBits, qos.layers[0]?.guaranteed]);
+  needsSequencing(qos) ? 'sequenced' : String([rangeBits, qos.layers[0]?.guaranteed]);
 
 /** This node as a source of one group: when it may begin to send, its streams, when those end, and when it leaves the tree. */
 export class LocalSource {

@@ -10,6 +10,9 @@ import { CopyRequest } from '../reflection/request.ts';
 import type { TransitHop } from '../transit/transit-table.ts';
 import type { GroupContext } from './context.ts';
 
+/** A next hop, with what only control reads of its path. */
+type RoutedHop = NextHop & { path: SelectedPath; transit: TransitHop | undefined };
+
 /** Writes one group's next hops: directly, by a detour, or through a zone gateway. It also asks gateways to make copies in this node's stead. */
 export class NextHops implements EdgeRoutes {
   readonly #context: GroupContext;
@@ -18,7 +21,7 @@ export class NextHops implements EdgeRoutes {
   readonly #requests = new Map<number, CopyRequest>();
   /** Neighbours that are kept clear of zone gateways, because frames were lost on that way. */
   readonly #bypassedUntilMs = new Map<number, number>();
-  #hops: (NextHop & { path: SelectedPath; transit: TransitHop | undefined })[] = [];
+  #hops: RoutedHop[] = [];
   #targets: readonly Contact[] = [];
   #preference: Preference | undefined;
   /** Set if neighbours get only some channels, so that no zone gateway may copy for them. */
@@ -50,7 +53,7 @@ export class NextHops implements EdgeRoutes {
     else for (const hop of this.#hops) hop.channels = channelsOf?.(hop.id);
   }
 
-  get(id: number): (NextHop & { path: SelectedPath; transit: TransitHop | undefined }) | undefined {
+  get(id: number): RoutedHop | undefined {
     return this.#hops.find((hop) => hop.id === id);
   }
 

@@ -2,8 +2,8 @@ import { NO_LAG } from '../../delivery/congestion/lag.ts';
 import {
   CONGESTION,
   IDLE_PROBE_INTERVAL_MS,
-  INTERFACE_IDLE_MS,
   MESH_PROBE_INTERVAL_MS,
+  NEIGHBOR_IDLE_MS,
   PROBE_INTERVAL_MS,
   REFRESH_MS,
   RETRY_MS,
@@ -99,7 +99,7 @@ export class Link {
     const { nowMs } = this.#context;
     const { atMs, times } = this.#helloSent;
     if (times >= 2 && nowMs - atMs < Math.min(PROBE_INTERVAL_MS * 2 ** times, MESH_PROBE_INTERVAL_MS)) return false;
-    this.#helloSent = { atMs: nowMs, times: nowMs - atMs < INTERFACE_IDLE_MS ? times + 1 : 1 };
+    this.#helloSent = { atMs: nowMs, times: nowMs - atMs < NEIGHBOR_IDLE_MS ? times + 1 : 1 };
     return true;
   }
 

@@ -1,5 +1,5 @@
 import type { NeighborTable } from '../../forward/neighbors.ts';
-import { INTERFACE_IDLE_MS, PEER_MEMORY_MS, PROBE_INTERVAL_MS } from '../../util/constants.ts';
+import { NEIGHBOR_IDLE_MS, PEER_MEMORY_MS, PROBE_INTERVAL_MS } from '../../util/constants.ts';
 import { type Contact, digestOf, type Peer } from '../../wire/contact.ts';
 import type { ControlMessage, Hello, MessageOf } from '../../wire/messages.ts';
 import type { ControlContext } from './context.ts';
@@ -141,7 +141,7 @@ export class Links {
       if (news) this.#control.send(neighbor, news);
       neighbor.mtu.handleTick(prober);
       if (intervalMs === undefined) {
-        if (nowMs - link.usedAtMs < Math.min(PEER_MEMORY_MS + link.promisedMs, INTERFACE_IDLE_MS)) continue;
+        if (nowMs - link.usedAtMs < Math.min(PEER_MEMORY_MS + link.promisedMs, NEIGHBOR_IDLE_MS)) continue;
         neighbor.setPolicyAttributes(undefined);
         this.#links.delete(id);
       } else if (prober.isDue(intervalMs, intervalMs === PROBE_INTERVAL_MS ? neighbor.inbound.dataAtMs : undefined)) {

@@ -12,7 +12,7 @@ export interface Relays {
   /** A few in other zones and regions. */
   outsiders: Contact[];
   /** For each policy, a few with each set of attributes. */
-  bound: (Contact & { standing: PolicyAttributes })[];
+  ofPolicies: (Contact & { attributes: PolicyAttributes })[];
 }
 
 /** What the paths to all peers share. */

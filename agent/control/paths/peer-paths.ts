@@ -108,14 +108,14 @@ export class PeerPaths {
       attributesFor(context.policyAttributes, policy),
       attributesFor(this.link.hello?.policyAttributes, policy),
     ];
-    const suits = (standing: PolicyAttributes | undefined): boolean =>
-      permits(own, standing) && (!theirs || permits(standing, theirs));
+    const suits = (attributes: PolicyAttributes | undefined): boolean =>
+      permits(own, attributes) && (!theirs || permits(attributes, theirs));
     const mayServe = ({ id }: Contact): boolean => {
       const { policyAttributes } = links.get(id)?.hello ?? {};
       return policy === NO_POLICY || !policyAttributes || suits(attributesFor(policyAttributes, policy));
     };
     const near = interleaved([relays.neighbors, relays.outsiders, this.link.hello?.neighbors ?? []]).filter(mayServe);
-    const all = [...relays.bound.filter(({ standing }) => suits(standing)), ...near];
+    const all = [...relays.ofPolicies.filter(({ attributes }) => suits(attributes)), ...near];
     const distinct = new Map(all.map((contact) => [contact.id, contact]));
     return [...distinct.values()].filter(
       ({ id }) => id !== context.self.id && id !== this.peer.id && !links.get(id)?.prober.isDown,
@@ -175,8 +175,8 @@ export class PeerPaths {
 
     if (!isActive || this.isDown || !control.prober.isInDoubt) return false;
     // Its answers may wait behind a backlog that it has had no time to announce.
-    const isFeeding = nowMs - this.link.neighbor.inbound.dataAtMs < TICK_MS;
-    if (isFeeding && nowMs - control.prober.answeredAtMs < CHILD_TIMEOUT_MS) this.#doubtMs = 0;
+    const isSendingData = nowMs - this.link.neighbor.inbound.dataAtMs < TICK_MS;
+    if (isSendingData && nowMs - control.prober.answeredAtMs < CHILD_TIMEOUT_MS) this.#doubtMs = 0;
     this.isDown = this.#doubtMs >= control.prober.patienceMs;
     this.#doubtMs += TICK_MS;
     return this.isDown;

@@ -13,7 +13,7 @@ export function attributesFor(
   policyAttributes: readonly PolicyAttributes[] | undefined,
   policy: number,
 ): PolicyAttributes | undefined {
-  return policyAttributes?.find((standing) => standing.policy === policy);
+  return policyAttributes?.find((attributes) => attributes.policy === policy);
 }
 
 export function shareClique(a: PolicyAttributes, b: PolicyAttributes): boolean {

@@ -12,7 +12,7 @@ import type { ControlContext } from './context.ts';
 import type { Detour } from './detour.ts';
 import type { Link } from './link.ts';
 
-const BOUND_TRIES = 5;
+const TRIES_UNDER_POLICY = 5;
 
 /** The direct path to one peer, and its detours. */
 export interface PathSet {
@@ -71,7 +71,7 @@ export class RelaySearch {
     const hasAnswered = detour && detour.prober.answeredAtMs >= round.atMs;
     if (!hasAnswered) detour?.ping();
     // Under a policy the first probes may do no more than make the firewalls on their way ask for their neighbours' hellos.
-    if (detour && !hasAnswered && this.#policy !== NO_POLICY && ++round.tries < BOUND_TRIES) return;
+    if (detour && !hasAnswered && this.#policy !== NO_POLICY && ++round.tries < TRIES_UNDER_POLICY) return;
     round.left.shift();
     round.tries = 0;
   }

@@ -19,7 +19,7 @@ import {
   WIRE_VERSION,
 } from '../../wire/frame.ts';
 import type { ControlMessage, MessageOf } from '../../wire/messages.ts';
-import { PLACE_BYTES } from '../../wire/peering.ts';
+import { FRAME_ID_BYTES } from '../../wire/peering.ts';
 import type { SharedGroup } from './shared-group.ts';
 import { SourceOwnership } from './source-ownership.ts';
 
@@ -109,7 +109,7 @@ export class Border {
   /** The flag `foreign` goes into the stream's key, so no peer can have a nonce of this cluster's sources used twice. */
   handleData({ share, session }: SharedGroup, layer: number, body: Buffer): void {
     const { host, nowMs } = this.#context;
-    const bodyLength = body.length - PLACE_BYTES;
+    const bodyLength = body.length - FRAME_ID_BYTES;
     if (!share.receives) return host.countDrop('notEntitled');
     if (bodyLength < 0 || bodyLength + OVERHEAD_BYTES > scratch.length) return host.countDrop('malformedFrame');
     scratch[0] = WIRE_VERSION;

@@ -9,16 +9,16 @@ import type { PeerCluster } from './peer-cluster.ts';
 import type { DatagramHeader } from './secure-channel.ts';
 import type { PeeringSession } from './session.ts';
 
-const labelScratch = Buffer.alloc(1_024);
+const addressScratch = Buffer.alloc(1_024);
 const datagramScratch = Buffer.alloc(MAX_FRAME_BYTES);
 
 /** The relayed session has congestion control of its own, so on this one its data only waits its turn. */
 function forward(session: PeeringSession, type: number, far: FarAddress, datagram: Buffer): void {
-  const cursor: Cursor = { buffer: labelScratch, offset: 0 };
+  const cursor: Cursor = { buffer: addressScratch, offset: 0 };
   address.write(cursor, far);
   const isData = datagram[TYPE_OFFSET] === PeerType.data;
   const traffic = { ...CONTROL_TRAFFIC, isData, layer: (datagram[LAYER_OFFSET] as number) & LayerBits.guaranteed };
-  session.transmit({ type, group: 0, layer: 0 }, labelScratch.subarray(0, cursor.offset), datagram, traffic);
+  session.transmit({ type, group: 0, layer: 0 }, addressScratch.subarray(0, cursor.offset), datagram, traffic);
 }
 
 /** Passes the datagrams of two peers through a third. They stay encrypted with the key of those two. */
@@ -46,19 +46,19 @@ export class PeerRelay {
 
   handleBody({ transport, far }: PeeringSession, { type }: DatagramHeader, body: Buffer): void {
     const cursor = { buffer: body, offset: 0 };
-    const label = decoded(() => address.read(cursor));
-    if (!label || body.length - cursor.offset < OVERHEAD_BYTES) return this.#host.countDrop('malformedFrame');
+    const target = decoded(() => address.read(cursor));
+    if (!target || body.length - cursor.offset < OVERHEAD_BYTES) return this.#host.countDrop('malformedFrame');
     const datagram = datagramScratch.subarray(0, body.copy(datagramScratch, 0, cursor.offset));
-    const [sender, other] = [this.#peerClusters.get(far.cluster), this.#peerClusters.get(label.cluster)];
-    if (transport.kind === 'relay' || !other || other === sender || label.gateway.length > 253)
+    const [sender, other] = [this.#peerClusters.get(far.cluster), this.#peerClusters.get(target.cluster)];
+    if (transport.kind === 'relay' || !other || other === sender || target.gateway.length > 253)
       return this.#host.countDrop('noRoute');
     if (type === PeerType.relayed) {
       if (!other.settings.via.includes(far.cluster)) return this.#host.countDrop('forbidden');
-      return this.#receive(this.#transport(far.cluster, far.name, label), datagram, other);
+      return this.#receive(this.#transport(far.cluster, far.name, target), datagram, other);
     }
     if (!sender?.settings.transit || !other.settings.transit) return this.#host.countDrop('forbidden');
     for (const [name, session] of other.sessions.direct()) {
-      if (label.gateway !== '' && label.gateway !== name) continue;
+      if (target.gateway !== '' && target.gateway !== name) continue;
       if (datagram[TYPE_OFFSET] === PeerType.data) this.#host.count('relayed');
       forward(session, PeerType.relayed, { cluster: far.cluster, gateway: far.name }, datagram);
     }

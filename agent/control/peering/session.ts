@@ -74,7 +74,7 @@ export class PeeringSession implements Peer, MtuProbing {
   readonly #window: SendWindow | undefined;
   #state = SILENT;
   #repeats = 0;
-  #isOwing = false;
+  #isControlDue = false;
   #outbox: ControlMessage[] = [];
   #newest = { any: -1, control: -1 };
   #receiptedBytes = 0;
@@ -127,17 +127,17 @@ export class PeeringSession implements Peer, MtuProbing {
     if (isSame(state, this.#state)) return;
     this.#state = state;
     this.#repeats = REPEATS;
-    this.#owe();
+    this.#scheduleControl();
   }
 
   send(_to: Peer, message: ControlMessage): void {
     this.#outbox.push(message);
-    this.#owe();
+    this.#scheduleControl();
   }
 
   sendFirst(_to: Peer, message: ControlMessage): void {
     this.#outbox.unshift(message);
-    this.#owe();
+    this.#scheduleControl();
   }
 
   sendNote(_to: Peer, note: MtuNote): void {
@@ -170,7 +170,8 @@ export class PeeringSession implements Peer, MtuProbing {
     const { neighbor } = this.link;
     if (type === PeerType.mtu) return this.#handleNote(payload, length);
     meter(neighbor.inbound, length, type === PeerType.data, this.#context.nowMs);
-    if (this.#window && neighbor.inbound.bytes - this.#receiptedBytes >= PEERING.window.receiptBytes) this.#owe();
+    if (this.#window && neighbor.inbound.bytes - this.#receiptedBytes >= PEERING.window.receiptBytes)
+      this.#scheduleControl();
     const body = this.#channel.join(frame, start, payload);
     if (!body) return;
     if (type === PeerType.control) return this.#handleControl(Buffer.from(body), sequence);
@@ -195,7 +196,7 @@ export class PeeringSession implements Peer, MtuProbing {
     if (this.#window?.handleTick(prober.recentMs, neighbor.queue.bytes > 0)) neighbor.controller.handleBlockage();
     if (this.#repeats > 0) {
       this.#repeats--;
-      this.#owe();
+      this.#scheduleControl();
     }
     this.#listener.onPending(this);
   }
@@ -203,7 +204,7 @@ export class PeeringSession implements Peer, MtuProbing {
   flush(): void {
     this.#egress.flush();
     this.#links.flush();
-    if (this.#isOwing) this.#sendControl();
+    if (this.#isControlDue) this.#sendControl();
   }
 
   close(): void {
@@ -223,15 +224,15 @@ export class PeeringSession implements Peer, MtuProbing {
     else this.#context.host.countDrop('malformedFrame');
   }
 
-  #owe(): void {
-    this.#isOwing = true;
+  #scheduleControl(): void {
+    this.#isControlDue = true;
     this.#listener.onPending(this);
   }
 
   #sendControl(): void {
     const messages = this.#outbox;
     this.#outbox = [];
-    this.#isOwing = false;
+    this.#isControlDue = false;
     this.#receiptedBytes = this.link.neighbor.inbound.bytes;
     const preface: Cursor = { buffer: prefaceScratch, offset: 2 };
     sessionStatus.write(preface, { ...this.#state, receivedBytes: this.#receiptedBytes >>> 0 });

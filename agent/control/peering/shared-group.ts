@@ -56,9 +56,9 @@ export class SharedGroup {
   carry(frame: Buffer, start: number, body: Buffer): void {
     const layer = (frame[start + LAYER_OFFSET] as number) & ~LayerBits.foreign;
     const traffic = { ...CONTROL_TRAFFIC, isData: true, group: this.share.group, layer };
-    const place = frame.subarray(start + ORIGIN_OFFSET, start + HEADER_BYTES);
-    this.#bytes.sent += place.length + body.length;
-    this.session.transmit({ type: PeerType.data, group: this.share.id, layer }, place, body, traffic);
+    const frameId = frame.subarray(start + ORIGIN_OFFSET, start + HEADER_BYTES);
+    this.#bytes.sent += frameId.length + body.length;
+    this.session.transmit({ type: PeerType.data, group: this.share.id, layer }, frameId, body, traffic);
   }
 
   tell(message: MessageOf<'nak' | 'gone'>): void {

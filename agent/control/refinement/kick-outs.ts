@@ -82,8 +82,8 @@ export class KickOuts {
 
   /** Call with the number of frames that have passed in each interval that had any. */
   handleSent(frames: number): void {
-    for (const { contact, wants, feeds, roundTripMs } of this.#tree.children.holdingPlaces()) {
-      if (!wants || feeds) continue;
+    for (const { contact, wants, sendsData, roundTripMs } of this.#tree.children.holdingPlaces()) {
+      if (!wants || sendsData) continue;
       const edge = this.#record(contact.id);
       if (this.#context.paths.lagMs(contact.id) >= LAG.busyMs) edge.excuse();
       else edge.expect(frames, this.#toleratedLoss, roundTripMs);
@@ -123,9 +123,9 @@ export class KickOuts {
       // A detour would cure it with the tree as it is.
       const [peerId = 0] = [...this.#edges].find(([, edge]) => edge === worst) ?? [];
       if (worst.strikes < 4 * LONE_STRIKES && this.#routes.awaitsDetour(peerId)) return false;
-      // When the parent is the one that suffers, the child that feeds this node should feed the tree elsewhere.
+      // When the parent is the one that suffers, the child whose data it gets should attach elsewhere.
       const victims = holders.filter((child) =>
-        worst === upward ? child.feeds : this.#edges.get(child.contact.id) === worst,
+        worst === upward ? child.sendsData : this.#edges.get(child.contact.id) === worst,
       );
       if (victims.length === 0) return true;
       this.#kick(victims, 'loneLoss', worst.loss);
@@ -135,7 +135,7 @@ export class KickOuts {
 
   /** For a node that loses frames whoever its parent is: all below it would lose them too. */
   shedAll(): void {
-    const victims = this.#tree.children.holdingPlaces().filter(({ feeds }) => !feeds);
+    const victims = this.#tree.children.holdingPlaces().filter(({ sendsData }) => !sendsData);
     if (!this.#kickOut) this.#kick(victims, 'ownLoss', 0);
   }
 

@@ -109,7 +109,7 @@ export class Refinement {
   #refine(all: number, own: number, fromParent: number, elapsedMs: number): void {
     const { nowMs } = this.#context;
     if (all > 0) this.#sendLossprints();
-    this.#lag.tell(all > 0, own > 0, (id) => this.#tree.children.get(id)?.feeds ?? fromParent > 0);
+    this.#lag.tell(all > 0, own > 0, (id) => this.#tree.children.get(id)?.sendsData ?? fromParent > 0);
     if (all > 0 && this.#gossipIsDue) this.#gossip();
     if (all > 0) this.#kickOuts.handleSent(all);
     const mustMove = this.#kickOuts.review();
@@ -152,7 +152,7 @@ export class Refinement {
     const isLossy =
       parent && prints.get(parent.endpoint)?.some(({ span, received }) => 1 - received / span > HIGH_LOSS);
     this.#lossySinceMs = isLossy ? (this.#lossySinceMs ?? this.#context.nowMs) : undefined;
-    for (const child of children.all()) child.feeds = prints.has(child.contact.endpoint);
+    for (const child of children.all()) child.sendsData = prints.has(child.contact.endpoint);
     for (const neighbor of [...(parent ? [parent] : []), ...children.all().map(({ contact }) => contact)]) {
       const windows = prints.get(neighbor.endpoint);
       if (windows) this.#context.control.send(neighbor, { type: 'lossprint', group: this.#group, windows });

@@ -36,16 +36,18 @@ export class UpstreamLag {
     if (from === parent?.id || children.get(from)) this.#told.set(from, { lagMs, atMs: this.#context.nowMs });
   }
 
-  /** Call with each round of lossprints. `feeds` says whether frames have come from a neighbour since the last. */
-  tell(isFlowing: boolean, isSource: boolean, feeds: (id: number) => boolean): void {
+  /** Call with each round of lossprints. `hasSent` says whether frames have come from a neighbour since the last. */
+  tell(isFlowing: boolean, isSource: boolean, hasSent: (id: number) => boolean): void {
     const { control, nowMs } = this.#context;
     for (const [id, { atMs }] of this.#told) if (nowMs - atMs > MEMORY_MS) this.#told.delete(id);
     if (!isFlowing) return;
     const ownMs = this.#ownMs;
     const { parent, children } = this.#tree;
-    const feeders = [...(parent ? [parent.id] : []), ...children.all().map(({ contact }) => contact.id)].filter(feeds);
+    const senders = [...(parent ? [parent.id] : []), ...children.all().map(({ contact }) => contact.id)].filter(
+      hasSent,
+    );
     for (const contact of this.#tree.targets) {
-      const others = feeders.filter((id) => id !== contact.id);
+      const others = senders.filter((id) => id !== contact.id);
       const lagMs = Math.min(ownMs + Math.max(0, ...others.map((id) => this.#told.get(id)?.lagMs ?? 0)), LAG.maxMs);
       if (lagMs >= LAG.slightMs && (isSource || others.length > 0))
         control.send(contact, { type: 'lag', group: this.#group, lagMs });

@@ -49,31 +49,23 @@ export class Router {
   readonly #splitter: Splitter;
 
   constructor(context: ControlContext, keyring: Keyring, listener: RouterListener) {
-    const splitter = new Splitter(context, keyring);
-    const neighbors = new NeighborTable(context, (peer) => new Neighbor(context, peer, splitter));
-    const egress = new Egress(context, context.host, (to, datagram, limitBytes) =>
-      splitter.split(to, datagram, limitBytes),
-    );
-    const control = new ControlChannel(
-      context,
-      keyring,
-      neighbors,
-      egress,
-      (peerId) => this.paths.get(peerId)?.control.detour,
-    );
-    const links = new Links(context, control, neighbors, context);
     this.#context = context;
     this.#listener = listener;
-    this.#splitter = splitter;
-    this.neighbors = neighbors;
-    this.egress = egress;
-    this.control = control;
-    this.links = links;
+    this.#splitter = new Splitter(context, keyring);
+    this.neighbors = new NeighborTable(context, (peer) => new Neighbor(context, peer, this.#splitter));
+    this.egress = new Egress(context, context.host, (to, frame, limit) => this.#splitter.split(to, frame, limit));
+    const { neighbors, egress } = this;
+    this.control = new ControlChannel(context, keyring, neighbors, egress, (id) => this.paths.get(id)?.control.detour);
+    this.links = new Links(context, this.control, neighbors, context);
+    const { control, links } = this;
     this.routing = new Routing(context, control, links);
     this.switch = new Switch(context, keyring, neighbors, egress, this.routing);
     this.envelopes = new Envelopes(context, keyring, egress);
     this.survey = new Survey(context, control);
-    const [tables, relays] = [new LinkTables(context, control, links), { neighbors: [], outsiders: [], bound: [] }];
+    const [tables, relays] = [
+      new LinkTables(context, control, links),
+      { neighbors: [], outsiders: [], ofPolicies: [] },
+    ];
     this.#services = { context, control, links, tables, relays, switch: this.switch };
     this.paths = new Paths(this.#services, listener);
     this.switch.bind(SwitchPort.control, { deliver: (packet, hop) => this.#handleControlPacket(packet, hop) });

@@ -141,19 +141,19 @@ export class TransitTable {
 
   refresh(): void {
     const { nowMs } = this.#context;
-    for (const [group, transitTable] of this.#byGroup) {
-      for (const [destination, transitHop] of transitTable) {
+    for (const [group, hops] of this.#byGroup) {
+      for (const [destination, transitHop] of hops) {
         for (const [id, { untilMs }] of transitHop.users) if (nowMs >= untilMs) transitHop.users.delete(id);
         if (nowMs >= transitHop.agreedUntilMs) this.#route(transitHop, undefined);
         if (nowMs < transitHop.neededUntilMs) this.#introduce(transitHop);
-        else this.#size -= Number(transitTable.delete(destination));
+        else this.#size -= Number(hops.delete(destination));
       }
-      if (transitTable.size === 0) this.#byGroup.delete(group);
+      if (hops.size === 0) this.#byGroup.delete(group);
     }
   }
 
   #all(): Iterable<TransitHop> {
-    return this.#byGroup.values().flatMap((transitTable) => transitTable.values());
+    return this.#byGroup.values().flatMap((hops) => hops.values());
   }
 
   /** Never one that sends through this node, as it can while configs differ. */

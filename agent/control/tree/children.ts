@@ -17,7 +17,7 @@ export interface Child extends SubtreeMetrics {
   /** It has been asked to find another parent if it can, because its edge is lossy. */
   kicked: boolean;
   /** Data comes up from it. */
-  feeds: boolean;
+  sendsData: boolean;
   refreshedAtMs: number;
   /** A summary of the last `branch` that it was sent. Undefined: one is due. */
   told: string | undefined;
@@ -147,7 +147,7 @@ export class Children {
       leaving: false,
       evicted: false,
       kicked: false,
-      feeds: false,
+      sendsData: false,
       refreshedAtMs: this.#context.nowMs,
       told: undefined,
     });
@@ -189,7 +189,7 @@ export class Children {
     const worth = (child: Child): number =>
       worthOf(Math.max(child.size - (child === old ? size : 0), 1), child.roundTripMs);
     const [displace] = this.#displaceable(contact, leavesDomain ? [old] : others)
-      .filter(({ feeds }) => !feeds)
+      .filter(({ sendsData }) => !sendsData)
       .sort((a, b) => worth(a) - worth(b));
     const wins = displace && worthOf(size, roundTripMs) > DISPLACEMENT_FACTOR * worth(displace);
     return wins ? { admit: true, displace } : { admit: false };

@@ -10,7 +10,7 @@ import type { RouterContext } from '../router/context.ts';
 
 interface Color {
   painter: Contact;
-  tenure: number;
+  membershipId: number;
   round: number;
   expiresAtMs: number;
   /** The id of the painter to whom this one has conceded. */
@@ -38,15 +38,17 @@ export class PaintTable {
 
   handlePaint(request: MessageOf<'paint'>): void {
     const { control, host, nowMs } = this.#context;
-    const { group, round, painter, tenure, ignore } = request;
+    const { group, round, painter, membershipId, ignore } = request;
     const [hop, ...onward] = request.path;
     if (!hop) return;
     const key = `${group}/${hop.depth}`;
     if (!this.#entries.has(key) && this.#entries.size >= MAX_PAINT_ENTRIES) return host.countDrop('overLimit');
 
     // A painter that has restarted loses its place in the order: its children have chosen another meanwhile.
-    let colors = this.#liveColors(key).filter((old) => old.painter.id !== painter.id || old.tenure === tenure);
-    const fresh: Color = { painter, tenure, round, expiresAtMs: nowMs, successor: undefined, met: [], untold: 0 };
+    let colors = this.#liveColors(key).filter(
+      (old) => old.painter.id !== painter.id || old.membershipId === membershipId,
+    );
+    const fresh: Color = { painter, membershipId, round, expiresAtMs: nowMs, successor: undefined, met: [], untold: 0 };
     // Rule 13: the successor takes the place of the colour that has conceded to it.
     const conceded = colors.find(({ successor }) => successor === painter.id);
     if (conceded) {

@@ -56,10 +56,10 @@ type State =
 export class ParentSearch {
   readonly #context: RouterContext;
   readonly #group: number;
-  readonly #searcher: ParentSearchOwner;
+  readonly #owner: ParentSearchOwner;
   readonly #ignored = new Map<number, { peer: Contact; untilMs: number }>();
   /** Tells this membership's colours from those that an earlier one of this node has left behind. */
-  readonly #tenure: number;
+  readonly #membershipId: number;
   /** Where this node's colour may be. */
   #painted: Hop[] = [];
   #heldDown: { id: number; untilMs: number } | undefined;
@@ -73,11 +73,11 @@ export class ParentSearch {
   /** When this search was first redirected to a node that is down. */
   #redirectedToDownAtMs: number | undefined;
 
-  constructor(context: RouterContext, group: number, searcher: ParentSearchOwner) {
+  constructor(context: RouterContext, group: number, owner: ParentSearchOwner) {
     this.#context = context;
     this.#group = group;
-    this.#searcher = searcher;
-    this.#tenure = Math.floor(context.random() * 2 ** 32);
+    this.#owner = owner;
+    this.#membershipId = Math.floor(context.random() * 2 ** 32);
   }
 
   get idle(): boolean {
@@ -99,7 +99,7 @@ export class ParentSearch {
 
   /** A parent that this node has left by choice. It is better than none, so it counts only while there is another. */
   get heldDownId(): number | undefined {
-    const holds = this.#heldDown && this.#context.nowMs < this.#heldDown.untilMs && this.#searcher.workingParent;
+    const holds = this.#heldDown && this.#context.nowMs < this.#heldDown.untilMs && this.#owner.workingParent;
     return holds ? this.#heldDown?.id : undefined;
   }
 
@@ -110,7 +110,7 @@ export class ParentSearch {
   start(): void {
     const { paths } = this.#context;
     const path: Hop[] = [];
-    const levels = this.#searcher.levelsToPaint();
+    const levels = this.#owner.levelsToPaint();
     this.#toRendezvous = levels.at(-1)?.depth === 0;
     for (const { depth, routers } of levels) {
       for (const router of routers) {
@@ -193,7 +193,7 @@ export class ParentSearch {
       else if (paths.isDown(peerId)) paths.watch(peer, true);
     }
     const state = this.#state;
-    if (state.step === 'idle' && this.#ignored.size < ignored) return this.#searcher.repaint();
+    if (state.step === 'idle' && this.#ignored.size < ignored) return this.#owner.repaint();
     if (state.step === 'idle' || (nowMs < this.#retryAtMs && !this.#isStuck(state))) return;
     if (state.step === 'waiting') return state.referrer ? this.startAt(state.referrer) : this.start();
     // One late answer may only show a long way, as a paint's is.
@@ -203,7 +203,7 @@ export class ParentSearch {
       return this.#join(state.target, state.redirects, state.move, state.referrer);
     }
     // Watching all routers at once means that several dead ones cost no more time than one.
-    for (const router of this.#searcher.levelsToPaint().flatMap(({ routers }) => routers)) {
+    for (const router of this.#owner.levelsToPaint().flatMap(({ routers }) => routers)) {
       if (router.id !== this.#context.self.id) paths.watch(router, isUrgent);
     }
     if (this.#isStuck(state)) this.start();
@@ -219,7 +219,7 @@ export class ParentSearch {
     const { control, self } = this.#context;
     if (!path[0]) {
       this.stop();
-      if (this.#toRendezvous) this.#searcher.onUnopposed();
+      if (this.#toRendezvous) this.#owner.onUnopposed();
       return;
     }
     this.#state = { step: 'painting', path };
@@ -230,7 +230,7 @@ export class ParentSearch {
       group: this.#group,
       round: this.#round,
       painter: self,
-      tenure: this.#tenure,
+      membershipId: this.#membershipId,
       ignore: [...this.#ignored.keys(), ...(heldDownId === undefined ? [] : [heldDownId])],
       path,
     });
@@ -240,19 +240,19 @@ export class ParentSearch {
   #join(target: Contact, redirects: number, move: Move | undefined, referrer?: Contact): void {
     const { control, paths, self } = this.#context;
     if (referrer && !move && paths.isDown(target.id)) return this.#returnTo(referrer, target);
-    const isNoGain = move && (target.id === this.#searcher.workingParent?.id || target.id === this.heldDownId);
-    const verdict = isNoGain || paths.isDown(target.id) ? 'blocked' : this.#searcher.policyCheck.check(target);
+    const isNoGain = move && (target.id === this.#owner.workingParent?.id || target.id === this.heldDownId);
+    const verdict = isNoGain || paths.isDown(target.id) ? 'blocked' : this.#owner.policyCheck.check(target);
     if (verdict === 'blocked') return this.#giveUpOn(target, move, SOFT_STATE_MS);
     this.#state = { step: 'joining', target, redirects, move, referrer };
     this.#retryAtMs = 0;
     if (verdict === 'pending') return;
     this.#awaitAnswer(target, move?.roundTripMs);
-    const details = this.#searcher.details(move?.reason ?? MoveReason.merge, move?.roundTripMs);
+    const details = this.#owner.details(move?.reason ?? MoveReason.merge, move?.roundTripMs);
     control.send(target, {
       type: 'join',
       group: this.#group,
       child: self,
-      wants: this.#searcher.wantsData(),
+      wants: this.#owner.wantsData(),
       details,
     });
   }

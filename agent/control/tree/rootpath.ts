@@ -8,7 +8,7 @@ const LAST_SWITCHSTAMP = 2 ** 32 - 1;
 
 /**
  * The nodes from the root down to this one (Yoid). A node that takes a new parent raises its switchstamp above all
- * those of its new ancestors. If simultaneous switches close a loop, the node with the highest stamp breaks it.
+ * those of its new ancestors. If simultaneous switches close a loop, the node with the highest switchstamp breaks it.
  */
 export class Rootpath {
   readonly #selfId: number;

@@ -185,7 +185,7 @@ export class Tree implements ParentSearchOwner {
   }
 
   handlePeerReturn(peerId: number): void {
-    if (this.parent?.id === peerId) this.uplink.owe();
+    if (this.parent?.id === peerId) this.uplink.markStayDue();
     if (this.search.unignore(peerId)) this.repaint();
     this.settle();
   }

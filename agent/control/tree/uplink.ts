@@ -81,7 +81,7 @@ export class Uplink {
     this.isRoot = parent === undefined;
     this.hasHadPlace = true;
     this.#tries = 0;
-    this.owe();
+    this.markStayDue();
     host.notify({ type: 'parentChanged', group: this.#group, parent: parent?.contact.name ?? null, cause });
   }
 
@@ -89,7 +89,7 @@ export class Uplink {
     this.#former.delete(id);
   }
 
-  owe(): void {
+  markStayDue(): void {
     this.#told = undefined;
   }
 
@@ -103,7 +103,7 @@ export class Uplink {
       if (id !== askedId) this.leave(contact);
     }
     const stayIsDue = refresh || (this.parent !== undefined && nowMs >= this.#retryAtMs);
-    if (stayIsDue) this.owe();
+    if (stayIsDue) this.markStayDue();
     return stayIsDue || this.#former.size < size;
   }
 

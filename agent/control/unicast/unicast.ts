@@ -32,7 +32,7 @@ export interface UnicastSettings {
   preference: Preference;
 }
 
-/** Leaves room for the frame, the segment's fields and a detour's label. */
+/** Leaves room for the frame, the segment's fields and a detour's header. */
 const SEGMENT_OVERHEAD_BYTES = 150;
 const NO_PAYLOAD = Buffer.alloc(0);
 const scratch = Buffer.alloc(MAX_PACKET_BYTES);

@@ -173,7 +173,7 @@ export class RateController {
     this.#strikes.probes = isOverflowing || isBloated ? this.#strikes.probes + 1 : 0;
     this.#learnUsualLoss(loss, frames);
     if (this.#strikes.probes === 0) this.#relax(elapsedMs);
-    else if (isBloated ? this.isLimited || this.#strikes.probes >= CONGESTION.strikes : this.#isStanding) {
+    else if (isBloated ? this.isLimited || this.#strikes.probes >= CONGESTION.strikes : this.#hasStandingQueue) {
       if (isBloated) this.#reduce(loss, isOverflowing ? this.#tcpShare(loss) : 1.1 * this.#path.shedder.demand.fixed);
       else this.#reduce(loss, this.#tcpShare(loss), CONGESTION.contendedCut);
     }
@@ -228,7 +228,7 @@ export class RateController {
   }
 
   /** A busy processor delays some probes. A full link delays every one. */
-  get #isStanding(): boolean {
+  get #hasStandingQueue(): boolean {
     const { atMs, probes } = this.#unqueued;
     const { ms, least } = CONGESTION.standing[this.#stage];
     const { nowMs } = this.#context;

@@ -119,7 +119,7 @@ export class Continuity {
     const plane = this.#plane;
     this.#isStopping = true;
     clearTimeout(this.#timer);
-    const isBetweenPackets = (): boolean => plane.overlay?.bookmarks().every(isClean) ?? true;
+    const isBetweenPackets = (): boolean => plane.overlay?.resumeCursors().every(isClean) ?? true;
     // A subscriber may never be done, which must not cost the others their clean end.
     const isDrained = (): boolean =>
       !plane.ports.ingress.isCatchingUp && !subscribersOf(plane.ports).some(({ isHolding }) => isHolding);
@@ -128,7 +128,7 @@ export class Continuity {
     // Without an overlay it can tell nobody what it holds, so the next agent must know that something is missing.
     const keepsSockets = plane.overlay !== undefined && (successor?.takeSockets(plane.ports.capture.open) ?? false);
     if (plane.overlay)
-      this.#last = { ...this.#present(keepsSockets), legacy: finalStateOf(plane.ports, plane.overlay.bookmarks()) };
+      this.#last = { ...this.#present(keepsSockets), legacy: finalStateOf(plane.ports, plane.overlay.resumeCursors()) };
     const isSource = plane.release(
       () => successor?.onReleased(),
       () => leaveSenders(plane.ports, keepsSockets),

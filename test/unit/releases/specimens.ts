@@ -70,7 +70,7 @@ const CONTROL_MESSAGES = {
     group,
     round: 1,
     painter: one,
-    tenure: 2,
+    membershipId: 2,
     ignore: [3, 4],
     path: [{ depth: 5, id: 6, endpoint: '10.0.0.6:7471' }],
   },
