@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest';
 import { describeIfAvailable } from '../support/available.ts';
-import { nodeObject } from '../support/manifests.ts';
+import { nodeObject, overlayFleet } from '../support/manifests.ts';
 import { until } from '../support/until.ts';
 import { fleetUnavailable } from './bed/bed.ts';
 import { countBursts, sendBurst } from './bed/bursts.ts';
@@ -100,6 +100,18 @@ describeFleet('a Reliable stream loses nothing', () => {
       bed.apply(nodeObject(name, address ?? node.address, zone));
       await until(() => expect(moves()).toBe(before + 1));
     }
+    await expectMore(200, ...receivers);
+    await expectComplete(await stream.stop(), ...receivers);
+    expect(await gapEvents(bed)).toEqual([]);
+  });
+
+  test("when the fleet's port changes", async () => {
+    const bed = await startBed(['a1', 'a2', 'b1']);
+    const { sender, receivers } = await startTicks(bed, 'a1', ['a2', 'b1'], RELIABLE);
+    const stream = await sender.stream();
+    await expectMore(200, ...receivers);
+    bed.apply(overlayFleet('default', { port: 7000 }));
+    for (const name of Object.keys(bed.nodes)) await until(() => expect(bed.fleet.log(name)).toContain('"moved"'));
     await expectMore(200, ...receivers);
     await expectComplete(await stream.stop(), ...receivers);
     expect(await gapEvents(bed)).toEqual([]);
