@@ -18,9 +18,9 @@ const JOINS = GROUPS / PODS;
 /** How many groups each pod has joined, in the first and the second half of a run. */
 const PHASES = [1, JOINS];
 const LAYOUTS = { '20 namespaces': 20, 'one namespace': 1 };
-const ROUNDS = Number(process.env.ROUNDS || 4);
+const ROUNDS = Number(process.env.ROUNDS || 3);
 /** For what follows a change: the report, the state files and the pods' answers to queries. */
-const AFTERMATH_MS = 400;
+const AFTERMATH_MS = 300;
 const LISTENS = { listens: 'yes' };
 const ADDRESSES = addressesOf(GROUPS + PHASES.length * ROUNDS);
 
@@ -86,11 +86,10 @@ function changesOf(bed: Bed, { pods, groupAt, addPod, joinGroups }) {
       await reconfigure(() => bed.apply(newcomer.object));
       await joinGroups(newcomer, round % PODS);
     },
-    "A pod's labels change": (round: number) => {
-      const { object } = pods[1 + ((round >> 1) % (PODS - 1))];
-      return reconfigure(() =>
-        bed.apply({ ...object, metadata: { ...object.metadata, labels: round % 2 ? LISTENS : {} } }),
-      );
+    "A pod's labels change and change back": async (round: number) => {
+      const { object } = pods[1 + (round % (PODS - 1))];
+      for (const labels of [{}, LISTENS])
+        await reconfigure(() => bed.apply({ ...object, metadata: { ...object.metadata, labels } }));
     },
     'A pod goes': async () => {
       await bed.fleet.network.removePod(newcomer);
