@@ -6,8 +6,7 @@ import { split } from '../../bus/parts.ts';
 import type { Logger } from '../../runtime/log.ts';
 import { StateFile } from '../../runtime/state-file.ts';
 import { ConfigDecoder } from './config-decoder.ts';
-import type { SlicedJob } from './job-queue.ts';
-import { finish, type JobQueue } from './job-queue.ts';
+import { finish, type JobQueue, type SlicedJob } from './job-queue.ts';
 
 const COPY_BYTES = 65_536;
 

@@ -125,7 +125,7 @@ async function measure(layout: string, namespaces: number) {
   console.error(`${layout}: ${(await node.receiver.tally()).missing} of ${sent} datagrams lost`);
   return Object.values(Object.groupBy(periods, ({ name, joined }) => `${name} ${joined}`)).map((own) => {
     const during = own.map(({ fromMs, toMs }) => passes.filter(([atMs]) => atMs > fromMs && atMs <= toMs));
-    const figures = [1, 2].flatMap((column) => {
+    const figures = [1, 2, 3].flatMap((column) => {
       const longest = during.map((rows) => Math.max(0, ...rows.map((row) => row[column])));
       return [median(longest), Math.max(...longest)];
     });
@@ -134,7 +134,19 @@ async function measure(layout: string, namespaces: number) {
 }
 
 if (fleetUnavailable()) throw new Error(fleetUnavailable());
-const rows = [['Pods in', 'Joined', 'Change', 'Median ms', 'Worst ms', 'Own median ms', 'Own worst ms']];
+const rows = [
+  [
+    'Pods in',
+    'Joined',
+    'Change',
+    'Median ms',
+    'Worst ms',
+    'Own median ms',
+    'Own worst ms',
+    'Without GC, median',
+    'Worst',
+  ],
+];
 for (const [layout, namespaces] of Object.entries(LAYOUTS))
   if (new RegExp(process.env.ONLY ?? '').test(layout)) rows.push(...(await measure(layout, namespaces)));
 console.log(table(rows).join('\n'));

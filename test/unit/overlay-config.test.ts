@@ -76,7 +76,7 @@ test('a group that is listed again before it has gone is served again', () => {
   expect(network.agents.get(NAME).overlay.treeState(1)).toMatchObject({ attached: true });
 });
 
-test('of many groups, each is refreshed once a second, and no tick refreshes more than a tenth', () => {
+test('of many groups, each is refreshed once a second, and no batch takes more than a small part of them', () => {
   const { network } = start(Array.from({ length: 2_000 }, (_, index) => groupOf(index + 1)));
   network.run(REFRESH_MS);
   const ticks = watch('handleTick', (id) => ({ id, atMs: network.nowMs }));
@@ -92,5 +92,15 @@ test('of many groups, each is refreshed once a second, and no tick refreshes mor
         .values()
         .map(({ length }) => length),
     ),
-  ).toBeLessThan(200);
+  ).toBeLessThan(20);
+});
+
+test("a group's error in a later batch of a tick is thrown by the next tick, and costs no other group", () => {
+  const { network } = start(Array.from({ length: 300 }, (_, index) => groupOf(index + 1)));
+  network.run(REFRESH_MS);
+  vi.spyOn(GroupMember.prototype, 'needsTick', 'get').mockReturnValue(true);
+  onTestFinished(() => vi.restoreAllMocks());
+  const ticks = watch('handleTick', (id) => (id === 200 ? expect.fail('a planted fault') : id));
+  expect(() => network.run(2 * TICK_MS)).toThrow('a planted fault');
+  expect(new Set(ticks()).size).toBe(299);
 });

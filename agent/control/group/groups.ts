@@ -18,6 +18,9 @@ export interface ListedGroup {
 /** So many groups refresh in one tick, so that their messages to a peer share frames. More are spread over this time. */
 const REFRESHES = { leastPerTick: 64, spreadMs: 0.8 * REFRESH_MS };
 
+/** A tick is cut into batches a millisecond apart, each of at least so many groups, and no more batches than fit before the next. */
+const BATCHES = { leastGroups: 16, most: TICK_MS / 3, costOfIdleGroup: 1 / 16 };
+
 /** All groups of one node: keeps them in line with the config, and gives them their ticks. */
 export class Groups {
   readonly #context: GroupContext;
@@ -25,10 +28,17 @@ export class Groups {
   readonly #byId = new Map<number, { group: GroupMember; listed: ListedGroup | undefined; round: number }>();
   /** Each group is refreshed once in each round. */
   #round = { number: 0, sinceMs: 0, done: 0 };
+  /** The groups that have not had the latest tick yet, and the first error of those that have. */
+  #pass: Iterator<void> | undefined;
+  readonly #errors: unknown[] = [];
+  /** What the last tick has cost, counted in groups that had work. */
+  #cost = 0;
+  readonly #resumeBy: (atMs: number) => void;
 
   constructor(context: GroupContext, fleetKeys: Keyring) {
     this.#context = context;
     this.#fleetKeys = fleetKeys;
+    this.#resumeBy = context.timers.alarm(() => this.#resume());
   }
 
   get(id: number): GroupMember | undefined {
@@ -54,25 +64,53 @@ export class Groups {
     for (const id of this.#byId.keys()) this.#retire(id, 0);
   }
 
+  /** Throws if a group has, since the last call. The others have their ticks all the same. */
   handleTick(isNewRound: boolean): void {
-    const { nowMs, trees, tenants } = this.#context;
-    if (isNewRound) this.#round = { number: this.#round.number + 1, sinceMs: nowMs, done: 0 };
+    while (this.#pass) this.#resume();
+    if (isNewRound) this.#round = { number: this.#round.number + 1, sinceMs: this.#context.nowMs, done: 0 };
+    this.#shareHistory(isNewRound);
+    this.#pass = this.#tickAll();
+    this.#resume();
+    if (this.#errors.length > 0) throw this.#errors.splice(0)[0];
+  }
+
+  #resume(): void {
+    if (this.#pass?.next().done === false) this.#resumeBy(this.#context.nowMs + 1);
+    else this.#pass = undefined;
+  }
+
+  *#tickAll(): Generator<void> {
     const round = this.#round;
     const perTick = Math.max(REFRESHES.leastPerTick, (this.#byId.size * TICK_MS) / REFRESHES.spreadMs);
-    const allowed = perTick * (1 + (nowMs - round.sinceMs) / TICK_MS);
-    this.#shareHistory(isNewRound);
-    forEachIsolated(this.#byId.values(), (row) => {
-      const { group } = row;
+    const allowed = perTick * (1 + (this.#context.nowMs - round.sinceMs) / TICK_MS);
+    const perBatch = Math.max(BATCHES.leastGroups, this.#cost / BATCHES.most);
+    let pauseAt = perBatch;
+    this.#cost = 0;
+    for (const row of this.#byId.values()) {
       const refresh = row.round < round.number && (round.done < allowed || row.round < round.number - 1);
       if (refresh) {
         row.round = round.number;
         round.done++;
-      } else if (!group.needsTick) return;
+      }
+      const isDue = refresh || row.group.needsTick;
+      if (isDue) this.#tick(row.group, refresh);
+      this.#cost += isDue ? 1 : BATCHES.costOfIdleGroup;
+      if (this.#cost <= pauseAt) continue;
+      pauseAt += perBatch;
+      yield;
+    }
+  }
+
+  #tick(group: GroupMember, refresh: boolean): void {
+    const { trees, tenants } = this.#context;
+    try {
       group.handleTick(refresh);
       if (!group.retired || group.tree) return;
       for (const table of [this.#byId, trees, tenants.configured]) table.delete(group.entry.id);
       group.expire();
-    });
+    } catch (error) {
+      this.#errors[0] ??= error;
+    }
   }
 
   #serve(listed: ListedGroup): void {
@@ -81,9 +119,13 @@ export class Groups {
     if (row?.listed?.config === config && row.listed.basis === basis) return;
     const settings = listed.settings();
     this.#context.tenants.configured.set(id, settings.tenant);
-    row?.group.configure(settings);
-    const group = row?.group ?? new GroupMember(this.#context, id, settings);
-    this.#byId.set(id, { group, listed, round: row?.round ?? this.#round.number });
+    if (row) {
+      row.group.configure(settings);
+      row.listed = listed;
+      return;
+    }
+    const group = new GroupMember(this.#context, id, settings);
+    this.#byId.set(id, { group, listed, round: this.#round.number });
     this.#context.trees.set(id, group.entry);
   }
 

@@ -112,11 +112,17 @@ export class NextHops implements EdgeRoutes {
     const [group, preference = DEFAULT_PREFERENCE] = [this.#entry.id, this.#preference];
     for (const [id, untilMs] of this.#bypassedUntilMs) if (nowMs >= untilMs) this.#bypassedUntilMs.delete(id);
     this.#hasChanged = true;
-    this.#entry.nextHops = this.#hops = this.#targets.map((contact) => {
+    const hops = this.#targets.map((contact) => {
       const { id, endpoint } = contact;
       const isRouted = !this.#bypassedUntilMs.has(id) && transitTable.routes.nextHops(group, contact).length > 0;
       const transit = isRouted ? transitTable.need(group, contact, preference) : undefined;
       return { id, endpoint, path: paths.select(contact, preference), transit, channels: this.#channelsOf?.(id) };
     });
+    // A refresh seldom changes anything, and what is replaced each second costs the garbage collector most.
+    const isSame = ({ endpoint, path, transit, channels }: NextHop, index: number): boolean => {
+      const old = this.#hops[index];
+      return endpoint === old?.endpoint && path === old.path && transit === old.transit && channels === old.channels;
+    };
+    if (hops.length !== this.#hops.length || !hops.every(isSame)) this.#entry.nextHops = this.#hops = hops;
   }
 }

@@ -33,7 +33,8 @@ export class Refinement {
   /** The members that are trying this one as a parent. */
   readonly #testers = new Map<number, { peer: Peer; every: number; untilMs: number }>();
   /** The counters at the last round of lossprints. */
-  #counted: TreeEntry['counters'] & { atMs: number };
+  readonly #counted: TreeEntry['counters'];
+  #countedAtMs = 0;
   /** Loss that follows a node from parent to parent is its own, so it moves ever less readily. */
   #escapes = { count: 0, lastAtMs: 0, from: 0 };
   /** Since when each lossprint for the parent has shown high loss. */
@@ -46,7 +47,7 @@ export class Refinement {
     this.#group = entry.id;
     this.#tree = tree;
     this.#entry = entry;
-    this.#counted = { ...entry.counters, atMs: 0 };
+    this.#counted = { ...entry.counters };
     this.#lag = new UpstreamLag(context, entry.id, tree);
     this.#trials = new Trials(context, entry, tree, this.#lag);
     this.#kickOuts = new KickOuts(context, tree, routes);
@@ -58,7 +59,7 @@ export class Refinement {
 
   /** Ticks before then have no work here. */
   get dueAtMs(): number {
-    return this.#counted.atMs + LOSSPRINT_INTERVAL_MS;
+    return this.#countedAtMs + LOSSPRINT_INTERVAL_MS;
   }
 
   /** For each new frame that the entry's `sampleEvery` picks, this node's own included. */
@@ -91,10 +92,12 @@ export class Refinement {
     this.#gossipIsDue ||= refresh;
     if (nowMs < this.dueAtMs) return;
     for (const [id, { untilMs }] of this.#testers) if (nowMs >= untilMs) this.#testers.delete(id);
-    const [now, then] = [{ ...this.#entry.counters, atMs: nowMs }, this.#counted];
-    this.#counted = now;
-    if (enabled)
-      this.#refine(now.frames - then.frames, now.own - then.own, now.fromParent - then.fromParent, nowMs - then.atMs);
+    const [now, then] = [this.#entry.counters, this.#counted];
+    const [all, own, fromParent] = [now.frames - then.frames, now.own - then.own, now.fromParent - then.fromParent];
+    const elapsedMs = nowMs - this.#countedAtMs;
+    if (all > 0) Object.assign(then, now);
+    this.#countedAtMs = nowMs;
+    if (enabled) this.#refine(all, own, fromParent, elapsedMs);
     else this.#stopKickOuts();
     this.#writeSampling();
   }

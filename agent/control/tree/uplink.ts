@@ -56,7 +56,7 @@ export class Uplink {
 
   /** The parent has answered. */
   update(parent: Parent): void {
-    this.parent = parent;
+    Object.assign(this.parent ?? {}, parent);
     this.#retryAtMs = Number.POSITIVE_INFINITY;
     this.#tries = 0;
   }
