@@ -104,6 +104,16 @@ describe('beside a busy processor', () => {
     expect(network.copies.filter(([from, to]) => from === A && to === B).length / offered).toBeLessThan(0.8);
   });
 
+  test('a slow link is left within 5 s, although the relay has just been stopped for a moment', () => {
+    const network = startTree();
+    network.stream(A, 1_000, STREAM);
+    network.stall(B, 200);
+    network.stream(A, 1_000, STREAM);
+    network.underlay.paths(B, C).at(-1).delayMs += 40;
+    network.stream(A, 5_000, STREAM);
+    expect(network.parents().get(D)).not.toBe(C);
+  });
+
   test('a parent that has overflowed and then dies is still replaced', () => {
     const network = startTree();
     network.throttle(B, { ...LIMIT, jobMs: 1.5 });

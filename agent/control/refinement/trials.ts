@@ -23,6 +23,8 @@ interface Trial {
   probe: { serial: number; sentAtMs: number };
   answer?: MessageOf<'probeReply'> & { roundTripMs: number; atMs: number };
   samples: ArrivalSample[];
+  /** The most by which processors on the present way have held frames up while the samples were taken. */
+  lagMs: number;
 }
 
 /**
@@ -96,11 +98,12 @@ export class Trials {
     this.#position.roundTripMs = Math.min(this.#position.roundTripMs, roundTripMs || Number.POSITIVE_INFINITY);
 
     const minLeadMs = roundTripMs > 2 * MIN_LEAD_MS ? Math.max(MIN_LEAD_MS / 2, roundTripMs / 12) : MIN_LEAD_MS;
+    for (const trial of this.#trials) trial.lagMs = Math.max(trial.lagMs, this.#lag.fromParentMs);
     const moves = this.#trials
       .map((trial) => ({
         to: trial.contact,
         roundTripMs: trial.answer?.roundTripMs,
-        leadMs: this.#conclude(trial, minLeadMs + this.#lag.fromParentMs) ?? 0,
+        leadMs: this.#conclude(trial, minLeadMs) ?? 0,
       }))
       .filter(({ leadMs }) => leadMs > 0)
       .sort((a, b) => b.leadMs - a.leadMs);
@@ -138,22 +141,31 @@ export class Trials {
     const untried = eligible.filter(({ id }) => !this.#tried.has(id));
     if (untried.length === 0 || this.#tried.size >= 4 * MAX_CANDIDATES) this.#tried.clear();
     const probe = { serial: 0, sentAtMs: Number.NEGATIVE_INFINITY };
-    this.#trials = untried.slice(0, MAX_TRIALS).map((contact) => ({ contact, startedAtMs: nowMs, probe, samples: [] }));
+    this.#trials = untried
+      .slice(0, MAX_TRIALS)
+      .map((contact) => ({ contact, startedAtMs: nowMs, probe, samples: [], lagMs: this.#lag.fromParentMs }));
     for (const { contact } of this.#trials) this.#tried.add(contact.id);
     const forMs = Math.min(1.4 * this.#pause.forMs + REFRESH_MS / 4, MAX_TRIAL_PAUSE_MS);
     this.#pause = { untilMs: nowMs + forMs, forMs };
   }
 
   /** Ends a trial whose outcome is clear, and returns its lead if this node should move. */
-  #conclude(trial: Trial, minLeadMs: number): number | undefined {
+  #conclude(trial: Trial, leadWithoutLagMs: number): number | undefined {
     const { self, nowMs } = this.#context;
     const { contact, answer, startedAtMs } = trial;
+    const minLeadMs = leadWithoutLagMs + trial.lagMs;
     const { samples, assuredMs, hopedMs } = this.#arrivals.leadOf(trial.samples);
     const isSilent = answer ? nowMs - answer.atMs > SOFT_STATE_MS : nowMs - startedAtMs > REFRESH_MS;
     const isUnfit = isSilent || answer?.ancestors.includes(self.id);
+    const hasTime = nowMs - startedAtMs < TRIAL_TIMEOUT_MS;
+    // A lead that lag may explain says nothing of the candidate, so the trial begins again.
+    if (!isUnfit && hasTime && answer?.room && assuredMs >= leadWithoutLagMs && assuredMs < minLeadMs) {
+      Object.assign(trial, { samples: [], lagMs: this.#lag.fromParentMs });
+      return undefined;
+    }
     const isHopeless = samples >= 3 && (hopedMs < minLeadMs || answer?.room === false);
     const isComplete = answer && samples >= (assuredMs >= 2 * MIN_LEAD_MS ? SAMPLES_PER_TRIAL / 2 : SAMPLES_PER_TRIAL);
-    if (!isUnfit && !isHopeless && !isComplete && nowMs - startedAtMs < TRIAL_TIMEOUT_MS) return undefined;
+    if (!isUnfit && !isHopeless && !isComplete && hasTime) return undefined;
     this.#end([trial]);
     this.#tree.candidates.remove(contact.id);
     if (isUnfit || !answer || !(assuredMs >= minLeadMs)) return undefined;

@@ -6,13 +6,15 @@ const MEMORY_MS = 4 * LOSSPRINT_INTERVAL_MS;
 
 /**
  * How long one group's frames wait for processors on their way to this node. Each member adds its own lag to what it is told
- * from upstream, and tells those downstream. Nothing is sent while that is slight.
+ * from upstream, and tells those downstream. Nothing is sent while that is slight, except once when it has become so.
  */
 export class UpstreamLag {
   readonly #context: RouterContext;
   readonly #group: number;
   readonly #tree: Tree;
   readonly #told = new Map<number, { lagMs: number; atMs: number }>();
+  /** The neighbours that were told of more than a slight lag in the last round. */
+  #warned: number[] = [];
 
   constructor(context: RouterContext, group: number, tree: Tree) {
     this.#context = context;
@@ -46,15 +48,20 @@ export class UpstreamLag {
     const senders = [...(parent ? [parent.id] : []), ...children.all().map(({ contact }) => contact.id)].filter(
       hasSent,
     );
+    const warned = this.#warned;
+    this.#warned = [];
     for (const contact of this.#tree.targets) {
       const others = senders.filter((id) => id !== contact.id);
       const lagMs = Math.min(ownMs + Math.max(0, ...others.map((id) => this.#told.get(id)?.lagMs ?? 0)), LAG.maxMs);
-      if (lagMs >= LAG.slightMs && (isSource || others.length > 0))
+      const isNotable = lagMs >= LAG.slightMs && (isSource || others.length > 0);
+      if (isNotable) this.#warned.push(contact.id);
+      if (isNotable || (lagMs < LAG.slightMs && warned.includes(contact.id)))
         control.send(contact, { type: 'lag', group: this.#group, lagMs });
     }
   }
 
+  /** A stall that is over delays no frame, and would hide a slow link. */
   get #ownMs(): number {
-    return this.#context.lag.stated(this.#context.nowMs).worstMs;
+    return this.#context.lag.stated(this.#context.nowMs).recentMs;
   }
 }
