@@ -1,5 +1,6 @@
 import { z } from 'zod';
 import { router } from './config.ts';
+import { flowsInspection } from './flows.ts';
 
 /** What an agent says of its router when it is asked. None of it is in reports, which must stay small. */
 
@@ -47,6 +48,7 @@ export const trace = z.object({ path: tracedPath, mesh: tracedPath });
 
 /** An agent that has no overlay answers with no rows and no trace. */
 export const INSPECTIONS = {
+  flows: flowsInspection,
   links: { request: z.object({ version }), reply: z.object({ version, rows: z.array(link) }) },
   routes: { request: z.object({ version, policy: z.int() }), reply: z.object({ version, rows: z.array(route) }) },
   trace: {

@@ -55,6 +55,19 @@ const peerReport = z.object({
   problem: z.string().optional(),
 });
 
+export const REFUSAL_REASONS = ['undeclaredGroup', 'notASource', 'portNotListed', 'forgedSource'] as const;
+
+/** A pod has lately sent against a rule, or has joined an address that no group has. */
+const refusal = z.object({
+  /** `namespace/name` */
+  pod: z.string(),
+  address: z.union([z.ipv4(), z.ipv6()]),
+  /** A drop reason. */
+  reason: z.string(),
+  /** Absent for a join, and zero if the packets are not UDP. */
+  port: z.int().optional(),
+});
+
 /** All that one agent is doing. It is sent on every change, and on a timer as a sign of life. */
 export const nodeReport = z.object({
   version: z.literal(1),
@@ -74,6 +87,7 @@ export const nodeReport = z.object({
   groups: z.array(groupReport),
   /** `namespace/name` of selected pods for which no veth was found. */
   unboundPods: z.array(z.string()),
+  refusals: z.array(refusal).optional(),
   externals: z.array(z.object({ name: z.string(), isActive: z.boolean(), problem: z.string().optional() })).optional(),
   peers: z.array(peerReport).optional(),
   /** Why hostNetwork pods cannot be served. */
@@ -87,5 +101,7 @@ export const nodeReport = z.object({
 
 export type NodeReport = z.infer<typeof nodeReport>;
 export type GroupReport = z.infer<typeof groupReport>;
+export type RefusalReport = z.infer<typeof refusal>;
+export type RefusalReason = (typeof REFUSAL_REASONS)[number];
 export type PeerReport = z.infer<typeof peerReport>;
 export type TreePlace = z.infer<typeof treePlace>;

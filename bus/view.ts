@@ -1,6 +1,7 @@
 import { z } from 'zod';
 import { peerStatus, poolStatus } from '../crds/peering.ts';
 import { stateEvent } from './events.ts';
+import { discovery } from './flows.ts';
 import { linkTables, routeTables, traceResult } from './inspection.ts';
 import { treePlace } from './report.ts';
 
@@ -57,14 +58,33 @@ export const fleetView = z.object({
 
 const scope = z.object({ namespace: z.string().optional(), group: z.string().optional() });
 
+/** `group` is a name or an address. */
 const podQuestion = z.object({ namespace: z.string(), pod: z.string(), group: z.string() });
 
 const explanation = z.object({
   version: z.literal(1),
-  /** Null: it cannot be known just now. */
+  /** True: packets have lately been written into the pod, and no loss is known. Null: it cannot be known just now. */
   receives: z.boolean().nullable(),
   reason: z.string(),
   sentence: z.string(),
+  /** What has been written into it in the last `seconds`. `pod` is the sender, if that is of the same namespace. */
+  seconds: z.number().optional(),
+  written: z
+    .array(
+      z.object({
+        source: z.string(),
+        pod: z.string().optional(),
+        address: z.string(),
+        port: z.int().optional(),
+        packets: z.int(),
+      }),
+    )
+    .optional(),
+  /** `Sending`, `Refused`, `NotSelected` or `Silent`. Absent if it is not known. */
+  sending: z.object({ reason: z.string(), dropReason: z.string().optional(), sentence: z.string() }).optional(),
+  /** Other findings, and what could be wrong inside the pod unseen. */
+  notes: z.array(z.string()).optional(),
+  checks: z.array(z.string()).optional(),
 });
 
 const eventPage = z.object({
@@ -80,6 +100,7 @@ const eventQuestion = scope.extend({ after: z.string().optional() });
 export const QUERIES = {
   status: { question: scope, answer: fleetView },
   why: { question: podQuestion, answer: explanation },
+  discover: { question: z.object({ namespace: z.string() }), answer: discovery },
   events: { question: eventQuestion, answer: eventPage },
   links: { question: z.object({ node: z.string().optional() }), answer: linkTables },
   routes: { question: z.object({ node: z.string().optional(), policy: z.string().optional() }), answer: routeTables },

@@ -13,7 +13,7 @@ type DaemonFlags<Options> = Omit<Options, 'listen'> & { listen: ListenAddress | 
 export async function agent(flags: DaemonFlags<AgentOptions>): Promise<void> {
   const [issue] = objectName.safeParse(flags.node).error?.issues ?? [];
   if (issue) throw new UserError(`--node ${issue.message}`);
-  await checkHost();
+  await checkHost(flags.procDir);
   // Little outlives a batch, so a young generation that grew would only cost memory and cache.
   setFlagsFromString('--semi-space-growth-factor=1');
   // The launcher's tight bound suits the operator. Here each few megabytes of history would cost a full collection.

@@ -61,9 +61,21 @@ inspection('tree <group>', "draw a group's tree, with each edge's delay, loss an
   .addOption(output('text', 'dot', 'svg', 'json', 'yaml'))
   .action(async (group, options) => (await import('./inspect/commands.ts')).tree(group, options));
 
-inspection('why <pod> <group>', "say why a pod gets a group's traffic, or does not", "the context's")
+inspection(
+  'why <pod> <group>',
+  'say what a pod gets of a group or address and sends to it, or why not',
+  "the context's",
+)
   .addOption(output('text', 'json', 'yaml'))
-  .action(async (pod, group, options) => (await import('./inspect/commands.ts')).why(pod, group, options));
+  .action(async (pod, group, options) => (await import('./inspect/diagnosis.ts')).why(pod, group, options));
+
+inspection(
+  'discover',
+  "list the addresses that a namespace's pods use; -o yaml writes the missing groups",
+  "the context's",
+)
+  .addOption(output('text', 'json', 'yaml'))
+  .action(async (options) => (await import('./inspect/diagnosis.ts')).discover(options));
 
 inspection('events [group]', 'list recent joins, leaves and changes of trees', 'all')
   .option('-f, --follow', 'keep printing new events')
@@ -216,6 +228,7 @@ daemon('agent', "run one node's agent")
   .requiredOption('--node <name>', "the name of this node's Node object")
   .requiredOption('--state-dir <dir>', 'where the last config is kept')
   .option('--run-dir <dir>', "a folder that this node's agents share, so that a new one takes over from one that runs")
+  .option('--proc-dir <dir>', "the node's /proc, in which `why` may look at a pod's sockets (default: it does not)")
   .addOption(
     new Option('--listen <address>', 'serve health and metrics here, or off')
       .argParser(listenAddress)

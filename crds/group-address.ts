@@ -7,6 +7,11 @@ const IPV4 = `${MULTICAST_PATTERN}(/([89]|[12][0-9]|3[0-2]))?`;
 const IPV6 = `[fF]{2}[0-9a-fA-F]{2}((:${WORD}){7}|(:${WORD}){0,6}::(${WORD}(:${WORD}){0,5})?)(/(9[6-9]|1[01][0-9]|12[0-8]))?`;
 const LINK_SCOPE = '[fF]{2}.2';
 
+/** One address, whether or not a group may have it. */
+export const isMulticastAddress = (text: string): boolean =>
+  new RegExp(`^${MULTICAST_PATTERN}$`).test(text) ||
+  (/^ff[0-9a-f]{2}:/i.test(text) && z.ipv6().safeParse(text).success);
+
 export const groupAddress = withRules(
   z.string().max(64),
   matching(

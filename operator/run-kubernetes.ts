@@ -32,6 +32,7 @@ import {
   readAgentTemplate,
 } from './reconcilers/agent-template.ts';
 import { DaemonSetReconciler } from './reconcilers/daemon-set.ts';
+import { PodEvents } from './reconcilers/pod-events.ts';
 import { StatusReconciler, SYNC_MS } from './reconcilers/status.ts';
 import { reconcileStoredState } from './reconcilers/stored-state.ts';
 import { peeringStateStore, rotationStore, type WatchedStore } from './reconcilers/stores.ts';
@@ -139,7 +140,11 @@ class KubernetesOperator implements ObjectSource {
 
   async run(signal: AbortSignal): Promise<void> {
     this.controller.start();
-    const timer = setInterval(() => this.#statuses.sync(!this.#fleetProblem), SYNC_MS);
+    const podEvents = new PodEvents(this.#parts.client, this.controller, this.#parts.log);
+    const timer = setInterval(() => {
+      this.#statuses.sync(!this.#fleetProblem);
+      podEvents.sync();
+    }, SYNC_MS);
     // The last agent without a token may be gone before the keys can be marked.
     this.#foundBusOpen = this.#hasOpenAgents();
     const stopReconciling = reconcileStoredState(this.controller, this.#stores, this.#parts.log, () =>

@@ -46,8 +46,8 @@ import { ANY_ORDER, Order } from './qos.ts';
 import type { OutboundFrame } from './traffic.ts';
 import type { DataStream, NextHop, OverlayTables, TreeEntry } from './trees.ts';
 
-/** `dropped` is by the group's policy, and `refused` is the port's fault. After `notReady` the packet may be offered again. */
-export type AdmitResult = 'forwarded' | 'dropped' | 'refused' | 'notReady';
+/** After `notReady` the packet may be offered again. */
+export type AdmitResult = 'forwarded' | 'notReady' | DropReason;
 
 /** Takes a well-formed packet that a port has read at `readAtMs`, and sends it to other nodes and to the local outputs. */
 export function admit(
@@ -67,10 +67,9 @@ export function admit(
   const address = destinationOf(packet, start);
   const source = sourceOf(packet, start);
   const permitted = groupAt(rights.groups, address);
-  if (!permitted) return drop(counters, 'undeclaredGroup', 'refused');
-  if (!rights.addresses.includes(source) && !port.ownsSource?.(source, nowMs))
-    return drop(counters, 'forgedSource', 'refused');
-  if (!rights.sends.has(permitted)) return drop(counters, 'notASource', 'refused');
+  if (!permitted) return drop(counters, 'undeclaredGroup');
+  if (!rights.addresses.includes(source) && !port.ownsSource?.(source, nowMs)) return drop(counters, 'forgedSource');
+  if (!rights.sends.has(permitted)) return drop(counters, 'notASource');
   // Former rights may name a group that has left the table since, or has left it and come back.
   const group = local.groups.get(permitted.id) ?? permitted;
   if (overlay && !isReadyToSend(overlay, group.id) && port.canHold) return 'notReady';
@@ -79,7 +78,7 @@ export function admit(
   const sender = rights.senderName(permitted);
   if (flags & UNSPLIT_RUN) {
     upcalls.onUnsplitRun(group, sender);
-    return drop(counters, 'segmentationUnsupported', 'refused');
+    return drop(counters, 'segmentationUnsupported');
   }
   const { classifier, span, sentAtMs } = group;
   const layer = classifier ? classifier.classify(packet, start, length, nowMs) : 0;
@@ -116,9 +115,9 @@ export function groupAt<Group extends LocalGroup>(
   return undefined;
 }
 
-function drop({ drops }: Counters, reason: DropReason, result: AdmitResult = 'dropped'): AdmitResult {
+function drop({ drops }: Counters, reason: DropReason): AdmitResult {
   drops[reason]++;
-  return result;
+  return reason;
 }
 
 /** Keep the packet for a later try while this is false. */

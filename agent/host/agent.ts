@@ -26,6 +26,8 @@ export interface AgentOptions {
   stateDir: string;
   /** A folder that all agents of the node share, through which each takes over from the last. */
   runDir: string | undefined;
+  /** Where the node's /proc is, if the agent may look at pods' sockets there. */
+  procDir?: string | undefined;
   dataPath: DataPath;
   listen: ListenAddress | undefined;
   clientListen: ListenAddress | false;
@@ -54,6 +56,7 @@ export class Agent {
   readonly #reporter: Reporter;
   readonly #continuity: Continuity;
   readonly #clientListen: AgentOptions['clientListen'];
+  readonly #procDir: string | undefined;
   readonly #configured = Promise.withResolvers<void>();
   readonly #jobs = new JobQueue();
   readonly #configs: ConfigStore;
@@ -70,6 +73,7 @@ export class Agent {
   constructor(options: AgentOptions, log: Logger, sockets: CaptureSocket[] = []) {
     const { node, stateDir, runDir = stateDir, dataPath } = options;
     this.#clientListen = options.clientListen;
+    this.#procDir = options.procDir;
     this.#node = node;
     this.#log = log;
     this.bus = busOf(options, log);
@@ -105,7 +109,7 @@ export class Agent {
     this.bus.subscribeRaw(subjects.config(this.#node), (parts, parse) => this.#configs.receive(parts, parse));
     this.bus.subscribe(subjects.rollCall, () => this.#report());
     this.bus.subscribe(subjects.check(this.#node), () => this.#report());
-    serveInspections(this.bus, this.#node, this.plane);
+    serveInspections(this.bus, this.#node, this.plane, this.#procDir);
     void this.bus.stayConnected(() => {
       for (const event of this.#unannounced ?? []) this.bus.publish(subjects.event(this.#node, event.type), event);
       this.#unannounced = undefined;

@@ -11,6 +11,7 @@ import { nodeId } from '../wire/contact.ts';
 import { IP_HEADER_BYTES, UDP_HEADER_BYTES } from '../wire/ip/ipv4.ts';
 import { IPV6_HEADER_BYTES } from '../wire/ip/ipv6.ts';
 import type { DataPlane } from './data-plane.ts';
+import { FlowInspector } from './flow-inspector.ts';
 import { rounded } from './reporter.ts';
 
 function linkRow(
@@ -71,8 +72,10 @@ function trace(plane: DataPlane, { goal, group }: InspectionRequest<'trace'>): P
   );
 }
 
-/** Answers what `grovecast links`, `routes` and `trace` ask. */
-export function serveInspections(bus: Bus, node: string, plane: DataPlane): void {
+/** Answers what people ask through the operator. `procDir` is the node's /proc, if the agent may read it. */
+export function serveInspections(bus: Bus, node: string, plane: DataPlane, procDir?: string): void {
+  const flows = new FlowInspector(plane, procDir);
+  bus.serve(subjects.inspect('flows', node), (request) => flows.answer(request));
   bus.serve(subjects.inspect('links', node), () => {
     const { overlay, assignment } = plane;
     const rows =

@@ -1,5 +1,6 @@
-import { readFileSync } from 'node:fs';
+import { existsSync, readFileSync } from 'node:fs';
 import { release } from 'node:os';
+import { join } from 'node:path';
 import { UserError } from '../../runtime/errors.ts';
 import { kernelIsAtLeast } from '../linux/kernel.ts';
 
@@ -17,7 +18,7 @@ async function isKernelNewEnough(): Promise<boolean> {
 }
 
 /** Throws, naming the cause, unless an agent can work here. */
-export async function checkHost(): Promise<void> {
+export async function checkHost(procDir: string | undefined): Promise<void> {
   if (process.platform !== 'linux' || !['x64', 'arm64'].includes(process.arch)) {
     throw new UserError(`the agent runs on Linux on x64 or arm64, not on ${process.platform} on ${process.arch}`);
   }
@@ -26,6 +27,8 @@ export async function checkHost(): Promise<void> {
   if (missing.length > 0) {
     throw new UserError(`the agent lacks the capabilities ${missing.map(([name]) => name).join(' and ')}`);
   }
+  if (procDir !== undefined && !existsSync(join(procDir, 'self', 'net', 'udp')))
+    throw new UserError(`--proc-dir must be where the node's /proc is mounted, and ${procDir} is not`);
   if (!(await isKernelNewEnough()))
     throw new UserError(
       `the agent needs Linux 4.20 or later, and this node's kernel (${release()}) lacks features of that version`,

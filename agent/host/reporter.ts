@@ -3,6 +3,7 @@ import { type GroupReport, type NodeReport, type PeerReport, RECENT_GAP_MS, type
 import { VERSION } from '../../runtime/package.ts';
 import type { TreeState } from '../control/group/group.ts';
 import type { GroupEntry } from '../ports/groups/group-table.ts';
+import { Refusals } from '../ports/veth/refusals.ts';
 import { writeProblems } from '../ports/veth/write-problems.ts';
 import type { DataPlane } from './data-plane.ts';
 import type { SlicedJob } from './job-queue.ts';
@@ -29,6 +30,7 @@ const epochsOf = ({ epoch = 0, spare }: Assignment): number[] => (spare ? [epoch
 export class Reporter {
   readonly #node: string;
   readonly #plane: DataPlane;
+  readonly #refusals = new Refusals();
   #samples = new Map<number, RateSample>();
   #peers: PeerReport[] = [];
 
@@ -43,6 +45,7 @@ export class Reporter {
     const { groups, gateways, veths } = ports;
     const { guard, unboundPods, hostPort } = ports.binder;
     const unwritable = writeProblems(veths.all(), nowMs);
+    const refusals = yield* this.#refusals.list(veths.recent(), nowMs);
     const previous = this.#samples;
     this.#samples = new Map();
     this.#peers = [...(overlay?.peering.peerClusters ?? [])].map(([name, peerCluster]) =>
@@ -76,6 +79,7 @@ export class Reporter {
       bridgeProblem: guard.problem,
       groups: active,
       unboundPods,
+      refusals: refusals.length > 0 ? refusals : undefined,
       externals:
         config?.assignment?.externals &&
         gateways.all.map(({ config: { name }, isActive, problem }) => ({ name, isActive, problem })),

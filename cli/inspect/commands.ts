@@ -45,7 +45,7 @@ export async function connectToOperator(flags: ConnectionFlags): Promise<Operato
 }
 
 /** Asks the operator, and failing that the API server. */
-async function consult<T>(
+export async function consult<T>(
   operator: OperatorClient,
   live: Promise<T>,
   stored: (fallback: Fallback, cause: string) => Promise<T>,
@@ -63,7 +63,7 @@ async function consult<T>(
   }
 }
 
-async function viewOf(operator: OperatorClient, scope: Scope): Promise<FleetView> {
+export async function viewOf(operator: OperatorClient, scope: Scope): Promise<FleetView> {
   const view = await consult(operator, operator.ask('status', scope), (fallback, cause) =>
     fallback.status(scope, cause),
   );
@@ -73,7 +73,7 @@ async function viewOf(operator: OperatorClient, scope: Scope): Promise<FleetView
   );
 }
 
-function onlyGroupOf({ groups }: FleetView): GroupView {
+export function onlyGroupOf({ groups }: FleetView): GroupView {
   if (groups.length === 1) return groups[0] as GroupView;
   throw new UserError(
     `there are groups of that name in ${groups.map(({ namespace }) => namespace).join(', ')}; choose one with -n`,
@@ -91,17 +91,6 @@ export async function tree(group: string, flags: InspectFlags): Promise<void> {
   const view = await viewOf(operator, scopeOf(group, flags, operator.namespace));
   view.problems.forEach(warn);
   print(onlyGroupOf(view), flags.output, { text: treeAsText, dot: treeAsDot, svg: treeAsSvg });
-}
-
-export async function why(podName: string, group: string, flags: InspectFlags): Promise<void> {
-  const operator = await connectToOperator(flags);
-  const { group: name = group, ...scope } = scopeOf(group, flags, operator.namespace);
-  const namespace = scope.namespace ?? onlyGroupOf(await viewOf(operator, { group: name })).namespace;
-  const question = { namespace, pod: podName.replace(/^pods?\//, ''), group: name };
-  const answer = await consult(operator, operator.ask('why', question), (fallback, cause) =>
-    fallback.why(question, cause),
-  );
-  print(answer, flags.output, { text: ({ sentence }) => printable(sentence) });
 }
 
 export async function events(group: string | undefined, flags: InspectFlags): Promise<void> {

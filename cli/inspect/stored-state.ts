@@ -3,10 +3,13 @@ import { API_VERSION } from '../../crds/common.ts';
 import type { MulticastGroup } from '../../crds/multicast-group.ts';
 import { hasStatus, type KubeClient, pathOf } from '../../operator/kube/client.ts';
 import { readObject } from '../../operator/manifests/read-object.ts';
+import { explainFromObjects } from '../../operator/plan/diagnosis/obstacles.ts';
+import { explainUndeclared, subjectOf } from '../../operator/plan/diagnosis/why.ts';
+import { refusal } from '../../operator/plan/diagnosis/words.ts';
+import type { GroupPlan } from '../../operator/plan/group-plan.ts';
 import { compareText, keyOf, type Pod } from '../../operator/plan/inputs/objects.ts';
 import { degradedCondition, readyCondition } from '../../operator/plan/status/verdict.ts';
 import { isInScope } from '../../operator/plan/status/view.ts';
-import { explainFromObjects, refusal } from '../../operator/plan/status/why.ts';
 import { UserError } from '../../runtime/errors.ts';
 import { findPods, type InstalledPod, isReady, listIn } from './installed-pods.ts';
 import type { Fallback } from './operator-client.ts';
@@ -28,6 +31,14 @@ function groupView({ metadata: { namespace = '', name, generation }, status }: M
   const ready = current?.status === 'True';
   return { namespace, name, address, ready, reason, message, nodes, receivers, senders, gaps, tree };
 }
+
+const storedPlan = (object: MulticastGroup): GroupPlan => ({
+  key: keyOf(object.metadata),
+  object,
+  address: object.status?.address,
+  config: undefined,
+  problem: undefined,
+});
 
 /** Answers from what the API server holds, for when the operator is down or the user may not reach it. */
 export class StoredState implements Fallback {
@@ -51,14 +62,16 @@ export class StoredState implements Fallback {
     };
   }
 
-  async why(question: Question<'why'>, cause: string): Promise<Explanation> {
-    const { namespace } = question;
-    const [rawPod, group] = await Promise.all([
-      this.#client.find(pathOf('Pod', namespace, question.pod)),
-      this.#client.find<MulticastGroup>(pathOf('MulticastGroup', namespace, question.group)),
+  async why(asked: Question<'why'>, cause: string): Promise<Explanation> {
+    const { namespace } = asked;
+    const [rawPod, groups] = await Promise.all([
+      this.#client.find(pathOf('Pod', namespace, asked.pod)),
+      this.#groups(namespace),
     ]);
-    // Throws if the reason is that the CRDs are missing.
-    if (!group) await this.#groups(namespace);
+    const subject = subjectOf(asked, groups.map(storedPlan));
+    if (subject.address && !subject.group) return explainUndeclared(asked, subject.address);
+    const group = subject.group?.object;
+    const question = { ...asked, group: group?.metadata.name ?? asked.group };
     const reading = readObject('Pod', rawPod);
     const pod: Pod | undefined = 'object' in reading ? reading.object : undefined;
     const evident = explainFromObjects(question, pod, group);

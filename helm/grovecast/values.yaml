@@ -84,6 +84,9 @@ agent:
   # In an upgrade, start each node's new agent beside the old one, which then hands over to it. That takes a folder of the
   # node's under /run, and for a few seconds room for both pods. Off: pods get and send nothing while an agent is replaced.
   handover: true
+  # Mount the node's /proc, so that "kubectl grovecast why" can name what goes wrong inside a pod, such as a wrong port or a full
+  # socket buffer. It lets agents see all of the node's processes: see docs/security.md.
+  readProc: false
   # Set no CPU limit: a throttled agent drops packets.
   resources:
     requests:

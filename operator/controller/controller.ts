@@ -13,8 +13,8 @@ import type { Situation } from '../plan/situation.ts';
 import { assessGroups, type GroupAssessment } from '../plan/status/assessment.ts';
 import { Trends } from '../plan/status/trends.ts';
 import { viewOf } from '../plan/status/view.ts';
-import { explain } from '../plan/status/why.ts';
 import { type OperatorClock, SYSTEM_CLOCK } from './clock.ts';
+import { Diagnosis } from './diagnosis.ts';
 import { EventLog } from './event-log.ts';
 import { Inspections } from './inspections.ts';
 import { UpgradeSlots } from './upgrade-slots.ts';
@@ -43,8 +43,8 @@ const CHECK_MS = 1_500;
 const SWEEP_MS = 250;
 const TRENDS_MS = 500;
 
-/** Equal for two reports that differ only in counters, delays and rates. */
-function withoutStatistics({ drops, roundTripsMs, groups, ...rest }: NodeReport): string {
+/** Equal for two reports that differ only in counters, delays, rates and refusals. */
+function withoutStatistics({ drops, roundTripsMs, refusals, groups, ...rest }: NodeReport): string {
   return JSON.stringify([
     rest,
     groups.map(({ place, ...group }) => [
@@ -70,6 +70,7 @@ export class Controller {
   readonly #upgradeSlots = new UpgradeSlots();
   readonly #trends = new Trends();
   readonly #inspections: Inspections;
+  readonly #diagnosis: Diagnosis;
   readonly #reports = new Map<string, NodeReport>();
   readonly #absentAtMs = new Map<string, number>();
   #rollCallEndsAtMs: number | undefined;
@@ -88,6 +89,7 @@ export class Controller {
     this.#source = source;
     this.#log = log;
     this.#inspections = new Inspections(bus, () => this.situation());
+    this.#diagnosis = new Diagnosis(bus, () => this.assess());
   }
 
   readonly #answers: Answers = {
@@ -96,10 +98,8 @@ export class Controller {
       const { situation, groups } = this.assess();
       return viewOf(situation, groups, this.#source.problems(), scope);
     },
-    why: (question) => {
-      const { situation, groups } = this.assess();
-      return explain(question, situation, groups);
-    },
+    why: (question) => this.#diagnosis.why(question),
+    discover: (question) => this.#diagnosis.discover(question),
     events: (question) => this.#events.page(question, this.planner.plan.catalog.groups.values()),
     links: (question) => this.#inspections.links(question),
     routes: (question) => this.#inspections.routes(question),

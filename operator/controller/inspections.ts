@@ -1,6 +1,6 @@
 import type { Bus } from '../../bus/bus.ts';
 import type { GroupConfig } from '../../bus/config.ts';
-import type { InspectionName, InspectionReply, InspectionRequest } from '../../bus/inspection.ts';
+import type { InspectionReply, InspectionRequest } from '../../bus/inspection.ts';
 import { subjects } from '../../bus/subjects.ts';
 import type { Answer, Question } from '../../bus/view.ts';
 import { fleetOf } from '../plan/inputs/objects.ts';
@@ -64,7 +64,7 @@ export class Inspections {
   }
 
   /** Gives the cause in place of a reply that does not come. */
-  async #ask<Name extends InspectionName>(
+  async #ask<Name extends keyof typeof TIMEOUT_MS>(
     name: Name,
     node: string,
     request: InspectionRequest<Name>,

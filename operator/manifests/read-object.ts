@@ -79,6 +79,7 @@ const pod = z
     return {
       namespace: metadata.namespace ?? '',
       name: metadata.name,
+      uid: metadata.uid,
       labels: metadata.labels ?? {},
       node: spec.nodeName,
       addresses: sorted([status.podIP ?? [], status.podIPs.map(({ ip }) => ip)].flat()),

@@ -3,10 +3,9 @@
 import { isDeepStrictEqual } from 'node:util';
 import { API_VERSION, type BaseStatus } from '../../crds/common.ts';
 import type { ResourceKind } from '../../crds/kinds.ts';
-import { messageOf } from '../../runtime/errors.ts';
 import type { Logger } from '../../runtime/log.ts';
 import type { Controller } from '../controller/controller.ts';
-import { FIELD_MANAGER, hasStatus, type KubeClient, type KubeObject, pathOf } from '../kube/client.ts';
+import { hasStatus, type KubeClient, type KubeObject, pathOf } from '../kube/client.ts';
 import { WorkQueue } from '../kube/queue.ts';
 import { type Finding, findingsOf } from '../plan/status/findings.ts';
 import {
@@ -18,6 +17,7 @@ import {
   TRANSIENT_REASONS,
   type Verdict,
 } from '../plan/status/verdict.ts';
+import { recordEvent } from './events.ts';
 
 export const SYNC_MS = 500;
 /** Between two writes to one object, unless its spec or address has changed or it has become partitioned. */
@@ -136,26 +136,10 @@ export class StatusReconciler {
       await this.#recordEvent(tracked, 'Warning', problem.reason, problem.message);
   }
 
-  /** Events are best effort: one that cannot be written is not tried again. */
-  async #recordEvent({ kind, metadata }: Tracked, type: string, reason: string, message: string): Promise<void> {
+  #recordEvent({ kind, metadata }: Tracked, type: string, reason: string, message: string): Promise<void> {
     const { name, namespace, uid } = metadata;
-    const now = new Date().toISOString();
-    const body = {
-      metadata: { generateName: `${name}-` },
-      involvedObject: { apiVersion: API_VERSION, kind, name, namespace, uid },
-      source: { component: FIELD_MANAGER },
-      firstTimestamp: now,
-      lastTimestamp: now,
-      count: 1,
-      type,
-      reason,
-      message,
-    };
-    await this.#client
-      .call('POST', `/api/v1/namespaces/${namespace ?? 'default'}/events`, { body })
-      .catch((error: unknown) => {
-        this.#log.warn({ kind, namespace, name, cause: messageOf(error) }, 'cannot record an Event');
-      });
+    const object = { apiVersion: API_VERSION, kind, name, namespace, uid };
+    return recordEvent(this.#client, this.#log, object, { type, reason, message });
   }
 }
 

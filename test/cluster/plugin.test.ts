@@ -29,15 +29,18 @@ describeSlowIfAvailable('kubectl grovecast', clusterUnavailable(), () => {
   });
 
   test('why follows a pod from not getting the traffic to getting it', async () => {
-    expect(await why('unlabelled')).toBe(
-      "unlabelled does not get ticks because its labels do not match the group's spec.receivers.podSelector.\n",
+    expect((await why('unlabelled')).split('\n')[0]).toBe(
+      "unlabelled does not get ticks because its labels do not match the group's spec.receivers.podSelector.",
     );
     expect(await why('asleep')).toContain('no program in it has joined 239.1.1.1');
     expect(await why('nobody')).toContain('no such pod is running');
     expect(await why('far', 'tocks')).toContain('has no such MulticastGroup');
     expect(await why('far')).toContain('nothing has been sent to 239.1.1.1 in the last 30 seconds');
     await site.cluster.apply(site.pod('feeds/sender', 0, iperfSender('239.1.1.1', '1m', 240)));
-    await until(async () => expect(await why('pod/far')).toMatch(/^far gets ticks because it has joined/), 60_000);
+    await until(
+      async () => expect(await why('pod/far')).toMatch(/^[\d,]+ packets of ticks were written into far/),
+      60_000,
+    );
   });
 
   test('status leads with a summary, and gives JSON and YAML', async () => {
@@ -76,7 +79,9 @@ describeSlowIfAvailable('kubectl grovecast', clusterUnavailable(), () => {
   test('the Role grovecast-inspect is enough, and a tenant without it gets the stored status', async () => {
     await site.kubectl(`create rolebinding inspect ${SYSTEM} --role=grovecast-inspect --user=platform`);
     await site.kubectl('create rolebinding view -n feeds --clusterrole=view --user=tenant');
-    await until(async () => expect(await site.plugin('why far feeds/ticks --as platform')).toMatch(/^far gets ticks/));
+    await until(async () =>
+      expect(await site.plugin('why far feeds/ticks --as platform')).toMatch(/of ticks were written into far/),
+    );
     expect(await site.plugin('-n feeds --as tenant status')).toMatch(
       /^Last known: 1 of 1 group[\s\S]*the Role grovecast-inspect/,
     );

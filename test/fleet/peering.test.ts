@@ -130,7 +130,7 @@ describeFleet('clusters with the same pod range', () => {
       inWest.map(async ({ receiver }) => (await receiver.tally()).senders[0].split(':')[0]),
     );
     expect([inWest[0].address, ...sources]).toEqual([sender.address, '192.0.0.8', sender.address, sender.address]);
-    await until(async () => expect(await west.fleet.ask('why', 'second', ID)).toContain('pods or peers have sent'));
+    await until(async () => expect(await west.fleet.ask('why', 'second', ID)).toContain('written into second'));
 
     const inNorth = await member(north);
     await expectReach(sender, inNorth);

@@ -6,11 +6,11 @@ import { fleetView } from '../../bus/view.ts';
 import { assessGroups } from '../../operator/plan/status/assessment.ts';
 import { findingsOf } from '../../operator/plan/status/findings.ts';
 import { viewOf } from '../../operator/plan/status/view.ts';
-import { explain } from '../../operator/plan/status/why.ts';
 import { Network } from '../../sim/network.ts';
 import { localNode } from '../support/local-node.ts';
 import { group, imported, layeringPolicy, podObject, selecting } from '../support/manifests.ts';
 import { Operator } from '../support/operators.ts';
+import { why } from '../support/why.ts';
 
 export const SETTLED_MS = 600_000;
 const cipher = new SodiumCipher();
@@ -58,7 +58,7 @@ export function assess(situation) {
   const groups = assessGroups(situation);
   findingsOf(situation, groups);
   fleetView.parse(JSON.parse(JSON.stringify(viewOf(situation, groups, [], {}))));
-  explain({ namespace: 'feeds', pod: 'reader', group: 'ticks' }, situation, groups);
+  why(situation, 'reader');
 }
 
 /** An agent takes these assignments in turn, and joins and sends to all their groups. Nobody answers it. */

@@ -1,12 +1,12 @@
 import { describe, expect, test } from 'vitest';
 import { SwitchPort } from '../../agent/forward/packet-header.ts';
 import { assessGroups } from '../../operator/plan/status/assessment.ts';
-import { explain } from '../../operator/plan/status/why.ts';
 import { randomFrom } from '../../sim/random.ts';
 import { group, nodeObject, overlayFleet, podObject } from '../support/manifests.ts';
 import { planned, put } from '../support/planning.ts';
 import { SEED } from '../support/seed.ts';
 import { GROUP, nodeNames, settled } from '../support/virtual-network.ts';
+import { why } from '../support/why.ts';
 
 const where = (key, operator, ...values) => ({ matchExpressions: [{ key, operator, values }] });
 const regions = (...values) => where('region', 'In', ...values);
@@ -225,7 +225,7 @@ describe('the operator', () => {
     const groups = assessGroups(situation);
     return {
       ...groups.get('feeds/ticks'),
-      why: (pod) => explain({ namespace: 'feeds', group: 'ticks', pod }, situation, groups),
+      why: (pod) => why(situation, pod),
     };
   }
 

@@ -63,15 +63,15 @@ describe('a packet from a port', () => {
   });
 
   test.each([
-    ['undeclaredGroup', 'refused', udpPacket(A, '239.9.9.9')],
-    ['forgedSource', 'refused', udpPacket(B, GROUP)],
-    ['notASource', 'refused', udpPacket(A, '239.2.2.2')],
-    ['segmentationUnsupported', 'refused', udpPacket(A, GROUP), UNSPLIT_RUN],
-    ['portNotListed', 'dropped', udpPacket(A, GROUP, { port: 1 })],
-  ])('that is counted as %s goes nowhere', (reason, admission, packet, flags) => {
+    ['undeclaredGroup', udpPacket(A, '239.9.9.9')],
+    ['forgedSource', udpPacket(B, GROUP)],
+    ['notASource', udpPacket(A, '239.2.2.2')],
+    ['segmentationUnsupported', udpPacket(A, GROUP), UNSPLIT_RUN],
+    ['portNotListed', udpPacket(A, GROUP, { port: 1 })],
+  ])('that is counted as %s goes nowhere', (reason, packet, flags) => {
     const { offer, listen, sent, drops, group } = start({ ports: [5000] });
     const heard = listen();
-    expect(offer(packet, { flags })).toBe(admission);
+    expect(offer(packet, { flags })).toBe(reason);
     expect([drops(), sent, heard, group.sentAtMs.size]).toEqual([{ [reason]: 1 }, [], [], 0]);
   });
 

@@ -4,9 +4,9 @@ import { assessGroups, assessNode } from '../../operator/plan/status/assessment.
 import { findingsOf } from '../../operator/plan/status/findings.ts';
 import { PARTITION_MS, Trends } from '../../operator/plan/status/trends.ts';
 import { baseStatusFor, degradedReasonsIn } from '../../operator/plan/status/verdict.ts';
-import { explain } from '../../operator/plan/status/why.ts';
 import { group, nodeObject, overlayFleet, podObject } from '../support/manifests.ts';
 import { planned, put } from '../support/planning.ts';
+import { why } from '../support/why.ts';
 
 const NODES = ['a', 'b', 'c', 'd'];
 const TICKS = group('feeds/ticks', { address: '239.1.1.1', delivery: 'Reliable' });
@@ -73,7 +73,7 @@ class Leader {
   }
 
   why(pod: string) {
-    return explain({ namespace: 'feeds', group: 'ticks', pod }, this.situation, assessGroups(this.situation));
+    return why(this.situation, pod);
   }
 }
 

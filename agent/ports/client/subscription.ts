@@ -57,8 +57,11 @@ export class SubscriberPort implements Role, Port<GroupEntry>, Output {
       return whole && this.write(whole, 0, whole.length, flags, layer);
     }
     if (!hasUdpHeader(packet, start, length)) return;
-    if (this.#missed || !this.#channel.hasRoom) {
-      this.#channel.line.host.counters.drops.slowReader++;
+    const { veth, host } = this.#channel.line;
+    const isFull = this.#missed !== undefined || !this.#channel.hasRoom;
+    veth.written.count(packet, start, length, isFull ? 'slowReader' : 'library', 1, host.loop.nowMs);
+    if (isFull) {
+      host.counters.drops.slowReader++;
       return this.#miss(layer, 1);
     }
     const udp = start + headerLength(packet, start);

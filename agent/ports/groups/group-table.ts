@@ -27,7 +27,6 @@ export interface GroupEntry extends LocalGroup {
 /** Groups by address. It is replaced as a whole, so a pod that has gone keeps the index that it had. */
 export interface GroupList extends GroupIndex<GroupEntry> {
   readonly spans: Span[];
-  readonly ipVersions: ReadonlySet<4 | 6>;
 }
 
 /** A namespace's own and imported groups. */
@@ -42,7 +41,7 @@ export function listGroups(all: GroupEntry[]): GroupList {
     if (group.span.size === 1 && !single.has(group.span.first)) single.set(group.span.first, group);
   const ranges = all.filter(({ span }) => span.size > 1).sort((a, b) => a.span.size - b.span.size);
   const spans = all.map(({ span }) => span);
-  return { single, ranges, spans, ipVersions: new Set(spans.map(({ isIpv6 }) => (isIpv6 ? 6 : 4))) };
+  return { single, ranges, spans };
 }
 
 export const isSameList = <Item>(a: readonly Item[], b: readonly Item[]): boolean =>

@@ -1,5 +1,6 @@
 import type { Socket } from '../../linux/libc.ts';
 import { Recurrence } from '../../util/recurrence.ts';
+import type { FlowTable } from './flow-table.ts';
 import { linkAddress } from './packet-socket.ts';
 
 export class WriteFailures extends Recurrence {
@@ -21,6 +22,8 @@ export class TxLink {
   readonly interfaceIndex: number;
   readonly linkAddress: Buffer;
   readonly failures = new WriteFailures();
+  /** What has been written into it, if it leads to a pod. */
+  readonly written: FlowTable | undefined;
   path: WritePath;
   /** It has refused a run of datagrams, and gets them one by one until then. */
   singlyUntilMs = 0;

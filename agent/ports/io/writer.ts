@@ -53,9 +53,10 @@ export class Writer {
   /** The frame must stay as it is until `send`. */
   add(txLink: TxLink, start: number, length: number, packetCount: number): void {
     if (this.#isClosed) return;
-    const { counters } = this.#host;
+    const { counters, loop } = this.#host;
     counters.kernelMessages.pods++;
     counters.packets.delivered += packetCount;
+    txLink.written?.count(this.data, start + PREFIX_BYTES, length - PREFIX_BYTES, 'forwarded', packetCount, loop.nowMs);
     if (txLink.path === 'shaped') return this.#writeShaped(txLink, this.data.subarray(start, start + length));
     const pending = txLink.path === 'direct' ? this.#direct : this.#queued;
     const { batch, txLinks, starts, lengths, packets } = pending;
@@ -122,6 +123,9 @@ export class Writer {
     const { counters, loop } = this.#host;
     counters.packets.delivered -= packetCount;
     counters.drops.injectFailed++;
+    const length = frame.length - PREFIX_BYTES;
+    txLink.written?.count(frame, PREFIX_BYTES, length, 'forwarded', -packetCount, loop.nowMs);
+    txLink.written?.count(frame, PREFIX_BYTES, length, 'injectFailed', packetCount, loop.nowMs);
     txLink.failures.errno = errno;
     txLink.failures.note(loop.nowMs);
     this.#onLost(txLink, destinationOf(frame, PREFIX_BYTES), packetCount);

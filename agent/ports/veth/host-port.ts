@@ -13,6 +13,8 @@ const NEAR_ADDRESS = bytesOf(parseAddress('169.254.74.71'));
  * agent, as a join is tied to its interface.
  */
 export class HostPort {
+  /** The interface on which hostNetwork pods join. */
+  static readonly nearName = NAMES.near;
   /** Why the pair or its routes are not in place. */
   problem: string | undefined;
   readonly #interfaces: Pick<Interfaces, 'list'>;

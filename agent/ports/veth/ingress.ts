@@ -8,6 +8,9 @@ import type { Backlog, Releaser } from './backlog.ts';
 import { flowOf, type Losses } from './losses.ts';
 import type { Veth } from './veth.ts';
 
+/** These come from the group's policy. Any other drop is the pod's fault. */
+const POLICY_DROPS: ReadonlySet<DropReason> = new Set(['portNotListed', 'overRate']);
+
 /** Takes pods' packets to the pipeline, within each pod's rate. Those that come before their pod or tree is ready are held. */
 export class VethIngress {
   readonly #loop: BatchLoop;
@@ -43,7 +46,10 @@ export class VethIngress {
     const { nowMs } = this.#loop;
     const address = destinationOf(packet, start);
     this.#pipeline.counters.packets.captured++;
-    if (!veth.limits.packets.take(nowMs)) return this.#lose(veth, address, flags, 'podOverRate');
+    if (!veth.limits.packets.take(nowMs)) {
+      veth.sent.count(packet, start, length, 'podOverRate', 1, nowMs);
+      return this.#lose(veth, address, flags, 'podOverRate');
+    }
     if (!this.isHolding(veth, address) && this.#admit(veth, packet, start, length, flags, nowMs)) return;
     // The pod may have ended, and its veth gone, by the time its address is reported.
     if (!veth.rights && !this.#backlog.holdsFor(veth)) veth.inspect();
@@ -61,8 +67,10 @@ export class VethIngress {
     if (this.#slot.isResuming) return false;
     const { nowMs } = this.#loop;
     const result = admit(this.#pipeline, veth, packet, start, length, flags, readAtMs, nowMs);
-    if (result === 'refused') veth.limits.refuse(nowMs);
-    return result !== 'notReady';
+    if (result === 'notReady') return false;
+    veth.sent.count(packet, start, length, result, 1, nowMs);
+    if (result !== 'forwarded' && !POLICY_DROPS.has(result)) veth.limits.refuse(nowMs);
+    return true;
   }
 
   #lose(veth: Veth, address: Address, flags: number, reason: DropReason): void {

@@ -60,6 +60,8 @@ export class JoinTable {
   #sources = 0;
   /** Records that have named too many sources. */
   widened = 0;
+  /** It rises with each new join. */
+  revision = 0;
 
   *all(): Generator<[Address, SourceFilter]> {
     for (const [group, { filter }] of this.#byGroup) yield [group, filter];
@@ -99,6 +101,7 @@ export class JoinTable {
     const known = this.#byGroup.get(group);
     if (isSame(state.filter, NO_SOURCE)) this.#byGroup.delete(group);
     else this.#byGroup.set(group, state);
+    if (!known) this.revision++;
     this.#sources += sourcesIn(this.#byGroup.get(group)) - sourcesIn(known);
     return !isSame(state.filter, known?.filter ?? NO_SOURCE);
   }

@@ -11,7 +11,8 @@ import type { Veth } from './veth.ts';
 
 /** A first query is repeated this soon, in case the pod's interface was not yet up. */
 const REPEAT_MS = 1_000;
-const [IGMP_QUERY, MLD_QUERY] = [generalQuery(), listenerQuery()];
+/** A pod is asked even if its namespace has no group, so that `discover` can say which it needs. */
+const QUERIES = [generalQuery(), listenerQuery()];
 
 /** The querier of IGMP and MLD on each veth. It keeps the veths' join tables. */
 export class Querier {
@@ -83,10 +84,8 @@ export class Querier {
 
   #query(veth: Veth, nextInMs: number): void {
     this.#dueAtMs.set(veth, this.#host.loop.nowMs + nextInMs);
-    for (const version of veth.rights?.groups.ipVersions ?? []) {
-      const query = version === 6 ? MLD_QUERY : IGMP_QUERY;
+    for (const query of veth.rights ? QUERIES : [])
       this.#injector.inject(query, 0, query.length, 0, { txLinks: [veth.control], mtu: query.length });
-    }
   }
 
   /** Returns the microseconds that it has taken. */

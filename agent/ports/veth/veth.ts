@@ -9,6 +9,7 @@ import type { Interface, Interfaces } from '../../linux/interfaces.ts';
 import { type Address, isLinkLocalUnicast } from '../../wire/ip/address.ts';
 import type { GroupEntry } from '../groups/group-table.ts';
 import type { PodRights } from '../groups/rights.ts';
+import { FlowTable } from '../io/flow-table.ts';
 import { TxLink } from '../io/tx-link.ts';
 import { JoinTable } from './joins.ts';
 import { PodLimits } from './pod-limits.ts';
@@ -19,6 +20,8 @@ export const FROM_LIBRARY = 0x200;
 /** A pod's deletion can overtake the packets that wait in the kernel by this much. */
 const LAST_FRAMES_MS = 2_000;
 const REINSPECT_MS = 250;
+/** Programs that look for others may send only every few minutes. */
+const SENT_FLOWS_MS = 3_600_000;
 
 /** What all veths of a node share. */
 export interface VethDriver {
@@ -41,6 +44,8 @@ export class Veth extends TxLink implements Port<GroupEntry> {
   readonly control: TxLink;
   readonly seenAtMs: number;
   readonly joinTable = new JoinTable();
+  readonly sent = new FlowTable((address) => this.groupAt(address), SENT_FLOWS_MS);
+  override readonly written = new FlowTable((address) => this.groupAt(address));
   readonly limits = new PodLimits();
   /** The addresses that were last seen at its far end. */
   addresses: Address[] = [];

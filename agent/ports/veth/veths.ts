@@ -65,6 +65,11 @@ export class Veths {
     return [...this.#byIndex.values()];
   }
 
+  /** With those that have lately gone, since a job can send and end between two reports. */
+  recent(): Veth[] {
+    return [...this.#byIndex.values(), ...this.#gone.values().map(({ veth }) => veth)];
+  }
+
   vacate(pod: PodConfig): void {
     this.#vacated.set(podKey(pod), pod.instance);
   }

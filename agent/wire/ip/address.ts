@@ -1,4 +1,4 @@
-import { parseGroupAddress, parseIp } from '../../../crds/ip.ts';
+import { formatIp, parseGroupAddress, parseIp } from '../../../crds/ip.ts';
 
 /** IPv4 as a signed number, which is a small integer to the JavaScript engine, and IPv6 as 16 characters. Both sort as their bytes do. */
 export type Address = number | string;
@@ -15,6 +15,8 @@ export function bytesOf(address: Address): Buffer {
   bytes.writeInt32BE(address);
   return bytes;
 }
+
+export const formatAddress = (address: Address): string => formatIp(bytesOf(address));
 
 export function lowBitsOf(address: Address): number {
   if (typeof address === 'number') return address >>> 0;
@@ -36,6 +38,18 @@ export const isSourceSpecific = (address: Address): boolean =>
   typeof address === 'number'
     ? address >>> 24 === 232
     : address.charCodeAt(1) >> 4 === 3 && address.startsWith('\0\0', 2);
+
+const STACK_ADDRESSES = new Set(
+  '224.0.0.1 224.0.0.2 224.0.0.22 224.0.0.106 224.0.0.254 ff02::1 ff02::2 ff02::16 ff02::6a ff05::2'
+    .split(' ')
+    .map(parseAddress),
+);
+const SOLICITED_NODE = (parseAddress('ff02::1:ff00:0') as string).slice(0, 13);
+
+/** Used by a pod's kernel or by the client library, whatever its programs do. */
+export const isJoinedByStack = (address: Address): boolean =>
+  STACK_ADDRESSES.has(address) ||
+  (typeof address === 'string' && ((address.charCodeAt(1) & 0x0f) < 2 || address.startsWith(SOLICITED_NODE)));
 
 const FIRST_ROUTABLE = parseAddress('224.0.1.0') as number;
 

@@ -57,6 +57,10 @@ spec:
         - --run-dir
         - /run/grovecast
         {{- end }}
+        {{- if .Values.agent.readProc }}
+        - --proc-dir
+        - /host/proc
+        {{- end }}
         - --listen
         - ":{{ $port }}"
         {{- with .Values.agent.clientPort }}
@@ -109,6 +113,11 @@ spec:
         - name: run
           mountPath: /run/grovecast
         {{- end }}
+        {{- if .Values.agent.readProc }}
+        - name: proc
+          mountPath: /host/proc
+          readOnly: true
+        {{- end }}
         {{- if $guarded }}
         - name: nats-identity
           mountPath: /etc/nats-identity
@@ -121,6 +130,10 @@ spec:
     {{- if $handover }}
     - name: run
       hostPath: {path: /run/{{ $name }}, type: DirectoryOrCreate}
+    {{- end }}
+    {{- if .Values.agent.readProc }}
+    - name: proc
+      hostPath: {path: /proc, type: Directory}
     {{- end }}
     {{- if $guarded }}
     - name: nats-identity

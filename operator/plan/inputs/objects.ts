@@ -26,6 +26,7 @@ export interface Node {
 export interface Pod {
   namespace: string;
   name: string;
+  uid?: string | undefined;
   labels: Labels;
   node: string;
   /** IPv4 first. */

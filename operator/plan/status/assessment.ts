@@ -1,4 +1,4 @@
-/** This folder derives health from the plan and the agents' reports: conditions, `status` and `why`. */
+/** This folder derives health from the plan and the agents' reports: conditions and `status`. */
 
 import { type GroupPlan, SIDES } from '../group-plan.ts';
 import { compareText, type Problem } from '../inputs/objects.ts';

@@ -1,25 +1,18 @@
-import type { Explanation, Question } from '../../../bus/view.ts';
+import type { Explanation } from '../../../bus/view.ts';
 import type { MulticastGroup } from '../../../crds/multicast-group.ts';
 import { admits } from '../imports.ts';
 import { keyOf, type Pod } from '../inputs/objects.ts';
 import { selects } from '../inputs/selector.ts';
 import type { Situation, TreeMember } from '../situation.ts';
-import { assessNode, type GroupAssessment, hasWorkingAgent } from './assessment.ts';
-import { rootsOf } from './confinement.ts';
-import { lostRuns } from './degradations.ts';
-import { cpuShortage, lastingDrops, recentGaps } from './losses.ts';
-import { partitionAdvice, partitionOf } from './partitions.ts';
-import { assessPeers, peerOutage } from './peers.ts';
-
-type WhyQuestion = Question<'why'>;
-
-export function refusal({ pod, group }: WhyQuestion, reason: string, because: string): Explanation {
-  return { version: 1, receives: false, reason, sentence: `${pod} does not get ${group} because ${because}.` };
-}
-
-function partialLoss({ pod, group }: WhyQuestion, reason: string, because: string): Explanation {
-  return { version: 1, receives: false, reason, sentence: `${pod} misses some or all of ${group} because ${because}.` };
-}
+import { assessNode, type GroupAssessment, hasWorkingAgent } from '../status/assessment.ts';
+import { rootsOf } from '../status/confinement.ts';
+import { lostRuns } from '../status/degradations.ts';
+import { cpuShortage, lastingDrops, recentGaps } from '../status/losses.ts';
+import { partitionAdvice, partitionOf } from '../status/partitions.ts';
+import { assessPeers, peerOutage } from '../status/peers.ts';
+import { explainDelivery, type Measurements } from './delivery.ts';
+import { JOIN_CHECKS, joinProblem } from './stack.ts';
+import { partialLoss, refusal, unknown, type WhyQuestion } from './words.ts';
 
 /** The obstacles that the two objects show by themselves, so that they can be named without the operator. */
 export function explainFromObjects(
@@ -65,10 +58,11 @@ function nodesBetween(tree: TreeMember[], receiver: string, senders: string[]): 
 }
 
 /** Follows the way of a packet backward from the pod, and names the first thing that stops it. */
-export function explain(
+export function explainReceiving(
   question: WhyQuestion,
   situation: Situation,
   groups: Map<string, GroupAssessment>,
+  measurements: Measurements,
 ): Explanation {
   const { namespace } = question;
   const no = (reason: string, because: string): Explanation => refusal(question, reason, because);
@@ -85,10 +79,7 @@ export function explain(
     return no('NotSelected', `it or its namespace does not match the spec.receivers of ${grant?.origin.key}`);
   const group = (grant && groups.get(grant.origin.key)) ?? named;
   const node = assessNode(pod.node, situation);
-  if (node.state === 'unknown') {
-    const sentence = `${pod.name} may get ${question.group}, but nobody can tell whether it does: ${node.message}.`;
-    return { version: 1, receives: null, reason: node.reason, sentence };
-  }
+  if (node.state === 'unknown') return unknown(question, node.reason, node.message);
   if (!hasWorkingAgent(node)) return no('NoAgent', `no agent works on its node ${pod.node}: ${node.message}`);
   const report = situation.reports.get(pod.node);
   if (report?.unboundPods.includes(podKey))
@@ -104,7 +95,15 @@ export function explain(
   const member = grant ? podKey : pod.name;
   if (Object.hasOwn(writeProblems, member))
     return partialLoss(question, 'WritesFailing', `writes into it keep failing: ${writeProblems[member]}`);
-  if (!receivers?.includes(member)) return no('NotJoined', `no program in it has joined ${config.address}`);
+  const { own, address = config.address } = measurements;
+  if (!receivers?.includes(member) || (address !== config.address && own?.joins.length === 0)) {
+    const problem = own?.stack && joinProblem(own.stack, address);
+    if (problem) return no(problem.reason, problem.message);
+    return {
+      ...no('NotJoined', `no program in it has joined ${address}`),
+      checks: own?.stack ? undefined : JOIN_CHECKS,
+    };
+  }
   const partition = group.partition && partitionOf(group.partition, situation);
   if (!place?.attached && partition && group.partition?.strays.includes(pod.node))
     return no(partition.reason, partition.message);
@@ -124,7 +123,7 @@ export function explain(
     ];
     return no(
       'NoSender',
-      `nothing has been sent to ${config.address}${conditions.filter(Boolean).join('')} in the last 30 seconds`,
+      `nothing has been sent to ${address}${conditions.filter(Boolean).join('')} in the last 30 seconds`,
     );
   }
 
@@ -155,7 +154,5 @@ export function explain(
   const starved = cpuShortage(shortOfCpu.filter((node) => way.has(node)));
   if (dropping) return partialLoss(question, (starved ?? dropping).reason, (starved ?? dropping).message);
   const caveat = starved ?? recentGaps(gapped.filter((node) => node === pod.node));
-  const from = senders.length === 1 ? senders[0].node : `${senders.length} nodes`;
-  const sentence = `${pod.name} gets ${question.group} because it has joined ${config.address} and its node ${pod.node} is on the tree with ${from}, where ${writers.length > 0 ? 'pods or peers' : 'pods'} have sent in the last 30 seconds${caveat ? `, but ${caveat.message}` : ''}.`;
-  return { version: 1, receives: true, reason: caveat?.reason ?? 'Receiving', sentence };
+  return explainDelivery(question, situation, measurements, caveat);
 }
