@@ -65,6 +65,8 @@ const group = z.object({
   policy: tag.optional(),
 });
 
+const catchAllGroup = group.extend({ address: z.enum(['224.0.0.0/4', 'ff00::/8']) });
+
 const pod = z.object({
   namespace: z.string(),
   name: z.string(),
@@ -148,6 +150,8 @@ const assignment = z.object({
     .optional(),
   /** The groups of the namespaces that have pods on this node, and those for which it is a LAN or peering gateway. */
   groups: z.array(group),
+  /** More of the same. They are listed apart because an agent without the feature `catchAll` would refuse the whole config. */
+  catchAllGroups: z.array<z.ZodType<GroupConfig>>(catchAllGroup).optional(),
   /** Every pod on this node that has a network of its own, whether or not it takes part in a group. */
   pods: z.array(pod),
   /** The hostNetwork pods that may take part. */
@@ -163,6 +167,12 @@ export const nodeConfig = z.object({
   /** Null: the node is not part of the fleet. */
   assignment: assignment.nullable(),
 });
+
+/** All groups that the node serves. */
+export function groupsOf(assigned: Pick<Assignment, 'groups' | 'catchAllGroups'> | null | undefined): GroupConfig[] {
+  const { groups = [], catchAllGroups } = assigned ?? {};
+  return catchAllGroups ? [...groups, ...catchAllGroups] : groups;
+}
 
 export type NodeConfig = z.infer<typeof nodeConfig>;
 export type Assignment = z.infer<typeof assignment>;

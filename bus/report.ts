@@ -6,6 +6,9 @@ export const REPORT_TIMEOUT_MS = 10_000;
 /** How long a gap keeps its group degraded. */
 export const RECENT_GAP_MS = 60_000;
 
+/** What today's agent can do, and an older one may not. */
+export const AGENT_FEATURES = ['catchAll'] as const;
+
 export const treePlace = z.object({
   parent: z.string().nullable(),
   /** The parents lead to a root. */
@@ -73,6 +76,8 @@ export const nodeReport = z.object({
   version: z.literal(1),
   node: z.string(),
   release: z.string(),
+  /** Its `AGENT_FEATURES`. An agent confirms a config even if it passes over fields that it does not know. */
+  features: z.array(z.string()).optional(),
   /** The revision of the config that the agent has, or null. The operator answers any other with the current one. */
   configRevision: z.string().nullable(),
   /** The epochs of the keys that it has, the one that it encrypts with first. */

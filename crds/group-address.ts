@@ -1,5 +1,5 @@
 import { z } from 'zod';
-import { MULTICAST_PATTERN } from './ip.ts';
+import { CATCH_ALL_PATTERN, MULTICAST_PATTERN } from './ip.ts';
 import { matching, notMatching, withRules } from './rules.ts';
 
 const WORD = '[0-9a-fA-F]{1,4}';
@@ -15,11 +15,11 @@ export const isMulticastAddress = (text: string): boolean =>
 export const groupAddress = withRules(
   z.string().max(64),
   matching(
-    `^(${IPV4}|${IPV6})$`,
-    'must be a multicast address or range, such as 239.1.1.1, 239.1.0.0/16, ff3e::1 or ff3e::/112; a range is at most a /8 or a /96',
+    `^(${IPV4}|${IPV6}|${CATCH_ALL_PATTERN})$`,
+    'must be a multicast address or range, such as 239.1.1.1, 239.1.0.0/16, ff3e::1 or ff3e::/112; a range is at most a /8 or a /96, except that 224.0.0.0/4 and ff00::/8 stand for all addresses',
   ),
   notMatching('^([^:]*:){8}', 'must have no more than eight groups of digits, or seven beside "::"'),
-  notMatching('^[fF]{2}.[01]:', 'must not have a scope below link-local (ff02::)'),
+  notMatching('^[fF]{2}.[01]:[^/]*(/...?)?$', 'must not have a scope below link-local (ff02::)'),
   notMatching(`^(224[.]0[.]0[.].*/(2[4-9]|3.)|${LINK_SCOPE}:.*/.*)$`, 'must be one address if it is link-local'),
   notMatching(
     `^(224[.]0[.]0[.](0|1|2|22|254)|${LINK_SCOPE}(:0*)*:0*(1|2|16|1:[fF]{2}..:${WORD})?)$`,

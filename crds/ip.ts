@@ -3,6 +3,10 @@ const OCTET = '(25[0-5]|2[0-4][0-9]|1[0-9][0-9]|[1-9]?[0-9])';
 /** Matches an address in 224.0.0.0/4. Not anchored. */
 export const MULTICAST_PATTERN = `2(2[4-9]|3[0-9])([.]${OCTET}){3}`;
 
+/** Matches 224.0.0.0/4 and ff00::/8. Not anchored. */
+export const CATCH_ALL_PATTERN = '(224[.]0[.]0[.]0/4|[fF]{2}00::/8)';
+const CATCH_ALL = new RegExp(`^${CATCH_ALL_PATTERN}$`);
+
 export interface AddressRange {
   first: number;
   size: number;
@@ -42,13 +46,16 @@ export function formatIp(bytes: Buffer): string {
   return new URL(`http://[${words.join(':')}]`).hostname.slice(1, -1);
 }
 
-/** A group's address or range. `hostBits` is zero for one address, and at most 32. */
+/** Whether a group's address is that of a catch-all group: all multicast addresses of one IP version. */
+export const isCatchAll = (text: string | undefined): boolean => text !== undefined && CATCH_ALL.test(text);
+
+/** A group's address or range. `hostBits` is zero for one address, and at most 32 except in ff00::/8. */
 export function parseGroupAddress(text: string): { first: Buffer; hostBits: number } {
   const [address = '', prefixLength] = text.split('/');
   const first = parseIp(address);
   const hostBits = prefixLength === undefined ? 0 : 8 * first.length - Number(prefixLength);
-  const low = first.readUInt32BE(first.length - 4);
-  first.writeUInt32BE(low - (low % 2 ** hostBits), first.length - 4);
+  for (let index = first.length - 1, bits = hostBits; bits > 0; index--, bits -= 8)
+    first[index] = first.readUInt8(index) & (0xff << Math.min(bits, 8));
   return { first, hostBits };
 }
 
@@ -63,4 +70,17 @@ export function liesIn(inner: string, outer: string): boolean {
 export function canonicalGroupAddress(text: string): string {
   const { first, hostBits } = parseGroupAddress(text);
   return hostBits === 0 ? formatIp(first) : `${formatIp(first)}/${8 * first.length - hostBits}`;
+}
+
+/** What kernels join by themselves, what IGMP, MLD, neighbour discovery and router discovery use, and Grovecast's own address. */
+export const RESERVED_PREFIXES = [
+  ...['224.0.0.0/31', '224.0.0.2', '224.0.0.22', '224.0.0.106', '224.0.0.254'],
+  ...['ff02::/127', 'ff02::2', 'ff02::16', 'ff02::6a', 'ff02::1:ff00:0/104', 'ff05::2'],
+];
+
+/** Whether a group with that address or range has the one address, which must be in its canonical form. */
+export function carries(declared: string, address: string): boolean {
+  if (!liesIn(address, declared)) return false;
+  if (!isCatchAll(declared)) return !declared.includes('/') || !address.startsWith('224.0.0.');
+  return !/^ff.[01]:/.test(address) && !RESERVED_PREFIXES.some((prefix) => liesIn(address, prefix));
 }

@@ -1,6 +1,7 @@
 import { z } from 'zod';
 import { baseStatus, DEFAULT_NAME, labelSelector, objectName, type Resource, shortName, udpPorts } from './common.ts';
 import { groupAddress } from './group-address.ts';
+import { CATCH_ALL_PATTERN, isCatchAll } from './ip.ts';
 import { groupExports } from './peering.ts';
 import { withRules } from './rules.ts';
 
@@ -20,7 +21,7 @@ const fields = z.strictObject({
   address: groupAddress
     .optional()
     .describe(
-      "An IPv4 or IPv6 multicast address, or a range of them as CIDR. Omitted: an IPv4 address is allocated from the rendezvous point's pools, or for an exported group from the shared range.",
+      "An IPv4 or IPv6 multicast address, or a range of them as CIDR. `224.0.0.0/4` and `ff00::/8` carry all that no narrower group does. Omitted: an IPv4 address is allocated from the rendezvous point's pools, or for an exported group from the shared range.",
     ),
   ports: udpPorts.optional().describe('Carry only UDP to these ports. Omitted: everything sent to the address.'),
   sources: participants.optional().describe('The pods that may send. Omitted: all pods of this namespace.'),
@@ -99,6 +100,12 @@ export const groupSpec = withRules(
     cel: '!has(self.export) || !has(self.routing) || !has(self.routing.policy)',
     holds: (spec) => !spec.export || spec.routing?.policy === undefined,
     message: 'a group with a routing policy cannot be exported, because the policy would not bind the peer',
+  },
+  {
+    cel: `!has(self.address) || !self.address.matches(r'^${CATCH_ALL_PATTERN}$') || !(has(self.export) || has(self.external))`,
+    holds: (spec) => !isCatchAll(spec.address) || !(spec.export ?? spec.external),
+    message:
+      'a group of all addresses cannot have export or external; add a narrower group for what is to cross to a peer or a LAN',
   },
 );
 

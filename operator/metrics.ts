@@ -52,7 +52,7 @@ export const OPERATOR_METRICS: MetricDefinition<Controller>[] = [
     read: (controller) =>
       countEach(
         groupVerdicts(controller).flatMap(({ state, reason }) => (state === 'ready' ? [] : reason)),
-        ['Partitioned', 'NoAgent', 'Configuring', 'AllocatingAddress', 'AwaitingClaim'],
+        ['Partitioned', 'NoAgent', 'AgentTooOld', 'Configuring', 'AllocatingAddress', 'AwaitingClaim'],
       ),
   },
   {

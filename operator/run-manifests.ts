@@ -7,6 +7,7 @@ import { z } from 'zod';
 import { Bus } from '../bus/bus.ts';
 import { groupAddress } from '../bus/config.ts';
 import { MAX_BYTES } from '../bus/parts.ts';
+import { isCatchAll } from '../crds/ip.ts';
 import { messageOf, UserError } from '../runtime/errors.ts';
 import type { ListenAddress } from '../runtime/http.ts';
 import type { Logger } from '../runtime/log.ts';
@@ -34,6 +35,8 @@ const savedState = z.object({
   version: z.literal(1),
   rootSecret: z.base64().length(44),
   addresses: z.record(z.string(), groupAddress),
+  /** More of the same. They are kept apart because the release 9a909bb would refuse the whole file, and lose the keys. */
+  catchAllAddresses: z.record(z.string(), z.string().refine(isCatchAll)).optional(),
 });
 
 function defaultStateDir(manifests: string): string {
@@ -76,21 +79,29 @@ export async function runFromManifests(
   const planner = new Planner({ rootSecret: Buffer.from(state.rootSecret, 'base64'), agentSelector: {} });
   const source = { isLeader: () => true, problems, willReplaceAgent: async () => false };
   const controller = new Controller(planner, bus, source, log);
-  for (const [identity, address] of Object.entries(state.addresses)) planner.record(identity, address);
+  let stored = { ...state.addresses, ...found?.catchAllAddresses };
+  for (const [identity, address] of Object.entries(stored)) planner.record(identity, address);
 
   planner.setPeeringState(peeringFile.read() ?? EMPTY_PEERING_STATE);
   planner.setRotation(rotationFile.read());
 
   const storeAddresses = async (): Promise<void> => {
     // A group whose manifest cannot be read just now keeps its address.
-    const addresses = folder.problems.length > 0 ? { ...state.addresses } : {};
+    const addresses = folder.problems.length > 0 ? { ...stored } : {};
     for (const { object, address } of controller.situation().plan.catalog.groups.values()) {
       if (address) addresses[identityOf(object.metadata)] = address;
     }
-    if (isDeepStrictEqual(addresses, state.addresses) && !stateFile.problem) return;
-    const identities = Object.keys({ ...state.addresses, ...addresses });
-    await stateFile.store({ ...state, addresses });
-    state.addresses = addresses;
+    if (isDeepStrictEqual(addresses, stored) && !stateFile.problem) return;
+    const identities = Object.keys({ ...stored, ...addresses });
+    const { narrow = [], catchAll } = Object.groupBy(Object.entries(addresses), ([, address]) =>
+      isCatchAll(address) ? 'catchAll' : 'narrow',
+    );
+    await stateFile.store({
+      ...state,
+      addresses: Object.fromEntries(narrow),
+      catchAllAddresses: catchAll && Object.fromEntries(catchAll),
+    });
+    stored = addresses;
     for (const identity of identities) planner.record(identity, addresses[identity]);
     controller.changed();
     // Another group may have been waiting for an address that is free now.

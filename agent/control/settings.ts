@@ -1,4 +1,4 @@
-import type { Assignment, GroupConfig, RouterConfig } from '../../bus/config.ts';
+import { type Assignment, type GroupConfig, groupsOf, type RouterConfig } from '../../bus/config.ts';
 import { ENVELOPE_BYTES } from '../forward/envelopes.ts';
 import type { Qos } from '../forward/qos.ts';
 import { NO_POLICY } from '../forward/traffic.ts';
@@ -50,9 +50,10 @@ function keysOf({ epoch = 0, spare }: Assignment, secret: string, spareSecret: s
   return [{ epoch, secret: Buffer.from(secret, 'base64') }, ...others];
 }
 
+/** A channel has 32 bits at most, into which wider ranges are folded. */
 function rangeBitsOf(address = ''): number {
   const [, prefixLength] = address.split('/');
-  return prefixLength === undefined ? 0 : (address.includes(':') ? 128 : 32) - Number(prefixLength);
+  return prefixLength === undefined ? 0 : Math.min((address.includes(':') ? 128 : 32) - Number(prefixLength), 32);
 }
 
 /** A given MTU leaves room for the headers of IPv6 and UDP. */
@@ -85,7 +86,7 @@ export function settingsFrom(
   datagramBytes: number,
   endpointAt: (address: string) => Endpoint,
 ): OverlaySettings {
-  const { gateways, rendezvous, transit, survey, neighbors, outsiders, policies = [], groups } = assigned;
+  const { gateways, rendezvous, transit, survey, neighbors, outsiders, policies = [] } = assigned;
   const peerOf = ({ name, address, location = [] }: RouterConfig): Contact => ({
     name,
     id: nodeId(name),
@@ -140,7 +141,7 @@ export function settingsFrom(
     },
     policyAttributes: policies.map(({ standing }) => standing),
     peering,
-    groups: groups.map((config) => ({
+    groups: groupsOf(assigned).map((config) => ({
       id: config.id,
       config,
       basis: bases.get(config.rendezvousPoint) ?? shared,

@@ -19,7 +19,7 @@ import {
   TYPE_OFFSET,
   WIRE_VERSION,
 } from '../wire/frame.ts';
-import type { Address } from '../wire/ip/address.ts';
+import { type Address, isLinkLocalIpv4Group } from '../wire/ip/address.ts';
 import {
   checkedLength,
   destinationOf,
@@ -105,13 +105,10 @@ export function admit(
 }
 
 /** The narrowest group that has the address. */
-export function groupAt<Group extends LocalGroup>(
-  { single, ranges }: GroupIndex<Group>,
-  address: Address,
-): Group | undefined {
-  const group = single.get(address);
-  if (group) return group;
-  for (const range of ranges) if (range.span.has(address)) return range;
+export function groupAt<Group extends LocalGroup>(index: GroupIndex<Group>, address: Address): Group | undefined {
+  const group = index.single.get(address);
+  if (group || (index.skipsLinkLocal && isLinkLocalIpv4Group(address))) return group;
+  for (const range of index.ranges) if (range.span.has(address)) return range;
   return undefined;
 }
 

@@ -38,6 +38,8 @@ export interface GroupIndex<Group extends LocalGroup = LocalGroup> {
   readonly single: ReadonlyMap<Address, Group>;
   /** Narrowest first. */
   readonly ranges: readonly Group[];
+  /** Not even a catch-all group has link-local IPv4 addresses here. */
+  readonly skipsLinkLocal?: boolean;
 }
 
 /** What one port takes of one group. */

@@ -5,7 +5,7 @@
 
 import { setTimeout as sleep } from 'node:timers/promises';
 import { Bus } from '../../bus/bus.ts';
-import type { NodeConfig } from '../../bus/config.ts';
+import { groupsOf, type NodeConfig } from '../../bus/config.ts';
 import type { EventBody, StateEvent } from '../../bus/events.ts';
 import { REPORT_INTERVAL_MS } from '../../bus/report.ts';
 import { inboxOf, subjects } from '../../bus/subjects.ts';
@@ -13,7 +13,7 @@ import type { ListenAddress } from '../../runtime/http.ts';
 import type { Logger } from '../../runtime/log.ts';
 import type { CaptureSocket } from '../ports/veth/capture.ts';
 import { TICK_MS } from '../util/constants.ts';
-import { ConfigStore } from './config-store.ts';
+import { ConfigStore, configIn } from './config-store.ts';
 import { type DataPath, DataPlane, type DataPlaneListener } from './data-plane.ts';
 import { Continuity, type HandoverTarget } from './handover/continuity.ts';
 import { serveInspections } from './inspector.ts';
@@ -104,7 +104,7 @@ export class Agent {
     const rebooted = saved?.bootId !== this.#configs.bootId;
     for (const pod of (rebooted && saved?.config.assignment?.pods) || []) this.plane.ports.veths.vacate(pod);
     if (!rebooted) this.plane.ports.veths.restore(saved?.bindings ?? []);
-    this.#configs.take(given ?? saved?.config);
+    this.#configs.take(given ?? (saved && configIn(saved)));
     if (this.#clientListen) this.plane.ports.clients.listen(this.#clientListen, this.#log);
     this.bus.subscribeRaw(subjects.config(this.#node), (parts, parse) => this.#configs.receive(parts, parse));
     this.bus.subscribe(subjects.rollCall, () => this.#report());
@@ -171,7 +171,7 @@ export class Agent {
 
   #configure({ revision, assignment }: NodeConfig): void {
     if (assignment)
-      this.#log.info({ revision, groups: assignment.groups.length, pods: assignment.pods.length }, 'configured');
+      this.#log.info({ revision, groups: groupsOf(assignment).length, pods: assignment.pods.length }, 'configured');
     else this.#log.warn('idle: the operator knows no node of this name that has an InternalIP and should run an agent');
     this.plane.configure(assignment);
     this.#configured.resolve();

@@ -1,3 +1,4 @@
+import { hash } from 'node:crypto';
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { z } from 'zod';
@@ -20,10 +21,18 @@ export const savedState = z.object({
   version: z.literal(1),
   bootId: z.string(),
   config: nodeConfig,
+  /** A digest of the schema by which its writer read configs. */
+  schema: z.string().optional(),
   bindings: z.array(binding).optional(),
 });
 
 type SavedConfig = z.infer<typeof savedState>;
+
+const SCHEMA_DIGEST = hash('sha256', JSON.stringify(z.toJSONSchema(nodeConfig, { io: 'input' }))).slice(0, 16);
+
+/** An agent of another release may have left out fields that it does not know. Without its revision, the operator sends the config anew. */
+export const configIn = ({ config, schema }: SavedConfig): NodeConfig =>
+  schema === SCHEMA_DIGEST ? config : { ...config, revision: '' };
 
 export const configPathIn = (stateDir: string): string => join(stateDir, 'config.json');
 
@@ -73,7 +82,7 @@ export class ConfigStore {
   save(): void {
     if (!this.#current) return;
     const { config, json } = this.#current;
-    const rest = { version: 1 as const, bootId: this.bootId, bindings: this.#user.bindings() };
+    const rest = { version: 1 as const, bootId: this.bootId, schema: SCHEMA_DIGEST, bindings: this.#user.bindings() };
     // The config is written as it came: encoding it anew would hold up packets.
     void this.file.write({ ...rest, config }, () => [`${JSON.stringify(rest).slice(0, -1)},"config":`, json, '}']);
   }

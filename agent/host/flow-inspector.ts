@@ -7,7 +7,7 @@ import type { GroupEntry } from '../ports/groups/group-table.ts';
 import { type FlowTable, recentMs, recentPackets } from '../ports/io/flow-table.ts';
 import { HostPort } from '../ports/veth/host-port.ts';
 import type { Veth } from '../ports/veth/veth.ts';
-import { type Address, formatAddress, isJoinedByStack, parseAddress } from '../wire/ip/address.ts';
+import { type Address, formatAddress, isReserved, parseAddress } from '../wire/ip/address.ts';
 import type { DataPlane } from './data-plane.ts';
 import { JobQueue, type SlicedJob } from './job-queue.ts';
 
@@ -77,7 +77,7 @@ export class FlowInspector {
     return (each) => {
       if (only !== undefined && each !== only) return false;
       const owner = veth.groupAt(each);
-      return group === undefined ? owner !== undefined || !isJoinedByStack(each) : owner?.id === group;
+      return group === undefined ? owner !== undefined || !isReserved(each) : owner?.id === group;
     };
   }
 
@@ -135,9 +135,7 @@ export class FlowInspector {
     if (pod.joins.length > 0 && !joined.some(isOnVeth))
       throw new Error('its joins come from an IP stack of its own, as in a sandbox or a virtual machine');
     const dropsBefore = new Map(socketsIn(before).map(({ inode, drops }) => [inode, drops]));
-    const byPrograms = now.joins.filter(
-      ({ address }) => !address.includes(':') && !isJoinedByStack(parseAddress(address)),
-    );
+    const byPrograms = now.joins.filter(({ address }) => !address.includes(':') && !isReserved(parseAddress(address)));
     // The node's own sockets are no tenant's business.
     const others = peer ? now.sockets.map(({ port }) => port).filter((port) => !ports.has(port)) : [];
     return {

@@ -1,5 +1,12 @@
 import type { Assignment, NodeConfig } from '../../bus/config.ts';
-import { type GroupReport, type NodeReport, type PeerReport, RECENT_GAP_MS, type TreePlace } from '../../bus/report.ts';
+import {
+  AGENT_FEATURES,
+  type GroupReport,
+  type NodeReport,
+  type PeerReport,
+  RECENT_GAP_MS,
+  type TreePlace,
+} from '../../bus/report.ts';
 import { VERSION } from '../../runtime/package.ts';
 import type { TreeState } from '../control/group/group.ts';
 import type { GroupEntry } from '../ports/groups/group-table.ts';
@@ -72,6 +79,7 @@ export class Reporter {
       version: 1,
       node: this.#node,
       release: VERSION,
+      features: [...AGENT_FEATURES],
       configRevision: config?.revision ?? null,
       epochs: config?.assignment ? epochsOf(config.assignment).filter((epoch) => !overlay?.lacksKeyOf(epoch)) : [],
       failure,

@@ -5,6 +5,7 @@ import { attribute, Family, Flag, message, Netlink, nested, text } from './netli
 
 const NFNL_SUBSYS_NFTABLES = 10;
 const NFT_GOTO = -4;
+const NFT_RANGE_NEQ = 1;
 const Batch = { begin: 16, end: 17 };
 const Command = {
   newTable: 0,
@@ -70,6 +71,15 @@ export const Comparison = { equal: 0, below: 2, atMost: 3, atLeast: 5 };
 
 export const compare = (comparison: number, value: Buffer): Buffer =>
   expression('cmp', number(1, Register.value), number(2, comparison), nested(3, [attribute(1, value)]));
+
+export const isOutside = (first: Buffer, last: Buffer): Buffer =>
+  expression(
+    'range',
+    number(1, Register.value),
+    number(2, NFT_RANGE_NEQ),
+    nested(3, [attribute(1, first)]),
+    nested(4, [attribute(1, last)]),
+  );
 
 export const isIn = (set: NamedSet): Buffer => expression('lookup', text(1, set.name), number(2, Register.value));
 

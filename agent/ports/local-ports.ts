@@ -3,7 +3,7 @@
  * local tables of `forward/ports.ts`. This file connects the parts and calls them in order.
  */
 
-import type { Assignment } from '../../bus/config.ts';
+import { type Assignment, groupsOf } from '../../bus/config.ts';
 import type { LocalTables } from '../forward/ports.ts';
 import type { NodeDirectory } from './client/channel.ts';
 import { ClientServer } from './client/server.ts';
@@ -131,7 +131,7 @@ export class LocalPorts {
 
   /** Touches only what differs from the last assignment. */
   configure(assignment: PortAssignment): void {
-    this.groups.configure(assignment.groups, (group) => this.membership.updateGroup(group));
+    this.groups.configure(groupsOf(assignment), (group) => this.membership.updateGroup(group));
     this.#rights.configure(assignment);
     this.gateways.configure(assignment, this.groups.all);
     this.clients.discovery.nodeAddress = assignment.address;

@@ -1,5 +1,5 @@
 import type { Bus } from '../../bus/bus.ts';
-import type { GroupConfig } from '../../bus/config.ts';
+import { type GroupConfig, groupsOf } from '../../bus/config.ts';
 import type { InspectionReply, InspectionRequest } from '../../bus/inspection.ts';
 import { subjects } from '../../bus/subjects.ts';
 import type { Answer, Question } from '../../bus/view.ts';
@@ -41,7 +41,7 @@ export class Inspections {
     const goal = plan.mesh.nodes.get(to);
     if (!goal) return refuse(this.#obstacleAt(to) as string);
     if (from === to) return refuse('name two different nodes');
-    const served = plan.nodes.get(from)?.config.assignment?.groups ?? [];
+    const served = groupsOf(plan.nodes.get(from)?.config.assignment);
     const isNamed = (group: GroupConfig): boolean =>
       [group, ...(group.imports ?? [])].some((name) => isInScope(scope, name));
     const groups = scope.group === undefined ? [] : served.filter(isNamed);

@@ -1,3 +1,4 @@
+import { groupsOf } from '../../bus/config.ts';
 import type { Situation } from '../plan/situation.ts';
 
 /** Long enough to leave all trees, join them again and fetch what has passed meanwhile. */
@@ -10,7 +11,7 @@ interface ReliableGroups {
 }
 
 function reliableGroupsOf(node: string, { plan, reports }: Situation): ReliableGroups {
-  const groups = plan.nodes.get(node)?.config.assignment?.groups ?? [];
+  const groups = groupsOf(plan.nodes.get(node)?.config.assignment);
   const reliable = new Set(groups.filter(({ delivery }) => delivery === 'Reliable').map(({ id }) => id));
   const live = reports.get(node)?.groups.filter(({ id }) => reliable.has(id)) ?? [];
   return {

@@ -1,5 +1,5 @@
 import type { ObjectMeta } from '../../crds/common.ts';
-import { liesIn } from '../../crds/ip.ts';
+import { isCatchAll, liesIn } from '../../crds/ip.ts';
 import type { MulticastGroup } from '../../crds/multicast-group.ts';
 import type { HeldAddresses } from './addresses.ts';
 import { type Grant, type GroupPlan, SIDES, type Side } from './group-plan.ts';
@@ -67,11 +67,11 @@ interface AddressHolder {
 
 /**
  * The narrowest group gets an address's traffic, and a peer chooses the address of what it exports. So a peer's group may not lie in
- * one of this cluster, and those of two peers may not overlap.
+ * one of this cluster, and those of two peers may not overlap. A catch-all group has only what no other has, and so gives way.
  */
 function clashes(address: string, cluster: string | undefined, holder: AddressHolder): boolean {
   if (address === holder.address) return true;
-  if (cluster === undefined || cluster === holder.cluster) return false;
+  if (cluster === undefined || cluster === holder.cluster || isCatchAll(holder.address)) return false;
   return liesIn(address, holder.address) || (holder.cluster !== undefined && liesIn(holder.address, address));
 }
 

@@ -1,5 +1,5 @@
 import type { Assignment, NodeConfig, PodConfig } from '../../bus/config.ts';
-import { isIpv6 } from '../../crds/ip.ts';
+import { isCatchAll, isIpv6 } from '../../crds/ip.ts';
 import type { Catalog } from './catalog.ts';
 import type { ServedGroup } from './group-plan.ts';
 import { admits } from './imports.ts';
@@ -100,6 +100,9 @@ export function planNode(name: string, podsOnNode: Iterable<Pod>, catalog: Catal
       .map(({ object: { metadata } }) => ({ namespace: metadata.namespace ?? '', name: metadata.name }));
     return imports.length > 0 ? { ...config, imports } : config;
   });
+  const { narrow = [], catchAll } = Object.groupBy(groups, ({ address }) =>
+    isCatchAll(address) ? 'catchAll' : 'narrow',
+  );
   const assignment: Assignment | null = !node
     ? null
     : {
@@ -121,7 +124,8 @@ export function planNode(name: string, podsOnNode: Iterable<Pod>, catalog: Catal
         policies: node.policies,
         externals: node.externals,
         peering,
-        groups,
+        groups: narrow,
+        catchAllGroups: catchAll,
         pods: podConfigs,
         hostPods: hostPods.length > 0 ? hostPods : undefined,
       };

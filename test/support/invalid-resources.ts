@@ -12,13 +12,28 @@ export const INVALID_RESOURCES = [
   [groupWith({ address: '10.0.0.1' }), 'spec.address', 'must be a multicast address or range'],
   [groupWith({ address: '239.1.1.256' }), 'spec.address', 'must be a multicast address or range'],
   [groupWith({ address: '239.01.1.1' }), 'spec.address', 'must be a multicast address or range'],
-  ...['224.0.0.0/4', 'fd00::1', 'ff3e::/64', 'ff3e::1::2', 'ff3e:1'].map((address) => [
+  ...[
+    '224.0.0.0/3',
+    '232.0.0.0/5',
+    '239.1.1.0/4',
+    'ff00::/7',
+    'ff3e::/8',
+    'ff05::/16',
+    'fd00::1',
+    'ff3e::/64',
+    'ff3e::1::2',
+    'ff3e:1',
+  ].map((address) => [groupWith({ address }), 'spec.address', 'must be a multicast address or range']),
+  [groupWith({ address: 'ff3e:1:2:3::5:6:7:8' }), 'spec.address', 'no more than eight groups'],
+  ...['ff01::5', 'ff00::', 'ff00::/96', 'ff11::/112'].map((address) => [
     groupWith({ address }),
     'spec.address',
-    'must be a multicast address or range',
+    'a scope below link-local',
   ]),
-  [groupWith({ address: 'ff3e:1:2:3::5:6:7:8' }), 'spec.address', 'no more than eight groups'],
-  [groupWith({ address: 'ff01::5' }), 'spec.address', 'a scope below link-local'],
+  ...[
+    { address: '224.0.0.0/4', export: [{ cluster: 'west' }] },
+    { address: 'FF00::/8', external: { network: 'floor' } },
+  ].map((spec) => [groupWith(spec), 'spec', 'a group of all addresses cannot have export or external']),
   ...['224.0.0.128/25', 'ff02::/112'].map((address) => [
     groupWith({ address }),
     'spec.address',

@@ -3,7 +3,7 @@ import { setImmediate as nextPass } from 'node:timers/promises';
 import { pino } from 'pino';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { ConfigDecoder } from '../../agent/host/config-decoder.ts';
-import { ConfigStore, configPathIn } from '../../agent/host/config-store.ts';
+import { ConfigStore, configIn, configPathIn } from '../../agent/host/config-store.ts';
 import { finish, JobQueue } from '../../agent/host/job-queue.ts';
 import { nodeConfig } from '../../bus/config.ts';
 import { randomFrom } from '../../sim/random.ts';
@@ -135,7 +135,12 @@ describe("an agent's configs", () => {
     await old.receive(Buffer.from(`\uFEFF${JSON.stringify(config)}`));
     await old.store.file.settled();
     const saved = JSON.parse(readFileSync(configPathIn(folder), 'utf8'));
-    expect(saved).toEqual({ version: 1, bootId: old.store.bootId, config, bindings: old.bindings });
+    const { bootId } = old.store;
+    expect(saved).toEqual({ version: 1, bootId, schema: expect.any(String), config, bindings: old.bindings });
+    expect([saved, { ...saved, schema: undefined }].map((each) => configIn(each).revision)).toEqual([
+      config.revision,
+      '',
+    ]);
 
     const { store, applied, receive } = storeIn(folder);
     store.take(store.file.read().config);

@@ -127,6 +127,14 @@ describe('an export', () => {
     },
   );
 
+  test("is narrower than the namespace's catch-all group, and so goes on beside it", () => {
+    const { east, west, run } = pair();
+    east.apply(ticks());
+    west.apply(imported(ID, 'east'), group('feeds/all', { address: '224.0.0.0/4' }));
+    run();
+    expect([west.group(ID).address, west.group('feeds/all').address]).toEqual(['239.1.1.1', '224.0.0.0/4']);
+  });
+
   test("that grows over another peer's gives way to it", () => {
     const west = new Operator('west', [{ name: 'east' }, { name: 'north' }]);
     const announce = (name, address) => {
@@ -180,6 +188,7 @@ describe('an export', () => {
     const unsound = [
       { address: '10.0.0.1' },
       { address: '224.0.0.22' },
+      { address: '224.0.0.0/4' },
       { tree: { maxFanout: 0 } },
       { layers: [{ name: 'a', maxRate: '0' }] },
     ];

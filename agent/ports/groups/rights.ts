@@ -101,7 +101,8 @@ function together(pods: PodRights[], address: Address): PodRights | undefined {
   return {
     ...pods[0],
     addresses: [address],
-    groups: { ...listGroups(byAge), named: new Map() },
+    // The node's own daemons use link-local groups on every interface, as for mDNS.
+    groups: { ...listGroups(byAge), named: new Map(), skipsLinkLocal: true },
     sends: new Set(senders.keys()),
     receives: new Set(receivers.keys()),
     maySendReliably: senders.keys().some(({ isReliable }) => isReliable),

@@ -10,6 +10,7 @@ import {
   Header,
   Hook,
   isIn,
+  isOutside,
   KeyType,
   loadFrom,
   loadMeta,
@@ -19,7 +20,7 @@ import {
   type Ruleset,
   Verdict,
 } from '../../linux/nftables.ts';
-import { bytesOf, type Span } from '../../wire/ip/address.ts';
+import { bytesOf, RESERVED_RANGES, type Span } from '../../wire/ip/address.ts';
 import { Field } from '../../wire/ip/ipv4.ts';
 import { Field6 } from '../../wire/ip/ipv6.ts';
 import { SOURCE_MAC } from '../io/injector.ts';
@@ -70,6 +71,17 @@ const ACCEPT_AGENT: Rule = [
   decide(Verdict.accept),
 ];
 
+const isWithin = ({ first, last }: Span): Rule => [
+  compare(Comparison.atLeast, bytesOf(first)),
+  compare(Comparison.atMost, bytesOf(last)),
+];
+
+/** Neighbour discovery and the bridge's own IGMP and MLD must go on. */
+const isNotReserved = (isIpv6: boolean): Rule =>
+  RESERVED_RANGES.filter(({ first }) => (typeof first === 'string') === isIpv6).map(({ first, last }) =>
+    isOutside(bytesOf(first), bytesOf(last)),
+  );
+
 export function compile(fence: Fence, previous: CompiledFence | undefined): CompiledFence {
   const { name, spans } = fence;
   if (previous?.spans.length === spans.length && spans.every((span, index) => span === previous.spans[index]))
@@ -78,10 +90,12 @@ export function compile(fence: Fence, previous: CompiledFence | undefined): Comp
   const matches = VERSIONS.flatMap(({ isIpv6, keyType, load }) => {
     const groups: NamedSet = { name: `${isIpv6 ? 'ipv6' : ''}groups_${name}`, keyType, keys: new Set() };
     const ranges: Rule[] = [];
-    for (const { first, last, size } of spans.filter((span) => span.isIpv6 === isIpv6)) {
-      if (size === 1) groups.keys.add(first);
-      else
-        ranges.push([...load, compare(Comparison.atLeast, bytesOf(first)), compare(Comparison.atMost, bytesOf(last))]);
+    const own = spans.filter((span) => span.isIpv6 === isIpv6);
+    const catchAll = own.find(({ isCatchAll }) => isCatchAll);
+    if (catchAll) ranges.push([...load, ...isWithin(catchAll), ...isNotReserved(isIpv6)]);
+    for (const span of own) {
+      if (span.size === 1) groups.keys.add(span.first);
+      else if (!span.isCatchAll) ranges.push([...load, ...isWithin(span)]);
     }
     if (groups.keys.size === 0) return ranges;
     sets.push(groups);

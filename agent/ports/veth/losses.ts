@@ -74,10 +74,10 @@ export class Losses {
     this.doubt(veth);
     for (const address of waiting) this.#backlog.holdLoss(flowOf(veth, address), { address, missed: undefined }, nowMs);
     const rights = veth.rights ?? veth.former?.rights;
+    const waitingGroups = new Set(waiting.map((address) => rights && groupAt(rights.groups, address)));
     for (const group of rights?.sends ?? []) {
       if (rights && group.sentAtMs.has(rights.senderName(group))) this.#senders.noteDrop(group, reason);
-      const isWaiting = waiting.some((address) => group.span.has(address));
-      if (veth.sentTo.get(group.id) && !isWaiting) this.#gaps.add(group, undefined);
+      if (veth.sentTo.get(group.id) && !waitingGroups.has(group)) this.#gaps.add(group, undefined);
     }
   }
 

@@ -1,6 +1,6 @@
 import { REFUSAL_REASONS, type RefusalReason, type RefusalReport } from '../../../bus/report.ts';
 import { groupAt } from '../../forward/pipeline.ts';
-import { type Address, formatAddress, isJoinedByStack } from '../../wire/ip/address.ts';
+import { type Address, formatAddress, isReserved } from '../../wire/ip/address.ts';
 import type { PodRights } from '../groups/rights.ts';
 import { type FlowRecord, recentPackets } from '../io/flow-table.ts';
 import type { Veth } from './veth.ts';
@@ -14,7 +14,7 @@ const isRefusal = (flow: FlowRecord): flow is FlowRecord & { outcome: RefusalRea
 /** Whether the rule that has refused the flow would still do so, as far as can be told. */
 function stillHolds({ address, port, outcome, lastAtMs }: FlowRecord, rights: PodRights, flows: FlowRecord[]): boolean {
   const group = groupAt(rights.groups, address);
-  if (outcome === 'undeclaredGroup') return !group && !isJoinedByStack(address);
+  if (outcome === 'undeclaredGroup') return !group && !isReserved(address);
   if (!group) return false;
   if (outcome === 'notASource') return !rights.sends.has(group);
   const hasPassedSince = (other: FlowRecord): boolean =>
@@ -35,7 +35,7 @@ function refusalsAt(veth: Veth, rights: PodRights, nowMs: number): RefusalReport
   refused.sort((a, b) => Number(a.outcome === 'undeclaredGroup') - Number(b.outcome === 'undeclaredGroup'));
   for (const flow of refused) add(flow.address, flow.outcome, flow.port, () => stillHolds(flow, rights, flows));
   for (const [address] of veth.isGone ? [] : veth.joinTable.all())
-    if (!groupAt(rights.groups, address)) add(address, 'undeclaredGroup', undefined, () => !isJoinedByStack(address));
+    if (!groupAt(rights.groups, address)) add(address, 'undeclaredGroup', undefined, () => !isReserved(address));
   return [...found.values()];
 }
 

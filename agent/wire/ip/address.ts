@@ -1,4 +1,4 @@
-import { formatIp, parseGroupAddress, parseIp } from '../../../crds/ip.ts';
+import { formatIp, isCatchAll, parseGroupAddress, parseIp, RESERVED_PREFIXES } from '../../../crds/ip.ts';
 
 /** IPv4 as a signed number, which is a small integer to the JavaScript engine, and IPv6 as 16 characters. Both sort as their bytes do. */
 export type Address = number | string;
@@ -39,26 +39,47 @@ export const isSourceSpecific = (address: Address): boolean =>
     ? address >>> 24 === 232
     : address.charCodeAt(1) >> 4 === 3 && address.startsWith('\0\0', 2);
 
-const STACK_ADDRESSES = new Set(
-  '224.0.0.1 224.0.0.2 224.0.0.22 224.0.0.106 224.0.0.254 ff02::1 ff02::2 ff02::16 ff02::6a ff05::2'
-    .split(' ')
-    .map(parseAddress),
-);
-const SOLICITED_NODE = (parseAddress('ff02::1:ff00:0') as string).slice(0, 13);
-
-/** Used by a pod's kernel or by the client library, whatever its programs do. */
-export const isJoinedByStack = (address: Address): boolean =>
-  STACK_ADDRESSES.has(address) ||
-  (typeof address === 'string' && ((address.charCodeAt(1) & 0x0f) < 2 || address.startsWith(SOLICITED_NODE)));
-
 const FIRST_ROUTABLE = parseAddress('224.0.1.0') as number;
+
+/** In 224.0.0.0/24. */
+export const isLinkLocalIpv4Group = (address: Address): boolean =>
+  typeof address === 'number' && address < FIRST_ROUTABLE;
+
+export const RESERVED_RANGES: readonly { first: Address; last: Address }[] = RESERVED_PREFIXES.map((text) => {
+  const { first, hostBits } = parseGroupAddress(text);
+  const last = Buffer.from(first);
+  last.writeUInt32BE(lowBitsOf(addressIn(first)) + 2 ** hostBits - 1, last.length - 4);
+  return { first: addressIn(first), last: addressIn(last) };
+});
+
+/** A multicast address that no catch-all group has: one of `RESERVED_RANGES`, or of a scope below link-local. */
+export function isReserved(address: Address): boolean {
+  if (typeof address === 'number' && address >= FIRST_ROUTABLE) return false;
+  if (typeof address === 'string' && (address.charCodeAt(1) & 0xf) < 2) return true;
+  for (const { first, last } of RESERVED_RANGES)
+    if (typeof first === typeof address && address >= first && address <= last) return true;
+  return false;
+}
+
+/**
+ * Folds an IPv6 address into a channel: its last 32 bits plus the FNV-1a hash of the rest, so that neighbours stay neighbours. Addresses
+ * that share a channel only travel together between nodes. Outputs go by the whole address.
+ */
+function foldedChannelOf(address: string): number {
+  let hash = 0x811c9dc5;
+  for (let index = 0; index < 12; index++) hash = Math.imul(hash ^ address.charCodeAt(index), 0x01000193);
+  return (hash + lowBitsOf(address)) >>> 0;
+}
 
 /** A group's address, or its range. */
 export class Span {
   readonly first: Address;
   readonly last: Address;
+  /** How many addresses its prefix has. */
   readonly size: number;
-  /** That of channel zero, which may lie before `first`: a range leaves out 224.0.0.0/24. */
+  /** It has all addresses of its version that are not reserved. */
+  readonly isCatchAll: boolean;
+  /** That of channel zero, which may lie before `first`: any other range leaves out 224.0.0.0/24. */
   readonly #base: Buffer;
   readonly #baseBits: number;
 
@@ -68,8 +89,9 @@ export class Span {
     this.#base = first;
     this.#baseBits = lowBitsOf(lowest);
     this.size = 2 ** hostBits;
-    this.first = typeof lowest === 'number' && hostBits > 0 ? Math.max(lowest, FIRST_ROUTABLE) : lowest;
-    this.last = this.addressOf(this.size - 1);
+    this.isCatchAll = isCatchAll(text);
+    this.first = hostBits > 0 && !this.isCatchAll && isLinkLocalIpv4Group(lowest) ? FIRST_ROUTABLE : lowest;
+    this.last = this.#isFolded ? '\xff'.repeat(16) : this.addressOf(this.size - 1);
   }
 
   get isIpv6(): boolean {
@@ -77,13 +99,16 @@ export class Span {
   }
 
   has(address: Address): boolean {
-    return typeof address === typeof this.first && address >= this.first && address <= this.last;
+    const isWithin = typeof address === typeof this.first && address >= this.first && address <= this.last;
+    return isWithin && !(this.isCatchAll && isReserved(address));
   }
 
-  /** The prefixes that make it up. */
+  /** The IPv4 prefixes that make it up, without a range's link-local addresses. */
   prefixes(): { first: Buffer; prefixLength: number }[] {
+    if (this.isIpv6) return [];
     const prefixes = [];
-    for (let channel = this.channelOf(this.first); channel < this.size; channel += channel & -channel || this.size) {
+    const start = this.channelOf(this.isCatchAll ? FIRST_ROUTABLE : this.first);
+    for (let channel = start; channel < this.size; channel += channel & -channel || this.size) {
       const hostBits = Math.log2(channel & -channel || this.size);
       prefixes.push({ first: bytesOf(this.addressOf(channel)), prefixLength: 8 * this.#base.length - hostBits });
     }
@@ -91,12 +116,18 @@ export class Span {
   }
 
   channelOf(address: Address): number {
+    if (this.#isFolded) return foldedChannelOf(address as string);
     return this.size === 1 ? 0 : lowBitsOf(address) - this.#baseBits;
   }
 
+  /** Not for ff00::/8, where a channel stands for many addresses. */
   addressOf(channel: number): Address {
     const bytes = Buffer.from(this.#base);
     bytes.writeUInt32BE(this.#baseBits + channel, bytes.length - 4);
     return addressIn(bytes);
+  }
+
+  get #isFolded(): boolean {
+    return this.size > 2 ** 32;
   }
 }

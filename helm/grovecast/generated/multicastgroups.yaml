@@ -69,17 +69,19 @@ spec:
                   message: a group with import cannot be offered to further namespaces
                 - rule: "!has(self.export) || !has(self.routing) || !has(self.routing.policy)"
                   message: a group with a routing policy cannot be exported, because the policy would not bind the peer
+                - rule: "!has(self.address) || !self.address.matches(r'^(224[.]0[.]0[.]0/4|[fF]{2}00::/8)$') || !(has(self.export) || has(self.external))"
+                  message: a group of all addresses cannot have export or external; add a narrower group for what is to cross to a peer or a LAN
               properties:
                 address:
-                  description: "An IPv4 or IPv6 multicast address, or a range of them as CIDR. Omitted: an IPv4 address is allocated from the rendezvous point's pools, or for an exported group from the shared range."
+                  description: "An IPv4 or IPv6 multicast address, or a range of them as CIDR. `224.0.0.0/4` and `ff00::/8` carry all that no narrower group does. Omitted: an IPv4 address is allocated from the rendezvous point's pools, or for an exported group from the shared range."
                   type: string
                   maxLength: 64
                   x-kubernetes-validations:
-                    - rule: self.matches(r'^(2(2[4-9]|3[0-9])([.](25[0-5]|2[0-4][0-9]|1[0-9][0-9]|[1-9]?[0-9])){3}(/([89]|[12][0-9]|3[0-2]))?|[fF]{2}[0-9a-fA-F]{2}((:[0-9a-fA-F]{1,4}){7}|(:[0-9a-fA-F]{1,4}){0,6}::([0-9a-fA-F]{1,4}(:[0-9a-fA-F]{1,4}){0,5})?)(/(9[6-9]|1[01][0-9]|12[0-8]))?)$')
-                      message: must be a multicast address or range, such as 239.1.1.1, 239.1.0.0/16, ff3e::1 or ff3e::/112; a range is at most a /8 or a /96
+                    - rule: self.matches(r'^(2(2[4-9]|3[0-9])([.](25[0-5]|2[0-4][0-9]|1[0-9][0-9]|[1-9]?[0-9])){3}(/([89]|[12][0-9]|3[0-2]))?|[fF]{2}[0-9a-fA-F]{2}((:[0-9a-fA-F]{1,4}){7}|(:[0-9a-fA-F]{1,4}){0,6}::([0-9a-fA-F]{1,4}(:[0-9a-fA-F]{1,4}){0,5})?)(/(9[6-9]|1[01][0-9]|12[0-8]))?|(224[.]0[.]0[.]0/4|[fF]{2}00::/8))$')
+                      message: must be a multicast address or range, such as 239.1.1.1, 239.1.0.0/16, ff3e::1 or ff3e::/112; a range is at most a /8 or a /96, except that 224.0.0.0/4 and ff00::/8 stand for all addresses
                     - rule: "!self.matches(r'^([^:]*:){8}')"
                       message: must have no more than eight groups of digits, or seven beside "::"
-                    - rule: "!self.matches(r'^[fF]{2}.[01]:')"
+                    - rule: "!self.matches(r'^[fF]{2}.[01]:[^/]*(/...?)?$')"
                       message: must not have a scope below link-local (ff02::)
                     - rule: "!self.matches(r'^(224[.]0[.]0[.].*/(2[4-9]|3.)|[fF]{2}.2:.*/.*)$')"
                       message: must be one address if it is link-local

@@ -37,7 +37,7 @@ groups:
           summary: The members of {{ $value }} groups are not on one tree.
           description: Some of their pods get no data. Check that nodes reach each other on the overlay's UDP port. kubectl grovecast status names the nodes.
       - alert: GrovecastGroupNotReady
-        expr: max by (reason) (grovecast_operator_groups_not_ready{reason=~"NoAgent|Configuring|AllocatingAddress|AwaitingClaim"}) > 0
+        expr: max by (reason) (grovecast_operator_groups_not_ready{reason=~"NoAgent|AgentTooOld|Configuring|AllocatingAddress|AwaitingClaim"}) > 0
         for: 10m
         labels: {severity: warning}
         annotations:

@@ -1,4 +1,5 @@
 import type { Explanation } from '../../../bus/view.ts';
+import { isIpv6 } from '../../../crds/ip.ts';
 import type { MulticastGroup } from '../../../crds/multicast-group.ts';
 import { admits } from '../imports.ts';
 import { keyOf, type Pod } from '../inputs/objects.ts';
@@ -8,6 +9,7 @@ import { assessNode, type GroupAssessment, hasWorkingAgent } from '../status/ass
 import { rootsOf } from '../status/confinement.ts';
 import { lostRuns } from '../status/degradations.ts';
 import { cpuShortage, lastingDrops, recentGaps } from '../status/losses.ts';
+import { oldAgents } from '../status/old-agents.ts';
 import { partitionAdvice, partitionOf } from '../status/partitions.ts';
 import { assessPeers, peerOutage } from '../status/peers.ts';
 import { explainDelivery, type Measurements } from './delivery.ts';
@@ -81,6 +83,8 @@ export function explainReceiving(
   const node = assessNode(pod.node, situation);
   if (node.state === 'unknown') return unknown(question, node.reason, node.message);
   if (!hasWorkingAgent(node)) return no('NoAgent', `no agent works on its node ${pod.node}: ${node.message}`);
+  const outdated = oldAgents(named.plan, [pod.node], situation);
+  if (outdated) return no(outdated.reason, outdated.message);
   const report = situation.reports.get(pod.node);
   if (report?.unboundPods.includes(podKey))
     return no('PodNotBound', `the agent on ${pod.node} finds no veth that leads to it`);
@@ -96,6 +100,11 @@ export function explainReceiving(
   if (Object.hasOwn(writeProblems, member))
     return partialLoss(question, 'WritesFailing', `writes into it keep failing: ${writeProblems[member]}`);
   const { own, address = config.address } = measurements;
+  if (pod.hostNetwork && (isIpv6(address) || /^224\.0\.0\.\d+$/.test(address)))
+    return no(
+      'HostNetwork',
+      "it uses the host's network, where only IPv4 addresses that are not link-local are served",
+    );
   if (!receivers?.includes(member) || (address !== config.address && own?.joins.length === 0)) {
     const problem = own?.stack && joinProblem(own.stack, address);
     if (problem) return no(problem.reason, problem.message);
@@ -115,6 +124,8 @@ export function explainReceiving(
     return no('NoSource', "no running pod matches the group's spec.sources.podSelector");
   const lost = lostRuns(named.plan, named.members);
   if (lost) return partialLoss(question, lost.reason, lost.message);
+  if (group.senders === 0 && group.verdict.reason === 'AgentTooOld')
+    return no(group.verdict.reason, group.verdict.message);
   if (group.senders === 0) {
     const { sources, ports } = group.plan.object.spec;
     const conditions = [

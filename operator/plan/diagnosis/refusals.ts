@@ -1,5 +1,5 @@
 import type { RefusalReport } from '../../../bus/report.ts';
-import { liesIn, parseGroupAddress } from '../../../crds/ip.ts';
+import { carries, parseGroupAddress } from '../../../crds/ip.ts';
 import type { GroupPlan } from '../group-plan.ts';
 import type { Pod } from '../inputs/objects.ts';
 import { selects } from '../inputs/selector.ts';
@@ -18,13 +18,8 @@ export const groupsIn = ({ plan }: Situation, namespace: string): GroupPlan[] =>
 export function groupWith(address: string, groups: GroupPlan[]): GroupPlan | undefined {
   const width = (group: GroupPlan): number => parseGroupAddress(addressOf(group) as string).hostBits;
   return groups
-    .filter((group) => carries(addressOf(group), address))
+    .filter((group) => addressOf(group) !== undefined && carries(addressOf(group) as string, address))
     .sort((a, b) => Number(!a.config) - Number(!b.config) || width(a) - width(b))[0];
-}
-
-function carries(declared: string | undefined, address: string): boolean {
-  if (declared === undefined || !liesIn(address, declared)) return false;
-  return !declared.includes('/') || !address.startsWith('224.0.0.');
 }
 
 /** What the agents say of pods that exist. An agent speaks only for the pods of its own node. */

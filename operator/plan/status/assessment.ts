@@ -7,6 +7,7 @@ import type { MemberReport, Situation, StoredGaps, TreeMember } from '../situati
 import { confinementOf, cutOffMembers } from './confinement.ts';
 import { externalOutage, failingWrites, lostRuns, nodeDegradation, shedding } from './degradations.ts';
 import { cpuShortage, type LossCauses, lastingDrops, lossesOf, recentGaps } from './losses.ts';
+import { lacksCatchAll, oldAgents } from './old-agents.ts';
 import { partitionOf, type Split, splitOf } from './partitions.ts';
 import { assessPeers, peerOutage } from './peers.ts';
 import { degradedBy, readyCondition, someOf, type Verdict } from './verdict.ts';
@@ -150,6 +151,8 @@ function groupVerdict(
     return { state: 'reconciling', reason: 'NoAgent', message };
   }
   if (rendezvous.state !== 'ready') return rendezvous;
+  const outdated = oldAgents(group, nodes, situation);
+  if (outdated) return { state: 'reconciling', ...outdated };
 
   // Pods come and go all the time, so a group that has been ready stays so while an agent catches up with one.
   const earlier = readyCondition(situation.objects.MulticastGroup.get(group.key)?.status);
@@ -181,7 +184,12 @@ export function assessGroups(situation: Situation): Map<string, GroupAssessment>
   for (const [node, { selections, ownIds }] of plan.nodes) {
     const verdict = assessNode(node, situation);
     const report = reports.get(node);
-    const isAmiss = verdict.state !== 'ready' || verdict.degraded || report?.unboundPods.length || report?.hostProblem;
+    const isAmiss =
+      verdict.state !== 'ready' ||
+      verdict.degraded ||
+      report?.unboundPods.length ||
+      report?.hostProblem ||
+      lacksCatchAll(node, situation);
     verdicts.set(node, verdict);
     for (const [key, { sources, receivers }] of selections) {
       const gathered = evidence.get(key) as GroupEvidence;

@@ -8,9 +8,16 @@ import { randomFrom } from '../../../sim/random.ts';
 
 const random = randomFrom(Number(process.argv[2]));
 const some = (items) => items.filter(() => random.below(4) > 0);
-const spans = ['239.1.1.1', '239.1.1.2', '239.1.1.3', '239.2.0.0/16', 'ff15::1', 'ff15::2'].map(
-  (text) => new Span(text),
-);
+const spans = [
+  '239.1.1.1',
+  '239.1.1.2',
+  '239.1.1.3',
+  '239.2.0.0/16',
+  'ff15::1',
+  'ff15::2',
+  '224.0.0.0/4',
+  'ff00::/8',
+].map((text) => new Span(text));
 const links = new Interfaces().list().filter(({ name }) => name !== 'lo');
 
 /** Sorted, since the order of sets, chains and elements depends on their history. That of a chain's rules counts. */
