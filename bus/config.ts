@@ -51,6 +51,7 @@ const group = z.object({
   /** That of the config's `spare` epoch. */
   spareSecret: secret.optional(),
   ports: z.array(z.int()).optional(),
+  noticePort: port.optional(),
   layers: z.array(layer).max(255),
   /** Absent: `BestEffort`. */
   delivery: z.enum(['BestEffort', 'Ordered', 'Reliable']).optional(),

@@ -20,7 +20,7 @@ export function bytesOf(data: Uint8Array | string, limit: number): Uint8Array {
 }
 
 /** A message is a UDP datagram, so its layer follows from its port and DSCP. This finds those that give the layer asked for. */
-function headerFor({ layers, ports: carried }: GroupInfo, { layer: name, port }: SendOptions): Buffer {
+function headerFor({ layers, ports: carried, noticePort }: GroupInfo, { layer: name, port }: SendOptions): Buffer {
   const refuse = (message: string): never => {
     throw new GrovecastError('Invalid', message);
   };
@@ -29,6 +29,7 @@ function headerFor({ layers, ports: carried }: GroupInfo, { layer: name, port }:
   if (name !== undefined && !layer)
     refuse(`the group has no layer ${name}, but ${layers.map((each) => each.name).join(', ')}`);
   if (port !== undefined && !(Number.isInteger(port) && port > 0 && port < 65_536)) refuse(`${port} is no port`);
+  if (port !== undefined && port === noticePort) refuse(`${port} is the group's noticePort, to which no pod may send`);
   if (port !== undefined && carried?.includes(port) === false)
     refuse(`the group carries only the ports ${carried.join(', ')}`);
   const layerOf = (to: number, dscp: number): unknown =>
@@ -36,7 +37,7 @@ function headerFor({ layers, ports: carried }: GroupInfo, { layer: name, port }:
   const spare = Array.from({ length: 64 }, (_, index) => DEFAULT_PORT + index);
   for (const to of port === undefined ? [...(layer?.ports ?? []), ...(carried ?? spare)] : [port]) {
     const dscp = (layer?.dscp ?? spare.map((_, index) => index)).find((each) => !layer || layerOf(to, each) === layer);
-    if (dscp === undefined || carried?.includes(to) === false) continue;
+    if (dscp === undefined || to === noticePort || carried?.includes(to) === false) continue;
     const header = Buffer.alloc(PUBLISH_HEADER_BYTES, dscp);
     header.writeUInt16BE(to);
     return header;

@@ -1,6 +1,6 @@
 /**
  * What the library and the node's agent say to each other over TCP. Each frame belongs to a channel, which the library opens with
- * a request; channel zero is the connection itself.
+ * a request; channel zero is the connection itself. docs/client-protocol.md specifies it for other clients.
  *
  *   length of the body (4) | kind (1) | channel (4) | body
  */
@@ -54,6 +54,8 @@ export interface GroupInfo {
   delivery: 'BestEffort' | 'Ordered' | 'Reliable';
   /** The ports that are carried. Absent: all. */
   ports?: number[] | undefined;
+  /** The port to which nothing but the agent's notices is carried. */
+  noticePort?: number | undefined;
   /** Most important first. A group without a policy has one, named `default`. */
   layers: { name: string; ports?: number[] | undefined; dscp?: number[] | undefined }[];
 }

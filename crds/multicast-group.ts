@@ -24,6 +24,14 @@ const fields = z.strictObject({
       "An IPv4 or IPv6 multicast address, or a range of them as CIDR. `224.0.0.0/4` and `ff00::/8` carry all that no narrower group does. Omitted: an IPv4 address is allocated from the rendezvous point's pools, or for an exported group from the shared range.",
     ),
   ports: udpPorts.optional().describe('Carry only UDP to these ports. Omitted: everything sent to the address.'),
+  noticePort: z
+    .int()
+    .min(1)
+    .max(65535)
+    .optional()
+    .describe(
+      "Pods that have joined get notices of gaps and shed layers on this UDP port of the group's address, and nothing else is carried to it. Omitted: no notices.",
+    ),
   sources: participants.optional().describe('The pods that may send. Omitted: all pods of this namespace.'),
   receivers: participants.optional().describe('The pods that may join. Omitted: all pods of this namespace.'),
   delivery: z
@@ -95,6 +103,16 @@ export const groupSpec = withRules(
     cel: '!has(self.__import__) || !((has(self.sources) && has(self.sources.namespaceSelector)) || (has(self.receivers) && has(self.receivers.namespaceSelector)))',
     holds: (spec) => !spec.import || !(spec.sources?.namespaceSelector ?? spec.receivers?.namespaceSelector),
     message: 'a group with import cannot be offered to further namespaces',
+  },
+  {
+    cel: '!has(self.__import__) || !has(self.noticePort)',
+    holds: (spec) => !spec.import || spec.noticePort === undefined,
+    message: 'a group with import has the noticePort of the group that it stands for, and must not set one',
+  },
+  {
+    cel: '!has(self.noticePort) || !has(self.ports) || !(self.noticePort in self.ports)',
+    holds: ({ noticePort, ports }) => noticePort === undefined || !ports?.includes(noticePort),
+    message: 'noticePort must not be in ports, because only notices are carried to it',
   },
   {
     cel: '!has(self.export) || !has(self.routing) || !has(self.routing.policy)',

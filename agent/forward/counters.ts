@@ -6,6 +6,7 @@ const NO_DROPS = {
   notAReceiver: 0,
   forgedSource: 0,
   portNotListed: 0,
+  noticePort: 0,
   unknownPod: 0,
   overRate: 0,
   podOverRate: 0,

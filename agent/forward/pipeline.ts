@@ -26,6 +26,7 @@ import {
   isDatagram,
   isLinkControl,
   LOCAL_FLAGS,
+  mayReachPort,
   sourceOf,
   UNSPLIT_RUN,
 } from '../wire/ip/ip.ts';
@@ -80,7 +81,8 @@ export function admit(
     upcalls.onUnsplitRun(group, sender);
     return drop(counters, 'segmentationUnsupported');
   }
-  const { classifier, span, sentAtMs } = group;
+  const { classifier, span, sentAtMs, noticePort } = group;
+  if (noticePort !== undefined && mayReachPort(packet, start, length, noticePort)) return drop(counters, 'noticePort');
   const layer = classifier ? classifier.classify(packet, start, length, nowMs) : 0;
   if (layer === PORT_NOT_LISTED) return drop(counters, 'portNotListed');
   if (layer < 0) {
@@ -324,7 +326,10 @@ export function deliver(
     length > 0 && checkedLength(packet, start, length) === length && !isLinkControl(packet, start, length);
   if (!isWellFormed || (flags & CHECKSUM_UNFINISHED && !isDatagram(packet, start, length)))
     return void drop(counters, 'malformedPacket');
-  const { span } = group;
+  const { span, noticePort } = group;
+  // The sender's agent may be of an older release or another cluster, or not have heard of the port yet.
+  if (noticePort !== undefined && mayReachPort(packet, start, length, noticePort))
+    return void drop(counters, 'noticePort');
   const address = destinationOf(packet, start);
   if (span.size === 1 ? address !== span.first : !span.has(address)) return void drop(counters, 'undeclaredGroup');
   if (span.size > 1 && orders & Order.source && !group.joined.has(address)) counters.packets.leaked++;

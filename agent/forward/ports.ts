@@ -71,6 +71,8 @@ export interface LocalGroup {
   isReliable: boolean;
   /** Undefined if the group has neither ports nor layers. */
   classifier: Classifier | undefined;
+  /** The UDP port to which only the node's agent may send. */
+  noticePort: number | undefined;
 
   /** The outgoing interface list. */
   readonly outputs: Set<Output>;

@@ -126,6 +126,7 @@ export class DataPlane implements Resumable {
     this.loop.batch(() => {
       prepare(this.nowMs);
       this.#apply();
+      if (!state.interrupted) this.ports.receiverGaps.handleResumption();
     });
   }
 

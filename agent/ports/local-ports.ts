@@ -18,6 +18,7 @@ import type { PortHost } from './io/host.ts';
 import { Injector } from './io/injector.ts';
 import { Writer } from './io/writer.ts';
 import { LanGateways } from './lan/gateways.ts';
+import { Notices } from './notices/notices.ts';
 import { Backlog } from './veth/backlog.ts';
 import { PodBinder } from './veth/binder.ts';
 import { Capture, type CaptureSocket } from './veth/capture.ts';
@@ -66,6 +67,7 @@ export class LocalPorts {
   readonly #querier: Querier;
   readonly #writer: Writer;
   readonly #injector: Injector;
+  readonly #notices: Notices;
   #haveLinksChanged = true;
   #reviewAtMs = 0;
   #settleTimer: NodeJS.Timeout | undefined;
@@ -79,9 +81,11 @@ export class LocalPorts {
     this.pipeline = { groups: this.groups.byId, counters, slot, upcalls: this.#senders };
     this.membership = new Membership(host, this.groups.byId);
 
+    this.#notices = new Notices(host, { inject: (...write) => this.#injector.inject(...write) });
+
     this.veths = new Veths({
       interfaces,
-      combine: (group, joins) => new VethOutput(this.#injector, group, joins),
+      combine: (group, joins) => new VethOutput(this.#injector, group, joins, this.#notices.setJoins(group, joins)),
       onNewSender: (group, mayFollowLoss) => {
         if (mayFollowLoss) this.sourceGaps.add(group, undefined);
         listener.onNewSender();
@@ -92,15 +96,16 @@ export class LocalPorts {
     const backlog = new Backlog<Veth>();
     this.losses = new Losses(host, this.veths, this.groups.byId, backlog, this.sourceGaps, this.#senders);
     this.ingress = new VethIngress(host, this.pipeline, backlog, this.losses);
-    this.receiverGaps = new ReceiverGaps(this.veths, this.groups, this.layerEvents);
+    this.receiverGaps = new ReceiverGaps(this.veths, this.groups, this.layerEvents, this.#notices);
     this.capture = new Capture(host, this.veths, inherited, {
       onFrame: (interfaceIndex, frame, start, length) => demux.handleFrame(interfaceIndex, frame, start, length),
       onOverflow: (veth, reason) => this.losses.dropUnread(veth, reason),
       onLostRun: (veth) => this.losses.dropUnreadRun(veth),
     });
-    this.#writer = new Writer(host, this.capture.sockets.shared, (txLink, address, count) =>
-      this.receiverGaps.handleLostWrite(txLink, address, count, loop.nowMs),
-    );
+    this.#writer = new Writer(host, this.capture.sockets.shared, (txLink, address, count) => {
+      this.receiverGaps.handleLostWrite(txLink, address, count, loop.nowMs);
+      this.#notices.handleLostWrite(txLink);
+    });
     this.#injector = new Injector(loop, this.#writer, joinsRuns);
     this.#querier = new Querier(host, this.#injector, this.membership, this.receiverGaps);
     this.binder = new PodBinder(new HostPort(interfaces), this.veths, this.groups, this.#rights, {
@@ -159,6 +164,7 @@ export class LocalPorts {
     this.#writer.handleTick();
     this.receiverGaps.handleTick(loop.nowMs);
     if (slot.isResuming) return;
+    this.#notices.handleTick();
     this.losses.handleTick();
     this.sourceGaps.tellAll();
   }

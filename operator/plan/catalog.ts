@@ -50,6 +50,14 @@ function layersOf(policy: LayeringPolicy | undefined): LayerConfig[] {
   }));
 }
 
+function noticePortInLayer({ spec }: MulticastGroup, policy: LayeringPolicy | undefined): Problem | undefined {
+  const { noticePort } = spec;
+  const layer = noticePort && policy?.spec.layers.find(({ ports }) => ports?.includes(noticePort));
+  if (!layer) return undefined;
+  const message = `the noticePort ${noticePort} is also a port of the layer ${layer.name}, and what pods send to it is dropped; change spec.noticePort or the LayeringPolicy`;
+  return { reason: 'NoticePortInLayer', message };
+}
+
 function attachmentOf(
   { metadata, spec }: MulticastGroup,
   networks: ExternalNetwork[],
@@ -116,6 +124,7 @@ export function planCatalog(
       const message = `there is no LayeringPolicy ${spec.layeringPolicy} in this namespace, so traffic has no layers and no rate limit; create it, or remove spec.layeringPolicy`;
       problem ??= { reason: 'PolicyNotFound', message };
     }
+    problem ??= noticePortInLayer(object, policy);
     const external = attachmentOf(object, externalNetworks);
     const attachment = external && 'network' in external ? external : undefined;
     if (external && 'reason' in external) problem ??= external;
@@ -132,6 +141,7 @@ export function planCatalog(
       shared: remote && { mtu: sharing.spec?.mtu },
       ...keys.ofGroup(identity),
       ports: spec.ports,
+      noticePort: spec.noticePort,
       layers: layersOf(policy),
       delivery: spec.delivery === 'BestEffort' ? undefined : spec.delivery,
       maxFanout: spec.tree.maxFanout,

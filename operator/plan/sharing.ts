@@ -22,13 +22,22 @@ function withPort(endpoint: string): string {
 }
 
 function remoteGroupOf(peer: string, offer: ExportedGroup): RemoteGroup {
-  const { name, address, ports, delivery, tree, metric, layers, sources, receivers } = offer;
+  const { name, address, ports, noticePort, delivery, tree, metric, layers, sources, receivers } = offer;
   const metadata = { namespace: remoteNamespace(peer, offer.namespace), name };
   const sides = { sources: { podSelector: sources }, receivers: { podSelector: receivers } };
   return {
     object: {
       metadata,
-      spec: { address, ports, delivery, tree, routing: { metric }, rendezvousPoint: DEFAULT_NAME, ...sides },
+      spec: {
+        address,
+        ports,
+        noticePort,
+        delivery,
+        tree,
+        routing: { metric },
+        rendezvousPoint: DEFAULT_NAME,
+        ...sides,
+      },
     },
     policy: layers && { metadata, spec: { layers } },
     offer,
@@ -134,9 +143,20 @@ export class Sharing {
     address: string,
   ): Omit<ExportedGroup, 'namespaces' | 'reads' | 'writes'> {
     const { namespace = '', name } = metadata;
-    const { ports, delivery, tree, routing, sources, receivers, layeringPolicy = '' } = spec;
+    const { ports, noticePort, delivery, tree, routing, sources, receivers, layeringPolicy = '' } = spec;
     const layers = this.#objects.LayeringPolicy.get(keyOf({ namespace, name: layeringPolicy }))?.spec.layers;
     const selectors = { sources: sources?.podSelector, receivers: receivers?.podSelector };
-    return { namespace, name, address, ports, delivery, tree, metric: routing?.metric, layers, ...selectors };
+    return {
+      namespace,
+      name,
+      address,
+      ports,
+      noticePort,
+      delivery,
+      tree,
+      metric: routing?.metric,
+      layers,
+      ...selectors,
+    };
   }
 }

@@ -19,7 +19,7 @@ describeIfAvailable('the API server, with the CRDs and no operator', controlPlan
     await site.kubectl('wait --for=condition=Established crd --all');
     await site.kubectl('create namespace feeds');
     await site.kubectl('create namespace desk');
-    for (const path of ['', 'demo/group.yaml', 'market-data', 'programs', 'routing'])
+    for (const path of ['', 'demo/group.yaml', 'market-data', 'notices', 'programs', 'routing'])
       expect(await site.kubectl(`apply --dry-run=server -f examples/${path}`)).toContain('multicastgroup');
   });
 

@@ -6,6 +6,7 @@ import { Membership } from '../../agent/ports/groups/membership.ts';
 import { RightsTable } from '../../agent/ports/groups/rights.ts';
 import { Senders } from '../../agent/ports/groups/senders.ts';
 import { SourceGaps } from '../../agent/ports/groups/source-gaps.ts';
+import { Notices } from '../../agent/ports/notices/notices.ts';
 import { Backlog } from '../../agent/ports/veth/backlog.ts';
 import { VethIngress } from '../../agent/ports/veth/ingress.ts';
 import { Losses } from '../../agent/ports/veth/losses.ts';
@@ -68,9 +69,10 @@ export function localNode({ node = 'n1', overlay, batch = (work) => work() } = {
   const membership = new Membership(host, groups.byId);
   // A veth's index, and its namespace, is the address at its far end.
   const addresses = (address) => inspected.push(address) && [{ index: 1, address }];
+  const notices = new Notices(host, injector);
   const veths = new Veths({
     interfaces: { addresses },
-    combine: (group, joins) => new VethOutput(injector, group, joins),
+    combine: (group, joins) => new VethOutput(injector, group, joins, notices.setJoins(group, joins)),
     onNewSender() {},
   });
   const backlog = new Backlog();
@@ -80,7 +82,7 @@ export function localNode({ node = 'n1', overlay, batch = (work) => work() } = {
     backlog,
     new Losses(host, veths, groups.byId, backlog, sourceGaps, senders),
   );
-  const receiverGaps = new ReceiverGaps(veths, groups, layerEvents);
+  const receiverGaps = new ReceiverGaps(veths, groups, layerEvents, notices);
   const querier = new Querier(host, { inject() {} }, membership, receiverGaps);
   const vethOf = (address) => veths.get(parseAddress(address));
 
@@ -108,6 +110,7 @@ export function localNode({ node = 'n1', overlay, batch = (work) => work() } = {
       membership,
       sourceGaps,
       receiverGaps,
+      notices,
       veths,
       ingress,
       querier,

@@ -28,7 +28,7 @@ describe('grovecast', () => {
   });
 
   test('validate accepts the examples, and refuses with line, field and reason', () => {
-    for (const folder of ['routing', 'market-data', 'programs'])
+    for (const folder of ['routing', 'market-data', 'notices', 'programs'])
       expect(run(`validate -f examples/${folder}`).status).toBe(0);
     expect(run('validate -f examples')).toMatchObject({
       status: 0,

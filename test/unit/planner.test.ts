@@ -5,7 +5,15 @@ import { assessGroups } from '../../operator/plan/status/assessment.ts';
 import { findingsOf } from '../../operator/plan/status/findings.ts';
 import { baseStatusFor } from '../../operator/plan/status/verdict.ts';
 import { randomFrom } from '../../sim/random.ts';
-import { group, nodeObject, overlayFleet, podObject, rendezvousPoint, selecting } from '../support/manifests.ts';
+import {
+  group,
+  layeringPolicy,
+  nodeObject,
+  overlayFleet,
+  podObject,
+  rendezvousPoint,
+  selecting,
+} from '../support/manifests.ts';
 import { planned, put } from '../support/planning.ts';
 import { SEED } from '../support/seed.ts';
 
@@ -22,6 +30,17 @@ const outcome = (planner, key) =>
 const assignment = (planner, node) => planner.configFor(node).assignment;
 
 describe('configs', () => {
+  test('keep a notice port that a layer also lists, and the group says so', () => {
+    const policy = (port) => layeringPolicy('red/layers', { layers: [{ name: 'quotes', ports: [port] }] });
+    const ticks = group('red/ticks', { address: ADDRESS, noticePort: 5999, layeringPolicy: 'layers' });
+    const planner = planned(...nodes(1), ticks, policy(5999), podObject('red/a', 'n0', '10.1.0.1'));
+    const problem = () => planner.plan.catalog.groups.get('red/ticks').problem;
+    expect(problem()).toEqual({ reason: 'NoticePortInLayer', message: expect.stringContaining('the layer quotes') });
+    expect(assignment(planner, 'n0').groups).toMatchObject([{ noticePort: 5999 }]);
+    put(planner, policy(5000));
+    expect(problem()).toBeUndefined();
+  });
+
   test("hold only the groups and keys of the node's own namespaces", () => {
     const red = group('red/ticks', { address: ADDRESS, sources: selecting({ role: 'feed' }) });
     const pods = [

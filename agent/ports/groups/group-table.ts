@@ -63,6 +63,7 @@ const newGroup = (config: GroupConfig): GroupEntry => ({
   span: new Span(config.address),
   isReliable: config.delivery === 'Reliable',
   classifier: classifierOf(config),
+  noticePort: config.noticePort,
   outputs: new Set(),
   joined: new Set(),
   receivers: new Set(),
@@ -130,7 +131,7 @@ export class GroupTable {
     if (differ(old, config, 'ports', 'layers')) group.classifier = classifierOf(config);
     if (differ(old, config, 'address', 'namespace', 'name', 'imports', 'delivery'))
       for (const each of [old, config]) this.#invalidate(each);
-    return Object.assign(group, { config, isReliable: config.delivery === 'Reliable' });
+    return Object.assign(group, { config, isReliable: config.delivery === 'Reliable', noticePort: config.noticePort });
   }
 
   #invalidate(config: GroupConfig): void {

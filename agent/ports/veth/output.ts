@@ -18,11 +18,18 @@ interface JoinedVeths extends TxSet {
 export class VethOutput implements Output {
   readonly order = Order.source;
   readonly #injector: Pick<Injector, 'inject'>;
+  readonly #onGap: Output['writeGap'];
   readonly #byAddress = new Map<Address, JoinedVeths>();
   /** The veths by their pods' IPv4 addresses, if the group is shared with other clusters. */
   readonly #bySource: Map<Address, Veth> | undefined;
 
-  constructor(injector: Pick<Injector, 'inject'>, { config }: GroupEntry, joins: [Port, PortJoin][]) {
+  constructor(
+    injector: Pick<Injector, 'inject'>,
+    { config }: GroupEntry,
+    joins: [Port, PortJoin][],
+    onGap?: Output['writeGap'],
+  ) {
+    this.#onGap = onGap;
     this.#injector = injector;
     this.#bySource = config.shared && new Map();
     for (const [veth, { filters }] of joins as [Veth, PortJoin][]) {
@@ -48,5 +55,9 @@ export class VethOutput implements Output {
     const copy = Buffer.from(packet.subarray(start, start + length));
     rewriteSource(copy, flags, DUMMY_ADDRESS);
     this.#injector.inject(copy, 0, length, flags, { txLinks: [clashing], mtu: clashing.link.mtu });
+  }
+
+  writeGap(layer: number, missed: number | undefined): void {
+    this.#onGap?.(layer, missed);
   }
 }

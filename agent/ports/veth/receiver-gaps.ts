@@ -14,16 +14,26 @@ const JOIN_TICKS = 3_000 / TICK_MS;
 /** A host repeats a join for a second. Until it has answered the first query, the repeat of an old join looks like a new one. */
 const ANSWER_TICKS = 200 / TICK_MS;
 
+/** Tells the pods themselves, whatever the group's delivery. */
+export interface PodNotifier {
+  handleRefusedPackets(veth: Veth, group: GroupEntry, count: number): void;
+  handleOutage(groups: Iterable<GroupEntry>): void;
+  handleMissedJoin(veth: Veth, group: GroupEntry): void;
+}
+
 /** Reports what a `Reliable` group's receivers here have missed although the group's streams are whole. */
 export class ReceiverGaps {
   readonly #veths: Veths;
   readonly #groups: GroupTable;
   readonly #events: LayerEvents;
+  readonly #pods: PodNotifier;
   readonly #refused = new Map<Veth, { sinceMs: number; packets: Map<GroupEntry, number> }>();
   readonly #lapsed = new WeakMap<Veth, Set<number>>();
-  #outage: { veths: Set<Veth>; groups: Set<number>; ticks: number } | undefined;
+  /** `interrupted` has the groups that were not delivered meanwhile, and `groups` those of them whose gap is yet to be reported. */
+  #outage: { veths: Set<Veth>; interrupted: Set<GroupEntry>; groups: Set<number>; ticks: number } | undefined;
 
-  constructor(veths: Veths, groups: GroupTable, events: LayerEvents) {
+  constructor(veths: Veths, groups: GroupTable, events: LayerEvents, pods: PodNotifier) {
+    this.#pods = pods;
     this.#veths = veths;
     this.#groups = groups;
     this.#events = events;
@@ -32,6 +42,7 @@ export class ReceiverGaps {
   handleLostWrite(txLink: TxLink, address: Address, count: number, nowMs: number): void {
     const veth = this.#veths.get(txLink.interfaceIndex);
     const group = veth === txLink ? veth.groupAt(address) : undefined;
+    if (veth && group) this.#pods.handleRefusedPackets(veth, group, count);
     if (!veth || !group?.isReliable) return;
     const refused = this.#refused.get(veth) ?? { sinceMs: nowMs, packets: new Map<GroupEntry, number>() };
     refused.packets.set(group, (refused.packets.get(group) ?? 0) + count);
@@ -47,7 +58,13 @@ export class ReceiverGaps {
     const known = groups.filter(({ config, receivers }) => receivers.size > 0 || receiving.includes(config.id));
     for (const group of known) this.#announce(group, undefined);
     const ids = new Set(groups.filter((group) => !known.includes(group)).map(({ config }) => config.id));
-    this.#outage = { veths: new Set(this.#veths.all()), groups: ids, ticks: JOIN_TICKS };
+    this.#beginOutage(this.#groups.all, ids);
+  }
+
+  /** The agent goes on exactly where the last one stopped, which it can only in `Reliable` groups. */
+  handleResumption(): void {
+    const others = this.#groups.all.filter(({ isReliable }) => !isReliable);
+    this.#beginOutage(others, new Set());
   }
 
   /** Joins also run out when the agent has been frozen, or its queries have not reached the pod. */
@@ -59,7 +76,10 @@ export class ReceiverGaps {
   handleJoin(veth: Veth, address: Address, isAnswer: boolean): void {
     if (!isAnswer && (this.#outage?.ticks ?? 0) <= JOIN_TICKS - ANSWER_TICKS) return;
     const group = veth.groupAt(address);
-    if (!group?.isReliable || !veth.rights?.receives.has(group)) return;
+    if (!group || !veth.rights?.receives.has(group)) return;
+    const wasInterrupted = this.#outage?.veths.has(veth) && this.#outage.interrupted.has(group);
+    if (wasInterrupted || this.#lapsed.has(veth)) this.#pods.handleMissedJoin(veth, group);
+    if (!group.isReliable) return;
     const { id } = group;
     const followsOutage = this.#outage?.veths.has(veth) && this.#outage.groups.delete(id);
     if (followsOutage || this.#lapsed.get(veth)?.delete(id)) this.#announce(group, undefined);
@@ -72,6 +92,11 @@ export class ReceiverGaps {
       if (!veth.isGone) for (const [group, count] of packets) this.#announce(group, count);
     }
     if (this.#outage && --this.#outage.ticks === 0) this.#outage = undefined;
+  }
+
+  #beginOutage(interrupted: GroupEntry[], groups: Set<number>): void {
+    this.#outage = { veths: new Set(this.#veths.all()), interrupted: new Set(interrupted), groups, ticks: JOIN_TICKS };
+    this.#pods.handleOutage(interrupted);
   }
 
   #announce(group: GroupEntry, missed: number | undefined): void {

@@ -62,6 +62,13 @@ export const hasUdpHeader = (packet: Buffer, start: number, length: number): boo
 export const isDatagram = (packet: Buffer, start: number, length: number): boolean =>
   hasUdpHeader(packet, start, length) && !isFragment(packet, start);
 
+/** Whether it is UDP to that port, or a first fragment that leaves its port to the next (RFC 1858, RFC 7112). */
+export function mayReachPort(packet: Buffer, start: number, length: number, port: number): boolean {
+  if (protocolOf(packet, start) !== Protocol.udp || fragmentOffset(packet, start) !== 0) return false;
+  const udp = headerLength(packet, start);
+  return length < udp + UDP_HEADER_BYTES || packet.readUInt16BE(start + udp + UdpField.destinationPort) === port;
+}
+
 export const udpPayloadOf = (packet: Buffer, start: number, length: number): Buffer =>
   packet.subarray(start + headerLength(packet, start) + UDP_HEADER_BYTES, start + length);
 

@@ -88,7 +88,9 @@ export function fragment(original: Buffer, flags: number, mtu: number): Buffer[]
   const fragments: Buffer[] = [];
   for (let at = header; at < packet.length; at += step) {
     const piece = Buffer.concat([packet.subarray(0, header), packet.subarray(at, at + step)]);
-    const offset = ((fragmentOffset(packet, 0) + at - header) / 8) & OFFSET_MASK;
+    const offset = (fragmentOffset(packet, 0) + at - header) / 8;
+    // It would wrap around, and make a first fragment of bytes that no check has taken for a header.
+    if (offset > OFFSET_MASK) break;
     piece.writeUInt16BE(offset | (at + step < packet.length ? MORE_FRAGMENTS : moreAfterLast), Field.fragment);
     setLength(piece, 0, piece.length);
     fragments.push(piece);

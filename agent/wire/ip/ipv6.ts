@@ -75,13 +75,11 @@ export function fragment(original: Buffer, flags: number, mtu: number, id: numbe
   }
   const [position, step] = [head.readUInt16BE(kept + 2), Math.max((mtu - head.length) & ~7, 8)];
   const fragments: Buffer[] = [];
-  for (let at = first; at < packet.length; at += step) {
+  // An offset beyond the field would wrap around, and make a first fragment of bytes that no check has taken for a header.
+  for (let at = first; at < packet.length && position + at - first <= 0xffff; at += step) {
     const piece = Buffer.concat([head, packet.subarray(at, at + step)]);
     piece.writeUInt16BE(piece.length - IPV6_HEADER_BYTES, Field6.payloadLength);
-    piece.writeUInt16BE(
-      ((position + at - first) & 0xffff) | (at + step < packet.length ? MORE_FRAGMENTS : 0),
-      kept + 2,
-    );
+    piece.writeUInt16BE((position + at - first) | (at + step < packet.length ? MORE_FRAGMENTS : 0), kept + 2);
     fragments.push(piece);
   }
   return fragments;

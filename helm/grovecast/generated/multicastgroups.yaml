@@ -67,6 +67,10 @@ spec:
                   message: a group with import must not set address, ports, layeringPolicy, routing, external, export
                 - rule: "!has(self.__import__) || !((has(self.sources) && has(self.sources.namespaceSelector)) || (has(self.receivers) && has(self.receivers.namespaceSelector)))"
                   message: a group with import cannot be offered to further namespaces
+                - rule: "!has(self.__import__) || !has(self.noticePort)"
+                  message: a group with import has the noticePort of the group that it stands for, and must not set one
+                - rule: "!has(self.noticePort) || !has(self.ports) || !(self.noticePort in self.ports)"
+                  message: noticePort must not be in ports, because only notices are carried to it
                 - rule: "!has(self.export) || !has(self.routing) || !has(self.routing.policy)"
                   message: a group with a routing policy cannot be exported, because the policy would not bind the peer
                 - rule: "!has(self.address) || !self.address.matches(r'^(224[.]0[.]0[.]0/4|[fF]{2}00::/8)$') || !(has(self.export) || has(self.external))"
@@ -96,6 +100,11 @@ spec:
                     type: integer
                     minimum: 1
                     maximum: 65535
+                noticePort:
+                  description: "Pods that have joined get notices of gaps and shed layers on this UDP port of the group's address, and nothing else is carried to it. Omitted: no notices."
+                  type: integer
+                  minimum: 1
+                  maximum: 65535
                 sources:
                   description: "The pods that may send. Omitted: all pods of this namespace."
                   type: object

@@ -17,7 +17,7 @@ const claim = z.object({ prefix: addressPool, atMs: timeMs, isHeld: z.boolean() 
 /** All that one cluster claims. `revisedAtMs` rises with every change. */
 export const clusterClaims = z.object({ revisedAtMs: timeMs, claims: z.array(claim).max(MAX_CLAIMS) });
 
-const { address, ports, delivery, tree } = groupSpec.shape;
+const { address, ports, noticePort, delivery, tree } = groupSpec.shape;
 
 /** A peer's settings reach this cluster's agents, so they must pass the checks of its own resources. */
 const offer = z.object({
@@ -25,6 +25,7 @@ const offer = z.object({
   name: objectName,
   address: address.unwrap().refine((text) => !isCatchAll(text)),
   ports,
+  noticePort,
   delivery,
   tree,
   metric: z.enum(['Latency', 'Loss', 'Throughput']).optional(),

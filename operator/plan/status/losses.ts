@@ -20,6 +20,7 @@ const INTENDED_DROPS = new Set([
   'notAReceiver',
   'forgedSource',
   'portNotListed',
+  'noticePort',
   'overRate',
 ]);
 
