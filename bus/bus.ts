@@ -101,8 +101,9 @@ export class Bus {
     await this.#connection?.close();
   }
 
-  publish<T>({ subject }: Topic<T>, message: T): void {
-    this.#send(subject, message);
+  /** With `replyTo` it is a request, whose answer goes to all who subscribe to that subject. */
+  publish<T>({ subject }: Topic<T>, message: T, replyTo?: string): void {
+    this.#send(subject, message, replyTo);
   }
 
   subscribe<T>(topic: Topic<T>, handle: (message: T) => void): void {

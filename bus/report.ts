@@ -1,4 +1,5 @@
 import { z } from 'zod';
+import { nodeCounters } from './counters.ts';
 
 export const REPORT_INTERVAL_MS = 3_000;
 /** An agent that has not reported for this long counts as absent. */
@@ -102,6 +103,8 @@ export const nodeReport = z.object({
   /** To the nodes of its config's survey that have answered. */
   roundTripsMs: z.record(z.string(), z.number().min(0)).optional(),
   drops: z.record(z.string(), z.number()),
+  /** Only in the last report of an agent that stops, and only if an operator has been asking for them. */
+  counters: nodeCounters.optional(),
 });
 
 export type NodeReport = z.infer<typeof nodeReport>;

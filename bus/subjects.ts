@@ -2,6 +2,7 @@
 
 import { z } from 'zod';
 import { nodeConfig, router } from './config.ts';
+import { countersReply, countersRequest, ratesReply, ratesRequest } from './counters.ts';
 import { type StateEvent, stateEvent } from './events.ts';
 import { INSPECTIONS, type InspectionName, type InspectionReply, type InspectionRequest } from './inspection.ts';
 import { nodeReport } from './report.ts';
@@ -35,6 +36,7 @@ const fromNode = <T extends { node: string }>(schema: z.ZodType<T>, kind: string
 export const ALL_EVENTS = subjectOf('event', '>');
 export const INBOX = '_INBOX';
 export const inboxOf = (node: string): string => `${INBOX}.agent.${tokenOf(node)}`;
+const countersInboxOf = (node: string): string => `${INBOX}.counters.${tokenOf(node)}`;
 
 /** The subjects that a node's agent needs, apart from its answers. */
 export const rightsOf = (node: string): { publish: string[]; subscribe: string[] } => ({
@@ -86,6 +88,18 @@ export const subjects = {
       ...topic<unknown>(INSPECTIONS[name].request, 'inspect', node, name),
       reply: INSPECTIONS[name].reply as z.ZodType,
     }) as Service<InspectionRequest<Name>, InspectionReply<Name>>,
+  /** The operator has an agent measure for `top`. */
+  rates: (node: string) => ({ ...topic(ratesRequest, 'inspect', node, 'rates'), reply: ratesReply }),
+  /** The leader asks an agent for its groups' counters. Every replica hears the `answers`. */
+  counters: (node: string) => ({
+    ...topic(countersRequest, 'inspect', node, 'counters'),
+    reply: countersReply,
+    answers: {
+      subject: countersInboxOf(node),
+      schema: countersReply,
+      subjectOf: (answer: z.infer<typeof countersReply>) => countersInboxOf(answer.node),
+    },
+  }),
   query: <Name extends QueryName>(name: Name) =>
     ({ ...topic<unknown>(QUERIES[name].question, 'query', name), reply: QUERIES[name].answer as z.ZodType }) as Service<
       Question<Name>,

@@ -1,5 +1,6 @@
 import { z } from 'zod';
 import { peerStatus, poolStatus } from '../crds/peering.ts';
+import { topView } from './counters.ts';
 import { stateEvent } from './events.ts';
 import { discovery } from './flows.ts';
 import { linkTables, routeTables, traceResult } from './inspection.ts';
@@ -102,6 +103,7 @@ export const QUERIES = {
   why: { question: podQuestion, answer: explanation },
   discover: { question: z.object({ namespace: z.string() }), answer: discovery },
   events: { question: eventQuestion, answer: eventPage },
+  top: { question: scope, answer: topView },
   links: { question: z.object({ node: z.string().optional() }), answer: linkTables },
   routes: { question: z.object({ node: z.string().optional(), policy: z.string().optional() }), answer: routeTables },
   trace: { question: scope.extend({ from: z.string(), to: z.string() }), answer: traceResult },

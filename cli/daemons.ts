@@ -29,6 +29,8 @@ export async function operator(
 ): Promise<void> {
   const { manifests, stateDir } = flags;
   const options = { ...flags, listen: flags.listen || undefined };
+  if (flags.groupMetrics && !options.listen)
+    throw new UserError('--group-metrics needs --listen, which says where metrics are served');
   const log = createLogger('operator', flags.logLevel);
   const shutdown = shutdownRequested();
   if (manifests !== undefined) {

@@ -83,6 +83,12 @@ inspection('events [group]', 'list recent joins, leaves and changes of trees', '
   .addOption(output('text', 'json'))
   .action(async (group, options) => (await import('./inspect/commands.ts')).events(group, options));
 
+inspection('top [group]', 'show the rates of groups and of their pods, measured over a second', 'all')
+  .option('-w, --watch', 'keep measuring, every 2 s')
+  .addOption(allNamespaces())
+  .addOption(output('text', 'json', 'yaml'))
+  .action(async (group, options) => (await import('./inspect/top.ts')).top(group, options));
+
 inspection('links [node]', "list a node's links, with delay, loss each way and detours")
   .addOption(output('text', 'json', 'yaml'))
   .action(async (node, options) => (await import('./inspect/network.ts')).links(node, options));
@@ -222,6 +228,13 @@ withKubeconfig(daemon('operator', 'run the operator, against Kubernetes or a fol
   )
   .option('--state-dir <dir>', 'with --manifests: where keys and addresses are kept (default: under ~/.local/state)')
   .option('--listen <address>', 'serve health, metrics and the plugin here (default: off)', listenAddress)
+  .option('--group-metrics', "serve each group's packets, bytes, drops, repairs and gaps among the metrics")
+  .option(
+    '--group-metrics-max-series <count>',
+    'the most series of those; a group has 20',
+    within(20, 1_000_000, 'whole number'),
+    20_000,
+  )
   .action(async (options) => (await import('./daemons.ts')).operator(options));
 
 daemon('agent', "run one node's agent")

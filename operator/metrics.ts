@@ -1,5 +1,8 @@
+import { Counter, type Registry } from 'prom-client';
 import type { MetricDefinition } from '../runtime/metrics.ts';
 import type { Controller } from './controller/controller.ts';
+import type { CounterCollector } from './counters/collector.ts';
+import { GROUP_METRICS } from './counters/series.ts';
 import type { KubeCounters } from './kube/client.ts';
 import { assessNode, hasWorkingAgent } from './plan/status/assessment.ts';
 import { degradationsOf, type Verdict } from './plan/status/verdict.ts';
@@ -95,7 +98,38 @@ export const OPERATOR_METRICS: MetricDefinition<Controller>[] = [
     label: 'kind',
     read: ({ counters, bus }) => ({ config: counters.configsSent, report: counters.reports, rejected: bus.rejected }),
   },
+  {
+    name: 'grovecast_operator_group_series',
+    type: 'gauge',
+    help: 'Series of group metrics that are served.',
+    read: ({ collector }) => collector?.series.size ?? 0,
+  },
+  {
+    name: 'grovecast_operator_groups_without_series',
+    type: 'gauge',
+    help: 'Groups that have no metrics, because `--group-metrics-max-series` has been reached.',
+    read: ({ collector }) => collector?.series.omitted ?? 0,
+  },
+  {
+    name: 'grovecast_operator_agents_without_counters',
+    type: 'gauge',
+    help: 'Agents that report but have given no counters for 10 s, so that group metrics lack their nodes.',
+    read: ({ collector }) => collector?.silentAgents ?? 0,
+  },
 ];
+
+export function registerGroupMetrics(registry: Registry, collector: CounterCollector): void {
+  for (const { name, help, label, counts: byLabel } of GROUP_METRICS) {
+    const collect = (): void => {
+      metric.reset();
+      for (const { namespace, group, counts } of collector.series.byKey.values())
+        for (const [value, count] of Object.entries(byLabel))
+          metric.inc({ namespace, group, ...(label && { [label]: value }) }, counts[count] ?? 0);
+    };
+    const labelNames = ['namespace', 'group', ...(label ? [label] : [])];
+    const metric: Counter = new Counter({ name, help, labelNames, registers: [registry], collect });
+  }
+}
 
 export const KUBERNETES_METRICS: MetricDefinition<KubeCounters>[] = [
   {

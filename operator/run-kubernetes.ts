@@ -51,6 +51,8 @@ export interface KubernetesOptions {
   kubeconfig: string | undefined;
   context: string | undefined;
   listen: ListenAddress | undefined;
+  groupMetrics: boolean | undefined;
+  groupMetricsMaxSeries: number;
 }
 
 interface OperatorParts {
@@ -261,6 +263,7 @@ export async function runOnKubernetes(
     const identity = `${process.env.POD_NAME ?? hostname()}_${randomUUID()}`;
     const election = new LeaderElection(client, { namespace: installation.namespace, metadata, identity }, log);
     const operator = new KubernetesOperator({ client, bus, guard, installation, template, election, log }, rootSecret);
+    if (options.groupMetrics) operator.controller.collectCounters(options.groupMetricsMaxSeries);
     await operator.watch(signal);
     const nodeOf = (name: string): string | undefined =>
       operator.controller.planner.objects.Pod.get(keyOf({ namespace: installation.namespace, name }))?.node;

@@ -28,6 +28,8 @@ export interface ManifestOptions {
   nats: string;
   stateDir: string | undefined;
   listen: ListenAddress | undefined;
+  groupMetrics: boolean | undefined;
+  groupMetricsMaxSeries: number;
 }
 
 /** What Kubernetes would keep in a Secret and in the groups' status. */
@@ -79,6 +81,7 @@ export async function runFromManifests(
   const planner = new Planner({ rootSecret: Buffer.from(state.rootSecret, 'base64'), agentSelector: {} });
   const source = { isLeader: () => true, problems, willReplaceAgent: async () => false };
   const controller = new Controller(planner, bus, source, log);
+  if (options.groupMetrics) controller.collectCounters(options.groupMetricsMaxSeries);
   let stored = { ...state.addresses, ...found?.catchAllAddresses };
   for (const [identity, address] of Object.entries(stored)) planner.record(identity, address);
 

@@ -6,7 +6,7 @@ import { type ListenAddress, listenOn, type Probes, probeServer } from '../runti
 import { registerMetrics } from '../runtime/metrics.ts';
 import type { Controller } from './controller/controller.ts';
 import { describeFieldErrors, fieldErrorsOf } from './manifests/read-object.ts';
-import { OPERATOR_METRICS } from './metrics.ts';
+import { OPERATOR_METRICS, registerGroupMetrics } from './metrics.ts';
 import type { Pod } from './plan/inputs/objects.ts';
 
 /** The operator's HTTP port. It is alive from the start, and ready once it has a controller. */
@@ -35,6 +35,7 @@ export class OperatorServer {
       this.#refuses = (address) =>
         controller.planner.objects.Pod.values().some((pod) => pod.addresses.includes(address) && isTenants(pod));
     registerMetrics(this.registry, OPERATOR_METRICS, controller);
+    if (controller.collector) registerGroupMetrics(this.registry, controller.collector);
     for (const name of Object.keys(QUERIES) as QueryName[]) {
       this.#routes[`/v1/${name}`] = (query) => {
         const { data, error } = QUERIES[name].question.safeParse(query);

@@ -6,7 +6,7 @@ import { stateEvent } from '../bus/events.ts';
 import { customResourceDefinition } from '../crds/definition.ts';
 import { KIND_NAMES, KINDS } from '../crds/kinds.ts';
 import { PACKAGE_ROOT } from '../runtime/package.ts';
-import { eventsTable, metricsTable, specTable, statusTable } from './reference.ts';
+import { eventsTable, groupMetricsTable, metricsTable, specTable, statusTable } from './reference.ts';
 
 /** A page as it is, with each block between `<!-- NAME -->` and `<!-- end -->` made anew. */
 function page(path: string, blocks: Record<string, string>): [string, string] {
@@ -30,7 +30,11 @@ export function generatedFiles(): Map<string, string> {
         page(`docs/${kind.toLowerCase()}.md`, { spec: specTable(spec), status: statusTable(status) }),
       ];
     }),
-    page('docs/metrics.md', { agent: metricsTable('agent'), operator: metricsTable('operator') }),
+    page('docs/metrics.md', {
+      agent: metricsTable('agent'),
+      operator: metricsTable('operator'),
+      groups: groupMetricsTable(),
+    }),
     page('docs/events.md', { events: eventsTable() }),
     ['docs/state-event.schema.json', `${JSON.stringify(z.toJSONSchema(stateEvent, { io: 'input' }), null, 2)}\n`],
   ]);

@@ -3,6 +3,7 @@ import type { z } from 'zod';
 import { AGENT_METRICS } from '../agent/host/metrics.ts';
 import { stateEvent } from '../bus/events.ts';
 import { type OpenApiSchema, openApiOf } from '../crds/definition.ts';
+import { GROUP_METRICS } from '../operator/counters/series.ts';
 import { KUBERNETES_METRICS, OPERATOR_METRICS } from '../operator/metrics.ts';
 
 const code = (text: string): string => `\`${text}\``;
@@ -61,6 +62,12 @@ export function metricsTable(component: 'agent' | 'operator'): string {
     metrics.map(({ name, type, label, help }) => [code(name), type, label ? code(label) : '', help]),
   );
 }
+
+export const groupMetricsTable = (): string =>
+  table(
+    ['Counter', 'Further label', 'Meaning'],
+    GROUP_METRICS.map(({ name, label, help }) => [code(name), label ? code(label) : '', help]),
+  );
 
 export function eventsTable(): string {
   const common = ['version', 'time', 'node', 'type'];

@@ -7,6 +7,7 @@ import {
   SOFT_STATE_MS,
 } from '../util/constants.ts';
 import type { Peer } from '../wire/contact.ts';
+import { groupOf } from '../wire/frame.ts';
 import type { MessageOf, Range } from '../wire/messages.ts';
 import type { DeliveryContext, RepairNeighbors } from './context.ts';
 import type { HistoryEntry } from './history.ts';
@@ -143,7 +144,7 @@ export class Repairs {
     throttle.note(repeatedMs < 2 * (underWayMs + MAX_NAK_RETRY_MS), nowMs);
     history.resends.set(entry.sequence, (resentAtMs ?? new Map()).set(neighbor, nowMs));
     edges.sendTo(neighbor, frame);
-    host.countRepair('framesResent', 1);
+    host.countRepair('framesResent', 1, groupOf(frame, 0));
     host.countRepair('bytesResent', frame.length);
     return true;
   }

@@ -18,11 +18,12 @@ export function passesFirewall(
   neighbor: NeighborEntry | undefined,
   isData: boolean,
   policy: number,
+  group?: number,
 ): boolean {
   if (policy === NO_POLICY) return true;
   if (neighbor) neighbor.hasPolicyTraffic = true;
   if (neighbor?.policies.includes(policy)) return true;
-  if (isData) host.countDrop('forbidden');
+  if (isData) host.countDrop('forbidden', group);
   return false;
 }
 
@@ -79,10 +80,10 @@ export class Egress {
   /** Returns true if the caller is to send the frame now, as it is. So the socket gets it once for all neighbours. */
   admit(to: NeighborEntry, outbound: OutboundFrame): boolean {
     const { host } = this.#context;
-    if (!passesFirewall(host, to, outbound.isData, outbound.policy)) return false;
+    if (!passesFirewall(host, to, outbound.isData, outbound.policy, outbound.group)) return false;
     if (!outbound.isData) return this.#depart(to, outbound);
     if (!passesShedder(to, outbound)) {
-      host.countDrop('shed');
+      host.countDrop('shed', outbound.group);
       return false;
     }
     const { queue } = to;
@@ -119,6 +120,7 @@ export class Egress {
     const { length } = outbound;
     host.tap?.(to, outbound);
     meter(to.outbound, length, outbound.isData, nowMs);
+    if (outbound.isData && to.isInOtherZone !== false) to.countCrossZone(outbound.group, length);
     if (length > PATH_MTU.baseBytes) {
       const { long } = to;
       const band = Math.min(length, to.mtuBytes) >> BAND_BITS;

@@ -66,7 +66,7 @@ export class Envelopes {
     leg.usedAtMs = nowMs;
     if (leg.direct) this.channel.transmit(this.#egress, leg.direct, end, trafficOf(frame, start, leg.policy));
     else if (leg.detour) leg.detour.carry(SwitchPort.envelope, target.subarray(CONTENT_OFFSET, end));
-    else host.countDrop('forbidden');
+    else host.countDrop('forbidden', groupOf(frame, start));
   }
 
   /** The result is valid until the next call. */

@@ -82,6 +82,9 @@ export interface Host {
   wakeAt(atMs: number): void;
   notify(event: OverlayEvent): void;
   count(what: TransitCount): void;
-  countRepair(what: RepairCount, amount: number): void;
-  countDrop(reason: OverlayDrop): void;
+  /** These two are put down to a `group` too, if one is given. */
+  countRepair(what: RepairCount, amount: number, group?: number): void;
+  countDrop(reason: OverlayDrop, group?: number): void;
+  /** Frames of the group have left for a node in another zone. */
+  countCrossZone?(group: number, bytes: number): void;
 }

@@ -5,6 +5,8 @@ import { LayerBits } from '../wire/frame.ts';
 import type { ForwardContext } from './context.ts';
 import { FairQueue } from './queue.ts';
 
+const MAX_UNPLACED_GROUPS = 4_096;
+
 export class FrameCounters {
   frames = 0;
   bytes = 0;
@@ -36,6 +38,8 @@ export class NeighborEntry implements Peer {
   bytesPerMs = Number.POSITIVE_INFINITY;
   /** The tags of the routing policies that permit this link. */
   policies: readonly number[] = [];
+  /** Undefined until its hello has come. Set by `setZone`. */
+  isInOtherZone: boolean | undefined;
 
   // Forwarding writes these.
   readonly inbound = new FrameCounters();
@@ -49,11 +53,27 @@ export class NeighborEntry implements Peer {
   /** The groups whose frames it has been given to pass on, since it was last told whose they are. */
   readonly transitGroups = new Set<number>();
   readonly queue: FairQueue;
+  readonly #context: ForwardContext;
+  /** By group, the bytes that it was sent before its zone was known. */
+  readonly #unplaced = new Map<number, number>();
 
   constructor(context: ForwardContext, { id, endpoint }: Peer) {
     this.id = id;
     this.endpoint = endpoint;
     this.queue = new FairQueue(context, this);
+    this.#context = context;
+  }
+
+  countCrossZone(group: number, bytes: number): void {
+    if (this.isInOtherZone) this.#context.host.countCrossZone?.(group, bytes);
+    else if (this.#unplaced.size < MAX_UNPLACED_GROUPS || this.#unplaced.has(group))
+      this.#unplaced.set(group, (this.#unplaced.get(group) ?? 0) + bytes);
+  }
+
+  setZone(isOther: boolean): void {
+    this.isInOtherZone = isOther;
+    if (isOther) for (const [group, bytes] of this.#unplaced) this.countCrossZone(group, bytes);
+    this.#unplaced.clear();
   }
 
   sheds(group: number, layer: number): boolean {

@@ -22,6 +22,7 @@ import {
 import { type Address, isLinkLocalIpv4Group } from '../wire/ip/address.ts';
 import {
   checkedLength,
+  datagramsIn,
   destinationOf,
   isDatagram,
   isLinkControl,
@@ -29,6 +30,7 @@ import {
   mayReachPort,
   sourceOf,
   UNSPLIT_RUN,
+  unfragmentedLength,
 } from '../wire/ip/ip.ts';
 import { CHECKSUM_UNFINISHED } from '../wire/ip/ipv4.ts';
 import type { FrameSink } from '../wire/packer.ts';
@@ -42,7 +44,7 @@ import { covers, EVERYTHING, NOTHING } from './filter/filter.ts';
 import type { Host } from './host.ts';
 import type { NeighborEntry } from './neighbors.ts';
 import { SwitchPort } from './packet-header.ts';
-import type { GroupIndex, LocalGroup, LocalTables, Port } from './ports.ts';
+import type { GroupIndex, LocalGroup, LocalTables, MemberCounters, Port } from './ports.ts';
 import { ANY_ORDER, Order } from './qos.ts';
 import type { OutboundFrame } from './traffic.ts';
 import type { DataStream, NextHop, OverlayTables, TreeEntry } from './trees.ts';
@@ -69,8 +71,10 @@ export function admit(
   const source = sourceOf(packet, start);
   const permitted = groupAt(rights.groups, address);
   if (!permitted) return drop(counters, 'undeclaredGroup');
-  if (!rights.addresses.includes(source) && !port.ownsSource?.(source, nowMs)) return drop(counters, 'forgedSource');
-  if (!rights.sends.has(permitted)) return drop(counters, 'notASource');
+  const sent = port.counters?.sent(permitted, rights);
+  if (!rights.addresses.includes(source) && !port.ownsSource?.(source, nowMs))
+    return drop(counters, 'forgedSource', sent);
+  if (!rights.sends.has(permitted)) return drop(counters, 'notASource', sent);
   // Former rights may name a group that has left the table since, or has left it and come back.
   const group = local.groups.get(permitted.id) ?? permitted;
   if (overlay && !isReadyToSend(overlay, group.id) && port.canHold) return 'notReady';
@@ -79,18 +83,19 @@ export function admit(
   const sender = rights.senderName(permitted);
   if (flags & UNSPLIT_RUN) {
     upcalls.onUnsplitRun(group, sender);
-    return drop(counters, 'segmentationUnsupported');
+    return drop(counters, 'segmentationUnsupported', sent);
   }
   const { classifier, span, sentAtMs, noticePort } = group;
   if (noticePort !== undefined && mayReachPort(packet, start, length, noticePort)) return drop(counters, 'noticePort');
   const layer = classifier ? classifier.classify(packet, start, length, nowMs) : 0;
-  if (layer === PORT_NOT_LISTED) return drop(counters, 'portNotListed');
+  if (layer === PORT_NOT_LISTED) return drop(counters, 'portNotListed', sent);
   if (layer < 0) {
     upcalls.onOverRate(group, OVER_RATE - layer);
-    return drop(counters, 'overRate');
+    return drop(counters, 'overRate', sent);
   }
   if (!sentAtMs.has(sender)) upcalls.onFirstPacket(group);
   sentAtMs.set(sender, nowMs);
+  sent?.add(datagramsIn(packet, start), unfragmentedLength(packet, start, length));
   if (group.isReliable) upcalls.onReliablePacket(group);
 
   const tree = overlay?.trees.get(group.id);
@@ -114,8 +119,9 @@ export function groupAt<Group extends LocalGroup>(index: GroupIndex<Group>, addr
   return undefined;
 }
 
-function drop({ drops }: Counters, reason: DropReason): AdmitResult {
+function drop({ drops }: Counters, reason: DropReason, member?: MemberCounters): AdmitResult {
   drops[reason]++;
+  member?.drop(reason);
   return reason;
 }
 
@@ -229,7 +235,7 @@ function outboundFrameOf({ id, policy }: TreeEntry, frame: Buffer, start: number
 function route(
   tables: OverlayTables,
   { id, path, transit }: Pick<NextHop, 'id' | 'path' | 'transit'>,
-  { frame, start, length }: OutboundFrame,
+  { frame, start, length, group }: OutboundFrame,
 ): NeighborEntry | undefined {
   if (transit?.gateway)
     return void tables.router.envelopes.send(transit.leg, tables.self.id, id, 0, {
@@ -240,7 +246,7 @@ function route(
     });
   path.usedAtMs = tables.nowMs;
   if (path.detour) path.detour.carry(SwitchPort.data, frame.subarray(start, start + length));
-  else if (!path.direct) tables.host.countDrop('forbidden');
+  else if (!path.direct) tables.host.countDrop('forbidden', group);
   return path.direct;
 }
 

@@ -1,6 +1,6 @@
 import type { Address, Span } from '../wire/ip/address.ts';
 import type { Classifier } from './classifier.ts';
-import type { Counters } from './counters.ts';
+import type { Counters, DropReason } from './counters.ts';
 import type { SourceFilter } from './filter/sources.ts';
 import type { OverlayTables } from './trees.ts';
 
@@ -10,6 +10,8 @@ export interface Port<Group extends LocalGroup = LocalGroup> {
   readonly rights?: Rights | undefined;
   /** It keeps a packet for which the tree is not ready, and offers it again. Otherwise the packet goes as far as it can. */
   readonly canHold?: boolean;
+  /** Absent if what it sends comes from no pod. */
+  readonly counters?: PortCounters;
   /** What it has joined, and may receive. */
   joins(): ReadonlyMap<Group, PortJoin>;
   /** Makes one output of a group's ports that share this function. A port without it enters itself in `outputs`. */
@@ -21,6 +23,16 @@ export interface Port<Group extends LocalGroup = LocalGroup> {
   ownsSource?(source: Address, nowMs: number): boolean;
   /** Upcall: its packet to a `Reliable` group has passed the checks of its rights. */
   onReliablePacket?(group: Group, flags: number, readAtMs: number): void;
+}
+
+export interface PortCounters {
+  sent(group: LocalGroup, rights: Rights): MemberCounters;
+}
+
+/** Counts one pod's traffic with one group, in one direction. */
+export interface MemberCounters {
+  add(packets: number, bytes: number): void;
+  drop(reason: DropReason, count?: number): void;
 }
 
 /** What a port may send. */

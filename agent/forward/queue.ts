@@ -108,7 +108,7 @@ export class FairQueue {
     groupQueue.hasRefused = outbound.isContinuation
       ? groupQueue.hasRefused || excess > MAX_FRAME_BYTES
       : excess > 0 || isGreedy;
-    if (groupQueue.hasRefused || this.bytes > 4 * MAX_TOTAL_BYTES) return host.countDrop('queueFull');
+    if (groupQueue.hasRefused || this.bytes > 4 * MAX_TOTAL_BYTES) return host.countDrop('queueFull', group);
     groupQueue.waiting.push({
       ...outbound,
       frame: Buffer.from(frame.subarray(start, start + length)),
@@ -134,9 +134,9 @@ export class FairQueue {
     if (groupQueue.waiting.length === 0) groupQueues.delete(outbound.group);
     if (tenantQueue.bytes === 0) this.#tenantQueues.delete(tenantQueue.tenant);
     if (!outbound.isContinuation) groupQueue.hasExpired = this.#context.nowMs - outbound.sinceMs > MAX_QUEUE_MS;
-    if (groupQueue.hasExpired) return void this.#context.host.countDrop('queueFull');
+    if (groupQueue.hasExpired) return void this.#context.host.countDrop('queueFull', outbound.group);
     if (this.#neighbor.sheds(outbound.group, outbound.layer & LayerBits.index))
-      return void this.#context.host.countDrop('shed');
+      return void this.#context.host.countDrop('shed', outbound.group);
     groupQueue.virtualTime += outbound.length;
     tenantQueue.virtualTime += outbound.length;
     this.#credit.spend(outbound.length);

@@ -6,6 +6,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { Bus } from '../../bus/bus.ts';
 import { groupsOf, type NodeConfig } from '../../bus/config.ts';
+import type { NodeCounters } from '../../bus/counters.ts';
 import type { EventBody, StateEvent } from '../../bus/events.ts';
 import { REPORT_INTERVAL_MS } from '../../bus/report.ts';
 import { inboxOf, subjects } from '../../bus/subjects.ts';
@@ -69,6 +70,7 @@ export class Agent {
   #unannounced: StateEvent[] | undefined = [];
   #isReportQueued = false;
   #stopping = false;
+  #finalCounters: NodeCounters | undefined;
 
   constructor(options: AgentOptions, log: Logger, sockets: CaptureSocket[] = []) {
     const { node, stateDir, runDir = stateDir, dataPath } = options;
@@ -110,6 +112,11 @@ export class Agent {
     this.bus.subscribe(subjects.rollCall, () => this.#report());
     this.bus.subscribe(subjects.check(this.#node), () => this.#report());
     serveInspections(this.bus, this.#node, this.plane, this.#procDir);
+    this.bus.serve(subjects.counters(this.#node), ({ askedBy, collected }) => ({
+      ...this.#continuity.counterRuns.answer(collected),
+      node: this.#node,
+      askedBy,
+    }));
     void this.bus.stayConnected(() => {
       for (const event of this.#unannounced ?? []) this.bus.publish(subjects.event(this.#node, event.type), event);
       this.#unannounced = undefined;
@@ -143,6 +150,7 @@ export class Agent {
     const replaced = (await farewell)?.replaced ?? false;
     // While a successor starts, the guard keeps namespaces apart. Otherwise nothing is left behind.
     if (!replaced) this.plane.ports.binder.uninstall();
+    this.#finalCounters = this.#continuity.counterRuns.final();
     this.#report();
     clearInterval(this.#heartbeat);
     await this.#jobs.settled();
@@ -209,7 +217,7 @@ export class Agent {
     const report = yield* this.#reporter.report(this.#applied);
     this.bus.publish(
       subjects.report(this.#node),
-      this.#stopping ? { ...report, failure: 'the agent is stopping' } : report,
+      this.#stopping ? { ...report, failure: 'the agent is stopping', counters: this.#finalCounters } : report,
     );
   }
 }

@@ -6,6 +6,7 @@ import { Counters } from '../forward/counters.ts';
 import type { OverlayEvent } from '../forward/host.ts';
 import { deliver, deliverGap } from '../forward/pipeline.ts';
 import { Interfaces } from '../linux/interfaces.ts';
+import { GroupCounterTable } from '../ports/counters/group-counters.ts';
 import type { PortListener } from '../ports/io/host.ts';
 import { KERNEL_PASSES_RUNS } from '../ports/io/packet-socket.ts';
 import { LocalPorts } from '../ports/local-ports.ts';
@@ -31,6 +32,7 @@ export interface DataPlaneListener extends PortListener {
 /** Connects the ports and the overlay, gives both their configs and ticks, and starts and stops them. */
 export class DataPlane implements Resumable {
   readonly counters = new Counters();
+  readonly groupCounters = new GroupCounterTable();
   readonly loop: EventLoop;
   readonly ports: LocalPorts;
   readonly directory: Directory;
@@ -51,7 +53,7 @@ export class DataPlane implements Resumable {
   #retryAtMs = 0;
 
   constructor(node: string, dataPath: DataPath, log: Logger, listener: DataPlaneListener, inherited: CaptureSocket[]) {
-    const { counters } = this;
+    const { counters, groupCounters } = this;
     this.dataPath = dataPath === 'batched' && kernelSegmentsUdp() ? 'batched' : 'portable';
     this.#listener = {
       ...listener,
@@ -73,7 +75,14 @@ export class DataPlane implements Resumable {
         () => this.ports.clients.flush(),
       ],
     });
-    const services = { node, loop: this.loop, counters, interfaces: this.#interfaces, listener: this.#listener };
+    const services = {
+      node,
+      loop: this.loop,
+      counters,
+      groupCounters,
+      interfaces: this.#interfaces,
+      listener: this.#listener,
+    };
     this.#runner = new OverlayRunner(services, this.dataPath === 'batched', log, {
       deliver: (group, packet, start, length, flags, layer, orders) =>
         deliver(this.ports.pipeline, group, packet, start, length, flags, layer, orders),

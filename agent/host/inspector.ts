@@ -12,6 +12,7 @@ import { IP_HEADER_BYTES, UDP_HEADER_BYTES } from '../wire/ip/ipv4.ts';
 import { IPV6_HEADER_BYTES } from '../wire/ip/ipv6.ts';
 import type { DataPlane } from './data-plane.ts';
 import { FlowInspector } from './flow-inspector.ts';
+import { measureRates } from './rates.ts';
 import { rounded } from './reporter.ts';
 
 function linkRow(
@@ -88,5 +89,6 @@ export function serveInspections(bus: Bus, node: string, plane: DataPlane, procD
     version: 1 as const,
     rows: plane.overlay ? routeRows(plane.overlay.router, policy) : [],
   }));
+  bus.serve(subjects.rates(node), ({ namespace }) => measureRates(plane, namespace));
   bus.serve(subjects.inspect('trace', node), (request) => trace(plane, request));
 }

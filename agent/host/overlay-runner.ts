@@ -255,6 +255,7 @@ export class OverlayRunner implements OverlaySlot {
   }
 
   #hostOn(link: OverlaySocket): Host {
+    const { counters, groupCounters } = this.#services;
     return {
       link,
       peeringPort: this.peeringPort,
@@ -265,11 +266,18 @@ export class OverlayRunner implements OverlaySlot {
         clearTimeout(this.#waker);
         this.#waker = setTimeout(this.#wake, Math.ceil(atMs - this.#services.loop.nowMs));
       },
-      countRepair: (what, amount) => {
-        this.#services.counters.repair[what] += amount;
+      countRepair: (what, amount, group) => {
+        counters.repair[what] += amount;
+        if (group) groupCounters.of(group).repairs += amount;
       },
-      count: (what) => void this.#services.counters.transit[what]++,
-      countDrop: (reason) => void this.#services.counters.drops[reason]++,
+      count: (what) => void counters.transit[what]++,
+      countDrop: (reason, group) => {
+        counters.drops[reason]++;
+        if (group) groupCounters.of(group).drop(reason);
+      },
+      countCrossZone: (group, bytes) => {
+        groupCounters.of(group).crossZoneBytes += bytes;
+      },
     };
   }
 }

@@ -85,6 +85,7 @@ export class LocalPorts {
 
     this.veths = new Veths({
       interfaces,
+      groupCounters: host.groupCounters,
       combine: (group, joins) => new VethOutput(this.#injector, group, joins, this.#notices.setJoins(group, joins)),
       onNewSender: (group, mayFollowLoss) => {
         if (mayFollowLoss) this.sourceGaps.add(group, undefined);
@@ -159,6 +160,7 @@ export class LocalPorts {
       for (const veth of this.veths.all()) this.#querier.review(veth);
       this.binder.review(loop.nowMs);
       for (const group of this.groups.all) this.#senders.expire(group);
+      this.#host.groupCounters.expire(this.groups.byId, loop.nowMs);
     }
     this.capture.handleTick();
     this.#writer.handleTick();

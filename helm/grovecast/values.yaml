@@ -194,6 +194,12 @@ externalNats:
     keyKey: tls.key
 
 monitoring:
+  groupMetrics:
+    # Have the operator serve each group's packets, bytes, drops, repairs and gaps. Whoever can reach its port then sees the
+    # names of all groups; see networkPolicy.
+    enabled: false
+    # The most series that this adds on each replica. A group has 20, and groups beyond the cap have none.
+    maxSeries: 20000
   podMonitor:
     # Have the Prometheus Operator scrape the operator and the agents. Its CRDs must be installed.
     enabled: false

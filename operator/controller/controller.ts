@@ -7,6 +7,8 @@ import { type NodeReport, REPORT_TIMEOUT_MS } from '../../bus/report.ts';
 import { ANY, subjects } from '../../bus/subjects.ts';
 import { type Answer, QUERIES, type QueryName, type Question } from '../../bus/view.ts';
 import type { Logger } from '../../runtime/log.ts';
+import { CounterCollector } from '../counters/collector.ts';
+import { Top } from '../counters/top.ts';
 import { routerOf } from '../plan/mesh.ts';
 import type { Planner } from '../plan/planner.ts';
 import type { Situation } from '../plan/situation.ts';
@@ -64,6 +66,8 @@ export class Controller {
   readonly bus: Bus;
   readonly clock: OperatorClock;
   readonly counters = { plans: 0, planSeconds: 0, configsSent: 0, reports: 0 };
+  /** Set by `collectCounters`. */
+  collector: CounterCollector | undefined;
   readonly #source: ObjectSource;
   readonly #log: Logger;
   readonly #events = new EventLog();
@@ -71,6 +75,7 @@ export class Controller {
   readonly #trends = new Trends();
   readonly #inspections: Inspections;
   readonly #diagnosis: Diagnosis;
+  readonly #top: Top;
   readonly #reports = new Map<string, NodeReport>();
   readonly #absentAtMs = new Map<string, number>();
   #rollCallEndsAtMs: number | undefined;
@@ -90,6 +95,7 @@ export class Controller {
     this.#log = log;
     this.#inspections = new Inspections(bus, () => this.situation());
     this.#diagnosis = new Diagnosis(bus, () => this.assess());
+    this.#top = new Top(bus, () => this.situation());
   }
 
   readonly #answers: Answers = {
@@ -101,6 +107,7 @@ export class Controller {
     why: (question) => this.#diagnosis.why(question),
     discover: (question) => this.#diagnosis.discover(question),
     events: (question) => this.#events.page(question, this.planner.plan.catalog.groups.values()),
+    top: (scope) => this.#top.answer(scope),
     links: (question) => this.#inspections.links(question),
     routes: (question) => this.#inspections.routes(question),
     trace: (question) => this.#inspections.trace(question),
@@ -117,6 +124,11 @@ export class Controller {
 
   get isLeader(): boolean {
     return this.#source.isLeader();
+  }
+
+  /** Call before `start`, for metrics of each group. */
+  collectCounters(maxSeries: number): void {
+    this.collector = new CounterCollector(this, maxSeries, this.#log);
   }
 
   /** Call once the planner has all objects. */
@@ -144,7 +156,9 @@ export class Controller {
     });
     for (const name of Object.keys(QUERIES) as QueryName[])
       bus.serve(subjects.query(name), (question) => this.answer(name, question));
+    this.collector?.start();
     void bus.stayConnected(() => {
+      this.collector?.handleConnect();
       this.#rollCallEndsAtMs = this.clock.nowMs() + ROLL_CALL_MS;
       bus.publish(subjects.rollCall, { version: 1 });
     });
@@ -208,8 +222,9 @@ export class Controller {
     if (config.revision !== configRevision) this.#send(config);
   }
 
-  #handleReport(report: NodeReport): void {
+  #handleReport({ counters, ...report }: NodeReport): void {
     const { node, failure } = report;
+    this.collector?.handleReport(node, counters);
     const previous = this.#reports.get(node);
     this.counters.reports++;
     this.#reports.delete(node);
@@ -248,6 +263,7 @@ export class Controller {
       for (const report of this.#reports.values()) this.#catchUp(report);
     }
     this.#wasSending = this.maySend;
+    this.collector?.handleTick();
   }
 
   #observeTrends(nowMs: number): void {

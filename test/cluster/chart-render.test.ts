@@ -75,6 +75,7 @@ describeIfAvailable('the chart', helmUnavailable(), () => {
     ['operator.replica=1', 'replica'],
     ['agent.resources.limit.memory=1Gi', 'limit'],
     ['monitoring.podMonitor.enable=true', 'enable'],
+    ['monitoring.groupMetrics.maxSeries=19', '/monitoring/groupMetrics/maxSeries'],
     ['nats.replicas=2', '/nats/replicas'],
     ['logLevel=loud', '/logLevel'],
     ['test.address=192.0.2.1', '/test/address'],
@@ -221,6 +222,19 @@ describeIfAvailable('the chart', helmUnavailable(), () => {
     expect(one('PrometheusRule', 'grovecast').spec).toEqual(parse(chartFile('monitoring/alerts.yaml')));
     const dashboard = one('ConfigMap', 'grovecast-dashboard').data['grovecast.json'];
     expect(JSON.parse(dashboard)).toEqual(JSON.parse(chartFile('monitoring/dashboard.json')));
+  });
+
+  test("passes group metrics and their cap on to the operator, and keeps the groups' namespace label", async () => {
+    const flagsOf = ({ operator }) => operator.spec.containers[0].args.filter((arg) => arg.startsWith('--group-'));
+    expect(flagsOf(await render())).toEqual([]);
+    const chart = await render(
+      ...MONITORING,
+      'monitoring.groupMetrics.enabled=true,monitoring.groupMetrics.maxSeries=1000000',
+    );
+    expect(flagsOf(chart)).toEqual(['--group-metrics', '--group-metrics-max-series=1000000']);
+    expect(chart.one('PodMonitor', 'grovecast-operator').spec.podMetricsEndpoints).toMatchObject([
+      { honorLabels: true },
+    ]);
   });
 
   test('leaves the optional parts out by default', async () => {

@@ -117,9 +117,9 @@ describeSlowIfAvailable('kubectl grovecast', clusterUnavailable(), () => {
     const queries = [
       ...parse(readFileSync(`${CHART}/monitoring/alerts.yaml`, 'utf8')).groups.flatMap(({ rules }) => rules),
       ...JSON.parse(readFileSync(`${CHART}/monitoring/dashboard.json`, 'utf8')).panels.flatMap(
-        ({ targets }) => targets,
+        ({ targets = [] }) => targets,
       ),
-    ].map(({ expr }) => expr);
+    ].flatMap(({ expr }) => (expr.includes('grovecast_group_') ? [] : expr));
     const selectors = queries.flatMap((query) => [
       ...query.matchAll(/((?:grovecast|process)_\w+)(?:\{(\w+)=~?"([\w|]+)"\})?/g),
     ]);

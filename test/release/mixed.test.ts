@@ -1,5 +1,6 @@
 import { expect, test } from 'vitest';
 import { NATS_URL } from '../../fleet/fleet.ts';
+import { expectSeries, GROUP_METRICS, packets } from '../fleet/bed/group-metrics.ts';
 import { expectComplete, expectExactly, expectGroup, expectMore, startTicks } from '../fleet/bed/index.ts';
 import { loseEverywhere, partition } from '../fleet/bed/underlay.ts';
 import { expectLink, introduce, startClusters } from '../fleet/bed/wan.ts';
@@ -71,6 +72,18 @@ describeMixed("the release's agents and today's", () => {
       await expectAllUnderstood(bed);
     },
   );
+
+  test("are in group metrics and top only if they are today's, and the others are said to be missing", async () => {
+    const bed = await startMixed({ operator: 'new', a1: 'new', b1: 'old' }, GROUP_METRICS);
+    const { sender, receivers } = await startTicks(bed, 'a1', ['a1', 'b1']);
+    await expectExactly(await sender.send(100), ...receivers);
+    expect((await expectSeries(bed, packets(100, 100))).cross_zone_bytes).toBeGreaterThan(0);
+    await until(async () => expect(await bed.metric('operator', 'grovecast_operator_agents_without_counters')).toBe(1));
+    expect((await bed.query('top')).unanswered).toEqual([
+      { node: 'b1', cause: expect.stringContaining('earlier release') },
+    ]);
+    await expectAllUnderstood(bed);
+  });
 
   test.each(BOTH_WAYS)('take a detour between %s and %s, and go on when the keys change', async (one, other) => {
     const bed = await startMixed({ operator: one, a1: one, a2: other, a3: other });

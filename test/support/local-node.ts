@@ -1,5 +1,6 @@
 /** The local half of an agent without its sockets: the real tables, veths, membership and pipeline. */
 import { Counters } from '../../agent/forward/counters.ts';
+import { GroupCounterTable } from '../../agent/ports/counters/group-counters.ts';
 import { GroupTable } from '../../agent/ports/groups/group-table.ts';
 import { LayerEvents } from '../../agent/ports/groups/layer-events.ts';
 import { Membership } from '../../agent/ports/groups/membership.ts';
@@ -49,6 +50,7 @@ export function localNode({ node = 'n1', overlay, batch = (work) => work() } = {
     node,
     loop: { nowMs: 0, batch },
     counters: new Counters(),
+    groupCounters: new GroupCounterTable(),
     slot: { overlay, isResuming: false },
     listener: { announce: (event) => events.push(event), onChange() {} },
   };
@@ -72,6 +74,7 @@ export function localNode({ node = 'n1', overlay, batch = (work) => work() } = {
   const notices = new Notices(host, injector);
   const veths = new Veths({
     interfaces: { addresses },
+    groupCounters: host.groupCounters,
     combine: (group, joins) => new VethOutput(injector, group, joins, notices.setJoins(group, joins)),
     onNewSender() {},
   });

@@ -90,6 +90,22 @@ test('the packets of a batch make one frame, which the socket gets once for all 
   expect(a.neighbor('b').outbound).toMatchObject({ frames: 1, bytes: sent[0].frame.length });
 });
 
+test('counts what crosses to another zone, also before the neighbour has said where it is, and whose frame is dropped', () => {
+  const a = node('a', ['near', 'far']);
+  const [crossed, dropped] = [[], []];
+  a.tables.host.countCrossZone = (...args) => crossed.push(args);
+  a.tables.host.countDrop = (...args) => dropped.push(args);
+  const early = a.send('one')[0].frame.length;
+  a.neighbor('near').setZone(false);
+  a.neighbor('far').setZone(true);
+  const late = a.send('another')[0].frame.length;
+  a.tree.policy = 5;
+  a.neighbor('near').policies = [5];
+  a.send('kept in');
+  expect(crossed).toEqual([early, late].map((bytes) => [GROUP, bytes]));
+  expect(dropped).toEqual([['forbidden', GROUP]]);
+});
+
 test("one group's error holds up no other's frame", () => {
   const a = node('a', ['b']);
   a.tables.unflushed.add({ packer: { flush: () => expect.fail('a planted fault') } });

@@ -1,6 +1,6 @@
 import type { NeighborTable } from '../../forward/neighbors.ts';
 import { NEIGHBOR_IDLE_MS, PEER_MEMORY_MS, PROBE_INTERVAL_MS } from '../../util/constants.ts';
-import { type Contact, digestOf, type Peer } from '../../wire/contact.ts';
+import { type Contact, closeness, digestOf, type Peer } from '../../wire/contact.ts';
 import type { ControlMessage, Hello, MessageOf } from '../../wire/messages.ts';
 import type { ControlContext } from './context.ts';
 import type { ControlChannel } from './control-channel.ts';
@@ -106,6 +106,8 @@ export class Links {
     if (message.type === 'ack') return complete(prober.handleAck(message.serial));
     if (message.type === 'hello') {
       link.hello = message;
+      const { self } = this.#identity;
+      link.neighbor.setZone(closeness(self, message.contact) < self.location.length);
       link.neighbor.setPolicyAttributes(message.policyAttributes);
       return false;
     }

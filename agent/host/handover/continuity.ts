@@ -6,8 +6,10 @@ import type { Logger } from '../../../runtime/log.ts';
 import { StateFile } from '../../../runtime/state-file.ts';
 import type { Checkpoint, Overlay } from '../../control/overlay.ts';
 import { isClean, type ResumeCursor } from '../../delivery/resume-cursor.ts';
+import type { GroupCounterTable } from '../../ports/counters/group-counters.ts';
 import type { LocalPorts } from '../../ports/local-ports.ts';
 import type { CaptureSocket } from '../../ports/veth/capture.ts';
+import { CounterRuns } from './counter-runs.ts';
 import {
   finalStateOf,
   gapsOf,
@@ -50,6 +52,7 @@ export interface ResumeState {
 /** What is needed of the data plane. */
 export interface Resumable {
   readonly ports: LocalPorts;
+  readonly groupCounters: GroupCounterTable;
   readonly overlay: Overlay | undefined;
   checkpoint(): Checkpoint;
   /** Joins the overlay, where an earlier agent has left off. `prepare` runs first, in the same batch. */
@@ -66,6 +69,7 @@ export interface HandoverTarget {
 
 /** Carries a node's place in its streams from one agent to the next. After a crash, receivers are told of a gap instead. */
 export class Continuity {
+  readonly counterRuns: CounterRuns;
   readonly #plane: Resumable;
   readonly #file: StateFile<Memory>;
   readonly #bootId: string;
@@ -77,6 +81,7 @@ export class Continuity {
 
   constructor(plane: Resumable, folder: string, bootId: string, log: Logger) {
     this.#plane = plane;
+    this.counterRuns = new CounterRuns(plane.groupCounters);
     this.#file = new StateFile(join(folder, 'memory.json'), memory, log, { isDurable: false });
     this.#bootId = bootId;
     this.#log = log;
@@ -89,6 +94,7 @@ export class Continuity {
     const { legacy: left, ...content } = saved?.bootId === this.#bootId ? saved : BLANK;
     const { marks, ownFeeds, receiving, senders, gaps } = content;
     restoreGaps(ports, gaps ?? []);
+    this.counterRuns.restore(content.counters);
     if (left) await this.#write(content);
     // One that cannot be struck out would serve again after a crash, and what came in between would be delivered twice.
     const exact = left && !this.#file.problem && uptimeMs() - left.atMs < MAX_ABSENCE_MS ? left : undefined;
@@ -168,6 +174,6 @@ export class Continuity {
   }
 
   #write(content: Content): Promise<void> {
-    return this.#file.write({ ...content, version: 1, bootId: this.#bootId });
+    return this.#file.write({ ...content, counters: this.counterRuns.save(), version: 1, bootId: this.#bootId });
   }
 }

@@ -1,6 +1,7 @@
 /** What an agent leaves for the next on its node. It holds no keys, and means nothing after a reboot. */
 
 import { z } from 'zod';
+import { counterSnapshot } from '../../../bus/counters.ts';
 import type { ResumeCursor } from '../../delivery/resume-cursor.ts';
 import { SubscriberPort } from '../../ports/client/subscription.ts';
 import type { LocalPorts } from '../../ports/local-ports.ts';
@@ -34,6 +35,8 @@ export const memory = z.object({
   /** All veths. */
   senders: z.array(sender).optional(),
   gaps: z.array(z.object({ group: count, count, lastAtMs: z.number() })).optional(),
+  /** The groups' counters, while an operator collects them. */
+  counters: z.object({ askedAtMs: z.number(), runs: z.array(counterSnapshot) }).optional(),
   legacy: finalState.optional(),
 });
 

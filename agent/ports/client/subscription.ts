@@ -1,5 +1,5 @@
 import { type OrderName, RECEIVED_HEADER_BYTES, WINDOW_BYTES } from '../../../client/wire.ts';
-import type { Output, Port, PortJoin } from '../../forward/ports.ts';
+import type { MemberCounters, Output, Port, PortJoin } from '../../forward/ports.ts';
 import { Order } from '../../forward/qos.ts';
 import { hasUdpHeader } from '../../wire/ip/ip.ts';
 import { headerLength, isFragment, sourceOf, UDP_HEADER_BYTES } from '../../wire/ip/ipv4.ts';
@@ -22,6 +22,7 @@ export class SubscriberPort implements Role, Port<GroupEntry>, Output {
   /** By layer, what has been dropped since the window filled. Undefined: some were lost too, and nobody knows how many. */
   #missed: Map<number, number | undefined> | undefined;
   #shed: number | undefined;
+  #counters: MemberCounters | undefined;
 
   constructor(channel: Channel, { order, layers }: { order?: OrderName | undefined; layers?: number | undefined }) {
     const { line, group } = channel;
@@ -35,6 +36,7 @@ export class SubscriberPort implements Role, Port<GroupEntry>, Output {
     this.#name = line.veth.rights?.receiverName(group) ?? '';
     this.order = ORDERS[order ?? 'source'];
     this.#layers = layers ?? Number.POSITIVE_INFINITY;
+    this.#findCounters();
     group.outputs.add(this);
     line.host.membership.gather(this, line.veth.limits.refreshes);
     channel.announceOpen();
@@ -62,6 +64,7 @@ export class SubscriberPort implements Role, Port<GroupEntry>, Output {
     veth.written.count(packet, start, length, isFull ? 'slowReader' : 'library', 1, host.loop.nowMs);
     if (isFull) {
       host.counters.drops.slowReader++;
+      this.#counters?.drop('slowReader');
       return this.#miss(layer, 1);
     }
     const udp = start + headerLength(packet, start);
@@ -69,6 +72,7 @@ export class SubscriberPort implements Role, Port<GroupEntry>, Output {
     header.writeInt32BE(packet.readInt32BE(udp), 4);
     header[8] = layer;
     this.#channel.send(header, packet, udp + UDP_HEADER_BYTES, start + length);
+    this.#counters?.add(1, length);
   }
 
   writeGap(layer: number, missed: number | undefined): void {
@@ -87,6 +91,7 @@ export class SubscriberPort implements Role, Port<GroupEntry>, Output {
   review(): void {
     const { line, group, hasRoom } = this.#channel;
     if (!group.outputs.has(this)) throw new Refusal('Interrupted', 'the group has been removed and added again');
+    this.#findCounters();
     this.handleCredit();
     this.#reassembly.partials.expire(line.host.loop.nowMs);
     const shed = line.host.slot.overlay?.shedLayers(group.id) ?? 0;
@@ -103,6 +108,11 @@ export class SubscriberPort implements Role, Port<GroupEntry>, Output {
     this.#group.outputs.delete(this);
     this.#reassembly.partials.clear();
     line.host.membership.gather(this, line.veth.limits.refreshes);
+  }
+
+  #findCounters(): void {
+    const { counters, rights } = this.#channel.line.veth;
+    if (rights) this.#counters = counters.delivered(this.#group, rights);
   }
 
   #miss(layer: number, count: number | undefined): void {

@@ -7,10 +7,11 @@ const INTERVAL_MS = { layerShed: 10_000, gap: 1_000 };
 
 /** Counts and announces what happens to a group's layers, and not too often. */
 export class LayerEvents {
-  readonly #host: Pick<PortHost, 'loop' | 'counters' | 'listener'>;
+  readonly #host: Pick<PortHost, 'loop' | 'counters' | 'groupCounters' | 'listener'>;
   readonly #announcedAtMs = new WeakMap<GroupEntry, Map<string, number>>();
+  readonly #namespaces = new WeakMap<GroupEntry['receivers'], Set<string>>();
 
-  constructor(host: Pick<PortHost, 'loop' | 'counters' | 'listener'>) {
+  constructor(host: Pick<PortHost, 'loop' | 'counters' | 'groupCounters' | 'listener'>) {
     this.#host = host;
   }
 
@@ -21,12 +22,23 @@ export class LayerEvents {
 
   announceGap(group: GroupEntry, layer: number, missed: number | undefined): void {
     const isGuaranteed = isReliable(qosOf(group.config), layer);
-    this.#host.counters.gaps[isGuaranteed ? 'guaranteed' : 'other']++;
+    const kind = isGuaranteed ? 'guaranteed' : 'other';
+    this.#host.counters.gaps[kind]++;
+    for (const namespace of this.#namespacesOf(group)) this.#host.groupCounters.in(group, namespace).gaps[kind]++;
     if (!isGuaranteed) return;
     group.gaps.count++;
     group.gaps.lastAtMs = this.#host.loop.nowMs;
     if (this.#isDue(group, `gap ${layer}`, INTERVAL_MS.gap))
       this.#host.listener.announce({ type: 'gap', ...aboutLayer(group, layer), missed });
+  }
+
+  /** Those that a gap concerns: the group's own, and the importing ones that have receivers here. */
+  #namespacesOf({ config, receivers }: GroupEntry): Set<string> {
+    const namespaces =
+      this.#namespaces.get(receivers) ??
+      new Set([config.namespace, ...[...receivers].flatMap((name) => name.split('/').slice(0, -1))]);
+    this.#namespaces.set(receivers, namespaces);
+    return namespaces;
   }
 
   #isDue(group: GroupEntry, subject: string, intervalMs: number): boolean {

@@ -4,6 +4,7 @@ import type { EventBody } from '../../../bus/events.ts';
 import type { Overlay } from '../../control/overlay.ts';
 import type { Counters } from '../../forward/counters.ts';
 import type { Interfaces } from '../../linux/interfaces.ts';
+import type { GroupCounterTable } from '../counters/group-counters.ts';
 
 /** All work on packets happens in batches, each of which ends by sending what it has produced. */
 export interface BatchLoop {
@@ -34,6 +35,7 @@ export interface PortHost {
   readonly node: string;
   readonly loop: BatchLoop;
   readonly counters: Counters;
+  readonly groupCounters: GroupCounterTable;
   readonly interfaces: Interfaces;
   readonly slot: OverlaySlot;
   readonly listener: PortListener;

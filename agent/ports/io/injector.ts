@@ -1,5 +1,13 @@
 import { randomInt } from 'node:crypto';
-import { fragment, headerLength, isIpv6, setDatagramLength } from '../../wire/ip/ip.ts';
+import type { MemberCounters } from '../../forward/ports.ts';
+import {
+  datagramsIn,
+  fragment,
+  headerLength,
+  isIpv6,
+  setDatagramLength,
+  unfragmentedLength,
+} from '../../wire/ip/ip.ts';
 import { CHECKSUM_UNFINISHED, Field, IP_HEADER_BYTES, UDP_HEADER_BYTES, UdpField } from '../../wire/ip/ipv4.ts';
 import { Field6, IPV6_HEADER_BYTES } from '../../wire/ip/ipv6.ts';
 import { ETH_P_IP, ETH_P_IPV6, ETHERNET_BYTES } from './bpf.ts';
@@ -10,6 +18,8 @@ import type { Writer } from './writer.ts';
 /** The interfaces that get the same frames. Replaced as a whole when it changes. */
 export interface TxSet {
   readonly txLinks: readonly TxLink[];
+  /** Where what each of them gets is counted. Absent for the agent's own packets. */
+  readonly counters?: readonly (MemberCounters | undefined)[];
   /** The smallest MTU among them. */
   readonly mtu: number;
   /** Needed only where a switch will see the frame. */
@@ -133,14 +143,25 @@ export class Injector {
     if (!this.#targets) return;
     const { data } = this.#writer;
     const frameLength = this.#end - this.#frameStart;
+    const { txLinks, counters } = this.#targets;
+    const first = this.#frameStart + PREFIX_BYTES;
+    const datagrams = this.#packets * datagramsIn(data, first);
+    const bytes =
+      this.#packets > 1
+        ? this.#packets * this.#runPacketLength
+        : unfragmentedLength(data, first, frameLength - PREFIX_BYTES);
     if (this.#packets > 1) {
       data[this.#frameStart + Vnet.gsoType] = VNET_GSO_UDP;
       data.writeUInt16LE(ETHERNET_BYTES + this.#runHeaders, this.#frameStart + Vnet.headerLength);
       data.writeUInt16LE(this.#runPacketLength - this.#runHeaders, this.#frameStart + Vnet.gsoSize);
-      setDatagramLength(data, this.#frameStart + PREFIX_BYTES, frameLength - PREFIX_BYTES);
+      setDatagramLength(data, first, frameLength - PREFIX_BYTES);
     }
-    for (const txLink of this.#targets.txLinks) {
-      if (txLink !== this.#except) this.#writer.add(txLink, this.#frameStart, frameLength, this.#packets);
+    for (let index = 0; index < txLinks.length && !this.#writer.isClosed; index++) {
+      const txLink = txLinks[index] as TxLink;
+      if (txLink === this.#except) continue;
+      const member = counters?.[index];
+      member?.add(datagrams, bytes);
+      this.#writer.add(txLink, this.#frameStart, frameLength, this.#packets, member);
     }
     this.#targets = undefined;
   }

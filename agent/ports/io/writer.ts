@@ -1,7 +1,9 @@
+import type { MemberCounters } from '../../forward/ports.ts';
 import { SendBatch } from '../../linux/batches.ts';
 import { ERRNO, type Socket } from '../../linux/libc.ts';
 import type { Address } from '../../wire/ip/address.ts';
-import { destinationOf, splitRun } from '../../wire/ip/ip.ts';
+import { datagramsIn, destinationOf, splitRun, unfragmentedLength } from '../../wire/ip/ip.ts';
+import { ETHERNET_BYTES } from './bpf.ts';
 import type { PortHost } from './host.ts';
 import { openWritingSocket, PREFIX_BYTES, VNET_GSO_UDP, Vnet } from './packet-socket.ts';
 import { ShapedWriter } from './shaped-writer.ts';
@@ -15,11 +17,21 @@ type WriterHost = Pick<PortHost, 'loop' | 'counters' | 'interfaces'>;
 
 export type LostWrite = (txLink: TxLink, destination: Address, packets: number) => void;
 
+/** Unless `errno` is 0, so many of a frame's packets have not been written. */
+type WriteOutcome = { errno: number; lost: number };
+
+/** What each of a frame's packets counts as. */
+function packetBytesIn(frame: Buffer): number {
+  if (frame[Vnet.gsoType] !== VNET_GSO_UDP) return unfragmentedLength(frame, PREFIX_BYTES, frame.length - PREFIX_BYTES);
+  return frame.readUInt16LE(Vnet.headerLength) - ETHERNET_BYTES + frame.readUInt16LE(Vnet.gsoSize);
+}
+
 /** The frames that wait for one socket. */
 class Pending {
   readonly socket: Socket;
   readonly batch: SendBatch;
   readonly txLinks: TxLink[] = [];
+  readonly members: (MemberCounters | undefined)[] = [];
   readonly starts = new Int32Array(BATCH_FRAMES);
   readonly lengths = new Int32Array(BATCH_FRAMES);
   readonly packets = new Int32Array(BATCH_FRAMES);
@@ -50,18 +62,23 @@ export class Writer {
     this.#shaped = new ShapedWriter(host.interfaces);
   }
 
-  /** The frame must stay as it is until `send`. */
-  add(txLink: TxLink, start: number, length: number, packetCount: number): void {
+  get isClosed(): boolean {
+    return this.#isClosed;
+  }
+
+  /** The frame must stay as it is until `send`. It has been counted in `member`, from which what is lost is taken off. */
+  add(txLink: TxLink, start: number, length: number, packetCount: number, member?: MemberCounters): void {
     if (this.#isClosed) return;
     const { counters, loop } = this.#host;
     counters.kernelMessages.pods++;
     counters.packets.delivered += packetCount;
     txLink.written?.count(this.data, start + PREFIX_BYTES, length - PREFIX_BYTES, 'forwarded', packetCount, loop.nowMs);
-    if (txLink.path === 'shaped') return this.#writeShaped(txLink, this.data.subarray(start, start + length));
+    if (txLink.path === 'shaped') return this.#writeShaped(txLink, this.data.subarray(start, start + length), member);
     const pending = txLink.path === 'direct' ? this.#direct : this.#queued;
-    const { batch, txLinks, starts, lengths, packets } = pending;
+    const { batch, txLinks, members, starts, lengths, packets } = pending;
     if (batch.isFull) this.#send(pending);
     txLinks[batch.count] = txLink;
+    members[batch.count] = member;
     starts[batch.count] = start;
     lengths[batch.count] = length;
     packets[batch.count] = packetCount;
@@ -85,49 +102,49 @@ export class Writer {
     this.#shaped.close();
   }
 
-  #writeShaped(txLink: TxLink, frame: Buffer): void {
+  #writeShaped(txLink: TxLink, frame: Buffer, member: MemberCounters | undefined): void {
     const errno = this.#shaped.write(txLink, frame, this.#host.loop.nowMs);
-    this.#noteOutcome(txLink, frame, 1, txLink.path === 'direct' ? writeTo(txLink, this.#direct.socket, frame) : errno);
+    const outcome = txLink.path === 'direct' ? writeTo(txLink, this.#direct.socket, frame) : errno;
+    this.#noteOutcome(txLink, frame, member, { errno: outcome, lost: 1 });
   }
 
-  #send({ socket, batch, txLinks, starts, lengths, packets }: Pending): void {
+  #send({ socket, batch, txLinks, members, starts, lengths, packets }: Pending): void {
     if (batch.count === 0) return;
     batch.send(socket, (index, errno) => {
       const [txLink, start] = [txLinks[index] as TxLink, starts[index] as number];
       const frame = this.data.subarray(start, start + (lengths[index] as number));
       const mayTakeSingly = errno === ERRNO.ENOBUFS && txLink.path === 'direct' && frame[Vnet.gsoType] === VNET_GSO_UDP;
-      this.#noteOutcome(
-        txLink,
-        frame,
-        packets[index] as number,
-        mayTakeSingly ? this.#writeSingly(txLink, frame) : errno,
-      );
+      const outcome = mayTakeSingly ? this.#writeSingly(txLink, frame) : { errno, lost: packets[index] as number };
+      this.#noteOutcome(txLink, frame, members[index], outcome);
     });
   }
 
   /** On the direct path the kernel does not segment a run for a veth whose offloads are off, but drops it. */
-  #writeSingly(txLink: TxLink, run: Buffer): number {
+  #writeSingly(txLink: TxLink, run: Buffer): WriteOutcome {
     const single = this.#single;
-    let errno = 0;
+    let [errno, lost] = [0, 0];
     run.copy(single, 0, 0, PREFIX_BYTES);
     single.fill(0, Vnet.gsoType, Vnet.checksumStart);
     splitRun(run.subarray(PREFIX_BYTES), run.readUInt16LE(Vnet.gsoSize), single.subarray(PREFIX_BYTES), (length) => {
       errno ||= writeTo(txLink, this.#direct.socket, single.subarray(0, PREFIX_BYTES + length));
+      if (errno !== 0) lost++;
     });
     if (errno === 0) txLink.singlyUntilMs = this.#host.loop.nowMs + SINGLY_MS;
-    return errno;
+    return { errno, lost };
   }
 
-  #noteOutcome(txLink: TxLink, frame: Buffer, packetCount: number, errno: number): void {
+  #noteOutcome(txLink: TxLink, frame: Buffer, member: MemberCounters | undefined, { errno, lost }: WriteOutcome): void {
     if (errno === 0) return;
     const { counters, loop } = this.#host;
-    counters.packets.delivered -= packetCount;
+    counters.packets.delivered -= lost;
+    member?.add(-lost * datagramsIn(frame, PREFIX_BYTES), -lost * packetBytesIn(frame));
+    member?.drop('injectFailed', lost);
     counters.drops.injectFailed++;
     const length = frame.length - PREFIX_BYTES;
-    txLink.written?.count(frame, PREFIX_BYTES, length, 'forwarded', -packetCount, loop.nowMs);
-    txLink.written?.count(frame, PREFIX_BYTES, length, 'injectFailed', packetCount, loop.nowMs);
+    txLink.written?.count(frame, PREFIX_BYTES, length, 'forwarded', -lost, loop.nowMs);
+    txLink.written?.count(frame, PREFIX_BYTES, length, 'injectFailed', lost, loop.nowMs);
     txLink.failures.errno = errno;
     txLink.failures.note(loop.nowMs);
-    this.#onLost(txLink, destinationOf(frame, PREFIX_BYTES), packetCount);
+    this.#onLost(txLink, destinationOf(frame, PREFIX_BYTES), lost);
   }
 }

@@ -50,6 +50,7 @@ export class Losses {
     const { nowMs } = this.#host.loop;
     const group = this.#groupOf(veth, loss.address, nowMs);
     if (group) this.#senders.noteDrop(group, reason);
+    if (group && veth.rights) veth.counters.sent(group, veth.rights).drop(reason);
     if (veth.rights && !group?.isReliable) return;
     if (!this.#backlog.holdLoss(flowOf(veth, loss.address), loss, nowMs)) this.dropFirst(veth, loss, nowMs);
   }

@@ -1,4 +1,4 @@
-import type { Output, Port, PortJoin } from '../../forward/ports.ts';
+import type { MemberCounters, Output, Port, PortJoin } from '../../forward/ports.ts';
 import { Order } from '../../forward/qos.ts';
 import { type Address, parseAddress } from '../../wire/ip/address.ts';
 import { destinationOf, rewriteSource, sourceOf } from '../../wire/ip/ip.ts';
@@ -11,6 +11,7 @@ const DUMMY_ADDRESS = parseAddress('192.0.0.8');
 
 interface JoinedVeths extends TxSet {
   readonly txLinks: Veth[];
+  readonly counters: (MemberCounters | undefined)[];
   mtu: number;
 }
 
@@ -25,19 +26,20 @@ export class VethOutput implements Output {
 
   constructor(
     injector: Pick<Injector, 'inject'>,
-    { config }: GroupEntry,
+    group: GroupEntry,
     joins: [Port, PortJoin][],
     onGap?: Output['writeGap'],
   ) {
     this.#onGap = onGap;
     this.#injector = injector;
-    this.#bySource = config.shared && new Map();
+    this.#bySource = group.config.shared && new Map();
     for (const [veth, { filters }] of joins as [Veth, PortJoin][]) {
       for (const source of veth.rights?.addresses ?? [])
         if (typeof source === 'number') this.#bySource?.set(source, veth);
       for (const address of filters?.keys() ?? []) {
-        const joined = this.#byAddress.get(address) ?? { txLinks: [], mtu: veth.link.mtu };
+        const joined = this.#byAddress.get(address) ?? { txLinks: [], counters: [], mtu: veth.link.mtu };
         joined.txLinks.push(veth);
+        joined.counters.push(veth.rights && veth.counters.delivered(group, veth.rights));
         joined.mtu = Math.min(joined.mtu, veth.link.mtu);
         this.#byAddress.set(address, joined);
       }
@@ -54,7 +56,8 @@ export class VethOutput implements Output {
     if (!clashing || !joined.txLinks.includes(clashing)) return;
     const copy = Buffer.from(packet.subarray(start, start + length));
     rewriteSource(copy, flags, DUMMY_ADDRESS);
-    this.#injector.inject(copy, 0, length, flags, { txLinks: [clashing], mtu: clashing.link.mtu });
+    const counters = [joined.counters[joined.txLinks.indexOf(clashing)]];
+    this.#injector.inject(copy, 0, length, flags, { txLinks: [clashing], counters, mtu: clashing.link.mtu });
   }
 
   writeGap(layer: number, missed: number | undefined): void {

@@ -7,10 +7,12 @@ import type { Output, Port, PortJoin } from '../../forward/ports.ts';
 import { Order } from '../../forward/qos.ts';
 import type { Interface, Interfaces } from '../../linux/interfaces.ts';
 import { type Address, isLinkLocalUnicast } from '../../wire/ip/address.ts';
+import type { GroupCounterTable } from '../counters/group-counters.ts';
 import type { GroupEntry } from '../groups/group-table.ts';
+import { PodCounters } from '../groups/pod-counters.ts';
 import type { PodRights } from '../groups/rights.ts';
 import { FlowTable } from '../io/flow-table.ts';
-import { TxLink } from '../io/tx-link.ts';
+import { TxLink, type WritePath } from '../io/tx-link.ts';
 import { JoinTable } from './joins.ts';
 import { PodLimits } from './pod-limits.ts';
 
@@ -23,9 +25,13 @@ const REINSPECT_MS = 250;
 /** Programs that look for others may send only every few minutes. */
 const SENT_FLOWS_MS = 3_600_000;
 
+/** Without a carrier, a queue drops frames and reports success. The driver reports the failure. */
+const pathInto = ({ hasQueue, isRunning }: Interface): WritePath => (hasQueue && isRunning ? 'shaped' : 'direct');
+
 /** What all veths of a node share. */
 export interface VethDriver {
   readonly interfaces: Pick<Interfaces, 'addresses'>;
+  readonly groupCounters: GroupCounterTable;
   combine(group: GroupEntry, joins: [Port, PortJoin][]): Output;
   /** The veth sends to a `Reliable` group for the first time, or for the first time from a socket. */
   onNewSender(group: GroupEntry, mayFollowLoss: boolean): void;
@@ -47,6 +53,7 @@ export class Veth extends TxLink implements Port<GroupEntry> {
   readonly sent = new FlowTable((address) => this.groupAt(address), SENT_FLOWS_MS);
   override readonly written = new FlowTable((address) => this.groupAt(address));
   readonly limits = new PodLimits();
+  readonly counters: PodCounters;
   /** The addresses that were last seen at its far end. */
   addresses: Address[] = [];
   /** It has sent a run that this kernel cannot pass on. */
@@ -61,10 +68,11 @@ export class Veth extends TxLink implements Port<GroupEntry> {
   #inspectAtMs = 0;
 
   constructor(link: Interface, driver: VethDriver, nowMs: number) {
-    super(link.index, link.hasQueue ? 'shaped' : 'direct');
+    super(link.index, pathInto(link));
     this.link = link;
     this.#driver = driver;
     this.combine = driver.combine;
+    this.counters = new PodCounters(driver.groupCounters);
     this.control = new TxLink(link.index, 'direct');
     this.seenAtMs = nowMs;
   }
@@ -75,7 +83,7 @@ export class Veth extends TxLink implements Port<GroupEntry> {
   }
 
   setLink(link: Interface): void {
-    if (link.hasQueue !== this.link.hasQueue) this.path = link.hasQueue ? 'shaped' : 'direct';
+    if (pathInto(link) !== pathInto(this.link)) this.path = pathInto(link);
     this.link = link;
   }
 

@@ -47,6 +47,16 @@ export const isFragment = (packet: Buffer, start: number): boolean =>
 export const fragmentOffset = (packet: Buffer, start: number): number =>
   (isIpv6(packet, start) ? v6.fragmentOffset : v4.fragmentOffset)(packet, start);
 
+/** How many datagrams a packet counts as. Of a datagram's fragments only the last counts. */
+export const datagramsIn = (packet: Buffer, start: number): number =>
+  (isIpv6(packet, start) ? v6.hasMoreFragments(packet, start) : v4.hasMoreFragments(packet, start)) ? 0 : 1;
+
+/** The packet's share of its datagram's length. The last fragment stands for the headers. */
+export function unfragmentedLength(packet: Buffer, start: number, length: number): number {
+  if (isIpv6(packet, start)) return v6.unfragmentedLength(packet, start, length);
+  return v4.hasMoreFragments(packet, start) ? length - v4.headerLength(packet, start) : length;
+}
+
 /** The same for the fragments of one datagram. */
 export function datagramOf(fragment: Buffer, start: number): number | string {
   if (!isIpv6(fragment, start)) return v4.sourceOf(fragment, start) * 2 ** 16 + fragment.readUInt16BE(start + Field.id);

@@ -44,6 +44,18 @@ export function fragmentOffset(packet: Buffer, start: number): number {
   return fragmentAt && packet.readUInt16BE(start + fragmentAt + 2) & ~7;
 }
 
+export function hasMoreFragments(packet: Buffer, start: number): boolean {
+  const { fragmentAt } = layoutOf(packet, start);
+  return fragmentAt !== 0 && (packet.readUInt16BE(start + fragmentAt + 2) & MORE_FRAGMENTS) !== 0;
+}
+
+export function unfragmentedLength(packet: Buffer, start: number, length: number): number {
+  const { fragmentAt } = layoutOf(packet, start);
+  return fragmentAt === 0
+    ? length
+    : length - FRAGMENT_HEADER_BYTES - (hasMoreFragments(packet, start) ? fragmentAt : 0);
+}
+
 /** The sum of RFC 8200's pseudo-header. */
 export function pseudoSum(packet: Buffer, start: number, protocol: number, length: number): number {
   return sum(packet, start + Field6.source, start + IPV6_HEADER_BYTES, protocol + length);

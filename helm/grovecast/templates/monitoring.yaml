@@ -19,6 +19,10 @@ spec:
     - port: {{ $port }}
       path: /metrics
       interval: {{ $.Values.monitoring.podMonitor.interval }}
+      {{- if eq $component "operator" }}
+      # Otherwise a group's namespace would become exported_namespace.
+      honorLabels: true
+      {{- end }}
       relabelings:
         - {action: replace, targetLabel: job, replacement: grovecast-{{ $component }}}
         - {action: replace, targetLabel: node, sourceLabels: [__meta_kubernetes_pod_node_name]}

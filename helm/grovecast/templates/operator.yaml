@@ -44,6 +44,14 @@ spec:
             - /etc/grovecast/agent.yaml
             - --listen
             - ":9470"
+            {{- with .Values.monitoring.groupMetrics }}
+            {{- if .enabled }}
+            - --group-metrics
+            {{- with .maxSeries }}
+            - --group-metrics-max-series={{ int . }}
+            {{- end }}
+            {{- end }}
+            {{- end }}
             - --log-level
             - {{ .Values.logLevel }}
           env:

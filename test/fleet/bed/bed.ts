@@ -88,10 +88,10 @@ export class Bed {
     return bed;
   }
 
-  start({ agentFlags = [], natsFlags = [], commands = {} } = {}) {
+  start({ agentFlags = [], natsFlags = [], operatorFlags = [], commands = {} } = {}) {
     for (const [name, command] of Object.entries(commands)) this.fleet.commands.set(name, command);
     this.fleet.startNats(...natsFlags);
-    this.fleet.startOperator();
+    this.fleet.startOperator(...operatorFlags);
     for (const node of Object.values(this.nodes)) this.fleet.startAgent(node, ...agentFlags);
   }
 

@@ -34,7 +34,10 @@ export async function startPrometheus(bed: Bed) {
   const config = {
     global: { scrape_interval: '1s', evaluation_interval: '500ms' },
     rule_files: [ALERTS, path('hasty.yaml')],
-    scrape_configs: [{ job_name: 'grovecast', static_configs: [{ targets }] }],
+    // As with the chart's PodMonitor, every target has a namespace of its own.
+    scrape_configs: [
+      { job_name: 'grovecast', honor_labels: true, static_configs: [{ targets, labels: { namespace: 'system' } }] },
+    ],
   };
   writeFileSync(path('hasty.yaml'), stringify(hastyAlerts()));
   writeFileSync(path('prometheus.yaml'), stringify(config));
@@ -57,6 +60,9 @@ export async function startPrometheus(bed: Bed) {
   }, 60_000);
 
   return {
+    /** Gives the data of an answer of its HTTP API. */
+    ask,
+
     /** The names of the alerts that are pending or firing. */
     active: async () => [...new Set((await alerts()).map(({ labels }) => labels.alertname))].sort(),
 

@@ -102,6 +102,7 @@ export async function startOperator(sourceChanges = {}) {
     received,
     request,
     ask,
+    natsUrl: nats.url,
     configOf: (node: string) => latest.get(node),
     groupId: planner.plan.catalog.groups.get('feeds/ticks').config.id,
 
