@@ -216,6 +216,12 @@ withKubeconfig(daemon('operator', 'run the operator, against Kubernetes or a fol
     'a ServiceAccount that may subscribe to state events; may be repeated',
     repeated,
   )
+  .option(
+    '--tenant-listen <address>',
+    'answer users who may view only some namespaces here (default: off)',
+    listenAddress,
+  )
+  .option('--tenant-token-seconds <seconds>', 'how long their tokens are good', within(10, 86_400, 'whole number'), 300)
   .option('--agent-template <file>', "the agents' pod template (default: run no agents)")
   .addOption(
     new Option('--manifests <dir>', 'follow the YAML and JSON files in this folder, not a cluster').conflicts([
@@ -224,6 +230,7 @@ withKubeconfig(daemon('operator', 'run the operator, against Kubernetes or a fol
       'namespace',
       'agentTemplate',
       'guardNats',
+      'tenantListen',
     ]),
   )
   .option('--state-dir <dir>', 'with --manifests: where keys and addresses are kept (default: under ~/.local/state)')

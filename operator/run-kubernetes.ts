@@ -1,13 +1,14 @@
 /** This folder assembles and starts the operator, on Kubernetes or from manifests, and serves its HTTP port. */
 
 import { randomUUID } from 'node:crypto';
+import type { Server } from 'node:http';
 import { hostname } from 'node:os';
 import { Bus } from '../bus/bus.ts';
 import { MAX_BYTES } from '../bus/parts.ts';
 import { DEFAULT_NAME } from '../crds/common.ts';
 import { isKind } from '../crds/kinds.ts';
 import { PEER_SECRET_TYPE } from '../crds/peering.ts';
-import type { ListenAddress } from '../runtime/http.ts';
+import { type ListenAddress, listenOn } from '../runtime/http.ts';
 import type { Logger } from '../runtime/log.ts';
 import { registerMetrics } from '../runtime/metrics.ts';
 import { Controller, type ObjectSource } from './controller/controller.ts';
@@ -37,6 +38,9 @@ import { StatusReconciler, SYNC_MS } from './reconcilers/status.ts';
 import { reconcileStoredState } from './reconcilers/stored-state.ts';
 import { peeringStateStore, rotationStore, type WatchedStore } from './reconcilers/stores.ts';
 import { OperatorServer } from './server.ts';
+import { tenantServer } from './tenants/server.ts';
+import { TokenWriter } from './tenants/token-writer.ts';
+import { TenantTokens } from './tenants/tokens.ts';
 
 export interface KubernetesOptions {
   nats: string;
@@ -53,6 +57,8 @@ export interface KubernetesOptions {
   listen: ListenAddress | undefined;
   groupMetrics: boolean | undefined;
   groupMetricsMaxSeries: number;
+  tenantListen: ListenAddress | false | undefined;
+  tenantTokenSeconds: number;
 }
 
 interface OperatorParts {
@@ -256,6 +262,7 @@ export async function runOnKubernetes(
   const stopping = new AbortController();
   const { signal } = stopping;
   void shutdown.then(() => stopping.abort());
+  let tenants: Server | undefined;
   try {
     const retry = <T>(what: string, attempt: () => Promise<T>): Promise<T> => persist(what, attempt, log, signal);
     const rootSecret = await retry('load the keys', () => loadRootSecret(client, installation));
@@ -268,6 +275,13 @@ export async function runOnKubernetes(
     const nodeOf = (name: string): string | undefined =>
       operator.controller.planner.objects.Pod.get(keyOf({ namespace: installation.namespace, name }))?.node;
     guard?.serve(bus, new TokenAuthenticator(client, installation, natsReader, nodeOf));
+    if (options.tenantListen) {
+      const tokens = new TenantTokens(rootSecret, options.tenantTokenSeconds);
+      const { controller } = operator;
+      const writer = new TokenWriter(client, tokens, controller.planner.objects.Namespace, log);
+      tenants = tenantServer({ controller, tokens, requestToken: (namespace) => writer.request(namespace), log });
+      await listenOn(tenants, options.tenantListen, 'tenants (choose another --tenant-listen)');
+    }
     // An API server may reach pods through a proxy that is a pod itself.
     server.attach(operator.controller, [installation.namespace, 'kube-system']);
     log.info({ ...installation, ownsAgents: template !== undefined }, 'started');
@@ -276,5 +290,6 @@ export async function runOnKubernetes(
     if (!signal.aborted) throw error;
   } finally {
     server.close();
+    tenants?.close();
   }
 }

@@ -1,11 +1,10 @@
 import type { Server } from 'node:http';
 import { Registry } from 'prom-client';
 import { QUERIES, type QueryName } from '../bus/view.ts';
-import { UserError } from '../runtime/errors.ts';
 import { type ListenAddress, listenOn, type Probes, probeServer } from '../runtime/http.ts';
 import { registerMetrics } from '../runtime/metrics.ts';
 import type { Controller } from './controller/controller.ts';
-import { describeFieldErrors, fieldErrorsOf } from './manifests/read-object.ts';
+import { readQuestion } from './manifests/read-question.ts';
 import { OPERATOR_METRICS, registerGroupMetrics } from './metrics.ts';
 import type { Pod } from './plan/inputs/objects.ts';
 
@@ -37,11 +36,7 @@ export class OperatorServer {
     registerMetrics(this.registry, OPERATOR_METRICS, controller);
     if (controller.collector) registerGroupMetrics(this.registry, controller.collector);
     for (const name of Object.keys(QUERIES) as QueryName[]) {
-      this.#routes[`/v1/${name}`] = (query) => {
-        const { data, error } = QUERIES[name].question.safeParse(query);
-        if (error) throw new UserError(describeFieldErrors(error.issues.flatMap(fieldErrorsOf)));
-        return controller.answer(name, data);
-      };
+      this.#routes[`/v1/${name}`] = (query) => controller.answer(name, readQuestion(name, query));
     }
     this.#ready = true;
   }

@@ -58,9 +58,13 @@ export function probeServer({ registry, unready, unhealthy, routes = {}, refuses
   return server;
 }
 
-export async function listenOn(server: Server, { host, port }: ListenAddress): Promise<Server> {
+export async function listenOn(
+  server: Server,
+  { host, port }: ListenAddress,
+  what = 'health and metrics (choose another --listen)',
+): Promise<Server> {
   await once(server.listen(port, host), 'listening').catch((error: unknown) => {
-    throw new UserError(`cannot serve health and metrics (choose another --listen): ${messageOf(error)}`);
+    throw new UserError(`cannot serve ${what}: ${messageOf(error)}`);
   });
   return server;
 }

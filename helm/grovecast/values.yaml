@@ -33,6 +33,16 @@ rbac:
   # policies, and whoever may edit it may change them. The cluster-wide kinds can only be viewed.
   aggregate: true
 
+# Lets whoever may view a namespace ask the operator about it with the kubectl plugin. The operator may then write the
+# ConfigMap access.grovecast.io, and no other, in every namespace.
+tenantAccess:
+  # true, false, or `auto` to follow rbac.aggregate.
+  enabled: auto
+  # The groups whose members may reach the operator's port for tenants. They still need `view` in the namespace.
+  groups: [system:authenticated]
+  # How long a namespace's token is good, and so how long access can outlast a RoleBinding.
+  tokenSeconds: 300
+
 # Keep Grovecast from being evicted in favour of the pods that depend on it. The chart brings its own classes because
 # some clusters allow the built-in ones only in kube-system.
 priorityClasses:
@@ -233,7 +243,7 @@ networkPolicy:
   # Also create CiliumNetworkPolicies that admit the nodes and the API server, which Cilium does not match by address.
   # `auto` does so where the cluster has that kind. Set true where the chart is rendered without a cluster.
   cilium: auto
-  # Who else may reach the operator's HTTP port, as NetworkPolicy peers: Prometheus, and any proxy pods that your API
+  # Who else may reach the operator's HTTP ports, as NetworkPolicy peers: Prometheus, and any proxy pods that your API
   # server connects through.
   operatorFrom: []
 

@@ -28,6 +28,7 @@ export interface CallOptions {
   query?: Record<string, string | undefined>;
   body?: unknown;
   contentType?: string;
+  headers?: Record<string, string>;
   timeoutMs?: number;
   signal?: AbortSignal;
 }
@@ -128,6 +129,7 @@ export class KubeClient {
         'user-agent': `grovecast/${VERSION}`,
         accept: 'application/json',
         'content-type': contentType,
+        ...options.headers,
         ...this.#impersonation,
       },
       signal,

@@ -9,6 +9,11 @@ export interface Installation {
   name: string;
 }
 
+export const OWN_LABELS = {
+  'app.kubernetes.io/name': 'grovecast',
+  'app.kubernetes.io/managed-by': 'grovecast-operator',
+};
+
 export interface OwnedMetadata {
   name: string;
   labels: Record<string, string>;
@@ -36,7 +41,7 @@ export async function ownedMetadata(
   };
   return {
     name: `${name}-${suffix}`,
-    labels: { 'app.kubernetes.io/name': 'grovecast', 'app.kubernetes.io/managed-by': 'grovecast-operator' },
+    labels: OWN_LABELS,
     ...(reference && { ownerReferences: [reference] }),
   };
 }

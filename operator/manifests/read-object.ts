@@ -27,7 +27,7 @@ function sorted(addresses: string[]): string[] {
 
 const namespace = z
   .object({ metadata: objectMeta })
-  .transform(({ metadata: { name, labels } }): Namespace => ({ name, labels: labels ?? {} }));
+  .transform(({ metadata: { name, uid, labels } }): Namespace => ({ name, ...(uid && { uid }), labels: labels ?? {} }));
 
 const node = z
   .object({

@@ -59,6 +59,14 @@ export function originKeyOf({ spec }: MulticastGroup): string {
   return keyOf({ namespace: cluster ? remoteNamespace(cluster, namespace) : namespace, name });
 }
 
+/** These concern the cluster. Other messages may name objects of the origin's namespace, which are not the importer's to know. */
+const SHARED_REASONS = ['RendezvousPointNotFound', 'RoutingPolicyNotFound'];
+
+function inheritedFrom(origin: string, { reason, message }: Problem): Problem {
+  if (SHARED_REASONS.includes(reason)) return { reason, message: `in ${origin}: ${message}` };
+  return { reason, message: `${origin} has the problem ${reason}, which its own status explains; ask its owner` };
+}
+
 interface AddressHolder {
   name: string;
   address: string;
@@ -114,7 +122,7 @@ export function planImports(
         return refusedPlan(object, { reason: 'AddressTaken', message });
       }
       hold(object.metadata, address, cluster);
-      const inherited = problem && { reason: problem.reason, message: `in ${wanted}: ${problem.message}` };
+      const inherited = problem && inheritedFrom(wanted, problem);
       return { key, object, address, config, routingPolicy, problem: inherited, peerFlows, grant };
     });
 }

@@ -193,6 +193,19 @@ describeIfAvailable('the chart', helmUnavailable(), () => {
     }
   });
 
+  test('opens a port to tenants, unless that or the aggregated roles are turned off', async () => {
+    const { one } = await render(NETWORK_POLICY, 'networkPolicy.cilium=true,tenantAccess.groups={developers}');
+    expect(one('NetworkPolicy', 'grovecast-operator').spec.ingress[0].ports).toMatchObject([{}, { port: 9472 }]);
+    expect(one('CiliumNetworkPolicy', 'grovecast-operator').spec.ingress[0].toPorts[0].ports[1].port).toBe('9472');
+    expect(one('RoleBinding', 'grovecast-tenants').subjects).toMatchObject([{ kind: 'Group', name: 'developers' }]);
+    for (const off of ['tenantAccess.enabled=false', 'rbac.aggregate=false'])
+      expect(await template(NETWORK_POLICY, 'networkPolicy.cilium=true', off)).not.toMatch(
+        /-tenant|9472|access\.grove/,
+      );
+    for (const on of ['tenantAccess=null', 'rbac.aggregate=false,tenantAccess.enabled=true'])
+      expect(await template(on)).toContain('system:authenticated');
+  });
+
   test('on Cilium, admits nodes as entities, and nobody else for want of their addresses', async () => {
     const { one } = await render('networkPolicy.enabled=true,networkPolicy.cilium=true');
     expect(one('NetworkPolicy', 'grovecast-operator').spec).toMatchObject({ policyTypes: ['Ingress'] });

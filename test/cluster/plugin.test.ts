@@ -76,15 +76,14 @@ describeSlowIfAvailable('kubectl grovecast', clusterUnavailable(), () => {
     );
   });
 
-  test('the Role grovecast-inspect is enough, and a tenant without it gets the stored status', async () => {
+  test('the Role grovecast-inspect is enough, also for the commands that tenants do not have', async () => {
     await site.kubectl(`create rolebinding inspect ${SYSTEM} --role=grovecast-inspect --user=platform`);
     await site.kubectl('create rolebinding view -n feeds --clusterrole=view --user=tenant');
     await until(async () =>
       expect(await site.plugin('why far feeds/ticks --as platform')).toMatch(/of ticks were written into far/),
     );
-    expect(await site.plugin('-n feeds --as tenant status')).toMatch(
-      /^Last known: 1 of 1 group[\s\S]*the Role grovecast-inspect/,
-    );
+    expect(await site.plugin('links --as platform')).toMatch(/^NODE +PEER/);
+    await expect(site.plugin('-n feeds --as tenant links')).rejects.toThrow('the Role grovecast-inspect');
   });
 
   test('events --follow prints each event once, through a change of operator', async () => {

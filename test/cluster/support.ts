@@ -24,7 +24,7 @@ export class Site {
   /** Runs the plugin the way kubectl finds it. */
   plugin(line: string, options = {}) {
     const PATH = `${GROVECAST.replace(/\/grovecast$/, '')}:${process.env.PATH}`;
-    return this.cluster.kubectl(['grovecast', ...line.split(' ')], { ...options, env: { PATH } });
+    return this.cluster.kubectl(['grovecast', ...line.split(' ')], { ...options, env: { ...options.env, PATH } });
   }
 
   async namespaces(...names: string[]) {

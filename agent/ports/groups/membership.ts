@@ -175,8 +175,9 @@ const transitFilterOf = ({ config, filter }: GroupEntry): SubscriptionFilter =>
 /** Events place a receiver in the group of its pod's own namespace. */
 function about({ config }: GroupEntry, receiver: string): { namespace: string; group: string; pod: string } {
   const [pod = receiver, foreign] = receiver.split('/').reverse();
-  const { namespace, name } = config.imports?.find((each) => each.namespace === foreign) ?? config;
-  return { namespace, group: name, pod };
+  // A pod also leaves when its namespace's import is deleted.
+  const { name } = config.imports?.find((each) => each.namespace === foreign) ?? config;
+  return { namespace: foreign ?? config.namespace, group: name, pod };
 }
 
 /** Unlike the clock, it leaves out the time for which a busy node has not scheduled the agent. */

@@ -135,3 +135,11 @@ spec:
 true
 {{- end -}}
 {{- end -}}
+
+{{/* Not empty if tenants may ask the operator. The value is absent after an upgrade that reuses an older release's. */}}
+{{- define "grovecast.tenantAccess" -}}
+{{- $wanted := toString (.Values.tenantAccess | default dict).enabled -}}
+{{- if or (eq $wanted "true") (and (ne $wanted "false") .Values.rbac.aggregate) -}}
+true
+{{- end -}}
+{{- end -}}

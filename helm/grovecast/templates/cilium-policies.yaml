@@ -19,5 +19,8 @@ spec:
       toPorts:
         - ports:
             - {port: {{ first $rule | quote }}, protocol: TCP}
+            {{- if and (eq $component "operator") (include "grovecast.tenantAccess" $) }}
+            - {port: "9472", protocol: TCP}
+            {{- end }}
 {{- end }}
 {{- end }}

@@ -17,6 +17,9 @@ spec:
   ingress:
     - ports:
         - {port: 9470, protocol: TCP}
+        {{- if include "grovecast.tenantAccess" $ }}
+        - {port: 9472, protocol: TCP}
+        {{- end }}
       from:
         {{- toYaml . | nindent 8 }}
   {{- end }}

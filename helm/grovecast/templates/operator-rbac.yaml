@@ -18,6 +18,13 @@ rules:
   - apiGroups: [""]
     resources: [events]
     verbs: [create]
+  {{- if include "grovecast.tenantAccess" . }}
+  # A server-side apply names its object, so here "create" can be limited to a name.
+  - apiGroups: [""]
+    resources: [configmaps]
+    resourceNames: [access.grovecast.io]
+    verbs: [create, patch]
+  {{- end }}
   {{- if include "grovecast.nats.guarded" . }}
   - apiGroups: [authentication.k8s.io]
     resources: [tokenreviews]

@@ -52,6 +52,12 @@ spec:
             {{- end }}
             {{- end }}
             {{- end }}
+            {{- if include "grovecast.tenantAccess" . }}
+            - --tenant-listen=:9472
+            {{- with (.Values.tenantAccess | default dict).tokenSeconds }}
+            - --tenant-token-seconds={{ int . }}
+            {{- end }}
+            {{- end }}
             - --log-level
             - {{ .Values.logLevel }}
           env:
@@ -62,6 +68,9 @@ spec:
             {{- with .Values.operator.extraEnv }}{{ toYaml . | nindent 12 }}{{ end }}
           ports:
             - {name: http, containerPort: 9470, protocol: TCP}
+            {{- if include "grovecast.tenantAccess" . }}
+            - {name: tenants, containerPort: 9472, protocol: TCP}
+            {{- end }}
           {{- include "grovecast.probes" (list "http" "/readyz") | nindent 10 }}
           resources:
             {{- toYaml .Values.operator.resources | nindent 12 }}

@@ -11,6 +11,8 @@ export const controlSecret = (root: Buffer): string => derive(root, 'control').t
 export const groupSecret = (root: Buffer, identity: string): string =>
   derive(root, `secret/${identity}`).toString('base64');
 export const groupId = (root: Buffer, identity: string): number => derive(root, `id/${identity}`).readUIntBE(0, 6);
+export const tenantSignature = (root: Buffer, claim: string): string =>
+  derive(root, `tenant/${claim}`).toString('base64url');
 
 export const digestOf = (value: unknown): string => hash('sha256', JSON.stringify(value)).slice(0, 16);
 

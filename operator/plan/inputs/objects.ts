@@ -10,6 +10,7 @@ export type Labels = Readonly<Record<string, string>>;
 
 export interface Namespace {
   name: string;
+  uid?: string | undefined;
   labels: Labels;
 }
 

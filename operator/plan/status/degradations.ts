@@ -3,9 +3,9 @@ import { compareText, keyOf, type Problem } from '../inputs/objects.ts';
 import type { MemberReport, Situation, TreeMember } from '../situation.ts';
 import { someOf } from './verdict.ts';
 
-/** A member's name as this group's status may show it. An import names only the pods of its own namespace. */
+/** A member's name as this group's status may show it. It names only the pods of its own namespace. */
 function nameIn({ grant, object }: GroupPlan, member: string): string | undefined {
-  if (!grant) return member;
+  if (!grant) return member.includes('/') ? undefined : member;
   const prefix = `${object.metadata.namespace}/`;
   return member.startsWith(prefix) ? member.slice(prefix.length) : undefined;
 }

@@ -25,6 +25,8 @@ export interface Access {
 export interface Client {
   readonly kubeconfig: string;
   readonly kubectlPath: string;
+  /** The path for a file that `stop` removes. */
+  scratchPath(name: string): string;
   kubectl(args: readonly string[], options?: ExecuteOptions): Promise<string>;
   helm(args: readonly string[], options?: ExecuteOptions): Promise<string>;
   /** Runs any program where the API server is reachable, with KUBECONFIG set. */
@@ -58,6 +60,7 @@ export function createClient(workspace: Workspace, access: Access): Client {
   const client: Client = {
     kubeconfig: access.kubeconfig,
     kubectlPath: access.kubectl,
+    scratchPath: (name) => workspace.path(name),
     async run(command, args, options) {
       const [program, ...rest] = access.reach([command, ...args]);
       return execute(program, rest, { timeoutMs: COMMAND_TIMEOUT_MS, ...options, env: { ...env, ...options?.env } });

@@ -1,6 +1,7 @@
 import { generateKeyPairSync, randomUUID } from 'node:crypto';
 import { cpSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
+import { type Certificate, makeAuthority, makeCertificate } from '../../support/certificates.ts';
 import { AUDIT_POLICY, readOperatorWrites, type Write } from './audit.ts';
 import { type Client, createClient } from './client.ts';
 import type { Host } from './host.ts';
@@ -23,6 +24,8 @@ const COMPACT_ETCD = `
   await post('compaction', { revision: header.revision, physical: true });`;
 
 export interface ControlPlane extends Client {
+  /** A certificate by which the API server knows that user. */
+  clientCertificate(user: string): Promise<Certificate>;
   /** Kills the API server and resolves when a new one is ready. */
   restartApiServer(): Promise<void>;
   /** Leaves the API server's connections open but silent, until `thawApiServer`. */
@@ -53,6 +56,7 @@ export async function startApi(
   });
   const { privateKey } = generateKeyPairSync('ec', { namedCurve: 'P-256' });
   const accountKey = workspace.write(ACCOUNT_KEY, privateKey.export({ type: 'sec1', format: 'pem' }).toString());
+  const clientAuthority = await makeAuthority(workspace.path('pki'), 'clients');
   const auditLog = workspace.write('audit.log', '');
   const command: Command = [
     join(programs.kubernetes, 'kube-apiserver'),
@@ -60,6 +64,7 @@ export async function startApi(
     `--advertise-address=${CONTROL_ADDRESS}`,
     `--cert-dir=${workspace.path('pki')}`,
     `--token-auth-file=${workspace.write('pki/tokens.csv', `${token},admin,admin,system:masters\n`)}`,
+    `--client-ca-file=${clientAuthority.certificate}`,
     '--authorization-mode=RBAC',
     '--service-account-issuer=https://kubernetes.default.svc',
     `--service-account-key-file=${accountKey}`,
@@ -89,6 +94,7 @@ export async function startApi(
   };
   return {
     ...client,
+    clientCertificate: (user) => makeCertificate(workspace.path('pki'), user, clientAuthority),
     async restartApiServer() {
       await apiServer.stop();
       apiServer = host.startDaemon('kube-apiserver', command);

@@ -19,7 +19,14 @@ export interface ClusterPrograms extends ControlPrograms {
 
 export async function ensureControlPrograms(progress: Progress): Promise<ControlPrograms> {
   await ensurePrograms(
-    { ip: 'iproute2', etcd: 'etcd-server', unshare: 'util-linux', nsenter: 'util-linux', setpriv: 'util-linux' },
+    {
+      openssl: 'openssl',
+      ip: 'iproute2',
+      etcd: 'etcd-server',
+      unshare: 'util-linux',
+      nsenter: 'util-linux',
+      setpriv: 'util-linux',
+    },
     progress,
   );
   return { kubernetes: await ensureKubernetes(progress), helm: await ensureHelm(progress) };
