@@ -57,7 +57,9 @@ describeSlowIfAvailable('a user who may only view one namespace', clusterUnavail
   test.for(['token', 'certificate'])('gets live answers with a %s', async (login, { skip }) => {
     skip(site.cluster.external && login === 'certificate', "it needs the bed's own cluster");
     const viewer = await viewerOf(site, 'feeds', login);
-    await until(async () => expect(await viewer.plugin('why feeds-receiver ticks')).toMatch(/were written into feeds-receiver/));
+    await until(async () =>
+      expect(await viewer.plugin('why feeds-receiver ticks')).toMatch(/were written into feeds-receiver/),
+    );
     await until(async () => expect(await viewer.plugin('tree ticks')).toMatch(/[\d.]+ ms +0% loss +[\d.]+ kbit\/s/));
     expect(await viewer.plugin('status')).toMatch(/^2 of 2 groups ready, 2 of 2 nodes ready\n/);
     expect(await viewer.plugin('discover')).toMatch(/239\.1\.1\.1 .*ticks.*feeds-sender/);
