@@ -7,6 +7,7 @@ export const GROUP_DROPS = [
   'notASource',
   'forgedSource',
   'portNotListed',
+  'noticePort',
   'overRate',
   'podOverRate',
   'holdOverflow',

@@ -238,9 +238,9 @@ withKubeconfig(daemon('operator', 'run the operator, against Kubernetes or a fol
   .option('--group-metrics', "serve each group's packets, bytes, drops, repairs and gaps among the metrics")
   .option(
     '--group-metrics-max-series <count>',
-    'the most series of those; a group has 20',
-    within(20, 1_000_000, 'whole number'),
-    20_000,
+    'the most series of those; a group has 21',
+    within(21, 1_000_000, 'whole number'),
+    21_000,
   )
   .action(async (options) => (await import('./daemons.ts')).operator(options));
 

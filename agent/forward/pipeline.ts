@@ -86,7 +86,8 @@ export function admit(
     return drop(counters, 'segmentationUnsupported', sent);
   }
   const { classifier, span, sentAtMs, noticePort } = group;
-  if (noticePort !== undefined && mayReachPort(packet, start, length, noticePort)) return drop(counters, 'noticePort');
+  if (noticePort !== undefined && mayReachPort(packet, start, length, noticePort))
+    return drop(counters, 'noticePort', sent);
   const layer = classifier ? classifier.classify(packet, start, length, nowMs) : 0;
   if (layer === PORT_NOT_LISTED) return drop(counters, 'portNotListed', sent);
   if (layer < 0) {

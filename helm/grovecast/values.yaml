@@ -208,8 +208,8 @@ monitoring:
     # Have the operator serve each group's packets, bytes, drops, repairs and gaps. Whoever can reach its port then sees the
     # names of all groups; see networkPolicy.
     enabled: false
-    # The most series that this adds on each replica. A group has 20, and groups beyond the cap have none.
-    maxSeries: 20000
+    # The most series that this adds on each replica. A group has 21, and groups beyond the cap have none.
+    maxSeries: 21000
   podMonitor:
     # Have the Prometheus Operator scrape the operator and the agents. Its CRDs must be installed.
     enabled: false

@@ -28,12 +28,8 @@ export class Top {
       const { namespace = '', name } = object.metadata;
       if (isInScope(scope, object.metadata)) groups.set(key, { namespace, name, ...noRates(), pods: [] });
     }
-    const isWanted = (group: GroupConfig): boolean =>
-      [group, ...(group.imports ?? [])].some((name) => groups.has(keyOf(name)));
-    const nodes = [...plan.nodes].flatMap(([node, { config }]) =>
-      config.assignment && groupsOf(config.assignment).some(isWanted) ? node : [],
-    );
-    const replies = await Promise.all(nodes.sort().map((node) => this.#ask(node, scope.namespace)));
+    const nodes = this.#nodesServing(groups, scope.namespace);
+    const replies = await Promise.all(nodes.map((node) => this.#ask(node, scope.namespace)));
 
     const view: TopView = { version: 1, groups: [], omittedPods: 0, unanswered: [] };
     for (const [index, reply] of replies.entries()) {
@@ -52,6 +48,20 @@ export class Top {
     view.groups = [...groups.values()].sort(busiestFirst);
     for (const { pods } of view.groups) pods.sort((a, b) => busiestFirst(a, b) || compareText(a.name, b.name));
     return view;
+  }
+
+  /** A namespace learns of no node but those of its pods and of its trees. */
+  #nodesServing(groups: ReadonlyMap<string, unknown>, namespace: string | undefined): string[] {
+    const { plan, reports } = this.#situation();
+    const isWanted = (group: GroupConfig): boolean =>
+      [group, ...(group.imports ?? [])].some((name) => groups.has(keyOf(name)));
+    const concerned = [...plan.nodes].filter(([node, { config, namespaces }]) => {
+      const served = groupsOf(config.assignment);
+      if (namespace === undefined || namespaces.has(namespace)) return served.some(isWanted);
+      const trees = new Set(reports.get(node)?.groups.flatMap(({ id, place }) => (place ? id : [])));
+      return served.some((group) => trees.has(group.id) && isWanted(group));
+    });
+    return concerned.map(([node]) => node).sort();
   }
 
   /** Gives the cause in place of a reply. An agent's own words could name another namespace's groups, so they are not passed on. */

@@ -209,6 +209,36 @@ describeFleet('group metrics', () => {
     await expectSeries(bed, { ...packets(0, 200), cross_zone_bytes: 0, 'drops.notASource': 5 }, 'desk/prices');
   });
 
+  test('count a catch-all group, and neither notices nor what a slow subscriber has no room for', SLOW, async () => {
+    const bed = await startBed(['a1', 'b1'], GROUP_METRICS);
+    bed.apply(group('feeds/all', { address: '224.0.0.0/4' }));
+    const { sender, pods } = await startTicks(bed, 'a1', ['b1'], { delivery: 'Reliable', noticePort: 5001 });
+    const other = await pods[0].join('239.9.9.9', 6000);
+    await expectGroup(bed, 'feeds/all', { receivers: 1 });
+    await expectExactly(await sender.send(30, { group: '239.9.9.9', port: 6000 }), other);
+    await expectSeries(bed, packets(30, 30), 'feeds/all');
+    expect((await bed.query('top?group=all')).groups[0].pods).toHaveLength(2);
+
+    const notices = await pods[0].counter('udp dport 5001');
+    await sender.send(4, { port: 5001 });
+    await sender.send(10);
+    await expectSeries(bed, { ...packets(10, 10), 'drops.noticePort': 4 });
+    await bed.fleet.stop('a1', 'SIGKILL');
+    bed.fleet.startAgent(bed.nodes.a1);
+    await until(async () => expect(await notices()).toBeGreaterThan(0), 30_000);
+
+    const stalled = startApplication(await bed.pod('feeds/stalled', 'a1'));
+    await stalled.subscribe('ticks');
+    await expectGroup(bed, 'feeds/ticks', { ready: true, receivers: 2 });
+    stalled.child.kill('SIGSTOP');
+    await sender.send(200, { size: 60_000, perSecond: 50 });
+    await until(async () => {
+      const refused = await bed.drops('a1', 'slowReader');
+      expect(refused).toBeGreaterThan(0);
+      expect(await groupSeries(bed)).toMatchObject({ ...packets(210, 410 - refused), 'drops.slowReader': refused });
+    });
+  });
+
   test('count bytes across zones at a relay that does not serve the group', SLOW, async () => {
     const bed = await startBed(['a1', 'a2', 'b1'], GROUP_METRICS);
     const { sender, receivers } = await startTicks(bed, 'a1', ['a2']);

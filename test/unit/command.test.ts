@@ -51,7 +51,7 @@ describe('grovecast', () => {
     ['operator --nats 127.0.0.1:1 --kubeconfig missing', 'cannot read the kubeconfig'],
     ['operator --nats 127.0.0.1:1 --listen 80', 'Expected [HOST]:PORT'],
     ['operator --nats 127.0.0.1:1 --group-metrics', '--group-metrics needs --listen'],
-    ['operator --nats 127.0.0.1:1 --group-metrics-max-series 19', 'Expected a whole number from 20'],
+    ['operator --nats 127.0.0.1:1 --group-metrics-max-series 20', 'Expected a whole number from 21'],
     ['agent --nats 127.0.0.1:1 --state-dir unused --node *', '--node must be lower-case'],
     ['status --nats nats://ops:100%@127.0.0.1:1', 'write % as %25'],
     ['status --nats 127.0.0.1:1', 'cannot connect to NATS'],

@@ -4,6 +4,7 @@ import { CounterRuns } from '../../agent/host/handover/counter-runs.ts';
 import { GroupCounterTable } from '../../agent/ports/counters/group-counters.ts';
 import { Baselines } from '../../operator/counters/baselines.ts';
 import { GroupSeries } from '../../operator/counters/series.ts';
+import { peeredOperators } from '../fuzz/operators.ts';
 import { groupConfig, localNode, podConfig, udpPacket } from '../support/local-node.ts';
 import { group, nodeObject, overlayFleet, podObject } from '../support/manifests.ts';
 import { planned } from '../support/planning.ts';
@@ -91,6 +92,19 @@ test("a group's series take the counts of all its cliques, and an agent cannot a
   expect([...series.byKey.keys()]).toEqual(['feeds/ticks']);
   expect(series.byKey.get('feeds/ticks').counts).toMatchObject({ repairs: 6 });
   expect(series.byKey.get('feeds/ticks').counts).not.toHaveProperty('unheardOf');
+});
+
+test("another cluster's group has series for its tree, beside those of its import", () => {
+  const { plan } = peeredOperators().west.planner;
+  const { id } = plan.catalog.groups.get('feeds/ticks').config;
+  const series = new GroupSeries(1_000);
+  series.follow(plan, 0);
+  series.add({ row: 1, group: id, counts: { repairs: 3 } });
+  series.add({ row: 2, group: id, importer: 'feeds/ticks', counts: { deliveredPackets: 5 } });
+  expect([...series.byKey.values()].filter(({ group: name }) => name === 'ticks')).toMatchObject([
+    { namespace: 'east:feeds', counts: { repairs: 3, deliveredPackets: 0 } },
+    { namespace: 'feeds', counts: { repairs: 0, deliveredPackets: 5 } },
+  ]);
 });
 
 const [OWNER, IMPORTER, ADDRESS] = ['10.0.0.1', '10.0.0.2', '239.1.1.1'];

@@ -103,7 +103,13 @@ test('counts what crosses to another zone, also before the neighbour has said wh
   a.neighbor('near').policies = [5];
   a.send('kept in');
   expect(crossed).toEqual([early, late].map((bytes) => [GROUP, bytes]));
-  expect(dropped).toEqual([['forbidden', GROUP]]);
+  expect(dropped.splice(0)).toEqual([['forbidden', GROUP]]);
+
+  a.neighbor('far').policies = [5];
+  a.neighbor('far').bytesPerMs = 1;
+  for (let count = 0; count < 50; count++) a.send('x'.repeat(1_000));
+  expect(new Set(dropped.map(String))).toEqual(new Set([`queueFull,${GROUP}`]));
+  expect(crossed.length - 2).toBeLessThanOrEqual(50 - dropped.length);
 });
 
 test("one group's error holds up no other's frame", () => {

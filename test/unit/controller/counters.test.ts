@@ -11,7 +11,7 @@ import { LINGER_MS } from '../../../operator/counters/series.ts';
 import { OPERATOR_METRICS, registerGroupMetrics } from '../../../operator/metrics.ts';
 import { registerMetrics } from '../../../runtime/metrics.ts';
 import { describeIfAvailable } from '../../support/available.ts';
-import { group, namespaceObject } from '../../support/manifests.ts';
+import { group, namespaceObject, podObject } from '../../support/manifests.ts';
 import { metricIn } from '../../support/metrics.ts';
 import { until } from '../../support/until.ts';
 import { log, natsUnavailable, startFleet } from './rig.ts';
@@ -19,7 +19,7 @@ import { log, natsUnavailable, startFleet } from './rig.ts';
 const SENT = 'grovecast_group_packets_total{namespace="feeds",group="ticks",direction="sent"}';
 
 /** One more replica, with group metrics. It shares the rig's planner and clock. */
-async function startReplica(rig, { isLeader = false, maxSeries = 20_000 } = {}) {
+async function startReplica(rig, { isLeader = false, maxSeries = 21_000 } = {}) {
   const source = { ...rig.source, isLeader: () => replica.isLeader };
   const controller = new Controller(rig.planner, new Bus(rig.natsUrl, 'replica'), source, log, rig.clock);
   const registry = new Registry();
@@ -140,7 +140,7 @@ describeIfAvailable('group metrics', natsUnavailable, () => {
 
   test("keep to the cap on series, show that it is reached, and pass a deleted group's place on", async () => {
     const rig = await startFleet();
-    const replica = await startReplica(rig, { isLeader: true, maxSeries: 59 });
+    const replica = await startReplica(rig, { isLeader: true, maxSeries: 62 });
     const served = async () => {
       const lines = (await replica.text()).split('\n').filter((line) => line.startsWith('grovecast_group_'));
       expect(await replica.metric('grovecast_operator_group_series')).toBe(lines.length);
@@ -151,21 +151,21 @@ describeIfAvailable('group metrics', natsUnavailable, () => {
       rig.planner.put('MulticastGroup', `feeds/${name}`, undefined);
       rig.planner.replan();
     };
-    expect(await served()).toEqual([20, ['ticks'], 0]);
+    expect(await served()).toEqual([21, ['ticks'], 0]);
     for (const [index, name] of ['zeta', 'young', 'old'].entries()) {
       const object = group(`feeds/${name}`, { address: `239.2.0.${index}` });
       object.metadata.creationTimestamp = `203${3 - index}-01-01T00:00:00Z`;
       await rig.apply(object);
       await served();
     }
-    expect(await served()).toEqual([40, ['ticks', 'zeta'], 2]);
+    expect(await served()).toEqual([42, ['ticks', 'zeta'], 2]);
     remove('zeta');
-    expect(await served()).toEqual([40, ['old', 'ticks'], 1]);
+    expect(await served()).toEqual([42, ['old', 'ticks'], 1]);
     remove('young');
     remove('old');
-    expect(await served()).toEqual([40, ['old', 'ticks'], 0]);
+    expect(await served()).toEqual([42, ['old', 'ticks'], 0]);
     await rig.wait(LINGER_MS + 1_000);
-    expect(await served()).toEqual([20, ['ticks'], 0]);
+    expect(await served()).toEqual([21, ['ticks'], 0]);
   });
 });
 
@@ -174,6 +174,12 @@ describeIfAvailable('top', natsUnavailable, () => {
     const rig = await startFleet();
     await rig.apply(namespaceObject('desk'));
     await rig.apply(group('desk/secret', { address: '239.3.3.3' }));
+    // The node c serves ticks only for another namespace, and is on no tree.
+    const everyone = { namespaceSelector: {} };
+    await rig.apply(group('feeds/ticks', { address: '239.1.1.1', receivers: everyone }));
+    await rig.apply(group('desk/prices', { import: { namespace: 'feeds', name: 'ticks' } }));
+    await rig.apply(podObject('desk/on-c', 'c', '10.244.0.3'));
+    expect((await rig.ask('top', { group: 'prices' })).unanswered).toMatchObject([{ node: 'c' }]);
     const rates = { ...noRates(), sent: { packetsPerSecond: 5, bitsPerSecond: 400 } };
     const row = (namespace, name) => ({ namespace, name, ...rates, pods: [{ name: `in-${namespace}`, ...rates }] });
     const [questions, measured] = [[], Promise.withResolvers()];
