@@ -24,7 +24,7 @@ import { PodBinder } from './veth/binder.ts';
 import { Capture, type CaptureSocket } from './veth/capture.ts';
 import { HostPort } from './veth/host-port.ts';
 import { VethIngress } from './veth/ingress.ts';
-import { Losses } from './veth/losses.ts';
+import { flowKeyOf, Losses } from './veth/losses.ts';
 import { VethOutput } from './veth/output.ts';
 import { Querier } from './veth/querier.ts';
 import { ReceiverGaps } from './veth/receiver-gaps.ts';
@@ -94,7 +94,7 @@ export class LocalPorts {
     });
     this.veths.rescan(interfaces.list(), loop.nowMs);
     this.unread = inherited.length === 0 ? this.veths.all() : undefined;
-    const backlog = new Backlog<Veth>();
+    const backlog = new Backlog(flowKeyOf);
     this.losses = new Losses(host, this.veths, this.groups.byId, backlog, this.sourceGaps, this.#senders);
     this.ingress = new VethIngress(host, this.pipeline, backlog, this.losses);
     this.receiverGaps = new ReceiverGaps(this.veths, this.groups, this.layerEvents, this.#notices);

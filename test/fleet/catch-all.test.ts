@@ -4,7 +4,16 @@ import { formatIp } from '../../crds/ip.ts';
 import { group, overlayFleet, podObject, selecting } from '../support/manifests.ts';
 import { until } from '../support/until.ts';
 import { Pod } from './bed/bed.ts';
-import { describeFleet, expectDrops, expectExactly, expectGroup, expectKnown, PORT, startBed } from './bed/index.ts';
+import {
+  describeFleet,
+  expectComplete,
+  expectDrops,
+  expectExactly,
+  expectGroup,
+  expectKnown,
+  PORT,
+  startBed,
+} from './bed/index.ts';
 import { connectPods, loseEverywhere } from './bed/underlay.ts';
 
 const FOUR = ['224.0.0.251', '224.2.2.3', '232.1.1.1', '239.255.255.255'];
@@ -142,7 +151,7 @@ describeFleet('catch-all groups', () => {
       sender.send(1_000, { group: FOUR, size: 1_000 }),
       sender.send(1_000, { group: onLink(SIX), from: { address: sender.ipv6 }, port: PORT + 1, size: 1_000 }),
     ]);
-    await expectExactly(1_000, ...receivers);
+    await expectComplete(1_000, ...receivers);
     expect(await lost()).toBeGreaterThan(0);
   });
 

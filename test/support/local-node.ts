@@ -10,7 +10,7 @@ import { SourceGaps } from '../../agent/ports/groups/source-gaps.ts';
 import { Notices } from '../../agent/ports/notices/notices.ts';
 import { Backlog } from '../../agent/ports/veth/backlog.ts';
 import { VethIngress } from '../../agent/ports/veth/ingress.ts';
-import { Losses } from '../../agent/ports/veth/losses.ts';
+import { flowKeyOf, Losses } from '../../agent/ports/veth/losses.ts';
 import { VethOutput } from '../../agent/ports/veth/output.ts';
 import { Querier } from '../../agent/ports/veth/querier.ts';
 import { ReceiverGaps } from '../../agent/ports/veth/receiver-gaps.ts';
@@ -78,7 +78,7 @@ export function localNode({ node = 'n1', overlay, batch = (work) => work() } = {
     combine: (group, joins) => new VethOutput(injector, group, joins, notices.setJoins(group, joins)),
     onNewSender() {},
   });
-  const backlog = new Backlog();
+  const backlog = new Backlog(flowKeyOf);
   const ingress = new VethIngress(
     host,
     pipeline,
@@ -98,6 +98,7 @@ export function localNode({ node = 'n1', overlay, batch = (work) => work() } = {
     const before = new Map(veths.all().map((veth) => [veth, veth.rights]));
     veths.bind(rights.pods, rights.host, host.loop.nowMs);
     for (const [veth, old] of before) if (veth.rights !== old) membership.updatePort(veth);
+    backlog.rekey();
     settle();
   }
 

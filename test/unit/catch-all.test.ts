@@ -8,7 +8,7 @@ import { groupsOf, nodeConfig } from '../../bus/config.ts';
 import { groupAddress } from '../../crds/group-address.ts';
 import { canonicalGroupAddress, carries, formatIp } from '../../crds/ip.ts';
 import { assessGroups } from '../../operator/plan/status/assessment.ts';
-import { groupConfig, localNode, podConfig } from '../support/local-node.ts';
+import { groupConfig, localNode, podConfig, udpPacket } from '../support/local-node.ts';
 import { group, nodeObject, overlayFleet, podObject } from '../support/manifests.ts';
 import { planned, put } from '../support/planning.ts';
 import { forAll, someBytes } from '../support/property.ts';
@@ -86,6 +86,26 @@ describe('a catch-all group', () => {
     expect(receivers()).toEqual([[], []]);
     for (const address of ['224.0.0.251', 'ff02::fb']) node.report('10.0.0.1', 'isExclude', address);
     expect(receivers()).toEqual([['p'], ['p']]);
+  });
+
+  test("that is Ordered keeps a new pod's packets in order across addresses, also those sent while it catches up", () => {
+    const [node, sizes] = [localNode(), []];
+    const send = (size) => {
+      const packet = udpPacket('10.0.0.1', `239.1.1.${size % 7}`, { size });
+      node.ingress.receive(node.vethOf('10.0.0.1'), packet, 0, packet.length, 0);
+    };
+    const groups = [groupConfig(1, FOUR, { delivery: 'Ordered' })];
+    node.setLinks(['10.0.0.1']);
+    node.configure({ groups, pods: [] });
+    node.groups.byId.get(1).outputs.add({ write: (_packet, _start, length) => sizes.push(length - 28) });
+    for (let size = 0; size < 200; size += 7) {
+      for (const step of [0, 1, 2]) send(size + step);
+      node.loop.nowMs++;
+    }
+    node.configure({ groups, pods: [podConfig('p', '10.0.0.1', ['g1'])] });
+    send(700 + 5);
+    for (let rounds = 0; rounds < 200; rounds++, node.loop.nowMs++) node.settle();
+    expect([sizes.length, sizes]).toEqual([88, sizes.toSorted((a, b) => a - b)]);
   });
 
   test('leaves other ranges the prefixes that they have, whatever their host bits', () => {

@@ -179,7 +179,7 @@ describe('the backlog', () => {
     for (; (nowMs === 0 || !backlog.isEmpty) && nowMs < 5_000; nowMs++) {
       for (let count = 0; count < perMs; count++) {
         packet.writeUInt32BE(sent++);
-        backlog.hold(1, 'pod', ADDRESS, packet, 0, nowMs);
+        backlog.hold('pod', ADDRESS, packet, 0, nowMs);
       }
       const before = released;
       backlog.release(nowMs, nowMs < 1_500 ? keeping : { ...keeping, route });
@@ -191,8 +191,8 @@ describe('the backlog', () => {
 
   test('keeps a loss in its place', () => {
     const [backlog, released] = [new Backlog(), []];
-    const lose = (missed) => backlog.holdLoss(1, { address: ADDRESS, missed }, 0);
-    const hold = (text) => backlog.hold(1, 'pod', ADDRESS, Buffer.from(text), 0, 0);
+    const lose = (missed) => backlog.holdLoss('pod', { address: ADDRESS, missed }, 0);
+    const hold = (text) => backlog.hold('pod', ADDRESS, Buffer.from(text), 0, 0);
     expect([lose(1), hold('a'), lose(1), lose(2), hold('b'), lose(1), lose(undefined)].indexOf(true)).toBe(1);
     backlog.release(1, {
       ...keeping,
@@ -204,12 +204,12 @@ describe('the backlog', () => {
   test('is bounded for each pod, and gives up after a while', () => {
     const [backlog, packet] = [new Backlog(), Buffer.alloc(60_000)];
     let held = 0;
-    while (backlog.hold(1, 'pod', ADDRESS, packet, 0, 0)) held++;
-    expect(backlog.hold(3, 'pod', ADDRESS, packet, 0, 0)).toBe(false);
-    expect(backlog.hold(2, 'other', ADDRESS, packet, 0, 1)).toBe(true);
+    while (backlog.hold('pod', ADDRESS, packet, 0, 0)) held++;
+    expect(backlog.hold('pod', ADDRESS + 1, packet, 0, 0)).toBe(false);
+    expect(backlog.hold('other', ADDRESS, packet, 0, 1)).toBe(true);
     let expired = 0;
     backlog.release(HOLD_MS, { ...keeping, expire: () => expired++ });
-    expect([expired, backlog.has(1), backlog.has(2)]).toEqual([held, false, true]);
+    expect([expired, backlog.has('pod', ADDRESS), backlog.has('other', ADDRESS)]).toEqual([held, false, true]);
   });
 });
 

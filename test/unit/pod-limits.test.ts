@@ -112,9 +112,9 @@ describe("a pod's packets", () => {
 
   test('wait for 1,024 addresses and in 96 MiB, and those of a node in 128 MiB', () => {
     const [few, large] = [new Backlog(), new Backlog()];
-    expect(successes((flow) => few.hold(flow, 'pod', 1, Buffer.alloc(1), 0, 0))).toBe(1_024);
+    expect(successes((flow) => few.hold('pod', flow, Buffer.alloc(1), 0, 0))).toBe(1_024);
     const packet = Buffer.alloc(MIB / 32 - 128);
-    expect(range(4).map((pod) => successes(() => large.hold(pod, pod, 1, packet, 0, 0)) / 32)).toEqual([96, 32, 0, 0]);
+    expect(range(4).map((pod) => successes(() => large.hold(pod, 1, packet, 0, 0)) / 32)).toEqual([96, 32, 0, 0]);
   });
 });
 

@@ -26,16 +26,25 @@ export interface Held {
   readonly item: Buffer | Loss;
   readonly flags: number;
   readonly heldAtMs: number;
+  /** Rises with each that is held. */
+  readonly serial: number;
 }
 
-interface Flow<Source> {
-  readonly source: Source;
+/** A source's packets with one key stay in order. */
+export type FlowKey = Address | object;
+
+interface Flow {
+  /** That of its first packet. */
   readonly address: Address;
   readonly queue: Fifo<Held>;
-  /** Shared by the source's flows. */
-  readonly usage: { limit: ByteLimit; flows: Set<Flow<Source>> };
   readonly pacer: Pacer;
   readonly ceiling: BurstLimiter;
+}
+
+/** What is held for one source. */
+interface Usage {
+  readonly limit: ByteLimit;
+  flows: Map<FlowKey, Flow>;
 }
 
 export interface Releaser<Source> {
@@ -44,82 +53,121 @@ export interface Releaser<Source> {
   expire(source: Source, held: Held): void;
 }
 
+const newFlow = (address: Address, limit: ByteLimit): Flow => ({
+  address,
+  queue: new Fifo(limit),
+  pacer: new Pacer(PACING),
+  ceiling: new BurstLimiter(),
+});
+
+function append({ queue, ceiling }: Flow, held: Held): void {
+  const { item, heldAtMs } = held;
+  if (!('missed' in item)) ceiling.note(heldAtMs, 1);
+  queue.push(held, BOOKKEEPING_BYTES + ('missed' in item ? 0 : item.length));
+}
+
+/** Empties the flows into a new one, in the order in which their packets came. */
+function merge(flows: Flow[], limit: ByteLimit): Flow {
+  const merged = newFlow((flows[0] as Flow).address, limit);
+  const all: Held[] = [];
+  for (const { queue } of flows) for (let held = queue.shift(); held; held = queue.shift()) all.push(held);
+  for (const held of all.sort((a, b) => a.serial - b.serial)) append(merged, held);
+  return merged;
+}
+
 /** Keeps packets, in order, until their pod is known and their node is on the tree, then lets them go gently. */
 export class Backlog<Source> {
-  readonly #flows = new Map<number, Flow<Source>>();
-  readonly #usage = new Map<Source, Flow<Source>['usage']>();
+  readonly #keyOf: (source: Source, address: Address) => FlowKey;
+  readonly #usage = new Map<Source, Usage>();
   readonly #limit = new ByteLimit(MAX_BYTES);
+  #serial = 0;
+
+  constructor(keyOf: (source: Source, address: Address) => FlowKey = (_source, address) => address) {
+    this.#keyOf = keyOf;
+  }
 
   get isEmpty(): boolean {
-    return this.#flows.size === 0;
+    return this.#usage.size === 0;
   }
 
   get sources(): Source[] {
     return [...this.#usage.keys()];
   }
 
-  has(flowId: number): boolean {
-    return this.#flows.has(flowId);
+  /** Whether a packet to that address would have to wait behind others. */
+  has(source: Source, address: Address): boolean {
+    return this.#flowOf(source, address) !== undefined;
   }
 
   holdsFor(source: Source): boolean {
     return this.#usage.has(source);
   }
 
+  /** One for each flow. */
   addressesOf(source: Source): Address[] {
-    return [...(this.#usage.get(source)?.flows ?? [])].map(({ address }) => address);
+    return [...(this.#usage.get(source)?.flows.values() ?? [])].map(({ address }) => address);
   }
 
   /** Copies the packet. Returns false if there is no room. */
-  hold(flowId: number, source: Source, address: Address, packet: Buffer, flags: number, nowMs: number): boolean {
-    const cost = BOOKKEEPING_BYTES + packet.length;
-    const usage = this.#usage.get(source) ?? { limit: new ByteLimit(MAX_SOURCE_BYTES, this.#limit), flows: new Set() };
-    let flow = this.#flows.get(flowId);
-    if (!usage.limit.fits(cost) || (!flow && usage.flows.size >= MAX_SOURCE_FLOWS)) return false;
+  hold(source: Source, address: Address, packet: Buffer, flags: number, nowMs: number): boolean {
+    const usage = this.#usage.get(source) ?? { limit: new ByteLimit(MAX_SOURCE_BYTES, this.#limit), flows: new Map() };
+    const key = this.#keyOf(source, address);
+    let flow = usage.flows.get(key);
+    if (!usage.limit.fits(BOOKKEEPING_BYTES + packet.length) || (!flow && usage.flows.size >= MAX_SOURCE_FLOWS))
+      return false;
     if (!flow) {
-      const [pacer, ceiling] = [new Pacer(PACING), new BurstLimiter()];
-      flow = { source, address, queue: new Fifo(usage.limit), usage, pacer, ceiling };
-      usage.flows.add(flow);
+      flow = newFlow(address, usage.limit);
+      usage.flows.set(key, flow);
       this.#usage.set(source, usage);
-      this.#flows.set(flowId, flow);
     }
-    flow.ceiling.note(nowMs, 1);
-    flow.queue.push({ item: Buffer.from(packet), flags, heldAtMs: nowMs }, cost);
+    append(flow, { item: Buffer.from(packet), flags, heldAtMs: nowMs, serial: this.#serial++ });
     return true;
   }
 
-  /** Puts a loss behind the flow's packets. Returns false if it has none. */
-  holdLoss(flowId: number, loss: Loss, nowMs: number): boolean {
-    const flow = this.#flows.get(flowId);
+  /** Puts a loss behind its flow's packets. Returns false if that has none. */
+  holdLoss(source: Source, loss: Loss, nowMs: number): boolean {
+    const flow = this.#flowOf(source, loss.address);
     const last = flow?.queue.last?.item;
     if (!flow || !last) return false;
-    if ('missed' in last && last.address === loss.address) last.missed = addMissed(last.missed, loss.missed);
-    else if (loss.address !== flow.address && !this.#limit.fits(0)) return false;
-    else flow.queue.push({ item: loss, flags: 0, heldAtMs: nowMs }, BOOKKEEPING_BYTES);
+    if ('missed' in last) last.missed = addMissed(last.missed, loss.missed);
+    else append(flow, { item: loss, flags: 0, heldAtMs: nowMs, serial: this.#serial++ });
     return true;
+  }
+
+  /** Call when keys may have changed. Flows that have come to share one are merged. */
+  rekey(): void {
+    for (const [source, usage] of this.#usage) {
+      const byKey = Map.groupBy(usage.flows.values(), ({ address }) => this.#keyOf(source, address));
+      usage.flows = new Map(
+        byKey.entries().map(([key, flows]) => [key, flows.length > 1 ? merge(flows, usage.limit) : (flows[0] as Flow)]),
+      );
+    }
   }
 
   /** Offers each flow's oldest packets. Returns true if a flow is moving, and should be released again in a millisecond. */
   release(nowMs: number, releaser: Releaser<Source>): boolean {
     let moving = false;
-    for (const [flowId, flow] of this.#flows) {
-      const { source, pacer, ceiling, usage, queue } = flow;
-      for (let held = queue.first; held; held = queue.first) {
-        const isDue = ceiling.allows(nowMs) && pacer.allows(held.heldAtMs, nowMs);
-        moving ||= !isDue;
-        if (!isDue) break;
-        if (releaser.route(source, held)) {
-          pacer.spend(1);
-          ceiling.spend(1);
-        } else if (nowMs - held.heldAtMs >= HOLD_MS) releaser.expire(source, held);
-        else break;
-        queue.shift();
+    for (const [source, { flows }] of this.#usage) {
+      for (const [key, { pacer, ceiling, queue }] of flows) {
+        for (let held = queue.first; held; held = queue.first) {
+          const isDue = ceiling.allows(nowMs) && pacer.allows(held.heldAtMs, nowMs);
+          moving ||= !isDue;
+          if (!isDue) break;
+          if (releaser.route(source, held)) {
+            pacer.spend(1);
+            ceiling.spend(1);
+          } else if (nowMs - held.heldAtMs >= HOLD_MS) releaser.expire(source, held);
+          else break;
+          queue.shift();
+        }
+        if (!queue.first) flows.delete(key);
       }
-      if (queue.first) continue;
-      this.#flows.delete(flowId);
-      usage.flows.delete(flow);
-      if (usage.flows.size === 0) this.#usage.delete(source);
+      if (flows.size === 0) this.#usage.delete(source);
     }
     return moving;
+  }
+
+  #flowOf(source: Source, address: Address): Flow | undefined {
+    return this.#usage.get(source)?.flows.get(this.#keyOf(source, address));
   }
 }

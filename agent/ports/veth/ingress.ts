@@ -5,7 +5,7 @@ import type { Address } from '../../wire/ip/address.ts';
 import { destinationOf, UNSPLIT_RUN } from '../../wire/ip/ip.ts';
 import type { BatchLoop, OverlaySlot, PortHost } from '../io/host.ts';
 import type { Backlog, Releaser } from './backlog.ts';
-import { flowOf, type Losses } from './losses.ts';
+import type { Losses } from './losses.ts';
 import type { Veth } from './veth.ts';
 
 /** These come from the group's policy. Any other drop is the pod's fault. */
@@ -39,7 +39,7 @@ export class VethIngress {
 
   /** Whether packets from the pod to that address are waiting. */
   isHolding(veth: Veth, address: Address): boolean {
-    return !this.#backlog.isEmpty && this.#backlog.has(flowOf(veth, address));
+    return !this.#backlog.isEmpty && this.#backlog.has(veth, address);
   }
 
   receive(veth: Veth, packet: Buffer, start: number, length: number, flags: number): void {
@@ -53,7 +53,7 @@ export class VethIngress {
     if (!this.isHolding(veth, address) && this.#admit(veth, packet, start, length, flags, nowMs)) return;
     // The pod may have ended, and its veth gone, by the time its address is reported.
     if (!veth.rights && !this.#backlog.holdsFor(veth)) veth.inspect();
-    if (!this.#backlog.hold(flowOf(veth, address), veth, address, packet.subarray(start, start + length), flags, nowMs))
+    if (!this.#backlog.hold(veth, address, packet.subarray(start, start + length), flags, nowMs))
       this.#lose(veth, address, flags, 'holdOverflow');
   }
 

@@ -1,19 +1,23 @@
 import type { DropReason } from '../../forward/counters.ts';
 import { groupAt } from '../../forward/pipeline.ts';
 import { SENDER_LINGER_MS } from '../../util/constants.ts';
-import { type Address, lowBitsOf } from '../../wire/ip/address.ts';
+import type { Address } from '../../wire/ip/address.ts';
 import type { GroupEntry } from '../groups/group-table.ts';
 import type { Senders } from '../groups/senders.ts';
 import { addMissed, type SourceGaps } from '../groups/source-gaps.ts';
 import type { PortHost } from '../io/host.ts';
-import { type Backlog, type Loss, MAX_SOURCE_FLOWS } from './backlog.ts';
+import { type Backlog, type FlowKey, type Loss, MAX_SOURCE_FLOWS } from './backlog.ts';
 import type { Veth } from './veth.ts';
 import type { Veths } from './veths.ts';
 
 const UPKEEP_MS = 1_000;
 
-export const flowOf = (veth: Veth, group: Address): number =>
-  veth.link.index * 2 ** 28 + (lowBitsOf(group) & 0x0fffffff);
+/** A group that promises order does so across all its addresses. In any other, one address does not hold up the next. */
+export function flowKeyOf({ rights, former }: Veth, address: Address): FlowKey {
+  const groups = (rights ?? former?.rights)?.groups;
+  const group = groups && groupAt(groups, address);
+  return group?.config.delivery && group.config.delivery !== 'BestEffort' ? group : address;
+}
 
 /** Finds the groups to which lost packets were sent, and their place among the packets that are held. */
 export class Losses {
@@ -52,7 +56,7 @@ export class Losses {
     if (group) this.#senders.noteDrop(group, reason);
     if (group && veth.rights) veth.counters.sent(group, veth.rights).drop(reason);
     if (veth.rights && !group?.isReliable) return;
-    if (!this.#backlog.holdLoss(flowOf(veth, loss.address), loss, nowMs)) this.dropFirst(veth, loss, nowMs);
+    if (!this.#backlog.holdLoss(veth, loss, nowMs)) this.dropFirst(veth, loss, nowMs);
   }
 
   /** The same, for packets ahead of which nothing is held. */
@@ -73,7 +77,7 @@ export class Losses {
     const { nowMs } = this.#host.loop;
     const waiting = this.#backlog.addressesOf(veth);
     this.doubt(veth);
-    for (const address of waiting) this.#backlog.holdLoss(flowOf(veth, address), { address, missed: undefined }, nowMs);
+    for (const address of waiting) this.#backlog.holdLoss(veth, { address, missed: undefined }, nowMs);
     const rights = veth.rights ?? veth.former?.rights;
     const waitingGroups = new Set(waiting.map((address) => rights && groupAt(rights.groups, address)));
     for (const group of rights?.sends ?? []) {
@@ -118,6 +122,7 @@ export class Losses {
 
   /** Call when veths have been bound, before their packets are released. */
   handleBindings(): void {
+    this.#backlog.rekey();
     for (const veth of this.#unwatched) {
       if (veth.rights || veth.isGone) this.#unwatched.delete(veth);
       if (veth.rights) this.dropUnwatched(veth);
