@@ -80,7 +80,7 @@ function activate(root: string): void {
 }
 
 /** Unpacked packages lean on the system's libraries, so machines that share a home folder must not share them. */
-function systemFolder(): string {
+export function systemFolder(): string {
   const release = existsSync('/etc/os-release') ? readFileSync('/etc/os-release', 'utf8') : '';
   return join('packages', `${process.arch}-${digest(release)}`);
 }

@@ -1,13 +1,13 @@
 import { once } from 'node:events';
-import { readFileSync, writeFileSync } from 'node:fs';
+import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { text } from 'node:stream/consumers';
 import { beforeAll, expect, test } from 'vitest';
-import { parseAllDocuments } from 'yaml';
 import { ensurePrograms } from '../../fleet/tools.ts';
 import { until } from '../support/until.ts';
-import { describeFleet, expectGroup, expectKnown, startBed } from './bed/index.ts';
-import { connectPods, loseEverywhere } from './bed/underlay.ts';
+import { startExample } from './bed/examples.ts';
+import { describeFleet, expectGroup } from './bed/index.ts';
+import { loseEverywhere } from './bed/underlay.ts';
 
 const PACKAGES = {
   ffmpeg: 'ffmpeg',
@@ -18,20 +18,6 @@ const PACKAGES = {
   minidlnad: 'minidlna',
   'gssdp-discover': 'gupnp-tools',
 };
-
-/** A pod on each of three nodes, which reach each other by unicast too, and the groups of an example. */
-async function startExample(name, edit = (object) => object) {
-  const bed = await startBed(['a1', 'a2', 'a3']);
-  const groups = parseAllDocuments(readFileSync(`examples/programs/${name}.yaml`, 'utf8')).map((each) =>
-    edit(each.toJS()),
-  );
-  bed.apply(...groups);
-  const pods = [];
-  for (const node of Object.keys(bed.nodes)) pods.push(await bed.pod(`feeds/on-${node}`, node));
-  await connectPods(...pods);
-  await expectKnown(bed, groups[0].metadata.name, ...pods);
-  return { bed, pods };
-}
 
 describeFleet("Debian's programs", () => {
   beforeAll(() => ensurePrograms(PACKAGES, (line) => process.stderr.write(`${line}\n`)), 600_000);
