@@ -78,9 +78,13 @@ export const RESERVED_PREFIXES = [
   ...['ff02::/127', 'ff02::2', 'ff02::16', 'ff02::6a', 'ff02::1:ff00:0/104', 'ff05::2'],
 ];
 
+/** Whether no catch-all group has the address, which must be in its canonical form. */
+export const isReservedAddress = (address: string): boolean =>
+  /^ff.[01]:/.test(address) || RESERVED_PREFIXES.some((prefix) => liesIn(address, prefix));
+
 /** Whether a group with that address or range has the one address, which must be in its canonical form. */
 export function carries(declared: string, address: string): boolean {
   if (!liesIn(address, declared)) return false;
   if (!isCatchAll(declared)) return !declared.includes('/') || !address.startsWith('224.0.0.');
-  return !/^ff.[01]:/.test(address) && !RESERVED_PREFIXES.some((prefix) => liesIn(address, prefix));
+  return !isReservedAddress(address);
 }

@@ -12,7 +12,7 @@ import { groupConfig, localNode, podConfig, udpPacket } from '../support/local-n
 import { group, nodeObject, overlayFleet, podObject } from '../support/manifests.ts';
 import { planned, put } from '../support/planning.ts';
 import { forAll, someBytes } from '../support/property.ts';
-import { why } from '../support/why.ts';
+import { podFlows, why } from '../support/why.ts';
 
 const [FOUR, SIX] = ['224.0.0.0/4', 'ff00::/8'];
 const RESERVED = [
@@ -132,6 +132,19 @@ describe('the plan for catch-all groups', () => {
     return address ?? problem.reason;
   };
 
+  const situationOf = (planner, features) => {
+    const reportOf = (node) => {
+      const configRevision = planner.configFor(node).revision;
+      return [node, { node, configRevision, features: features[node], groups: [], unboundPods: [], drops: {} }];
+    };
+    return {
+      objects: planner.objects,
+      plan: planner.plan,
+      reports: new Map(['a', 'b'].map(reportOf)),
+      natsConnected: true,
+    };
+  };
+
   test('lists them apart, with channels of 32 bits at most', () => {
     const { assignment } = nodeConfig.parse(cluster(group('feeds/ticks', { address: '239.1.1.1' })).configFor('a'));
     expect([assignment.groups, groupsOf(assignment)].map((list) => list.map(({ name }) => name))).toEqual([
@@ -161,29 +174,30 @@ describe('the plan for catch-all groups', () => {
     expect(['feeds/all', 'feeds/all6'].map((key) => outcomeOf(planner, key))).toEqual([FOUR, 'OverLimit']);
   });
 
+  test('lets why speak of one address, and not of the whole group', () => {
+    const planner = cluster();
+    const situation = situationOf(planner, { a: ['catchAll'], b: ['catchAll'] });
+    const ask = (subject, address) =>
+      why(situation, 'b', { address, own: podFlows({ joins: [], written: [] }) }, subject);
+    expect(ask('228.0.0.1', '228.0.0.1')).toMatchObject({
+      sentence: 'b does not get all at 228.0.0.1 because no program in it has joined 228.0.0.1.',
+      sending: { sentence: 'b has sent nothing to all at 228.0.0.1 in the last 30 s.' },
+    });
+    expect(ask('all').sentence).toContain('has joined any address of 224.0.0.0/4 that this group carries');
+    expect(ask('224.0.0.106').sentence).toContain('reserved, so a catch-all group leaves it out');
+  });
+
   test('is not ready while a selected pod has an agent that passes over them', () => {
     const planner = cluster(group('feeds/ticks', { address: '239.1.1.1' }));
-    const situationWith = (features) => {
-      const reportOf = (node) => {
-        const configRevision = planner.configFor(node).revision;
-        return [node, { node, configRevision, features: features[node], groups: [], unboundPods: [], drops: {} }];
-      };
-      return {
-        objects: planner.objects,
-        plan: planner.plan,
-        reports: new Map(['a', 'b'].map(reportOf)),
-        natsConnected: true,
-      };
-    };
     const reasons = (situation) =>
       [...assessGroups(situation).values()].map(({ verdict }) => `${verdict.state} ${verdict.reason}`);
-    const mixed = situationWith({ a: ['catchAll'] });
+    const mixed = situationOf(planner, { a: ['catchAll'] });
     expect(reasons(mixed)).toEqual(['reconciling AgentTooOld', 'reconciling AgentTooOld', 'ready Serving']);
     expect(why(mixed, 'b', {}, '224.0.0.251')).toMatchObject({
       receives: false,
       sentence: expect.stringContaining('the agent on b is of a release that cannot carry 224.0.0.0/4'),
     });
-    expect(reasons(situationWith({ a: ['catchAll'], b: ['catchAll', 'later'] }))).toEqual(
+    expect(reasons(situationOf(planner, { a: ['catchAll'], b: ['catchAll', 'later'] }))).toEqual(
       Array(3).fill('ready Serving'),
     );
   });

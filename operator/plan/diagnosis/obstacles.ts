@@ -59,9 +59,10 @@ function nodesBetween(tree: TreeMember[], receiver: string, senders: string[]): 
   );
 }
 
-/** Follows the way of a packet backward from the pod, and names the first thing that stops it. */
+/** Follows the way of a packet backward from the pod, and names the first thing that stops it. Sentences call the group as `question` does. */
 export function explainReceiving(
   question: WhyQuestion,
+  groupName: string,
   situation: Situation,
   groups: Map<string, GroupAssessment>,
   measurements: Measurements,
@@ -70,7 +71,7 @@ export function explainReceiving(
   const no = (reason: string, because: string): Explanation => refusal(question, reason, because);
   const podKey = keyOf({ namespace, name: question.pod });
   const pod = situation.objects.Pod.get(podKey);
-  const named = groups.get(keyOf({ namespace, name: question.group }));
+  const named = groups.get(keyOf({ namespace, name: groupName }));
   const mayUseHost = situation.plan.catalog.hostNetworkNamespaces.has(namespace);
   const evident = explainFromObjects(question, pod, named?.plan.object, mayUseHost);
   if (evident || !pod || !named) return evident as Explanation;
@@ -109,7 +110,10 @@ export function explainReceiving(
     const problem = own?.stack && joinProblem(own.stack, address);
     if (problem) return no(problem.reason, problem.message);
     return {
-      ...no('NotJoined', `no program in it has joined ${address}`),
+      ...no(
+        'NotJoined',
+        `no program in it has joined ${address.includes('/') ? `any address of ${address} that this group carries` : address}`,
+      ),
       checks: own?.stack ? undefined : JOIN_CHECKS,
     };
   }

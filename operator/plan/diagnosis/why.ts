@@ -3,7 +3,7 @@
 import type { PodFlows } from '../../../bus/flows.ts';
 import type { Explanation } from '../../../bus/view.ts';
 import { groupAddress, isMulticastAddress } from '../../../crds/group-address.ts';
-import { canonicalGroupAddress, formatIp, parseIp } from '../../../crds/ip.ts';
+import { canonicalGroupAddress, formatIp, isReservedAddress, parseIp } from '../../../crds/ip.ts';
 import type { GroupPlan } from '../group-plan.ts';
 import { admits } from '../imports.ts';
 import { keyOf, type Pod } from '../inputs/objects.ts';
@@ -32,15 +32,17 @@ export function subjectOf(
 }
 
 export function explainUndeclared(question: WhyQuestion, address: string): Explanation {
-  const because = groupAddress.safeParse(address).success
-    ? `no MulticastGroup of namespace ${question.namespace} has that address; \`kubectl grovecast discover -n ${question.namespace} -o yaml\` writes one`
-    : 'that address is reserved, and no group carries it';
+  const isDeclarable = groupAddress.safeParse(address).success;
+  const because = !isDeclarable
+    ? 'that address is reserved, and no group carries it'
+    : isReservedAddress(address)
+      ? 'that address is reserved, so a catch-all group leaves it out, and no narrower group has it'
+      : `no MulticastGroup of namespace ${question.namespace} has that address; \`kubectl grovecast discover -n ${question.namespace} -o yaml\` writes one`;
   return refusal(question, 'UndeclaredAddress', because);
 }
 
 /** What has become of the packets that the pod has lately sent to the group. */
-function explainSending(pod: Pod, group: GroupPlan, own: PodFlows | undefined): Explanation['sending'] {
-  const { name } = group.object.metadata;
+function explainSending(pod: Pod, group: GroupPlan, name: string, own: PodFlows | undefined): Explanation['sending'] {
   const sent = own?.sent.filter((flow) => flow.packets > 0 && flow.outcome !== 'undeclaredGroup') ?? [];
   const byOutcome = Map.groupBy(sent, ({ outcome }) => outcome);
   const parts = [...byOutcome].map(([outcome, flows]) => {
@@ -76,11 +78,13 @@ export function explain(
   const groups = groupsIn(situation, namespace);
   const { group, address } = subjectOf(question, groups);
   const pod = situation.objects.Pod.get(keyOf({ namespace, name: question.pod }));
-  const named = { ...question, group: group?.object.metadata.name ?? question.group };
+  const name = group?.object.metadata.name ?? question.group;
+  // What holds for one address of a range need not hold for the group.
+  const subject = address && group?.address?.includes('/') ? `${name} at ${address}` : name;
   const answer =
     address && !group
       ? explainUndeclared(question, address)
-      : explainReceiving(named, situation, assessments, measurements);
+      : explainReceiving({ ...question, group: subject }, name, situation, assessments, measurements);
 
   const refusals = refusalsOf(situation, namespace);
   const refusedSenders = refusals
@@ -111,7 +115,7 @@ export function explain(
   return {
     ...answer,
     sentence: answer.sentence.replace(/\.$/, () => cause),
-    sending: pod && !pod.finished && group?.config ? explainSending(pod, group, measurements.own) : undefined,
+    sending: pod && !pod.finished && group?.config ? explainSending(pod, group, subject, measurements.own) : undefined,
     notes: notes.length > 0 ? notes : undefined,
   };
 }
