@@ -1,6 +1,7 @@
 import { z } from 'zod';
 import { router } from './config.ts';
 import { flowsInspection } from './flows.ts';
+import { PING_INSPECTIONS } from './ping.ts';
 
 /** What an agent says of its router when it is asked. None of it is in reports, which must stay small. */
 
@@ -55,6 +56,7 @@ export const INSPECTIONS = {
     request: z.object({ version, goal: router, group: z.int() }),
     reply: z.object({ version, trace: trace.optional() }),
   },
+  ...PING_INSPECTIONS,
 };
 
 const tablesOf = <Row extends z.ZodType>(row: Row) =>

@@ -4,6 +4,7 @@ import { topView } from './counters.ts';
 import { stateEvent } from './events.ts';
 import { discovery } from './flows.ts';
 import { linkTables, routeTables, traceResult } from './inspection.ts';
+import { pingAnswer, pingQuestion } from './ping.ts';
 import { treePlace } from './report.ts';
 
 const verdict = { ready: z.boolean(), reason: z.string(), message: z.string() };
@@ -107,6 +108,7 @@ export const QUERIES = {
   links: { question: z.object({ node: z.string().optional() }), answer: linkTables },
   routes: { question: z.object({ node: z.string().optional(), policy: z.string().optional() }), answer: routeTables },
   trace: { question: scope.extend({ from: z.string(), to: z.string() }), answer: traceResult },
+  ping: { question: pingQuestion, answer: pingAnswer },
 };
 
 export type QueryName = keyof typeof QUERIES;

@@ -1,6 +1,7 @@
 /** This folder holds the `grovecast` command: all its flags here, and each subcommand in a file or folder of its own. */
 
 import { Command, Option } from 'commander';
+import { PING_LIMITS } from '../bus/ping-limits.ts';
 import { AGENT_PORT } from '../client/wire.ts';
 import { UserError } from '../runtime/errors.ts';
 import { VERSION } from '../runtime/package.ts';
@@ -106,6 +107,16 @@ inspection(
   .option('--group <name>', "as that group's data would go, by its metric, policy and gateways")
   .addOption(output('text', 'json', 'yaml'))
   .action(async (from, to, options) => (await import('./inspect/network.ts')).trace(from, to, options));
+
+const pingFlag = (usage: string, description: string, { least, most, usual }: typeof PING_LIMITS.count): Option =>
+  new Option(usage, description).argParser(within(least, most, 'whole number')).default(usual);
+
+inspection('ping <group>', "send probes down a group's tree, and list each member's loss and delay", "the context's")
+  .option('--from <node>', "the node that sends them (default: a sender's)")
+  .addOption(pingFlag('-c, --count <number>', 'how many, at 100 a second', PING_LIMITS.count))
+  .addOption(pingFlag('--size <bytes>', 'each is as long as a UDP datagram with this payload', PING_LIMITS.size))
+  .addOption(output('text', 'json', 'yaml'))
+  .action(async (group, options) => (await import('./inspect/ping.ts')).ping(group, options));
 
 const peer = program.command('peer').description('link this cluster with another').helpGroup('Set up a fleet:');
 

@@ -20,6 +20,7 @@ import type { Paths } from './paths/paths.ts';
 import type { PolicyAttributes } from './paths/policy.ts';
 import { DEFAULT_PREFERENCE } from './paths/selected-path.ts';
 import { Peering } from './peering/peering.ts';
+import { Pinger } from './ping/pinger.ts';
 import { Reflector } from './reflection/reflector.ts';
 import { Router } from './router/router.ts';
 import { Tracer } from './router/tracer.ts';
@@ -52,6 +53,7 @@ export class OverlayNode implements GroupContext {
   paintTable!: PaintTable;
   reflector!: Reflector;
   tracer!: Tracer;
+  pinger!: Pinger;
   readonly #bits = Buffer.alloc(4);
 
   constructor(host: Host, self: Contact, controlSecret: Buffer) {
@@ -104,6 +106,7 @@ export class OverlayNode implements GroupContext {
     this.transitTable = new TransitTable(this);
     this.paintTable = new PaintTable(this);
     this.reflector = new Reflector(this, this.transitTable, this.router.envelopes);
+    this.pinger = new Pinger(this, this.router);
     this.tracer = new Tracer(this, this.router, (goal, group) => {
       const preference = this.groups.get(group)?.settings.preference ?? DEFAULT_PREFERENCE;
       return this.transitTable.get(group, goal.id)?.leg ?? this.paths.select(goal, preference);

@@ -17,6 +17,7 @@ import type { TreeState } from './group/group.ts';
 import type { Groups } from './group/groups.ts';
 import { OverlayNode } from './node.ts';
 import type { Peering } from './peering/peering.ts';
+import type { PingOrder, PingOutcome } from './ping/pinger.ts';
 import type { Router } from './router/router.ts';
 import type { Trace } from './router/tracer.ts';
 import type { OverlaySettings } from './settings.ts';
@@ -159,6 +160,21 @@ export class Overlay {
   /** Calls `done` within a few seconds. `group` is zero for a trace that no group's metric and policy apply to. */
   trace(goal: Contact, group: number, done: (trace: Trace) => void): void {
     this.#node.tracer.start(goal, group, done);
+  }
+
+  /** Sends probes down the group's tree, and calls `done` within a few seconds: with nothing if the node does not serve the group. */
+  ping(group: number, order: PingOrder, done: (outcome: PingOutcome | undefined) => void): void {
+    const served = this.#groups.get(group);
+    if (served && !served.retired) this.#node.pinger.start(served, order, done);
+    else done(undefined);
+  }
+
+  /** How many probes of that ping have come, and whether pods here or peer clusters want the group. */
+  pingTally(group: number, ping: number): { received: number; hasReceivers: boolean } | undefined {
+    const served = this.#groups.get(group);
+    if (!served) return undefined;
+    const { pings, entry, border } = served;
+    return { received: pings?.receivedOf(ping) ?? 0, hasReceivers: entry.isReceiving || border.filter !== NOTHING };
   }
 
   /** Undefined unless the node is on the group's tree. */

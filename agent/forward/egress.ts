@@ -1,6 +1,6 @@
 import { PATH_MTU } from '../util/constants.ts';
 import type { Peer } from '../wire/contact.ts';
-import { LayerBits } from '../wire/frame.ts';
+import { countedGroupOf, LayerBits } from '../wire/frame.ts';
 import type { ForwardContext } from './context.ts';
 import type { Host, OverlaySocket } from './host.ts';
 import { type FrameCounters, LayerLoad, type NeighborEntry } from './neighbors.ts';
@@ -80,7 +80,7 @@ export class Egress {
   /** Returns true if the caller is to send the frame now, as it is. So the socket gets it once for all neighbours. */
   admit(to: NeighborEntry, outbound: OutboundFrame): boolean {
     const { host } = this.#context;
-    if (!passesFirewall(host, to, outbound.isData, outbound.policy, outbound.group)) return false;
+    if (!passesFirewall(host, to, outbound.isData, outbound.policy, countedGroupOf(outbound))) return false;
     if (!outbound.isData) return this.#depart(to, outbound);
     if (!passesShedder(to, outbound)) {
       host.countDrop('shed', outbound.group);
@@ -120,7 +120,8 @@ export class Egress {
     const { length } = outbound;
     host.tap?.(to, outbound);
     meter(to.outbound, length, outbound.isData, nowMs);
-    if (outbound.isData && to.isInOtherZone !== false) to.countCrossZone(outbound.group, length);
+    const group = outbound.isData && to.isInOtherZone !== false ? countedGroupOf(outbound) : undefined;
+    if (group !== undefined) to.countCrossZone(group, length);
     if (length > PATH_MTU.baseBytes) {
       const { long } = to;
       const band = Math.min(length, to.mtuBytes) >> BAND_BITS;

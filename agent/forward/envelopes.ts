@@ -1,7 +1,7 @@
 import { MAX_FRAME_BYTES } from '../util/constants.ts';
 import type { Endpoint, Peer } from '../wire/contact.ts';
 import type { Keyring } from '../wire/encryption.ts';
-import { FrameType, groupOf, ID_BYTES, OVERHEAD_BYTES } from '../wire/frame.ts';
+import { countedGroupOf, FrameType, groupOf, ID_BYTES, OVERHEAD_BYTES } from '../wire/frame.ts';
 import type { EdgeFlow } from '../wire/messages.ts';
 import type { ForwardContext } from './context.ts';
 import type { Egress } from './egress.ts';
@@ -66,7 +66,7 @@ export class Envelopes {
     leg.usedAtMs = nowMs;
     if (leg.direct) this.channel.transmit(this.#egress, leg.direct, end, trafficOf(frame, start, leg.policy));
     else if (leg.detour) leg.detour.carry(SwitchPort.envelope, target.subarray(CONTENT_OFFSET, end));
-    else host.countDrop('forbidden', groupOf(frame, start));
+    else host.countDrop('forbidden', countedGroupOf(trafficOf(frame, start, leg.policy)));
   }
 
   /** The result is valid until the next call. */

@@ -42,7 +42,13 @@ export const packetHeader: Codec<PacketHeader> = record<PacketHeader>({
 });
 
 /** The ports of the agent itself. Of these, only `data` and `envelope` carry pods' data. */
-export const SwitchPort = { control: 'control', data: 'data', envelope: 'envelope', trace: 'trace' } as const;
+export const SwitchPort = {
+  control: 'control',
+  data: 'data',
+  envelope: 'envelope',
+  trace: 'trace',
+  ping: 'ping',
+} as const;
 
 export const ENVELOPE_HEADER_BYTES = 2 * ID_BYTES + 5;
 

@@ -8,6 +8,7 @@ import { HOP_LIMIT } from '../util/constants.ts';
 import { LABEL_BYTES, readLabel } from '../wire/channel-label.ts';
 import type { Endpoint } from '../wire/contact.ts';
 import {
+  countedGroupOf,
   FrameType,
   groupOf,
   LAYER_OFFSET,
@@ -236,8 +237,9 @@ function outboundFrameOf({ id, policy }: TreeEntry, frame: Buffer, start: number
 function route(
   tables: OverlayTables,
   { id, path, transit }: Pick<NextHop, 'id' | 'path' | 'transit'>,
-  { frame, start, length, group }: OutboundFrame,
+  outbound: OutboundFrame,
 ): NeighborEntry | undefined {
+  const { frame, start, length } = outbound;
   if (transit?.gateway)
     return void tables.router.envelopes.send(transit.leg, tables.self.id, id, 0, {
       frame,
@@ -247,7 +249,7 @@ function route(
     });
   path.usedAtMs = tables.nowMs;
   if (path.detour) path.detour.carry(SwitchPort.data, frame.subarray(start, start + length));
-  else if (!path.direct) tables.host.countDrop('forbidden', group);
+  else if (!path.direct) tables.host.countDrop('forbidden', countedGroupOf(outbound));
   return path.direct;
 }
 
@@ -302,6 +304,7 @@ export function relay(
   if (channel !== undefined) tree.channelMeters.get(from)?.count(channel, length);
 
   replicate(tables, tree, frame, start, length, channel, from, covered);
+  if ((bits & LayerBits.index) === LayerBits.ping) return tree.upcalls.handlePing(stream, body);
   tree.peers?.send(frame, start, length, from, channel, body);
   if (bits & LayerBits.sequenced) return tree.upcalls.handleSequenced(frame, start, length, body, from);
   if (!tree.isReceiving) return;

@@ -1,6 +1,6 @@
 import { MAX_FRAME_BYTES, MAX_QUEUE_BYTES, MAX_QUEUE_MS, QUEUE_TARGET_MS } from '../util/constants.ts';
 import { TokenBucket } from '../util/token-bucket.ts';
-import { LayerBits } from '../wire/frame.ts';
+import { countedGroupOf, LayerBits } from '../wire/frame.ts';
 import type { ForwardContext } from './context.ts';
 import type { OutboundFrame, Traffic } from './traffic.ts';
 
@@ -108,7 +108,8 @@ export class FairQueue {
     groupQueue.hasRefused = outbound.isContinuation
       ? groupQueue.hasRefused || excess > MAX_FRAME_BYTES
       : excess > 0 || isGreedy;
-    if (groupQueue.hasRefused || this.bytes > 4 * MAX_TOTAL_BYTES) return host.countDrop('queueFull', group);
+    if (groupQueue.hasRefused || this.bytes > 4 * MAX_TOTAL_BYTES)
+      return host.countDrop('queueFull', countedGroupOf(outbound));
     groupQueue.waiting.push({
       ...outbound,
       frame: Buffer.from(frame.subarray(start, start + length)),
@@ -134,7 +135,7 @@ export class FairQueue {
     if (groupQueue.waiting.length === 0) groupQueues.delete(outbound.group);
     if (tenantQueue.bytes === 0) this.#tenantQueues.delete(tenantQueue.tenant);
     if (!outbound.isContinuation) groupQueue.hasExpired = this.#context.nowMs - outbound.sinceMs > MAX_QUEUE_MS;
-    if (groupQueue.hasExpired) return void this.#context.host.countDrop('queueFull', outbound.group);
+    if (groupQueue.hasExpired) return void this.#context.host.countDrop('queueFull', countedGroupOf(outbound));
     if (this.#neighbor.sheds(outbound.group, outbound.layer & LayerBits.index))
       return void this.#context.host.countDrop('shed', outbound.group);
     groupQueue.virtualTime += outbound.length;

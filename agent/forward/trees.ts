@@ -42,6 +42,7 @@ export interface TreeUpcalls {
   /** The first packet of new streams has come. Sets `packer` or `sender`. */
   openStreams(): void;
   handleUnicast(frame: Buffer, start: number, length: number): void;
+  handlePing(stream: DataStream, body: Buffer): void;
   /** Whether a sequenced frame is new, if a history can tell. */
   isFresh(frame: Buffer, start: number): boolean | undefined;
   handleSequenced(frame: Buffer, start: number, length: number, body: Buffer, from: Endpoint | undefined): void;

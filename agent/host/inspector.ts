@@ -12,6 +12,7 @@ import { IP_HEADER_BYTES, UDP_HEADER_BYTES } from '../wire/ip/ipv4.ts';
 import { IPV6_HEADER_BYTES } from '../wire/ip/ipv6.ts';
 import type { DataPlane } from './data-plane.ts';
 import { FlowInspector } from './flow-inspector.ts';
+import { servePings } from './pings.ts';
 import { measureRates } from './rates.ts';
 import { rounded } from './reporter.ts';
 
@@ -91,4 +92,5 @@ export function serveInspections(bus: Bus, node: string, plane: DataPlane, procD
   }));
   bus.serve(subjects.rates(node), ({ namespace }) => measureRates(plane, namespace));
   bus.serve(subjects.inspect('trace', node), (request) => trace(plane, request));
+  servePings(bus, node, plane);
 }

@@ -41,6 +41,8 @@ export const MIN_RELAY_SEARCH_PAUSE_MS = 10_000;
 export const RELAY_SEARCH_PAUSE_MS = 30_000;
 export const MAX_RELAY_SEARCH_PAUSE_MS = 600_000;
 export const TRACE_TIMEOUT_MS = 3_000;
+/** `grovecast ping`: the pause between probes, how long the last may take, and bounds for a node, a ping and a member's group. */
+export const PING = { intervalMs: 10, waitMs: 1_000, maxRunning: 16, maxMembers: 8_192, remembered: 32 } as const;
 
 /** The most that a neighbour's queue holds of each class of data. On a limited path it is what the rate sends in `QUEUE_TARGET_MS`. */
 export const MAX_QUEUE_BYTES = 256 * 1_024;

@@ -12,7 +12,7 @@ export const WIRE_VERSION = 1;
 
 export const FrameType = { data: 1, control: 2, envelope: 3, packet: 4, unicast: 5, mtu: 6 } as const;
 
-/** The layer's byte holds an index and four flags. Indexes from `layers` up name no layer, but a source's beacons, or unicast. */
+/** The layer's byte holds an index and four flags. Indexes from `layers` up name no layer, but the probes of a ping, unicast, or a source's beacons. */
 export const LayerBits = {
   index: 0x0f,
   labelled: 0x10,
@@ -20,6 +20,7 @@ export const LayerBits = {
   guaranteed: 0x40,
   foreign: 0x80,
   layers: 8,
+  ping: 13,
   unicast: 14,
   beacon: 15,
 } as const;
@@ -49,6 +50,10 @@ export function groupOf(frame: Buffer, start: number): number {
 export function layerOf(frame: Buffer, start: number): number {
   return (frame[start + LAYER_OFFSET] as number) & LayerBits.index;
 }
+
+/** The group to whose traffic a frame with this layer's byte is put down. A ping's probes are no group's traffic. */
+export const countedGroupOf = ({ group, layer }: { group: number; layer: number }): number | undefined =>
+  (layer & LayerBits.index) === LayerBits.ping ? undefined : group;
 
 /** Tells live streams apart. The key depends on the whole origin. */
 export function streamIdOf(frame: Buffer, start: number): number {

@@ -6,7 +6,7 @@ import { hasArrived, type NamedRoute, renderLinks, renderRoutes, renderTrace } f
 import { connectToOperator, type InspectFlags, print, scopeOf, warn } from './commands.ts';
 import type { OperatorClient } from './operator-client.ts';
 
-const bare = (node: string): string => node.replace(/^(nodes?|no)\//, '');
+export const bare = (node: string): string => node.replace(/^(nodes?|no)\//, '');
 const byText = (a: string, b: string): number => a.localeCompare(b, 'en', { numeric: true });
 
 /** Only agents know these things, so the API server is no fallback. Fails if none of them has answered. */

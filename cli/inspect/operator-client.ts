@@ -1,3 +1,4 @@
+import { PING_TIMEOUT_MS } from '../../bus/ping-limits.ts';
 import type { Answer, Explanation, FleetView, QueryName, Question, Scope } from '../../bus/view.ts';
 
 export interface ConnectionFlags {
@@ -26,3 +27,5 @@ export interface OperatorClient {
 }
 
 export const ANSWER_TIMEOUT_MS = 5_000;
+
+export const timeoutMsOf = (name: QueryName): number => (name === 'ping' ? PING_TIMEOUT_MS : ANSWER_TIMEOUT_MS);

@@ -4,7 +4,7 @@ import { type CallOptions, hasStatus, KubeClient, pathOf } from '../../operator/
 import { printable } from '../render/text.ts';
 import { TenantAccess } from './as-tenant.ts';
 import { findPods, type InstalledPod, isReady } from './installed-pods.ts';
-import { ANSWER_TIMEOUT_MS, type ConnectionFlags, type OperatorClient } from './operator-client.ts';
+import { ANSWER_TIMEOUT_MS, type ConnectionFlags, type OperatorClient, timeoutMsOf } from './operator-client.ts';
 import { StoredState } from './stored-state.ts';
 
 const NEEDS_ROLE =
@@ -34,7 +34,7 @@ export class KubernetesOperatorClient implements OperatorClient {
 
   async ask<Name extends QueryName>(name: Name, question: Question<Name>): Promise<Answer<Name>> {
     const parsed = QUERIES[name].answer.safeParse(
-      await this.#ask(name, { query: question, timeoutMs: ANSWER_TIMEOUT_MS }),
+      await this.#ask(name, { query: question, timeoutMs: timeoutMsOf(name) }),
     );
     if (!parsed.success)
       throw new Error("this plugin cannot read the operator's answer; install the operator's release of it");
@@ -51,7 +51,7 @@ export class KubernetesOperatorClient implements OperatorClient {
       this.#tenantAccess = await TenantAccess.find(this.#client);
     }
     if (!this.#tenantAccess || !TENANT_QUERIES.includes(name)) throw new Error(NEEDS_ROLE);
-    return this.#tenantAccess.ask(name, options.query?.namespace ?? (await this.#inPlaceOfAll()), options);
+    return this.#tenantAccess.ask(name, String(options.query?.namespace ?? (await this.#inPlaceOfAll())), options);
   }
 
   async #askPods(name: QueryName, options: CallOptions): Promise<unknown> {

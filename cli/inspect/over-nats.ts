@@ -2,7 +2,7 @@ import { Bus } from '../../bus/bus.ts';
 import { subjects } from '../../bus/subjects.ts';
 import type { Answer, QueryName, Question } from '../../bus/view.ts';
 import { messageOf } from '../../runtime/errors.ts';
-import { ANSWER_TIMEOUT_MS, type OperatorClient } from './operator-client.ts';
+import { type OperatorClient, timeoutMsOf } from './operator-client.ts';
 
 export class NatsOperatorClient implements OperatorClient {
   readonly namespace = undefined;
@@ -19,7 +19,7 @@ export class NatsOperatorClient implements OperatorClient {
         throw new Error(`cannot connect to NATS: ${messageOf(error)}`);
       });
     }
-    const answer = await this.#bus.request(subjects.query(name), question, ANSWER_TIMEOUT_MS);
+    const answer = await this.#bus.request(subjects.query(name), question, timeoutMsOf(name));
     if (answer === undefined) throw new Error('no operator answers on this NATS server');
     return answer;
   }

@@ -16,8 +16,9 @@ export interface NamedRoute {
   delayMs: number;
 }
 
-const milliseconds = (ms: number | undefined): string => (ms === undefined ? '-' : `${Number(ms.toPrecision(3))} ms`);
-const percent = (share: number): string => `${Number((100 * share).toFixed(1))}%`;
+export const milliseconds = (ms: number | undefined): string =>
+  ms === undefined ? '-' : `${Number(ms.toPrecision(3))} ms`;
+export const percent = (share: number): string => `${Number((100 * share).toFixed(1))}%`;
 
 function pathsOf({ paths }: LinkRow): string {
   const shown = paths.filter(({ metric, via }) => metric !== undefined || via !== null);

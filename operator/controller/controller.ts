@@ -19,6 +19,7 @@ import { type OperatorClock, SYSTEM_CLOCK } from './clock.ts';
 import { Diagnosis } from './diagnosis.ts';
 import { EventLog } from './event-log.ts';
 import { Inspections } from './inspections.ts';
+import { Pings } from './pings.ts';
 import { UpgradeSlots } from './upgrade-slots.ts';
 
 /** Where the objects come from: Kubernetes, or a folder. */
@@ -76,6 +77,7 @@ export class Controller {
   readonly #inspections: Inspections;
   readonly #diagnosis: Diagnosis;
   readonly #top: Top;
+  readonly #pings: Pings;
   readonly #reports = new Map<string, NodeReport>();
   readonly #absentAtMs = new Map<string, number>();
   #rollCallEndsAtMs: number | undefined;
@@ -96,6 +98,7 @@ export class Controller {
     this.#inspections = new Inspections(bus, () => this.situation());
     this.#diagnosis = new Diagnosis(bus, () => this.assess());
     this.#top = new Top(bus, () => this.situation());
+    this.#pings = new Pings(bus, () => this.assess());
   }
 
   readonly #answers: Answers = {
@@ -111,6 +114,7 @@ export class Controller {
     links: (question) => this.#inspections.links(question),
     routes: (question) => this.#inspections.routes(question),
     trace: (question) => this.#inspections.trace(question),
+    ping: (question) => this.#pings.answer(question),
   };
 
   async answer<Name extends QueryName>(name: Name, question: Question<Name>): Promise<Answer<Name>> {

@@ -25,7 +25,7 @@ export interface KubeCounters {
 }
 
 export interface CallOptions {
-  query?: Record<string, string | undefined>;
+  query?: Record<string, string | number | undefined>;
   body?: unknown;
   contentType?: string;
   headers?: Record<string, string>;
@@ -122,7 +122,8 @@ export class KubeClient {
   async #open(method: string, path: string, options: CallOptions): Promise<IncomingMessage> {
     const { query = {}, body, contentType = 'application/json', timeoutMs = REQUEST_TIMEOUT_MS, signal } = options;
     const url = new URL(this.#server + path);
-    for (const [name, value] of Object.entries(query)) if (value !== undefined) url.searchParams.set(name, value);
+    for (const [name, value] of Object.entries(query))
+      if (value !== undefined) url.searchParams.set(name, String(value));
     const settings: RequestOptions = {
       method,
       headers: {

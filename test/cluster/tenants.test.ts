@@ -64,6 +64,7 @@ describeSlowIfAvailable('a user who may only view one namespace', clusterUnavail
     expect(await viewer.plugin('status')).toMatch(/^2 of 2 groups ready, 2 of 2 nodes ready\n/);
     expect(await viewer.plugin('discover')).toMatch(/239\.1\.1\.1 .*ticks.*feeds-sender/);
     expect(await viewer.plugin('top')).toMatch(/ticks[\s\S]*feeds-sender/);
+    expect(await viewer.plugin('ping ticks --count 300')).toMatch(/ 300\/300 +0% .* Ok$/m);
     expect(await viewer.plugin('events -n feeds')).toContain('feeds-receiver');
     await expect(viewer.plugin('links')).rejects.toThrow('the Role grovecast-inspect');
   });

@@ -24,6 +24,7 @@ import {
   startTicks,
   TICKS,
 } from './bed/index.ts';
+import { ping } from './bed/ping.ts';
 import { startPrometheus } from './bed/prometheus.ts';
 import { deafen, heal, lose } from './bed/underlay.ts';
 import { limitRate, turnOffloadsOff } from './bed/veths.ts';
@@ -65,6 +66,14 @@ describeFleet('group metrics', () => {
     expect(Object.keys(series).filter((name) => /^(drops|gaps|repairs)/.test(name) && series[name] > 0)).toEqual([
       'drops.portNotListed',
     ]);
+  });
+
+  test('leave out the probes of a ping', SLOW, async () => {
+    const bed = await startBed(['a1', 'b1'], GROUP_METRICS);
+    const { sender } = await startTicks(bed, 'a1', ['b1']);
+    expect((await ping(bed, 'feeds/ticks')).members.b1).toMatchObject({ state: 'Ok', received: 100 });
+    await sender.send(3, { size: SIZE });
+    await expectSeries(bed, { ...packets(3, 3), cross_zone_bytes: 3 * FRAME });
   });
 
   test('take a write that failed for a drop, and count IPv6 fragments as their datagram', SLOW, async () => {

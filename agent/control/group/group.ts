@@ -14,6 +14,7 @@ import type { MessageOf } from '../../wire/messages.ts';
 import { Interest, type InterestSettings, isSelective } from '../interest/interest.ts';
 import type { EdgeQuality } from '../paths/paths.ts';
 import { Border } from '../peering/border.ts';
+import { PingResponder } from '../ping/responder.ts';
 import { Refinement, type RefinementMessage } from '../refinement/refinement.ts';
 import { Tree, type TreeMessage, type TreeSettings } from '../tree/tree.ts';
 import { Unicast } from '../unicast/unicast.ts';
@@ -57,6 +58,8 @@ export class GroupMember {
   readonly border: Border;
   readonly delivery: Delivery;
   tree: Tree | undefined;
+  /** Undefined until a first probe comes. */
+  pings: PingResponder | undefined;
   settings: GroupSettings;
   readonly #context: GroupContext;
   readonly #nextHops: NextHops;
@@ -71,6 +74,10 @@ export class GroupMember {
     const entry = new TreeEntry(context, id, new Keyring(settings.keys), {
       openStreams: () => this.source.openStreams(),
       handleUnicast: (frame, start, length) => this.unicast.handleFrame(frame, start, length),
+      handlePing: (stream, body) => {
+        this.pings ??= new PingResponder(context);
+        this.pings.handleFrame(stream, body);
+      },
       isFresh: (frame, start) => this.delivery.isFresh(frame, start),
       handleSequenced: (frame, start, length, body, from) =>
         this.delivery.handleFrame(frame, start, length, body, from),

@@ -87,6 +87,8 @@ export class Border {
 
   /** Sends a frame to each cluster that wants it. `body` spares decrypting it again. */
   send(frame: Buffer, start: number, length: number, from?: Endpoint, channel?: number, body?: Buffer): void {
+    // A ping measures one cluster's tree.
+    if (layerOf(frame, start) === LayerBits.ping) return;
     const isForeign = ((frame[start + LAYER_OFFSET] as number) & LayerBits.foreign) !== 0;
     const source = isForeign ? this.at(from)?.session.far.cluster : undefined;
     let decrypted = body;

@@ -9,7 +9,7 @@ import { Splitter } from '../../forward/splitter.ts';
 import { Switch } from '../../forward/switch.ts';
 import { NO_POLICY } from '../../forward/traffic.ts';
 import { TENANCIES_PER_MESSAGE } from '../../util/constants.ts';
-import type { Endpoint, NamedPeer, Peer } from '../../wire/contact.ts';
+import type { Contact, Endpoint, NamedPeer, Peer } from '../../wire/contact.ts';
 import type { Keyring } from '../../wire/encryption.ts';
 import { FrameType, TYPE_OFFSET } from '../../wire/frame.ts';
 import { type ControlMessage, isAboutPath, type PathMessage } from '../../wire/messages.ts';
@@ -127,6 +127,13 @@ export class Router {
       default:
         this.#context.host.countDrop('malformedFrame');
     }
+  }
+
+  /** Sends a reply that holds no data, and so may take any way: both by the path of control messages, and along the mesh. */
+  sendBack(to: Contact, port: string, payload: Buffer): void {
+    const first = this.paths.get(to.id)?.control.detour ?? { to, through: to, policy: NO_POLICY };
+    for (const course of [first, { to, through: 'mesh', policy: NO_POLICY } as const])
+      this.switch.send(course, port, payload);
   }
 
   handleTick(refresh: boolean): void {

@@ -122,11 +122,7 @@ export class Tracer {
     else if (log.stops.length > 0) this.#returnToOrigin(log, replyPort);
   }
 
-  /** It is no part of the group's data, so it may take any way back. */
   #returnToOrigin(log: TraceLog, port: string): void {
-    const { origin: to } = log;
-    const first = this.#router.paths.get(to.id)?.control.detour ?? { to, through: to, policy: 0 };
-    for (const course of [first, { to, through: 'mesh', policy: 0 } as const])
-      this.#router.switch.send(course, port, encode(log));
+    this.#router.sendBack(log.origin, port, encode(log));
   }
 }

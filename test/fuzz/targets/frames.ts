@@ -66,6 +66,7 @@ function story(random, tamperer) {
       (overlay) => overlay.unicast(GROUP).sendDatagram('port', to, packet),
       (overlay) => attend(overlay.unicast(GROUP).connect(`own${network.nowMs}`, to)),
       (overlay) => overlay.trace(to.node, GROUP, () => {}),
+      (overlay) => overlay.ping(GROUP, { count: 10, packetBytes: packet.length, replyEvery: 1 }, () => {}),
       (overlay) => overlay.setReceiving(GROUP, chance(random, 0.7), ALL_ORDERS, filter()),
     ];
     if (chance(random, 0.3)) network.act(one, random.pick(actions));
