@@ -67,6 +67,17 @@ export const Header = { link: 0, network: 1 };
 export const loadFrom = (header: number, offset: number, length: number): Buffer =>
   expression('payload', number(1, Register.value), number(2, header), number(3, offset), number(4, length));
 
+/** Clears the register's bits that `bits` lacks. */
+export const mask = (bits: Buffer): Buffer =>
+  expression(
+    'bitwise',
+    number(1, Register.value),
+    number(2, Register.value),
+    number(3, bits.length),
+    nested(4, [attribute(1, bits)]),
+    nested(5, [attribute(1, Buffer.alloc(bits.length))]),
+  );
+
 export const Comparison = { equal: 0, below: 2, atMost: 3, atLeast: 5 };
 
 export const compare = (comparison: number, value: Buffer): Buffer =>

@@ -1,5 +1,7 @@
 import { rmSync } from 'node:fs';
 import { beforeAll, expect, test } from 'vitest';
+import { noticePacket } from '../../agent/ports/notices/datagram.ts';
+import { parseAddress } from '../../agent/wire/ip/address.ts';
 import { ensurePrograms } from '../../fleet/tools.ts';
 import { group, imported, layeringPolicy, overlayFleet, podObject } from '../support/manifests.ts';
 import { until } from '../support/until.ts';
@@ -106,6 +108,27 @@ describeFleet('nothing but notices reaches the notice port', () => {
     await expectDrops(bed, 'a2', 'noticePort', 2);
     for (const sender of senders) await sender.send(1, { size: 3_000 });
     await expectExactly(senders.length, receiver);
+    expect(notices).toEqual([]);
+  });
+
+  test('from a pod on the same bridge whose frames have priority tags, which a kernel takes off', {
+    tags: 'slow',
+  }, async () => {
+    const bed = await startBed(['a1'], { cni: 'bridge' });
+    const { sender, pods, receivers } = await startTicks(bed, 'a1', ['a1'], { noticePort: NOTICE_PORT });
+    const stranger = await bed.pod('other/stranger', 'a1');
+    const [notices, unfenced] = [
+      await listenForNotices(pods[0]),
+      await listenForNotices(await bed.pod('other/reader', 'a1')),
+    ];
+    const packet = noticePacket(parseAddress(ADDRESS), NOTICE_PORT, Buffer.from('{}')).fill(0, 26, 28);
+    const tagStacks = ['', '81000000', '8100000081000000', '88a800008100e000', '8100000088a8000081000000'];
+    const frames = tagStacks.map((tags) => `ffffffffffff020000000001${tags}0800${packet.toString('hex')}`);
+    const program = `import socket, sys
+for frame in sys.argv[1:]: socket.socket(socket.AF_PACKET, socket.SOCK_RAW).sendto(bytes.fromhex(frame), ("eth0", 0))`;
+    await stranger.space.run('python3', ['-c', program, ...frames]);
+    await until(() => expect(unfenced).toHaveLength(frames.length));
+    await expectComplete(await sender.send(1), ...receivers);
     expect(notices).toEqual([]);
   });
 });

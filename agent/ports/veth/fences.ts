@@ -15,6 +15,7 @@ import {
   loadFrom,
   loadMeta,
   Meta,
+  mask,
   type NamedSet,
   type Rule,
   type Ruleset,
@@ -62,6 +63,22 @@ const ACCEPT_UNICAST = VERSIONS.map(
   ({ load, lowest }): Rule => [...load, compare(Comparison.below, Buffer.of(lowest)), decide(Verdict.accept)],
 );
 
+/**
+ * A frame's first VLAN tag is off before any rule sees it. A second one hides the IP header from the rules, and if its VLAN is 0 the
+ * receiving kernel takes that off too.
+ */
+const HIDDEN_BY_PRIORITY_TAG = [Buffer.of(0x81, 0x00), Buffer.of(0x88, 0xa8)].map(
+  (type): Rule => [
+    loadMeta(Meta.protocol),
+    // After a test for equality, `nft list` 1.0.6 would abort on the load that follows.
+    compare(Comparison.atLeast, type),
+    compare(Comparison.atMost, type),
+    loadFrom(Header.network, 0, 2),
+    mask(Buffer.of(0x0f, 0xff)),
+    compare(Comparison.equal, Buffer.alloc(2)),
+  ],
+);
+
 /** A pod can forge the agent's address. But only a frame from a socket in the node's own network namespace has a user. */
 const ACCEPT_AGENT: Rule = [
   loadFrom(Header.link, 6, 6),
@@ -101,7 +118,7 @@ export function compile(fence: Fence, previous: CompiledFence | undefined): Comp
     sets.push(groups);
     return [...ranges, [...load, isIn(groups)]];
   });
-  return { ...fence, matches, sets };
+  return { ...fence, matches: [...matches, ...HIDDEN_BY_PRIORITY_TAG], sets };
 }
 
 /** One chain on the bridges' forward hook, which the agent's own writes do not pass. */
