@@ -59,7 +59,13 @@ const peerReport = z.object({
   problem: z.string().optional(),
 });
 
-export const REFUSAL_REASONS = ['undeclaredGroup', 'notASource', 'portNotListed', 'forgedSource'] as const;
+export const REFUSAL_REASONS = [
+  'undeclaredGroup',
+  'notASource',
+  'portNotListed',
+  'noticePort',
+  'forgedSource',
+] as const;
 
 /** A pod has lately sent against a rule, or has joined an address that no group has. */
 const refusal = z.object({

@@ -106,6 +106,11 @@ describeFleet('nothing but notices reaches the notice port', () => {
     await expect(publishing).rejects.toThrow(`Invalid: ${NOTICE_PORT} is the group's noticePort`);
     await expectDrops(bed, 'a1', 'noticePort', 6);
     await expectDrops(bed, 'a2', 'noticePort', 2);
+    await until(async () =>
+      expect(await bed.fleet.ask('why', 'reader', 'feeds/ticks')).toContain(
+        'the packets of near are refused because they go to the spec.noticePort of ticks',
+      ),
+    );
     for (const sender of senders) await sender.send(1, { size: 3_000 });
     await expectExactly(senders.length, receiver);
     expect(notices).toEqual([]);

@@ -88,6 +88,18 @@ describe('a notice', () => {
     expect(node.injected.map(({ packet }) => destinationOf(packet, 0))).toEqual(addresses.map(parseAddress));
   });
 
+  test('of a catch-all group goes to the addresses that no narrower group has', () => {
+    const { node, lose } = start({ address: '224.0.0.0/4' }, ['224.0.0.251', GROUP, '239.2.2.2']);
+    node.configure({
+      groups: [node.groups.byId.get(1).config, groupConfig(2, GROUP)],
+      pods: [podConfig(B, B, ['g1', 'g2'])],
+    });
+    lose(1);
+    expect(node.injected.map(({ packet }) => destinationOf(packet, 0))).toEqual(
+      ['224.0.0.251', '239.2.2.2'].map(parseAddress),
+    );
+  });
+
   test('of layers comes on a join and on a change, and again while one is shed', () => {
     const { overlay, configure, tick, written } = start({ layers: [{ name: 'a' }, { name: 'b' }] });
     const after = (ms) => {

@@ -9,7 +9,7 @@ import type { Losses } from './losses.ts';
 import type { Veth } from './veth.ts';
 
 /** These come from the group's policy. Any other drop is the pod's fault. */
-const POLICY_DROPS: ReadonlySet<DropReason> = new Set(['portNotListed', 'overRate']);
+const POLICY_DROPS: ReadonlySet<DropReason> = new Set(['portNotListed', 'noticePort', 'overRate']);
 
 /** Takes pods' packets to the pipeline, within each pod's rate. Those that come before their pod or tree is ready are held. */
 export class VethIngress {

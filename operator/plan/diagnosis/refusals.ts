@@ -49,6 +49,7 @@ export function ruleAgainst(pod: Pod, group: GroupPlan, reason: string, ports: (
   const rules: Record<string, string> = {
     notASource: `its labels do not match the spec.sources.podSelector of ${object.metadata.name}`,
     portNotListed: `they go ${toPorts(ports)}, which the spec.ports of ${origin} does not list`,
+    noticePort: `they go to the spec.noticePort of ${origin}, to which only agents may send`,
     forgedSource: 'their source address is not its own',
     overRate: "they exceed a layer's maxRate",
     podOverRate: "it sends more than the OverlayFleet's limits.podPacketsPerSecond",
