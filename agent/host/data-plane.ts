@@ -135,7 +135,7 @@ export class DataPlane implements Resumable {
     this.loop.batch(() => {
       prepare(this.nowMs);
       this.#apply();
-      if (!state.interrupted) this.ports.receiverGaps.handleResumption();
+      if (!state.interrupted) this.ports.receiverGaps.handleResumption(new Set(state.untold));
     });
   }
 

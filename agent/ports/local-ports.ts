@@ -52,6 +52,7 @@ export class LocalPorts {
   readonly layerEvents: LayerEvents;
   readonly sourceGaps: SourceGaps;
   readonly receiverGaps: ReceiverGaps;
+  readonly notices: Notices;
   readonly veths: Veths;
   readonly binder: PodBinder;
   readonly ingress: VethIngress;
@@ -67,7 +68,6 @@ export class LocalPorts {
   readonly #querier: Querier;
   readonly #writer: Writer;
   readonly #injector: Injector;
-  readonly #notices: Notices;
   #haveLinksChanged = true;
   #reviewAtMs = 0;
   #settleTimer: NodeJS.Timeout | undefined;
@@ -81,12 +81,12 @@ export class LocalPorts {
     this.pipeline = { groups: this.groups.byId, counters, slot, upcalls: this.#senders };
     this.membership = new Membership(host, this.groups.byId);
 
-    this.#notices = new Notices(host, { inject: (...write) => this.#injector.inject(...write) });
+    this.notices = new Notices(host, { inject: (...write) => this.#injector.inject(...write) });
 
     this.veths = new Veths({
       interfaces,
       groupCounters: host.groupCounters,
-      combine: (group, joins) => new VethOutput(this.#injector, group, joins, this.#notices.setJoins(group, joins)),
+      combine: (group, joins) => new VethOutput(this.#injector, group, joins, this.notices.setJoins(group, joins)),
       onNewSender: (group, mayFollowLoss) => {
         if (mayFollowLoss) this.sourceGaps.add(group, undefined);
         listener.onNewSender();
@@ -97,7 +97,7 @@ export class LocalPorts {
     const backlog = new Backlog(flowKeyOf);
     this.losses = new Losses(host, this.veths, this.groups.byId, backlog, this.sourceGaps, this.#senders);
     this.ingress = new VethIngress(host, this.pipeline, backlog, this.losses);
-    this.receiverGaps = new ReceiverGaps(this.veths, this.groups, this.layerEvents, this.#notices);
+    this.receiverGaps = new ReceiverGaps(this.veths, this.groups, this.layerEvents, this.notices);
     this.capture = new Capture(host, this.veths, inherited, {
       onFrame: (interfaceIndex, frame, start, length) => demux.handleFrame(interfaceIndex, frame, start, length),
       onOverflow: (veth, reason) => this.losses.dropUnread(veth, reason),
@@ -105,7 +105,7 @@ export class LocalPorts {
     });
     this.#writer = new Writer(host, this.capture.sockets.shared, (txLink, address, count) => {
       this.receiverGaps.handleLostWrite(txLink, address, count, loop.nowMs);
-      this.#notices.handleLostWrite(txLink);
+      this.notices.handleLostWrite(txLink);
     });
     this.#injector = new Injector(loop, this.#writer, joinsRuns);
     this.#querier = new Querier(host, this.#injector, this.membership, this.receiverGaps);
@@ -166,7 +166,7 @@ export class LocalPorts {
     this.#writer.handleTick();
     this.receiverGaps.handleTick(loop.nowMs);
     if (slot.isResuming) return;
-    this.#notices.handleTick();
+    this.notices.handleTick();
     this.losses.handleTick();
     this.sourceGaps.tellAll();
   }
@@ -188,6 +188,7 @@ export class LocalPorts {
     clearTimeout(this.#settleTimer);
     this.gateways.close();
     this.capture.close();
+    this.notices.close();
     this.#writer.close();
   }
 

@@ -251,6 +251,20 @@ describeFleet('a pod hears', () => {
     expect([reliable, plain]).toEqual([Array(2).fill(INTERRUPTED), Array(3).fill(INTERRUPTED)]);
   });
 
+  test('of a gap that its agent finds only as it hands over', { tags: 'slow' }, async () => {
+    const bed = await startBed(['a1']);
+    const start = () => bed.fleet.startAgent(bed.nodes.a1, '--run-dir', `${bed.fleet.folder}/run`);
+    await bed.fleet.stop('a1', 'SIGTERM');
+    start();
+    const { sender, pods } = await startTicks(bed, 'a1', ['a1'], RELIABLE);
+    const notices = await listenForNotices(pods[0]);
+    // Its messages may be on their way to the agent that stops.
+    await startApplication(sender).run(async ({ client }) => void (await client.group('ticks').publisher()));
+    start();
+    await until(() => expect(bed.fleet.log('a1')).toContain('handed over'), 30_000);
+    await until(() => expect(notices).toEqual([INTERRUPTED]));
+  });
+
   test('which layers are shed, and when they are back', { tags: 'slow' }, async () => {
     const bed = await startBed(['a1', 'a2']);
     const layers = ['base', 'top'].map((name, index) => ({ name, ports: [PORT + index] }));

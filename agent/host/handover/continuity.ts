@@ -47,6 +47,8 @@ export interface ResumeState {
   bookmarks: ResumeCursor[];
   /** Unless the resume cursors are exact, the `Reliable` groups that pods are known to have been receiving. */
   interrupted: number[] | undefined;
+  /** If they are exact, the groups of which the last agent could not send all notices. */
+  untold?: number[] | undefined;
 }
 
 /** What is needed of the data plane. */
@@ -103,7 +105,7 @@ export class Continuity {
     const awayMs = uptimeMs() - (exact?.atMs ?? 0);
     const bookmarks = exact?.bookmarks.map((each) => ({ ...each, ageMs: each.ageMs + awayMs })) ?? [];
     this.#plane.resume(
-      { checkpoint: { marks, ownFeeds }, bookmarks, interrupted: exact ? undefined : receiving },
+      { checkpoint: { marks, ownFeeds }, bookmarks, interrupted: exact ? undefined : receiving, untold: exact?.untold },
       (nowMs) => {
         restoreJoins(ports, exact?.joins ?? [], nowMs);
         resumeSenders(ports, senders, saved?.bootId !== this.#bootId);
@@ -139,6 +141,7 @@ export class Continuity {
       () => successor?.onReleased(),
       () => leaveSenders(plane.ports, keepsSockets),
     );
+    if (this.#last?.legacy) this.#last.legacy.untold = plane.ports.notices.untoldGroups;
     return isSource ? LAST_REPAIRS_MS : 0;
   }
 

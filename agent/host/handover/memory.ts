@@ -20,6 +20,8 @@ const finalState = z.object({
   /** What pods have joined of those groups, and how many subscriptions they have. All are back before delivery goes on. */
   joins: z.array(z.object({ veth: count, group: address, type: z.int(), sources: z.array(address) })),
   subscribers: count,
+  /** The groups whose pods had notices waiting. */
+  untold: z.array(count).optional(),
 });
 
 /** The `Reliable` groups to which a veth has sent. Unless it `isWatched`, it may have sent to others. */

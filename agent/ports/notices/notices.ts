@@ -47,10 +47,16 @@ export class Notices {
   /** The groups of which a pod has missed something, and is to be told once its join is in force. */
   readonly #interrupted = new WeakMap<Veth, WeakSet<GroupEntry>>();
   #repeatAtMs = 0;
+  #isClosed = false;
 
   constructor(host: Pick<PortHost, 'loop' | 'slot'>, injector: Pick<Injector, 'inject'>) {
     this.#host = host;
     this.#injector = injector;
+  }
+
+  /** The ids of the groups whose pods have not been told everything. */
+  get untoldGroups(): number[] {
+    return [...new Set(this.#waiting.values().map(({ group }) => group.id))];
   }
 
   /** Call whenever the group, or the veths that have joined it, have changed. Returns what takes the gaps in its streams. */
@@ -113,6 +119,11 @@ export class Notices {
     }
   }
 
+  /** From then on the pods are another agent's, and notices stay in their queues. */
+  close(): void {
+    this.#isClosed = true;
+  }
+
   #reviewLayers(listeners: Listeners, isRepeatDue: boolean): void {
     const { group, queues } = listeners;
     const shed = this.#host.slot.overlay?.shedLayers(group.id);
@@ -132,6 +143,6 @@ export class Notices {
 
   #tell(queue: NoticeQueue, notice: Notice): void {
     queue.add(notice);
-    if (!queue.send(this.#injector, this.#host.loop.nowMs)) this.#waiting.add(queue);
+    if (this.#isClosed || !queue.send(this.#injector, this.#host.loop.nowMs)) this.#waiting.add(queue);
   }
 }

@@ -61,9 +61,9 @@ export class ReceiverGaps {
     this.#beginOutage(this.#groups.all, ids);
   }
 
-  /** The agent goes on exactly where the last one stopped, which it can only in `Reliable` groups. */
-  handleResumption(): void {
-    const others = this.#groups.all.filter(({ isReliable }) => !isReliable);
+  /** The agent goes on exactly where the last one stopped, which it can only in `Reliable` groups. That one had notices of the `untold` left. */
+  handleResumption(untold: ReadonlySet<number>): void {
+    const others = this.#groups.all.filter(({ id, isReliable }) => !isReliable || untold.has(id));
     this.#beginOutage(others, new Set());
   }
 
