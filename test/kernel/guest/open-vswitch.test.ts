@@ -1,6 +1,15 @@
 import { expect, test } from 'vitest';
-import { ADDRESS, describeFleet, expectExactly, expectGroup, startBed, TICKS } from '../../fleet/bed/index.ts';
+import {
+  ADDRESS,
+  describeFleet,
+  expectExactly,
+  expectGroup,
+  expectKnown,
+  startBed,
+  TICKS,
+} from '../../fleet/bed/index.ts';
 import { limitRate } from '../../fleet/bed/veths.ts';
+import { group } from '../../support/manifests.ts';
 import { until } from '../../support/until.ts';
 import { startOpenVSwitch } from '../bed/open-vswitch.ts';
 
@@ -60,5 +69,26 @@ describeFleet('on an Open vSwitch bridge that floods', () => {
 
     await bed.fleet.stop('a1', 'SIGTERM');
     expect(await tables()).toBe('');
+  });
+
+  test('catch-all groups stay in their namespace, and leave neighbour discovery alone', { tags: 'guest' }, async () => {
+    const bed = await startBed(['a1']);
+    const plugIn = await startOpenVSwitch(bed, bed.nodes.a1);
+    const pods = [];
+    for (const id of ['feeds/sender', 'feeds/near', 'other/stranger'])
+      pods.push(await bed.addIpv6(await plugIn(await bed.pod(id, 'a1'))));
+    const [sender, near, stranger] = pods;
+    bed.apply(group('feeds/all', { address: '224.0.0.0/4' }), group('feeds/all6', { address: 'ff00::/8' }));
+    const joinBoth = async (pod) => [await pod.join('224.0.0.251'), await pod.join('ff05::7', 5001)];
+    const [receivers, overheard] = [await joinBoth(near), await joinBoth(stranger)];
+    for (const name of ['all', 'all6']) await expectGroup(bed, `feeds/${name}`, { reason: 'Serving', receivers: 1 });
+    await expectKnown(bed, 'all', sender);
+    await sender.send(20, { group: '224.0.0.251' });
+    await sender.send(20, { group: 'ff05::7', port: 5001 });
+    await expectExactly(20, ...receivers);
+    await expectExactly(0, ...overheard);
+    const unicast = await near.counter(`ip6 daddr ${near.ipv6} udp dport 5002`);
+    await sender.send(1, { group: near.ipv6, port: 5002 });
+    await until(async () => expect(await unicast()).toBe(1));
   });
 });
