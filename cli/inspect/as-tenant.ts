@@ -14,7 +14,7 @@ import { ANSWER_TIMEOUT_MS } from './operator-client.ts';
 
 const POLL_MS = 200;
 const BUSY_PAUSE_MS = 1_000;
-/** Enough for a token that has expired, another that a replica does not accept yet, and a moment of too many queries. */
+/** Enough for a token that has expired, a replica that is stopping, and a moment of too many queries. */
 const ATTEMPTS = 4;
 
 /** Asks the operator's port for tenants, with the token that Kubernetes lets a namespace's viewers read. */
@@ -47,7 +47,7 @@ export class TenantAccess {
         const options = { query: { ...query, namespace }, timeoutMs, headers: { [TOKEN_HEADER]: token } };
         return await this.#call('GET', `/v1/${name}`, options);
       } catch (error) {
-        if (attempt === ATTEMPTS || !hasStatus(error, 403, 429)) throw error;
+        if (attempt === ATTEMPTS || !hasStatus(error, 403, 429, 502, 503)) throw error;
         if (hasStatus(error, 403)) token = await this.#newToken(namespace, token);
         else await sleep(BUSY_PAUSE_MS);
       }

@@ -1,15 +1,13 @@
 /** This folder talks to the API server: requests, informers, a work queue and leader election. */
 
-import { once } from 'node:events';
-import { type IncomingMessage, request as plainRequest } from 'node:http';
-import { type RequestOptions, request as tlsRequest } from 'node:https';
+import type { IncomingMessage } from 'node:http';
 import { createInterface } from 'node:readline';
 import { text } from 'node:stream/consumers';
-import { KubeConfig } from '@kubernetes/client-node/dist/config.js';
 import { API_VERSION, type ObjectMeta } from '../../crds/common.ts';
 import { isKind, KINDS } from '../../crds/kinds.ts';
 import { messageOf, UserError } from '../../runtime/errors.ts';
 import { VERSION } from '../../runtime/package.ts';
+import { type ApiServer, findApiServer, type KubeconfigFlags } from '../kubeconfig/kubeconfig.ts';
 import type { ObjectKind } from '../plan/inputs/objects.ts';
 
 export const FIELD_MANAGER = 'grovecast-operator';
@@ -56,37 +54,16 @@ export function pathOf(kind: ObjectKind, namespace?: string, name?: string): str
   return [root, ...steps.map(encodeURIComponent)].join('/');
 }
 
-/**
- * Requests to the API server. The Kubernetes library supplies addresses and credentials; its own requests have no deadline,
- * and its watches hide errors.
- */
+/** Requests to the API server, each with a deadline. */
 export class KubeClient {
   readonly counters: KubeCounters = { requests: { succeeded: 0, refused: 0, throttled: 0, failed: 0 }, lists: 0 };
   /** That of the context, or inside a pod the pod's own. */
   readonly namespace: string;
-  readonly #config = new KubeConfig();
-  readonly #server: string;
-  readonly #impersonation: Record<string, string>;
+  readonly #server: ApiServer;
 
-  constructor({ kubeconfig, context, as }: { kubeconfig?: string; context?: string; as?: string }) {
-    this.#impersonation = as ? { 'impersonate-user': as } : {};
-    try {
-      if (kubeconfig) this.#config.loadFromFile(kubeconfig);
-      else this.#config.loadFromDefault();
-    } catch (error) {
-      throw new UserError(`cannot read the kubeconfig: ${messageOf(error)}`);
-    }
-    if (context) this.#config.setCurrentContext(context);
-    const current = this.#config.getCurrentContext();
-    const cluster = this.#config.getCurrentCluster();
-    // The library's last resort, when it has found no configuration, is an open port on this machine.
-    if (current === 'loaded-context') throw new UserError('found no kubeconfig: set KUBECONFIG or pass --kubeconfig');
-    if (!cluster)
-      throw new UserError(
-        current ? `the kubeconfig has no context ${current}` : 'the kubeconfig has no current context',
-      );
-    this.#server = cluster.server.replace(/\/$/, '');
-    this.namespace = this.#config.getContextObject(current)?.namespace ?? 'default';
+  constructor(flags: KubeconfigFlags) {
+    this.#server = findApiServer(flags);
+    this.namespace = this.#server.namespace;
   }
 
   async call<T = KubeObject>(method: string, path: string, options: CallOptions = {}): Promise<T> {
@@ -121,39 +98,30 @@ export class KubeClient {
 
   async #open(method: string, path: string, options: CallOptions): Promise<IncomingMessage> {
     const { query = {}, body, contentType = 'application/json', timeoutMs = REQUEST_TIMEOUT_MS, signal } = options;
-    const url = new URL(this.#server + path);
+    const { url: server, transport, credentials, impersonation } = this.#server;
+    const url = new URL(server + path);
     for (const [name, value] of Object.entries(query))
       if (value !== undefined) url.searchParams.set(name, String(value));
-    const settings: RequestOptions = {
-      method,
-      headers: {
-        'user-agent': `grovecast/${VERSION}`,
-        accept: 'application/json',
-        'content-type': contentType,
-        ...options.headers,
-        ...this.#impersonation,
-      },
-      signal,
+    // The deadline begins after a login, for which a person may need minutes.
+    const login = await credentials.get();
+    const { authorization, certificate } = login;
+    const headers = {
+      'user-agent': `grovecast/${VERSION}`,
+      accept: 'application/json',
+      'content-type': contentType,
+      ...options.headers,
+      ...impersonation,
+      ...(authorization && { authorization }),
     };
-    await this.#config.applyToHTTPSOptions(settings);
-    const request = (url.protocol === 'http:' ? plainRequest : tlsRequest)(url, settings);
-    let response: IncomingMessage | undefined;
-    const deadline = setTimeout(
-      () => (response ?? request).destroy(new Error(`no answer within ${timeoutMs / 1000} s`)),
-      timeoutMs,
-    );
-    request.on('close', () => clearTimeout(deadline));
-    // An error after the response has begun reaches its reader.
-    request.on('error', () => undefined);
-    request.end(body === undefined ? undefined : JSON.stringify(body));
-    try {
-      [response] = (await once(request, 'response')) as [IncomingMessage];
-    } catch (error) {
+    const request = { method, headers, body: JSON.stringify(body), certificate, timeoutMs, signal };
+    const response = await transport.send(url, request).catch((error: unknown) => {
       this.counters.requests.failed++;
-      throw new Error(`cannot reach the API server at ${this.#server}: ${messageOf(error)}`, { cause: error });
-    }
+      if (error instanceof UserError) throw error;
+      throw new Error(`cannot reach the API server at ${server}: ${messageOf(error)}`, { cause: error });
+    });
 
     const status = response.statusCode ?? 0;
+    if (status === 401) credentials.refused(login);
     const result =
       status < 300
         ? 'succeeded'

@@ -28,7 +28,7 @@ export const MAY_IMPORT: Record<string, string[] | 'anything'> = {
   bus: ['crds', 'runtime', 'zod', '@nats-io', 'node:*'],
   fleet: ['bus', 'runtime', 'node:*'],
   'operator/plan': ['bus', 'crds', 'zod', 'node:crypto', 'node:util'],
-  operator: ['bus', 'crds', 'runtime', 'zod', 'yaml', 'prom-client', '@kubernetes', '@nats-io', 'node:*'],
+  operator: ['bus', 'crds', 'runtime', 'zod', 'yaml', 'prom-client', 'socks', '@nats-io', 'node:*'],
   'agent/host': ['agent/ports', ...CORE, ...AGENT_IO],
   'agent/ports': [...CORE, ...AGENT_IO],
   'agent/linux': ['agent/wire', 'agent/util', 'crds/ip.ts', 'runtime', 'koffi', 'node:*'],

@@ -53,10 +53,10 @@ export function controlPlaneUnavailable(): string | undefined {
 }
 
 /** Only etcd and the API server: objects are stored and checked, but nothing acts on them. */
-export async function startControlPlane(): Promise<ControlPlane> {
+export async function startControlPlane({ extraFlags = [] }: { extraFlags?: string[] } = {}): Promise<ControlPlane> {
   const programs = await ensureControlPrograms(progress);
   // That plugin refuses pods until a controller has made their namespace's default account.
-  const flags = ['--disable-admission-plugins=ServiceAccount'];
+  const flags = ['--disable-admission-plugins=ServiceAccount', ...extraFlags];
   return inWorkspace(async (workspace) => startApi(workspace, await createControlHost(workspace), programs, flags));
 }
 
