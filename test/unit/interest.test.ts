@@ -90,6 +90,22 @@ describe('on a tree', () => {
     }
   });
 
+  test("a range's new sender is not ready before what its receivers want is in force", () => {
+    const network = settled(names, [], { seed: SEED, address: '239.0.0.0/24' });
+    const [receiver, ...senders] = names;
+    network.receive(receiver, true, 0, filterFor([7]));
+    network.run(3_000);
+    const isWantedWhenReady = (sender) => {
+      const { overlay } = network.agents.get(sender);
+      for (let isReady = false; !isReady; isReady || network.run(1))
+        network.act(sender, () => {
+          isReady = overlay.prepareToSend(GROUP);
+        });
+      return covers(overlay.tables.trees.get(GROUP).demand, 1, 7);
+    };
+    expect(senders.filter((sender) => !isWantedWhenReady(sender))).toEqual([]);
+  });
+
   test('a group that nobody filters costs no message, and one receiver of any source undoes every filter', () => {
     const network = settled(names, [source], { seed: SEED, maxFanout: 1 });
     const worthSending = () => network.agents.get(source).overlay.tables.trees.get(GROUP).demand;

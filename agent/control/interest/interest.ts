@@ -46,6 +46,8 @@ export class Interest {
   #far = NOTHING;
   #own = NOTHING;
   #targets: readonly Contact[] = [];
+  /** As of the last review. */
+  #hadHeardAll = false;
   #reviewedAtMs = Number.NEGATIVE_INFINITY;
   /** The demand of this stretch of time and the last. */
   #recent = { present: NOTHING, former: NOTHING, untilMs: 0 };
@@ -75,13 +77,9 @@ export class Interest {
     return this.#settings.rangeBits && this.#exchanges.values().reduce((sum, { prefixes }) => sum + prefixes, 0);
   }
 
-  /** Every neighbour that wants anything has said what. */
+  /** Every neighbour that wants anything has said what, and `demand` has it. */
   get isKnown(): boolean {
-    const targets = this.#treeOf()?.targets;
-    return (
-      this.#settings.rangeBits === 0 ||
-      (targets === this.#targets && targets.every(({ id }) => this.#exchanges.get(id)?.heard))
-    );
+    return this.#settings.rangeBits === 0 || (this.#treeOf()?.targets === this.#targets && this.#hadHeardAll);
   }
 
   /** What is worth sending. A receiver of a `Reliable` group that is cut off just now will ask for what it wanted. */
@@ -191,6 +189,7 @@ export class Interest {
         .filter(({ id }) => id !== except)
         .map(({ id }) => this.#exchanges.get(id)?.heard ?? (rangeBits > 0 ? NOTHING : EVERYTHING))
         .reduce(mergeFilters, NOTHING);
+    this.#hadHeardAll = this.#targets.every(({ id }) => this.#exchanges.get(id)?.heard);
     const ofTree = beyond();
     this.demand = mergeFilters(ofTree, this.#far);
     this.ofCluster = mergeFilters(ofTree, this.#near);
