@@ -106,6 +106,22 @@ describe('on a tree', () => {
     expect(senders.filter((sender) => !isWantedWhenReady(sender))).toEqual([]);
   });
 
+  test.each([1, 4])('nor are senders that begin at once, with a fan-out of %i', (maxFanout) => {
+    const network = settled(names, [], { seed: SEED, address: '239.0.0.0/24', maxFanout });
+    const [receiver, ...senders] = names;
+    network.receive(receiver, true, 0, filterFor([7]));
+    network.run(3_000);
+    const [ready, early] = [new Set(), new Set()];
+    for (let elapsedMs = 0; elapsedMs < 1_000; elapsedMs++, network.run(1)) {
+      for (const sender of senders)
+        network.act(sender, (overlay) => {
+          if (!overlay.prepareToSend(GROUP)) return;
+          (covers(overlay.tables.trees.get(GROUP).demand, 1, 7) ? ready : early).add(sender);
+        });
+    }
+    expect([ready, early]).toEqual([new Set(senders), new Set()]);
+  });
+
   test('a group that nobody filters costs no message, and one receiver of any source undoes every filter', () => {
     const network = settled(names, [source], { seed: SEED, maxFanout: 1 });
     const worthSending = () => network.agents.get(source).overlay.tables.trees.get(GROUP).demand;

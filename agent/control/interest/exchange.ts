@@ -53,6 +53,10 @@ export class FilterExchange {
     return !this.heard && this.#digest === NO_FILTER_DIGEST && this.#confirmed.digest === NO_FILTER_DIGEST;
   }
 
+  get hasTold(): boolean {
+    return this.#own.length > 0;
+  }
+
   get prefixes(): number {
     return this.#own.reduce((sum, { prefixes }) => sum + prefixes.length, 0);
   }

@@ -48,6 +48,7 @@ export class Interest {
   #targets: readonly Contact[] = [];
   /** As of the last review. */
   #hadHeardAll = false;
+  #wasAwaitingParent = false;
   #reviewedAtMs = Number.NEGATIVE_INFINITY;
   /** The demand of this stretch of time and the last. */
   #recent = { present: NOTHING, former: NOTHING, untilMs: 0 };
@@ -120,7 +121,7 @@ export class Interest {
   handleTree(): void {
     const targets = this.#treeOf()?.targets ?? [];
     const hasChanged = targets !== this.#targets && targets.length + this.#targets.length > 0;
-    if (hasChanged) this.#reviewSoon();
+    if (hasChanged || (this.#wasAwaitingParent && !this.#awaitsParent)) this.#reviewSoon();
     if (this.#settings.rangeBits > 0 || !this.#isBlank) this.#meetNeighbors();
   }
 
@@ -133,6 +134,13 @@ export class Interest {
     }
     if (refresh && (this.#settings.rangeBits > 0 || !this.#isBlank || this.#recent.former !== this.demand))
       this.#reviewSoon();
+  }
+
+  /** It does not know yet what is wanted of a range toward the root. */
+  get #awaitsParent(): boolean {
+    const tree = this.#settings.rangeBits > 0 ? this.#treeOf() : undefined;
+    if (!tree) return false;
+    return tree.parent ? !this.#exchanges.get(tree.parent.id)?.heard : !tree.rootpath.rooted;
   }
 
   get #isBlank(): boolean {
@@ -193,7 +201,12 @@ export class Interest {
     const ofTree = beyond();
     this.demand = mergeFilters(ofTree, this.#far);
     this.ofCluster = mergeFilters(ofTree, this.#near);
-    for (const [id, exchange] of this.#exchanges) exchange.tell(mergeFilters(this.#own, beyond(id)));
+    // A new child begins to send on the first filter that it hears, so that one must have what is wanted beyond the parent.
+    const parent = this.#treeOf()?.parent?.id;
+    const awaitsParent = this.#awaitsParent;
+    this.#wasAwaitingParent = awaitsParent;
+    for (const [id, exchange] of this.#exchanges)
+      if (!awaitsParent || id === parent || exchange.hasTold) exchange.tell(mergeFilters(this.#own, beyond(id)));
 
     const historyMs = Math.max(...qos.layers.map(({ history }) => history.ms));
     if (nowMs >= this.#recent.untilMs)
