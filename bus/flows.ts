@@ -21,14 +21,24 @@ const flow = z.object({
 const join = z.object({
   address: z.string(),
   group: z.string().optional(),
+  /** For how long the agent has known of it. */
+  ageMs: z.number(),
   /** Absent: any source. */
   filter: z.object({ isExclude: z.boolean(), sources: z.array(z.string()) }).optional(),
 });
 
 /** What the node's /proc shows of a pod. `newDrops` are those of the second in which it was watched. */
 const stack = z.object({
-  /** Those on the ports to which the group's packets have gone. */
-  sockets: z.array(z.object({ address: z.string(), port: z.int(), drops: z.number(), newDrops: z.number() })),
+  /** Those on the ports to which the group's packets have gone. `peer` is the address to which one is connected. */
+  sockets: z.array(
+    z.object({
+      address: z.string(),
+      port: z.int(),
+      peer: z.string().optional(),
+      drops: z.number(),
+      newDrops: z.number(),
+    }),
+  ),
   /** The ports of its other sockets. */
   otherPorts: z.array(z.int()),
   /** The name that the pod has for its veth, and the other interfaces on which it has joined the group. */

@@ -108,6 +108,7 @@ export class FlowInspector {
     const joins = bounded([...veth.joinTable.all().filter(([address]) => isWanted(address))]).map(
       ([address, { isExclude, sources }]) => ({
         ...placeOf(address),
+        ageMs: Math.round(nowMs - (veth.joinTable.sinceMs(address) ?? nowMs)),
         filter: request.pod && sources.size > 0 ? { isExclude, sources: [...sources].map(formatAddress) } : undefined,
       }),
     );

@@ -5,8 +5,8 @@ import { formatIp } from '../../crds/ip.ts';
 
 /** What the kernel shows of one network namespace's IP stack. */
 export interface StackState {
-  /** Unconnected UDP sockets. `drops` counts what they have had no room for since they were opened. */
-  sockets: { inode: number; address: string; port: number; drops: number }[];
+  /** UDP sockets. `peer` is the address to which one is connected, and `drops` what it has had no room for since it was opened. */
+  sockets: { inode: number; address: string; port: number; peer: string | undefined; drops: number }[];
   joins: { index: number; name: string; address: string }[];
   /** The packets that `rp_filter` has dropped since the namespace was made. */
   reversePathDrops: number;
@@ -20,20 +20,22 @@ const SEARCH_MS = 2_000;
 const swapped = (hex: string): string => formatIp(Buffer.from(hex, 'hex').swap32());
 const rowsOf = (table: string): string[][] => table.split('\n').map((line) => line.trim().split(/[\s]+/));
 
-export function parseSockets(table: string): StackState['sockets'] {
+function parseSockets(table: string): StackState['sockets'] {
   return rowsOf(table).flatMap(([, local = '', remote = '', ...rest]) => {
-    const [address = '', port = ''] = local.split(':');
-    if (!remote.endsWith(':0000') || rest.length < 10) return [];
+    const [address = '', port] = local.split(':');
+    const [peer = '', peerPort] = remote.split(':');
+    if (port === undefined || rest.length < 10) return [];
     return {
       inode: Number(rest[6]),
       address: swapped(address),
       port: Number.parseInt(port, 16),
+      peer: peerPort === '0000' ? undefined : swapped(peer),
       drops: Number(rest[9]),
     };
   });
 }
 
-export function parseJoins(igmp: string, igmp6: string): StackState['joins'] {
+function parseJoins(igmp: string, igmp6: string): StackState['joins'] {
   const joins: StackState['joins'] = [];
   let link = { index: 0, name: '' };
   for (const line of igmp.split('\n')) {
@@ -48,7 +50,7 @@ export function parseJoins(igmp: string, igmp6: string): StackState['joins'] {
   return joins;
 }
 
-export function parseReversePathDrops(netstat: string): number {
+function parseReversePathDrops(netstat: string): number {
   const [names = [], values = []] = rowsOf(netstat).filter(([first]) => first === 'TcpExt:');
   return Number(values[names.indexOf('IPReversePathFilter')] ?? 0);
 }

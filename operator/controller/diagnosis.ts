@@ -40,6 +40,7 @@ export class Diagnosis {
     const replies = await Promise.all(nodes.map((node) => this.#ask(node, situation, { namespace })));
     const silent = nodes.filter((_, index) => !replies[index]);
     const problems = silent.length > 0 ? [`the pods on ${listed(silent)} are left out, as no agent there answers`] : [];
+    if (nodes.length === 0) problems.push(`there is no namespace ${namespace}, or it has no pods`);
     const pods = replies.flatMap((reply) => reply ?? []).filter((pod) => pod.namespace === namespace);
     return discover(namespace, pods, groupsIn(situation, namespace), problems);
   }

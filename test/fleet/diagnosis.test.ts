@@ -20,7 +20,7 @@ const expectWhy = (bed, pod, expected, words = '', subject = 'ticks') =>
 
 /** Runs code with a UDP socket `s` that is bound as given, and leaves the socket open for a minute. */
 function withSocket(pod, binding, code) {
-  const program = `const s = require('dgram').createSocket({ type: 'udp4', recvBufferSize: 4096 });
+  const program = `const s = require('dgram').createSocket({ type: 'udp4', recvBufferSize: 2 ** 20 });
     s.bind(${binding}, () => { ${code} }); setTimeout(process.exit, 60_000);`;
   return pod.space.spawn(process.execPath, ['-e', program], { stdio: 'inherit' });
 }
@@ -181,13 +181,21 @@ describeFleet('diagnosis', () => {
     await strict.space.ip('route delete default', 'route add 224.0.0.0/4 dev eth0');
     await strict.sysctl('net.ipv4.conf.all.rp_filter', 1);
     await sound.join();
+    // As iperf does once it has heard a sender.
+    const [loyal, misled] = [await podOn(bed, 'loyal', 'a1'), await podOn(bed, 'misled', 'a1')];
+    withSocket(loyal, `${PORT}, '${ADDRESS}'`, `${join}; s.connect(4000, '${sender.address}')`);
+    withSocket(misled, `${PORT}, '${ADDRESS}'`, `${join}; s.connect(4000, '${sound.address}')`);
     withSocket(deaf, 5001, join);
     withSocket(unicast, `${PORT}, '${unicast.address}'`, join);
-    withSocket(stuck, PORT, `${join}; Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 60_000)`);
+    withSocket(
+      stuck,
+      PORT,
+      `s.setRecvBufferSize(4096); ${join}; Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 60_000)`,
+    );
     withSocket(elsewhere, PORT, `s.addMembership('${ADDRESS}', '192.168.9.1')`);
     withSocket(strict, PORT, join);
     withSocket(greedy, PORT, `try { for (let i = 0; i < 20; i++) s.addMembership('239.2.2.' + i); ${join} } catch {}`);
-    await sender.stream({ perSecond: 100 });
+    await sender.stream({ perSecond: 100, from: { port: 4000 } });
 
     const no = (reason) => ({ receives: false, reason });
     const answers = await Promise.all([
@@ -198,6 +206,8 @@ describeFleet('diagnosis', () => {
         no('PortNotBound'),
         'no UDP socket in it takes the packets that go to port 5000; it has sockets on 5001',
       ),
+      expectWhy(bed, 'loyal', { receives: true, reason: 'Receiving' }),
+      expectWhy(bed, 'misled', no('PortNotBound'), `one is connected to ${sound.address}`),
       expectWhy(bed, 'unicast', no('PortNotBound'), `one is bound to ${unicast.address}`),
       expectWhy(bed, 'stuck', no('SocketOverflow'), 'its socket on port 5000 overflows'),
       expectWhy(bed, 'elsewhere', no('JoinedOtherInterface'), 'on net1, and only joins on eth0 count'),

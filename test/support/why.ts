@@ -15,7 +15,7 @@ export const podFlows = (more = {}) => ({
   namespace: 'feeds',
   name: 'reader',
   seconds: 30,
-  joins: [{ address: '239.1.1.1' }],
+  joins: [{ address: '239.1.1.1', ageMs: 60_000 }],
   sent: [],
   written: [flow()],
   isIncomplete: false,

@@ -62,6 +62,19 @@ describe('why', () => {
     });
   });
 
+  test('blames no network for what was sent before the pod joined', () => {
+    const own = podFlows({ written: [], joins: [{ address: '239.1.1.1', ageMs: 5_000 }] });
+    expect([9_000, 2_000].map((idleMs) => ask({ own, senders: sending({ idleMs }) }).reason)).toEqual([
+      'NoSender',
+      'NothingWritten',
+    ]);
+  });
+
+  test('names a sender by its link-local address', () => {
+    const own = podFlows({ written: [flow({ source: 'fe80::2' })] });
+    expect(ask({ own, senders: sending({ source: 'fe80::2' }) }).sentence).toContain('from sender to');
+  });
+
   test('names no pod of another namespace', () => {
     const situation = situationOf([{ pod: 'other/secret', address: '239.1.1.1', reason: 'notASource', port: 1 }]);
     const answer = why(situation, 'reader', { own: podFlows({ written: [flow({ source: '10.244.0.3' })] }) });
@@ -78,6 +91,9 @@ describe('why', () => {
     expect(
       ['239.1.1.1', '239.2.2.2', '239.0.0.0/8', '239.3.3.3'].map((text) => /get (\S+)/.exec(sentenceFor(text))[1]),
     ).toEqual(['ticks', 'wide', 'wide', '239.3.3.3']);
+    expect(sentenceFor('239.1.1.1:5000')).toContain('get ticks because');
+    expect(sentenceFor('239.2.0.0/16')).toContain('get wide because');
+    for (const text of ['ff02::fb%eth0', '[ff02::fb]:5353']) expect(sentenceFor(text)).toContain('has that address');
     expect(sentenceFor('226.1.1.1')).toContain('no MulticastGroup of namespace feeds has that address');
     expect(sentenceFor('224.0.0.22')).toContain('reserved');
   });

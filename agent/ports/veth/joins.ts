@@ -14,6 +14,7 @@ interface JoinState {
   filter: SourceFilter;
   /** The sources of a list that may not be complete yet, and when its last part came. */
   listing: { filter: SourceFilter; atMs: number } | undefined;
+  sinceMs: number;
   expiresAtMs: number;
 }
 
@@ -41,6 +42,7 @@ function stateAfter(record: GroupRecord, known: JoinState | undefined, nowMs: nu
   return {
     filter: filterAfter(record, filter, isAnswer || continues),
     listing: atMs === undefined ? undefined : { filter: listed, atMs },
+    sinceMs: known?.sinceMs ?? nowMs,
     expiresAtMs: nowMs + MEMBERSHIP_TIMEOUT_MS,
   };
 }
@@ -71,6 +73,10 @@ export class JoinTable {
     return this.#byGroup.has(group);
   }
 
+  sinceMs(group: Address): number | undefined {
+    return this.#byGroup.get(group)?.sinceMs;
+  }
+
   apply(record: GroupRecord, nowMs: number): 'changed' | 'same' | 'overLimit' {
     const { type, group } = record;
     if (type < RecordType.isInclude || type > RecordType.block) return 'same';
@@ -88,10 +94,10 @@ export class JoinTable {
   /** Ends the joins that have run out, and puts complete lists in force. Returns whether anything has changed. */
   expire(nowMs: number): boolean {
     let hasChanged = false;
-    for (const [group, { listing, expiresAtMs }] of this.#byGroup) {
+    for (const [group, { listing, sinceMs, expiresAtMs }] of this.#byGroup) {
       const isListed = listing && nowMs - listing.atMs >= CONTINUATION_MS.answer;
       const filter = nowMs >= expiresAtMs ? NO_SOURCE : isListed && listing.filter;
-      if (filter && this.#set(group, { filter, listing: undefined, expiresAtMs })) hasChanged = true;
+      if (filter && this.#set(group, { filter, listing: undefined, sinceMs, expiresAtMs })) hasChanged = true;
     }
     return hasChanged;
   }

@@ -23,6 +23,8 @@ const OVERDUE_MS = 3_000;
 /** Fewer may all have been sent while the agents were being asked. */
 const STEADY_PACKETS = 10;
 
+const JOIN_MS = 1_000;
+
 const total = (flows: FlowRow[]): number => flows.reduce((sum, flow) => sum + flow.packets, 0);
 const idleMsOf = (flows: FlowRow[]): number => Math.min(...flows.map(({ idleMs }) => idleMs));
 const recent = (flows: FlowRow[], ...outcomes: string[]): FlowRow[] =>
@@ -32,16 +34,27 @@ const recent = (flows: FlowRow[], ...outcomes: string[]): FlowRow[] =>
 const hasJoined = ({ joins }: PodFlows, { address }: FlowRow): boolean =>
   joins.length === 0 || joins.some((join) => join.address === address);
 
+/** A join takes a moment to reach the senders. */
+const isSinceJoin = ({ joins }: PodFlows, { address, idleMs }: FlowRow): boolean =>
+  !joins.some((join) => join.address === address && join.ageMs < idleMs + JOIN_MS);
+
 function admitsSource({ joins }: PodFlows, { address, source, outcome }: FlowRow): boolean {
   const filter = outcome === 'library' ? undefined : joins.find((join) => join.address === address)?.filter;
   return !filter || filter.isExclude !== filter.sources.includes(source);
 }
 
 /** Gives the name of the namespace's pod that has an address. The pods of other namespaces stay unnamed. */
-function podNamer({ objects }: Situation, namespace: string): (address: string) => string | undefined {
+function podNamer(
+  { objects }: Situation,
+  namespace: string,
+  senders: PodFlows[],
+): (address: string) => string | undefined {
   const pods = objects.Pod.values().filter((pod) => pod.namespace === namespace && !pod.hostNetwork);
   const byAddress = [...pods].sort((a, b) => Number(b.finished) - Number(a.finished));
   const names = new Map(byAddress.flatMap(({ name, addresses }) => addresses.map((each) => [each, name] as const)));
+  // Kubernetes does not know link-local addresses.
+  for (const { name, sent } of senders.filter((sender) => sender.namespace === namespace))
+    for (const { source } of recent(sent, 'forwarded')) if (source.startsWith('fe80:')) names.set(source, name);
   return (address) => names.get(address);
 }
 
@@ -59,7 +72,7 @@ export function explainDelivery(
       'NotMeasured',
       'it has joined, and its node is on the tree with a sender, but its agent does not say what it has written into it, as an agent of an older release cannot',
     );
-  const nameOf = podNamer(situation, question.namespace);
+  const nameOf = podNamer(situation, question.namespace, measurements.senders);
   const from = (flows: FlowRow[]): string => listed(flows.map(({ source }) => nameOf(source) ?? source));
   const written = recent(own.written, 'forwarded', 'library').filter((flow) => admitsSource(own, flow));
   if (written.length === 0) return explainSilence(question, situation, { ...measurements, own }, from);
@@ -119,6 +132,7 @@ function overdue(
   const missing = senders
     .flatMap(({ sent }) => recent(sent, 'forwarded'))
     .filter((flow) => flow.packets >= STEADY_PACKETS && hasJoined(own, flow) && admitsSource(own, flow))
+    .filter((flow) => isSinceJoin(own, flow))
     .filter(({ source, idleMs }) => {
       const arrived = written.filter((flow) => flow.source === source);
       return arrived.length > 0 ? idleMsOf(arrived) > idleMs + OVERDUE_MS : idleMs < OVERDUE_MS && !own.isIncomplete;
@@ -152,9 +166,14 @@ function explainSilence(
     const elsewhere = sent.length > 0 ? `, only to ${listed(sent.map((flow) => flow.address))}` : '';
     return no('NoSender', `no other pod has sent to ${joined} ${lately}${elsewhere}`);
   }
+  if (wanted.length > 0 && !wanted.some((flow) => isSinceJoin(own, flow)))
+    return no(
+      'NoSender',
+      `it has only just joined, or joined after ${from(wanted)} last sent, ${ago(idleMsOf(wanted))}`,
+    );
   const who = wanted.length > 0 ? `${from(wanted)} last sent ${ago(idleMsOf(wanted))}` : 'the group has senders';
   return no(
     'NothingWritten',
-    `nothing has been written into it ${lately}, though ${who}; if that was after it joined, ${partitionAdvice(situation)}`,
+    `nothing has been written into it ${lately}, though ${who}; \`kubectl grovecast ping\` shows where they are lost; ${partitionAdvice(situation)}`,
   );
 }

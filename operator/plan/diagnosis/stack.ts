@@ -1,5 +1,5 @@
 import type { FlowRow, PodFlows, PodStack } from '../../../bus/flows.ts';
-import { isIpv6 } from '../../../crds/ip.ts';
+import { formatIp, isIpv6, parseIp } from '../../../crds/ip.ts';
 import type { Problem } from '../inputs/objects.ts';
 import { listed, packets, toPorts } from './words.ts';
 
@@ -40,25 +40,28 @@ export function joinProblem(stack: PodStack, address: string): Problem | undefin
 type PodSocket = PodStack['sockets'][number];
 
 /** An IPv6 socket takes IPv4 too, unless it has IPV6_V6ONLY, which /proc does not show. */
-function takes(socket: PodSocket, { address, port }: FlowRow): boolean {
-  const hex = address.split('.').map((octet) => Number(octet).toString(16).padStart(2, '0'));
-  const mapped = `::ffff:${[hex.slice(0, 2), hex.slice(2)].map((pair) => Number.parseInt(pair.join(''), 16).toString(16)).join(':')}`;
-  const bindings = isIpv6(address) ? ['::', address] : ['::', '0.0.0.0', '::ffff:0:0', address, mapped];
-  return socket.port === port && bindings.includes(socket.address);
+const formsOf = (address: string): string[] =>
+  isIpv6(address) ? [address] : [address, formatIp(parseIp(`::ffff:${address}`))];
+
+function takes(socket: PodSocket, { source, address, port }: FlowRow): boolean {
+  const bindings = ['::', ...formsOf(address), ...(isIpv6(address) ? [] : formsOf('0.0.0.0'))];
+  const isPeer = socket.peer === undefined || formsOf(source).includes(socket.peer);
+  return socket.port === port && bindings.includes(socket.address) && isPeer;
+}
+
+function limitOf({ address, peer }: PodSocket): string {
+  return peer
+    ? `one is connected to ${peer}, and so takes only what comes from there`
+    : `one is bound to ${address}, and so takes only what is sent to that address`;
 }
 
 function unboundPorts({ sockets, otherPorts }: PodStack, written: FlowRow[]): PodProblem | undefined {
   const udp = written.filter(({ port }) => port);
   const unheard = udp.filter((flow) => !sockets.some((socket) => takes(socket, flow)));
   if (unheard.length === 0) return undefined;
-  const near = sockets.filter(({ port }) => unheard.some((flow) => flow.port === port));
-  const instead =
-    near.length > 0
-      ? `; one is bound to ${listed(near.map(({ address }) => address))}, and so takes only what is sent to that address`
-      : otherPorts.length > 0
-        ? `; it has sockets on ${listed(otherPorts)}`
-        : '';
-  const message = `no UDP socket in it takes the packets that go ${toPorts(unheard.map(({ port }) => port))}${instead}`;
+  const near = sockets.find(({ port }) => unheard.some((flow) => flow.port === port));
+  const instead = near ? limitOf(near) : otherPorts.length > 0 && `it has sockets on ${listed(otherPorts)}`;
+  const message = `no UDP socket in it takes the packets that go ${toPorts(unheard.map(({ port }) => port))}${instead ? `; ${instead}` : ''}`;
   return { reason: 'PortNotBound', message, isLosing: unheard.length === written.length };
 }
 

@@ -3,7 +3,7 @@
 import type { PodFlows } from '../../../bus/flows.ts';
 import type { Explanation } from '../../../bus/view.ts';
 import { groupAddress, isMulticastAddress } from '../../../crds/group-address.ts';
-import { canonicalGroupAddress, formatIp, isReservedAddress, parseIp } from '../../../crds/ip.ts';
+import { formatIp, isReservedAddress, liesIn, parseIp } from '../../../crds/ip.ts';
 import type { GroupPlan } from '../group-plan.ts';
 import { admits } from '../imports.ts';
 import { keyOf, type Pod } from '../inputs/objects.ts';
@@ -23,12 +23,18 @@ export function subjectOf(
 ): { group: GroupPlan | undefined; address?: string } {
   const named = groups.find(({ key }) => key === keyOf({ namespace, name: text }));
   if (named) return { group: named };
-  if (isMulticastAddress(text)) {
-    const address = formatIp(parseIp(text));
+  // As programs and logs give them: with a port, or with an interface.
+  const bare = text
+    .replace(/^([\d.]+|\[.*\]):\d+$/, '$1')
+    .replace(/^\[|\]$/g, '')
+    .replace(/%.*/, '');
+  if (isMulticastAddress(bare)) {
+    const address = formatIp(parseIp(bare));
     return { group: groupWith(address, groups), address };
   }
-  const range = groupAddress.safeParse(text).success && canonicalGroupAddress(text);
-  return { group: groups.find(({ address }) => address === range) };
+  const isRange = groupAddress.safeParse(text).success;
+  const around = groups.filter(({ address }) => isRange && address && liesIn(text, address));
+  return { group: around.find((group) => around.every(({ address }) => liesIn(group.address ?? '', address ?? ''))) };
 }
 
 export function explainUndeclared(question: WhyQuestion, address: string): Explanation {
