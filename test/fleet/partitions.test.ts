@@ -77,8 +77,15 @@ describeFleet('a partition', () => {
     );
 
     await heal(a1, a2, b1);
-    await expectGroup(bed, 'feeds/ticks', { ready: true, reason: 'RecentGaps', gaps: 1 });
-    expect((await bed.query('events')).events).toContainEqual(expect.objectContaining({ type: 'gap', node: 'b1' }));
+    // The alert fires after 30 s, and by then the silence has been reported as a gap of unknown size.
+    await expectGroup(bed, 'feeds/ticks', { ready: true, reason: 'RecentGaps', gaps: 2 });
+    await until(async () => {
+      const gaps = (await bed.query('events')).events.filter(({ type }) => type === 'gap');
+      expect(gaps.map(({ node, missed }) => [node, missed])).toEqual([
+        ['b1', undefined],
+        ['b1', (await receivers[2].tally()).missing],
+      ]);
+    });
     await prometheus.expectAlert('GrovecastGroupGaps', { state: 'firing' });
     expect(await prometheus.active()).not.toContain('GrovecastGroupPartitioned');
   });
