@@ -1,8 +1,8 @@
 import type { Logger } from '../../runtime/log.ts';
 import type { Controller } from '../controller/controller.ts';
 import type { KubeClient } from '../kube/client.ts';
+import { recordEvent } from '../kube/events.ts';
 import { UndeclaredUses } from '../plan/diagnosis/undeclared.ts';
-import { recordEvent } from './events.ts';
 
 /** Writes an Event on each pod that uses an address which no group has. */
 export class PodEvents {

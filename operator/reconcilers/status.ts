@@ -6,6 +6,7 @@ import type { ResourceKind } from '../../crds/kinds.ts';
 import type { Logger } from '../../runtime/log.ts';
 import type { Controller } from '../controller/controller.ts';
 import { hasStatus, type KubeClient, type KubeObject, pathOf } from '../kube/client.ts';
+import { recordEvent } from '../kube/events.ts';
 import { WorkQueue } from '../kube/queue.ts';
 import { type Finding, findingsOf } from '../plan/status/findings.ts';
 import {
@@ -17,7 +18,6 @@ import {
   TRANSIENT_REASONS,
   type Verdict,
 } from '../plan/status/verdict.ts';
-import { recordEvent } from './events.ts';
 
 export const SYNC_MS = 500;
 /** Between two writes to one object, unless its spec or address has changed or it has become partitioned. */

@@ -1,7 +1,8 @@
 import { ACCESS_OBJECT, ACCESS_ROLE_PATH, accessConfigMapPath } from '../../bus/tenant-access.ts';
 import { messageOf } from '../../runtime/errors.ts';
 import type { Logger } from '../../runtime/log.ts';
-import { FIELD_MANAGER, type KubeClient } from '../kube/client.ts';
+import type { KubeClient } from '../kube/client.ts';
+import { recordEvent } from '../kube/events.ts';
 import { OWN_LABELS } from '../kube/installation.ts';
 import { WorkQueue } from '../kube/queue.ts';
 import type { Namespace } from '../plan/inputs/objects.ts';
@@ -66,18 +67,8 @@ export class TokenWriter {
     if (recent?.hasWarned) return;
     if (recent) recent.hasWarned = true;
     this.#log.warn({ namespace, cause: messageOf(error) }, "cannot write a tenant's token");
-    const now = new Date().toISOString();
-    const body = {
-      metadata: { generateName: `${ACCESS_OBJECT}-` },
-      involvedObject: { apiVersion: 'v1', kind: 'ConfigMap', namespace, name: ACCESS_OBJECT },
-      source: { component: FIELD_MANAGER },
-      firstTimestamp: now,
-      lastTimestamp: now,
-      count: 1,
-      type: 'Warning',
-      reason: 'TokenNotWritten',
-      message: `kubectl grovecast needs this ConfigMap, which cannot be written: ${messageOf(error)}`,
-    };
-    await this.#client.call('POST', `/api/v1/namespaces/${namespace}/events`, { body }).catch(() => undefined);
+    const object = { apiVersion: 'v1', kind: 'ConfigMap', namespace, name: ACCESS_OBJECT, uid: undefined };
+    const message = `kubectl grovecast needs this ConfigMap, which cannot be written: ${messageOf(error)}`;
+    await recordEvent(this.#client, this.#log, object, { type: 'Warning', reason: 'TokenNotWritten', message });
   }
 }

@@ -1,6 +1,6 @@
 import { messageOf } from '../../runtime/errors.ts';
 import type { Logger } from '../../runtime/log.ts';
-import { FIELD_MANAGER, type KubeClient } from '../kube/client.ts';
+import { FIELD_MANAGER, type KubeClient } from './client.ts';
 
 export interface InvolvedObject {
   apiVersion: string;
