@@ -432,9 +432,11 @@ describeFleet('clusters with the same pod range', () => {
     for (const bed of beds) bed.remove(exported(bed, 'first'));
     for (const bed of beds)
       await until(async () => expect(await bed.query('status')).toMatchObject({ pools: [], groups: [] }));
-    await until(() =>
-      expect(readFileSync(join(west.fleet.stateDir('operator'), 'peering.json'), 'utf8')).not.toContain('239.193'),
-    );
+    // A cluster that is cut off keeps to the last claims that it has heard, whichever peer has won.
+    for (const bed of beds)
+      await until(() =>
+        expect(readFileSync(join(bed.fleet.stateDir('operator'), 'peering.json'), 'utf8')).not.toContain('239.193'),
+      );
 
     const mend = await dropBetween(east, west);
     await expectLink(east, west, { state: 'Down' });
