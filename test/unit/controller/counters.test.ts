@@ -156,6 +156,7 @@ describeIfAvailable('group metrics', natsUnavailable, () => {
       const object = group(`feeds/${name}`, { address: `239.2.0.${index}` });
       object.metadata.creationTimestamp = `203${3 - index}-01-01T00:00:00Z`;
       await rig.apply(object);
+      replica.controller.changed();
       await served();
     }
     expect(await served()).toEqual([42, ['ticks', 'zeta'], 2]);
