@@ -34,7 +34,10 @@ describeSlowIfAvailable('on a cluster with faults', unavailable, () => {
     );
 
     await expect(site.cluster.helm(['test', 'grovecast', SYSTEM])).rejects.toThrow(/failed/i);
-    expect(await site.kubectl(`logs job/grovecast-test ${SYSTEM}`)).toMatch(
+    // The log has standard error's line wherever the runtime has read it.
+    const log = await site.kubectl(`logs job/grovecast-test ${SYSTEM}`);
+    expect(log).toContain('grovecast: 3 of 3 pods did not hear all others');
+    expect(log.replace(/^grovecast: .*\n/m, '')).toMatch(
       /^checked 3 of 3 nodes\nn1: got nothing from n3 .*\nn2: got nothing from n3 .*\nn3: got nothing from n1, n2 /,
     );
     expect(await site.kubectl(`get serviceaccounts,roles,rolebindings ${SYSTEM} --output=name`)).not.toContain('-test');

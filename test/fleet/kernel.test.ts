@@ -39,7 +39,7 @@ describeFleet('the kernel', () => {
       'tc qdisc add dev near root tbf rate 1mbit burst 10kb limit 10kb',
       'tc qdisc delete dev near root',
       'ip link set near nomaster',
-      'ip link set near down name other master pods',
+      'ip link set near down && ip link set near name other master pods',
       'ip link delete pods',
       'ip link delete other',
     ];
