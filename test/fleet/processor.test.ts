@@ -58,7 +58,7 @@ describeIfAvailable('agents with a limit of 200m', fleetUnavailable() ?? limitsU
     async (delivery) => {
       const { bed, sender, receivers, expectCalm } = await startLine(delivery);
       for (const node of ['a2', 'a3']) limitCpu(bed, node, 200);
-      await sender.stream({ ...STREAM, perSecond: 10 * PER_SECOND, count: 1_000 * PER_SECOND });
+      await sender.stream({ ...STREAM, perSecond: 20 * PER_SECOND, count: 2_000 * PER_SECOND });
       await expectShortOfCpu(bed, 'a2', true);
       await expectMore(100 * PER_SECOND, receivers[0]);
       await expectCalm();
