@@ -3,7 +3,7 @@ import type { FlowRow, PodFlows, PodStack } from '../../bus/flows.ts';
 import type { InspectionReply, InspectionRequest } from '../../bus/inspection.ts';
 import { messageOf } from '../../runtime/errors.ts';
 import { ProcNet, type StackState } from '../linux/proc-net.ts';
-import type { GroupEntry } from '../ports/groups/group-table.ts';
+import { type GroupEntry, namesOf } from '../ports/groups/group-table.ts';
 import { type FlowTable, recentMs, recentPackets } from '../ports/io/flow-table.ts';
 import { HostPort } from '../ports/veth/host-port.ts';
 import type { Veth } from '../ports/veth/veth.ts';
@@ -21,7 +21,7 @@ const MAX_LISTED = 32;
 const WATCH_MS = 1_000;
 
 const nameIn = ({ config }: GroupEntry, namespace: string): string | undefined =>
-  [config, ...(config.imports ?? [])].find((each) => each.namespace === namespace)?.name;
+  namesOf(config).find((each) => each.namespace === namespace)?.name;
 
 /** Answers what `why` and `discover` ask about the node's pods. */
 export class FlowInspector {

@@ -3,7 +3,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { stringify } from 'yaml';
 import { keepNewest } from '../../agent/util/collections.ts';
-import type { FleetView, GroupView, Scope } from '../../bus/view.ts';
+import type { Answer, FleetView, GroupView, QueryName, Question, Scope } from '../../bus/view.ts';
 import { messageOf, UserError } from '../../runtime/errors.ts';
 import { renderEvent } from '../render/events.ts';
 import { renderStatus } from '../render/status.ts';
@@ -42,6 +42,17 @@ export function scopeOf(group: string | undefined, flags: InspectFlags, otherwis
 export async function connectToOperator(flags: ConnectionFlags): Promise<OperatorClient> {
   if (flags.nats !== undefined) return new (await import('./over-nats.ts')).NatsOperatorClient(flags.nats);
   return new (await import('./over-kubernetes.ts')).KubernetesOperatorClient(flags);
+}
+
+/** For what only agents know, where the API server is no fallback. */
+export function askOperator<Name extends QueryName>(
+  operator: OperatorClient,
+  name: Name,
+  question: Question<Name>,
+): Promise<Answer<Name>> {
+  return operator.ask(name, question).catch((error: unknown) => {
+    throw new UserError(`cannot ask the operator: ${messageOf(error)}`);
+  });
 }
 
 /** Asks the operator, and failing that the API server. */

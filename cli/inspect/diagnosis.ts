@@ -1,8 +1,9 @@
 import { isIP } from 'node:net';
 import type { Scope } from '../../bus/view.ts';
-import { messageOf, UserError } from '../../runtime/errors.ts';
+import { UserError } from '../../runtime/errors.ts';
 import { manifestsFor, renderDiscovery, renderExplanation } from '../render/diagnosis.ts';
 import {
+  askOperator,
   connectToOperator,
   consult,
   type InspectFlags,
@@ -46,9 +47,7 @@ export async function why(podName: string, subject: string, flags: InspectFlags)
 export async function discover(flags: InspectFlags): Promise<void> {
   const operator = await connectToOperator(flags);
   const namespace = required(flags.namespace ?? operator.namespace);
-  const answer = await operator.ask('discover', { namespace }).catch((error: unknown) => {
-    throw new UserError(`cannot ask the operator: ${messageOf(error)}`);
-  });
+  const answer = await askOperator(operator, 'discover', { namespace });
   answer.problems.forEach(warn);
   if (flags.output === 'yaml' && !answer.addresses.some(({ suggestedName }) => suggestedName))
     return warn(`no pod of namespace ${namespace} is known to use an undeclared address`);

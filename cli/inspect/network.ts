@@ -1,23 +1,21 @@
 import { domainsOf, nodeId } from '../../agent/wire/contact.ts';
 import type { RouteRow } from '../../bus/inspection.ts';
 import type { Answer, NodeView, Question } from '../../bus/view.ts';
-import { messageOf, UserError } from '../../runtime/errors.ts';
+import { UserError } from '../../runtime/errors.ts';
 import { hasArrived, type NamedRoute, renderLinks, renderRoutes, renderTrace } from '../render/network.ts';
-import { connectToOperator, type InspectFlags, print, scopeOf, warn } from './commands.ts';
+import { askOperator, connectToOperator, type InspectFlags, print, scopeOf, warn } from './commands.ts';
 import type { OperatorClient } from './operator-client.ts';
 
 export const bare = (node: string): string => node.replace(/^(nodes?|no)\//, '');
 const byText = (a: string, b: string): number => a.localeCompare(b, 'en', { numeric: true });
 
-/** Only agents know these things, so the API server is no fallback. Fails if none of them has answered. */
+/** Fails if no agent has answered. */
 async function ask<Name extends 'links' | 'routes' | 'trace'>(
   operator: OperatorClient,
   name: Name,
   question: Question<Name>,
 ): Promise<Answer<Name>> {
-  const answer: Answer<'links' | 'routes' | 'trace'> = await operator.ask(name, question).catch((error: unknown) => {
-    throw new UserError(`cannot ask the operator: ${messageOf(error)}`);
-  });
+  const answer: Answer<'links' | 'routes' | 'trace'> = await askOperator(operator, name, question);
   const isEmpty = 'nodes' in answer ? answer.nodes.length === 0 : !answer.trace;
   if (isEmpty && answer.problems.length > 0) throw new UserError(answer.problems.join('\n'));
   answer.problems.forEach(warn);

@@ -1,6 +1,6 @@
-import { messageOf, UserError } from '../../runtime/errors.ts';
+import { UserError } from '../../runtime/errors.ts';
 import { isAmiss, renderPing } from '../render/ping.ts';
-import { connectToOperator, type InspectFlags, onlyGroupOf, print, scopeOf, viewOf } from './commands.ts';
+import { askOperator, connectToOperator, type InspectFlags, onlyGroupOf, print, scopeOf, viewOf } from './commands.ts';
 import { bare } from './network.ts';
 
 type PingFlags = InspectFlags & { from?: string; count: number; size: number };
@@ -12,9 +12,7 @@ export async function ping(group: string, flags: PingFlags): Promise<void> {
   const { group: name = group, ...scope } = scopeOf(group, flags, operator.namespace);
   const namespace = scope.namespace ?? onlyGroupOf(await viewOf(operator, { group: name })).namespace;
   const question = { namespace, group: name, from: from && bare(from), count, size };
-  const answer = await operator.ask('ping', question).catch((error: unknown) => {
-    throw new UserError(`cannot ask the operator: ${messageOf(error)}`);
-  });
+  const answer = await askOperator(operator, 'ping', question);
   if (!answer.ping) throw new UserError(answer.problems.join('\n'));
   print({ version: answer.version, ...answer.ping }, flags.output, { text: renderPing });
   if (answer.ping.members.some(isAmiss)) process.exitCode = 1;

@@ -3,19 +3,16 @@ import type { TopView } from '../../bus/counters.ts';
 import { messageOf, UserError } from '../../runtime/errors.ts';
 import { printableJson } from '../render/text.ts';
 import { caveatsOf, renderTop } from '../render/top.ts';
-import { connectToOperator, type InspectFlags, print, scopeOf, warn } from './commands.ts';
+import { askOperator, connectToOperator, type InspectFlags, print, scopeOf, warn } from './commands.ts';
 
 const REFRESH_MS = 2_000;
 const CLEAR_SCREEN = '\x1b[H\x1b[2J';
 
-/** Only agents know the rates, so the API server is no fallback. */
 export async function top(group: string | undefined, flags: InspectFlags & { watch?: boolean }): Promise<void> {
   const operator = await connectToOperator(flags);
   const scope = scopeOf(group, flags);
   const measure = async (): Promise<TopView> => {
-    const view = await operator.ask('top', scope).catch((error: unknown) => {
-      throw new UserError(`cannot ask the operator: ${messageOf(error)}`);
-    });
+    const view = await askOperator(operator, 'top', scope);
     if (scope.group === undefined || view.groups.length > 0) return view;
     throw new UserError(
       `there is no MulticastGroup ${scope.group}${scope.namespace ? ` in namespace ${scope.namespace}` : ''}`,

@@ -5,11 +5,10 @@ import { subjects } from '../../bus/subjects.ts';
 import type { Answer, Question } from '../../bus/view.ts';
 import type { Measurements } from '../plan/diagnosis/delivery.ts';
 import { discover } from '../plan/diagnosis/discovery.ts';
-import { groupsIn } from '../plan/diagnosis/refusals.ts';
 import { explain, subjectOf } from '../plan/diagnosis/why.ts';
 import { listed } from '../plan/diagnosis/words.ts';
 import { keyOf } from '../plan/inputs/objects.ts';
-import type { Situation } from '../plan/situation.ts';
+import { groupsIn, type Situation } from '../plan/situation.ts';
 import { assessNode, type GroupAssessment, hasWorkingAgent } from '../plan/status/assessment.ts';
 
 /** An agent may watch a pod's sockets for a second. */

@@ -39,6 +39,9 @@ export interface MemberReport {
   report: GroupReport;
 }
 
+export const groupsIn = ({ plan }: Situation, namespace: string): GroupPlan[] =>
+  [...plan.catalog.groups.values()].filter(({ object }) => object.metadata.namespace === namespace);
+
 /** What each peering gateway says of a peer. The latest report comes first, since that of one that has died lingers. */
 export function reportsOn(name: string, { plan, reports }: Situation): (PeerReport & { node: string })[] {
   const isOfGateway = ({ node, failure }: NodeReport): boolean => !failure && plan.mesh.peeringGateways.includes(node);

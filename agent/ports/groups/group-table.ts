@@ -49,7 +49,10 @@ export const isSameList = <Item>(a: readonly Item[], b: readonly Item[]): boolea
 
 const NO_GROUPS: NamespaceGroups = { ...listGroups([]), named: new Map() };
 
-const namesOf = (config: GroupConfig): { namespace: string; name: string }[] => [config, ...(config.imports ?? [])];
+export const namesOf = (config: GroupConfig): { namespace: string; name: string }[] => [
+  config,
+  ...(config.imports ?? []),
+];
 
 const differ = (a: GroupConfig, b: GroupConfig, ...fields: (keyof GroupConfig)[]): boolean =>
   fields.some((field) => !isDeepStrictEqual(a[field], b[field]));

@@ -11,9 +11,6 @@ export type PodRefusal = Omit<RefusalReport, 'pod'> & { pod: Pod };
 
 const addressOf = ({ address, object }: GroupPlan): string | undefined => address ?? object.spec.address;
 
-export const groupsIn = ({ plan }: Situation, namespace: string): GroupPlan[] =>
-  [...plan.catalog.groups.values()].filter(({ object }) => object.metadata.namespace === namespace);
-
 /** The narrowest of a namespace's groups that has the address. One that is served goes before one that is not. */
 export function groupWith(address: string, groups: GroupPlan[]): GroupPlan | undefined {
   const width = (group: GroupPlan): number => parseGroupAddress(addressOf(group) as string).hostBits;

@@ -1,6 +1,6 @@
 import { keyOf, type Pod } from '../inputs/objects.ts';
-import type { Situation } from '../situation.ts';
-import { groupsIn, groupWith, refusalsOf, undeclaredUse } from './refusals.ts';
+import { groupsIn, type Situation } from '../situation.ts';
+import { groupWith, refusalsOf, undeclaredUse } from './refusals.ts';
 
 /** The API server keeps an Event for an hour by default, and a use that lasts should have one. */
 const REPEAT_MS = 50 * 60_000;

@@ -7,11 +7,11 @@ import { formatIp, isReservedAddress, liesIn, parseIp } from '../../../crds/ip.t
 import type { GroupPlan } from '../group-plan.ts';
 import { admits } from '../imports.ts';
 import { keyOf, type Pod } from '../inputs/objects.ts';
-import type { Situation } from '../situation.ts';
+import { groupsIn, type Situation } from '../situation.ts';
 import type { GroupAssessment } from '../status/assessment.ts';
 import type { Measurements } from './delivery.ts';
 import { explainReceiving } from './obstacles.ts';
-import { groupsIn, groupWith, refusalsOf, ruleAgainst, undeclaredUse } from './refusals.ts';
+import { groupWith, refusalsOf, ruleAgainst, undeclaredUse } from './refusals.ts';
 import { ago, listed, packets, refusal, toPorts, type WhyQuestion } from './words.ts';
 
 const MAX_REFUSED_SENDERS = 3;

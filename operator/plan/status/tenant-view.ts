@@ -5,14 +5,11 @@ import type { Answer, FleetView, NodeView } from '../../../bus/view.ts';
 import type { PeerStatus } from '../../../crds/peering.ts';
 import type { GroupPlan } from '../group-plan.ts';
 import { fleetOf } from '../inputs/objects.ts';
-import type { Situation } from '../situation.ts';
+import { groupsIn, type Situation } from '../situation.ts';
 import { NATS_UNREACHABLE } from './assessment.ts';
 import { HARMFUL_DROPS } from './losses.ts';
 
 export const FLEET_PROBLEM = 'the operator has a problem, which "kubectl grovecast status" shows its administrators';
-
-const groupsIn = (namespace: string, { plan }: Situation): GroupPlan[] =>
-  [...plan.catalog.groups.values()].filter(({ object }) => object.metadata.namespace === namespace);
 
 const crossingTo = (peer: string, groups: GroupPlan[]): GroupPlan[] =>
   groups.filter(({ peerFlows }) => peerFlows?.some((flow) => flow.peer === peer));
@@ -30,7 +27,7 @@ function nodeView({ name, ready, reason, message, region, zone, release, drops }
 
 /** `view` has the groups of `namespace` only. */
 export function tenantView(view: FleetView, namespace: string, situation: Situation): FleetView {
-  const groups = groupsIn(namespace, situation);
+  const groups = groupsIn(situation, namespace);
   const points = new Set(groups.map(({ config, object }) => (config ?? object.spec).rendezvousPoint));
   const nodes = nodesWithPods(namespace, situation);
   for (const { tree } of view.groups) for (const { node } of tree) nodes.add(node);
@@ -55,7 +52,7 @@ export function tenantView(view: FleetView, namespace: string, situation: Situat
 
 /** `page` has the events of the namespace's groups, of the trees that it imports, and of all links. */
 export function tenantEvents(page: Answer<'events'>, namespace: string, situation: Situation): Answer<'events'> {
-  const [groups, nodes] = [groupsIn(namespace, situation), nodesWithPods(namespace, situation)];
+  const [groups, nodes] = [groupsIn(situation, namespace), nodesWithPods(namespace, situation)];
   const concerns = (event: StateEvent): boolean => {
     if ('group' in event) return true;
     if (event.type === 'peerChanged') return crossingTo(event.peer, groups).length > 0;
