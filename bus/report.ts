@@ -113,6 +113,7 @@ export const nodeReport = z.object({
   counters: nodeCounters.optional(),
 });
 
+export type AgentFeature = (typeof AGENT_FEATURES)[number];
 export type NodeReport = z.infer<typeof nodeReport>;
 export type GroupReport = z.infer<typeof groupReport>;
 export type RefusalReport = z.infer<typeof refusal>;

@@ -7,7 +7,7 @@ import type { MemberReport, Situation, StoredGaps, TreeMember } from '../situati
 import { confinementOf, cutOffMembers } from './confinement.ts';
 import { externalOutage, failingWrites, lostRuns, nodeDegradation, shedding } from './degradations.ts';
 import { cpuShortage, type LossCauses, lastingDrops, lossesOf, recentGaps } from './losses.ts';
-import { lacksCatchAll, oldAgents } from './old-agents.ts';
+import { isOldAgent, oldAgents } from './old-agents.ts';
 import { partitionOf, type Split, splitOf } from './partitions.ts';
 import { assessPeers, peerOutage } from './peers.ts';
 import { degradedBy, readyCondition, someOf, type Verdict } from './verdict.ts';
@@ -189,7 +189,7 @@ export function assessGroups(situation: Situation): Map<string, GroupAssessment>
       verdict.degraded ||
       report?.unboundPods.length ||
       report?.hostProblem ||
-      lacksCatchAll(node, situation);
+      isOldAgent(report);
     verdicts.set(node, verdict);
     for (const [key, { sources, receivers }] of selections) {
       const gathered = evidence.get(key) as GroupEvidence;

@@ -1,19 +1,42 @@
+import type { AgentFeature, NodeReport } from '../../../bus/report.ts';
 import { isCatchAll } from '../../../crds/ip.ts';
 import type { GroupPlan } from '../group-plan.ts';
 import type { Problem } from '../inputs/objects.ts';
 import type { Situation } from '../situation.ts';
 import { someOf } from './verdict.ts';
 
-/** Whether the node's agent works, but passes over catch-all groups. */
-export function lacksCatchAll(node: string, { reports }: Situation): boolean {
-  const report = reports.get(node);
-  return report !== undefined && !report.failure && !report.features?.includes('catchAll');
+/** Something that a group may ask of the agents on its pods' nodes, and that an older agent passes over without a word. */
+interface Requirement {
+  feature: AgentFeature;
+  isNeededBy(group: GroupPlan): boolean;
+  /** Ends the sentence "the agent is of a release that …", with the effect and the remedy. */
+  shortfall(group: GroupPlan): string;
 }
 
-/** Undefined if the agents on these nodes can all carry the group. */
-export function oldAgents({ address }: GroupPlan, nodes: string[], situation: Situation): Problem | undefined {
-  const old = isCatchAll(address) ? nodes.filter((node) => lacksCatchAll(node, situation)) : [];
-  if (old.length === 0) return undefined;
-  const message = `the agent on ${someOf(old)} is of a release that cannot carry ${address}, so pods there neither send nor receive; finish the upgrade, or declare narrower groups`;
-  return { reason: 'AgentTooOld', message };
+const REQUIREMENTS: Requirement[] = [
+  {
+    feature: 'catchAll',
+    isNeededBy: ({ address }) => isCatchAll(address),
+    shortfall: ({ address }) =>
+      `cannot carry ${address}, so pods there neither send nor receive; finish the upgrade, or declare narrower groups`,
+  },
+];
+
+/** Whether the agent works, but lacks the feature. */
+export function lacks(report: NodeReport | undefined, feature: AgentFeature): boolean {
+  return report !== undefined && !report.failure && !report.features?.includes(feature);
+}
+
+export function isOldAgent(report: NodeReport | undefined): boolean {
+  return REQUIREMENTS.some(({ feature }) => lacks(report, feature));
+}
+
+/** Undefined if the agents on these nodes can all serve the group. */
+export function oldAgents(group: GroupPlan, nodes: string[], { reports }: Situation): Problem | undefined {
+  for (const { feature, isNeededBy, shortfall } of REQUIREMENTS) {
+    const old = isNeededBy(group) ? nodes.filter((node) => lacks(reports.get(node), feature)) : [];
+    if (old.length > 0)
+      return { reason: 'AgentTooOld', message: `the agent on ${someOf(old)} is of a release that ${shortfall(group)}` };
+  }
+  return undefined;
 }
