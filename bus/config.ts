@@ -128,6 +128,8 @@ const assignment = z.object({
       ),
     })
     .optional(),
+  /** Why this node should relay only where no other can: the fleet does not select it, or it is about to be removed. */
+  noRelay: z.enum(['unselected', 'draining']).optional(),
   /** This node's roles, as zone gateway or rendezvous node. It reports them, and so they outlast the operator. */
   posts: z.array(z.string()).optional(),
   /** The nodes to which it is to measure the delay, because it could take a role for them. */

@@ -2,6 +2,7 @@ import type { ListedGroup } from '../agent/control/group/groups.ts';
 import { DEFAULT_PREFERENCE } from '../agent/control/paths/selected-path.ts';
 import { type OverlaySettings, qosOf } from '../agent/control/settings.ts';
 import type { Routes } from '../agent/control/transit/routes.ts';
+import { Willingness } from '../agent/control/tree/willingness.ts';
 import { ENVELOPE_BYTES } from '../agent/forward/envelopes.ts';
 import { type Contact, nodeId } from '../agent/wire/contact.ts';
 import { type AccessLink, DATAGRAM_BYTES, type Deployment, linesFor } from './deployment.ts';
@@ -81,6 +82,7 @@ export function deployOnRouters(edges: Edge[], options: RouterOptions, random: R
       tenant: 1,
       keys: [{ epoch: 0, secret: SECRET }],
       maxFanout,
+      willingness: Willingness.full,
       refinement,
       qos: qosOf({}),
       rangeBits: 0,

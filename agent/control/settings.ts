@@ -12,6 +12,7 @@ import type { Relays } from './paths/path-context.ts';
 import type { PolicyAttributes } from './paths/policy.ts';
 import type { PeeringSettings } from './peering/peering.ts';
 import { gatewayRoutes, type Routes } from './transit/routes.ts';
+import { Willingness } from './tree/willingness.ts';
 
 export interface OverlaySettings {
   /** The fleet's. Absent: they stay. */
@@ -102,7 +103,16 @@ export function settingsFrom(
   const zoneLevels = gateways.map(({ depth, routers }) => ({ depth, routers: peersOf(routers) }));
   // All that a group's settings depend on beside its own config. Routers count by endpoint, since the fleet's port can change.
   const { epoch, spare } = assigned;
-  const shared = JSON.stringify([epoch, spare?.epoch, datagramBytes, dataBytes, zoneLevels, [...atBorder]]);
+  const willingness = Willingness[assigned.noRelay ?? 'full'];
+  const shared = JSON.stringify([
+    epoch,
+    spare?.epoch,
+    willingness,
+    datagramBytes,
+    dataBytes,
+    zoneLevels,
+    [...atBorder],
+  ]);
   const points = new Map(Object.entries(rendezvous).map(([point, routers]) => [point, peersOf(routers)]));
   const bases = new Map(points.entries().map(([point, routers]) => [point, shared + JSON.stringify(routers)]));
   const levelsOf = ({ rendezvousPoint }: GroupConfig): typeof zoneLevels => [
@@ -113,6 +123,7 @@ export function settingsFrom(
     tenant: digestOf(group.namespace ?? ''),
     keys: keysOf(assigned, group.secret, group.spareSecret),
     maxFanout: group.maxFanout,
+    willingness,
     refinement: group.refinement ?? true,
     preference: { metric: group.metric ?? 'Latency', policy: group.policy ?? NO_POLICY },
     qos: qosOf(group),

@@ -227,6 +227,9 @@ export const SWITCH_OVERLAP_MS = 300;
 /** How long a node that leaves waits for its children to move. */
 export const HANDOVER_MS = 2_000;
 
+/** The longest that the child of a member that should not relay waits before it asks again for another parent. */
+export const MAX_RELAY_MOVE_PAUSE_MS = 8_000;
+
 export const STANDBY_PROBE_MS = 5_000;
 /** How long a node keeps away from a parent that it has left for a better one. */
 export const HOLD_DOWN_MS = 30_000;

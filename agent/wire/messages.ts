@@ -54,15 +54,21 @@ const hop = record({ depth: u8, id, endpoint: text });
 
 export const Refusal = { notMember: 1, loop: 2, full: 3, notChild: 4 } as const;
 
-/** Why a node that has a working parent wants another: its domain has two ways in, its edge is lossy, or it is slow. */
-export const MoveReason = { merge: 1, escape: 2, shortcut: 3 } as const;
+/** Why a node that has a working parent wants another: its domain has two ways in, its edge is lossy or slow, or that one should not relay. */
+export const MoveReason = { merge: 1, escape: 2, shortcut: 3, relay: 4 } as const;
 
 /**
  * What a parent weighs when places are scarce: the size of the node's subtree, whether it can take children, and its round
  * trip to that parent, or zero if it has not been measured.
  */
 const subtreeMetrics = { size: u32, relays: flag, roundTripMs: duration };
-const details = record({ ...subtreeMetrics, move: optional(record({ from: id, reason: u8 })) });
+/** How willing the node and its parent are to relay. `vacancies` has, by depth of domain, the best place to be had in its subtree. */
+const relaying = record({ willingness: u8, parentWillingness: u8, vacancies: list(u8) });
+const details = record({
+  ...subtreeMetrics,
+  move: optional(record({ from: id, reason: u8 })),
+  relaying: appended(relaying),
+});
 
 /** The frames that one member sends to one of its neighbours. */
 const flow = { group: id, source: id, destination: id };
@@ -157,7 +163,7 @@ const MESSAGES = {
     group: id,
     wants: flag,
     leaving: flag,
-    subtree: appended(record({ ...subtreeMetrics, member: contact })),
+    subtree: appended(record({ ...subtreeMetrics, member: contact, relaying: appended(relaying) })),
   }),
   /** A parent's answer to `join` and `stay`, also sent whenever it would differ. */
   branch: message(8, {
@@ -166,7 +172,7 @@ const MESSAGES = {
     evicted: flag,
     rooted: flag,
     rootpath: list(record({ id, switchstamp: u32 })),
-    advice: record({ kicked: flag, alternative: optional(contact) }),
+    advice: record({ kicked: flag, alternative: optional(contact), willingness: appended(u8) }),
   }),
   refuse: message(9, { group: id, reason: u8, redirect: optional(contact) }),
   leave: message(10, { group: id }),
@@ -266,6 +272,7 @@ export type JoinedRun = ValueOf<typeof joinedRun>;
 export type Hop = ValueOf<typeof hop>;
 export type JoinDetails = ValueOf<typeof details>;
 export type SubtreeMetrics = Omit<JoinDetails, 'move'>;
+export type Relaying = ValueOf<typeof relaying>;
 export type EdgeFlow = { [Name in keyof typeof flow]: number };
 export type Copy = ValueOf<typeof copy>;
 export type Range = ValueOf<typeof range>;

@@ -40,6 +40,8 @@ export class VirtualNetwork extends Network {
   keys = new Map();
   /** By node, the groups in its config, if not all. */
   groupsAt = new Map();
+  /** By node, why it should not relay. */
+  noRelay = new Map();
   #received = new Map();
   #trees = new Map();
   #losses = new Map();
@@ -160,6 +162,7 @@ export class VirtualNetwork extends Network {
     const assigned = {
       ...this.mesh.get(name),
       ...this.keys.get(name)?.fleet,
+      noRelay: this.noRelay.get(name),
       gateways: [2, 1].map((depth) => ({ depth, routers: domainOf(name, depth).gateways })),
       rendezvous: { default: addressed(rendezvous) },
       transit: reserved > 0 ? { maxCopies, domains } : undefined,

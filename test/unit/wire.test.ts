@@ -117,8 +117,9 @@ describe('control messages', () => {
   });
 
   test('from a later release, with unknown types and appended fields, are read', () => {
-    const buffer = Buffer.from(`ee0002abcd06002a${fields}ffff`, 'hex');
-    expect(readMessages({ buffer, offset: 0 })).toEqual([join]);
+    const buffer = Buffer.from(`ee0002abcd06002f${fields}0304000102ffff`, 'hex');
+    const relaying = { willingness: 3, parentWillingness: 4, vacancies: [2] };
+    expect(readMessages({ buffer, offset: 0 })).toEqual([{ ...join, details: { ...join.details, relaying } }]);
   });
 
   test('that are cut short are refused', () => {

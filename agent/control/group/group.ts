@@ -154,8 +154,8 @@ export class GroupMember {
   }
 
   configure(settings: GroupSettings): void {
-    const shapeOf = ({ maxFanout, levels, preference }: TreeSettings): string =>
-      JSON.stringify([maxFanout, levels, preference]);
+    const shapeOf = ({ maxFanout, willingness, levels, preference }: TreeSettings): string =>
+      JSON.stringify([maxFanout, willingness, levels, preference]);
     const [isReshaped, wasAtBorder] = [shapeOf(settings) !== shapeOf(this.settings), this.#isAtBorder];
     this.settings = this.unicast.settings = settings;
     this.#lingersUntilMs = undefined;

@@ -7,13 +7,14 @@ import type { Rootpath } from './rootpath.ts';
 import type { Uplink } from './uplink.ts';
 
 /** A member's place in its tree. */
-interface TreePosition {
+export interface TreePosition {
   readonly search: ParentSearch;
   readonly uplink: Uplink;
   readonly rootpath: Rootpath;
   readonly children: Children;
   readonly parent: Contact | undefined;
   readonly leaving: boolean;
+  leads(member: Contact): boolean;
   concedeTo(successor: Contact): void;
 }
 
@@ -35,7 +36,10 @@ export class ChildAdmission {
     const isUnsettled = search.target || uplink.parent?.kicked || !rootpath.rooted;
     const byChoice = details.move && details.move.reason !== MoveReason.merge;
     if (byChoice && (isUnsettled || rootpath.includes(child.id))) return { admit: false };
-    return children.judge(child, details);
+    if (details.move?.reason !== MoveReason.relay) return children.judge(child, details);
+    const isTop = this.#tree.leads(child);
+    const admission = children.judgeRelayMove(child, details, isTop);
+    return admission ?? { admit: false, redirect: isTop ? undefined : uplink.parent?.contact };
   }
 
   handleJoin(from: Peer, { child, wants, details }: MessageOf<'join'>): void {
@@ -51,7 +55,7 @@ export class ChildAdmission {
     if (!uplink.hasHadPlace && details.move) return;
     if (children.readmit(child, wants)) return;
     const admission = this.judge(child, details);
-    if (admission.admit) return children.admit(child, wants, details, admission.displace);
+    if (admission.admit) return children.admit(child, wants, details, admission);
     // A colour that can take no children gives the domain to one that can, and then goes under it.
     if (!admission.redirect && details.relays && details.move?.reason === MoveReason.merge) this.#tree.concedeTo(child);
     this.#refuse(from, Refusal.full, admission.redirect);
@@ -67,15 +71,16 @@ export class ChildAdmission {
   tellChildren(wanting: number): void {
     const { children, uplink, parent, leaving } = this.#tree;
     const { entries: rootpath, rooted, revision } = this.#tree.rootpath;
-    const replacement = uplink.isRoot ? children.nearestFirst()[0]?.contact : parent;
+    const { willingness } = children;
+    const replacement = uplink.isRoot ? children.replacement?.contact : parent;
     for (const child of children.all()) {
       const { contact, kicked, successor } = child;
       const state = { wants: wanting > Number(child.wants), evicted: child.evicted || leaving };
       const alternative = state.evicted ? successor : replacement === contact ? undefined : replacement;
-      const summary = `${state.wants} ${state.evicted} ${revision} ${kicked} ${alternative?.id}`;
+      const summary = `${state.wants} ${state.evicted} ${revision} ${kicked} ${alternative?.id} ${willingness}`;
       if (child.told === summary) continue;
       child.told = summary;
-      const advice = { kicked, alternative };
+      const advice = { kicked, alternative, willingness };
       this.#context.control.send(contact, { type: 'branch', group: this.#group, ...state, rooted, rootpath, advice });
     }
   }

@@ -2,6 +2,7 @@ import { CHILD_TIMEOUT_MS, GROWTH_ROUND_TRIPS, LAG, MIN_LEAD_MS, REFRESH_MS, TIC
 import { type Contact, closeness } from '../../wire/contact.ts';
 import { type JoinDetails, MoveReason, type SubtreeMetrics } from '../../wire/messages.ts';
 import type { RouterContext } from '../router/context.ts';
+import { bestVacancy, vacancyOf, Willingness, willingnessOf } from './willingness.ts';
 
 export interface Child extends SubtreeMetrics {
   contact: Contact;
@@ -23,8 +24,9 @@ export interface Child extends SubtreeMetrics {
   told: string | undefined;
 }
 
+/** A displaced child goes under the joiner, unless another `successor` is named. */
 export type Admission =
-  { admit: true; displace?: Child | undefined } | { admit: false; redirect?: Contact | undefined };
+  { admit: true; displace?: Child | undefined; successor?: Contact } | { admit: false; redirect?: Contact | undefined };
 
 /** A place near the top serves best a child that is near and, less so, one that has many behind it. */
 const worthOf = (size: number, roundTripMs: number): number => size ** 0.125 / (roundTripMs + MIN_LEAD_MS);
@@ -41,6 +43,7 @@ export class Children {
   /** The same, but kept for hours: a shortcut is not worth finding out whether the link is still full. */
   capacityForShortcuts = Number.POSITIVE_INFINITY;
   maxFanout: number;
+  willingness: number = Willingness.full;
   /** There are first signs that the link is full. */
   strained = false;
   readonly #context: RouterContext;
@@ -62,6 +65,24 @@ export class Children {
     const sinceMs = this.#context.nowMs + REFRESH_MS + TICK_MS - CHILD_TIMEOUT_MS;
     for (const { refreshedAtMs, kicked } of this.#byId.values()) if (kicked || refreshedAtMs < sinceMs) return false;
     return true;
+  }
+
+  /** The child that would take the place of a root. */
+  get replacement(): Child | undefined {
+    return this.nearestFirst().sort((a, b) => willingnessOf(b) - willingnessOf(a))[0];
+  }
+
+  /** For each of this node's domains, widest first. Places below a less willing member count as no better than its own. */
+  get vacancies(): number[] {
+    const { self } = this.#context;
+    const holders = this.holdingPlaces();
+    return Array.from({ length: self.location.length + 1 }, (_, depth) =>
+      holders.length < this.#limit ? this.willingness : Math.min(this.willingness, bestVacancy(holders, self, depth)),
+    );
+  }
+
+  get #limit(): number {
+    return Math.min(this.maxFanout, this.capacity);
   }
 
   get(id: number): Child | undefined {
@@ -99,7 +120,7 @@ export class Children {
 
   judge(contact: Contact, details: JoinDetails): Admission {
     const { move, relays } = details;
-    const limit = Math.min(this.maxFanout, this.capacity);
+    const limit = this.#limit;
     const others = this.nearestFirst().filter((child) => child.contact.id !== contact.id);
     // Even a node that can take no children sends a merge on to one that it has, or the domain would keep two ways in.
     if (move && move.reason !== MoveReason.merge && limit === 0) return { admit: false };
@@ -110,7 +131,10 @@ export class Children {
     const ownNearness = closeness(this.#context.self, contact);
     const near = others.filter((child) => nearness(child) >= ownNearness);
     const able = near.filter((child) => child.relays && child.contact.id !== move?.from);
-    if (able.length > 0) return { admit: false, redirect: this.#takeTurns(able, nearness) };
+    const redirect = this.#redirect(contact, able);
+    const room = this.#makeRoom(contact, details, others, redirect?.vacancy ?? 0);
+    if (room) return room;
+    if (redirect) return { admit: false, redirect: redirect.to };
     if (move && limit === 0) return { admit: false };
     // A child that is farther from the joiner than this node is makes room instead, as does one that can take no children.
     const displace = this.#displaceable(contact, others).findLast(
@@ -120,6 +144,28 @@ export class Children {
     // A node that has no parent gets a place whatever that costs.
     if (near.length === 0) return { admit: true };
     return { admit: false, redirect: move?.reason === MoveReason.escape ? undefined : this.#takeTurns(near, nearness) };
+  }
+
+  /**
+   * For the child of a member that should not relay. Undefined if nothing here or below is better than what it has. The top of its
+   * domain takes a joiner that is more willing than itself in any case, to change places with it.
+   */
+  judgeRelayMove(contact: Contact, details: JoinDetails, isTop: boolean): Admission | undefined {
+    const others = this.nearestFirst().filter((child) => child.contact.id !== contact.id);
+    const hasRoom = others.length < this.#limit;
+    if (isTop && details.relays && willingnessOf(details) > this.willingness)
+      return { admit: true, displace: hasRoom ? undefined : others.at(-1) };
+    const present = details.relaying?.parentWillingness ?? Willingness.full;
+    if (this.willingness <= present) return undefined;
+    if (hasRoom) return { admit: true };
+    const depth = closeness(this.#context.self, contact);
+    const better = others.filter(
+      (child) => closeness(child.contact, contact) >= depth && vacancyOf(child, depth) > present,
+    );
+    const redirect = this.#redirect(contact, better);
+    if (redirect) return { admit: false, redirect: redirect.to };
+    // A child that was kicked out for loss must not push its way back.
+    return this.#limit === this.maxFanout ? this.#makeRoom(contact, details, others, 0) : undefined;
   }
 
   /** Returns whether the joiner has a place already, as when its answer is still on the way. It is then sent another. */
@@ -132,10 +178,10 @@ export class Children {
   admit(
     contact: Contact,
     wants: boolean,
-    { size, relays, roundTripMs }: SubtreeMetrics,
-    displace: Child | undefined,
+    { size, relays, roundTripMs, relaying }: SubtreeMetrics,
+    { displace, successor = contact }: Admission & { admit: true },
   ): void {
-    if (displace) Object.assign(displace, { evicted: true, successor: contact });
+    if (displace) Object.assign(displace, { evicted: true, successor });
     else this.#grewAtMs = this.#context.nowMs;
     this.#byId.set(contact.id, {
       contact,
@@ -144,6 +190,7 @@ export class Children {
       size,
       relays,
       roundTripMs,
+      relaying,
       leaving: false,
       evicted: false,
       kicked: false,
@@ -174,18 +221,16 @@ export class Children {
   }
 
   /** A node may leave its domain only by changing places with its parent, so that the domain keeps one way in. */
-  #judgeShortcut(
-    contact: Contact,
-    { move, size, roundTripMs }: JoinDetails,
-    others: Child[],
-    limit: number,
-  ): Admission {
+  #judgeShortcut(contact: Contact, details: JoinDetails, others: Child[], limit: number): Admission {
+    const { move, size, roundTripMs, relaying } = details;
+    if (this.willingness < (relaying?.parentWillingness ?? Willingness.full)) return { admit: false };
     const old = others.find((child) => child.contact.id === move?.from);
     const leavesDomain = old && closeness(old.contact, contact) > closeness(this.#context.self, contact);
     // One at a time, so that a link that cannot carry one more shows it before its queue is long.
     const isGrowing = others.length > 0 && this.#context.nowMs - this.#grewAtMs < GROWTH_ROUND_TRIPS * roundTripMs;
     if (isGrowing || this.strained) return { admit: false };
     if (!leavesDomain && others.length < Math.min(limit, this.capacityForShortcuts)) return { admit: true };
+    if (willingnessOf(details) < this.willingness) return { admit: false };
     const worth = (child: Child): number =>
       worthOf(Math.max(child.size - (child === old ? size : 0), 1), child.roundTripMs);
     const [displace] = this.#displaceable(contact, leavesDomain ? [old] : others)
@@ -193,6 +238,39 @@ export class Children {
       .sort((a, b) => worth(a) - worth(b));
     const wins = displace && worthOf(size, roundTripMs) > DISPLACEMENT_FACTOR * worth(displace);
     return wins ? { admit: true, displace } : { admit: false };
+  }
+
+  /** Of the children that are nearest to the joiner, one with the best vacancy. */
+  #redirect(contact: Contact, children: Child[]): { to: Contact; vacancy: number } | undefined {
+    const nearness = (child: Child): number => closeness(child.contact, contact);
+    const depth = Math.max(0, ...children.map(nearness));
+    const vacancy = bestVacancy(children, contact, depth);
+    const best = children.filter((child) => nearness(child) === depth && vacancyOf(child, depth) === vacancy);
+    const to = this.#takeTurns(best, nearness);
+    return to && { to, vacancy };
+  }
+
+  /**
+   * For a joiner that would find no better parent below than `vacancy`. It takes the place of a less willing child, or of
+   * one from farther away for which another child has room.
+   */
+  #makeRoom(contact: Contact, details: JoinDetails, others: Child[], vacancy: number): Admission | undefined {
+    const { self } = this.#context;
+    const willingness = willingnessOf(details);
+    const displaceable = this.#displaceable(contact, others);
+    const [displace] = displaceable
+      .filter((child) => willingnessOf(child) < willingness)
+      .sort((a, b) => closeness(b.contact, contact) - closeness(a.contact, contact));
+    if (displace && details.relays && vacancy < willingness) return { admit: true, displace };
+    if (Math.max(vacancy, willingness) >= this.willingness) return undefined;
+    for (const child of displaceable.toReversed()) {
+      const depth = closeness(self, child.contact);
+      const host = others.find(
+        (other) => other !== child && bestVacancy([other], child.contact, depth) >= this.willingness,
+      );
+      if (host) return { admit: true, displace: child, successor: host.contact };
+    }
+    return undefined;
   }
 
   /** Those that can go under the joiner without giving a domain a second way in. */

@@ -240,7 +240,8 @@ export class ParentSearch {
   #join(target: Contact, redirects: number, move: Move | undefined, referrer?: Contact): void {
     const { control, paths, self } = this.#context;
     if (referrer && !move && paths.isDown(target.id)) return this.#returnTo(referrer, target);
-    const isNoGain = move && (target.id === this.#owner.workingParent?.id || target.id === this.heldDownId);
+    const isHeldDown = target.id === this.heldDownId && move?.reason !== MoveReason.relay;
+    const isNoGain = move && (target.id === this.#owner.workingParent?.id || isHeldDown);
     const verdict = isNoGain || paths.isDown(target.id) ? 'blocked' : this.#owner.policyCheck.check(target);
     if (verdict === 'blocked') return this.#giveUpOn(target, move, SOFT_STATE_MS);
     this.#state = { step: 'joining', target, redirects, move, referrer };

@@ -57,7 +57,7 @@ export class Standby {
         serial: STANDBY_SERIAL,
         every: 0,
         child: self,
-        details: { size: 1, relays: true, roundTripMs: 0, move: undefined },
+        details: { size: 1, relays: true, roundTripMs: 0, move: undefined, relaying: undefined },
       });
     }
   }

@@ -10,12 +10,16 @@ import { ChildAdmission } from './child-admission.ts';
 import { Children } from './children.ts';
 import { type Level, ParentSearch, type ParentSearchOwner } from './parent-search.ts';
 import { PolicyCheck } from './policy-check.ts';
+import { RelayChoice } from './relay-choice.ts';
 import { Rootpath } from './rootpath.ts';
 import { Standby } from './standby.ts';
 import { type Parent, Uplink } from './uplink.ts';
+import { Willingness } from './willingness.ts';
 
 export interface TreeSettings {
   maxFanout: number;
+  /** One of `Willingness`. */
+  willingness: number;
   /** Narrowest first; the last is the rendezvous. */
   levels: Level[];
   preference: Preference;
@@ -44,6 +48,7 @@ export class Tree implements ParentSearchOwner {
   readonly #context: RouterContext;
   readonly #group: number;
   readonly #onSettled: () => void;
+  readonly #relayChoice: RelayChoice;
   #levels: Level[];
   #receiving = false;
   #leaveByMs: number | undefined;
@@ -52,7 +57,7 @@ export class Tree implements ParentSearchOwner {
   constructor(
     context: RouterContext,
     group: number,
-    { maxFanout, levels, preference }: TreeSettings,
+    { maxFanout, willingness, levels, preference }: TreeSettings,
     onSettled: () => void,
   ) {
     this.#onSettled = onSettled;
@@ -62,11 +67,13 @@ export class Tree implements ParentSearchOwner {
     this.policyCheck = new PolicyCheck(context, preference);
     this.uplink = new Uplink(context, group);
     this.children = new Children(context, maxFanout);
+    this.children.willingness = willingness;
     this.childAdmission = new ChildAdmission(context, group, this);
     this.rootpath = new Rootpath(context.self.id);
     this.search = new ParentSearch(context, group, this);
     this.candidates = new Candidates(context);
     this.standby = new Standby(context, group, this.candidates);
+    this.#relayChoice = new RelayChoice(context, this);
   }
 
   get parent(): Contact | undefined {
@@ -88,7 +95,8 @@ export class Tree implements ParentSearchOwner {
 
   /** Until a message comes, only a refresh has work here. */
   get isAtRest(): boolean {
-    return !this.leaving && this.search.isAtRest && this.uplink.isAtRest && this.children.isAtRest;
+    const { leaving, search, uplink, children } = this;
+    return !leaving && search.isAtRest && uplink.isAtRest && children.isAtRest && this.#relayChoice.isAtRest;
   }
 
   /** A root whose last child is going relays nothing. */
@@ -97,9 +105,10 @@ export class Tree implements ParentSearchOwner {
     return first !== undefined && !(this.uplink.isRoot && first.leaving && !second);
   }
 
-  configure({ maxFanout, levels, preference }: TreeSettings): void {
+  configure({ maxFanout, willingness, levels, preference }: TreeSettings): void {
     this.policyCheck.preference = preference;
     this.children.maxFanout = maxFanout;
+    this.children.willingness = willingness;
     this.#levels = levels;
     this.repaint();
     this.settle();
@@ -130,6 +139,12 @@ export class Tree implements ParentSearchOwner {
     return this.#levels.filter(({ depth }) => depth > sharedDepth);
   }
 
+  /** Whether this node is the root, or the way into the narrowest domain that it shares with the member. */
+  leads(member: Contact): boolean {
+    const { self } = this.#context;
+    return !this.parent || closeness(self, this.parent) < closeness(self, member);
+  }
+
   wantsData(): boolean {
     return this.#receiving || this.children.all().some(({ wants }) => wants);
   }
@@ -138,7 +153,9 @@ export class Tree implements ParentSearchOwner {
     const parent = this.workingParent;
     const size = this.children.all().reduce((sum, child) => (child.leaving ? sum : sum + child.size), 1);
     const move = parent && { from: parent.id, reason };
-    return { size: Math.min(size, 2 ** 32 - 1), relays: this.children.capacity > 0, roundTripMs, move };
+    const { capacity, willingness, vacancies } = this.children;
+    const relaying = { willingness, parentWillingness: this.uplink.parent?.willingness ?? Willingness.full, vacancies };
+    return { size: Math.min(size, 2 ** 32 - 1), relays: capacity > 0, roundTripMs, move, relaying };
   }
 
   repaint(): void {
@@ -199,7 +216,8 @@ export class Tree implements ParentSearchOwner {
     if (refresh && this.uplink.parent && !this.uplink.needsParent) this.standby.probe(this.uplink.parent);
     const lostChild = this.children.expire();
     const uplinkIsDue = this.uplink.handleTick(refresh, this.search.target?.id);
-    if (lostChild || wasSearching || uplinkIsDue || this.leaving) this.settle();
+    const handsOver = this.#relayChoice.handleTick();
+    if (lostChild || handsOver || wasSearching || uplinkIsDue || this.leaving) this.settle();
   }
 
   settle(): void {
@@ -212,7 +230,8 @@ export class Tree implements ParentSearchOwner {
     const targets = [...new Map(wanting.map(({ contact }) => [contact.endpoint, contact])).values()];
     if (targets.length !== this.targets.length || targets.some((contact, index) => contact !== this.targets[index]))
       this.targets = targets;
-    this.uplink.tell(this.wantsData(), this.leaving, this.children.capacity > 0, (parent) => ({
+    const { capacity, willingness, vacancies } = this.children;
+    this.uplink.tell(this.wantsData(), this.leaving, `${capacity > 0} ${willingness} ${vacancies}`, (parent) => ({
       ...this.details(MoveReason.merge, paths.roundTripMs(parent.contact.id) ?? parent.roundTripMs),
       member: this.candidates.drawFrom(this.children.holdingPlaces()),
     }));
@@ -255,16 +274,17 @@ export class Tree implements ParentSearchOwner {
     if (isParent) this.uplink.update(parent);
     else this.#takeParent(parent, this.#causeOfChange(move?.reason), move?.leadMs ?? 0);
     if (accepted) this.search.concede(closeness(self, contact));
-    if (!accepted || !move || !old) return;
-    this.search.holdDown(old);
+    if (!accepted || !old) return;
+    if (move && move.reason !== MoveReason.relay) this.search.holdDown(old);
     if (closeness(self, contact) < closeness(self, old)) {
-      control.send(old, { type: 'supersede', group: this.#group, successor: self });
+      if (move) control.send(old, { type: 'supersede', group: this.#group, successor: self });
       this.repaint();
     }
   }
 
   #causeOfChange(reason?: number): Cause {
     const { parent, isRoot, hasHadPlace } = this.uplink;
+    if (reason === MoveReason.relay) return 'eviction';
     if (reason !== undefined) return reason === MoveReason.escape ? 'loss' : 'latency';
     return parent?.replaceFor ?? (parent || isRoot ? 'merge' : hasHadPlace ? 'failure' : 'join');
   }

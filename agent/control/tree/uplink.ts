@@ -14,6 +14,8 @@ export interface Parent {
   roundTripMs: number | undefined;
   /** Where it says that this node should go if it must. */
   alternative: Contact | undefined;
+  /** To relay. Undefined if it states none. */
+  willingness: number | undefined;
 }
 
 type Subtree = NonNullable<MessageOf<'stay'>['subtree']>;
@@ -107,9 +109,10 @@ export class Uplink {
     return stayIsDue || this.#former.size < size;
   }
 
-  tell(wants: boolean, leaving: boolean, relays: boolean, describe: (parent: Parent) => Subtree): void {
+  /** `room` sums up what this node can offer to joiners. A change of it is told at once. */
+  tell(wants: boolean, leaving: boolean, room: string, describe: (parent: Parent) => Subtree): void {
     const { control, paths, nowMs } = this.#context;
-    const summary = `${wants} ${leaving} ${relays}`;
+    const summary = `${wants} ${leaving} ${room}`;
     if (!this.parent || this.#told === summary) return;
     const { contact, roundTripMs } = this.parent;
     this.#told = summary;
