@@ -52,6 +52,8 @@ const group = z.object({
   spareSecret: secret.optional(),
   ports: z.array(z.int()).optional(),
   noticePort: port.optional(),
+  /** Source addresses that its senders may use beside their own. */
+  foreignAddresses: z.array(z.union([z.cidrv4(), z.cidrv6()])).optional(),
   layers: z.array(layer).max(255),
   /** Absent: `BestEffort`. */
   delivery: z.enum(['BestEffort', 'Ordered', 'Reliable']).optional(),

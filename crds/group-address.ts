@@ -1,8 +1,8 @@
 import { z } from 'zod';
-import { CATCH_ALL_PATTERN, MULTICAST_PATTERN } from './ip.ts';
+import { CATCH_ALL_PATTERN, MULTICAST_PATTERN, WORD } from './ip.ts';
 import { matching, notMatching, withRules } from './rules.ts';
+import { EIGHT_GROUPS } from './unicast-address.ts';
 
-const WORD = '[0-9a-fA-F]{1,4}';
 const IPV4 = `${MULTICAST_PATTERN}(/([89]|[12][0-9]|3[0-2]))?`;
 const IPV6 = `[fF]{2}[0-9a-fA-F]{2}((:${WORD}){7}|(:${WORD}){0,6}::(${WORD}(:${WORD}){0,5})?)(/(9[6-9]|1[01][0-9]|12[0-8]))?`;
 const LINK_SCOPE = '[fF]{2}.2';
@@ -18,7 +18,7 @@ export const groupAddress = withRules(
     `^(${IPV4}|${IPV6}|${CATCH_ALL_PATTERN})$`,
     'must be a multicast address or range, such as 239.1.1.1, 239.1.0.0/16, ff3e::1 or ff3e::/112; a range is at most a /8 or a /96, except that 224.0.0.0/4 and ff00::/8 stand for all addresses',
   ),
-  notMatching('^([^:]*:){8}', 'must have no more than eight groups of digits, or seven beside "::"'),
+  EIGHT_GROUPS,
   notMatching('^[fF]{2}.[01]:[^/]*(/...?)?$', 'must not have a scope below link-local (ff02::)'),
   notMatching(`^(224[.]0[.]0[.].*/(2[4-9]|3.)|${LINK_SCOPE}:.*/.*)$`, 'must be one address if it is link-local'),
   notMatching(

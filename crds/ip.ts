@@ -1,4 +1,5 @@
-const OCTET = '(25[0-5]|2[0-4][0-9]|1[0-9][0-9]|[1-9]?[0-9])';
+export const OCTET = '(25[0-5]|2[0-4][0-9]|1[0-9][0-9]|[1-9]?[0-9])';
+export const WORD = '[0-9a-fA-F]{1,4}';
 
 /** Matches an address in 224.0.0.0/4. Not anchored. */
 export const MULTICAST_PATTERN = `2(2[4-9]|3[0-9])([.]${OCTET}){3}`;

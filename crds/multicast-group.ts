@@ -4,6 +4,7 @@ import { groupAddress } from './group-address.ts';
 import { CATCH_ALL_PATTERN, isCatchAll } from './ip.ts';
 import { groupExports } from './peering.ts';
 import { withRules } from './rules.ts';
+import { sourcePrefix } from './unicast-address.ts';
 
 /** Status lists no more of the tree than this, so that its size does not depend on the cluster's. */
 export const STATUS_TREE_NODES = 16;
@@ -15,6 +16,16 @@ const participants = z.strictObject({
   namespaceSelector: labelSelector(32)
     .optional()
     .describe('The other namespaces that may `import` the group for this. Omitted: none.'),
+});
+
+const sources = participants.extend({
+  foreignAddresses: z
+    .array(sourcePrefix)
+    .max(32)
+    .optional()
+    .describe(
+      'CIDRs that these pods may use as source addresses, as when they replay a recorded feed. Omitted: only their own.',
+    ),
 });
 
 const fields = z.strictObject({
@@ -32,7 +43,7 @@ const fields = z.strictObject({
     .describe(
       "Pods that have joined get notices of gaps and shed layers on this UDP port of the group's address, and nothing else is carried to it. Omitted: no notices.",
     ),
-  sources: participants.optional().describe('The pods that may send. Omitted: all pods of this namespace.'),
+  sources: sources.optional().describe('The pods that may send. Omitted: all pods of this namespace.'),
   receivers: participants.optional().describe('The pods that may join. Omitted: all pods of this namespace.'),
   delivery: z
     .enum(['BestEffort', 'Ordered', 'Reliable'])
@@ -103,6 +114,11 @@ export const groupSpec = withRules(
     cel: '!has(self.__import__) || !((has(self.sources) && has(self.sources.namespaceSelector)) || (has(self.receivers) && has(self.receivers.namespaceSelector)))',
     holds: (spec) => !spec.import || !(spec.sources?.namespaceSelector ?? spec.receivers?.namespaceSelector),
     message: 'a group with import cannot be offered to further namespaces',
+  },
+  {
+    cel: '!has(self.__import__) || !has(self.sources) || !has(self.sources.foreignAddresses)',
+    holds: (spec) => !spec.import || !spec.sources?.foreignAddresses,
+    message: 'a group with import has the foreignAddresses of the group that it stands for, and must not set any',
   },
   {
     cel: '!has(self.__import__) || !has(self.noticePort)',

@@ -73,7 +73,7 @@ export function admit(
   const permitted = groupAt(rights.groups, address);
   if (!permitted) return drop(counters, 'undeclaredGroup');
   const sent = port.counters?.sent(permitted, rights);
-  if (!rights.addresses.includes(source) && !port.ownsSource?.(source, nowMs))
+  if (!rights.addresses.includes(source) && !permitted.foreignSources?.has(source) && !port.ownsSource?.(source, nowMs))
     return drop(counters, 'forgedSource', sent);
   if (!rights.sends.has(permitted)) return drop(counters, 'notASource', sent);
   // Former rights may name a group that has left the table since, or has left it and come back.

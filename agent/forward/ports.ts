@@ -1,4 +1,4 @@
-import type { Address, Span } from '../wire/ip/address.ts';
+import type { Address, Prefixes, Span } from '../wire/ip/address.ts';
 import type { Classifier } from './classifier.ts';
 import type { Counters, DropReason } from './counters.ts';
 import type { SourceFilter } from './filter/sources.ts';
@@ -85,6 +85,8 @@ export interface LocalGroup {
   classifier: Classifier | undefined;
   /** The UDP port to which only the node's agent may send. */
   noticePort: number | undefined;
+  /** Source addresses that its senders may use beside their own. */
+  foreignSources: Prefixes | undefined;
 
   /** The outgoing interface list. */
   readonly outputs: Set<Output>;

@@ -142,6 +142,7 @@ export function planCatalog(
       ...keys.ofGroup(identity),
       ports: spec.ports,
       noticePort: spec.noticePort,
+      foreignAddresses: spec.sources?.foreignAddresses,
       layers: layersOf(policy),
       delivery: spec.delivery === 'BestEffort' ? undefined : spec.delivery,
       maxFanout: spec.tree.maxFanout,

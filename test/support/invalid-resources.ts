@@ -63,6 +63,22 @@ export const INVALID_RESOURCES = [
     'spec.externalNetworks[0].interface',
     'must be the name of a network interface',
   ],
+  ...[
+    ['198.51.100.7', 'must be a CIDR'],
+    ['198.51.100.0/33', 'must be a CIDR'],
+    ['2001:db8::/129', 'must be a CIDR'],
+    ['1:2:3:4::5:6:7:8/64', 'no more than eight groups'],
+    ['239.1.1.0/24', 'not a multicast address'],
+  ].map(([cidr, message]) => [
+    groupWith({ sources: { foreignAddresses: [cidr] } }),
+    'spec.sources.foreignAddresses[0]',
+    message,
+  ]),
+  [
+    groupWith({ import: { namespace: 'a', name: 'b' }, sources: { foreignAddresses: ['198.51.100.0/24'] } }),
+    'spec',
+    'has the foreignAddresses of the group that it stands for',
+  ],
   [groupWith({ adress: '239.1.1.1' }), 'spec.adress', 'unknown field'],
   [groupWith({ ports: [0] }), 'spec.ports[0]', '1'],
   [groupWith({ ports: ['http'] }), 'spec.ports[0]', 'string'],

@@ -75,6 +75,22 @@ describe('a packet from a port', () => {
     expect([drops(), sent, heard, group.sentAtMs.size]).toEqual([{ [reason]: 1 }, [], [], 0]);
   });
 
+  test.each([
+    [
+      ['198.51.100.9/24', '203.0.113.7/32'],
+      ['198.51.100.0', '198.51.100.255', '203.0.113.7', A],
+      ['198.51.101.0', B],
+    ],
+    [['0.0.0.0/0'], ['1.2.3.4', '127.255.0.1', '128.0.0.1', '223.1.1.1'], ['192.0.0.8']],
+    [['::/0'], [A], [B, '198.51.100.7']],
+  ])('may have a source in the foreignAddresses %s while they are listed', (foreignAddresses, allowed, refused) => {
+    const { node, offer, groups } = start({ foreignAddresses });
+    const passing = () => [...allowed, ...refused].filter((source) => offer(udpPacket(source, GROUP)) === 'forwarded');
+    expect(passing()).toEqual(allowed);
+    node.configure({ groups: [groupConfig(1, GROUP), groups[1]], pods: [podConfig(A, A, ['g1'])] });
+    expect(passing()).toEqual(allowed.filter((source) => source === A));
+  });
+
   test('waits for rights, and for the tree only if its port can hold it', () => {
     const { offer, tree, port, sent } = start();
     tree.isReady = false;

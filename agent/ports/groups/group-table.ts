@@ -8,7 +8,7 @@ import { NOTHING, type SubscriptionFilter } from '../../forward/filter/filter.ts
 import type { GroupIndex, LocalGroup } from '../../forward/ports.ts';
 import { RunMap } from '../../util/collections.ts';
 import type { Recurrence } from '../../util/recurrence.ts';
-import { type Address, Span } from '../../wire/ip/address.ts';
+import { type Address, Prefixes, Span } from '../../wire/ip/address.ts';
 
 /** An entry of the local group table, with what only the ports and reports read. */
 export interface GroupEntry extends LocalGroup {
@@ -60,6 +60,9 @@ const differ = (a: GroupConfig, b: GroupConfig, ...fields: (keyof GroupConfig)[]
 const classifierOf = (config: GroupConfig): Classifier | undefined =>
   config.ports || config.layers.length > 0 ? new Classifier(config) : undefined;
 
+const foreignSourcesOf = ({ foreignAddresses }: GroupConfig): Prefixes | undefined =>
+  foreignAddresses && new Prefixes(foreignAddresses);
+
 const newGroup = (config: GroupConfig): GroupEntry => ({
   id: config.id,
   config,
@@ -67,6 +70,7 @@ const newGroup = (config: GroupConfig): GroupEntry => ({
   isReliable: config.delivery === 'Reliable',
   classifier: classifierOf(config),
   noticePort: config.noticePort,
+  foreignSources: foreignSourcesOf(config),
   outputs: new Set(),
   joined: new Set(),
   receivers: new Set(),
@@ -131,6 +135,7 @@ export class GroupTable {
   #change(group: GroupEntry, config: GroupConfig): GroupEntry {
     const old = group.config;
     if (differ(old, config, 'address')) group.span = new Span(config.address);
+    if (differ(old, config, 'foreignAddresses')) group.foreignSources = foreignSourcesOf(config);
     if (differ(old, config, 'ports', 'layers')) group.classifier = classifierOf(config);
     if (differ(old, config, 'address', 'namespace', 'name', 'imports', 'delivery'))
       for (const each of [old, config]) this.#invalidate(each);

@@ -1,13 +1,10 @@
 import type { MemberCounters, Output, Port, PortJoin } from '../../forward/ports.ts';
 import { Order } from '../../forward/qos.ts';
-import { type Address, parseAddress } from '../../wire/ip/address.ts';
+import { type Address, DUMMY_ADDRESS } from '../../wire/ip/address.ts';
 import { destinationOf, rewriteSource, sourceOf } from '../../wire/ip/ip.ts';
 import type { GroupEntry } from '../groups/group-table.ts';
 import type { Injector, TxSet } from '../io/injector.ts';
 import type { Veth } from './veth.ts';
-
-/** RFC 7600 sets it aside as a source for those who have no other. */
-const DUMMY_ADDRESS = parseAddress('192.0.0.8');
 
 interface JoinedVeths extends TxSet {
   readonly txLinks: Veth[];

@@ -45,12 +45,35 @@ const FIRST_ROUTABLE = parseAddress('224.0.1.0') as number;
 export const isLinkLocalIpv4Group = (address: Address): boolean =>
   typeof address === 'number' && address < FIRST_ROUTABLE;
 
-export const RESERVED_RANGES: readonly { first: Address; last: Address }[] = RESERVED_PREFIXES.map((text) => {
-  const { first, hostBits } = parseGroupAddress(text);
-  const last = Buffer.from(first);
-  last.writeUInt32BE(lowBitsOf(addressIn(first)) + 2 ** hostBits - 1, last.length - 4);
+function rangeOf(prefix: string): { first: Address; last: Address } {
+  const { first, hostBits } = parseGroupAddress(prefix);
+  const hostBitsIn = (index: number): number => Math.min(Math.max(hostBits - 8 * (first.length - 1 - index), 0), 8);
+  const last = Buffer.from(first.map((byte, index) => byte | (2 ** hostBitsIn(index) - 1)));
   return { first: addressIn(first), last: addressIn(last) };
-});
+}
+
+export const RESERVED_RANGES: readonly { first: Address; last: Address }[] = RESERVED_PREFIXES.map(rangeOf);
+
+/** RFC 7600 sets it aside as a source for those who have no other. Pods know the agent's own datagrams by it. */
+export const DUMMY_ADDRESS = parseAddress('192.0.0.8');
+
+const unsigned = (address: Address): Address => (typeof address === 'number' ? address >>> 0 : address);
+
+/** The source addresses that some CIDRs have. The agent's own is never among them. */
+export class Prefixes {
+  readonly #ranges: { first: Address; last: Address }[];
+
+  constructor(cidrs: string[]) {
+    this.#ranges = cidrs.map(rangeOf).map(({ first, last }) => ({ first: unsigned(first), last: unsigned(last) }));
+  }
+
+  has(source: Address): boolean {
+    const address = unsigned(source);
+    for (const { first, last } of this.#ranges)
+      if (typeof first === typeof address && address >= first && address <= last) return source !== DUMMY_ADDRESS;
+    return false;
+  }
+}
 
 /** A multicast address that no catch-all group has: one of `RESERVED_RANGES`, or of a scope below link-local. */
 export function isReserved(address: Address): boolean {

@@ -67,6 +67,8 @@ spec:
                   message: a group with import must not set address, ports, layeringPolicy, routing, external, export
                 - rule: "!has(self.__import__) || !((has(self.sources) && has(self.sources.namespaceSelector)) || (has(self.receivers) && has(self.receivers.namespaceSelector)))"
                   message: a group with import cannot be offered to further namespaces
+                - rule: "!has(self.__import__) || !has(self.sources) || !has(self.sources.foreignAddresses)"
+                  message: a group with import has the foreignAddresses of the group that it stands for, and must not set any
                 - rule: "!has(self.__import__) || !has(self.noticePort)"
                   message: a group with import has the noticePort of the group that it stands for, and must not set one
                 - rule: "!has(self.noticePort) || !has(self.ports) || !(self.noticePort in self.ports)"
@@ -197,6 +199,20 @@ spec:
                                 items:
                                   type: string
                                   maxLength: 63
+                    foreignAddresses:
+                      description: "CIDRs that these pods may use as source addresses, as when they replay a recorded feed. Omitted: only their own."
+                      maxItems: 32
+                      type: array
+                      items:
+                        type: string
+                        maxLength: 43
+                        x-kubernetes-validations:
+                          - rule: self.matches(r'^((25[0-5]|2[0-4][0-9]|1[0-9][0-9]|[1-9]?[0-9])([.](25[0-5]|2[0-4][0-9]|1[0-9][0-9]|[1-9]?[0-9])){3}/([12]?[0-9]|3[0-2])|([0-9a-fA-F]{1,4}(:[0-9a-fA-F]{1,4}){7}|([0-9a-fA-F]{1,4}(:[0-9a-fA-F]{1,4}){0,6})?::([0-9a-fA-F]{1,4}(:[0-9a-fA-F]{1,4}){0,6})?)/([1-9]?[0-9]|1[01][0-9]|12[0-8]))$')
+                            message: must be a CIDR, such as 198.51.100.0/24, 198.51.100.7/32 or 2001:db8::/64
+                          - rule: "!self.matches(r'^([^:]*:){8}')"
+                            message: must have no more than eight groups of digits, or seven beside "::"
+                          - rule: "!self.matches(r'^(2(2[4-9]|3[0-9])[.]|[fF]{2}[0-9a-fA-F]{2}:)')"
+                            message: must hold the senders' addresses, and not a multicast address
                 receivers:
                   description: "The pods that may join. Omitted: all pods of this namespace."
                   type: object

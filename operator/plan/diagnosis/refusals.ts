@@ -47,7 +47,7 @@ export function ruleAgainst(pod: Pod, group: GroupPlan, reason: string, ports: (
     notASource: `its labels do not match the spec.sources.podSelector of ${object.metadata.name}`,
     portNotListed: `they go ${toPorts(ports)}, which the spec.ports of ${origin} does not list`,
     noticePort: `they go to the spec.noticePort of ${origin}, to which only agents may send`,
-    forgedSource: 'their source address is not its own',
+    forgedSource: `their source address is neither its own nor in the spec.sources.foreignAddresses of ${origin}`,
     overRate: "they exceed a layer's maxRate",
     podOverRate: "it sends more than the OverlayFleet's limits.podPacketsPerSecond",
     segmentationUnsupported: "it sends with UDP_SEGMENT, which its node's kernel cannot pass on",

@@ -20,6 +20,12 @@ const REQUIREMENTS: Requirement[] = [
     shortfall: ({ address }) =>
       `cannot carry ${address}, so pods there neither send nor receive; finish the upgrade, or declare narrower groups`,
   },
+  {
+    feature: 'foreignAddresses',
+    isNeededBy: ({ config }) => Boolean(config?.foreignAddresses?.length),
+    shortfall: () =>
+      'does not know spec.sources.foreignAddresses, so it drops what pods there send from those addresses; finish the upgrade',
+  },
 ];
 
 /** Whether the agent works, but lacks the feature. */
