@@ -7,15 +7,10 @@ import { split } from '../../bus/parts.ts';
 import type { Logger } from '../../runtime/log.ts';
 import { StateFile } from '../../runtime/state-file.ts';
 import { ConfigDecoder } from './config-decoder.ts';
+import { binding } from './handover/memory.ts';
 import { finish, type JobQueue, type SlicedJob } from './job-queue.ts';
 
 const COPY_BYTES = 65_536;
-
-const binding = z.object({
-  pod: z.string(),
-  instance: z.string().optional(),
-  veth: z.object({ index: z.int(), name: z.string() }).optional(),
-});
 
 export const savedState = z.object({
   version: z.literal(1),

@@ -1,8 +1,10 @@
 import { type Address, addressIn } from '../wire/ip/address.ts';
 import { attribute, Family, Flag, int32, int32In, message, Netlink, parseAttributes } from './netlink.ts';
+import { AF_INET, AF_INET6 } from './socket-address.ts';
 
 const [RTM_NEWLINK, RTM_DELLINK, RTM_GETLINK] = [16, 17, 18];
 const RTM_GETADDR = 22;
+const RTM_GETROUTE = 26;
 const [RTM_NEWQDISC, RTM_DELQDISC, RTM_GETQDISC] = [36, 37, 38];
 const RTMGRP_LINK = 1;
 const RTMGRP_TC = 8;
@@ -13,11 +15,14 @@ const IFF_RUNNING = 0x40;
 const IFINFOMSG_BYTES = 16;
 const IFADDRMSG_BYTES = 8;
 const TCMSG_BYTES = 20;
+export const RTMSG_BYTES = 12;
+export const RT_TABLE_MAIN = 254;
 /** Offsets in `struct tcmsg`, and the attribute that holds a `struct tc_stats`. */
 const Queue = { interfaceIndex: 4, parent: 12, statistics: 3, dropsInStatistics: 12 };
 const LinkAttribute = { address: 1, name: 3, mtu: 4, peer: 5, queue: 6, master: 10, info: 18, peerNamespace: 37 };
 const InfoAttribute = { kind: 1, masterKind: 4 };
 const AddressAttribute = { address: 1, local: 2, targetNamespace: 10 };
+export const RouteAttribute = { destination: 1, outputInterface: 4, gateway: 5, preferredSource: 7, via: 18 };
 
 export interface Interface {
   index: number;
@@ -39,6 +44,25 @@ export interface Interface {
 export interface InterfaceAddress {
   index: number;
   address: Address;
+}
+
+export interface Route {
+  first: Address;
+  prefixLength: number;
+  hasGateway: boolean;
+  /** The source that it gives a packet which has none. */
+  source: Address | undefined;
+}
+
+function parseRoute(body: Buffer): Route {
+  const attributes = parseAttributes(body.subarray(RTMSG_BYTES));
+  const source = attributes.get(RouteAttribute.preferredSource);
+  return {
+    first: addressIn(attributes.get(RouteAttribute.destination) ?? Buffer.alloc(body[0] === AF_INET ? 4 : 16)),
+    prefixLength: body.readUInt8(1),
+    hasGateway: attributes.has(RouteAttribute.gateway) || attributes.has(RouteAttribute.via),
+    source: source && addressIn(source),
+  };
 }
 
 /** Undefined if it is cut short. */
@@ -104,6 +128,14 @@ export class Interfaces {
     return this.#dump('read addresses', RTM_GETADDR, Buffer.alloc(IFADDRMSG_BYTES), ...target).flatMap(
       parseInterfaceAddress,
     );
+  }
+
+  /** The IP routes of the main table that lead out of an interface. */
+  routesInto(index: number): Route[] {
+    const header = Buffer.alloc(RTMSG_BYTES).fill(RT_TABLE_MAIN, 4, 5);
+    return this.#dump('read routes', RTM_GETROUTE, header, attribute(RouteAttribute.outputInterface, int32(index)))
+      .filter(([family]) => family === AF_INET || family === AF_INET6)
+      .map(parseRoute);
   }
 
   /** The MTU of the interface that has this address. */

@@ -9,6 +9,7 @@ const NFT_RANGE_NEQ = 1;
 const Batch = { begin: 16, end: 17 };
 const Command = {
   newTable: 0,
+  getTable: 1,
   deleteTable: 2,
   newChain: 3,
   deleteChain: 5,
@@ -130,6 +131,18 @@ export class NftTable {
       this.#transact([create, this.#command(Command.deleteTable), ...contents]);
     }
     this.#installed = wanted;
+  }
+
+  /** Whether someone has deleted the table, as `nft flush ruleset` does. The next `apply` then makes it anew. */
+  isLost(): boolean {
+    if (!this.#installed?.chains.length) return false;
+    try {
+      this.#netlink?.request('find the nftables table', [this.#command(Command.getTable)]);
+      return false;
+    } catch {
+      this.#installed = undefined;
+      return true;
+    }
   }
 
   /** False if the kernel refuses, as when someone else has deleted the table or a chain has gone with its device. */

@@ -1,5 +1,6 @@
-import type { Interface } from './interfaces.ts';
-import { attribute, Family, Flag, int32, message, Netlink, nested, parseAttributes, text } from './netlink.ts';
+import { bytesOf } from '../wire/ip/address.ts';
+import { type Interfaces, RouteAttribute, RT_TABLE_MAIN, RTMSG_BYTES } from './interfaces.ts';
+import { attribute, Family, Flag, int32, message, Netlink, nested, text } from './netlink.ts';
 import { AF_INET } from './socket-address.ts';
 
 const Command = {
@@ -9,17 +10,13 @@ const Command = {
   newAddress: 20,
   newRoute: 24,
   deleteRoute: 25,
-  getRoute: 26,
 };
 const LinkAttribute = { name: 3, info: 18, perFamily: 26 };
-const RouteAttribute = { destination: 1, outputInterface: 4, preferredSource: 7 };
 const IFF_UP = 1;
 const NLM_F_REPLACE = 0x100;
-const RT_TABLE_MAIN = 254;
 const RTPROT_STATIC = 4;
 const RT_SCOPE_LINK = 253;
 const RTN_UNICAST = 1;
-const RTMSG_BYTES = 12;
 const [IPV4_DEVCONF_RP_FILTER, LOOSE] = [8, 2];
 
 export interface Ipv4Route {
@@ -29,8 +26,8 @@ export interface Ipv4Route {
 
 const number = (type: number, value: number): Buffer => attribute(type, int32(value));
 
-const keyOf = ({ first, prefixLength }: Ipv4Route, source: Buffer | undefined): string =>
-  `${first.join('.')}/${prefixLength} ${source?.join('.')}`;
+const keyOf = ({ first, prefixLength }: Ipv4Route, source: Buffer): string =>
+  `${first.join('.')}/${prefixLength} ${source.join('.')}`;
 const without = (routes: Map<string, Ipv4Route>, others: Map<string, Ipv4Route>): Ipv4Route[] =>
   [...routes].flatMap(([key, each]) => (others.has(key) ? [] : [each]));
 
@@ -69,8 +66,13 @@ export class VethPair {
   }
 
   /** Makes what is missing, and removes other routes into it. What is sent by the routes comes from `source`. */
-  install(list: () => Interface[], address: Buffer, source: Buffer, routes: Ipv4Route[]): void {
-    const find = (): number | undefined => list().find(({ name }) => name === this.#near)?.index;
+  install(
+    interfaces: Pick<Interfaces, 'list' | 'routesInto'>,
+    address: Buffer,
+    source: Buffer,
+    routes: Ipv4Route[],
+  ): void {
+    const find = (): number | undefined => interfaces.list().find(({ name }) => name === this.#near)?.index;
     if (find() === undefined) {
       const peer = nested(2, [attribute(1, Buffer.concat(linkNamed(this.#far)))]);
       const info = nested(LinkAttribute.info, [text(1, 'veth'), peer]);
@@ -82,7 +84,11 @@ export class VethPair {
       nested(AF_INET, [nested(1, [number(IPV4_DEVCONF_RP_FILTER, LOOSE)])]),
     ]);
     const addressHeader = Buffer.concat([Buffer.of(AF_INET, 32, 0, RT_SCOPE_LINK), int32(index)]);
-    const present = new Map(this.#routesInto(index).map((old) => [keyOf(old, old.source), old]));
+    const present = new Map<string, Ipv4Route>();
+    for (const old of interfaces.routesInto(index)) {
+      const each = { first: bytesOf(old.first), prefixLength: old.prefixLength };
+      if (typeof old.first === 'number') present.set(keyOf(each, bytesOf(old.source ?? 0)), each);
+    }
     const wanted = new Map(routes.map((each) => [keyOf(each, source), each]));
     this.#request('configure', [
       message(Command.setLink, 0, linkNamed(this.#far, IFF_UP)),
@@ -98,18 +104,6 @@ export class VethPair {
 
   remove(): void {
     this.#request('remove', [message(Command.deleteLink, 0, linkNamed(this.#near))]);
-  }
-
-  #routesInto(index: number): (Ipv4Route & { source: Buffer | undefined })[] {
-    const header = Buffer.alloc(RTMSG_BYTES).fill(AF_INET, 0, 1).fill(RT_TABLE_MAIN, 4, 5);
-    const query = message(Command.getRoute, Flag.dump, [header, number(RouteAttribute.outputInterface, index)]);
-    return this.#request('read the routes of', [query]).flatMap((body) => {
-      const attributes = parseAttributes(body.subarray(RTMSG_BYTES));
-      const [first, source] = [RouteAttribute.destination, RouteAttribute.preferredSource].map((type) =>
-        attributes.get(type),
-      );
-      return first ? [{ first, prefixLength: body.readUInt8(1), source }] : [];
-    });
   }
 
   #request(action: string, messages: Buffer[]): Buffer[] {

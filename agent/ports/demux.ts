@@ -52,7 +52,7 @@ export class Demux {
     const { gateways, ingress, querier } = this.#targets;
     const isFromLan = gateways.all.length > 0 && gateways.has(interfaceIndex);
     const veth = isFromLan ? undefined : this.#targets.vethAt(interfaceIndex);
-    if (!veth && !isFromLan) return;
+    if (veth ? veth.isForeign : !isFromLan) return;
     const start = frameStart + PREFIX_BYTES;
     const length = checkedLength(frame, start, frameLength - PREFIX_BYTES);
     let flags = (frame[frameStart + Vnet.flags] as number) & VNET_NEEDS_CHECKSUM ? CHECKSUM_UNFINISHED : 0;

@@ -114,6 +114,11 @@ export class LocalPorts {
         this.membership.updatePort(veth);
         this.#querier.handleRights(veth, before);
       },
+      onNetwork: (veth) => {
+        // Should it be a pod's after all, what it sends meanwhile is lost.
+        if (veth.isForeign) this.losses.dropUnwatched(veth);
+        this.#ignoreOtherLinks();
+      },
       onBound: (haveUnboundPodsChanged) => {
         if (haveUnboundPodsChanged) listener.onChange();
         this.capture.expectBursts(this.veths.all().some(({ mayBurst }) => mayBurst));
@@ -208,7 +213,9 @@ export class LocalPorts {
 
   /** A veth that has no far end yet is about to be moved into a pod, so it is not ignored. */
   #ignoreOtherLinks(): void {
-    const others = this.veths.links.filter(({ isVeth, index }) => !isVeth && !this.gateways.has(index));
+    const others = this.veths.links.filter(
+      ({ isVeth, index }) => (!isVeth || this.veths.get(index)?.isForeign) && !this.gateways.has(index),
+    );
     this.capture.sockets.ignore(others.map(({ index }) => index));
   }
 

@@ -73,7 +73,7 @@ export function localNode({ node = 'n1', overlay, batch = (work) => work() } = {
   const addresses = (address) => inspected.push(address) && [{ index: 1, address }];
   const notices = new Notices(host, injector);
   const veths = new Veths({
-    interfaces: { addresses },
+    interfaces: { addresses, routesInto: () => [] },
     groupCounters: host.groupCounters,
     combine: (group, joins) => new VethOutput(injector, group, joins, notices.setJoins(group, joins)),
     onNewSender() {},

@@ -94,7 +94,7 @@ export class Continuity {
     const { ports } = this.#plane;
     const saved = this.#file.read();
     const { legacy: left, ...content } = saved?.bootId === this.#bootId ? saved : BLANK;
-    const { marks, ownFeeds, receiving, senders, gaps } = content;
+    const { marks, ownFeeds, receiving, senders, gaps, bindings } = content;
     restoreGaps(ports, gaps ?? []);
     this.counterRuns.restore(content.counters);
     if (left) await this.#write(content);
@@ -107,6 +107,7 @@ export class Continuity {
     this.#plane.resume(
       { checkpoint: { marks, ownFeeds }, bookmarks, interrupted: exact ? undefined : receiving, untold: exact?.untold },
       (nowMs) => {
+        ports.binder.recall(bindings ?? []);
         restoreJoins(ports, exact?.joins ?? [], nowMs);
         resumeSenders(ports, senders, saved?.bootId !== this.#bootId);
       },
@@ -162,6 +163,7 @@ export class Continuity {
       ...this.#plane.checkpoint(),
       receiving: receiving.map(({ config }) => config.id),
       senders: sendersOf(this.#plane.ports, keepsSockets),
+      bindings: this.#plane.ports.veths.bindings,
       gaps: gapsOf(this.#plane.ports),
     };
   }

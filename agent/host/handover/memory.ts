@@ -27,6 +27,12 @@ const finalState = z.object({
 /** The `Reliable` groups to which a veth has sent. Unless it `isWatched`, it may have sent to others. */
 const sender = z.object({ veth: count, bySocket: z.array(count), byLibrary: z.array(count), isWatched: z.boolean() });
 
+export const binding = z.object({
+  pod: z.string(),
+  instance: z.string().optional(),
+  veth: z.object({ index: z.int(), name: z.string() }).optional(),
+});
+
 export const memory = z.object({
   version: z.literal(1),
   bootId: z.string(),
@@ -36,6 +42,7 @@ export const memory = z.object({
   receiving: z.array(count),
   /** All veths. */
   senders: z.array(sender).optional(),
+  bindings: z.array(binding).optional(),
   gaps: z.array(z.object({ group: count, count, lastAtMs: z.number() })).optional(),
   /** The groups' counters, while an operator collects them. */
   counters: z.object({ askedAtMs: z.number(), runs: z.array(counterSnapshot) }).optional(),

@@ -6,8 +6,9 @@ import { HOLD_MS } from './backlog.ts';
 import { BridgeGuard } from './bridge-guard.ts';
 import type { Fence } from './fences.ts';
 import type { HostPort } from './host-port.ts';
+import { isNew, PodBridges } from './pod-bridges.ts';
 import type { Veth } from './veth.ts';
-import { awaitsAddress, type Veths } from './veths.ts';
+import { awaitsAddress, type Binding, type Veths } from './veths.ts';
 
 /** A veth shows no event when the address behind it is set, so a pod that has none yet is looked for again. */
 const REBIND_MS = 100;
@@ -15,11 +16,11 @@ const REBIND_MS = 100;
 export interface BinderListener {
   /** Called for each veth whose pod has other rights than before, or that has another pod. */
   onRights(veth: Veth, before: PodRights | undefined): void;
+  /** Called for each veth that has turned out to be of another network, or of the pods' after all. */
+  onNetwork(veth: Veth): void;
   /** Called after each attempt to bind. */
   onBound(haveUnboundPodsChanged: boolean): void;
 }
-
-const isNew = ({ rights, seenAtMs }: Veth, nowMs: number): boolean => !rights && nowMs - seenAtMs < HOLD_MS;
 
 /** Decides when pods are bound to veths anew, and keeps the bridge guard and the host's port in step with the bindings. */
 export class PodBinder {
@@ -27,6 +28,7 @@ export class PodBinder {
   readonly hostPort: HostPort;
   /** The keys of the selected pods for which no veth was found. */
   unboundPods: string[] = [];
+  readonly #bridges = new PodBridges();
   readonly #veths: Veths;
   readonly #groups: GroupTable;
   readonly #rights: RightsTable;
@@ -49,6 +51,12 @@ export class PodBinder {
     this.#isStale = true;
   }
 
+  /** Takes the bindings of an agent in another pod, which has had a state folder of its own. */
+  recall(bindings: Binding[]): void {
+    for (const binding of bindings) this.#veths.recall(binding);
+    this.#isStale = true;
+  }
+
   handleLinkChange(): void {
     this.#isStale = true;
   }
@@ -62,6 +70,7 @@ export class PodBinder {
   review(nowMs: number): void {
     const mayBind = ({ rights, seenAtMs }: Veth): boolean =>
       !rights && (this.unboundPods.length > 0 || nowMs - seenAtMs < 2 * HOLD_MS);
+    this.guard.verify();
     this.#isStale ||= this.#veths.all().some(mayBind) || (this.guard.problem ?? this.hostPort.problem) !== undefined;
   }
 
@@ -82,7 +91,7 @@ export class PodBinder {
       }
     }
     this.#listener.onBound(!isSameList(unboundBefore, this.unboundPods));
-    this.guard.apply(this.#fences(veths, nowMs));
+    this.#separateNetworks(veths, nowMs);
     if (this.#assignment.address !== undefined) this.hostPort.apply(host, this.#veths.links);
     this.#isStale = false;
   }
@@ -93,23 +102,20 @@ export class PodBinder {
     this.hostPort.apply(undefined, this.#veths.links);
   }
 
-  /** A veth that may turn out to be a pod's is fenced off from all declared groups until that is known. Other bridges are left alone. */
-  #fences(all: Veth[], nowMs: number): Fence[] {
-    // All bridges of Open vSwitch look like one, so there a known pod's further veths are taken to be of other networks.
-    const podNamespaces = new Set(all.filter(({ rights }) => rights).map(({ link }) => link.peer?.namespace));
-    const bridged = all.filter(
-      ({ rights, link }) =>
-        link.bridge !== undefined && (rights || !link.isOvsPort || !podNamespaces.has(link.peer?.namespace)),
-    );
-    const podBridges = new Set(bridged.filter(({ rights }) => rights).map(({ link }) => link.bridge));
-    const mayBePods = this.#rights.pods.some(awaitsAddress);
-    const undecided = bridged.filter(
-      (veth) => !veth.rights && (podBridges.has(veth.link.bridge) || mayBePods || isNew(veth, nowMs)),
-    );
-    const linksOf = (veths: Veth[]): Interface[] => veths.map(({ link }) => link);
-    const fences = [{ name: '_unbound', ports: linksOf(undecided), spans: this.#groups.spans }];
-    for (const [name, veths] of Map.groupBy(bridged, ({ rights }) => rights?.config.namespace))
-      if (name !== undefined) fences.push({ name, ports: linksOf(veths), spans: this.#groups.of(name).spans });
-    return fences;
+  #separateNetworks(veths: Veth[], nowMs: number): void {
+    const linkIndexes = new Set(this.#veths.links.map(({ index }) => index));
+    const awaited = this.#rights.pods.filter(awaitsAddress).length;
+    const { undecided, foreign } = this.#bridges.classify(veths, linkIndexes, awaited, nowMs);
+    for (const veth of veths) {
+      if (veth.isForeign === foreign.has(veth)) continue;
+      veth.isForeign = !veth.isForeign;
+      this.#listener.onNetwork(veth);
+    }
+    const linksOf = (ports: Veth[]): Interface[] => ports.map(({ link }) => link);
+    const fences: Fence[] = [{ name: '_unbound', ports: linksOf(undecided), spans: this.#groups.spans }];
+    const bridged = veths.filter(({ link }) => link.bridge !== undefined);
+    for (const [name, ports] of Map.groupBy(bridged, ({ rights }) => rights?.config.namespace))
+      if (name !== undefined) fences.push({ name, ports: linksOf(ports), spans: this.#groups.of(name).spans });
+    this.guard.apply(fences);
   }
 }

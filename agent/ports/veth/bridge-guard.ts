@@ -17,6 +17,10 @@ export class BridgeGuard {
   ];
   #compiled = new Map<string, CompiledFence>();
 
+  verify(): void {
+    for (const { table } of this.#kinds) if (table.isLost()) this.problem = 'its nftables table has been deleted';
+  }
+
   /** Pass also a fence that has no ports just now. Its addresses then stay in the kernel, and a new port costs one element. */
   apply(fences: Fence[]): void {
     const compiled = fences.map((fence) => compile(fence, this.#compiled.get(fence.name)));

@@ -96,7 +96,7 @@ export class Capture {
     const drained = new Set(this.#queues.filter(({ socket }) => sockets.checkDrained(socket)));
     for (const queue of this.#queues) counters.drops[this.#reasonAt(queue)] += queue.socket.takeOverflows();
     const gone = [...this.#queueOf].filter(
-      ([veth, queue]) => veth.isGone && (queue.veths.size > 1 || drained.has(queue)),
+      ([veth, queue]) => veth.isForeign || (veth.isGone && (queue.veths.size > 1 || drained.has(queue))),
     );
     for (const [veth, queue] of gone) {
       this.#queueOf.delete(veth);
@@ -122,7 +122,8 @@ export class Capture {
 
   readonly #handleSharedFrame: FrameHandler = (interfaceIndex, frame, start, length) => {
     const veth = this.#veths.get(interfaceIndex);
-    if (veth && !veth.isGone && !this.#queueOf.has(veth)) this.#weigh(veth, 1 + length / FULL_PACKET_BYTES);
+    if (veth && !veth.isGone && !veth.isForeign && !this.#queueOf.has(veth))
+      this.#weigh(veth, 1 + length / FULL_PACKET_BYTES);
     this.#listener.onFrame(interfaceIndex, frame, start, length);
   };
 

@@ -17,11 +17,11 @@ export class HostPort {
   static readonly nearName = NAMES.near;
   /** Why the pair or its routes are not in place. */
   problem: string | undefined;
-  readonly #interfaces: Pick<Interfaces, 'list'>;
+  readonly #interfaces: Pick<Interfaces, 'list' | 'routesInto'>;
   readonly #pair = new VethPair(NAMES.near, NAMES.far);
   #inForce: { host: PodRights | undefined; routes: string } | undefined;
 
-  constructor(interfaces: Pick<Interfaces, 'list'>) {
+  constructor(interfaces: Pick<Interfaces, 'list' | 'routesInto'>) {
     this.#interfaces = interfaces;
   }
 
@@ -42,8 +42,7 @@ export class HostPort {
     }
     this.problem = this.#inForce = undefined;
     try {
-      if (host)
-        this.#pair.install(() => this.#interfaces.list(), NEAR_ADDRESS, bytesOf(host.addresses[0] ?? 0), routes);
+      if (host) this.#pair.install(this.#interfaces, NEAR_ADDRESS, bytesOf(host.addresses[0] ?? 0), routes);
       else if (isPresent) this.#pair.remove();
       this.#inForce = wanted;
     } catch (error) {

@@ -1,4 +1,11 @@
-import { type GroupRecord, generalQuery, parseReport, QUERY_INTERVAL_MS, RecordType } from '../../wire/ip/igmp.ts';
+import {
+  type GroupRecord,
+  generalQuery,
+  parseReport,
+  QUERY_INTERVAL_MS,
+  RecordType,
+  routerAdvertisement,
+} from '../../wire/ip/igmp.ts';
 import { headerLength, isFragment, isIpv6 } from '../../wire/ip/ip.ts';
 import { listenerQuery, parseListenerReport } from '../../wire/ip/mld.ts';
 import type { Membership } from '../groups/membership.ts';
@@ -12,7 +19,7 @@ import type { Veth } from './veth.ts';
 /** A first query is repeated this soon, in case the pod's interface was not yet up. */
 const REPEAT_MS = 1_000;
 /** A pod is asked even if its namespace has no group, so that `discover` can say which it needs. */
-const QUERIES = [generalQuery(), listenerQuery()];
+const QUERIES = [routerAdvertisement(), generalQuery(), listenerQuery()];
 
 /** The querier of IGMP and MLD on each veth. It keeps the veths' join tables. */
 export class Querier {

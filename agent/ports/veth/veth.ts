@@ -13,6 +13,7 @@ import { PodCounters } from '../groups/pod-counters.ts';
 import type { PodRights } from '../groups/rights.ts';
 import { FlowTable } from '../io/flow-table.ts';
 import { TxLink, type WritePath } from '../io/tx-link.ts';
+import { guestAddresses } from './guests.ts';
 import { JoinTable } from './joins.ts';
 import { PodLimits } from './pod-limits.ts';
 
@@ -30,7 +31,7 @@ const pathInto = ({ hasQueue, isRunning }: Interface): WritePath => (hasQueue &&
 
 /** What all veths of a node share. */
 export interface VethDriver {
-  readonly interfaces: Pick<Interfaces, 'addresses'>;
+  readonly interfaces: Pick<Interfaces, 'addresses' | 'routesInto'>;
   readonly groupCounters: GroupCounterTable;
   combine(group: GroupEntry, joins: [Port, PortJoin][]): Output;
   /** The veth sends to a `Reliable` group for the first time, or for the first time from a socket. */
@@ -54,8 +55,14 @@ export class Veth extends TxLink implements Port<GroupEntry> {
   override readonly written = new FlowTable((address) => this.groupAt(address));
   readonly limits = new PodLimits();
   readonly counters: PodCounters;
-  /** The addresses that were last seen at its far end. */
+  /** The addresses that were last seen at its far end, or are known to be a guest's behind it. */
   addresses: Address[] = [];
+  /** At the last look its far end had no address but link-local ones, as when it is bridged to a virtual machine. */
+  mayHaveGuest = false;
+  /** The key of the pod that an earlier agent has found behind it. */
+  earlierPod: string | undefined;
+  /** It belongs to another network than the pods'. */
+  isForeign = false;
   /** It has sent a run that this kernel cannot pass on. */
   sendsRuns = false;
   /** The interface has been removed. What it has sent may still be waiting. */
@@ -115,14 +122,14 @@ export class Veth extends TxLink implements Port<GroupEntry> {
     return former && readAtMs < former.untilMs + (isGone ? LAST_FRAMES_MS : 0) ? former.rights : undefined;
   }
 
-  /** Kubernetes does not know link-local addresses, and a pod may get its own some time after it has started. */
+  /** Kubernetes does not know link-local addresses, and a pod may get its own some time after it has started. A guest's cannot be seen. */
   ownsSource(source: Address, nowMs: number): boolean {
     if (!isLinkLocalUnicast(source)) return false;
     if (!this.addresses.includes(source) && nowMs >= this.#inspectAtMs) {
       this.#inspectAtMs = nowMs + REINSPECT_MS;
       this.inspect();
     }
-    return this.addresses.includes(source);
+    return this.mayHaveGuest || this.addresses.includes(source);
   }
 
   onReliablePacket(group: GroupEntry, flags: number, readAtMs: number): void {
@@ -133,15 +140,26 @@ export class Veth extends TxLink implements Port<GroupEntry> {
     this.#driver.onNewSender(group, bySocket && readAtMs < this.doubtedUntilMs);
   }
 
-  /** Reads the addresses at the far end. */
-  inspect(): void {
+  /** Reads the addresses at the far end. Given all veths into that namespace, it also looks for those of a guest. */
+  inspect(siblings?: Veth[]): void {
+    const { interfaces } = this.#driver;
     const { peer } = this.link;
     try {
-      const entries = this.#driver.interfaces.addresses(peer?.namespace).filter(({ index }) => index === peer?.index);
-      if (entries.length > 0) this.addresses = entries.map(({ address }) => address);
+      const entries = interfaces.addresses(peer?.namespace).filter(({ index }) => index === peer?.index);
+      const found = entries.map(({ address }) => address);
+      this.mayHaveGuest = found.every(isLinkLocalUnicast);
+      if (this.mayHaveGuest && siblings)
+        found.push(
+          ...guestAddresses(
+            interfaces,
+            this.link,
+            siblings.map(({ link }) => link),
+          ),
+        );
+      if (!found.every(isLinkLocalUnicast)) this.addresses = found;
     } catch (error) {
-      // The namespace has just gone, or it is not ours to look into, like the one behind a nested node's uplink.
-      if (!['EINVAL', 'EACCES'].includes(codeOf(error) ?? '')) throw error;
+      // The veth or the namespace has just gone, or it is not ours to look into, like the one behind a nested node's uplink.
+      if (!['EINVAL', 'EACCES', 'ENODEV'].includes(codeOf(error) ?? '')) throw error;
     }
   }
 }

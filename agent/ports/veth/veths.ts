@@ -57,8 +57,15 @@ export class Veths {
 
   /** A pod whose veth has gone since then has no claim to another that shows its address. */
   restore(bindings: Binding[]): void {
-    for (const { pod, instance, veth } of bindings)
-      if (!veth || this.#byIndex.get(veth.index)?.link.name !== veth.name) this.#vacated.set(pod, instance);
+    for (const binding of bindings) if (!this.recall(binding)) this.#vacated.set(binding.pod, binding.instance);
+  }
+
+  /** Returns whether the veth is still there. It then leads to the pod, even if the pod's address has moved into a guest. */
+  recall({ pod, veth: link }: Binding): boolean {
+    const veth = link && this.#byIndex.get(link.index);
+    if (!veth || veth.link.name !== link?.name) return false;
+    veth.earlierPod = pod;
+    return true;
   }
 
   all(): Veth[] {
@@ -121,14 +128,17 @@ export class Veths {
     const someAwaitAddress = pods.some(awaitsAddress);
     const candidates = [...free.values()].filter((pod) => this.#mayBind(pod, someAwaitAddress));
     const unbound = candidates.length > 0 ? this.all().filter(({ rights, link }) => !rights && link.peer) : [];
-    for (const veth of unbound) veth.inspect();
+    const byNamespace = Map.groupBy(unbound.length > 0 ? this.all() : [], ({ link }) => link.peer?.namespace);
+    for (const veth of unbound) veth.inspect(byNamespace.get(veth.link.peer?.namespace));
+    const leadsTo = ({ addresses, mayHaveGuest, earlierPod }: Veth, pod: PodRights): boolean =>
+      shares(addresses, pod.addresses) || (mayHaveGuest && earlierPod === pod.key);
     for (const pod of candidates) {
       // Of two veths that show one pod's address, or one that shows two pods', none can be trusted.
-      const leadsToPod = (veth: Veth): boolean => shares(veth.addresses, pod.addresses);
+      const leadsToPod = (veth: Veth): boolean => leadsTo(veth, pod);
       const present = unbound.filter(leadsToPod);
       const [veth, rival] =
         present.length > 0 || !pod.isNewlyAddressed ? present : [...this.#departed.keys()].filter(leadsToPod);
-      if (!veth || rival || pods.some((other) => other !== pod && shares(other.addresses, veth.addresses))) continue;
+      if (!veth || rival || pods.some((other) => other !== pod && leadsTo(veth, other))) continue;
       veth.rights = pod;
       if (this.#departed.has(veth)) this.vacate(pod.config);
       else free.delete(pod.key);

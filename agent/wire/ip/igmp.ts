@@ -14,8 +14,11 @@ export interface GroupRecord {
   sources: Address[];
 }
 
-const MessageType = { query: 0x11, v1Report: 0x12, v2Report: 0x16, v2Leave: 0x17, v3Report: 0x22 };
+const MessageType = { query: 0x11, v1Report: 0x12, v2Report: 0x16, v2Leave: 0x17, v3Report: 0x22, advertisement: 0x30 };
 const ALL_SYSTEMS = 0xe0000001;
+const ALL_SNOOPERS = 0xe000006a;
+const QUERY_SECONDS = QUERY_INTERVAL_MS / 1000;
+const ROBUSTNESS = 2;
 const ROUTER_ALERT = 0x94040000;
 
 /** Older versions are translated as in RFC 3376, 7.3.2. Undefined: the message is malformed. */
@@ -44,21 +47,43 @@ export function parseRecords(message: Buffer, bytes: number): GroupRecord[] | un
   return records;
 }
 
-/**
- * An IGMPv3 general query, which version 2 hosts answer too. It allows 100 ms for the answer, since a veth has one host
- * behind it. The source 0.0.0.0 needs no address on the veth and takes no part in querier elections.
- */
-export function generalQuery(): Buffer {
+/** The source 0.0.0.0 needs no address on the veth and takes no part in querier elections. */
+function igmpPacket(destination: number, message: number[]): Buffer {
   const header = IP_HEADER_BYTES + 4;
-  const packet = Buffer.alloc(header + 12);
+  const packet = Buffer.alloc(header + message.length);
   packet.set([0x40 | (header / 4), 0xc0]);
   packet.set([1, Protocol.igmp], Field.ttl);
-  packet.writeUInt32BE(ALL_SYSTEMS, Field.destination);
+  packet.writeUInt32BE(destination, Field.destination);
   packet.writeUInt32BE(ROUTER_ALERT, IP_HEADER_BYTES);
   setLength(packet, 0, packet.length);
-  const [tenthsToAnswer, robustness] = [1, 2];
-  packet.set([MessageType.query, tenthsToAnswer], header);
-  packet.set([robustness, QUERY_INTERVAL_MS / 1000], header + 8);
+  packet.set(message, header);
   packet.writeUInt16BE(0xffff - sum(packet, header, packet.length), header + 2);
   return packet;
+}
+
+/** An IGMPv3 general query, which version 2 hosts answer too. It allows 100 ms for the answer, since a veth has one host behind it. */
+export function generalQuery(): Buffer {
+  const tenthsToAnswer = 1;
+  return igmpPacket(ALL_SYSTEMS, [
+    MessageType.query,
+    tenthsToAnswer,
+    0,
+    0,
+    0,
+    0,
+    0,
+    0,
+    ROBUSTNESS,
+    QUERY_SECONDS,
+    0,
+    0,
+  ]);
+}
+
+/**
+ * A multicast router advertisement (RFC 4286). A snooping bridge between a veth and a guest sends reports and joined groups only to
+ * ports with a router, and takes no query from 0.0.0.0 as a sign of one.
+ */
+export function routerAdvertisement(): Buffer {
+  return igmpPacket(ALL_SNOOPERS, [MessageType.advertisement, QUERY_SECONDS, 0, 0, 0, QUERY_SECONDS, 0, ROBUSTNESS]);
 }
