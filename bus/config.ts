@@ -57,6 +57,8 @@ const group = z.object({
   layers: z.array(layer).max(255),
   /** Absent: `BestEffort`. */
   delivery: z.enum(['BestEffort', 'Ordered', 'Reliable']).optional(),
+  /** The number of its trees. Absent: 1. */
+  redundancy: z.int().positive().optional(),
   maxFanout: z.int().positive(),
   /** Absent: true. */
   refinement: z.boolean().optional(),
@@ -178,6 +180,9 @@ export function groupsOf(assigned: Pick<Assignment, 'groups' | 'catchAllGroups'>
   const { groups = [], catchAllGroups } = assigned ?? {};
   return catchAllGroups ? [...groups, ...catchAllGroups] : groups;
 }
+
+/** Names a redundant group's second tree in frames and messages: the group's id with its highest bit flipped. */
+export const secondTreeId = (id: number): number => (id + 2 ** 47) % 2 ** 48;
 
 export type NodeConfig = z.infer<typeof nodeConfig>;
 export type Assignment = z.infer<typeof assignment>;

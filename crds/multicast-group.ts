@@ -51,6 +51,14 @@ const fields = z.strictObject({
     .describe(
       "The promise to receivers: at most once; also in each source's order; or guaranteed layers complete, unless a gap is reported.",
     ),
+  redundancy: z
+    .int()
+    .min(1)
+    .max(2)
+    .optional()
+    .describe(
+      'With 2, each receiver gets every packet by two paths that share no relay, and the first copy is delivered. Omitted: 1.',
+    ),
   layeringPolicy: objectName.optional().describe('The name of a LayeringPolicy in this namespace.'),
   rendezvousPoint: objectName
     .default(DEFAULT_NAME)
@@ -129,6 +137,21 @@ export const groupSpec = withRules(
     cel: '!has(self.noticePort) || !has(self.ports) || !(self.noticePort in self.ports)',
     holds: ({ noticePort, ports }) => noticePort === undefined || !ports?.includes(noticePort),
     message: 'noticePort must not be in ports, because only notices are carried to it',
+  },
+  {
+    cel: '!has(self.__import__) || !has(self.redundancy)',
+    holds: (spec) => !spec.import || spec.redundancy === undefined,
+    message: 'a group with import has the redundancy of the group that it stands for, and must not set one',
+  },
+  {
+    cel: '!has(self.redundancy) || self.redundancy == 1 || !has(self.export)',
+    holds: (spec) => spec.redundancy !== 2 || !spec.export,
+    message: 'a group with redundancy 2 cannot be exported, because one peering gateway would carry both copies',
+  },
+  {
+    cel: '!has(self.redundancy) || self.redundancy == 1 || !has(self.tree) || self.tree.maxFanout > 1',
+    holds: (spec) => spec.redundancy !== 2 || spec.tree.maxFanout > 1,
+    message: 'redundancy 2 needs a tree.maxFanout of 2 or more, because on a chain every node would relay both copies',
   },
   {
     cel: '!has(self.export) || !has(self.routing) || !has(self.routing.policy)',

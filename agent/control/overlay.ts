@@ -184,7 +184,7 @@ export class Overlay {
 
   /** What the other nodes want of the group now. */
   demand(group: number): SubscriptionFilter {
-    return this.#groups.get(group)?.interest.demand ?? NOTHING;
+    return this.#groups.get(group)?.demand ?? NOTHING;
   }
 
   /** The clusters from which the group's data has lately come through this node. */

@@ -1,4 +1,4 @@
-import { type Assignment, type GroupConfig, groupsOf, type RouterConfig } from '../../bus/config.ts';
+import { type Assignment, type GroupConfig, groupsOf, type RouterConfig, secondTreeId } from '../../bus/config.ts';
 import { ENVELOPE_BYTES } from '../forward/envelopes.ts';
 import type { Qos } from '../forward/qos.ts';
 import { NO_POLICY } from '../forward/traffic.ts';
@@ -132,6 +132,7 @@ export function settingsFrom(
     mayLeak: !group.attachment?.takesIn,
     levels: levelsOf(group).map(({ depth, routers }) => ({ depth, routers: rankFor(group.id, routers) })),
     isAtBorder: atBorder.has(group.id),
+    isRedundant: (group.redundancy ?? 1) > 1,
     frameBytes: Math.min(
       dataBytes,
       group.shared ? farDatagramBytes(group.shared.mtu, datagramBytes) - FRAME_ID_BYTES : dataBytes,
@@ -152,11 +153,10 @@ export function settingsFrom(
     },
     policyAttributes: policies.map(({ standing }) => standing),
     peering,
-    groups: groupsOf(assigned).map((config) => ({
-      id: config.id,
-      config,
-      basis: bases.get(config.rendezvousPoint) ?? shared,
-      settings: () => settingsOf(config),
-    })),
+    groups: groupsOf(assigned).flatMap((config): ListedGroup | ListedGroup[] => {
+      const { id, rendezvousPoint, redundancy = 1 } = config;
+      const listed = { id, config, basis: bases.get(rendezvousPoint) ?? shared, settings: () => settingsOf(config) };
+      return redundancy > 1 ? [listed, { ...listed, id: secondTreeId(id), secondOf: id }] : listed;
+    }),
   };
 }

@@ -187,8 +187,8 @@ export class Source implements LayerStreamOwner {
     const { joinedAtMs } = this.#owner;
     const timeMs = this.#timeMs === undefined ? wireMs : this.#timeMs + ((wireMs - this.#timeMs) | 0);
     this.#timeMs = Math.max(this.#timeMs ?? 0, timeMs);
-    if (from !== this.#from) for (const layerStream of this.layerStreams) layerStream?.askAgain();
-    this.#from = from;
+    if (from && from !== this.#from) for (const layerStream of this.layerStreams) layerStream?.askAgain();
+    this.#from = from ?? this.#from;
     // A repair tells neither the source's time nor where its streams stand.
     if (joinedAtMs !== undefined && !this.#receiver && timeMs === this.#timeMs && !ownSources.has(this.id)) {
       this.#receiver = new SourceReceiver(

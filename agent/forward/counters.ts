@@ -1,4 +1,4 @@
-import type { Cause, RepairCount, TransitCount } from './host.ts';
+import type { Cause, MergeCount, RepairCount, TransitCount } from './host.ts';
 
 const NO_DROPS = {
   undeclaredGroup: 0,
@@ -70,6 +70,7 @@ export class Counters {
   readonly gaps = { guaranteed: 0, other: 0 };
   readonly parentChanges: Record<Cause, number> = { join: 0, failure: 0, eviction: 0, merge: 0, loss: 0, latency: 0 };
   readonly transit: Record<TransitCount, number> = { forwarded: 0, reflected: 0, spared: 0, detoured: 0, relayed: 0 };
+  readonly merged: Record<MergeCount, number> = { firstTree: 0, secondTree: 0, discarded: 0 };
   readonly drops = { ...NO_DROPS };
   internalErrors = 0;
 }

@@ -58,6 +58,9 @@ export type RepairCount = 'naksSent' | 'naksReceived' | 'framesResent' | 'bytesR
  */
 export type TransitCount = 'forwarded' | 'reflected' | 'spared' | 'detoured' | 'relayed';
 
+/** Of a redundant group's frames: the tree by which the first copy has come, and the copies that came after it. */
+export type MergeCount = 'firstTree' | 'secondTree' | 'discarded';
+
 export interface Host {
   link: OverlaySocket;
   /** Absent if the node can be no peering gateway. */
@@ -82,6 +85,7 @@ export interface Host {
   wakeAt(atMs: number): void;
   notify(event: OverlayEvent): void;
   count(what: TransitCount): void;
+  countMerge?(what: MergeCount): void;
   /** These two are put down to a `group` too, if one is given. */
   countRepair(what: RepairCount, amount: number, group?: number): void;
   countDrop(reason: OverlayDrop, group?: number): void;

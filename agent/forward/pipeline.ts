@@ -4,7 +4,7 @@
  */
 
 import { empty } from '../util/collections.ts';
-import { HOP_LIMIT } from '../util/constants.ts';
+import { HOP_LIMIT, REDUNDANCY } from '../util/constants.ts';
 import { LABEL_BYTES, readLabel } from '../wire/channel-label.ts';
 import type { Endpoint } from '../wire/contact.ts';
 import {
@@ -19,6 +19,7 @@ import {
   streamIdOf,
   TYPE_OFFSET,
   WIRE_VERSION,
+  writeGroup,
 } from '../wire/frame.ts';
 import { type Address, isLinkLocalIpv4Group } from '../wire/ip/address.ts';
 import {
@@ -170,13 +171,14 @@ export function flushFrames(unflushed: Set<TreeEntry>): void {
 export function originatorOf(tables: OverlayTables, tree: TreeEntry): FrameSink {
   return (frame, length, channel) => {
     if (tree.isOnTree) replicate(tables, tree, frame, 0, length, channel, undefined, undefined);
+    if (tree.twin?.isOnTree) replicate(tables, tree.twin, frame, 0, length, channel, undefined, undefined);
     tree.peers?.send(frame, 0, length, undefined, channel);
   };
 }
 
 const endpoints: Endpoint[] = [];
 
-/** Sends the same bytes to each next hop but the one that they came `from`, and those that a zone gateway has `covered` with copies. */
+/** Counts a frame that is new on this tree, and passes it on. */
 function replicate(
   tables: OverlayTables,
   tree: TreeEntry,
@@ -186,8 +188,9 @@ function replicate(
   channel: number | undefined,
   from: Endpoint | undefined,
   covered: ReadonlySet<number> | undefined,
+  isDue?: (hop: NextHop) => boolean,
 ): void {
-  const { counters, withheld, parent } = tree;
+  const { counters, parent } = tree;
   counters.frames++;
   counters.frameAtMs = tables.nowMs;
   if (from === undefined) counters.own++;
@@ -196,12 +199,31 @@ function replicate(
     counters.parentBytes += length;
     counters.isParentIndirect = covered !== undefined;
   }
+  copyToHops(tables, tree, frame, start, length, channel, from, covered, isDue);
+  if (tree.sampleEvery > 0 && sequenceOf(frame, start) % tree.sampleEvery === 0)
+    tree.upcalls.handleSample(streamIdOf(frame, start), sequenceOf(frame, start), from);
+}
 
-  const outbound = outboundFrameOf(tree, frame, start, length);
+/** Sends the same bytes to each next hop but the one that they came `from`, and those that a zone gateway has `covered` with copies. */
+function copyToHops(
+  tables: OverlayTables,
+  tree: TreeEntry,
+  frame: Buffer,
+  start: number,
+  length: number,
+  channel: number | undefined,
+  from: Endpoint | undefined,
+  covered: ReadonlySet<number> | undefined,
+  isDue: ((hop: NextHop) => boolean) | undefined,
+): void {
+  const { counters, withheld, parent, first } = tree;
+  const outbound = outboundFrameOf(first, frame, start, length);
+  if (tree !== first) writeGroup(frame, start, tree.id);
   empty(endpoints);
   for (const hop of tree.nextHops) {
     if (hop.endpoint === from || (channel !== undefined && hop.channels && !hasChannel(hop.channels, channel)))
       continue;
+    if (isDue && !isDue(hop)) continue;
     if (hop.endpoint === parent) counters.parentBytes += length;
     if (withheld.size > 0 && (withheld.get(hop.id) ?? 0) & (1 << layerOf(frame, start))) continue;
     if (covered?.has(hop.id)) {
@@ -212,9 +234,7 @@ function replicate(
     if (neighbor && tables.router.egress.admit(neighbor, outbound)) endpoints.push(neighbor.endpoint);
   }
   tables.host.link.send(frame, start, length, endpoints);
-
-  if (tree.sampleEvery > 0 && sequenceOf(frame, start) % tree.sampleEvery === 0)
-    tree.upcalls.handleSample(streamIdOf(frame, start), sequenceOf(frame, start), from);
+  if (tree !== first) writeGroup(frame, start, first.id);
 }
 
 /** For a repair, or for unicast. */
@@ -284,6 +304,11 @@ export function relay(
   const { host } = tables;
   if (frame[start + TYPE_OFFSET] === FrameType.unicast) return tree.upcalls.handleUnicast(frame, start, length);
   if (!tree.isOnTree) return host.countDrop('notOnTree');
+  if (tree.twin) {
+    writeGroup(frame, start, tree.first.id);
+    relayRedundant(tables, tree, tree.twin, frame, start, length, from, covered);
+    return writeGroup(frame, start, tree.id);
+  }
   const bits = frame[start + LAYER_OFFSET] as number;
   const sequence = sequenceOf(frame, start);
   const isFresh = bits & LayerBits.sequenced ? tree.upcalls.isFresh(frame, start) : undefined;
@@ -291,12 +316,7 @@ export function relay(
   if (!body) return;
 
   const stream = tree.streams.byId.get(streamIdOf(frame, start)) as DataStream;
-  stream.bits = bits;
-  if (sequence === stream.newest) {
-    // What was lost before this frame is not a new neighbour's doing.
-    if (from !== stream.upstream || stream.unreported === undefined) stream.unreported = sequence;
-    stream.upstream = from;
-  }
+  stream.noteArrival(bits, sequence, from);
   // It would enter no history, and so count as new each time that a loop in the tree brought it back.
   if (isFresh && !hasValidSequenceHeader(body, bits & LayerBits.index, sequence))
     return host.countDrop('malformedFrame');
@@ -304,6 +324,76 @@ export function relay(
   if (channel !== undefined) tree.channelMeters.get(from)?.count(channel, length);
 
   replicate(tables, tree, frame, start, length, channel, from, covered);
+  consume(host, tree, stream, frame, start, length, body, channel, from);
+}
+
+/**
+ * The same for a group with two trees, where only a frame's first copy is consumed. That copy also goes on along the other tree, away
+ * from where the stream comes on that one, so a loss on one tree ends at the next node. That direction may just have changed, so each
+ * later copy still goes to those next hops of its tree that have not been sent the frame.
+ */
+function relayRedundant(
+  tables: OverlayTables,
+  tree: TreeEntry,
+  twin: TreeEntry,
+  frame: Buffer,
+  start: number,
+  length: number,
+  from: Endpoint | undefined,
+  covered: ReadonlySet<number> | undefined,
+): void {
+  const { host, nowMs } = tables;
+  const { first } = tree;
+  const bits = frame[start + LAYER_OFFSET] as number;
+  const id = streamIdOf(frame, start);
+  const sequence = sequenceOf(frame, start);
+  const known = tree.streams.find(id);
+  const isNewOnTree = known.isFresh(sequence);
+  const isFresh = bits & LayerBits.sequenced ? first.upcalls.isFresh(frame, start) : undefined;
+  const isFirst = isFresh ?? (isNewOnTree && twin.streams.find(id).window.isFresh(sequence));
+  const isFromElsewhere = known.upstream !== undefined && known.upstream !== from;
+  const body = tree.streams.decrypt(frame, start, length, isFirst || isNewOnTree || isFromElsewhere);
+  // Each tree keeps the stream for as long as the other does, since what has been delivered is in both windows.
+  const other = body && twin.streams.noteHeard(id);
+  if (!body || !other) return;
+  if (isFresh && !hasValidSequenceHeader(body, bits & LayerBits.index, sequence))
+    return host.countDrop('malformedFrame');
+
+  const stream = tree.streams.byId.get(id) as DataStream;
+  const channel = bits & LayerBits.labelled ? readLabel(body) : undefined;
+  // A repair may be older than the window of what has been sent.
+  const isDue = (hop: NextHop): boolean => stream.noteSent(hop, sequence) || isFirst;
+  if (isNewOnTree) {
+    stream.noteArrival(bits, sequence, from);
+    if (sequence === stream.newest) stream.arrivedAtMs = nowMs;
+    if (channel !== undefined) tree.channelMeters.get(from)?.count(channel, length);
+    replicate(tables, tree, frame, start, length, channel, from, covered, isDue);
+  } else copyToHops(tables, tree, frame, start, length, channel, from, covered, isDue);
+  host.countMerge?.(!isFirst ? 'discarded' : tree === first ? 'firstTree' : 'secondTree');
+  if (!isFirst) return;
+
+  if (nowMs - other.arrivedAtMs < REDUNDANCY.upstreamMs) {
+    const isDueOnTwin = (hop: NextHop): boolean => other.noteSent(hop, sequence);
+    copyToHops(tables, twin, frame, start, length, channel, other.upstream, undefined, isDueOnTwin);
+  }
+  // Repairs are asked for along the first tree.
+  if (tree === first) consume(host, first, stream, frame, start, length, body, channel, from);
+  else consume(host, first, other, frame, start, length, body, channel, other.upstream);
+}
+
+/** Gives a new frame to whatever wants it on this node. */
+function consume(
+  host: Host,
+  tree: TreeEntry,
+  stream: DataStream,
+  frame: Buffer,
+  start: number,
+  length: number,
+  body: Buffer,
+  channel: number | undefined,
+  from: Endpoint | undefined,
+): void {
+  const bits = frame[start + LAYER_OFFSET] as number;
   if ((bits & LayerBits.index) === LayerBits.ping) return tree.upcalls.handlePing(stream, body);
   tree.peers?.send(frame, start, length, from, channel, body);
   if (bits & LayerBits.sequenced) return tree.upcalls.handleSequenced(frame, start, length, body, from);

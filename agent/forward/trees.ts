@@ -3,7 +3,7 @@ import { MAX_STREAMS_PER_GROUP } from '../util/constants.ts';
 import type { Endpoint, Peer } from '../wire/contact.ts';
 import type { Keyring } from '../wire/encryption.ts';
 import type { Packer } from '../wire/packer.ts';
-import { InboundStream, InboundStreams, type ReplayWindow } from '../wire/replay.ts';
+import { InboundStream, InboundStreams, ReplayWindow } from '../wire/replay.ts';
 import type { Unpacker } from '../wire/unpacker.ts';
 import type { ForwardContext } from './context.ts';
 import type { Egress } from './egress.ts';
@@ -32,6 +32,30 @@ export class DataStream extends InboundStream {
   /** The neighbour from which the newest frame came, and the first frame from there that no lossprint has covered. */
   upstream: Endpoint | undefined;
   unreported: number | undefined;
+  /** These two are kept only in a redundant group: when the newest frame came, and what each next hop has been sent. */
+  arrivedAtMs = Number.NEGATIVE_INFINITY;
+  #sentTo: WeakMap<NextHop, ReplayWindow> | undefined;
+
+  noteArrival(bits: number, sequence: number, from: Endpoint | undefined): void {
+    this.bits = bits;
+    if (sequence !== this.newest) return;
+    // What was lost before this frame is not a new neighbour's doing.
+    if (from !== this.upstream || this.unreported === undefined) this.unreported = sequence;
+    this.upstream = from;
+  }
+
+  /** Returns false if the hop has been sent that frame before. */
+  noteSent(hop: NextHop, sequence: number): boolean {
+    this.#sentTo ??= new WeakMap();
+    let sent = this.#sentTo.get(hop);
+    if (!sent) {
+      sent = new ReplayWindow();
+      this.#sentTo.set(hop, sent);
+    }
+    if (!sent.isFresh(sequence)) return false;
+    sent.mark(sequence);
+    return true;
+  }
 }
 
 export const dataStreams = (context: ForwardContext, keyring: Keyring): InboundStreams<DataStream> =>
@@ -56,6 +80,10 @@ export class TreeEntry {
   readonly upcalls: TreeUpcalls;
 
   // Control writes these.
+  /** In a redundant group, the row of its other tree. */
+  twin: TreeEntry | undefined;
+  /** The row that has the group's id, and makes and delivers its frames. Only that of a second tree names another. */
+  first: TreeEntry = this;
   policy = NO_POLICY;
   isOnTree = false;
   /** Pods here have joined. */

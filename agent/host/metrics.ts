@@ -73,6 +73,13 @@ export const AGENT_METRICS: MetricDefinition<{ plane: DataPlane; bus: Bus }>[] =
     read: ({ plane }) => plane.counters.transit,
   },
   {
+    name: 'grovecast_agent_redundant_frames_total',
+    type: 'counter',
+    help: 'Frames of groups with `redundancy: 2` whose first copy came by the `firstTree` or the `secondTree`, and later copies, which were `discarded`.',
+    label: 'copy',
+    read: ({ plane }) => plane.counters.merged,
+  },
+  {
     name: 'grovecast_agent_repair_total',
     type: 'counter',
     help: '`naksSent` and `naksReceived`, `framesResent` and their `bytesResent`, and `framesRepaired`, which came after later ones.',

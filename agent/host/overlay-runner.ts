@@ -271,6 +271,7 @@ export class OverlayRunner implements OverlaySlot {
         if (group) groupCounters.of(group).repairs += amount;
       },
       count: (what) => void counters.transit[what]++,
+      countMerge: (what) => void counters.merged[what]++,
       countDrop: (reason, group) => {
         counters.drops[reason]++;
         if (group) groupCounters.of(group).drop(reason);

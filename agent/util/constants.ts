@@ -44,6 +44,16 @@ export const TRACE_TIMEOUT_MS = 3_000;
 /** `grovecast ping`: the pause between probes, how long the last may take, and bounds for a node, a ping and a member's group. */
 export const PING = { intervalMs: 10, waitMs: 1_000, maxRunning: 16, maxMembers: 8_192, remembered: 32 } as const;
 
+export const REDUNDANCY = {
+  /** A tree on which a stream has come from a neighbour this lately is taken to bring the next frame from there too. */
+  upstreamMs: 200,
+  /** How long a node relays on the wrong tree before it changes sides. It doubles with each change, up to the most. */
+  swapMs: 1_000,
+  maxSwapMs: 64_000,
+  /** How long the first tree may still bring frames that a second one, now left, has delivered. */
+  drainMs: 1_000,
+} as const;
+
 /** The most that a neighbour's queue holds of each class of data. On a limited path it is what the rate sends in `QUEUE_TARGET_MS`. */
 export const MAX_QUEUE_BYTES = 256 * 1_024;
 export const QUEUE_TARGET_MS = 80;

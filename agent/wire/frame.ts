@@ -47,6 +47,11 @@ export function groupOf(frame: Buffer, start: number): number {
   return idAt(frame, start + GROUP_OFFSET);
 }
 
+/** Between nodes, a frame on a second tree bears that tree's id. It is encrypted and authenticated with its group's. */
+export function writeGroup(frame: Buffer, start: number, id: number): void {
+  frame.writeUIntBE(id, start + GROUP_OFFSET, ID_BYTES);
+}
+
 export function layerOf(frame: Buffer, start: number): number {
   return (frame[start + LAYER_OFFSET] as number) & LayerBits.index;
 }

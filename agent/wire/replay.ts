@@ -58,13 +58,17 @@ export class InboundStream {
     this.#floor = floor;
   }
 
+  isFresh(sequence: number): boolean {
+    return sequence > this.#floor && this.window.isFresh(sequence);
+  }
+
   /**
    * Returns the body of a frame that is authentic and new. It is valid until the cipher decrypts another. `isFresh` overrules the
    * window, where a history knows better.
    */
   decrypt(host: ReplayHost, frame: Buffer, start: number, length: number, isFresh?: boolean): Buffer | undefined {
     const sequence = sequenceOf(frame, start);
-    const isInWindow = sequence > this.#floor && this.window.isFresh(sequence);
+    const isInWindow = this.isFresh(sequence);
     if (!(isFresh ?? isInWindow)) return void host.countDrop('duplicate');
     const body = this.#key.decrypt(frame, start, length);
     if (!body) return void host.countDrop('badSeal');
@@ -87,7 +91,7 @@ export class InboundStream {
 export class InboundStreams<Stream extends InboundStream> {
   readonly byId = new RunMap<Stream>();
   /** This node's own, whose frames are never taken back in. */
-  readonly own = new Set<number>();
+  own = new Set<number>();
   readonly #context: { readonly host: ReplayHost; readonly replayFloors: ReplayFloors; readonly nowMs: number };
   readonly #keyring: Keyring;
   readonly #limit: number;
@@ -109,16 +113,21 @@ export class InboundStreams<Stream extends InboundStream> {
     keepNewest(this.own.add(id), MAX_OWN_STREAMS);
   }
 
+  /** A stream that is not known yet is not added by this. */
+  find(id: number): Stream {
+    return this.byId.get(id) ?? this.#blank(id);
+  }
+
   /** As `InboundStream.decrypt`. */
   decrypt(frame: Buffer, start: number, length: number, isFresh?: boolean): Buffer | undefined {
     const id = streamIdOf(frame, start);
-    const stream = this.byId.get(id) ?? this.#blank(id);
+    const stream = this.find(id);
     const body = stream.decrypt(this.#context.host, frame, start, length, isFresh);
     return body && this.noteHeard(id, stream) && body;
   }
 
   /** Adds or keeps the stream. Undefined if there are too many. */
-  noteHeard(id: number, stream = this.byId.get(id) ?? this.#blank(id)): Stream | undefined {
+  noteHeard(id: number, stream = this.find(id)): Stream | undefined {
     if (this.byId.get(id) !== stream) {
       if (this.byId.size >= this.#limit) return void this.#context.host.countDrop('overLimit');
       this.byId.set(id, stream);

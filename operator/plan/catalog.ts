@@ -145,6 +145,7 @@ export function planCatalog(
       foreignAddresses: spec.sources?.foreignAddresses,
       layers: layersOf(policy),
       delivery: spec.delivery === 'BestEffort' ? undefined : spec.delivery,
+      redundancy: spec.redundancy === 1 ? undefined : spec.redundancy,
       maxFanout: spec.tree.maxFanout,
       refinement: spec.tree.refinement,
       rendezvousPoint: spec.rendezvousPoint,

@@ -10,6 +10,9 @@ const matching = (expression) => groupWith({ sources: { podSelector: { matchExpr
 /** The object, the field that must be named, and the reason where the API server and `validate` share its words. */
 export const INVALID_RESOURCES = [
   [groupWith({ address: '10.0.0.1' }), 'spec.address', 'must be a multicast address or range'],
+  [groupWith({ redundancy: 2, import: { namespace: 'a', name: 'b' } }), 'spec', 'has the redundancy of the group'],
+  [groupWith({ redundancy: 2, export: [{ cluster: 'west' }] }), 'spec', 'redundancy 2 cannot be exported'],
+  [groupWith({ redundancy: 2, tree: { maxFanout: 1 } }), 'spec', 'needs a tree.maxFanout of 2 or more'],
   [groupWith({ noticePort: 5001, ports: [5000, 5001] }), 'spec', 'noticePort must not be in ports'],
   [groupWith({ noticePort: 5001, import: { namespace: 'a', name: 'b' } }), 'spec', 'has the noticePort of the group'],
   [groupWith({ address: '239.1.1.256' }), 'spec.address', 'must be a multicast address or range'],

@@ -2,7 +2,7 @@
 
 import { Delivery } from '../../delivery/delivery.ts';
 import type { Envelope } from '../../forward/envelopes.ts';
-import { NOTHING, type SubscriptionFilter } from '../../forward/filter/filter.ts';
+import { mergeFilters, NOTHING, type SubscriptionFilter } from '../../forward/filter/filter.ts';
 import { relay } from '../../forward/pipeline.ts';
 import { Order } from '../../forward/qos.ts';
 import { NO_POLICY } from '../../forward/traffic.ts';
@@ -22,12 +22,15 @@ import type { GroupContext } from './context.ts';
 import { Edges } from './edges.ts';
 import { LocalSource, type SourceSettings } from './local-source.ts';
 import { NextHops } from './next-hops.ts';
+import { TreePair } from './tree-pair.ts';
 
 export interface GroupSettings extends TreeSettings, SourceSettings, InterestSettings {
   keys: Keys;
   refinement: boolean;
   /** This node is a peering gateway through which the group may reach another cluster, and so is always on its tree. */
   isAtBorder: boolean;
+  /** The group has two trees. */
+  isRedundant?: boolean;
 }
 
 export interface TreeState {
@@ -49,7 +52,10 @@ export type GroupMessage =
 
 const NO_TARGETS: readonly Contact[] = [];
 
-/** Whether this node is a member of one group, and if so its tree. No packet passes through here. */
+/**
+ * Whether this node is a member of one group, and if so its tree. No packet passes through here. A redundant group has another of these
+ * for its second tree, which follows the first and neither sends nor delivers.
+ */
 export class GroupMember {
   readonly entry: TreeEntry;
   readonly source: LocalSource;
@@ -61,6 +67,10 @@ export class GroupMember {
   /** Undefined until a first probe comes. */
   pings: PingResponder | undefined;
   settings: GroupSettings;
+  /** Set on both members of a redundant group. */
+  pair: TreePair<GroupMember> | undefined;
+  /** What the other nodes and clusters want, by either tree. */
+  demand = NOTHING;
   readonly #context: GroupContext;
   readonly #nextHops: NextHops;
   #refinement: Refinement | undefined;
@@ -69,6 +79,8 @@ export class GroupMember {
   /** Set once the group is no longer the node's. */
   #lingersUntilMs: number | undefined;
   #wasInUse = false;
+  /** What pods here want. */
+  #filter = NOTHING;
 
   constructor(context: GroupContext, id: number, settings: GroupSettings) {
     const entry = new TreeEntry(context, id, new Keyring(settings.keys), {
@@ -125,6 +137,15 @@ export class GroupMember {
     return this.#lingersUntilMs !== undefined;
   }
 
+  /** It is retired, and has left its tree. */
+  get isOver(): boolean {
+    return this.retired && !this.tree;
+  }
+
+  get second(): GroupMember | undefined {
+    return this.pair?.first === this ? this.pair.second : undefined;
+  }
+
   get state(): TreeState | undefined {
     if (!this.tree || this.tree.finished) return undefined;
     const { parent, rootpath, standby, policyCheck } = this.tree;
@@ -168,6 +189,14 @@ export class GroupMember {
     this.#writeEntry();
   }
 
+  /** Call whenever `second` has been made or configured for the group's second tree. */
+  pairWith(second: GroupMember): void {
+    this.pair ??= new TreePair<GroupMember>(this.#context, this, second);
+    second.pair = this.pair;
+    second.#setWanted(this.entry.isReceiving, this.#filter);
+    this.pair.followSource();
+  }
+
   /** The node is no longer to serve this group. It relays until its children have moved, and stays as a source for up to `lingerMs`. */
   retire(lingerMs: number): void {
     this.#lingersUntilMs = Math.min(this.#lingersUntilMs ?? Number.POSITIVE_INFINITY, this.#context.nowMs + lingerMs);
@@ -188,11 +217,8 @@ export class GroupMember {
   /** Packets are handed on in the source's order, and in any others of `orders`, as far as the group keeps order at all. */
   setReceiving(receiving: boolean, orders: number, filter: SubscriptionFilter): void {
     if (this.retired) return;
-    this.interest.setOwn(receiving ? filter : NOTHING);
     this.delivery.setOrders(receiving ? orders | Order.source : 0);
-    if (receiving === this.entry.isReceiving) return;
-    this.entry.isReceiving = receiving;
-    this.#updateMembership();
+    this.#setWanted(receiving, filter);
   }
 
   /** Puts the node on the tree as a source. Returns false while a packet sent now could still miss a receiver. */
@@ -201,7 +227,9 @@ export class GroupMember {
       this.source.start();
       this.#updateMembership();
     }
-    return this.source.prepare(this.tree, this.interest.isKnown);
+    const isReady = this.source.prepare(this.tree, this.interest.isKnown);
+    if (this.second) this.pair?.followSource();
+    return isReady;
   }
 
   handleEnvelope(envelope: Envelope): void {
@@ -235,6 +263,7 @@ export class GroupMember {
   }
 
   handleTick(refresh: boolean): void {
+    this.#reviewPair();
     if (this.source.expire(this.retired, this.#lingersUntilMs ?? Number.POSITIVE_INFINITY)) this.#updateMembership();
     if (this.tree?.finished) {
       this.tree = this.#refinement = undefined;
@@ -277,6 +306,26 @@ export class GroupMember {
     return this.settings.isAtBorder && !this.retired;
   }
 
+  #setWanted(receiving: boolean, filter: SubscriptionFilter): void {
+    const { second } = this;
+    if (this.retired) return;
+    if (second) second.#setWanted(receiving, filter);
+    this.#filter = filter;
+    this.interest.setOwn(receiving ? filter : NOTHING);
+    if (receiving === this.entry.isReceiving) return;
+    this.entry.isReceiving = receiving;
+    this.#updateMembership();
+  }
+
+  #reviewPair(): void {
+    const { pair } = this;
+    pair?.handleTick();
+    if (!pair?.isOver) return;
+    pair.close();
+    pair.first.pair = pair.second.pair = undefined;
+    pair.first.#writeEntry();
+  }
+
   #updateMembership(): void {
     const { entry } = this;
     if (!this.#isMember || this.#isMoving) this.tree?.withdraw();
@@ -306,6 +355,17 @@ export class GroupMember {
     // The receiver of a `Reliable` group that is cut off just now will ask for what it has missed.
     entry.hasReceivers =
       targets.length > 0 || border.filter !== NOTHING || (this.source.isActive && settings.qos.delivery === 'Reliable');
+    this.demand = interest.demand;
+    // One tree may be broken next to this node, so the other's receivers count too.
+    const { second, pair } = this;
+    if (second?.tree?.targets.length) {
+      entry.hasReceivers = true;
+      entry.demand = mergeFilters(entry.demand, second.entry.demand);
+      this.demand = mergeFilters(this.demand, second.demand);
+    }
+    if (pair?.second === this) pair.first.#writeEntry();
+    // A zone gateway may relay on either tree, so an edge through it could be what the two paths share.
+    this.#nextHops.useGateways(!settings.isRedundant);
     this.#nextHops.update(targets, settings.preference, isSelective(settings) ? interest.channelsOf : undefined);
   }
 }

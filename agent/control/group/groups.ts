@@ -8,6 +8,8 @@ import { GroupMember, type GroupSettings } from './group.ts';
 /** A group as a config lists it. `settings` is called only if the group is new, or if one of the other two differs from before. */
 export interface ListedGroup {
   id: number;
+  /** Set if this stands for the second tree of that group, which must be listed before it. */
+  secondOf?: number;
   /** Compared by identity. */
   config: object;
   /** Stands for all else that its settings depend on. */
@@ -105,7 +107,7 @@ export class Groups {
     const { trees, tenants } = this.#context;
     try {
       group.handleTick(refresh);
-      if (!group.retired || group.tree) return;
+      if (!group.isOver || group.pair) return;
       for (const table of [this.#byId, trees, tenants.configured]) table.delete(group.entry.id);
       group.expire();
     } catch (error) {
@@ -114,18 +116,16 @@ export class Groups {
   }
 
   #serve(listed: ListedGroup): void {
-    const { id, config, basis } = listed;
+    const { id, secondOf, config, basis } = listed;
     const row = this.#byId.get(id);
     if (row?.listed?.config === config && row.listed.basis === basis) return;
     const settings = listed.settings();
     this.#context.tenants.configured.set(id, settings.tenant);
-    if (row) {
-      row.group.configure(settings);
-      row.listed = listed;
-      return;
-    }
-    const group = new GroupMember(this.#context, id, settings);
-    this.#byId.set(id, { group, listed, round: this.#round.number });
+    row?.group.configure(settings);
+    const group = row?.group ?? new GroupMember(this.#context, id, settings);
+    if (secondOf !== undefined) this.get(secondOf)?.pairWith(group);
+    if (row) row.listed = listed;
+    else this.#byId.set(id, { group, listed, round: this.#round.number });
     this.#context.trees.set(id, group.entry);
   }
 
@@ -133,7 +133,9 @@ export class Groups {
     const row = this.#byId.get(id);
     if (!row) return;
     row.listed = undefined;
-    row.group.retire(lingerMs ?? this.#mayLingerMs(row.group.entry.keyring));
+    const { group } = row;
+    // Only a first tree's source has anything to repair.
+    group.retire(group.pair?.second === group ? 0 : (lingerMs ?? this.#mayLingerMs(group.entry.keyring)));
   }
 
   /** An unlisted group gets no new keys. The operator waits for it to go before others encrypt with one, but not for long. */

@@ -27,6 +27,7 @@ export class NextHops implements EdgeRoutes {
   /** Set if neighbours get only some channels, so that no zone gateway may copy for them. */
   #channelsOf: ((neighbor: number) => Channels) | undefined;
   #hasChanged = false;
+  #usesGateways = true;
 
   constructor(context: GroupContext, entry: TreeEntry) {
     this.#context = context;
@@ -51,6 +52,12 @@ export class NextHops implements EdgeRoutes {
     [this.#targets, this.#preference, this.#channelsOf] = [targets, preference, channelsOf];
     if (!isSame) this.#connect();
     else for (const hop of this.#hops) hop.channels = channelsOf?.(hop.id);
+  }
+
+  useGateways(usesGateways: boolean): void {
+    if (usesGateways === this.#usesGateways) return;
+    this.#usesGateways = usesGateways;
+    this.#connect();
   }
 
   get(id: number): RoutedHop | undefined {
@@ -79,7 +86,7 @@ export class NextHops implements EdgeRoutes {
     this.#hasChanged = false;
     for (const [source, request] of this.#requests) {
       const copies = this.#targets
-        .filter(({ id }) => !this.#channelsOf && id !== source && !this.#bypassedUntilMs.has(id))
+        .filter(({ id }) => !this.#channelsOf && id !== source && this.#mayUseGateway(id))
         .map((destination) => ({ source: this.#context.self.id, destination, tag: 0 }));
       request.pursue(copies, copies, 0, refresh);
       if (!request.isFlowing) this.#requests.delete(source);
@@ -107,6 +114,10 @@ export class NextHops implements EdgeRoutes {
     this.#requests.clear();
   }
 
+  #mayUseGateway(neighbor: number): boolean {
+    return this.#usesGateways && !this.#bypassedUntilMs.has(neighbor);
+  }
+
   #connect(): void {
     const { transitTable, paths, nowMs } = this.#context;
     const [group, preference = DEFAULT_PREFERENCE] = [this.#entry.id, this.#preference];
@@ -114,7 +125,7 @@ export class NextHops implements EdgeRoutes {
     this.#hasChanged = true;
     const hops = this.#targets.map((contact) => {
       const { id, endpoint } = contact;
-      const isRouted = !this.#bypassedUntilMs.has(id) && transitTable.routes.nextHops(group, contact).length > 0;
+      const isRouted = this.#mayUseGateway(id) && transitTable.routes.nextHops(group, contact).length > 0;
       const transit = isRouted ? transitTable.need(group, contact, preference) : undefined;
       return { id, endpoint, path: paths.select(contact, preference), transit, channels: this.#channelsOf?.(id) };
     });

@@ -73,6 +73,12 @@ spec:
                   message: a group with import has the noticePort of the group that it stands for, and must not set one
                 - rule: "!has(self.noticePort) || !has(self.ports) || !(self.noticePort in self.ports)"
                   message: noticePort must not be in ports, because only notices are carried to it
+                - rule: "!has(self.__import__) || !has(self.redundancy)"
+                  message: a group with import has the redundancy of the group that it stands for, and must not set one
+                - rule: "!has(self.redundancy) || self.redundancy == 1 || !has(self.export)"
+                  message: a group with redundancy 2 cannot be exported, because one peering gateway would carry both copies
+                - rule: "!has(self.redundancy) || self.redundancy == 1 || !has(self.tree) || self.tree.maxFanout > 1"
+                  message: redundancy 2 needs a tree.maxFanout of 2 or more, because on a chain every node would relay both copies
                 - rule: "!has(self.export) || !has(self.routing) || !has(self.routing.policy)"
                   message: a group with a routing policy cannot be exported, because the policy would not bind the peer
                 - rule: "!has(self.address) || !self.address.matches(r'^(224[.]0[.]0[.]0/4|[fF]{2}00::/8)$') || !(has(self.export) || has(self.external))"
@@ -313,6 +319,11 @@ spec:
                     - BestEffort
                     - Ordered
                     - Reliable
+                redundancy:
+                  description: "With 2, each receiver gets every packet by two paths that share no relay, and the first copy is delivered. Omitted: 1."
+                  type: integer
+                  minimum: 1
+                  maximum: 2
                 layeringPolicy:
                   description: The name of a LayeringPolicy in this namespace.
                   type: string

@@ -26,6 +26,12 @@ const REQUIREMENTS: Requirement[] = [
     shortfall: () =>
       'does not know spec.sources.foreignAddresses, so it drops what pods there send from those addresses; finish the upgrade',
   },
+  {
+    feature: 'redundancy',
+    isNeededBy: ({ config }) => config?.redundancy !== undefined,
+    shortfall: () =>
+      'keeps no second tree, so pods there send and receive by one path only; finish the upgrade, or remove spec.redundancy',
+  },
 ];
 
 /** Whether the agent works, but lacks the feature. */
