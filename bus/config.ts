@@ -181,7 +181,7 @@ export function groupsOf(assigned: Pick<Assignment, 'groups' | 'catchAllGroups'>
   return catchAllGroups ? [...groups, ...catchAllGroups] : groups;
 }
 
-/** Names a redundant group's second tree in frames and messages: the group's id with its highest bit flipped. */
+/** Names a redundant group's second tree in frames and messages: the group's id with its highest bit flipped. It is its own inverse. */
 export const secondTreeId = (id: number): number => (id + 2 ** 47) % 2 ** 48;
 
 export type NodeConfig = z.infer<typeof nodeConfig>;

@@ -21,6 +21,8 @@ export const treePlace = z.object({
   /** The layers that congestion keeps from this node, and how many gaps its guaranteed layers have had. */
   shed: z.array(z.string()).optional(),
   gaps: z.int().optional(),
+  /** Only in a redundant group: by neighbour, the relay of the detour that this node's frames take to it. */
+  detours: z.record(z.string(), z.string()).optional(),
   /** The rest describe the edge to the parent. `via` is the relay, if it takes a detour. */
   via: z.string().optional(),
   roundTripMs: z.number().optional(),
@@ -32,6 +34,8 @@ const groupReport = z.object({
   id: z.int(),
   /** Absent unless the node is on the group's tree. */
   place: treePlace.optional(),
+  /** The same on a redundant group's second tree. */
+  secondPlace: treePlace.optional(),
   /** Pods that have joined, and that have sent lately. One of another namespace is `namespace/name`, a LAN `external:name` and a cluster `peer:name`. */
   receivers: z.array(z.string()).optional(),
   senders: z.array(z.string()).optional(),

@@ -316,7 +316,7 @@ export function relay(
   if (!body) return;
 
   const stream = tree.streams.byId.get(streamIdOf(frame, start)) as DataStream;
-  stream.noteArrival(bits, sequence, from);
+  noteArrival(stream, bits, sequence, from);
   // It would enter no history, and so count as new each time that a loop in the tree brought it back.
   if (isFresh && !hasValidSequenceHeader(body, bits & LayerBits.index, sequence))
     return host.countDrop('malformedFrame');
@@ -364,7 +364,7 @@ function relayRedundant(
   // A repair may be older than the window of what has been sent.
   const isDue = (hop: NextHop): boolean => stream.noteSent(hop, sequence) || isFirst;
   if (isNewOnTree) {
-    stream.noteArrival(bits, sequence, from);
+    noteArrival(stream, bits, sequence, from);
     if (sequence === stream.newest) stream.arrivedAtMs = nowMs;
     if (channel !== undefined) tree.channelMeters.get(from)?.count(channel, length);
     replicate(tables, tree, frame, start, length, channel, from, covered, isDue);
@@ -379,6 +379,14 @@ function relayRedundant(
   // Repairs are asked for along the first tree.
   if (tree === first) consume(host, first, stream, frame, start, length, body, channel, from);
   else consume(host, first, other, frame, start, length, body, channel, other.upstream);
+}
+
+function noteArrival(stream: DataStream, bits: number, sequence: number, from: Endpoint | undefined): void {
+  stream.bits = bits;
+  if (sequence !== stream.newest) return;
+  // What was lost before this frame is not a new neighbour's doing.
+  if (from !== stream.upstream || stream.unreported === undefined) stream.unreported = sequence;
+  stream.upstream = from;
 }
 
 /** Gives a new frame to whatever wants it on this node. */

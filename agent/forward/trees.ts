@@ -36,14 +36,6 @@ export class DataStream extends InboundStream {
   arrivedAtMs = Number.NEGATIVE_INFINITY;
   #sentTo: WeakMap<NextHop, ReplayWindow> | undefined;
 
-  noteArrival(bits: number, sequence: number, from: Endpoint | undefined): void {
-    this.bits = bits;
-    if (sequence !== this.newest) return;
-    // What was lost before this frame is not a new neighbour's doing.
-    if (from !== this.upstream || this.unreported === undefined) this.unreported = sequence;
-    this.upstream = from;
-  }
-
   /** Returns false if the hop has been sent that frame before. */
   noteSent(hop: NextHop, sequence: number): boolean {
     this.#sentTo ??= new WeakMap();

@@ -1,4 +1,4 @@
-import type { Assignment, NodeConfig } from '../../bus/config.ts';
+import { type Assignment, type NodeConfig, secondTreeId } from '../../bus/config.ts';
 import {
   AGENT_FEATURES,
   type GroupReport,
@@ -25,6 +25,9 @@ interface RateSample {
   bitsPerSecond: number;
 }
 
+/** By tree. */
+type RateSamples = Map<number, RateSample>;
+
 export const rounded = (value: number): number => Number(value.toPrecision(3));
 const unlessEmpty = (names: Iterable<string>): string[] | undefined => {
   const sorted = [...names].sort();
@@ -38,7 +41,7 @@ export class Reporter {
   readonly #node: string;
   readonly #plane: DataPlane;
   readonly #refusals = new Refusals();
-  #samples = new Map<number, RateSample>();
+  #samples: RateSamples = new Map();
   #peers: PeerReport[] = [];
 
   constructor(node: string, plane: DataPlane) {
@@ -68,12 +71,12 @@ export class Reporter {
       (group.place ?? group.receivers ?? group.writeProblems ?? group.lostRuns ?? group.gaps ?? group.lastingDrops) &&
       active.push(group);
     for (const group of groups.all) {
-      add(this.#describe(group, unwritable.get(group), previous.get(group.config.id)));
+      add(this.#describe(group, unwritable.get(group), previous));
       yield;
     }
     for (const id of overlay?.lingering ?? []) {
       const state = overlay?.treeState(id);
-      add({ id, place: state && this.#place(id, state, previous.get(id)) });
+      add({ id, place: state && this.#place(id, state, previous) });
     }
     return {
       version: 1,
@@ -102,7 +105,7 @@ export class Reporter {
   #describe(
     { config, receivers, sentAtMs, lostRunAtMs, gaps, drops }: GroupEntry,
     writeProblems: GroupReport['writeProblems'],
-    previous?: RateSample,
+    previous: RateSamples,
   ): GroupReport {
     const { id } = config;
     const { nowMs } = this.#plane;
@@ -115,10 +118,12 @@ export class Reporter {
       shed: shed.length > 0 ? shed : undefined,
       gaps: gaps.count || undefined,
     };
+    const second = config.redundancy === undefined ? undefined : this.#plane.overlay?.treeState(secondTreeId(id));
     const clusters = (this.#plane.overlay?.farSenders(id) ?? []).map((name) => `peer:${name}`);
     return {
       id,
       place,
+      secondPlace: second && this.#place(secondTreeId(id), second, previous),
       receivers: unlessEmpty(receivers),
       senders: unlessEmpty([...sentAtMs.keys(), ...clusters]),
       lostRuns: unlessEmpty(lostRunAtMs.keys()),
@@ -129,18 +134,19 @@ export class Reporter {
     };
   }
 
-  #place(id: number, state: TreeState, previous?: RateSample): TreePlace {
+  #place(id: number, state: TreeState, previous: RateSamples): TreePlace {
     const { parent, standby, attached, link, edgeBytes } = state;
     const blocked = unlessEmpty(state.blocked);
+    const detours = state.detours.length > 0 ? Object.fromEntries(state.detours) : undefined;
     const { nowMs } = this.#plane;
-    let sample = previous ?? { atMs: nowMs, bytes: edgeBytes, bitsPerSecond: 0 };
+    let sample = previous.get(id) ?? { atMs: nowMs, bytes: edgeBytes, bitsPerSecond: 0 };
     if (nowMs - sample.atMs >= MIN_RATE_WINDOW_MS) {
       const bitsPerSecond = (Math.max(edgeBytes - sample.bytes, 0) * 8_000) / (nowMs - sample.atMs);
       sample = { atMs: nowMs, bytes: edgeBytes, bitsPerSecond };
     }
     this.#samples.set(id, sample);
-    if (parent === null) return { parent, attached, blocked };
+    if (parent === null) return { parent, attached, blocked, detours };
     const quality = link && { via: link.via, roundTripMs: rounded(link.roundTripMs), loss: rounded(link.loss) };
-    return { parent, attached, standby, blocked, ...quality, bitsPerSecond: rounded(sample.bitsPerSecond) };
+    return { parent, attached, standby, blocked, detours, ...quality, bitsPerSecond: rounded(sample.bitsPerSecond) };
   }
 }

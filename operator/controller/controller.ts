@@ -50,13 +50,15 @@ const TRENDS_MS = 500;
 function withoutStatistics({ drops, roundTripsMs, refusals, groups, ...rest }: NodeReport): string {
   return JSON.stringify([
     rest,
-    groups.map(({ place, ...group }) => [
+    groups.map(({ place, secondPlace, ...group }) => [
       group,
       place?.parent,
       place?.attached,
       place?.blocked,
       place?.shed,
       place?.gaps,
+      place?.detours,
+      secondPlace && [secondPlace.parent, secondPlace.attached, secondPlace.detours],
     ]),
   ]);
 }

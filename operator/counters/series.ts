@@ -1,3 +1,4 @@
+import { secondTreeId } from '../../bus/config.ts';
 import { type CountName, GROUP_DROPS, type GroupCounts } from '../../bus/counters.ts';
 import type { GroupPlan } from '../plan/group-plan.ts';
 import { byAge } from '../plan/inputs/objects.ts';
@@ -117,9 +118,11 @@ export class GroupSeries {
     }
   }
 
-  /** A row that names no group with series is passed over, so no agent can add a series. */
+  /** A row that names no group with series is passed over, so no agent can add a series. A detour's relay counts by tree. */
   add({ group, importer, counts }: CounterRow): void {
-    const totals = this.byKey.get(importer ?? this.#ids.get(group)?.key ?? '')?.counts;
+    const totals = this.byKey.get(
+      importer ?? (this.#ids.get(group) ?? this.#ids.get(secondTreeId(group)))?.key ?? '',
+    )?.counts;
     if (totals) for (const name of COUNT_NAMES) totals[name] = (totals[name] ?? 0) + (counts[name] ?? 0);
   }
 }

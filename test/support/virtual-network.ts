@@ -5,6 +5,7 @@ import { settingsFrom } from '../../agent/control/settings.ts';
 import { Tree } from '../../agent/control/tree/tree.ts';
 import { Order } from '../../agent/forward/qos.ts';
 import { SodiumCipher } from '../../agent/host/cipher.ts';
+import { secondTreeId } from '../../bus/config.ts';
 import { hashOf } from '../../operator/plan/inputs/derive.ts';
 import { linkNeighbors, outsidersAmong } from '../../operator/plan/neighbors.ts';
 import { bindPolicy } from '../../operator/plan/policies.ts';
@@ -13,6 +14,7 @@ import { randomFrom } from '../../sim/random.ts';
 import { behindLines } from '../../sim/underlay.ts';
 
 export const GROUP = 77;
+export const SECOND_TREE = secondTreeId(GROUP);
 export const CONTROL_SECRET = Buffer.alloc(32, 1);
 const sodium = new SodiumCipher();
 
@@ -62,6 +64,7 @@ export class VirtualNetwork extends Network {
       address,
       delivery,
       layers,
+      redundancy,
       metric,
       policy,
       delayMs,
@@ -82,6 +85,7 @@ export class VirtualNetwork extends Network {
       metric,
       delivery,
       layers,
+      redundancy,
       address,
       groups,
       ofGroup,
@@ -177,6 +181,7 @@ export class VirtualNetwork extends Network {
         policy,
         delivery,
         layers,
+        redundancy: this.redundancy,
         rendezvousPoint: 'default',
         ...this.ofGroup(id),
       })),
@@ -287,16 +292,16 @@ export class VirtualNetwork extends Network {
     return this.parentsIn(GROUP);
   }
 
-  childrenOf(name: string) {
-    return [...this.parents()].filter(([, parent]) => parent === name).map(([child]) => child);
+  childrenOf(name: string, tree = GROUP) {
+    return [...this.parentsIn(tree)].filter(([, parent]) => parent === name).map(([child]) => child);
   }
 
   /** One tree of exactly these members, within the fan-out limit, in which every zone and region is connected. */
-  expectSoundTree(members: string[], depths = [0, 1, 2]) {
-    const parents = this.parents();
+  expectSoundTree(members: string[], depths = [0, 1, 2], tree = GROUP) {
+    const parents = this.parentsIn(tree);
     assert.deepEqual([...parents.keys()].sort(), members.toSorted());
     for (const member of members) {
-      assert.ok(this.childrenOf(member).length <= this.maxFanout, `${member} has too many children`);
+      assert.ok(this.childrenOf(member, tree).length <= this.maxFanout, `${member} has too many children`);
       const seen = new Set();
       for (let node = member; node !== null; node = parents.get(node)) {
         assert.ok(parents.has(node) && !seen.has(node), `${member} leads to no root`);
@@ -308,6 +313,14 @@ export class VirtualNetwork extends Network {
       const tops = members.filter((member) => domain(parents.get(member)) !== domain(member));
       assert.deepEqual(tops.map(domain).sort(), [...new Set(members.map(domain))].sort(), `ways in: ${tops}`);
     }
+  }
+
+  /** Both trees of a redundant group are sound, and no member has children on both. */
+  expectDisjointTrees(members: string[]) {
+    const trees = [GROUP, SECOND_TREE];
+    for (const tree of trees) this.expectSoundTree(members, undefined, tree);
+    const shared = members.filter((name) => trees.every((tree) => this.childrenOf(name, tree).length > 0));
+    assert.ok(shared.length === 0, `${shared} relay on both trees`);
   }
 }
 

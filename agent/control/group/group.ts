@@ -17,6 +17,7 @@ import { Border } from '../peering/border.ts';
 import { PingResponder } from '../ping/responder.ts';
 import { Refinement, type RefinementMessage } from '../refinement/refinement.ts';
 import { Tree, type TreeMessage, type TreeSettings } from '../tree/tree.ts';
+import { Willingness } from '../tree/willingness.ts';
 import { Unicast } from '../unicast/unicast.ts';
 import type { GroupContext } from './context.ts';
 import { Edges } from './edges.ts';
@@ -45,6 +46,8 @@ export interface TreeState {
   link: EdgeQuality | undefined;
   /** Bytes of frames that have crossed the edge to the parent, in both directions. */
   edgeBytes: number;
+  /** In a redundant group, by neighbour, the relay of the detour that frames take to it. */
+  detours: [neighbor: string, relay: string][];
 }
 
 export type GroupMessage =
@@ -157,6 +160,7 @@ export class GroupMember {
       unsteadyLayers: this.delivery.unsteadyLayers,
       link: parent && this.#context.paths.quality(parent.id),
       edgeBytes: this.entry.counters.parentBytes,
+      detours: this.settings.isRedundant ? this.#nextHops.detours : [],
     };
   }
 
@@ -175,8 +179,8 @@ export class GroupMember {
   }
 
   configure(settings: GroupSettings): void {
-    const shapeOf = ({ maxFanout, willingness, levels, preference }: TreeSettings): string =>
-      JSON.stringify([maxFanout, willingness, levels, preference]);
+    const shapeOf = ({ maxFanout, willingness, levels, preference, isRedundant }: GroupSettings): string =>
+      JSON.stringify([maxFanout, willingness, levels, preference, isRedundant]);
     const [isReshaped, wasAtBorder] = [shapeOf(settings) !== shapeOf(this.settings), this.#isAtBorder];
     this.settings = this.unicast.settings = settings;
     this.#lingersUntilMs = undefined;
@@ -184,7 +188,7 @@ export class GroupMember {
     this.delivery.setQos(settings.qos);
     this.source.configure(settings);
     this.interest.configure(settings);
-    if (isReshaped) this.tree?.configure(settings);
+    if (isReshaped) this.#reshape();
     if (wasAtBorder !== this.#isAtBorder) this.#updateMembership();
     this.#writeEntry();
   }
@@ -193,6 +197,7 @@ export class GroupMember {
   pairWith(second: GroupMember): void {
     this.pair ??= new TreePair<GroupMember>(this.#context, this, second);
     second.pair = this.pair;
+    for (const member of [this, second]) member.#reshape();
     second.#setWanted(this.entry.isReceiving, this.#filter);
     this.pair.followSource();
   }
@@ -306,6 +311,17 @@ export class GroupMember {
     return this.settings.isAtBorder && !this.retired;
   }
 
+  get #treeSettings(): TreeSettings {
+    const { settings, pair } = this;
+    return settings.isRedundant && pair?.isLeafOn(this)
+      ? { ...settings, willingness: Willingness.lastResort }
+      : settings;
+  }
+
+  #reshape(): void {
+    this.tree?.configure(this.#treeSettings);
+  }
+
   #setWanted(receiving: boolean, filter: SubscriptionFilter): void {
     const { second } = this;
     if (this.retired) return;
@@ -319,8 +335,9 @@ export class GroupMember {
 
   #reviewPair(): void {
     const { pair } = this;
-    pair?.handleTick();
-    if (!pair?.isOver) return;
+    if (!pair) return;
+    if (pair.handleTick()) for (const member of [pair.first, pair.second]) member.#reshape();
+    if (!pair.isOver) return;
     pair.close();
     pair.first.pair = pair.second.pair = undefined;
     pair.first.#writeEntry();
@@ -332,7 +349,7 @@ export class GroupMember {
     else {
       if (!this.tree) this.#context.host.notify({ type: 'joined', group: entry.id });
       if (!this.tree || this.tree.finished) {
-        this.tree = new Tree(this.#context, entry.id, this.settings, () => {
+        this.tree = new Tree(this.#context, entry.id, this.#treeSettings, () => {
           this.interest.handleTree();
           this.#writeEntry();
         });

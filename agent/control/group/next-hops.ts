@@ -39,6 +39,10 @@ export class NextHops implements EdgeRoutes {
     return !this.#hasChanged;
   }
 
+  get detours(): [neighbor: string, relay: string][] {
+    return this.#hops.flatMap(({ path: { detour } }) => (detour ? [[detour.to.name, detour.name]] : []));
+  }
+
   /** Call whenever any of these may have changed. */
   update(
     targets: readonly Contact[],

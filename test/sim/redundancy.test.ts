@@ -1,0 +1,197 @@
+import { describe, expect, test } from 'vitest';
+import { SENDER_LINGER_MS } from '../../agent/util/constants.ts';
+import { SEED } from '../support/seed.ts';
+import { GROUP, nodeNames, SECOND_TREE, VirtualNetwork } from '../support/virtual-network.ts';
+
+const TWELVE = nodeNames(1, 3, 4);
+const zoneOf = (name) => name.split('.').slice(0, 2).join('.');
+const without = (names, ...left) => names.filter((name) => !left.includes(name));
+
+/** All have joined in a random order, and one has been sending for so long that the trees have settled. */
+function running(names = TWELVE, options = {}) {
+  const network = new VirtualNetwork(names, { seed: SEED, redundancy: 2, sealed: false, ...options });
+  for (const name of network.random.shuffled(names)) {
+    network.receive(name);
+    network.run(30);
+  }
+  const sender = network.random.pick(names);
+  network.stream(sender, 10_000, { everyMs: 50 });
+  return { network, sender, others: without(names, sender) };
+}
+
+const relaysOf = (network, names) =>
+  names.filter((name) => [GROUP, SECOND_TREE].some((tree) => network.childrenOf(name, tree).length > 0));
+
+/** Returns a function that gives the longest time for which one of these nodes has got nothing since. */
+function watchPauses(network, names) {
+  const [lastAtMs, { onDeliver }] = [new Map(), network.observer];
+  let longestMs = 0;
+  network.observer.onDeliver = (node, ...rest) => {
+    if (names.includes(node)) longestMs = Math.max(longestMs, network.nowMs - (lastAtMs.get(node) ?? network.nowMs));
+    lastAtMs.set(node, network.nowMs);
+    onDeliver(node, ...rest);
+  };
+  return () => longestMs;
+}
+
+function setRedundancy(network, names, redundancy, between) {
+  network.redundancy = redundancy;
+  for (const name of network.random.shuffled(names)) {
+    network.configure(name);
+    between();
+  }
+}
+
+describe('two trees', () => {
+  test.each([
+    [1, 1, 3],
+    [1, 1, 9],
+    [1, 5, 1],
+    [1, 3, 2],
+    [1, 3, 4],
+    [2, 2, 3],
+  ])('share no relay in %i regions of %i zones of %i, and bring two copies into each zone', (...shape) => {
+    const names = nodeNames(...shape);
+    const { network, sender, others } = running(names, { reserved: 2, sealed: true });
+    network.expectDisjointTrees(names);
+    network.run(100);
+    network.copies = [];
+    const sent = network.stream(sender, 500);
+    network.expectDelivered(sent, others);
+    for (const zone of new Set(names.map(zoneOf))) {
+      const entering = network.copies.filter(([from, to]) => zoneOf(from) !== zone && zoneOf(to) === zone).length;
+      if (zone === zoneOf(sender)) expect(entering).toBeLessThanOrEqual(sent.length);
+      else expect(entering, zone).toBe(2 * sent.length);
+    }
+    expect(network.copies).toHaveLength(2 * others.length * sent.length);
+    for (const { drops } of network.agents.values()) expect(drops.badSeal).toBeUndefined();
+  });
+
+  test('are made disjoint again when all of a zone that relay on one of them have left', () => {
+    const names = nodeNames(1, 2, 6);
+    const { network, sender } = running(names);
+    const gone = without(names, sender).filter((name) => network.childrenOf(name, SECOND_TREE).length > 0);
+    for (const name of gone) network.receive(name, false);
+    const sent = network.stream(sender, 10_000, { everyMs: 20 });
+    network.expectDelivered(sent, without(names, sender, ...gone));
+    network.expectDisjointTrees(without(names, ...gone));
+  });
+
+  test('have their relays on the nodes that the fleet selects, if each zone has two', () => {
+    const { network, sender } = running();
+    const unselected = TWELVE.filter((name) => /n[34]$/.test(name));
+    for (const name of unselected) {
+      network.noRelay.set(name, 'unselected');
+      network.configure(name);
+    }
+    network.expectDelivered(network.stream(sender, 20_000, { everyMs: 50 }), without(TWELVE, sender));
+    network.expectDisjointTrees(TWELVE);
+    expect(relaysOf(network, unselected)).toEqual([]);
+  });
+
+  test('hold a node that only sends, until it has stopped', () => {
+    const names = nodeNames(1, 1, 4);
+    const network = new VirtualNetwork(names, { seed: SEED, redundancy: 2 });
+    for (const name of names.slice(1)) network.receive(name);
+    network.run(1_000);
+    const sent = network.stream(names[0], 2 * SENDER_LINGER_MS, { everyMs: 1_000 });
+    network.expectDelivered(sent, names.slice(1));
+    network.expectDisjointTrees(names);
+    expect(network.events.filter(({ type }) => type === 'left')).toEqual([]);
+    network.run(SENDER_LINGER_MS + 5_000);
+    network.expectDisjointTrees(names.slice(1));
+  });
+});
+
+describe('a relay that fails', () => {
+  const FAULTS = {
+    killed: (network, relay) => network.crash(relay),
+    'frozen for two seconds': (network, relay) => network.stall(relay, 2_000),
+    'cut off': (network, relay) => network.cut(relay, network.names),
+    deaf: (network, relay) => network.lose(network.names, relay),
+  };
+
+  test.each(Object.keys(FAULTS))('costs no packet, duplicate or pause over 50 ms when it is %s', (fault) => {
+    const first = running();
+    const relays = relaysOf(first.network, first.others);
+    expect(relays.length).toBeGreaterThanOrEqual(5);
+    for (const relay of relays) {
+      const { network, sender, others } = running();
+      const longestPauseMs = watchPauses(network, without(others, relay));
+      const sent = network.stream(sender, 100, { everyMs: 10 });
+      FAULTS[fault](network, relay);
+      sent.push(...network.stream(sender, 4_000, { everyMs: 10 }));
+      expect(longestPauseMs(), relay).toBeLessThanOrEqual(50);
+      network.expectDelivered(sent, without(others, relay));
+      network.expectDelivered([], [relay]);
+    }
+  });
+
+  test('is replaced, so that the next may fail ten seconds later', () => {
+    const { network, sender, others } = running();
+    let alive = others;
+    for (let round = 0; round < 6; round++) {
+      const relay = network.random.pick(relaysOf(network, alive));
+      network.crash(relay);
+      alive = without(alive, relay);
+      network.expectDelivered(network.stream(sender, 10_000, { everyMs: 50 }), alive);
+      network.expectDisjointTrees([sender, ...alive]);
+    }
+  });
+
+  test('costs packets without redundancy', () => {
+    const { network, sender, others } = running(TWELVE, { redundancy: undefined });
+    const relay = others.find((name) => zoneOf(name) !== zoneOf(sender) && network.childrenOf(name).length > 1);
+    network.crash(relay);
+    const sent = network.stream(sender, 2_000);
+    expect(() => network.expectDelivered(sent, without(others, relay))).toThrow(/has lost/);
+  });
+});
+
+describe('5% loss', () => {
+  function expectLossUnder(share, network, sender, receivers) {
+    const sent = network.stream(sender, 10_000, { everyMs: 1 });
+    network.expectDelivered([], receivers);
+    for (const name of receivers) {
+      const received = new Set(network.received(name));
+      const lost = sent.filter((text) => !received.has(text)).length;
+      expect(lost, name).toBeGreaterThan(0);
+      expect(lost / sent.length, name).toBeLessThan(share);
+    }
+  }
+
+  test('on each of the two paths into a zone leaves under 0.5%', () => {
+    const { network, sender } = running();
+    const far = TWELVE.filter((name) => zoneOf(name) === (zoneOf(sender) === 'r1.z1' ? 'r1.z2' : 'r1.z1'));
+    network.lose(without(TWELVE, ...far), far, 0.05);
+    expectLossUnder(0.005, network, sender, far);
+  });
+
+  // Paths of three hops lose 14% each, and 2% together if they meet only at their end.
+  test('on every link does not add up along the paths', () => {
+    const { network, sender, others } = running();
+    network.lose(TWELVE, TWELVE, 0.05);
+    expectLossUnder(0.01, network, sender, others);
+  });
+});
+
+test.each([undefined, 'Reliable'])('redundancy is turned on and off under traffic without loss (%s)', (delivery) => {
+  const names = nodeNames(2, 2, 3);
+  const delayMs = (from, to) => (from[1] === to[1] ? 0 : 20);
+  const { network, sender, others } = running(names, { redundancy: undefined, delivery, reserved: 1, delayMs });
+  const sent = [];
+  const stream = (durationMs) => sent.push(...network.stream(sender, durationMs, { everyMs: 10 }));
+  for (const pauseMs of [0, 200]) {
+    setRedundancy(network, names, 2, () => stream(pauseMs));
+    stream(8_000);
+    network.expectDisjointTrees(names);
+    setRedundancy(network, names, undefined, () => stream(pauseMs));
+    stream(pauseMs);
+  }
+  stream(5_000);
+  network.expectDelivered(sent, others);
+  for (const { overlay } of network.agents.values()) {
+    expect([...overlay.tables.trees.keys()]).toEqual([GROUP]);
+    expect(overlay.tables.trees.get(GROUP).twin).toBeUndefined();
+  }
+});
