@@ -71,6 +71,10 @@ const group = z.object({
 });
 
 const catchAllGroup = group.extend({ address: z.enum(['224.0.0.0/4', 'ff00::/8']) });
+const broadcastGroup = group.extend({
+  address: z.enum(['255.255.255.255', '224.0.0.1', 'ff02::1']),
+  ports: z.array(port),
+});
 
 const pod = z.object({
   namespace: z.string(),
@@ -159,6 +163,8 @@ const assignment = z.object({
   groups: z.array(group),
   /** More of the same. They are listed apart because an agent without the feature `catchAll` would refuse the whole config. */
   catchAllGroups: z.array<z.ZodType<GroupConfig>>(catchAllGroup).optional(),
+  /** Likewise: one without the feature `broadcast` would route them for hostNetwork pods, and keep all UDP to them off a bridge. */
+  broadcastGroups: z.array<z.ZodType<GroupConfig>>(broadcastGroup).optional(),
   /** Every pod on this node that has a network of its own, whether or not it takes part in a group. */
   pods: z.array(pod),
   /** The hostNetwork pods that may take part. */
@@ -176,9 +182,11 @@ export const nodeConfig = z.object({
 });
 
 /** All groups that the node serves. */
-export function groupsOf(assigned: Pick<Assignment, 'groups' | 'catchAllGroups'> | null | undefined): GroupConfig[] {
-  const { groups = [], catchAllGroups } = assigned ?? {};
-  return catchAllGroups ? [...groups, ...catchAllGroups] : groups;
+export function groupsOf(
+  assigned: Pick<Assignment, 'groups' | 'catchAllGroups' | 'broadcastGroups'> | null | undefined,
+): GroupConfig[] {
+  const { groups = [], catchAllGroups, broadcastGroups } = assigned ?? {};
+  return catchAllGroups || broadcastGroups ? groups.concat(catchAllGroups ?? [], broadcastGroups ?? []) : groups;
 }
 
 /** Names a redundant group's second tree in frames and messages: the group's id with its highest bit flipped. It is its own inverse. */

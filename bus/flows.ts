@@ -18,6 +18,7 @@ const flow = z.object({
   idleMs: z.number(),
 });
 
+/** A pod's own join, or its membership of a broadcast group, which needs none. */
 const join = z.object({
   address: z.string(),
   group: z.string().optional(),

@@ -8,7 +8,7 @@ export const REPORT_TIMEOUT_MS = 10_000;
 export const RECENT_GAP_MS = 60_000;
 
 /** What today's agent can do, and an older one may not. */
-export const AGENT_FEATURES = ['catchAll', 'foreignAddresses', 'redundancy'] as const;
+export const AGENT_FEATURES = ['catchAll', 'foreignAddresses', 'redundancy', 'broadcast'] as const;
 
 export const treePlace = z.object({
   parent: z.string().nullable(),
@@ -39,6 +39,8 @@ const groupReport = z.object({
   /** Pods that have joined, and that have sent lately. One of another namespace is `namespace/name`, a LAN `external:name` and a cluster `peer:name`. */
   receivers: z.array(z.string()).optional(),
   senders: z.array(z.string()).optional(),
+  /** How many more pods get the group, which is link-local, although they have not joined. */
+  assumedReceivers: z.int().optional(),
   /** The pods into which writes keep failing, named in the same way, each with the cause. */
   writeProblems: z.record(z.string(), z.string()).optional(),
   /** The senders that have lately lost what they sent with UDP_SEGMENT, because the node's kernel is too old. */

@@ -35,7 +35,8 @@ const groupView = z.object({
   nodes: z.int(),
   receivers: z.int(),
   senders: z.int(),
-  /** As in the group's status. */
+  /** These two are as in the group's status. */
+  assumedReceivers: z.int().optional(),
   gaps: z.int().optional(),
   /** Parents come before their children. */
   tree: z.array(treeNodeView),

@@ -2,6 +2,7 @@ import { randomUUID } from 'node:crypto';
 import { createSocket, type Socket } from 'node:dgram';
 import { once } from 'node:events';
 import { groupAddress } from '../crds/group-address.ts';
+import { isBroadcast } from '../crds/ip.ts';
 import { codeOf, messageOf, UserError } from '../runtime/errors.ts';
 
 const PORT = 7472;
@@ -15,6 +16,7 @@ async function join(address: string): Promise<Socket> {
   const [issue] = groupAddress.safeParse(address).error?.issues ?? [];
   if (issue) throw new UserError(`the address ${issue.message}`);
   if (address.includes('/')) throw new UserError('the address must not be a range');
+  if (isBroadcast(address)) throw new UserError('the address must not be one for broadcast');
   const socket = createSocket({ type: address.includes(':') ? 'udp6' : 'udp4', reuseAddr: true });
   try {
     await once(socket.bind(PORT), 'listening');

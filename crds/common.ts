@@ -29,7 +29,8 @@ export const labelKey = withRules(
 
 export const stringMap = z.record(z.string(), z.string());
 
-export const udpPorts = z.array(z.int().min(1).max(65535)).min(1).max(256);
+export const MAX_PORTS = 256;
+export const udpPorts = z.array(z.int().min(1).max(65535)).min(1).max(MAX_PORTS);
 
 /** Fields that tools add (managedFields, finalizers and so on) are passed over. */
 export const objectMeta = z.object({

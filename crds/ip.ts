@@ -8,6 +8,13 @@ export const MULTICAST_PATTERN = `2(2[4-9]|3[0-9])([.]${OCTET}){3}`;
 export const CATCH_ALL_PATTERN = '(224[.]0[.]0[.]0/4|[fF]{2}00::/8)';
 const CATCH_ALL = new RegExp(`^${CATCH_ALL_PATTERN}$`);
 
+export const LIMITED_BROADCAST = '255.255.255.255';
+/** Matches that, 224.0.0.1 and ff02::1, which reach every host of a link without a join. Not anchored. */
+export const BROADCAST_PATTERN = '(255[.]255[.]255[.]255|224[.]0[.]0[.]1|[fF]{2}02(:0*)*:0*1)';
+const BROADCAST = new RegExp(`^${BROADCAST_PATTERN}$`);
+/** Of DHCP and DHCPv6. */
+export const DHCP_PORTS = [67, 68, 546, 547];
+
 export interface AddressRange {
   first: number;
   size: number;
@@ -49,6 +56,9 @@ export function formatIp(bytes: Buffer): string {
 
 /** Whether a group's address is that of a catch-all group: all multicast addresses of one IP version. */
 export const isCatchAll = (text: string | undefined): boolean => text !== undefined && CATCH_ALL.test(text);
+
+/** Whether a group's address is that of a broadcast group. */
+export const isBroadcast = (text: string | undefined): boolean => text !== undefined && BROADCAST.test(text);
 
 /** A group's address or range. `hostBits` is zero for one address, and at most 32 except in ff00::/8. */
 export function parseGroupAddress(text: string): { first: Buffer; hostBits: number } {

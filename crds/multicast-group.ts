@@ -1,7 +1,7 @@
 import { z } from 'zod';
 import { baseStatus, DEFAULT_NAME, labelSelector, objectName, type Resource, shortName, udpPorts } from './common.ts';
 import { groupAddress } from './group-address.ts';
-import { CATCH_ALL_PATTERN, isCatchAll } from './ip.ts';
+import { BROADCAST_PATTERN, CATCH_ALL_PATTERN, DHCP_PORTS, isBroadcast, isCatchAll } from './ip.ts';
 import { groupExports } from './peering.ts';
 import { withRules } from './rules.ts';
 import { sourcePrefix } from './unicast-address.ts';
@@ -32,7 +32,7 @@ const fields = z.strictObject({
   address: groupAddress
     .optional()
     .describe(
-      "An IPv4 or IPv6 multicast address, or a range of them as CIDR. `224.0.0.0/4` and `ff00::/8` carry all that no narrower group does. Omitted: an IPv4 address is allocated from the rendezvous point's pools, or for an exported group from the shared range.",
+      "An IPv4 or IPv6 multicast address, or a range of them as CIDR. `224.0.0.0/4` and `ff00::/8` carry all that no narrower group does. `255.255.255.255`, `224.0.0.1` and `ff02::1` carry broadcast, and need `ports`. Omitted: an IPv4 address is allocated from the rendezvous point's pools, or for an exported group from the shared range.",
     ),
   ports: udpPorts.optional().describe('Carry only UDP to these ports. Omitted: everything sent to the address.'),
   noticePort: z
@@ -110,6 +110,8 @@ const fields = z.strictObject({
 
 const OWNERS_FIELDS = ['address', 'ports', 'layeringPolicy', 'routing', 'external', 'export'] as const;
 
+const IS_NO_BROADCAST = `!has(self.address) || !self.address.matches(r'^${BROADCAST_PATTERN}$')`;
+
 export const groupSpec = withRules(
   fields,
   {
@@ -164,6 +166,22 @@ export const groupSpec = withRules(
     message:
       'a group of all addresses cannot have export or external; add a narrower group for what is to cross to a peer or a LAN',
   },
+  {
+    cel: `${IS_NO_BROADCAST} || has(self.ports)`,
+    holds: (spec) => !isBroadcast(spec.address) || spec.ports !== undefined,
+    message: 'a broadcast group (255.255.255.255, 224.0.0.1 or ff02::1) must list its UDP ports in ports',
+  },
+  {
+    cel: `${IS_NO_BROADCAST} || ![${DHCP_PORTS.join(', ')}].exists(p, (has(self.ports) && p in self.ports) || (has(self.noticePort) && p == self.noticePort))`,
+    holds: ({ address, ports = [], noticePort }) =>
+      !isBroadcast(address) || !DHCP_PORTS.some((port) => ports.includes(port) || port === noticePort),
+    message: `a broadcast group must not use the ports ${DHCP_PORTS.join(', ')}, because DHCP is never carried`,
+  },
+  {
+    cel: `${IS_NO_BROADCAST} || !has(self.export)`,
+    holds: (spec) => !isBroadcast(spec.address) || !spec.export,
+    message: 'a broadcast group cannot be exported to another cluster',
+  },
 );
 
 const count = (description: string): z.ZodOptional<z.ZodInt> => z.int().optional().describe(description);
@@ -171,7 +189,8 @@ const count = (description: string): z.ZodOptional<z.ZodInt> => z.int().optional
 export const groupStatus = baseStatus.extend({
   address: z.string().optional().describe('The address that the group holds, given or allocated.'),
   nodes: count('Nodes on the tree.'),
-  receivers: count('Pods, LANs and peers that have joined.'),
+  receivers: count('Pods, LANs and peers that have joined. Pods need no join for a broadcast group.'),
+  assumedReceivers: count('Pods that get a link-local group although they have not joined it. Absent: none.'),
   senders: count('Pods, LANs and peers that have sent within the last 30 seconds.'),
   gaps: count('Gaps in guaranteed layers, over all nodes and the life of the group. Absent: none.'),
   gapsAtAgents: count("How many of them the agents' counters still hold, so that none is counted twice. Absent: all."),

@@ -56,6 +56,10 @@ const GROUPS_PER_SOCKET = 20;
 
 const typeFor = (group: string | undefined): 'udp4' | 'udp6' => (group?.includes(':') ? 'udp6' : 'udp4');
 
+/** A socket hears broadcast, also to its subnet's address, without one. */
+const needsJoin = (address: string): boolean =>
+  /^(22[4-9][.]|23.[.]|ff)/i.test(address) && !['224.0.0.1', 'ff02::1'].includes(address);
+
 const listeners: JoinedSockets[] = [];
 const senders: { stopped: boolean; sent: Promise<number> }[] = [];
 
@@ -120,7 +124,7 @@ export const orders = {
     socket.on('message', (message, from) =>
       count(listener, message, `${from.address}:${from.port}`, performance.now() - joinedAtMs),
     );
-    for (const [index, address] of groups.entries()) {
+    for (const [index, address] of groups.filter(needsJoin).entries()) {
       if (index > 0 && index % GROUPS_PER_SOCKET === 0) listener.sockets.unshift(createSocket(type));
       if (source) listener.sockets[0]?.addSourceSpecificMembership(source, address);
       else listener.sockets[0]?.addMembership(address);
@@ -148,6 +152,7 @@ export const orders = {
   async start(order: Sending): Promise<number> {
     const socket = createSocket({ type: typeFor([order.group].flat()[0]), sendBufferSize: 2 ** 20 });
     await once(socket.bind(order.from?.port ?? 0, order.from?.address), 'listening');
+    socket.setBroadcast(true);
     if (order.ttl) socket.setMulticastTTL(order.ttl);
     const id = senders.length;
     return senders.push({ stopped: false, sent: transmit(socket, order, () => senders[id]?.stopped ?? false) }) - 1;

@@ -58,6 +58,8 @@ export interface GroupIndex<Group extends LocalGroup = LocalGroup> {
 export interface PortJoin {
   /** The name under which reports list it among the receivers. Undefined if it only passes packets on, as to a LAN. */
   readonly name: string | undefined;
+  /** It has not joined, and gets the group because a switch would flood it. Reports do not list it. */
+  readonly isAssumed?: boolean;
   /** The source filter of each address that it has joined. Undefined: it takes everything. */
   readonly filters: ReadonlyMap<Address, SourceFilter> | undefined;
   /** A bit of `Order`. */

@@ -1,13 +1,15 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { FlowRow, PodFlows, PodStack } from '../../bus/flows.ts';
 import type { InspectionReply, InspectionRequest } from '../../bus/inspection.ts';
+import { isBroadcast } from '../../crds/ip.ts';
 import { messageOf } from '../../runtime/errors.ts';
+import { ANY_SOURCE } from '../forward/filter/sources.ts';
 import { ProcNet, type StackState } from '../linux/proc-net.ts';
 import { type GroupEntry, namesOf } from '../ports/groups/group-table.ts';
-import { type FlowTable, recentMs, recentPackets } from '../ports/io/flow-table.ts';
+import { type FlowRecord, type FlowTable, isDeclarable, recentMs, recentPackets } from '../ports/io/flow-table.ts';
 import { HostPort } from '../ports/veth/host-port.ts';
 import type { Veth } from '../ports/veth/veth.ts';
-import { type Address, formatAddress, isReserved, parseAddress } from '../wire/ip/address.ts';
+import { type Address, BROADCAST, formatAddress, isReserved, parseAddress } from '../wire/ip/address.ts';
 import type { DataPlane } from './data-plane.ts';
 import { JobQueue, type SlicedJob } from './job-queue.ts';
 
@@ -72,12 +74,13 @@ export class FlowInspector {
     return rights && match && { namespace: match.namespace, name: match.name };
   }
 
-  #scopeOf(veth: Veth, { group, address }: Request): (address: Address) => boolean {
+  #scopeOf(veth: Veth, { group, address }: Request): (address: Address, flow?: FlowRecord) => boolean {
     const only = address === undefined ? undefined : parseAddress(address);
-    return (each) => {
-      if (only !== undefined && each !== only) return false;
+    return (each, flow) => {
+      if (only !== undefined && (each === veth.subnetBroadcast ? BROADCAST : each) !== only) return false;
       const owner = veth.groupAt(each);
-      return group === undefined ? owner !== undefined || !isReserved(each) : owner?.id === group;
+      if (group !== undefined) return owner?.id === group;
+      return owner !== undefined || (flow ? isDeclarable(flow) : !isReserved(each));
     };
   }
 
@@ -96,7 +99,7 @@ export class FlowInspector {
     };
     const rowsOf = (table: FlowTable): FlowRow[] => {
       isIncomplete ||= table.isIncomplete(nowMs, group);
-      return bounded(table.list(nowMs).filter(({ address }) => isWanted(address))).map((flow) => ({
+      return bounded(table.list(nowMs).filter((flow) => isWanted(flow.address, flow))).map((flow) => ({
         ...placeOf(flow.address),
         source: formatAddress(flow.source),
         port: flow.port || undefined,
@@ -105,10 +108,13 @@ export class FlowInspector {
         idleMs: Math.round(Math.max(nowMs - flow.lastAtMs, 0)),
       }));
     };
-    const joins = bounded([...veth.joinTable.all().filter(([address]) => isWanted(address))]).map(
+    const broadcasts = (veth.rights?.groups.flooded ?? [])
+      .filter((each) => each.span.broadcastPorts && veth.rights?.receives.has(each))
+      .map(({ span }) => [span.first, ANY_SOURCE] as const);
+    const joins = bounded([...broadcasts, ...veth.joinTable.all()].filter(([address]) => isWanted(address))).map(
       ([address, { isExclude, sources }]) => ({
         ...placeOf(address),
-        ageMs: Math.round(nowMs - (veth.joinTable.sinceMs(address) ?? nowMs)),
+        ageMs: Math.round(nowMs - (veth.joinTable.sinceMs(address) ?? veth.seenAtMs)),
         filter: request.pod && sources.size > 0 ? { isExclude, sources: [...sources].map(formatAddress) } : undefined,
       }),
     );
@@ -133,7 +139,7 @@ export class FlowInspector {
     const isOnVeth = ({ index, name }: StackState['joins'][number]): boolean =>
       peer ? index === peer.index : name === HostPort.nearName;
     const joined = now.joins.filter(({ address }) => isWanted(parseAddress(address)));
-    if (pod.joins.length > 0 && !joined.some(isOnVeth))
+    if (pod.joins.some(({ address }) => !isBroadcast(address)) && !joined.some(isOnVeth))
       throw new Error('its joins come from an IP stack of its own, as in a sandbox or a virtual machine');
     const dropsBefore = new Map(socketsIn(before).map(({ inode, drops }) => [inode, drops]));
     const byPrograms = now.joins.filter(({ address }) => !address.includes(':') && !isReserved(parseAddress(address)));

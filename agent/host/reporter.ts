@@ -103,7 +103,7 @@ export class Reporter {
   }
 
   #describe(
-    { config, receivers, sentAtMs, lostRunAtMs, gaps, drops }: GroupEntry,
+    { config, receivers, assumedReceivers, sentAtMs, lostRunAtMs, gaps, drops }: GroupEntry,
     writeProblems: GroupReport['writeProblems'],
     previous: RateSamples,
   ): GroupReport {
@@ -125,6 +125,7 @@ export class Reporter {
       place,
       secondPlace: second && this.#place(secondTreeId(id), second, previous),
       receivers: unlessEmpty(receivers),
+      assumedReceivers: assumedReceivers || undefined,
       senders: unlessEmpty([...sentAtMs.keys(), ...clusters]),
       lostRuns: unlessEmpty(lostRunAtMs.keys()),
       gaps: gaps.count || undefined,

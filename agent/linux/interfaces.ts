@@ -21,7 +21,7 @@ export const RT_TABLE_MAIN = 254;
 const Queue = { interfaceIndex: 4, parent: 12, statistics: 3, dropsInStatistics: 12 };
 const LinkAttribute = { address: 1, name: 3, mtu: 4, peer: 5, queue: 6, master: 10, info: 18, peerNamespace: 37 };
 const InfoAttribute = { kind: 1, masterKind: 4 };
-const AddressAttribute = { address: 1, local: 2, targetNamespace: 10 };
+const AddressAttribute = { address: 1, local: 2, broadcast: 4, targetNamespace: 10 };
 export const RouteAttribute = { destination: 1, outputInterface: 4, gateway: 5, preferredSource: 7, via: 18 };
 
 export interface Interface {
@@ -44,6 +44,8 @@ export interface Interface {
 export interface InterfaceAddress {
   index: number;
   address: Address;
+  /** That of its subnet. IPv6 has none, nor has a /31 or a /32. */
+  broadcast?: number | undefined;
 }
 
 export interface Route {
@@ -92,9 +94,15 @@ export function parseInterface(body: Buffer): Interface | undefined {
 export function parseInterfaceAddress(body: Buffer): InterfaceAddress[] {
   const attributes = parseAttributes(body.subarray(IFADDRMSG_BYTES));
   const local = attributes.get(AddressAttribute.local) ?? attributes.get(AddressAttribute.address);
-  return local?.length === 4 || local?.length === 16
-    ? [{ index: body.readUInt32LE(4), address: addressIn(local) }]
-    : [];
+  if (local?.length !== 4 && local?.length !== 16) return [];
+  const [address, prefixLength] = [addressIn(local), body.readUInt8(1)];
+  const entry = { index: body.readUInt32LE(4), address };
+  if (typeof address === 'string' || prefixLength > 30) return [entry];
+  // Linux takes the subnet's last address for broadcast even if none is configured.
+  const configured = attributes.get(AddressAttribute.broadcast);
+  return [
+    { ...entry, broadcast: configured?.length === 4 ? configured.readInt32BE() : address | (-1 >>> prefixLength) },
+  ];
 }
 
 const isRootQueue = (body: Buffer): boolean => int32In(body.subarray(Queue.parent)) === TC_H_ROOT;

@@ -30,12 +30,12 @@ export const Hook = { ingress: 0, egress: 1, bridgeForward: 2 };
 export const Meta = { protocol: 1, inputInterface: 4, outputInterface: 5, socketUser: 10 };
 export const Verdict = { drop: 0, accept: 1 };
 /** Only `nft list` uses these. */
-export const KeyType = { ipv4: 7, ipv6: 8, interfaceIndex: 20 };
+export const KeyType = { ipv4: 7, ipv6: 8, port: 13, interfaceIndex: 20 };
 
 export interface NamedSet {
   name: string;
   keyType: number;
-  /** Addresses, or interface indexes. */
+  /** Addresses, ports or interface indexes. */
   keys: Set<Address>;
 }
 
@@ -79,7 +79,7 @@ export const mask = (bits: Buffer): Buffer =>
     nested(5, [attribute(1, Buffer.alloc(bits.length))]),
   );
 
-export const Comparison = { equal: 0, below: 2, atMost: 3, atLeast: 5 };
+export const Comparison = { equal: 0, below: 2, atMost: 3, above: 4, atLeast: 5 };
 
 export const compare = (comparison: number, value: Buffer): Buffer =>
   expression('cmp', number(1, Register.value), number(2, comparison), nested(3, [attribute(1, value)]));
@@ -193,10 +193,10 @@ export class NftTable {
     if (old === set) return [];
     const { name, keyType, keys } = set;
     const isIndex = keyType === KeyType.interfaceIndex;
+    const keyBytes = keyType === KeyType.ipv6 ? 16 : keyType === KeyType.port ? 2 : 4;
+    const encode = (key: Address): Buffer => (isIndex ? bytesOf(key).reverse() : bytesOf(key).subarray(-keyBytes));
     const elements = (command: number, changed: Iterable<Address>): Buffer[] => {
-      const encoded = [...changed].map((key) =>
-        nested(LIST_ELEMENT, [nested(1, [attribute(1, isIndex ? bytesOf(key).reverse() : bytesOf(key))])]),
-      );
+      const encoded = [...changed].map((key) => nested(LIST_ELEMENT, [nested(1, [attribute(1, encode(key))])]));
       const commands = [];
       while (encoded.length > 0)
         commands.push(this.#command(command, text(2, name), nested(3, encoded.splice(0, ELEMENTS_PER_MESSAGE))));
@@ -207,7 +207,7 @@ export class NftTable {
         ...elements(Command.deleteElements, old.keys.difference(keys)),
         ...elements(Command.newElements, keys.difference(old.keys)),
       ];
-    const fields = [text(2, name), number(4, keyType), number(5, keyType === KeyType.ipv6 ? 16 : 4), number(10, id)];
+    const fields = [text(2, name), number(4, keyType), number(5, keyBytes), number(10, id)];
     // This user data tells `nft list` that the keys are in the host's byte order.
     if (isIndex) fields.push(attribute(13, Buffer.of(0, 4, 1, 0, 0, 0)));
     return [this.#command(Command.newSet, ...fields), ...elements(Command.newElements, keys)];

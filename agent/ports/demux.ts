@@ -2,6 +2,7 @@ import { DISCOVERY, PROOF } from '../../client/wire.ts';
 import type { DropReason } from '../forward/counters.ts';
 import { MAX_PACKET_BYTES } from '../util/constants.ts';
 import { parseAddress } from '../wire/ip/address.ts';
+import { isDhcp, isIpv4Broadcast, toLimitedBroadcast } from '../wire/ip/broadcast.ts';
 import {
   checkedLength,
   destinationOf,
@@ -68,6 +69,11 @@ export class Demux {
     if (isRun && runPayloadBytes === 0) {
       flags |= UNSPLIT_RUN;
       if (veth) veth.sendsRuns = true;
+    }
+    if (frame[frameStart + VNET_BYTES] === 0xff && isIpv4Broadcast(frame, start)) {
+      // DHCP belongs to the link on which it was sent, and goes on there without the agent.
+      if (isDhcp(frame, start, length)) return;
+      flags = toLimitedBroadcast(frame.subarray(start, start + length), flags);
     }
 
     if (!veth) {

@@ -25,11 +25,11 @@ function groupView({ metadata: { namespace = '', name, generation }, status }: M
   const current = status?.observedGeneration === generation ? readyCondition(status) : undefined;
   const { reason = 'NotReconciled', message = 'the operator has not seen this version of the group' } =
     (current && degradedCondition(status)) ?? current ?? {};
-  const { address, nodes = 0, receivers = 0, senders = 0, gaps } = status ?? {};
+  const { address, nodes = 0, receivers = 0, assumedReceivers, senders = 0, gaps } = status ?? {};
   const unknown = { attached: true, receivers: 0, senders: 0 };
   const tree = (status?.tree ?? []).map(({ node, parent = null }) => ({ node, parent, ...unknown }));
   const ready = current?.status === 'True';
-  return { namespace, name, address, ready, reason, message, nodes, receivers, senders, gaps, tree };
+  return { namespace, name, address, ready, reason, message, nodes, receivers, assumedReceivers, senders, gaps, tree };
 }
 
 const storedPlan = (object: MulticastGroup): GroupPlan => ({

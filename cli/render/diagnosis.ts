@@ -1,7 +1,8 @@
 import { stringify } from 'yaml';
 import type { AddressesInUse } from '../../bus/flows.ts';
 import type { Explanation } from '../../bus/view.ts';
-import { API_VERSION } from '../../crds/common.ts';
+import { API_VERSION, MAX_PORTS } from '../../crds/common.ts';
+import { isBroadcast } from '../../crds/ip.ts';
 import { printable, table } from './text.ts';
 
 /** From so many on, one group for everything is the simpler manifest. */
@@ -25,7 +26,8 @@ export function renderExplanation({ sentence, sending, notes = [], checks = [] }
 }
 
 export function renderDiscovery({ namespace, addresses }: AddressesInUse): string {
-  if (addresses.length === 0) return printable(`No pod of namespace ${namespace} is known to use multicast.`);
+  if (addresses.length === 0)
+    return printable(`No pod of namespace ${namespace} is known to use multicast or broadcast.`);
   const rows = addresses.map(({ address, ports, group, program, senders, receivers }) => [
     address,
     cell(ports),
@@ -40,12 +42,13 @@ export function renderDiscovery({ namespace, addresses }: AddressesInUse): strin
   return [...table([['ADDRESS', 'PORTS', 'GROUP', 'PROGRAM', 'SENDERS', 'RECEIVERS'], ...rows]), ...hint].join('\n');
 }
 
-/** They list no ports, since a program may use more than have been seen. */
+/** They list no ports unless they must, since a program may use more than have been seen. */
 export function manifestsFor({ namespace, addresses }: AddressesInUse): string {
-  const documents = addresses.flatMap(({ address, program, suggestedName: name }) => {
-    const group = { apiVersion: API_VERSION, kind: 'MulticastGroup', metadata: { name, namespace }, spec: { address } };
+  const documents = addresses.flatMap(({ address, ports, program, suggestedName: name }) => {
+    const spec = isBroadcast(address) ? { address, ports: ports.slice(0, MAX_PORTS) } : { address };
+    const group = { apiVersion: API_VERSION, kind: 'MulticastGroup', metadata: { name, namespace }, spec };
     return name === undefined ? [] : `${program ? `# ${printable(program)}\n` : ''}${stringify(group)}`;
   });
-  const advice = '# One group with the address 224.0.0.0/4, or ff00::/8, would carry all of these.\n';
+  const advice = '# One group with the address 224.0.0.0/4, or ff00::/8, would carry all of these but broadcast.\n';
   return `${documents.length >= MANY_ADDRESSES ? advice : ''}${documents.join('---\n')}`;
 }

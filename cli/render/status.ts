@@ -30,7 +30,9 @@ export function renderStatus(view: FleetView): string {
     group.name,
     group.address ?? '-',
     group.ready ? 'True' : 'False',
-    ...[group.nodes, group.receivers, group.senders].map(String),
+    String(group.nodes),
+    `${group.receivers}${group.assumedReceivers ? ` (+${group.assumedReceivers} assumed)` : ''}`,
+    String(group.senders),
     group.reason === 'Serving' ? '' : `${group.reason}: ${group.message}`,
   ]);
   const listed = nodes.length > MAX_LISTED_NODES ? nodes.filter(({ reason }) => reason !== 'Reporting') : nodes;

@@ -1,4 +1,4 @@
-import { canonicalGroupAddress, formatIpv4, parseCidr } from '../../crds/ip.ts';
+import { canonicalGroupAddress, formatIpv4, isBroadcast, parseCidr } from '../../crds/ip.ts';
 import type { MulticastGroup } from '../../crds/multicast-group.ts';
 import type { RendezvousSpec } from '../../crds/rendezvous-point.ts';
 import { hashOf } from './inputs/derive.ts';
@@ -49,7 +49,9 @@ export function assignAddresses(
       if (address === undefined) continue;
       const { namespace, name } = group.metadata;
       const owner = owners.get(`${namespace} ${address}`);
-      const advice = 'choose another spec.address, or omit it to have one allocated';
+      const advice = isBroadcast(address)
+        ? "add these ports to that group's spec.ports"
+        : 'choose another spec.address, or omit it to have one allocated';
       const taken = {
         reason: 'AddressTaken',
         message: `${address} belongs to MulticastGroup ${owner} in this namespace; ${advice}`,

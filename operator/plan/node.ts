@@ -1,5 +1,5 @@
 import type { Assignment, NodeConfig, PodConfig } from '../../bus/config.ts';
-import { isCatchAll, isIpv6 } from '../../crds/ip.ts';
+import { isBroadcast, isCatchAll, isIpv6 } from '../../crds/ip.ts';
 import type { Catalog } from './catalog.ts';
 import type { ServedGroup } from './group-plan.ts';
 import { admits } from './imports.ts';
@@ -100,8 +100,12 @@ export function planNode(name: string, podsOnNode: Iterable<Pod>, catalog: Catal
       .map(({ object: { metadata } }) => ({ namespace: metadata.namespace ?? '', name: metadata.name }));
     return imports.length > 0 ? { ...config, imports } : config;
   });
-  const { narrow = [], catchAll } = Object.groupBy(groups, ({ address }) =>
-    isCatchAll(address) ? 'catchAll' : 'narrow',
+  const {
+    narrow = [],
+    catchAll,
+    broadcast,
+  } = Object.groupBy(groups, ({ address }) =>
+    isCatchAll(address) ? 'catchAll' : isBroadcast(address) ? 'broadcast' : 'narrow',
   );
   const assignment: Assignment | null = !node
     ? null
@@ -126,6 +130,7 @@ export function planNode(name: string, podsOnNode: Iterable<Pod>, catalog: Catal
         peering,
         groups: narrow,
         catchAllGroups: catchAll,
+        broadcastGroups: broadcast,
         pods: podConfigs,
         hostPods: hostPods.length > 0 ? hostPods : undefined,
       };

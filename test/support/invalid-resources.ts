@@ -44,11 +44,31 @@ export const INVALID_RESOURCES = [
     'spec.address',
     'must be one address if it is link-local',
   ]),
-  ...['224.0.0.22', 'ff02::1', 'FF02:0::0016', 'ff02::1:ff00:5'].map((address) => [
+  ...['224.0.0.22', 'ff12::1', 'FF02:0::0016', 'ff02::1:ff00:5'].map((address) => [
     groupWith({ address }),
     'spec.address',
     'must not be an address of IGMP',
   ]),
+  ...['255.255.255.255', '224.0.0.1', 'FF02:0::0001'].map((address) => [
+    groupWith({ address }),
+    'spec',
+    'must list its UDP ports',
+  ]),
+  ...['10.244.0.255', '255.255.255.255/32'].map((address) => [
+    groupWith({ address, ports: [9] }),
+    'spec.address',
+    'or 255.255.255.255 for broadcast, also to a subnet',
+  ]),
+  ...[
+    { address: '255.255.255.255', ports: [9, 67] },
+    { address: '224.0.0.1', ports: [9], noticePort: 68 },
+    { address: 'ff02::1', ports: [546] },
+  ].map((spec) => [groupWith(spec), 'spec', 'DHCP is never carried']),
+  [
+    groupWith({ address: '255.255.255.255', ports: [9], export: [{ cluster: 'west' }] }),
+    'spec',
+    'a broadcast group cannot be exported',
+  ],
   [
     groupWith({ address: '239.1.1.1', import: { namespace: 'a', name: 'b' } }),
     'spec',

@@ -16,6 +16,8 @@ export interface GroupEntry extends LocalGroup {
   /** The names of its receivers here, and what they want. */
   receivers: ReadonlySet<string>;
   filter: SubscriptionFilter;
+  /** How many more ports get it without a join. */
+  assumedReceivers: number;
   /** By name, when each sender last lost a run that it sent with UDP_SEGMENT. */
   readonly lostRunAtMs: Map<string, number>;
   /** By reason, when packets of its senders here were dropped. */
@@ -27,6 +29,8 @@ export interface GroupEntry extends LocalGroup {
 /** Groups by address. It is replaced as a whole, so a pod that has gone keeps the index that it had. */
 export interface GroupList extends GroupIndex<GroupEntry> {
   readonly spans: Span[];
+  /** Those that pods get without a join. */
+  readonly flooded: GroupEntry[];
 }
 
 /** A namespace's own and imported groups. */
@@ -41,7 +45,7 @@ export function listGroups(all: GroupEntry[]): GroupList {
     if (group.span.size === 1 && !single.has(group.span.first)) single.set(group.span.first, group);
   const ranges = all.filter(({ span }) => span.size > 1).sort((a, b) => a.span.size - b.span.size);
   const spans = all.map(({ span }) => span);
-  return { single, ranges, spans };
+  return { single, ranges, spans, flooded: [...single.values().filter(({ span }) => span.isFlooded)] };
 }
 
 export const isSameList = <Item>(a: readonly Item[], b: readonly Item[]): boolean =>
@@ -66,7 +70,7 @@ const foreignSourcesOf = ({ foreignAddresses }: GroupConfig): Prefixes | undefin
 const newGroup = (config: GroupConfig): GroupEntry => ({
   id: config.id,
   config,
-  span: new Span(config.address),
+  span: new Span(config.address, config.ports),
   isReliable: config.delivery === 'Reliable',
   classifier: classifierOf(config),
   noticePort: config.noticePort,
@@ -75,6 +79,7 @@ const newGroup = (config: GroupConfig): GroupEntry => ({
   joined: new Set(),
   receivers: new Set(),
   filter: NOTHING,
+  assumedReceivers: 0,
   sentAtMs: new Map(),
   lostRunAtMs: new Map(),
   drops: new Map(),
@@ -134,10 +139,11 @@ export class GroupTable {
 
   #change(group: GroupEntry, config: GroupConfig): GroupEntry {
     const old = group.config;
-    if (differ(old, config, 'address')) group.span = new Span(config.address);
+    const hasMoved = differ(old, config, 'address') || (group.span.broadcastPorts && differ(old, config, 'ports'));
+    if (hasMoved) group.span = new Span(config.address, config.ports);
     if (differ(old, config, 'foreignAddresses')) group.foreignSources = foreignSourcesOf(config);
     if (differ(old, config, 'ports', 'layers')) group.classifier = classifierOf(config);
-    if (differ(old, config, 'address', 'namespace', 'name', 'imports', 'delivery'))
+    if (hasMoved || differ(old, config, 'namespace', 'name', 'imports', 'delivery'))
       for (const each of [old, config]) this.#invalidate(each);
     return Object.assign(group, { config, isReliable: config.delivery === 'Reliable', noticePort: config.noticePort });
   }

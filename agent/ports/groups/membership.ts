@@ -118,7 +118,11 @@ export class Membership {
     const joins = [...members.joins.values()];
     const named = joins.filter(({ name }) => name !== undefined);
     const before = group.receivers;
-    group.receivers = new Set(named.map(({ name }) => name as string));
+    const real = named.filter(({ isAssumed }) => !isAssumed);
+    group.receivers = new Set(real.map(({ name }) => name as string));
+    const assumed = named.filter(({ name }) => !group.receivers.has(name as string)).length;
+    if (assumed !== group.assumedReceivers) listener.onChange();
+    group.assumedReceivers = assumed;
     group.joined = new Set(named.flatMap(({ filters }) => [...(filters?.keys() ?? [])]));
     group.filter = filterOf(group, named);
     const bursts = joins.every(({ takesBursts }) => takesBursts) ? NO_SOCKETS : 0;
@@ -132,9 +136,10 @@ export class Membership {
   }
 }
 
-const isSameJoin = ({ name, filters }: PortJoin, old: PortJoin | undefined): boolean =>
+const isSameJoin = ({ name, isAssumed, filters }: PortJoin, old: PortJoin | undefined): boolean =>
   old !== undefined &&
   name === old.name &&
+  isAssumed === old.isAssumed &&
   filters?.size === old.filters?.size &&
   (filters?.entries().every(([address, filter]) => old.filters?.get(address) === filter) ?? true);
 

@@ -90,7 +90,7 @@ export class RightsTable {
 }
 
 const suitsHost = ({ span, config }: GroupEntry): boolean =>
-  !span.isIpv6 && (span.size > 1 || !config.address.startsWith('224.0.0.'));
+  !span.isIpv6 && !span.broadcastPorts && (span.size > 1 || !config.address.startsWith('224.0.0.'));
 
 function together(pods: PodRights[], address: Address): PodRights | undefined {
   const namesFor = (right: 'sends' | 'receives'): Map<GroupEntry, string> =>

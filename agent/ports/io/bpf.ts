@@ -1,5 +1,6 @@
 /** The classic BPF programs of the packet sockets. */
 import { addressOf, writePointer } from '../../linux/libc.ts';
+import { Field, Protocol } from '../../wire/ip/ipv4.ts';
 
 export const ETH_P_IP = 0x0800;
 export const ETH_P_IPV6 = 0x86dd;
@@ -13,22 +14,32 @@ const [loadWord, loadHalf, loadByte, and, jump, jumpIfEqual, finish] = [0x20, 0x
 const [packetType, interfaceIndex, hasVlanTag] = [0xfffff004, 0xfffff008, 0xfffff030];
 export const reject: Instruction = [finish, 0, 0, 0];
 
-/** Classic BPF that passes untagged IP multicast, so that pods' other traffic costs the agent nothing. */
+/** Classic BPF that passes untagged IP multicast and UDP broadcast, so that pods' other traffic costs the agent nothing. */
 export function multicastFilter(ignoredInterfaces: number[]): Instruction[] {
   const rejectUnless = (value: number): Instruction[] => [[jumpIfEqual, 1, 0, value], reject];
   const isIpv6Multicast: Instruction[] = [[loadByte, 0, 0, ETHERNET_BYTES + 24], ...rejectUnless(0xff)];
-  const isIpv4Multicast: Instruction[] = [
+  // Only its Ethernet address shows that a packet goes to a subnet's broadcast address.
+  const isUdpBroadcast: Instruction[] = [
+    [loadWord, 0, 0, 0],
+    ...rejectUnless(0xffffffff),
+    [loadHalf, 0, 0, 4],
+    ...rejectUnless(0xffff),
+    [loadByte, 0, 0, ETHERNET_BYTES + Field.protocol],
+    ...rejectUnless(Protocol.udp),
+  ];
+  const isIpv4ToMany: Instruction[] = [
     ...rejectUnless(ETH_P_IP),
-    [loadByte, 0, 0, ETHERNET_BYTES + 16],
+    [loadByte, 0, 0, ETHERNET_BYTES + Field.destination],
     [and, 0, 0, 0xf0],
-    ...rejectUnless(0xe0),
+    [jumpIfEqual, isUdpBroadcast.length, 0, 0xe0],
+    ...isUdpBroadcast,
   ];
   return [
     [loadHalf, 0, 0, 12],
     [jumpIfEqual, 0, isIpv6Multicast.length + 1, ETH_P_IPV6],
     ...isIpv6Multicast,
-    [jump, 0, 0, isIpv4Multicast.length],
-    ...isIpv4Multicast,
+    [jump, 0, 0, isIpv4ToMany.length],
+    ...isIpv4ToMany,
     [loadWord, 0, 0, hasVlanTag],
     ...rejectUnless(0),
     [loadWord, 0, 0, packetType],

@@ -1,5 +1,6 @@
+import { DHCP_PORTS } from '../../../crds/ip.ts';
 import type { DropReason } from '../../forward/counters.ts';
-import { type Address, lowBitsOf } from '../../wire/ip/address.ts';
+import { type Address, isBroadcastAddress, isReserved, lowBitsOf } from '../../wire/ip/address.ts';
 import { destinationOf, fragmentOffset, hasUdpHeader, headerLength, sourceOf } from '../../wire/ip/ip.ts';
 import { UdpField } from '../../wire/ip/ipv4.ts';
 
@@ -34,6 +35,10 @@ export const recentMs = (nowMs: number): number => RECENT_MS - PERIOD_MS + (nowM
 
 export const recentPackets = ({ periods, period }: FlowRecord, nowMs: number): number =>
   periods.slice(0, Math.max(PERIODS - (periodAt(nowMs) - period), 0)).reduce((sum, count) => sum + count, 0);
+
+/** Whether a group could be declared for the flow. Kernels use the reserved addresses by themselves, and broadcast groups have only UDP. */
+export const isDeclarable = ({ address, port }: FlowRecord): boolean =>
+  isBroadcastAddress(address) ? port !== 0 && !DHCP_PORTS.includes(port) : !isReserved(address);
 
 /** Counts the recent datagrams of one direction of one veth by flow, for `why` and `discover`. It needs no timer. */
 export class FlowTable {

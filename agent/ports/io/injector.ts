@@ -1,5 +1,6 @@
 import { randomInt } from 'node:crypto';
 import type { MemberCounters } from '../../forward/ports.ts';
+import { isIpv4Broadcast } from '../../wire/ip/broadcast.ts';
 import {
   datagramsIn,
   fragment,
@@ -135,6 +136,7 @@ export class Injector {
     const low = packet.readInt32BE(start + (isIpv4 ? Field.destination : Field6.destination + 12));
     data.writeUInt16BE(isIpv4 ? 0x0100 : 0x3333, ethernet);
     data.writeInt32BE(isIpv4 ? 0x5e000000 | (low & 0x7fffff) : low, ethernet + 2);
+    if (isIpv4Broadcast(packet, start)) data.fill(0xff, ethernet, ethernet + 6);
     data.set(sourceMac, ethernet + 6);
     data.writeUInt16BE(isIpv4 ? ETH_P_IP : ETH_P_IPV6, ethernet + 12);
   }

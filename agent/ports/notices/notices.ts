@@ -68,7 +68,8 @@ export class Notices {
     const former = this.#listeners.get(keyOf(group));
     const listeners: Listeners = { group, queues: new Map(), shed: undefined };
     this.#listeners.set(keyOf(group), listeners);
-    for (const [veth, { filters }] of joins as [Veth, PortJoin][]) {
+    for (const [veth, { filters, isAssumed }] of joins as [Veth, PortJoin][]) {
+      if (isAssumed) continue;
       const known = former?.queues.get(veth);
       const queue = known?.group === group ? known : new NoticeQueue(veth, group);
       queue.addresses = [...(filters?.keys() ?? [])];

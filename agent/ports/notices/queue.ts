@@ -46,7 +46,7 @@ export class NoticeQueue {
 
   /** This holds also while the group is gone, or the pod may not receive it. */
   get isJoined(): boolean {
-    return !this.veth.isGone && this.addresses.some((address) => this.veth.joinTable.has(address));
+    return !this.veth.isGone && this.addresses.some((address) => this.veth.hasJoined(address));
   }
 
   add(notice: Notice): void {
@@ -75,7 +75,7 @@ export class NoticeQueue {
       const { link, payload, addresses } = this.#current;
       const { done, value: address } = addresses.next();
       if (done) this.#current = undefined;
-      if (done || !veth.joinTable.has(address) || veth.groupAt(address) !== group) continue;
+      if (done || !veth.hasJoined(address) || veth.groupAt(address) !== group) continue;
       const packet = noticePacket(address, group.noticePort, payload);
       this.#rate.spend(1);
       injector.inject(packet, 0, packet.length, CHECKSUM_UNFINISHED, { txLinks: [link], mtu: veth.link.mtu });

@@ -21,9 +21,9 @@ import {
   type Ruleset,
   Verdict,
 } from '../../linux/nftables.ts';
-import { bytesOf, RESERVED_RANGES, type Span } from '../../wire/ip/address.ts';
-import { Field } from '../../wire/ip/ipv4.ts';
-import { Field6 } from '../../wire/ip/ipv6.ts';
+import { BROADCAST, bytesOf, RESERVED_RANGES, type Span } from '../../wire/ip/address.ts';
+import { Field, IP_HEADER_BYTES, Protocol, UdpField } from '../../wire/ip/ipv4.ts';
+import { Field6, IPV6_HEADER_BYTES, NextHeader } from '../../wire/ip/ipv6.ts';
 import { SOURCE_MAC } from '../io/injector.ts';
 
 /** Multicast to these addresses must not be bridged to or from these ports. */
@@ -59,8 +59,19 @@ const VERSIONS = [
   },
 ];
 
+/** Only its Ethernet address shows that a packet goes to a subnet's broadcast address. */
+const toEthernetBroadcast = (comparison: number): Rule => [
+  loadFrom(Header.link, 0, 6),
+  compare(comparison, Buffer.alloc(6, 0xff)),
+];
+
 const ACCEPT_UNICAST = VERSIONS.map(
-  ({ load, lowest }): Rule => [...load, compare(Comparison.below, Buffer.of(lowest)), decide(Verdict.accept)],
+  ({ load, lowest }): Rule => [
+    ...load,
+    compare(Comparison.below, Buffer.of(lowest)),
+    ...toEthernetBroadcast(Comparison.below),
+    decide(Verdict.accept),
+  ],
 );
 
 /**
@@ -99,15 +110,65 @@ const isNotReserved = (isIpv6: boolean): Rule =>
     isOutside(bytesOf(first), bytesOf(last)),
   );
 
+const hasByte = (offset: number, value: number): Rule => [
+  loadFrom(Header.network, offset, 1),
+  compare(Comparison.equal, Buffer.of(value)),
+];
+const hasBits = (offset: number, ...bits: number[]): Rule => [
+  loadFrom(Header.network, offset, bits.length),
+  mask(Buffer.from(bits)),
+  compare(Comparison.above, Buffer.alloc(bits.length)),
+];
+
+/** UDP to the ports, and UDP whose port is not in its usual place: in a later fragment, or behind IPv4's options. */
+function udpTo(ports: NamedSet, isIpv6: boolean): Rule[] {
+  const isListed = (headerBytes: number): Rule => [
+    loadFrom(Header.network, headerBytes + UdpField.destinationPort, 2),
+    isIn(ports),
+  ];
+  if (isIpv6)
+    return [
+      [...hasByte(Field6.nextHeader, Protocol.udp), ...isListed(IPV6_HEADER_BYTES)],
+      hasByte(Field6.nextHeader, NextHeader.fragment),
+    ];
+  // Any header length but five words has one of these bits.
+  const hasOptions = hasBits(0, 0x0a);
+  return [isListed(IP_HEADER_BYTES), hasBits(Field.fragment, 0x1f, 0xff), hasOptions].map((test) => [
+    ...hasByte(Field.protocol, Protocol.udp),
+    ...test,
+  ]);
+}
+
+/** A bridge goes on flooding broadcast to other ports, such as DHCP's. */
+function compileBroadcast(name: string, spans: Span[]): Pick<CompiledFence, 'matches' | 'sets'> {
+  const sets: NamedSet[] = [];
+  const matches = VERSIONS.flatMap(({ isIpv6, load }) => {
+    const own = spans.filter((span) => span.broadcastPorts && span.isIpv6 === isIpv6);
+    return [...Map.groupBy(own, ({ first }) => first)].flatMap(([address, all]) => {
+      const kind = isIpv6 ? 'allnodes' : address === BROADCAST ? 'broadcast' : 'allhosts';
+      const ports = {
+        name: `${kind}_${name}`,
+        keyType: KeyType.port,
+        keys: new Set(all.flatMap((span) => span.broadcastPorts ?? [])),
+      };
+      const destination =
+        address === BROADCAST ? toEthernetBroadcast(Comparison.equal) : [compare(Comparison.equal, bytesOf(address))];
+      sets.push(ports);
+      return udpTo(ports, isIpv6).map((udp) => [...load, ...destination, ...udp]);
+    });
+  });
+  return { matches, sets };
+}
+
 export function compile(fence: Fence, previous: CompiledFence | undefined): CompiledFence {
   const { name, spans } = fence;
   if (previous?.spans.length === spans.length && spans.every((span, index) => span === previous.spans[index]))
     return { ...previous, ...fence };
-  const sets: NamedSet[] = [];
+  const { matches: broadcasts, sets } = compileBroadcast(name, spans);
   const matches = VERSIONS.flatMap(({ isIpv6, keyType, load }) => {
     const groups: NamedSet = { name: `${isIpv6 ? 'ipv6' : ''}groups_${name}`, keyType, keys: new Set() };
     const ranges: Rule[] = [];
-    const own = spans.filter((span) => span.isIpv6 === isIpv6);
+    const own = spans.filter((span) => !span.broadcastPorts && span.isIpv6 === isIpv6);
     const catchAll = own.find(({ isCatchAll }) => isCatchAll);
     if (catchAll) ranges.push([...load, ...isWithin(catchAll), ...isNotReserved(isIpv6)]);
     for (const span of own) {
@@ -118,7 +179,7 @@ export function compile(fence: Fence, previous: CompiledFence | undefined): Comp
     sets.push(groups);
     return [...ranges, [...load, isIn(groups)]];
   });
-  return { ...fence, matches: [...matches, ...HIDDEN_BY_PRIORITY_TAG], sets };
+  return { ...fence, matches: [...matches, ...broadcasts, ...HIDDEN_BY_PRIORITY_TAG], sets };
 }
 
 /** One chain on the bridges' forward hook, which the agent's own writes do not pass. */

@@ -2,7 +2,7 @@ import { REFUSAL_REASONS, type RefusalReason, type RefusalReport } from '../../.
 import { groupAt } from '../../forward/pipeline.ts';
 import { type Address, formatAddress, isReserved } from '../../wire/ip/address.ts';
 import type { PodRights } from '../groups/rights.ts';
-import { type FlowRecord, recentPackets } from '../io/flow-table.ts';
+import { type FlowRecord, isDeclarable, recentPackets } from '../io/flow-table.ts';
 import type { Veth } from './veth.ts';
 
 /** Reports must stay small. `discover` has the rest. */
@@ -12,9 +12,10 @@ const isRefusal = (flow: FlowRecord): flow is FlowRecord & { outcome: RefusalRea
   (REFUSAL_REASONS as readonly string[]).includes(flow.outcome);
 
 /** Whether the rule that has refused the flow would still do so, as far as can be told. */
-function stillHolds({ address, port, outcome, lastAtMs }: FlowRecord, rights: PodRights, flows: FlowRecord[]): boolean {
+function stillHolds(flow: FlowRecord, rights: PodRights, flows: FlowRecord[]): boolean {
+  const { address, port, outcome, lastAtMs } = flow;
   const group = groupAt(rights.groups, address);
-  if (outcome === 'undeclaredGroup') return !group && !isReserved(address);
+  if (outcome === 'undeclaredGroup') return !group && isDeclarable(flow);
   if (!group) return false;
   if (outcome === 'notASource') return !rights.sends.has(group);
   const hasPassedSince = (other: FlowRecord): boolean =>

@@ -1,12 +1,12 @@
 /** This folder holds the port of a pod's veth, which also serves hostNetwork pods: binding, IGMP and MLD, limits and losses. */
 
 import { codeOf } from '../../../runtime/errors.ts';
-import type { SourceFilter } from '../../forward/filter/sources.ts';
+import { ANY_SOURCE, type SourceFilter } from '../../forward/filter/sources.ts';
 import { groupAt } from '../../forward/pipeline.ts';
 import type { Output, Port, PortJoin } from '../../forward/ports.ts';
 import { Order } from '../../forward/qos.ts';
 import type { Interface, Interfaces } from '../../linux/interfaces.ts';
-import { type Address, isLinkLocalUnicast } from '../../wire/ip/address.ts';
+import { type Address, BROADCAST, isLinkLocalUnicast } from '../../wire/ip/address.ts';
 import type { GroupCounterTable } from '../counters/group-counters.ts';
 import type { GroupEntry } from '../groups/group-table.ts';
 import { PodCounters } from '../groups/pod-counters.ts';
@@ -57,6 +57,8 @@ export class Veth extends TxLink implements Port<GroupEntry> {
   readonly counters: PodCounters;
   /** The addresses that were last seen at its far end, or are known to be a guest's behind it. */
   addresses: Address[] = [];
+  /** That of the subnet there, if it has one. */
+  subnetBroadcast: number | undefined;
   /** At the last look its far end had no address but link-local ones, as when it is bridged to a virtual machine. */
   mayHaveGuest = false;
   /** The key of the pod that an earlier agent has found behind it. */
@@ -96,19 +98,29 @@ export class Veth extends TxLink implements Port<GroupEntry> {
 
   /** The group that has this address in its pod's namespace. */
   groupAt(address: Address): GroupEntry | undefined {
-    return this.rights && groupAt(this.rights.groups, address);
+    return this.rights && groupAt(this.rights.groups, address === this.subnetBroadcast ? BROADCAST : address);
+  }
+
+  /** Every host is a member of a broadcast address, and sends no report of that. */
+  hasJoined(address: Address): boolean {
+    return this.joinTable.has(address) || this.groupAt(address)?.span.broadcastPorts !== undefined;
   }
 
   joins(): Map<GroupEntry, PortJoin> {
     const joins = new Map<GroupEntry, PortJoin & { filters: Map<Address, SourceFilter> }>();
-    for (const [address, filter] of this.isGone ? [] : this.joinTable.all()) {
-      const group = this.groupAt(address);
-      if (!group || !this.rights?.receives.has(group)) continue;
+    const { rights } = this;
+    if (!rights || this.isGone) return joins;
+    const add = (group: GroupEntry | undefined, address: Address, filter: SourceFilter): void => {
+      if (!group || !rights.receives.has(group)) return;
       const filters = joins.get(group)?.filters ?? new Map();
-      if (filters.size === 0)
-        joins.set(group, { name: this.rights.receiverName(group), filters, order: Order.source, takesBursts: false });
+      if (filters.size === 0) {
+        const [name, isAssumed] = [rights.receiverName(group), !this.hasJoined(address)];
+        joins.set(group, { name, isAssumed, filters, order: Order.source, takesBursts: false });
+      }
       filters.set(address, filter);
-    }
+    };
+    for (const [address, filter] of this.joinTable.all()) add(groupAt(rights.groups, address), address, filter);
+    for (const group of rights.groups.flooded) add(group, group.span.first, ANY_SOURCE);
     return joins;
   }
 
@@ -157,6 +169,7 @@ export class Veth extends TxLink implements Port<GroupEntry> {
           ),
         );
       if (!found.every(isLinkLocalUnicast)) this.addresses = found;
+      this.subnetBroadcast = entries.find(({ broadcast }) => broadcast !== undefined)?.broadcast;
     } catch (error) {
       // The veth or the namespace has just gone, or it is not ours to look into, like the one behind a nested node's uplink.
       if (!['EINVAL', 'EACCES', 'ENODEV'].includes(codeOf(error) ?? '')) throw error;

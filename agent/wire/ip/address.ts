@@ -1,4 +1,12 @@
-import { formatIp, isCatchAll, parseGroupAddress, parseIp, RESERVED_PREFIXES } from '../../../crds/ip.ts';
+import {
+  formatIp,
+  isBroadcast,
+  isCatchAll,
+  LIMITED_BROADCAST,
+  parseGroupAddress,
+  parseIp,
+  RESERVED_PREFIXES,
+} from '../../../crds/ip.ts';
 
 /** IPv4 as a signed number, which is a small integer to the JavaScript engine, and IPv6 as 16 characters. Both sort as their bytes do. */
 export type Address = number | string;
@@ -44,6 +52,17 @@ const FIRST_ROUTABLE = parseAddress('224.0.1.0') as number;
 /** In 224.0.0.0/24. */
 export const isLinkLocalIpv4Group = (address: Address): boolean =>
   typeof address === 'number' && address < FIRST_ROUTABLE;
+
+/** In 224.0.0.0/24, or of IPv6's link-local scope. */
+const isLinkLocalGroup = (address: Address): boolean =>
+  typeof address === 'number' ? isLinkLocalIpv4Group(address) : (address.charCodeAt(1) & 0xf) === 2;
+
+export const BROADCAST = parseAddress(LIMITED_BROADCAST) as number;
+
+const BROADCASTS = [LIMITED_BROADCAST, '224.0.0.1', 'ff02::1'].map(parseAddress);
+
+/** Whether a broadcast group may have it. */
+export const isBroadcastAddress = (address: Address): boolean => BROADCASTS.includes(address);
 
 function rangeOf(prefix: string): { first: Address; last: Address } {
   const { first, hostBits } = parseGroupAddress(prefix);
@@ -102,17 +121,23 @@ export class Span {
   readonly size: number;
   /** It has all addresses of its version that are not reserved. */
   readonly isCatchAll: boolean;
+  /** It is one address, which a switch sends to every port whether or not a host there has joined: link-local or broadcast. */
+  readonly isFlooded: boolean;
+  /** Set for a broadcast group, which has only UDP to these ports. The rest stays with the pods' own network. */
+  readonly broadcastPorts: readonly number[] | undefined;
   /** That of channel zero, which may lie before `first`: any other range leaves out 224.0.0.0/24. */
   readonly #base: Buffer;
   readonly #baseBits: number;
 
-  constructor(text: string) {
+  constructor(text: string, ports: readonly number[] = []) {
     const { first, hostBits } = parseGroupAddress(text);
     const lowest = addressIn(first);
     this.#base = first;
     this.#baseBits = lowBitsOf(lowest);
     this.size = 2 ** hostBits;
     this.isCatchAll = isCatchAll(text);
+    this.broadcastPorts = isBroadcast(text) ? ports : undefined;
+    this.isFlooded = isBroadcast(text) || (hostBits === 0 && isLinkLocalGroup(lowest));
     this.first = hostBits > 0 && !this.isCatchAll && isLinkLocalIpv4Group(lowest) ? FIRST_ROUTABLE : lowest;
     this.last = this.#isFolded ? '\xff'.repeat(16) : this.addressOf(this.size - 1);
   }

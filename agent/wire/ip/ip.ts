@@ -9,6 +9,8 @@ import { isAboutLink } from './mld.ts';
 
 /** A flag that travels with a packet, beside `CHECKSUM_UNFINISHED`: it has come from a LAN, and so never goes back to one. */
 export const FROM_LAN = 2;
+/** Another: it was sent to a subnet's broadcast address, and travels with 255.255.255.255 in its place. */
+export const TO_SUBNET = 0x40;
 
 /** One that never leaves the node: the packet is a run of datagrams, and the kernel has not said how long they are. */
 export const UNSPLIT_RUN = 0x100;
@@ -103,9 +105,15 @@ export function splitRun(run: Buffer, payloadBytes: number, scratch: Buffer, emi
   }
 }
 
-/** Gives a packet of UDP another source of its version, and mends its checksums (RFC 1624). */
-export function rewriteSource(packet: Buffer, flags: number, source: Address): void {
-  const [at, bytes] = [isIpv6(packet, 0) ? Field6.source : Field.source, bytesOf(source)];
+export const rewriteSource = (packet: Buffer, flags: number, source: Address): void =>
+  rewriteAddress(packet, flags, isIpv6(packet, 0) ? Field6.source : Field.source, source);
+
+export const rewriteDestination = (packet: Buffer, flags: number, destination: Address): void =>
+  rewriteAddress(packet, flags, isIpv6(packet, 0) ? Field6.destination : Field.destination, destination);
+
+/** Gives a packet of UDP another address of its version, and mends its checksums (RFC 1624). */
+function rewriteAddress(packet: Buffer, flags: number, at: number, address: Address): void {
+  const bytes = bytesOf(address);
   const change = sum(bytes, 0, bytes.length, 0xffff - sum(packet, at, at + bytes.length));
   packet.set(bytes, at);
   if (!isIpv6(packet, 0)) v4.setLength(packet, 0, packet.length);

@@ -83,21 +83,27 @@ spec:
                   message: a group with a routing policy cannot be exported, because the policy would not bind the peer
                 - rule: "!has(self.address) || !self.address.matches(r'^(224[.]0[.]0[.]0/4|[fF]{2}00::/8)$') || !(has(self.export) || has(self.external))"
                   message: a group of all addresses cannot have export or external; add a narrower group for what is to cross to a peer or a LAN
+                - rule: "!has(self.address) || !self.address.matches(r'^(255[.]255[.]255[.]255|224[.]0[.]0[.]1|[fF]{2}02(:0*)*:0*1)$') || has(self.ports)"
+                  message: a broadcast group (255.255.255.255, 224.0.0.1 or ff02::1) must list its UDP ports in ports
+                - rule: "!has(self.address) || !self.address.matches(r'^(255[.]255[.]255[.]255|224[.]0[.]0[.]1|[fF]{2}02(:0*)*:0*1)$') || ![67, 68, 546, 547].exists(p, (has(self.ports) && p in self.ports) || (has(self.noticePort) && p == self.noticePort))"
+                  message: a broadcast group must not use the ports 67, 68, 546, 547, because DHCP is never carried
+                - rule: "!has(self.address) || !self.address.matches(r'^(255[.]255[.]255[.]255|224[.]0[.]0[.]1|[fF]{2}02(:0*)*:0*1)$') || !has(self.export)"
+                  message: a broadcast group cannot be exported to another cluster
               properties:
                 address:
-                  description: "An IPv4 or IPv6 multicast address, or a range of them as CIDR. `224.0.0.0/4` and `ff00::/8` carry all that no narrower group does. Omitted: an IPv4 address is allocated from the rendezvous point's pools, or for an exported group from the shared range."
+                  description: "An IPv4 or IPv6 multicast address, or a range of them as CIDR. `224.0.0.0/4` and `ff00::/8` carry all that no narrower group does. `255.255.255.255`, `224.0.0.1` and `ff02::1` carry broadcast, and need `ports`. Omitted: an IPv4 address is allocated from the rendezvous point's pools, or for an exported group from the shared range."
                   type: string
                   maxLength: 64
                   x-kubernetes-validations:
-                    - rule: self.matches(r'^(2(2[4-9]|3[0-9])([.](25[0-5]|2[0-4][0-9]|1[0-9][0-9]|[1-9]?[0-9])){3}(/([89]|[12][0-9]|3[0-2]))?|[fF]{2}[0-9a-fA-F]{2}((:[0-9a-fA-F]{1,4}){7}|(:[0-9a-fA-F]{1,4}){0,6}::([0-9a-fA-F]{1,4}(:[0-9a-fA-F]{1,4}){0,5})?)(/(9[6-9]|1[01][0-9]|12[0-8]))?|(224[.]0[.]0[.]0/4|[fF]{2}00::/8))$')
-                      message: must be a multicast address or range, such as 239.1.1.1, 239.1.0.0/16, ff3e::1 or ff3e::/112; a range is at most a /8 or a /96, except that 224.0.0.0/4 and ff00::/8 stand for all addresses
+                    - rule: self.matches(r'^(2(2[4-9]|3[0-9])([.](25[0-5]|2[0-4][0-9]|1[0-9][0-9]|[1-9]?[0-9])){3}(/([89]|[12][0-9]|3[0-2]))?|[fF]{2}[0-9a-fA-F]{2}((:[0-9a-fA-F]{1,4}){7}|(:[0-9a-fA-F]{1,4}){0,6}::([0-9a-fA-F]{1,4}(:[0-9a-fA-F]{1,4}){0,5})?)(/(9[6-9]|1[01][0-9]|12[0-8]))?|(224[.]0[.]0[.]0/4|[fF]{2}00::/8)|(255[.]255[.]255[.]255|224[.]0[.]0[.]1|[fF]{2}02(:0*)*:0*1))$')
+                      message: must be a multicast address or range, such as 239.1.1.1, 239.1.0.0/16, ff3e::1 or ff3e::/112, or 255.255.255.255 for broadcast, also to a subnet; a range is at most a /8 or a /96, except that 224.0.0.0/4 and ff00::/8 stand for all addresses
                     - rule: "!self.matches(r'^([^:]*:){8}')"
                       message: must have no more than eight groups of digits, or seven beside "::"
                     - rule: "!self.matches(r'^[fF]{2}.[01]:[^/]*(/...?)?$')"
                       message: must not have a scope below link-local (ff02::)
                     - rule: "!self.matches(r'^(224[.]0[.]0[.].*/(2[4-9]|3.)|[fF]{2}.2:.*/.*)$')"
                       message: must be one address if it is link-local
-                    - rule: "!self.matches(r'^(224[.]0[.]0[.](0|1|2|22|254)|[fF]{2}.2(:0*)*:0*(1|2|16|1:[fF]{2}..:[0-9a-fA-F]{1,4})?)$')"
+                    - rule: "!self.matches(r'^(224[.]0[.]0[.](0|2|22|254)|[fF]{2}.2(:0*)*:0*(2|16|1:[fF]{2}..:[0-9a-fA-F]{1,4})?|[fF]{2}[^0]2(:0*)*:0*1)$')"
                       message: must not be an address of IGMP, MLD, neighbour discovery or Grovecast itself
                 ports:
                   description: "Carry only UDP to these ports. Omitted: everything sent to the address."
@@ -509,7 +515,10 @@ spec:
                   description: Nodes on the tree.
                   type: integer
                 receivers:
-                  description: Pods, LANs and peers that have joined.
+                  description: Pods, LANs and peers that have joined. Pods need no join for a broadcast group.
+                  type: integer
+                assumedReceivers:
+                  description: "Pods that get a link-local group although they have not joined it. Absent: none."
                   type: integer
                 senders:
                   description: Pods, LANs and peers that have sent within the last 30 seconds.

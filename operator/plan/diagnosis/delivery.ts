@@ -1,9 +1,10 @@
 import type { FlowRow, PodFlows } from '../../../bus/flows.ts';
 import type { Explanation } from '../../../bus/view.ts';
+import { isBroadcast } from '../../../crds/ip.ts';
 import type { Problem } from '../inputs/objects.ts';
 import type { Situation } from '../situation.ts';
 import { partitionAdvice } from '../status/partitions.ts';
-import { ALL_CHECKS, joinLimit, type PodProblem, stackProblems } from './stack.ts';
+import { ALL_CHECKS, joinLimit, type PodProblem, SOCKET_CHECKS, stackProblems } from './stack.ts';
 import { ago, listed, packets, partialLoss, refusal, toPorts, unknown, type WhyQuestion } from './words.ts';
 
 /** What the agents have counted of one group. */
@@ -96,9 +97,10 @@ export function explainDelivery(
     ...unwritten(own),
     ...stackProblems(own, intoVeth),
   ].sort((a, b) => Number(b.isLosing) - Number(a.isLosing));
-  const limit = own.stack && joinLimit(own.stack);
+  const needsJoin = !own.joins.some(({ address }) => isBroadcast(address));
+  const limit = needsJoin && own.stack && joinLimit(own.stack);
   const notes = [...others.map(({ message }) => message), ...(limit ? [limit] : [])];
-  const checks = own.stack || intoVeth.length === 0 ? undefined : ALL_CHECKS;
+  const checks = own.stack || intoVeth.length === 0 ? undefined : needsJoin ? ALL_CHECKS : SOCKET_CHECKS;
   if (first?.isLosing) {
     const loss = (first.reason === 'PortNotBound' ? refusal : partialLoss)(question, first.reason, first.message);
     return { ...loss, ...measured, notes: [fact, ...notes], checks };

@@ -96,7 +96,12 @@ export function explainReceiving(
     situation.reports
       .get(node)
       ?.groups.some(({ id, senders }) => id === config.id && senders?.some((name) => !name.startsWith('peer:')));
-  const { place, receivers, writeProblems = {} } = report?.groups.find(({ id }) => id === ownId) ?? {};
+  const {
+    place,
+    receivers,
+    assumedReceivers,
+    writeProblems = {},
+  } = report?.groups.find(({ id }) => id === ownId) ?? {};
   const member = grant ? podKey : pod.name;
   if (Object.hasOwn(writeProblems, member))
     return partialLoss(question, 'WritesFailing', `writes into it keep failing: ${writeProblems[member]}`);
@@ -114,6 +119,12 @@ export function explainReceiving(
         'NotJoined',
         `no program in it has joined ${address.includes('/') ? `any address of ${address} that this group carries` : address}`,
       ),
+      notes:
+        assumedReceivers && own
+          ? [
+              'the group is link-local, so its packets are written into the pod all the same, and the kernel there discards them',
+            ]
+          : undefined,
       checks: own?.stack ? undefined : JOIN_CHECKS,
     };
   }

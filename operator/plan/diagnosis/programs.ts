@@ -1,4 +1,4 @@
-/** Programs and protocols with a well-known or default multicast address. A port tells apart those that share an address. */
+/** Programs and protocols with a well-known or default multicast address, or broadcast port. A port tells apart those that share an address. */
 const PROGRAMS: [program: string, groupName: string, addresses: string, port?: number][] = [
   ['mDNS', 'mdns', '224.0.0.251 ff02::fb'],
   ['LLMNR', 'llmnr', '224.0.0.252 ff02::1:3'],
@@ -27,6 +27,13 @@ const PROGRAMS: [program: string, groupName: string, addresses: string, port?: n
   ['VRRP', 'vrrp', '224.0.0.18 ff02::12'],
   ['OSPF', 'ospf', '224.0.0.5 224.0.0.6 ff02::5 ff02::6'],
   ['DHCPv6', 'dhcpv6', 'ff02::1:2'],
+  ['EPICS', 'epics', '255.255.255.255', 5064],
+  ['EPICS', 'epics', '255.255.255.255', 5065],
+  ['EPICS pvAccess', 'epics', '255.255.255.255', 5076],
+  ['BACnet', 'bacnet', '255.255.255.255', 47808],
+  ['Wake-on-LAN', 'wake-on-lan', '255.255.255.255', 9],
+  ['NetBIOS', 'netbios', '255.255.255.255', 137],
+  ['Art-Net', 'art-net', '255.255.255.255', 6454],
 ];
 
 export function programAt(address: string, ports: number[]): { program: string; groupName: string } | undefined {

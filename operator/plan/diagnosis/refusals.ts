@@ -1,5 +1,5 @@
 import type { RefusalReport } from '../../../bus/report.ts';
-import { carries, parseGroupAddress } from '../../../crds/ip.ts';
+import { carries, LIMITED_BROADCAST, parseGroupAddress } from '../../../crds/ip.ts';
 import type { GroupPlan } from '../group-plan.ts';
 import type { Pod } from '../inputs/objects.ts';
 import { selects } from '../inputs/selector.ts';
@@ -32,7 +32,8 @@ export function refusalsOf({ reports, objects }: Situation, namespace?: string):
 /** As in "sends to 224.2.2.3 (Hazelcast) on port 54327, but no MulticastGroup of its namespace has that address". */
 export function undeclaredUse({ address, port }: Pick<RefusalReport, 'address' | 'port'>): string {
   const known = programAt(address, port ? [port] : []);
-  const named = known ? `${address} (${known.program})` : address;
+  const target = address === LIMITED_BROADCAST ? `${address} or its subnet` : address;
+  const named = known ? `${target} (${known.program})` : target;
   const use = port === undefined ? `has joined ${named}` : `sends to ${named}${port ? ` on port ${port}` : ''}`;
   return `${use}, but no MulticastGroup of its namespace has that address`;
 }

@@ -18,7 +18,8 @@ const CHECKS = {
 };
 
 export const JOIN_CHECKS = [CHECKS.interface, CHECKS.limit];
-export const ALL_CHECKS = Object.values(CHECKS);
+export const SOCKET_CHECKS = [CHECKS.port, CHECKS.buffer, CHECKS.reversePath];
+export const ALL_CHECKS = [...SOCKET_CHECKS, ...JOIN_CHECKS];
 
 const isAtJoinLimit = ({ joins }: PodStack): boolean => joins >= MAX_SOCKET_JOINS;
 

@@ -3,7 +3,7 @@
 import type { PodFlows } from '../../../bus/flows.ts';
 import type { Explanation } from '../../../bus/view.ts';
 import { groupAddress, isMulticastAddress } from '../../../crds/group-address.ts';
-import { formatIp, isReservedAddress, liesIn, parseIp } from '../../../crds/ip.ts';
+import { formatIp, isBroadcast, isReservedAddress, liesIn, parseIp } from '../../../crds/ip.ts';
 import type { GroupPlan } from '../group-plan.ts';
 import { admits } from '../imports.ts';
 import { keyOf, type Pod } from '../inputs/objects.ts';
@@ -28,7 +28,7 @@ export function subjectOf(
     .replace(/^([\d.]+|\[.*\]):\d+$/, '$1')
     .replace(/^\[|\]$/g, '')
     .replace(/%.*/, '');
-  if (isMulticastAddress(bare)) {
+  if (isMulticastAddress(bare) || isBroadcast(bare)) {
     const address = formatIp(parseIp(bare));
     return { group: groupWith(address, groups), address };
   }
@@ -41,7 +41,7 @@ export function explainUndeclared(question: WhyQuestion, address: string): Expla
   const isDeclarable = groupAddress.safeParse(address).success;
   const because = !isDeclarable
     ? 'that address is reserved, and no group carries it'
-    : isReservedAddress(address)
+    : isReservedAddress(address) && !isBroadcast(address)
       ? 'that address is reserved, so a catch-all group leaves it out, and no narrower group has it'
       : `no MulticastGroup of namespace ${question.namespace} has that address; \`kubectl grovecast discover -n ${question.namespace} -o yaml\` writes one`;
   return refusal(question, 'UndeclaredAddress', because);

@@ -1,7 +1,7 @@
 /** What one cluster's operator tells another's. Peering gateways carry it, and each replaces the last. */
 import { z } from 'zod';
 import { labelSelector, objectName, shortName } from '../../../crds/common.ts';
-import { isCatchAll } from '../../../crds/ip.ts';
+import { isBroadcast, isCatchAll } from '../../../crds/ip.ts';
 import { layeringSpec } from '../../../crds/layering-policy.ts';
 import { groupSpec } from '../../../crds/multicast-group.ts';
 import { MAX_PEERS } from '../../../crds/peering.ts';
@@ -23,7 +23,7 @@ const { address, ports, noticePort, delivery, tree } = groupSpec.shape;
 const offer = z.object({
   namespace: shortName,
   name: objectName,
-  address: address.unwrap().refine((text) => !isCatchAll(text)),
+  address: address.unwrap().refine((text) => !isCatchAll(text) && !isBroadcast(text)),
   ports,
   noticePort,
   delivery,

@@ -27,6 +27,8 @@ export interface GroupAssessment {
   losses: LossCauses;
   gaps: StoredGaps;
   receivers: number;
+  /** Undefined if there are none. */
+  assumedReceivers: number | undefined;
   senders: number;
 }
 
@@ -244,6 +246,7 @@ export function assessGroups(situation: Situation): Map<string, GroupAssessment>
       losses,
       gaps: gapsOf(trend?.gaps ?? {}, situation.objects.MulticastGroup.get(key)?.status ?? {}),
       receivers: total('receivers'),
+      assumedReceivers: members.reduce((sum, { report }) => sum + (report.assumedReceivers ?? 0), 0) || undefined,
       senders: total('senders'),
     });
   }

@@ -27,11 +27,12 @@ export interface Finding<Status = BaseStatus> {
 }
 
 function groupFinding(group: GroupAssessment): Finding<GroupStatus> {
-  const { plan, verdict, selected, tree, receivers, senders, gaps } = group;
+  const { plan, verdict, selected, tree, receivers, assumedReceivers, senders, gaps } = group;
   const details: Details<GroupStatus> = {
     ...(plan.address && { address: plan.address }),
     nodes: tree.length,
     receivers,
+    ...(assumedReceivers && { assumedReceivers }),
     senders,
     ...gaps,
     selectedSources: selected.sources,

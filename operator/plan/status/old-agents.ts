@@ -1,5 +1,5 @@
 import type { AgentFeature, NodeReport } from '../../../bus/report.ts';
-import { isCatchAll } from '../../../crds/ip.ts';
+import { isBroadcast, isCatchAll } from '../../../crds/ip.ts';
 import type { GroupPlan } from '../group-plan.ts';
 import type { Problem } from '../inputs/objects.ts';
 import type { Situation } from '../situation.ts';
@@ -31,6 +31,11 @@ const REQUIREMENTS: Requirement[] = [
     isNeededBy: ({ config }) => config?.redundancy !== undefined,
     shortfall: () =>
       'keeps no second tree, so pods there send and receive by one path only; finish the upgrade, or remove spec.redundancy',
+  },
+  {
+    feature: 'broadcast',
+    isNeededBy: ({ address }) => isBroadcast(address),
+    shortfall: () => 'cannot carry broadcast, so pods there neither send nor receive; finish the upgrade',
   },
 ];
 

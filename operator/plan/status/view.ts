@@ -33,7 +33,15 @@ export function viewOf(
     const { release, drops = {} } = reports.get(name) ?? {};
     return { name, ...summaryOf(assessNode(name, situation)), ...whereIs(name), release, drops };
   };
-  const groupView = ({ plan, verdict, tree, receivers, senders, gaps }: GroupAssessment): GroupView => {
+  const groupView = ({
+    plan,
+    verdict,
+    tree,
+    receivers,
+    assumedReceivers,
+    senders,
+    gaps,
+  }: GroupAssessment): GroupView => {
     const { namespace = '', name } = plan.object.metadata;
     return {
       namespace,
@@ -42,6 +50,7 @@ export function viewOf(
       ...summaryOf(verdict),
       nodes: tree.length,
       receivers,
+      assumedReceivers,
       senders,
       gaps: gaps.gaps,
       tree: tree.map(({ node, place, ...pods }) => ({ node, ...place, ...whereIs(node), ...pods })),
