@@ -142,7 +142,7 @@ const assignment = z.object({
   posts: z.array(z.string()).optional(),
   /** The nodes to which it is to measure the delay, because it could take a role for them. */
   survey: z.array(router).optional(),
-  /** Its neighbours in the mesh, and a few nodes of other domains. All are candidates for detours. */
+  /** Its neighbours in the mesh, and a few other nodes, mostly of other domains. All are candidates for detours. */
   neighbors: z.array(router).optional(),
   outsiders: z.array(router).optional(),
   /** All of the fleet's routing policies, with the candidates for detours under each. */

@@ -8,7 +8,7 @@ export const REPORT_TIMEOUT_MS = 10_000;
 export const RECENT_GAP_MS = 60_000;
 
 /** What today's agent can do, and an older one may not. */
-export const AGENT_FEATURES = ['catchAll', 'foreignAddresses', 'redundancy', 'broadcast'] as const;
+export const AGENT_FEATURES = ['catchAll', 'foreignAddresses', 'redundancy', 'broadcast', 'willingness'] as const;
 
 export const treePlace = z.object({
   parent: z.string().nullable(),

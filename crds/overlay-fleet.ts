@@ -1,5 +1,5 @@
 import { z } from 'zod';
-import { baseStatus, labelKey, objectName, type Resource, stringMap } from './common.ts';
+import { baseStatus, labelKey, labelSelector, objectName, type Resource, stringMap } from './common.ts';
 import { externalNetworks, namespaceList } from './external-network.ts';
 import { limitSettings } from './limits.ts';
 import { peering, peerStatus, peers, poolStatus } from './peering.ts';
@@ -51,6 +51,17 @@ export const gatewaySettings = z.strictObject({
     .describe("The most copies of a group's frame that a gateway makes for its members. 0: none."),
 });
 
+const relaySettings = z.strictObject({
+  nodes: labelSelector(16)
+    .optional()
+    .describe('Selects them by label. Others relay only where none of these can. Omitted: all.'),
+  removalTaints: z
+    .array(labelKey)
+    .max(32)
+    .optional()
+    .describe('The keys of taints that say, beside the well-known ones, that a node is about to be removed.'),
+});
+
 export const keySettings = z.strictObject({
   rotateSeconds: z
     .int()
@@ -72,6 +83,7 @@ const fields = z.strictObject({
   gateways: gatewaySettings
     .optional()
     .describe('The nodes through which the members of a region or zone find each other, and reach those outside.'),
+  relays: relaySettings.optional().describe('The nodes that pass data on for others.'),
   routingPolicies: routingPolicies.optional().describe('Limits on where data may go, which groups choose by name.'),
   externalNetworks: externalNetworks.optional().describe('The LANs to which groups may be joined.'),
   peering: peering.optional().describe('How this cluster meets others.'),

@@ -75,7 +75,7 @@ export const OPERATOR_METRICS: MetricDefinition<Controller>[] = [
   {
     name: 'grovecast_operator_agents_degraded',
     type: 'gauge',
-    help: 'Working agents that are `ShortOfCpu`, or have `LastingDrops` or a `BridgeNotFiltered`.',
+    help: 'Working agents that are `ShortOfCpu`, or have `LastingDrops`, a `BridgeNotFiltered` or a `RelaySelectorIgnored`.',
     label: 'reason',
     read: (controller) => countEach(degradedReasons(nodeVerdicts(controller)), ['ShortOfCpu']),
   },

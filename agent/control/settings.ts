@@ -145,6 +145,7 @@ export function settingsFrom(
     transit: transit && { routes: gatewayRoutes(self, domains ?? []), maxCopies: transit.maxCopies },
     survey: peersOf(survey),
     relays: {
+      willingness,
       neighbors: peersOf(neighbors),
       outsiders: peersOf(outsiders),
       ofPolicies: policies.flatMap(({ relays }) =>

@@ -58,6 +58,12 @@ export const Refusal = { notMember: 1, loop: 2, full: 3, notChild: 4 } as const;
 export const MoveReason = { merge: 1, escape: 2, shortcut: 3, relay: 4 } as const;
 
 /**
+ * How willing a node is to relay for others, as in OLSR (RFC 3626). A member has children only where no more willing member of
+ * their domain has room, so members that are all equally willing form the usual tree.
+ */
+export const Willingness = { lastResort: 1, draining: 2, unselected: 3, full: 4 } as const;
+
+/**
  * What a parent weighs when places are scarce: the size of the node's subtree, whether it can take children, and its round
  * trip to that parent, or zero if it has not been measured.
  */
@@ -198,12 +204,13 @@ const MESSAGES = {
   demand: message(21, { ...flow, nonce: bytes, tag: u32, copies: list(copy) }),
 
   ack: message(22, { serial: u16, lag: appended(lag) }),
-  /** Who a node is, what each routing policy says of it, and some of its neighbours in the mesh. */
+  /** Who a node is, what each routing policy says of it, some of its neighbours in the mesh, and how willing it is to carry a detour. */
   hello: message(23, {
     digest: u32,
     contact,
     policyAttributes: list(record({ policy: u32, clique: u8, left: u16, right: u16 })),
     neighbors: list(contact),
+    willingness: appended(u8),
   }),
   /** One of `count` messages that turn the table numbered `base` into the one numbered `serial`. `withdrawn` holds keys. */
   vectors: message(24, {

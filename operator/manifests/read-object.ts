@@ -5,7 +5,15 @@ import { formatIp, parseIp } from '../../crds/ip.ts';
 import { definitionOf, isKind, type ResourceKind, SINGLETON_MESSAGE } from '../../crds/kinds.ts';
 import { peerKey } from '../../crds/peering.ts';
 import { digestOf } from '../plan/inputs/derive.ts';
-import type { Namespace, Node, ObjectKind, ObjectsByKind, PeerSecret, Pod } from '../plan/inputs/objects.ts';
+import {
+  CORDON_TAINT,
+  type Namespace,
+  type Node,
+  type ObjectKind,
+  type ObjectsByKind,
+  type PeerSecret,
+  type Pod,
+} from '../plan/inputs/objects.ts';
 
 /** What is wrong with one field of an object. */
 export interface FieldError {
@@ -32,6 +40,9 @@ const namespace = z
 const node = z
   .object({
     metadata: objectMeta,
+    spec: z
+      .object({ unschedulable: z.boolean().nullish(), taints: z.array(z.object({ key: z.string() })).nullish() })
+      .nullish(),
     status: z
       .object({
         addresses: z
@@ -47,14 +58,17 @@ const node = z
       })
       .prefault({}),
   })
-  .transform(
-    ({ metadata: { name, uid, labels }, status }): Node => ({
+  .transform(({ metadata: { name, uid, labels }, spec, status }): Node => {
+    const taints = new Set(spec?.taints?.map(({ key }) => key));
+    if (spec?.unschedulable) taints.add(CORDON_TAINT);
+    return {
       name,
       ...(uid && { uid }),
       labels: labels ?? {},
       address: sorted(status.addresses.filter(({ type }) => type === 'InternalIP').map(({ address }) => address))[0],
-    }),
-  );
+      ...(taints.size > 0 && { taints: [...taints].sort() }),
+    };
+  });
 
 const containerStatuses = z.array(z.object({ containerID: z.string().optional() })).default([]);
 

@@ -8,6 +8,7 @@ import { hasLabels } from './inputs/selector.ts';
 import { domainKey, linkNeighbors, type MeshMember, outsidersAmong } from './neighbors.ts';
 import { type AgentFacts, type PlacementSite, place } from './placement.ts';
 import { bindPolicy } from './policies.ts';
+import { noRelayFor, without } from './relays.ts';
 
 /** The depth of the narrowest domain that data enters and leaves only through zone gateways. */
 const RESERVED_DEPTH = { None: 0, Regions: 1, Zones: 2 };
@@ -16,7 +17,7 @@ export interface MeshNode
   extends RouterConfig,
     Pick<
       Assignment,
-      'gateways' | 'transit' | 'posts' | 'survey' | 'neighbors' | 'outsiders' | 'policies' | 'externals'
+      'gateways' | 'transit' | 'posts' | 'survey' | 'neighbors' | 'outsiders' | 'policies' | 'externals' | 'noRelay'
     > {
   /** Region, then zone. A label that is missing counts as the empty name. */
   location: string[];
@@ -63,8 +64,10 @@ function chooseZoneGateways(members: Member[], objects: Objects, live: Live): vo
       );
       if (siblings.length < 2) continue;
       const domains = siblings.map(([key, served]) => {
-        const preferred = served.filter(({ labels }) => hasLabels(labels, nodeSelector));
-        const chosen = assignRole(`gateway/${key}`, replicas, preferred.length > 0 ? preferred : served, served, live);
+        const staying = without('draining', served);
+        const preferred = staying.filter(({ labels }) => hasLabels(labels, nodeSelector));
+        const sites = without('unselected', preferred.length > 0 ? preferred : staying);
+        const chosen = assignRole(`gateway/${key}`, replicas, sites, served, live);
         for (const { gatewayOf } of chosen) gatewayOf.push(depth);
         return { served, chosen, domain: { location: JSON.parse(key) as string[], gateways: routersOf(chosen) } };
       });
@@ -117,20 +120,34 @@ function attach(
 
 /** Places the nodes in their domains, links them, and chooses all three kinds of gateway and the rendezvous nodes. `agentSelector` is the chart's. */
 export function planMesh(objects: Objects, agentSelector: Labels, live: Live): Mesh {
-  const { agent, topology, port, mtu, externalNetworks = [], peering, peers = [], limits } = fleetOf(objects);
+  const fleet = fleetOf(objects);
+  const { agent, topology, port, mtu, externalNetworks = [], peering, peers = [], limits } = fleet;
   const excluded = new Map<string, Problem>();
   const members: Member[] = [];
-  for (const { name, labels, address } of objects.Node.values()) {
+  for (const object of objects.Node.values()) {
+    const { name, labels, address } = object;
     if (!hasLabels(labels, { ...agentSelector, ...agent?.nodeSelector })) {
       excluded.set(name, { reason: 'NotSelected', message: "the agents' nodeSelector leaves it out" });
     } else if (!address) {
       excluded.set(name, { reason: 'NoAddress', message: 'it has no InternalIP' });
     } else {
       const location = [labels[topology.regionLabel] ?? '', labels[topology.zoneLabel] ?? ''];
-      const node = { name, address, location, gateways: [] };
+      const noRelay = noRelayFor(object, fleet);
+      const node = { name, address, location, gateways: [], noRelay };
       const isLive = live.size === 0 || live.has(name);
       const zone = JSON.stringify(location);
-      members.push({ name, hash: hashOf(name), location, isLive, gatewayOf: [], zone, fanout: 0, node, labels });
+      members.push({
+        name,
+        hash: hashOf(name),
+        location,
+        isLive,
+        noRelay,
+        gatewayOf: [],
+        zone,
+        fanout: 0,
+        node,
+        labels,
+      });
     }
   }
   // A node's fan-out is the number of nodes that it reaches without crossing a boundary.
@@ -142,7 +159,10 @@ export function planMesh(objects: Objects, agentSelector: Labels, live: Live): M
   connect(members, objects);
   const rendezvous = new Map<string, RouterConfig[]>();
   for (const [name, { replicas, nodeSelector }] of rendezvousPointsOf(objects)) {
-    const eligible = members.filter(({ labels }) => hasLabels(labels, nodeSelector));
+    const eligible = without(
+      'draining',
+      members.filter(({ labels }) => hasLabels(labels, nodeSelector)),
+    );
     rendezvous.set(name, routersOf(assignRole(`rendezvous/${name}`, replicas, eligible, members, live)));
   }
   const lanGateways = new Map(externalNetworks.map((network) => [network.name, attach(network, members)]));

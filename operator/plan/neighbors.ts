@@ -1,12 +1,11 @@
 import { hashOf } from './inputs/derive.ts';
+import { mostWilling, type RelaySite } from './relays.ts';
 import { Ring, ringsBy } from './ring.ts';
 
-export interface MeshMember {
+export interface MeshMember extends RelaySite {
   hash: number;
   /** Region, then zone. */
   location: string[];
-  /** Its agent works, or none does. */
-  isLive: boolean;
   /** The depths of the domains of which it is a zone gateway. */
   gatewayOf: number[];
 }
@@ -41,9 +40,15 @@ const liveOr = <S extends MeshMember>(members: S[]): S[] => {
   return live.length > 0 ? live : members;
 };
 
-/** For each depth, the live nodes of each domain. */
-const ringsOf = <S extends MeshMember>(members: S[]): Map<string, Ring<S>>[] =>
-  [0, 1, 2].map((depth) => ringsBy(members, (member) => domainKey(member, depth), liveOr));
+/** For each depth, the live nodes of each domain, or those of them that `keep` leaves. */
+const ringsOf = <S extends MeshMember>(members: S[], keep = (live: S[]): S[] => live): Map<string, Ring<S>>[] =>
+  [0, 1, 2].map((depth) =>
+    ringsBy(
+      members,
+      (member) => domainKey(member, depth),
+      (all) => keep(liveOr(all)),
+    ),
+  );
 
 /**
  * The sparse mesh over which ExBF runs. A zone's nodes are linked among themselves, and its gateways to those of the region's other
@@ -84,18 +89,26 @@ export function linkNeighbors<S extends MeshMember>(members: S[]): Map<S, S[]> {
   return new Map(neighbors.entries().map(([member, own]) => [member, new Ring([...own]).after(member.hash, own.size)]));
 }
 
-/** Gives a node a few of these in other zones and regions. They can relay when its own domain is cut off from another. */
+/**
+ * Gives a node a few of these in other zones and regions. They can relay when its own domain is cut off from another. Where some of its
+ * zone should not relay, as its neighbours then may not, it also gets a few that should.
+ */
 export function outsidersAmong<S extends MeshMember>(members: S[]): (member: MeshMember) => S[] {
-  const rings = ringsOf(members);
+  const rings = ringsOf(members, mostWilling);
+  const restricted = new Set(members.filter(({ noRelay }) => noRelay).map((member) => domainKey(member, 2)));
+  const insidersOf = (member: MeshMember, zone = domainKey(member, 2)): S[] =>
+    (restricted.has(zone) && rings[2]?.get(zone)?.after(member.hash, OUTSIDERS_PER_DEPTH)) || [];
   const siblingsAt = [2, 1].map((depth) => {
     const domains = [...(rings[depth] ?? [])].map(([key, ring]) => ({ hash: hashOf(key), key, ring }));
     return { depth, siblings: ringsBy(domains, ({ ring }) => domainKey(ring.items[0] as S, depth - 1)) };
   });
-  return (member) =>
-    siblingsAt.flatMap(({ depth, siblings }) =>
+  return (member) => [
+    ...insidersOf(member),
+    ...siblingsAt.flatMap(({ depth, siblings }) =>
       (siblings.get(domainKey(member, depth - 1))?.after(member.hash, OUTSIDERS_PER_DEPTH + 1) ?? [])
         .filter(({ key }) => key !== domainKey(member, depth))
         .slice(0, OUTSIDERS_PER_DEPTH)
         .flatMap(({ ring }) => ring.after(member.hash, 1)),
-    );
+    ),
+  ];
 }

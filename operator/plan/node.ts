@@ -121,6 +121,7 @@ export function planNode(name: string, podsOnNode: Iterable<Pod>, catalog: Catal
           groups.map(({ rendezvousPoint: point }) => [point, mesh.rendezvous.get(point) ?? []]),
         ),
         transit: node.transit,
+        noRelay: node.noRelay,
         posts: node.posts,
         survey: node.survey,
         neighbors: node.neighbors,

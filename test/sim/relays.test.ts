@@ -77,6 +77,44 @@ describe('a selector', () => {
   });
 });
 
+describe('detours', () => {
+  const names = nodeNames(1, 1, 7);
+  const [A, B, ...others] = names;
+  const relayOf = (network) => network.hopsOfOne(A)[0].split('>')[1];
+
+  test.each(others)('bridge an outage through %s, if it alone is selected', (relay) => {
+    const network = settled(names, [A, B], { seed: SEED });
+    restrict(network, names.toSpliced(names.indexOf(relay), 1), 'unselected');
+    network.stream(A, 1_000);
+    network.cut(A, B);
+    network.stream(A, 700);
+    network.expectDelivered(network.stream(A, 5_000), [B]);
+    expect(relayOf(network)).toBe(relay);
+  });
+
+  test('leave each relay that is drained without loss, but for the last', () => {
+    const network = settled(names, [A, B], { seed: SEED });
+    network.cut(A, B);
+    network.stream(A, 3_000);
+    const drained = [];
+    while (drained.length < others.length) {
+      expect(drained).not.toContain(relayOf(network));
+      drained.push(relayOf(network));
+      restrict(network, drained, 'draining');
+      network.expectDelivered(network.stream(A, 15_000, { everyMs: 20 }), [B]);
+    }
+    expect(relayOf(network)).toBe(drained.at(-1));
+  });
+
+  test('are not taken through a node that is not selected for a better metric', () => {
+    const network = settled(names, [A, B], { seed: SEED, metric: 'Loss' });
+    restrict(network, others, 'unselected');
+    network.lose(A, B, 0.1);
+    network.stream(A, 10_000);
+    expect(network.events.filter(({ type }) => type === 'pathChanged')).toEqual([]);
+  });
+});
+
 describe('a node that is being drained', () => {
   const names = nodeNames(2, 2, 3);
 

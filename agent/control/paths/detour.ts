@@ -1,7 +1,7 @@
 import type { SwitchRoute } from '../../forward/switch.ts';
 import { DETOUR_MEMORY_MS, FRESH_MS, LINK_TABLE_INTERVAL_MS, REFRESH_MS } from '../../util/constants.ts';
 import type { Contact, NamedPeer } from '../../wire/contact.ts';
-import type { ControlMessage } from '../../wire/messages.ts';
+import { type ControlMessage, Willingness } from '../../wire/messages.ts';
 import { INTERVALS_MS, type Link, type ProbeRate } from './link.ts';
 import { probeRateFor } from './link-tables.ts';
 import type { Probed } from './links.ts';
@@ -44,6 +44,11 @@ export class Detour implements SwitchRoute, Probed {
 
   get name(): string {
     return this.through === 'mesh' ? 'the mesh' : this.through.name;
+  }
+
+  /** That of its relay. */
+  get willingness(): number {
+    return this.through === 'mesh' ? Willingness.full : this.#services.links.willingnessOf(this.through.id);
   }
 
   get isForgotten(): boolean {

@@ -1,7 +1,7 @@
 import type { NeighborTable } from '../../forward/neighbors.ts';
 import { NEIGHBOR_IDLE_MS, PEER_MEMORY_MS, PROBE_INTERVAL_MS } from '../../util/constants.ts';
 import { type Contact, closeness, digestOf, type Peer } from '../../wire/contact.ts';
-import type { ControlMessage, Hello, MessageOf } from '../../wire/messages.ts';
+import { type ControlMessage, type Hello, type MessageOf, Willingness } from '../../wire/messages.ts';
 import type { ControlContext } from './context.ts';
 import type { ControlChannel } from './control-channel.ts';
 import { Link, ProbeRate } from './link.ts';
@@ -62,11 +62,17 @@ export class Links {
     return this.#links.get(id);
   }
 
-  /** New policy attributes go out at once, since the neighbours' firewalls rely on them. */
-  configure(neighbors: Contact[]): void {
-    const isNews = JSON.stringify(this.#hello.policyAttributes) !== JSON.stringify(this.#context.policyAttributes);
-    this.#hello = this.#helloWith(neighbors.slice(0, NEIGHBORS_ON_HELLO));
-    if (!isNews) return;
+  /** A node whose hello has not come counts as willing. */
+  willingnessOf(id: number): number {
+    return this.#links.get(id)?.hello?.willingness ?? Willingness.full;
+  }
+
+  /** New policy attributes and a new willingness go out at once, since the neighbours' firewalls and detours rely on them. */
+  configure(neighbors: Contact[], willingness?: number): void {
+    const urgent = (): string => JSON.stringify([this.#hello.policyAttributes, this.#hello.willingness]);
+    const before = urgent();
+    this.#hello = this.#helloWith(neighbors.slice(0, NEIGHBORS_ON_HELLO), willingness);
+    if (urgent() === before) return;
     for (const neighbor of this.#neighbors.all()) neighbor.setPolicyAttributes(neighbor.policyAttributes);
     for (const link of this.#links.values())
       if (link.hello) this.#control.send(link.neighbor, { type: 'hello', ...this.#hello });
@@ -170,9 +176,9 @@ export class Links {
     );
   }
 
-  #helloWith(neighbors: Contact[]): Hello {
+  #helloWith(neighbors: Contact[], willingness: number = Willingness.full): Hello {
     const { self: contact, policyAttributes } = this.#identity;
-    const fields = { contact, policyAttributes, neighbors };
+    const fields = { contact, policyAttributes, neighbors, willingness };
     return { digest: digestOf(JSON.stringify(fields)), ...fields };
   }
 }

@@ -8,6 +8,8 @@ import type { PolicyAttributes } from './policy.ts';
 
 /** The nodes that the operator has named as candidates for detours. */
 export interface Relays {
+  /** How willing this node is to be one for others. Absent: fully. */
+  willingness?: number;
   neighbors: Contact[];
   /** A few in other zones and regions. */
   outsiders: Contact[];

@@ -101,7 +101,7 @@ export class PeerPaths {
       : undefined;
   }
 
-  /** The nodes that could relay: both ends' neighbours in the mesh, and those that the operator has named. */
+  /** The nodes that could relay: both ends' neighbours in the mesh, and those that the operator has named. The most willing first. */
   candidates(policy: number): Contact[] {
     const { context, links, relays } = this.#services;
     const [own, theirs] = [
@@ -117,9 +117,9 @@ export class PeerPaths {
     const near = interleaved([relays.neighbors, relays.outsiders, this.link.hello?.neighbors ?? []]).filter(mayServe);
     const all = [...relays.ofPolicies.filter(({ attributes }) => suits(attributes)), ...near];
     const distinct = new Map(all.map((contact) => [contact.id, contact]));
-    return [...distinct.values()].filter(
-      ({ id }) => id !== context.self.id && id !== this.peer.id && !links.get(id)?.prober.isDown,
-    );
+    return [...distinct.values()]
+      .filter(({ id }) => id !== context.self.id && id !== this.peer.id && !links.get(id)?.prober.isDown)
+      .sort((a, b) => links.willingnessOf(b.id) - links.willingnessOf(a.id));
   }
 
   handleRows(relay: number, row: Parameters<Detour['handleRow']>[0]): void {

@@ -13,7 +13,7 @@ import {
   TICK_MS,
   WEIGH_INTERVAL_MS,
 } from '../../util/constants.ts';
-import type { PathMetric } from '../../wire/messages.ts';
+import { type PathMetric, Willingness } from '../../wire/messages.ts';
 import type { ControlContext } from './context.ts';
 import type { Detour } from './detour.ts';
 import { ProbeRate } from './link.ts';
@@ -32,6 +32,8 @@ export const DEFAULT_PREFERENCE: Preference = { metric: 'Latency', policy: NO_PO
 
 /** The mesh may take many hops, so any single relay that works goes before it. */
 const MESH_COST = 1e9;
+/** A relay that is less than fully willing goes after any path that works without one, whatever the metric. */
+const UNWILLING_COST = 1e4;
 const PERFECT = { roundTripMs: 0, share: 0, frames: 0 };
 
 /**
@@ -173,9 +175,11 @@ export class SelectedPath implements PathEntry {
     return detours.sort((a, b) => this.#costOf(a) - this.#costOf(b));
   }
 
-  #costOf({ quality, through }: Detour): number {
+  #costOf({ quality, through, willingness }: Detour): number {
     if (!quality) return Number.POSITIVE_INFINITY;
-    return through === 'mesh' ? MESH_COST : this.#evaluator.cost(quality, true);
+    if (through === 'mesh') return MESH_COST;
+    const penalty = willingness < Willingness.full ? UNWILLING_COST * 10 ** (Willingness.full - willingness) : 0;
+    return this.#evaluator.cost(quality, true) + penalty;
   }
 
   /** A few slow samples, as a busy processor gives, are not held against the direct path. */
@@ -201,7 +205,7 @@ export class SelectedPath implements PathEntry {
     const mayImprove =
       !isFull && !isBusy && this.isInUse && this.isOpen && cost(PERFECT, true) < bar && Number.isFinite(bar);
     // An edge that is about to be replaced is not worth a search for a few milliseconds.
-    if (mayImprove && (weighsLoss || nowMs - this.#bornAtMs >= RELAY_SEARCH_DELAY_MS))
+    if (mayImprove && (weighsLoss || presentCost > UNWILLING_COST || nowMs - this.#bornAtMs >= RELAY_SEARCH_DELAY_MS))
       this.#relaySearch.explore(presentCost);
 
     const others = mayImprove ? this.peerPaths.detoursFor(this.policy).filter((each) => each !== this.detour) : [];

@@ -89,7 +89,7 @@ export class Router {
   configure(relays: Relays, survey: NamedPeer[], frameBytes: number): void {
     this.switch.frameBytes = this.#splitter.ceilingBytes = frameBytes;
     this.#services.relays = relays;
-    this.links.configure(relays.neighbors);
+    this.links.configure(relays.neighbors, relays.willingness);
     this.routing.configure(relays.neighbors);
     this.survey.configure(survey);
     for (const peerPaths of this.paths.all()) peerPaths.reconsider();

@@ -1,11 +1,7 @@
 import { type Contact, closeness } from '../../wire/contact.ts';
-import type { Relaying } from '../../wire/messages.ts';
+import { type Relaying, Willingness } from '../../wire/messages.ts';
 
-/**
- * How willing a member is to relay for others, as in OLSR (RFC 3626). It has children only where no more willing member of
- * their domain has room, so members that are all equally willing form the usual tree.
- */
-export const Willingness = { lastResort: 1, draining: 2, unselected: 3, full: 4 } as const;
+export { Willingness };
 
 /** A member as its parent knows it. Agents of the release 9a909bb state nothing, and relay for anyone. */
 interface Stated {

@@ -183,6 +183,64 @@ spec:
                       type: integer
                       minimum: 0
                       maximum: 64
+                relays:
+                  description: The nodes that pass data on for others.
+                  type: object
+                  properties:
+                    nodes:
+                      description: "Selects them by label. Others relay only where none of these can. Omitted: all."
+                      type: object
+                      properties:
+                        matchLabels:
+                          description: Labels that must all be present with these values.
+                          type: object
+                          additionalProperties:
+                            type: string
+                        matchExpressions:
+                          description: Requirements that must all hold.
+                          maxItems: 16
+                          type: array
+                          items:
+                            type: object
+                            required:
+                              - key
+                              - operator
+                            x-kubernetes-validations:
+                              - rule: (self.operator in ['In', 'NotIn']) == (has(self.values) && size(self.values) > 0)
+                                message: In and NotIn need values; Exists and DoesNotExist take none
+                            properties:
+                              key:
+                                type: string
+                                maxLength: 317
+                                x-kubernetes-validations:
+                                  - rule: self.matches(r'^([a-z0-9]([-a-z0-9]*[a-z0-9])?([.][a-z0-9]([-a-z0-9]*[a-z0-9])?)*/)?[A-Za-z0-9]([-A-Za-z0-9_.]*[A-Za-z0-9])?$')
+                                    message: must be a label key, such as app or example.com/tier
+                                description: The label to look at.
+                              operator:
+                                type: string
+                                enum:
+                                  - In
+                                  - NotIn
+                                  - Exists
+                                  - DoesNotExist
+                                description: How the label relates to `values`.
+                              values:
+                                description: The values for `In` and `NotIn`.
+                                maxItems: 256
+                                type: array
+                                items:
+                                  type: string
+                                  maxLength: 63
+                    removalTaints:
+                      description: The keys of taints that say, beside the well-known ones, that a node is about to be removed.
+                      maxItems: 32
+                      type: array
+                      items:
+                        type: string
+                        maxLength: 317
+                        x-kubernetes-validations:
+                          - rule: self.matches(r'^([a-z0-9]([-a-z0-9]*[a-z0-9])?([.][a-z0-9]([-a-z0-9]*[a-z0-9])?)*/)?[A-Za-z0-9]([-A-Za-z0-9_.]*[A-Za-z0-9])?$')
+                            message: must be a label key, such as app or example.com/tier
                 routingPolicies:
                   description: Limits on where data may go, which groups choose by name.
                   maxItems: 16

@@ -21,7 +21,12 @@ export interface Node {
   labels: Labels;
   /** Its first InternalIP, of IPv4 if it has one. */
   address: string | undefined;
+  /** Their keys. Absent if it has none. */
+  taints?: string[];
 }
+
+/** Kubernetes gives it to a cordoned node, a moment after `spec.unschedulable`. */
+export const CORDON_TAINT = 'node.kubernetes.io/unschedulable';
 
 /** What the planner needs of a Pod that has a node. */
 export interface Pod {

@@ -7,7 +7,7 @@ import type { MemberReport, Situation, StoredGaps, TreeMember } from '../situati
 import { confinementOf, cutOffMembers } from './confinement.ts';
 import { externalOutage, failingWrites, lostRuns, nodeDegradation, shedding } from './degradations.ts';
 import { cpuShortage, type LossCauses, lastingDrops, lossesOf, recentGaps } from './losses.ts';
-import { isOldAgent, oldAgents } from './old-agents.ts';
+import { ignoredRelaySelector, isOldAgent, oldAgents } from './old-agents.ts';
 import { partitionOf, type Split, splitOf } from './partitions.ts';
 import { assessPeers, peerOutage } from './peers.ts';
 import { degradedBy, readyCondition, someOf, type Verdict } from './verdict.ts';
@@ -47,7 +47,13 @@ export const NATS_UNREACHABLE: Verdict = {
   message: 'the operator cannot reach NATS; running traffic goes on, but changes wait; check the NATS pods and URL',
 };
 
-export function assessNode(name: string, { plan, reports, natsConnected, trends }: Situation): Verdict {
+const NO_RELAY_CAUSES = {
+  unselected: "the fleet's relays.nodes leaves it out",
+  draining: 'it is cordoned or tainted for removal',
+};
+
+export function assessNode(name: string, situation: Situation): Verdict {
+  const { plan, reports, natsConnected, trends } = situation;
   const excluded = plan.mesh.excluded.get(name);
   if (excluded) return { state: 'stalled', ...excluded };
   if (!plan.mesh.nodes.has(name)) return { state: 'stalled', reason: 'NodeNotFound', message: 'there is no such Node' };
@@ -63,8 +69,11 @@ export function assessNode(name: string, { plan, reports, natsConnected, trends 
     report.bridgeProblem ? { reason: 'BridgeNotFiltered', message: report.bridgeProblem } : undefined,
     cpuShortage(report.isShortOfCpu ? [name] : []),
     drops && lastingDrops(new Map([[name, drops]])),
+    ignoredRelaySelector([name], situation),
   );
-  return { state: 'ready', reason: 'Reporting', message: 'its agent is reporting', ...degraded };
+  const noRelay = plan.mesh.nodes.get(name)?.noRelay;
+  const besides = noRelay ? `; it relays only where no other node can, because ${NO_RELAY_CAUSES[noRelay]}` : '';
+  return { state: 'ready', reason: 'Reporting', message: `its agent is reporting${besides}`, ...degraded };
 }
 
 export const hasWorkingAgent = ({ state, reason }: Verdict): boolean => state === 'ready' || reason === 'Configuring';
@@ -232,6 +241,7 @@ export function assessGroups(situation: Situation): Map<string, GroupAssessment>
             shedding(tree),
             lastingDrops(losses.drops),
             recentGaps(losses.recentGaps),
+            ignoredRelaySelector(gathered.nodes, situation),
           ]
         : [];
     assessments.set(key, {

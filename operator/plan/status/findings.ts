@@ -15,6 +15,7 @@ import {
   NATS_UNREACHABLE,
 } from './assessment.ts';
 import { cpuShortage, lastingDrops } from './losses.ts';
+import { ignoredRelaySelector } from './old-agents.ts';
 import { assessPeers, peerOutage, poolsOf } from './peers.ts';
 import { degradedBy, someOf, type Verdict } from './verdict.ts';
 
@@ -59,6 +60,7 @@ function fleetFinding(situation: Situation): Finding<FleetStatus> {
     peerOutage(peers),
     cpuShortage(names.filter((name) => situation.reports.get(name)?.isShortOfCpu)),
     lastingDrops(new Map(drops.filter(([, reasons]) => reasons.length > 0))),
+    ignoredRelaySelector(names, situation),
   );
   if (!situation.natsConnected) return { verdict: NATS_UNREACHABLE, details };
   if (without.length > 0) {

@@ -1,4 +1,5 @@
 import type { AgentFeature, NodeReport } from '../../../bus/report.ts';
+import { DEFAULT_NAME } from '../../../crds/common.ts';
 import { isBroadcast, isCatchAll } from '../../../crds/ip.ts';
 import type { GroupPlan } from '../group-plan.ts';
 import type { Problem } from '../inputs/objects.ts';
@@ -56,4 +57,13 @@ export function oldAgents(group: GroupPlan, nodes: string[], { reports }: Situat
       return { reason: 'AgentTooOld', message: `the agent on ${someOf(old)} is of a release that ${shortfall(group)}` };
   }
   return undefined;
+}
+
+/** Such agents serve their pods all the same, so this only degrades. */
+export function ignoredRelaySelector(nodes: string[], { objects, reports }: Situation): Problem | undefined {
+  const isSet = objects.OverlayFleet.get(DEFAULT_NAME)?.spec.relays?.nodes;
+  const old = isSet ? nodes.filter((node) => lacks(reports.get(node), 'willingness')) : [];
+  if (old.length === 0) return undefined;
+  const message = `the agent on ${someOf(old)} is of a release that ignores the fleet's relays.nodes, so nodes that are not selected may relay; finish the upgrade`;
+  return { reason: 'RelaySelectorIgnored', message };
 }
