@@ -27,4 +27,8 @@ export interface RepairNeighbors {
   /** Whether the way to the neighbour has links that this node's congestion control does not see. */
   hasFarLinks(id: number): boolean;
   sheds(id: number, layer: number): boolean;
+  /** How many layers this node has asked the neighbour for. */
+  layersAskedOf(id: number): number;
+  /** The frames that the stream lacks so far were not sent here, and must not count against an edge. */
+  restartLossprint(stream: number): void;
 }

@@ -22,6 +22,7 @@ export class Delivery implements SourceOwner {
   readonly edges: RepairNeighbors;
   qos: Qos;
   orders = 0;
+  layers = 0;
   joinedAtMs: number | undefined;
   /** What its histories hold, and may hold of the node's memory. */
   heldBytes = 0;
@@ -65,13 +66,17 @@ export class Delivery implements SourceOwner {
     for (const source of this.#sources.values()) source.stopReceiving();
   }
 
-  setOrders(orders: number): void {
+  /** Receivers here take so many layers, in these orders. */
+  setOrders(orders: number, layers: number = LayerBits.layers): void {
     const { nowMs } = this.context;
     const isOver = this.joinedAtMs === undefined ? nowMs > (this.#resumed?.untilMs ?? 0) : orders === 0;
     if (isOver) this.#resumed = undefined;
     this.orders = orders;
     this.joinedAtMs = orders === 0 ? undefined : (this.joinedAtMs ?? this.#resumed?.joinedAtMs ?? nowMs);
     if (orders === 0) for (const source of this.#sources.values()) source.stopReceiving();
+    const before = this.layers;
+    this.layers = orders === 0 ? 0 : layers;
+    if (this.layers !== before) for (const source of this.#sources.values()) source.followLayers();
   }
 
   /** Undefined unless pods here receive a `Reliable` group. */

@@ -1,5 +1,6 @@
 import { isReliable, type Qos } from '../forward/qos.ts';
 import {
+  GRAFT_MS,
   MAX_MISSING_RANGES,
   MAX_NODE_HISTORY_BYTES,
   MIN_NAK_RETRY_MS,
@@ -25,6 +26,7 @@ export interface LayerStreamOwner {
   /** The neighbour toward the source. */
   readonly upstream: Peer | undefined;
   readonly isReceiving: boolean;
+  readonly wantedLayers: number;
   /** Frames have been given up, or are about to leave the history. */
   onFloor(): void;
 }
@@ -49,6 +51,7 @@ export class LayerStream {
   readonly #seenUpTo: number;
   #newest = { sequence: -1, atMs: 0 };
   #grewAtMs = 0;
+  #graftedAtMs = Number.NEGATIVE_INFINITY;
   /** From here on, frames may be lacking for which there was no room among the missing ranges. */
   #unaskedFrom = Number.POSITIVE_INFINITY;
 
@@ -86,7 +89,8 @@ export class LayerStream {
     this.#grewAtMs = this.#owner.context.nowMs;
     if (known === undefined) this.#newest = { sequence: next - 1, atMs: this.#grewAtMs };
     else if (this.isShed) this.#raiseFloor(next);
-    else this.want(this.#owner.isReceiving ? known : Math.max(known, next - RELAY_REACH_FRAMES), next);
+    else if (this.layer < this.#owner.wantedLayers)
+      this.want(this.#owner.isReceiving ? known : Math.max(known, next - RELAY_REACH_FRAMES), next);
   }
 
   add(entry: HistoryEntry, frame: Buffer, start: number, length: number): void {
@@ -129,6 +133,19 @@ export class LayerStream {
     this.#raiseFloor(this.isShed ? (this.next ?? 0) : Math.min(upTo, this.next ?? 0));
   }
 
+  /** Nobody here or behind this node wants the layer any more. */
+  handlePruned(): void {
+    this.#stopAsking();
+    this.isShed = false;
+  }
+
+  /** It is wanted again. Its frames come once the nodes toward the source have heard of that, and are asked for meanwhile. */
+  handleGrafted(): void {
+    this.#graftedAtMs = this.#owner.context.nowMs;
+    this.#newest = { sequence: (this.next ?? 0) - 1, atMs: this.#graftedAtMs };
+    this.#owner.edges.restartLossprint(this.id);
+  }
+
   askAgain(): void {
     const { nowMs } = this.#owner.context;
     this.#missing.askAgain(nowMs);
@@ -153,9 +170,13 @@ export class LayerStream {
   }
 
   close(): void {
+    this.#stopAsking();
+    this.history.clear();
+  }
+
+  #stopAsking(): void {
     this.#unaskedFrom = Number.POSITIVE_INFINITY;
     this.#missing.forgetBelow(Number.POSITIVE_INFINITY);
-    this.history.clear();
   }
 
   get #roundTripMs(): number {
@@ -184,7 +205,8 @@ export class LayerStream {
       this.want(from, Number.POSITIVE_INFINITY);
     }
     if (this.#missing.size === 0) return;
-    const waitMs = this.isReliable ? this.limits.ms : ORDERED_WAIT_MS + 2 * this.#roundTripMs;
+    const graftMs = nowMs - this.#graftedAtMs < GRAFT_MS ? GRAFT_MS : 0;
+    const waitMs = this.isReliable ? this.limits.ms : Math.max(ORDERED_WAIT_MS + 2 * this.#roundTripMs, graftMs);
     const overdue = this.#missing.overdueUpTo(nowMs - waitMs);
     if (overdue > 0) {
       // A zone gateway or relay that sheds the layer answers no request, so there the silence has to show it.

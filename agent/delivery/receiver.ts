@@ -15,6 +15,8 @@ export interface ReceivingGroup {
   readonly qos: Qos;
   /** The orders in which this node's receivers take packets. */
   readonly orders: number;
+  /** How many layers they take. */
+  readonly layers: number;
 }
 
 /** Hands one source's packets to this node's receivers: as they arrive, in each layer's order, and in the source's. */
@@ -25,6 +27,8 @@ export class SourceReceiver {
   readonly #unpackers: (Unpacker | undefined)[] = [];
   readonly #merger: LayerMerger;
   readonly #resumed: LayerCursor[];
+  /** A bit for each layer that nobody here has taken for a while. */
+  #pruned = 0;
   #mustWait: (() => boolean) | undefined;
 
   /**
@@ -42,21 +46,26 @@ export class SourceReceiver {
     this.#joinedAtMs = joinedAtMs;
     this.#merger = new LayerMerger(
       owner.context,
-      (layer) => this.#resequencers[layer]?.next ?? 0,
+      (layer) => (layer < owner.layers ? (this.#resequencers[layer]?.next ?? 0) : Number.POSITIVE_INFINITY),
       (layer, release) => this.#handOn(layer, release, Order.source, Chunks.all),
     );
   }
 
-  /** Call whenever a stream is heard of. */
+  /** Call whenever a stream is heard of, or other layers are taken. A layer that is taken again begins at the anchor. */
   follow(layerStream: LayerStream, anchor: Anchor): void {
+    const { layer } = layerStream;
     if (this.#owner.qos.delivery === 'BestEffort') return;
-    this.#resequencers[layerStream.layer] ??= this.#resequencerFor(layerStream, anchor);
-    this.#resequencers[layerStream.layer]?.handleAnchor(anchor);
+    if (layer >= this.#owner.layers) return this.#prune(layer);
+    this.#resequencers[layer] ??= this.#resequencerFor(layerStream, anchor);
+    this.#resequencers[layer].handleAnchor(anchor);
   }
 
   /** Returns whether the content is still needed. A packet in pieces waits for its turn, so that few are incomplete at a time. */
   handleArrival(layer: number, content: FrameContent): boolean {
-    const isSequenced = this.#resequencers[layer] !== undefined;
+    const resequencer = this.#resequencers[layer];
+    if (layer >= this.#owner.layers || (content.header.vector[layer] as number) < (resequencer?.next ?? 0))
+      return false;
+    const isSequenced = resequencer !== undefined;
     if (!isSequenced) this.#handOn(layer, { sequence: 0, content }, ANY_ORDER, Chunks.all);
     else if (this.#owner.orders & Order.arrival && content.header.timeMs >= this.#joinedAtMs)
       this.#handOn(layer, { sequence: 0, content }, Order.arrival, Chunks.whole);
@@ -102,6 +111,7 @@ export class SourceReceiver {
     const layers = layerStreams.flatMap(({ layer, next: known = 0 }) => {
       const [resequencer, waiting] = [this.#resequencers[layer], this.#merger.firstOf(layer)];
       const next = waiting?.sequence ?? resequencer?.next;
+      if (layer >= this.#owner.layers) return [{ layer, next: known, ahead: known, isTorn: false }];
       if (!resequencer || next === undefined) return [];
       const isInPacket = this.#unpackers[layer * 8 + Order.source]?.isBetweenPackets === false;
       const isTorn = isInPacket || (waiting ? 'missed' in waiting : resequencer.isBroken);
@@ -116,7 +126,16 @@ export class SourceReceiver {
 
   #resequencerFor(layerStream: LayerStream, anchor: Anchor): Resequencer {
     const release = (next: Release): void => this.#handleRelease(layerStream.layer, next);
-    return new Resequencer(layerStream, anchor, this.#joinedAtMs, release, this.#cursorOf(layerStream.layer));
+    const wasPruned = this.#pruned & (1 << layerStream.layer);
+    const cursor = wasPruned ? { next: anchor.sequence, isTorn: false } : this.#cursorOf(layerStream.layer);
+    return new Resequencer(layerStream, anchor, this.#joinedAtMs, release, cursor);
+  }
+
+  #prune(layer: number): void {
+    this.#pruned |= 1 << layer;
+    if (!this.#resequencers[layer]) return;
+    this.#resequencers[layer] = undefined;
+    this.#unpackers.fill(undefined, layer * 8, (layer + 1) * 8);
   }
 
   #cursorOf(layer: number): LayerCursor | undefined {

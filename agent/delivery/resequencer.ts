@@ -45,7 +45,7 @@ export class Resequencer {
     anchor: Anchor,
     joinedAtMs: number,
     release: (release: Release) => void,
-    cursor?: LayerCursor,
+    cursor?: Pick<LayerCursor, 'next' | 'isTorn'>,
   ) {
     this.#layerStream = layerStream;
     this.#anchor = anchor;

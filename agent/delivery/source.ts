@@ -32,6 +32,8 @@ export class Source implements LayerStreamOwner {
   heardAtMs: number;
   /** This node is the source. */
   readonly isOwn: boolean;
+  /** How many of its layers are wanted here or behind this node. The others do not come, and are not missed. */
+  wantedLayers: number = LayerBits.layers;
   readonly #owner: SourceOwner;
   #receiver: SourceReceiver | undefined;
   #from: Endpoint | undefined;
@@ -152,7 +154,16 @@ export class Source implements LayerStreamOwner {
       this.#receiver?.closeGap(layer, next, number, state?.uncounted[layer]);
   }
 
+  /** Call when the receivers here take other layers than before. */
+  followLayers(): void {
+    this.#reviewLayers();
+    for (const layerStream of this.layerStreams)
+      if (layerStream?.next !== undefined)
+        this.#receiver?.follow(layerStream, { sequence: layerStream.next, previousMs: undefined });
+  }
+
   handleTick(): void {
+    this.#reviewLayers();
     this.#receiver?.advance();
     const silentMs = this.context.nowMs - this.heardAtMs;
     if (this.#isOpen && silentMs > SUPERSEDED_MS) this.#reviewSilence(silentMs);
@@ -161,6 +172,15 @@ export class Source implements LayerStreamOwner {
       if (layerStream && silentMs > 3 * BEACON_INTERVAL_MS)
         this.#receiver?.closeGap(layerStream.layer, layerStream.next, undefined);
     }
+  }
+
+  #reviewLayers(): void {
+    const upstream = this.qos.layers.length > 1 ? this.upstream : undefined;
+    const asked = upstream ? this.edges.layersAskedOf(upstream.id) : this.wantedLayers;
+    const [before, after] = [this.wantedLayers, Math.max(asked, this.#owner.layers)];
+    this.wantedLayers = after;
+    for (let layer = after; layer < before; layer++) this.layerStreams[layer]?.handlePruned();
+    for (let layer = before; layer < after; layer++) this.layerStreams[layer]?.handleGrafted();
   }
 
   /** What is known to be missing may still come from a neighbour, and so goes first. */
@@ -187,8 +207,11 @@ export class Source implements LayerStreamOwner {
     const { joinedAtMs } = this.#owner;
     const timeMs = this.#timeMs === undefined ? wireMs : this.#timeMs + ((wireMs - this.#timeMs) | 0);
     this.#timeMs = Math.max(this.#timeMs ?? 0, timeMs);
-    if (from && from !== this.#from) for (const layerStream of this.layerStreams) layerStream?.askAgain();
-    this.#from = from ?? this.#from;
+    if (from && from !== this.#from) {
+      this.#from = from;
+      this.#reviewLayers();
+      for (const layerStream of this.layerStreams) layerStream?.askAgain();
+    }
     // A repair tells neither the source's time nor where its streams stand.
     if (joinedAtMs !== undefined && !this.#receiver && timeMs === this.#timeMs && !ownSources.has(this.id)) {
       this.#receiver = new SourceReceiver(

@@ -42,7 +42,7 @@ import { OVER_RATE, PORT_NOT_LISTED } from './classifier.ts';
 import type { Counters, DropReason } from './counters.ts';
 import { meter, passesFirewall } from './egress.ts';
 import { hasChannel } from './filter/channels.ts';
-import { covers, EVERYTHING, NOTHING } from './filter/filter.ts';
+import { covers, EVERYTHING, isPruned, NOTHING } from './filter/filter.ts';
 import type { Host } from './host.ts';
 import type { NeighborEntry } from './neighbors.ts';
 import { SwitchPort } from './packet-header.ts';
@@ -223,6 +223,7 @@ function copyToHops(
   for (const hop of tree.nextHops) {
     if (hop.endpoint === from || (channel !== undefined && hop.channels && !hasChannel(hop.channels, channel)))
       continue;
+    if (hop.layers < LayerBits.layers && isPruned(layerOf(frame, start), hop.layers)) continue;
     if (isDue && !isDue(hop)) continue;
     if (hop.endpoint === parent) counters.parentBytes += length;
     if (withheld.size > 0 && (withheld.get(hop.id) ?? 0) & (1 << layerOf(frame, start))) continue;

@@ -66,6 +66,8 @@ export interface PortJoin {
   readonly order: number;
   /** It has a window that is far larger than a socket's buffer, so bursts need not be spread for it. */
   readonly takesBursts: boolean;
+  /** It takes only so many layers. Undefined: all. */
+  readonly layers?: number | undefined;
 }
 
 /** An entry of a group's outgoing interface list: one port, or several of one kind. */

@@ -21,6 +21,8 @@ export interface NextHop extends Peer {
   readonly transit: { readonly gateway: Peer | undefined; readonly leg: PathEntry } | undefined;
   /** Of labelled frames, it gets only these. */
   channels: Channels | undefined;
+  /** It gets only so many layers, unless it asks for a frame. */
+  layers: number;
 }
 
 /** A stream of a group's data, as this node receives it. */

@@ -150,6 +150,8 @@ export const RELIABLE_MEMORY_MS = 30 * 60_000;
 export const MAX_NODE_HISTORY_BYTES = 256 * 2 ** 20;
 /** How long such another layer's frame is waited for, beyond two round trips. */
 export const ORDERED_WAIT_MS = 150;
+/** The same, just after the layer has been asked for anew: the request may have to go all the way to the source. */
+export const GRAFT_MS = 1_000;
 export const MIN_NAK_RETRY_MS = 10;
 export const MAX_NAK_RETRY_MS = 250;
 /** When repairs find no room, and their receiver is this far behind, new frames wait their turn behind them. */

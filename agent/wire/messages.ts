@@ -244,6 +244,7 @@ const MESSAGES = {
     sources: list(source),
     prefixes: list(prefix),
     joins: optional(list(joinedRun)),
+    layers: appended(u8),
   }),
   filterAck: message(32, { group: id, digest: u32 }),
 

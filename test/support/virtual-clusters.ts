@@ -25,14 +25,14 @@ export class VirtualClusters extends Network {
 
   constructor(
     clusters: string[],
-    { seed = 1, delayMs = 40, loss = 0, delivery = undefined, address = undefined, settings = {} } = {},
+    { seed = 1, delayMs = 40, loss = 0, delivery = undefined, address = undefined, group = {}, settings = {} } = {},
   ) {
     super(
       (from, to) => [{ delayMs: clusterOf(from) === clusterOf(to) ? 0.5 : delayMs }],
       randomFrom(seed),
       new SodiumCipher(),
     );
-    Object.assign(this, { clusters, delivery, address });
+    Object.assign(this, { clusters, delivery, address, group });
     this.underlay.blocked = (from, to, bytes) =>
       clusterOf(from) !== clusterOf(to) &&
       (bytes > this.longestBytes ||
@@ -96,7 +96,7 @@ export class VirtualClusters extends Network {
             peers: Object.values(this.peers[cluster]),
             siblings: routers.slice(0, 2).filter((router) => router.name !== name),
           },
-      groups: [{ ...group, delivery, address }],
+      groups: [{ ...group, delivery, address, ...this.group }],
     };
     this.act(name, (overlay) => overlay.configure(settingsFrom(overlay.self, assigned, 1_472, String)));
   }
@@ -134,11 +134,11 @@ export class VirtualClusters extends Network {
   }
 
   /** Sends a packet every 10 ms while the clock runs, and returns what was sent. */
-  stream(cluster: string, durationMs: number, { bytes = 1_000, channel = 0 } = {}) {
+  stream(cluster: string, durationMs: number, { bytes = 1_000, channel = 0, layer = 0 } = {}) {
     return Array.from({ length: durationMs / 10 }, () => {
       this.clock.run(10);
       const text = `${cluster} at ${this.clock.nowMs}`;
-      this.publish(`${cluster}.pods`, this.groupIn(cluster), Buffer.from(text.padEnd(bytes)), 0, channel);
+      this.publish(`${cluster}.pods`, this.groupIn(cluster), Buffer.from(text.padEnd(bytes)), layer, channel);
       return text;
     });
   }

@@ -5,6 +5,7 @@ import { trafficOf } from '../../forward/traffic.ts';
 import type { TreeEntry } from '../../forward/trees.ts';
 import type { Endpoint, Peer } from '../../wire/contact.ts';
 import type { MessageOf } from '../../wire/messages.ts';
+import type { Interest } from '../interest/interest.ts';
 import type { Neighbor } from '../paths/neighbor.ts';
 import type { Border } from '../peering/border.ts';
 import type { Tree } from '../tree/tree.ts';
@@ -18,6 +19,7 @@ export class Edges implements RepairNeighbors {
   readonly #entry: TreeEntry;
   readonly #nextHops: NextHops;
   readonly #border: Border;
+  readonly #interest: Interest;
   readonly #treeOf: () => Tree | undefined;
 
   constructor(
@@ -25,6 +27,7 @@ export class Edges implements RepairNeighbors {
     entry: TreeEntry,
     nextHops: NextHops,
     border: Border,
+    interest: Interest,
     treeOf: () => Tree | undefined,
   ) {
     this.withheld = entry.withheld;
@@ -32,6 +35,7 @@ export class Edges implements RepairNeighbors {
     this.#entry = entry;
     this.#nextHops = nextHops;
     this.#border = border;
+    this.#interest = interest;
     this.#treeOf = treeOf;
   }
 
@@ -78,6 +82,15 @@ export class Edges implements RepairNeighbors {
 
   sheds(id: number, layer: number): boolean {
     return this.#firstHopTo(id)?.sheds(this.#entry.id, layer) ?? false;
+  }
+
+  layersAskedOf(id: number): number {
+    return this.#border.get(id)?.layersAsked ?? this.#interest.layersAskedOf(id);
+  }
+
+  restartLossprint(stream: number): void {
+    const known = this.#entry.streams.byId.get(stream);
+    if (known) known.unreported = undefined;
   }
 
   /** Undefined on a way along the mesh. */

@@ -2,7 +2,7 @@
 
 import { Delivery } from '../../delivery/delivery.ts';
 import type { Envelope } from '../../forward/envelopes.ts';
-import { mergeFilters, NOTHING, type SubscriptionFilter } from '../../forward/filter/filter.ts';
+import { layersOf, mergeFilters, NOTHING, type SubscriptionFilter } from '../../forward/filter/filter.ts';
 import { relay } from '../../forward/pipeline.ts';
 import { Order } from '../../forward/qos.ts';
 import { NO_POLICY } from '../../forward/traffic.ts';
@@ -102,8 +102,8 @@ export class GroupMember {
     this.#context = context;
     this.entry = entry;
     this.settings = settings;
-    this.#nextHops = new NextHops(context, entry);
     this.interest = new Interest(context, entry, settings, treeOf, () => this.#writeEntry());
+    this.#nextHops = new NextHops(context, entry, this.interest.layersWantedBy);
     this.border = new Border(context, entry, {
       handleRepair: (from, message) => this.delivery.handleMessage(from, message),
       handleChange: () => {
@@ -115,7 +115,7 @@ export class GroupMember {
       context,
       id,
       settings.qos,
-      new Edges(context, entry, this.#nextHops, this.border, treeOf),
+      new Edges(context, entry, this.#nextHops, this.border, this.interest, treeOf),
     );
     this.source = new LocalSource(context, entry, this.delivery, settings);
     this.unicast = new Unicast(context, entry, settings);
@@ -222,7 +222,7 @@ export class GroupMember {
   /** Packets are handed on in the source's order, and in any others of `orders`, as far as the group keeps order at all. */
   setReceiving(receiving: boolean, orders: number, filter: SubscriptionFilter): void {
     if (this.retired) return;
-    this.delivery.setOrders(receiving ? orders | Order.source : 0);
+    this.delivery.setOrders(receiving ? orders | Order.source : 0, layersOf(filter));
     this.#setWanted(receiving, filter);
   }
 

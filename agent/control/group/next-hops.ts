@@ -3,6 +3,7 @@ import type { Channels } from '../../forward/filter/channels.ts';
 import type { NextHop, TreeEntry } from '../../forward/trees.ts';
 import { HOLD_MS } from '../../util/constants.ts';
 import type { Contact, Peer } from '../../wire/contact.ts';
+import { LayerBits } from '../../wire/frame.ts';
 import type { MessageOf } from '../../wire/messages.ts';
 import { DEFAULT_PREFERENCE, type Preference, type SelectedPath } from '../paths/selected-path.ts';
 import type { EdgeRoutes } from '../refinement/kick-outs.ts';
@@ -17,6 +18,8 @@ type RoutedHop = NextHop & { path: SelectedPath; transit: TransitHop | undefined
 export class NextHops implements EdgeRoutes {
   readonly #context: GroupContext;
   readonly #entry: TreeEntry;
+  /** No zone gateway may copy for a neighbour that wants only some layers. */
+  readonly #layersOf: (neighbor: number) => number;
   /** By the neighbour whose frames are to be reflected. */
   readonly #requests = new Map<number, CopyRequest>();
   /** Neighbours that are kept clear of zone gateways, because frames were lost on that way. */
@@ -29,7 +32,8 @@ export class NextHops implements EdgeRoutes {
   #hasChanged = false;
   #usesGateways = true;
 
-  constructor(context: GroupContext, entry: TreeEntry) {
+  constructor(context: GroupContext, entry: TreeEntry, layersOf: (neighbor: number) => number) {
+    this.#layersOf = layersOf;
     this.#context = context;
     this.#entry = entry;
   }
@@ -54,7 +58,7 @@ export class NextHops implements EdgeRoutes {
       preference.metric === this.#preference?.metric &&
       preference.policy === this.#preference.policy;
     [this.#targets, this.#preference, this.#channelsOf] = [targets, preference, channelsOf];
-    if (!isSame) this.#connect();
+    if (!isSame || this.#hops.some(({ id, layers }) => layers !== this.#layersOf(id))) this.#connect();
     else for (const hop of this.#hops) hop.channels = channelsOf?.(hop.id);
   }
 
@@ -91,6 +95,7 @@ export class NextHops implements EdgeRoutes {
     for (const [source, request] of this.#requests) {
       const copies = this.#targets
         .filter(({ id }) => !this.#channelsOf && id !== source && this.#mayUseGateway(id))
+        .filter(({ id }) => this.#layersOf(id) >= LayerBits.layers)
         .map((destination) => ({ source: this.#context.self.id, destination, tag: 0 }));
       request.pursue(copies, copies, 0, refresh);
       if (!request.isFlowing) this.#requests.delete(source);
@@ -131,12 +136,14 @@ export class NextHops implements EdgeRoutes {
       const { id, endpoint } = contact;
       const isRouted = this.#mayUseGateway(id) && transitTable.routes.nextHops(group, contact).length > 0;
       const transit = isRouted ? transitTable.need(group, contact, preference) : undefined;
-      return { id, endpoint, path: paths.select(contact, preference), transit, channels: this.#channelsOf?.(id) };
+      const [channels, layers] = [this.#channelsOf?.(id), this.#layersOf(id)];
+      return { id, endpoint, path: paths.select(contact, preference), transit, channels, layers };
     });
     // A refresh seldom changes anything, and what is replaced each second costs the garbage collector most.
-    const isSame = ({ endpoint, path, transit, channels }: NextHop, index: number): boolean => {
+    const isSame = ({ endpoint, path, transit, channels, layers }: NextHop, index: number): boolean => {
       const old = this.#hops[index];
-      return endpoint === old?.endpoint && path === old.path && transit === old.transit && channels === old.channels;
+      const isSameWay = endpoint === old?.endpoint && path === old.path && transit === old.transit;
+      return isSameWay && channels === old.channels && layers === old.layers;
     };
     if (hops.length !== this.#hops.length || !hops.every(isSame)) this.#entry.nextHops = this.#hops = hops;
   }

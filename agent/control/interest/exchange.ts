@@ -20,6 +20,8 @@ export interface ExchangePeer {
 export class FilterExchange {
   /** The neighbour's. Undefined: it has said nothing. */
   heard: SubscriptionFilter | undefined;
+  /** This node's, before it was widened. */
+  told: SubscriptionFilter | undefined;
   readonly aggregator: Aggregator | undefined;
   readonly #clock: { readonly nowMs: number };
   readonly #group: number;
@@ -53,15 +55,12 @@ export class FilterExchange {
     return !this.heard && this.#digest === NO_FILTER_DIGEST && this.#confirmed.digest === NO_FILTER_DIGEST;
   }
 
-  get hasTold(): boolean {
-    return this.#own.length > 0;
-  }
-
   get prefixes(): number {
     return this.#own.reduce((sum, { prefixes }) => sum + prefixes.length, 0);
   }
 
   tell(filter: SubscriptionFilter): void {
+    this.told = filter;
     const messages = messagesFor(this.#group, this.#rangeBits, {
       ...filter,
       channels: this.aggregator?.widen(filter.channels) ?? filter.channels,

@@ -1,6 +1,6 @@
-/** This folder tells each neighbour on a tree which sources and channels are wanted on this side of the edge. */
+/** This folder tells each neighbour on a tree which sources, channels and layers are wanted on this side of the edge. */
 import type { Channels } from '../../forward/filter/channels.ts';
-import { EVERYTHING, mergeFilters, NOTHING, type SubscriptionFilter } from '../../forward/filter/filter.ts';
+import { EVERYTHING, layersOf, mergeFilters, NOTHING, type SubscriptionFilter } from '../../forward/filter/filter.ts';
 import { needsSequencing, type Qos } from '../../forward/qos.ts';
 import type { TreeEntry } from '../../forward/trees.ts';
 import { FILTER_PAUSE_MS } from '../../util/constants.ts';
@@ -27,7 +27,7 @@ const shapeOf = (settings: InterestSettings): string =>
   String([settings.rangeBits, isSelective(settings) && settings.mayLeak]);
 
 /**
- * Which sources and channels are wanted beyond each edge of one tree. A node tells each neighbour what all on its own side want. One
+ * Which sources, channels and layers are wanted beyond each edge of one tree. A node tells each neighbour what all on its own side want. One
  * that has said nothing wants all of a single address, and nothing of a range.
  */
 export class Interest {
@@ -53,7 +53,7 @@ export class Interest {
   /** The demand of this stretch of time and the last. */
   #recent = { present: NOTHING, former: NOTHING, untilMs: 0 };
 
-  /** `onChange` is called whenever `worthSending` or a neighbour's channels may have changed. */
+  /** `onChange` is called whenever `worthSending` or what a neighbour wants may have changed. */
   constructor(
     context: RouterContext,
     entry: TreeEntry,
@@ -107,6 +107,12 @@ export class Interest {
   }
 
   readonly channelsOf = (neighbor: number): Channels => (this.#exchanges.get(neighbor)?.heard ?? NOTHING).channels;
+
+  readonly layersWantedBy = (neighbor: number): number => layersOf(this.#exchanges.get(neighbor)?.heard);
+
+  layersAskedOf(neighbor: number): number {
+    return layersOf(this.#exchanges.get(neighbor)?.told);
+  }
 
   handleMessage(from: Peer, message: MessageOf<'filter' | 'filterAck'>): void {
     if (!this.#exchanges.has(from.id)) this.#meetNeighbors();
@@ -206,7 +212,7 @@ export class Interest {
     const awaitsParent = this.#awaitsParent;
     this.#wasAwaitingParent = awaitsParent;
     for (const [id, exchange] of this.#exchanges)
-      if (!awaitsParent || id === parent || exchange.hasTold) exchange.tell(mergeFilters(this.#own, beyond(id)));
+      if (!awaitsParent || id === parent || exchange.told) exchange.tell(mergeFilters(this.#own, beyond(id)));
 
     const historyMs = Math.max(...qos.layers.map(({ history }) => history.ms));
     if (nowMs >= this.#recent.untilMs)

@@ -1,5 +1,5 @@
 import { hasChannel } from '../../forward/filter/channels.ts';
-import { mergeFilters, NOTHING, type SubscriptionFilter } from '../../forward/filter/filter.ts';
+import { isPruned, layersOf, mergeFilters, NOTHING, type SubscriptionFilter } from '../../forward/filter/filter.ts';
 import { relay } from '../../forward/pipeline.ts';
 import type { OverlayTables, TreeEntry } from '../../forward/trees.ts';
 import { MAX_FRAME_BYTES, MAX_STREAMS_PER_GROUP, SENDER_LINGER_MS } from '../../util/constants.ts';
@@ -96,6 +96,7 @@ export class Border {
       const { filter, session, share } = sharedGroup;
       if (filter === NOTHING || session.far.cluster === source || (isForeign && share.isImport)) continue;
       if (channel !== undefined && !hasChannel(filter.channels, channel)) continue;
+      if (isPruned(layerOf(frame, start), layersOf(filter))) continue;
       if ((this.#entry.withheld.get(session.id) ?? 0) & (1 << layerOf(frame, start))) continue;
       if (!isForeign) this.#ownership.noteOwn(streamIdOf(frame, start));
       decrypted ??= this.#decrypt(frame, start, length);

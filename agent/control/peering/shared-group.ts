@@ -1,4 +1,4 @@
-import { EVERYTHING, NOTHING, type SubscriptionFilter } from '../../forward/filter/filter.ts';
+import { EVERYTHING, layersOf, NOTHING, type SubscriptionFilter } from '../../forward/filter/filter.ts';
 import { isAnySource } from '../../forward/filter/sources.ts';
 import { CONTROL_TRAFFIC } from '../../forward/traffic.ts';
 import { retryDelayMs } from '../../util/resender.ts';
@@ -52,6 +52,10 @@ export class SharedGroup {
     return this.session;
   }
 
+  get layersAsked(): number {
+    return layersOf(this.#told);
+  }
+
   /** `body` is that of the frame, in the clear. */
   carry(frame: Buffer, start: number, body: Buffer): void {
     const layer = (frame[start + LAYER_OFFSET] as number) & ~LayerBits.foreign;
@@ -75,7 +79,7 @@ export class SharedGroup {
     if (message.type === 'filterAck') this.#exchange.handleAck(message);
     if (message.type === 'filterAck' || !this.#exchange.handleFilter(message) || !this.share.sends) return false;
     const { heard = NOTHING } = this.#exchange;
-    const isAll = this.share.rangeBits === 0 && isAnySource(heard.sources) && !heard.joins;
+    const isAll = this.share.rangeBits === 0 && isAnySource(heard.sources) && !heard.joins && !heard.layers;
     this.filter = heard.channels.length === 0 ? NOTHING : isAll ? EVERYTHING : heard;
     return true;
   }

@@ -1,6 +1,7 @@
 import { type OrderName, RECEIVED_HEADER_BYTES, WINDOW_BYTES } from '../../../client/wire.ts';
 import type { MemberCounters, Output, Port, PortJoin } from '../../forward/ports.ts';
 import { Order } from '../../forward/qos.ts';
+import { LayerBits } from '../../wire/frame.ts';
 import { hasUdpHeader } from '../../wire/ip/ip.ts';
 import { headerLength, isFragment, sourceOf, UDP_HEADER_BYTES } from '../../wire/ip/ipv4.ts';
 import type { GroupEntry } from '../groups/group-table.ts';
@@ -48,7 +49,8 @@ export class SubscriberPort implements Role, Port<GroupEntry>, Output {
   }
 
   joins(): Map<GroupEntry, PortJoin> {
-    const join = { name: this.#name, filters: undefined, order: this.order, takesBursts: true };
+    const layers = this.#layers < LayerBits.layers ? this.#layers : undefined;
+    const join = { name: this.#name, filters: undefined, order: this.order, takesBursts: true, layers };
     return new Map(this.#group.outputs.has(this) ? [[this.#group, join]] : []);
   }
 

@@ -149,7 +149,9 @@ function filterOf(group: GroupEntry, joins: PortJoin[]): SubscriptionFilter {
     group,
     joins.flatMap(({ filters }) => [...(filters ?? [])]),
   );
-  const filter = joins.some(({ filters }) => !filters) ? mergeFilters(joined, EVERYTHING) : joined;
+  const filter = joins
+    .filter(({ filters }) => !filters)
+    .reduce((all, { layers }) => mergeFilters(all, layers ? { ...EVERYTHING, layers } : EVERYTHING), joined);
   return filter !== EVERYTHING && filter !== NOTHING && isDeepStrictEqual(group.filter, filter) ? group.filter : filter;
 }
 
