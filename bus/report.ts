@@ -10,6 +10,9 @@ export const RECENT_GAP_MS = 60_000;
 /** What today's agent can do, and an older one may not. */
 export const AGENT_FEATURES = ['catchAll', 'foreignAddresses', 'redundancy', 'broadcast', 'willingness'] as const;
 
+/** Stands for the relay of a detour that goes along the mesh. */
+export const MESH_RELAY = 'the mesh';
+
 export const treePlace = z.object({
   parent: z.string().nullable(),
   /** The parents lead to a root. */

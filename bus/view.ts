@@ -25,6 +25,8 @@ const treeNodeView = treePlace.extend({
   /** How many of the node's pods, LANs and peers have joined, and have sent lately. */
   receivers: z.int(),
   senders: z.int(),
+  /** In a redundant group, why its receivers lack two paths that share no relay. */
+  singlePath: z.string().optional(),
 });
 
 const groupView = z.object({
@@ -40,6 +42,8 @@ const groupView = z.object({
   gaps: z.int().optional(),
   /** Parents come before their children. */
   tree: z.array(treeNodeView),
+  /** Absent unless the group is redundant. */
+  secondTree: z.array(treeNodeView).optional(),
 });
 
 /** What the operator knows, as `grovecast status -o json` prints it. */

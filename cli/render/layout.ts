@@ -48,7 +48,7 @@ export function edgeFigures({ roundTripMs, loss, bitsPerSecond }: TreeNodeView):
   ];
 }
 
-export function rolesOf({ parent, attached, via, shed, gaps, receivers, senders }: TreeNodeView): string {
+export function rolesOf({ parent, attached, via, shed, gaps, receivers, senders, singlePath }: TreeNodeView): string {
   const roles = [
     attached ? parent === null && 'root' : 'searching',
     via && `via ${via}`,
@@ -56,6 +56,7 @@ export function rolesOf({ parent, attached, via, shed, gaps, receivers, senders 
     receivers > 0 && counted(receivers, 'receiver'),
     shed && `shed: ${shed.join(' ')}`,
     gaps && counted(gaps, 'gap'),
+    singlePath && `not redundant: ${singlePath}`,
   ];
   return roles.filter(Boolean).join(', ');
 }

@@ -12,7 +12,11 @@ export function treeAsText(group: GroupView): string {
     const origin = branches.length === 0 && entry.parent !== null ? ` ← ${entry.parent}` : '';
     return [`  ${indent.join('')}${entry.node}${origin}`, ...edgeFigures(entry), rolesOf(entry)];
   };
-  const rows = zonesOf(group.tree).flatMap(({ title, rows: members }) => [[''], [title], ...members.map(line)]);
+  const rowsOf = (tree: TreeNodeView[], prefix: string): string[][] =>
+    zonesOf(tree).flatMap(({ title, rows: members }) => [[''], [prefix + title], ...members.map(line)]);
+  const rows = group.secondTree
+    ? [...rowsOf(group.tree, 'first tree, '), ...rowsOf(group.secondTree, 'second tree, ')]
+    : rowsOf(group.tree, '');
   const missing = group.nodes - group.tree.length;
   if (missing > 0) rows.push([''], [`and ${counted(missing, 'more node')}`]);
   if (group.nodes === 0) rows.push([''], ['No pod has joined or sent, so there is no tree.']);
@@ -29,11 +33,13 @@ export function treeAsDot(group: GroupView): string {
     ...rows.map(({ entry }) => `    ${quoted(entry.node)} [label=${quoted(entry.node, rolesOf(entry))}];`),
     '  }',
   ]);
-  const edges = group.tree.flatMap((entry) =>
-    entry.parent === null
-      ? []
-      : [`  ${quoted(entry.parent)} -> ${quoted(entry.node)} [label=${quoted(edgeLabel(entry))}];`],
-  );
+  const edgesOf = (tree: TreeNodeView[], style: string): string[] =>
+    tree.flatMap((entry) =>
+      entry.parent === null
+        ? []
+        : [`  ${quoted(entry.parent)} -> ${quoted(entry.node)} [label=${quoted(edgeLabel(entry))}${style}];`],
+    );
+  const edges = [...edgesOf(group.tree, ''), ...edgesOf(group.secondTree ?? [], ', style=dashed')];
   const settings = [`  label=${quoted(headline(group))};`, '  labelloc=t;', '  node [shape=box];'];
   return ['digraph tree {', ...settings, ...clusters, ...edges, '}'].join('\n');
 }

@@ -19,6 +19,8 @@ export interface Situation {
 export interface GroupTrend {
   /** Only the strays that have lasted. */
   strays: string[];
+  /** Some receiver has lacked its two paths for as long. */
+  lacksRedundancy: boolean;
   gaps: StoredGaps;
   recentGaps: string[];
 }

@@ -1,4 +1,4 @@
-/** Runs RUNS seeds of the campaign from SEED on, with every tenth against the promises of delivery, and names those that fail. */
+/** Runs RUNS seeds of the campaign from SEED on, with every fifth also for a redundant group and every tenth against the promises of delivery, and names those that fail. */
 import { isMainThread } from 'node:worker_threads';
 import { campaign } from '../support/campaign.ts';
 import { promises } from '../support/promises.ts';
@@ -7,6 +7,7 @@ import { serve, startPool } from './pool.ts';
 function failureOf(seed: number) {
   try {
     campaign(seed);
+    if (seed % 5 === 1) campaign(seed, true);
     if (seed % 10 === 0) promises(seed);
   } catch (error) {
     return error.code === 'ERR_ASSERTION' ? error.message.split('\n')[0] : error.stack;

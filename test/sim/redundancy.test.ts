@@ -1,5 +1,6 @@
 import { describe, expect, test } from 'vitest';
 import { SENDER_LINGER_MS } from '../../agent/util/constants.ts';
+import { campaign } from '../support/campaign.ts';
 import { SEED } from '../support/seed.ts';
 import { GROUP, nodeNames, SECOND_TREE, VirtualNetwork } from '../support/virtual-network.ts';
 
@@ -195,3 +196,8 @@ test.each([undefined, 'Reliable'])('redundancy is turned on and off under traffi
     expect(overlay.tables.trees.get(GROUP).twin).toBeUndefined();
   }
 });
+
+test.each(Array.from({ length: 8 }, (_, run) => ((SEED + run) % 10_000) + 1))(
+  'a redundant group survives the campaign of seed %i',
+  (seed) => campaign(seed, true),
+);

@@ -1,9 +1,11 @@
 import { describe, expect, test } from 'vitest';
-import { RECENT_GAP_MS } from '../../bus/report.ts';
+import { AGENT_FEATURES, MESH_RELAY, RECENT_GAP_MS } from '../../bus/report.ts';
+import { treeAsDot, treeAsText } from '../../cli/render/tree.ts';
 import { assessGroups, assessNode } from '../../operator/plan/status/assessment.ts';
 import { findingsOf } from '../../operator/plan/status/findings.ts';
 import { PARTITION_MS, Trends } from '../../operator/plan/status/trends.ts';
 import { baseStatusFor, degradedReasonsIn } from '../../operator/plan/status/verdict.ts';
+import { viewOf } from '../../operator/plan/status/view.ts';
 import { group, nodeObject, overlayFleet, podObject } from '../support/manifests.ts';
 import { planned, put } from '../support/planning.ts';
 import { why } from '../support/why.ts';
@@ -18,14 +20,18 @@ class Leader {
   nowMs = 0;
   trends = new Trends();
   reports = new Map();
-  planner = planned(
-    ...NODES.flatMap((name, index) => [
-      nodeObject(name, `10.0.0.${index + 1}`),
-      podObject(`feeds/${name}`, name, `10.244.0.${index + 1}`),
-    ]),
-    overlayFleet('default'),
-    TICKS,
-  );
+
+  constructor(ticks = TICKS) {
+    this.ticks = ticks;
+    this.planner = planned(
+      ...NODES.flatMap((name, index) => [
+        nodeObject(name, `10.0.0.${index + 1}`),
+        podObject(`feeds/${name}`, name, `10.244.0.${index + 1}`),
+      ]),
+      overlayFleet('default'),
+      ticks,
+    );
+  }
 
   get situation() {
     const { planner, reports, trends } = this;
@@ -51,7 +57,7 @@ class Leader {
     this.trends.observe(this.situation, assessGroups(this.situation), this.nowMs);
     const { verdict, details } = this.findings.MulticastGroup.get('feeds/ticks');
     this.status = { ...baseStatusFor(verdict, 1, undefined, new Date(0)), ...details };
-    put(this.planner, { ...TICKS, status: this.status });
+    put(this.planner, { ...this.ticks, status: this.status });
     return this;
   }
 
@@ -226,4 +232,91 @@ test('an agent that is short of CPU shows on its node, the fleet, its groups and
   expect(leader.hear({ a: under(null), b: { receivers: undefined, gaps: 1 }, d: under('a') }, short).degraded).toEqual(
     [],
   );
+});
+
+describe('redundancy', () => {
+  const CURRENT = Object.fromEntries(NODES.map((node) => [node, { features: AGENT_FEATURES }]));
+  const on = (first, second, ofFirst = {}, ofSecond = {}) => ({
+    ...under(first, ofFirst),
+    secondPlace: under(second, ofSecond).place,
+  });
+  /** `b` relays on the first tree, and `c` on the second. */
+  const DISJOINT = { a: on('b', 'c'), b: on(null, 'c'), c: on('b', null), d: on('b', 'c') };
+  const SHARED = { ...DISJOINT, d: on('b', 'b') };
+  const leaderOf = (members, nodes = CURRENT) =>
+    new Leader(group('feeds/ticks', { address: '239.1.1.1', redundancy: 2 })).hear(members, nodes);
+
+  test.each([
+    ['the trees have no relay in common', {}],
+    ['the only one is the sender', { a: on(null, null), b: on('a', 'a'), c: on('a', 'a'), d: on('a', 'a') }],
+    ['a detour has a relay of its own', { b: on(null, 'c', { detours: { d: 'x' } }) }],
+    ["a detour through the other tree's relay leads toward the sender", { d: on('b', 'c', { detours: { b: 'c' } }) }],
+    ['a node with one path has no receiver', { d: { ...SHARED.d, receivers: undefined } }],
+    ['nothing is sent', { ...SHARED, a: { ...SHARED.a, senders: undefined } }],
+  ])('is not in doubt when %s', (_, change) => {
+    const leader = leaderOf({ ...DISJOINT, ...change }).wait(PARTITION_MS);
+    expect([leader.ready.reason, leader.degraded]).toEqual(['Serving', []]);
+  });
+
+  test.each([
+    ['a member relays on both trees', SHARED, 'd', 'both paths from a pass through b); raise spec.tree.maxFanout'],
+    [
+      'it does so for the second sender only',
+      { a: on(null, null), b: on('a', 'a'), c: on('a', 'a'), d: { ...on('a', 'a'), senders: ['d'] } },
+      'b, c',
+      'b: both paths from d pass through a',
+    ],
+    [
+      "a detour goes through the other tree's relay",
+      { b: on(null, 'c', { detours: { d: 'c' } }) },
+      'd',
+      'both paths from a pass through c); allow UDP',
+    ],
+    [
+      'two detours have one relay',
+      { b: on(null, 'c', { detours: { d: 'x' } }), c: on('b', null, {}, { detours: { d: 'x' } }) },
+      'd',
+      'both paths from a pass through x',
+    ],
+    ['a detour follows the mesh', { b: on(null, 'c', { detours: { d: MESH_RELAY } }) }, 'd', 'relays are unknown'],
+    ['the second tree is split', { d: on('b', null) }, 'd', 'only the first tree leads there from a'],
+    ['there are two members', { a: on('d', null), b: undefined, c: undefined, d: on(null, 'a') }, 'd', 'the one path'],
+  ])('is said to be lacking when %s', (_, change, nodes, cause) => {
+    const leader = leaderOf({ ...DISJOINT, ...change });
+    expect(leader.wait(PARTITION_MS - 1).degraded).toEqual([]);
+    expect(leader.wait(1).degraded).toEqual(['NotRedundant']);
+    const { message } = leader.status.conditions.at(-1);
+    expect(message).toContain(`there are no two paths to ${nodes} that share no relay (`);
+    expect(message).toContain(cause);
+    expect(leader.restart().hear({ ...DISJOINT, ...change }, CURRENT).degraded).toEqual(['NotRedundant']);
+    expect(leader.hear(DISJOINT, CURRENT).degraded).toEqual([]);
+  });
+
+  test('`why` and `tree` name the common relay for the node that depends on it', () => {
+    const leader = leaderOf(SHARED);
+    expect(leader.why('c')).toMatchObject({ receives: true, reason: 'Receiving' });
+    expect(leader.why('d')).toMatchObject({
+      receives: true,
+      reason: 'NotRedundant',
+      sentence: expect.stringContaining('both paths from a pass through b'),
+    });
+    const [view] = viewOf(leader.situation, assessGroups(leader.situation), [], {}).groups;
+    expect(treeAsText(view)).toMatch(
+      /first tree, no zone\n {2}b .*second tree, no zone\n {2}c .*└─ d +1 receiver, not redundant: both paths from a pass through b$/s,
+    );
+    expect(treeAsDot(view)).toContain('"c" -> "a" [label="", style=dashed];');
+  });
+
+  test('`why` knows that a node off the first tree gets the stream by the second', () => {
+    expect(leaderOf({ ...DISJOINT, d: on(null, 'c', { attached: false }) }).why('d')).toMatchObject({
+      receives: true,
+      sentence: expect.stringContaining('only the second tree leads there from a'),
+    });
+  });
+
+  test('an older agent keeps the group from being ready, though its pods receive', () => {
+    const leader = leaderOf({ ...DISJOINT, d: under('b') }, { ...CURRENT, d: {} });
+    expect(leader.ready).toMatchObject({ status: 'False', reason: 'AgentTooOld' });
+    expect(leader.why('d')).toMatchObject({ receives: true, reason: 'AgentTooOld' });
+  });
 });

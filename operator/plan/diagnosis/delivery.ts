@@ -67,12 +67,11 @@ export function explainDelivery(
   caveat: Problem | undefined,
 ): Explanation {
   const { own } = measurements;
-  if (!own)
-    return unknown(
-      question,
-      'NotMeasured',
-      'it has joined, and its node is on the tree with a sender, but its agent does not say what it has written into it, as an agent of an older release cannot',
-    );
+  if (!own) {
+    const because =
+      'it has joined, and its node is on the tree with a sender, but its agent does not say what it has written into it, as an agent of an older release cannot';
+    return { ...unknown(question, 'NotMeasured', because), ...(caveat && { notes: [caveat.message] }) };
+  }
   const nameOf = podNamer(situation, question.namespace, measurements.senders);
   const from = (flows: FlowRow[]): string => listed(flows.map(({ source }) => nameOf(source) ?? source));
   const written = recent(own.written, 'forwarded', 'library').filter((flow) => admitsSource(own, flow));

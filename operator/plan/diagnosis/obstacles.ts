@@ -9,9 +9,10 @@ import { assessNode, type GroupAssessment, hasWorkingAgent } from '../status/ass
 import { rootsOf } from '../status/confinement.ts';
 import { lostRuns } from '../status/degradations.ts';
 import { cpuShortage, lastingDrops, recentGaps } from '../status/losses.ts';
-import { oldAgents } from '../status/old-agents.ts';
+import { FOR_RECEIVING, oldAgents } from '../status/old-agents.ts';
 import { partitionAdvice, partitionOf } from '../status/partitions.ts';
 import { assessPeers, peerOutage } from '../status/peers.ts';
+import { notRedundant } from '../status/redundancy.ts';
 import { explainDelivery, type Measurements } from './delivery.ts';
 import { JOIN_CHECKS, joinProblem } from './stack.ts';
 import { partialLoss, refusal, unknown, type WhyQuestion } from './words.ts';
@@ -84,7 +85,7 @@ export function explainReceiving(
   const node = assessNode(pod.node, situation);
   if (node.state === 'unknown') return unknown(question, node.reason, node.message);
   if (!hasWorkingAgent(node)) return no('NoAgent', `no agent works on its node ${pod.node}: ${node.message}`);
-  const outdated = oldAgents(named.plan, [pod.node], situation);
+  const outdated = oldAgents(named.plan, [pod.node], situation, FOR_RECEIVING);
   if (outdated) return no(outdated.reason, outdated.message);
   const report = situation.reports.get(pod.node);
   if (report?.unboundPods.includes(podKey))
@@ -128,6 +129,10 @@ export function explainReceiving(
       checks: own?.stack ? undefined : JOIN_CHECKS,
     };
   }
+  const singlePath = group.singlePaths.get(pod.node);
+  const shortfall =
+    oldAgents(named.plan, [pod.node], situation) ?? (singlePath && notRedundant(new Map([[pod.node, singlePath]])));
+  if (singlePath?.isBySecondTree) return explainDelivery(question, situation, measurements, shortfall);
   const partition = group.partition && partitionOf(group.partition, situation);
   if (!place?.attached && partition && group.partition?.strays.includes(pod.node))
     return no(partition.reason, partition.message);
@@ -179,6 +184,6 @@ export function explainReceiving(
   const dropping = lastingDrops(new Map([...drops].filter(([node]) => way.has(node))));
   const starved = cpuShortage(shortOfCpu.filter((node) => way.has(node)));
   if (dropping) return partialLoss(question, (starved ?? dropping).reason, (starved ?? dropping).message);
-  const caveat = starved ?? recentGaps(gapped.filter((node) => node === pod.node));
+  const caveat = starved ?? recentGaps(gapped.filter((node) => node === pod.node)) ?? shortfall;
   return explainDelivery(question, situation, measurements, caveat);
 }

@@ -10,6 +10,7 @@ import { cpuShortage, type LossCauses, lastingDrops, lossesOf, recentGaps } from
 import { ignoredRelaySelector, isOldAgent, oldAgents } from './old-agents.ts';
 import { partitionOf, type Split, splitOf } from './partitions.ts';
 import { assessPeers, peerOutage } from './peers.ts';
+import { notRedundant, type SinglePath, singlePathsOf } from './redundancy.ts';
 import { degradedBy, readyCondition, someOf, type Verdict } from './verdict.ts';
 
 export interface GroupAssessment {
@@ -17,6 +18,9 @@ export interface GroupAssessment {
   verdict: Verdict;
   selected: Selection;
   tree: TreeMember[];
+  /** These two are empty unless the group is redundant. */
+  secondTree: TreeMember[];
+  singlePaths: Map<string, SinglePath>;
   /** The members that the routing policy keeps from others, each with the cause. */
   cutOff: Map<string, string>;
   /** What each node that takes part says of the group. */
@@ -96,10 +100,10 @@ export function assessRendezvous(name: string, situation: Situation): Verdict {
 }
 
 /** Breadth first from the roots, then any node whose parent has not reported. */
-function inTreeOrder(reports: MemberReport[]): TreeMember[] {
+function inTreeOrder(reports: MemberReport[], side: 'place' | 'secondPlace' = 'place'): TreeMember[] {
   const members: TreeMember[] = [];
   for (const { node, report } of reports) {
-    const { place, receivers, senders } = report;
+    const { [side]: place, receivers, senders } = report;
     if (place) members.push({ node, place, receivers: receivers?.length ?? 0, senders: senders?.length ?? 0 });
   }
   members.sort((a, b) => compareText(a.node, b.node));
@@ -221,6 +225,8 @@ export function assessGroups(situation: Situation): Map<string, GroupAssessment>
     const tree = inTreeOrder(members);
     const total = (field: 'receivers' | 'senders'): number => tree.reduce((sum, node) => sum + node[field], 0);
     const cutOff = cutOffMembers(group, tree, situation);
+    const isRedundant = group.config?.redundancy !== undefined;
+    const singlePaths = isRedundant ? singlePathsOf(members) : new Map<string, SinglePath>();
     const trend = situation.trends?.of(group);
     const [split, lasting] = [splitOf(members, tree, cutOff, situation), new Set(trend?.strays)];
     const strays = split?.strays.filter((node) => lasting.has(node));
@@ -237,6 +243,7 @@ export function assessGroups(situation: Situation): Map<string, GroupAssessment>
             failingWrites(group, members),
             lostRuns(group, members),
             peerOutage(peers, group),
+            trend?.lacksRedundancy ? notRedundant(singlePaths) : undefined,
             cpuShortage(losses.shortOfCpu),
             shedding(tree),
             lastingDrops(losses.drops),
@@ -249,6 +256,8 @@ export function assessGroups(situation: Situation): Map<string, GroupAssessment>
       verdict: { ...verdict, ...degradedBy(group.eviction, ...problems) },
       selected: gathered.selected,
       tree,
+      secondTree: isRedundant ? inTreeOrder(members, 'secondPlace') : [],
+      singlePaths,
       cutOff,
       members,
       split,

@@ -12,6 +12,8 @@ interface Requirement {
   isNeededBy(group: GroupPlan): boolean;
   /** Ends the sentence "the agent is of a release that …", with the effect and the remedy. */
   shortfall(group: GroupPlan): string;
+  /** Pods on such an agent's node get the group all the same. */
+  receives?: true;
 }
 
 const REQUIREMENTS: Requirement[] = [
@@ -23,12 +25,14 @@ const REQUIREMENTS: Requirement[] = [
   },
   {
     feature: 'foreignAddresses',
+    receives: true,
     isNeededBy: ({ config }) => Boolean(config?.foreignAddresses?.length),
     shortfall: () =>
       'does not know spec.sources.foreignAddresses, so it drops what pods there send from those addresses; finish the upgrade',
   },
   {
     feature: 'redundancy',
+    receives: true,
     isNeededBy: ({ config }) => config?.redundancy !== undefined,
     shortfall: () =>
       'keeps no second tree, so pods there send and receive by one path only; finish the upgrade, or remove spec.redundancy',
@@ -40,6 +44,8 @@ const REQUIREMENTS: Requirement[] = [
   },
 ];
 
+export const FOR_RECEIVING = REQUIREMENTS.filter(({ receives }) => !receives);
+
 /** Whether the agent works, but lacks the feature. */
 export function lacks(report: NodeReport | undefined, feature: AgentFeature): boolean {
   return report !== undefined && !report.failure && !report.features?.includes(feature);
@@ -50,8 +56,13 @@ export function isOldAgent(report: NodeReport | undefined): boolean {
 }
 
 /** Undefined if the agents on these nodes can all serve the group. */
-export function oldAgents(group: GroupPlan, nodes: string[], { reports }: Situation): Problem | undefined {
-  for (const { feature, isNeededBy, shortfall } of REQUIREMENTS) {
+export function oldAgents(
+  group: GroupPlan,
+  nodes: string[],
+  { reports }: Situation,
+  requirements = REQUIREMENTS,
+): Problem | undefined {
+  for (const { feature, isNeededBy, shortfall } of requirements) {
     const old = isNeededBy(group) ? nodes.filter((node) => lacks(reports.get(node), feature)) : [];
     if (old.length > 0)
       return { reason: 'AgentTooOld', message: `the agent on ${someOf(old)} is of a release that ${shortfall(group)}` };

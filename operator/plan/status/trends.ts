@@ -6,7 +6,7 @@ import type { GroupAssessment } from './assessment.ts';
 import { DropTrends } from './drop-trends.ts';
 import { GapCounter } from './gap-counter.ts';
 import type { Split } from './partitions.ts';
-import { readyCondition } from './verdict.ts';
+import { degradedReasonsIn, readyCondition } from './verdict.ts';
 
 /** A node that is off its group's tree for this long is not just being repaired. The slowest repair takes about 4 s. */
 export const PARTITION_MS = 5_000;
@@ -14,6 +14,7 @@ export const PARTITION_MS = 5_000;
 interface TrendState {
   straySinceMs: Map<string, number>;
   root: string | undefined;
+  singlePathSinceMs: Map<string, number>;
   gapCounter: GapCounter;
   trend: GroupTrend | undefined;
 }
@@ -36,6 +37,7 @@ export class Trends {
     for (const tracked of this.#groups.values()) {
       const trend = {
         strays: [...tracked.straySinceMs].flatMap(([node, sinceMs]) => (nowMs - sinceMs >= PARTITION_MS ? node : [])),
+        lacksRedundancy: tracked.singlePathSinceMs.values().some((sinceMs) => nowMs - sinceMs >= PARTITION_MS),
         gaps: tracked.gapCounter.stored,
         recentGaps: tracked.gapCounter.nodesWithRecentGaps(nowMs),
       };
@@ -48,7 +50,7 @@ export class Trends {
   #follow({ objects }: Situation, groups: Map<string, GroupAssessment>, nowMs: number): void {
     const known = this.#groups;
     this.#groups = new Map();
-    for (const { plan, members, split } of groups.values()) {
+    for (const { plan, members, split, singlePaths } of groups.values()) {
       const identity = identityOf(plan.object.metadata);
       const status = objects.MulticastGroup.get(plan.key)?.status;
       const old = known.get(identity);
@@ -60,7 +62,19 @@ export class Trends {
       const goesOn = old ? hasChangedSides(old, split) : readyCondition(status)?.reason === 'Partitioned';
       const sinceMs = (node: string): number => old?.straySinceMs.get(node) ?? nowMs - (goesOn ? PARTITION_MS : 0);
       const straySinceMs = new Map(split?.strays.map((node) => [node, sinceMs(node)]));
-      this.#groups.set(identity, { straySinceMs, root: split?.main[0], gapCounter, trend: old?.trend });
+      const wasDegraded = old ? old.trend?.lacksRedundancy : degradedReasonsIn(status).includes('NotRedundant');
+      const singlePathSinceMs = new Map(
+        singlePaths
+          .keys()
+          .map((node) => [node, old?.singlePathSinceMs.get(node) ?? nowMs - (wasDegraded ? PARTITION_MS : 0)]),
+      );
+      this.#groups.set(identity, {
+        straySinceMs,
+        singlePathSinceMs,
+        root: split?.main[0],
+        gapCounter,
+        trend: old?.trend,
+      });
     }
   }
 }

@@ -1,6 +1,6 @@
-import type { FleetView, GroupView, NodeView, Scope } from '../../../bus/view.ts';
+import type { FleetView, GroupView, NodeView, Scope, TreeNodeView } from '../../../bus/view.ts';
 import { nodesLackingKeys } from '../rotation.ts';
-import type { Situation } from '../situation.ts';
+import type { Situation, TreeMember } from '../situation.ts';
 import { assessNode, type GroupAssessment, NATS_UNREACHABLE } from './assessment.ts';
 import { assessPeers, poolsOf } from './peers.ts';
 import { degradedSummary, type Verdict } from './verdict.ts';
@@ -33,16 +33,13 @@ export function viewOf(
     const { release, drops = {} } = reports.get(name) ?? {};
     return { name, ...summaryOf(assessNode(name, situation)), ...whereIs(name), release, drops };
   };
-  const groupView = ({
-    plan,
-    verdict,
-    tree,
-    receivers,
-    assumedReceivers,
-    senders,
-    gaps,
-  }: GroupAssessment): GroupView => {
+  const groupView = (group: GroupAssessment): GroupView => {
+    const { plan, verdict, tree, secondTree, singlePaths, receivers, assumedReceivers, senders, gaps } = group;
     const { namespace = '', name } = plan.object.metadata;
+    const memberView = ({ node, place, ...pods }: TreeMember): TreeNodeView => {
+      const singlePath = singlePaths.get(node)?.cause;
+      return { node, ...place, ...whereIs(node), ...pods, ...(singlePath && { singlePath }) };
+    };
     return {
       namespace,
       name,
@@ -53,7 +50,8 @@ export function viewOf(
       assumedReceivers,
       senders,
       gaps: gaps.gaps,
-      tree: tree.map(({ node, place, ...pods }) => ({ node, ...place, ...whereIs(node), ...pods })),
+      tree: tree.map(memberView),
+      ...(plan.config?.redundancy && { secondTree: secondTree.map(memberView) }),
     };
   };
   return {
