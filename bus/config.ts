@@ -43,8 +43,15 @@ const group = z.object({
   /** The groups of this node's other namespaces that stand for it. */
   imports: z.array(z.object({ namespace: z.string(), name: z.string() })).optional(),
   address: groupAddress,
-  /** The external network to which it is joined. Only that network's LAN gateways act on it. */
-  attachment: z.object({ network: z.string(), takesIn: z.boolean(), sendsOut: z.boolean() }).optional(),
+  /** The external networks to which it is joined. An agent without the feature `severalLans` knows only the first. */
+  attachment: z
+    .object({
+      network: z.string(),
+      takesIn: z.boolean(),
+      sendsOut: z.boolean(),
+      otherNetworks: z.array(z.string()).max(6).optional(),
+    })
+    .optional(),
   /** Set if it crosses to other clusters, so that its frames must fit the way there. */
   shared: z.object({ mtu: mtu.optional() }).optional(),
   secret,
@@ -91,7 +98,12 @@ const pod = z.object({
   receives: z.array(z.string()),
 });
 
-const external = z.object({ name: z.string(), interface: z.string(), rewriteSource: z.boolean().optional() });
+const external = z.object({
+  name: z.string(),
+  interface: z.string(),
+  rewriteSource: z.boolean().optional(),
+  sourceAddress: ipAddress.optional(),
+});
 
 const peer = z.object({
   name: z.string(),
@@ -149,6 +161,8 @@ const assignment = z.object({
   policies: z.array(z.object({ name: z.string(), standing, relays: z.array(router.extend({ standing })) })).optional(),
   /** The external networks of which it is a LAN gateway. */
   externals: z.array(external).optional(),
+  /** The LAN gateways that rewrite the source of what its groups send out, and so get the replies. */
+  rewritingGateways: z.array(z.object({ network: z.string(), routers: z.array(router) })).optional(),
   /** Set if it is a peering gateway, as its `siblings` are too. */
   peering: z
     .object({
@@ -191,6 +205,10 @@ export function groupsOf(
 
 /** Names a redundant group's second tree in frames and messages: the group's id with its highest bit flipped. It is its own inverse. */
 export const secondTreeId = (id: number): number => (id + 2 ** 47) % 2 ** 48;
+
+/** The names of the external networks to which a group is joined. */
+export const networksOf = ({ attachment }: GroupConfig): string[] =>
+  attachment ? [attachment.network, ...(attachment.otherNetworks ?? [])] : [];
 
 export type NodeConfig = z.infer<typeof nodeConfig>;
 export type Assignment = z.infer<typeof assignment>;

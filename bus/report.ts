@@ -8,7 +8,16 @@ export const REPORT_TIMEOUT_MS = 10_000;
 export const RECENT_GAP_MS = 60_000;
 
 /** What today's agent can do, and an older one may not. */
-export const AGENT_FEATURES = ['catchAll', 'foreignAddresses', 'redundancy', 'broadcast', 'willingness'] as const;
+export const AGENT_FEATURES = [
+  'catchAll',
+  'foreignAddresses',
+  'redundancy',
+  'broadcast',
+  'willingness',
+  'lanReplies',
+  'severalLans',
+  'sourceAddress',
+] as const;
 
 /** Stands for the relay of a detour that goes along the mesh. */
 export const MESH_RELAY = 'the mesh';

@@ -1,5 +1,6 @@
 import { z } from 'zod';
 import { baseStatus, DEFAULT_NAME, labelSelector, objectName, type Resource, shortName, udpPorts } from './common.ts';
+import { groupExternal } from './external-network.ts';
 import { groupAddress } from './group-address.ts';
 import { BROADCAST_PATTERN, CATCH_ALL_PATTERN, DHCP_PORTS, isBroadcast, isCatchAll } from './ip.ts';
 import { groupExports } from './peering.ts';
@@ -96,16 +97,7 @@ const fields = z.strictObject({
       "Makes this group stand for one of another namespace or cluster. All settings but `podSelector`s are then that group's.",
     ),
   export: groupExports.optional().describe('The other clusters that may `import` the group.'),
-  external: z
-    .strictObject({
-      network: shortName.describe("The name of one of the OverlayFleet's `externalNetworks`."),
-      direction: z
-        .enum(['In', 'Out', 'Both'])
-        .optional()
-        .describe("Whether the LAN's traffic comes in, or the pods' goes out. Omitted: `Both`."),
-    })
-    .optional()
-    .describe('Joins the group to a LAN.'),
+  external: groupExternal.optional().describe('Joins the group to one or more LANs.'),
 });
 
 const OWNERS_FIELDS = ['address', 'ports', 'layeringPolicy', 'routing', 'external', 'export'] as const;

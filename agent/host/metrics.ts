@@ -19,7 +19,7 @@ export const AGENT_METRICS: MetricDefinition<{ plane: DataPlane; bus: Bus }>[] =
   {
     name: 'grovecast_agent_external_packets_total',
     type: 'counter',
-    help: 'Packets `sent` to and `received` from external networks.',
+    help: 'Packets `sent` to and `received` from external networks, those of the sent that are `unmapped` and so can get no reply, and the unicast `replies` that have come.',
     label: 'direction',
     read: ({ plane }) => plane.counters.external,
   },
@@ -199,6 +199,12 @@ export const AGENT_METRICS: MetricDefinition<{ plane: DataPlane; bus: Bus }>[] =
     type: 'gauge',
     help: 'Joins that this node holds on external networks.',
     read: ({ plane }) => plane.ports.gateways.all.reduce((total, { joins }) => total + joins, 0),
+  },
+  {
+    name: 'grovecast_agent_external_mappings',
+    type: 'gauge',
+    help: "The pods' source ports for which this node takes replies from external networks.",
+    read: ({ plane }) => plane.ports.gateways.all.reduce((total, { mappings }) => total + mappings, 0),
   },
   {
     name: 'grovecast_agent_peer_active',

@@ -24,7 +24,7 @@ import { endpointOf, type Transport, type TransportOptions } from './transport/t
 type OverlayOutput = Pick<Host, 'deliver' | 'deliverGap' | 'notify'>;
 
 /** The members of an assignment that only the ports read. */
-const PORT_MEMBERS = new Set(['pods', 'hostPods', 'podPacketsPerSecond', 'externals', 'posts']);
+const PORT_MEMBERS = new Set(['pods', 'hostPods', 'podPacketsPerSecond', 'externals', 'rewritingGateways', 'posts']);
 
 /** An unchanged member of an assignment is the same object as in the one before. */
 export const isSameForOverlay = (a: Assignment, b: Assignment): boolean =>

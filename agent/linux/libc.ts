@@ -27,6 +27,7 @@ const library = koffi.load(null);
 const libc = {
   socket: library.func('int socket(int, int, int)'),
   bind: library.func('int bind(int, const void *, uint32_t)'),
+  getsockname: library.func('int getsockname(int, void *, void *)'),
   close: library.func('int close(int)'),
   setsockopt: library.func('int setsockopt(int, int, int, const void *, uint32_t)'),
   getsockopt: library.func('int getsockopt(int, int, int, void *, void *)'),
@@ -90,6 +91,13 @@ export class Socket {
 
   bind(address: Buffer): void {
     this.#check('bind', libc.bind(this.#descriptor, address, address.length));
+  }
+
+  /** The socket address to which it is bound. */
+  localName(): Buffer {
+    const name = Buffer.alloc(32);
+    this.#check('query', libc.getsockname(this.#descriptor, name, Uint32Array.of(name.length)));
+    return name;
   }
 
   setOption(level: number, option: number, value: number | Buffer): void {

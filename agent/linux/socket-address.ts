@@ -1,3 +1,5 @@
+import { type Address, addressAt } from '../wire/ip/address.ts';
+
 export const AF_INET = 2;
 export const AF_INET6 = 10;
 
@@ -11,3 +13,7 @@ export function socketAddress(address: Buffer, port: number): Buffer {
   encoded.set(address, address.length === 4 ? 4 : 8);
   return encoded;
 }
+
+/** The address in either of those. */
+export const addressInName = (name: Buffer): Address =>
+  name.readUInt16LE(0) === AF_INET ? addressAt(name, 4, 4) : addressAt(name, 8, 16);

@@ -13,7 +13,6 @@ const Command = {
 };
 const LinkAttribute = { name: 3, info: 18, perFamily: 26 };
 const IFF_UP = 1;
-const NLM_F_REPLACE = 0x100;
 const RTPROT_STATIC = 4;
 const RT_SCOPE_LINK = 253;
 const RTN_UNICAST = 1;
@@ -93,7 +92,7 @@ export class VethPair {
     this.#request('configure', [
       message(Command.setLink, 0, linkNamed(this.#far, IFF_UP)),
       message(Command.setLink, 0, [...linkNamed(this.#near, IFF_UP), loose]),
-      message(Command.newAddress, Flag.create | NLM_F_REPLACE, [addressHeader, attribute(2, address)]),
+      message(Command.newAddress, Flag.create | Flag.replace, [addressHeader, attribute(2, address)]),
       ...without(present, wanted).map((old) => route(Command.deleteRoute, 0, index, old)),
       // A new route goes before another's for the same prefix, which is in force again when the pair has gone.
       ...without(wanted, present).map((each) =>

@@ -6,14 +6,15 @@ import { isDhcp, isIpv4Broadcast, toLimitedBroadcast } from '../wire/ip/broadcas
 import {
   checkedLength,
   destinationOf,
-  headerLength,
   isDatagram,
   isLinkControl,
+  sourcePortOf,
   splitRun,
   UNSPLIT_RUN,
+  udpDatagram,
   udpPayloadOf,
 } from '../wire/ip/ip.ts';
-import { CHECKSUM_UNFINISHED, linkDatagram } from '../wire/ip/ipv4.ts';
+import { CHECKSUM_UNFINISHED } from '../wire/ip/ipv4.ts';
 import type { ClientServer } from './client/server.ts';
 import type { PortHost } from './io/host.ts';
 import type { Injector } from './io/injector.ts';
@@ -76,8 +77,10 @@ export class Demux {
       flags = toLimitedBroadcast(frame.subarray(start, start + length), flags);
     }
 
+    const macAt = frameStart + VNET_BYTES + 6;
+    veth?.noteSender(frame, macAt);
     if (!veth) {
-      const mac = frame.readUIntBE(frameStart + VNET_BYTES + 6, 6);
+      const mac = frame.readUIntBE(macAt, 6);
       for (const gateway of gateways.all) {
         if (gateway.link?.index !== interfaceIndex || !gateway.admits(frame, start, length, mac)) continue;
         if (runPayloadBytes === 0) gateway.receive(frame, start, length, flags);
@@ -105,8 +108,8 @@ export class Demux {
     if (payload.length > MAX_CLIENT_DATAGRAM_BYTES) return;
     const text = this.#targets.clients.handleDatagram(veth, payload.toString('latin1'));
     if (text === undefined) return;
-    const to = { address: ANSWER.to, port: packet.readUInt16BE(start + headerLength(packet, start)) };
-    const answer = linkDatagram({ address: ANSWER.from, port: PROOF.port }, to, Buffer.from(text));
+    const to = { address: ANSWER.to, port: sourcePortOf(packet, start) };
+    const answer = udpDatagram({ address: ANSWER.from, port: PROOF.port }, to, Buffer.from(text));
     this.#targets.injector.inject(answer, 0, answer.length, CHECKSUM_UNFINISHED, {
       txLinks: [veth.control],
       mtu: answer.length,

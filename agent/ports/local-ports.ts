@@ -17,6 +17,7 @@ import { SourceGaps } from './groups/source-gaps.ts';
 import type { PortHost } from './io/host.ts';
 import { Injector } from './io/injector.ts';
 import { Writer } from './io/writer.ts';
+import { Askers } from './lan/askers.ts';
 import { LanGateways } from './lan/gateways.ts';
 import { Notices } from './notices/notices.ts';
 import { Backlog } from './veth/backlog.ts';
@@ -66,6 +67,7 @@ export class LocalPorts {
   readonly #rights = new RightsTable(this.groups);
   readonly #senders: Senders;
   readonly #querier: Querier;
+  readonly #askers: Askers;
   readonly #writer: Writer;
   readonly #injector: Injector;
   #haveLinksChanged = true;
@@ -129,6 +131,7 @@ export class LocalPorts {
 
     const { ingress, membership, sourceGaps } = this;
     this.gateways = new LanGateways(host, { injector: this.#injector, pipeline: this.pipeline, membership });
+    this.#askers = new Askers({ ...host, injector: this.#injector, directory });
     this.clients = new ClientServer({ ...host, directory, ingress, membership, sourceGaps });
     const demux = new Demux(host, {
       vethAt: (index) => this.veths.get(index) ?? this.#findNewVeth(index),
@@ -145,6 +148,7 @@ export class LocalPorts {
     this.groups.configure(groupsOf(assignment), (group) => this.membership.updateGroup(group));
     this.#rights.configure(assignment);
     this.gateways.configure(assignment, this.groups.all);
+    this.#askers.configure(assignment, this.groups.all);
     this.clients.discovery.nodeAddress = assignment.address;
     this.binder.configure(assignment);
     this.#ignoreOtherLinks();
@@ -164,6 +168,7 @@ export class LocalPorts {
       this.#reviewAtMs = loop.nowMs + REVIEW_MS;
       for (const veth of this.veths.all()) this.#querier.review(veth);
       this.binder.review(loop.nowMs);
+      this.#askers.review();
       for (const group of this.groups.all) this.#senders.expire(group);
       this.#host.groupCounters.expire(this.groups.byId, loop.nowMs);
     }
@@ -192,6 +197,7 @@ export class LocalPorts {
   close(): void {
     clearTimeout(this.#settleTimer);
     this.gateways.close();
+    this.#askers.configure({}, []);
     this.capture.close();
     this.notices.close();
     this.#writer.close();

@@ -330,6 +330,22 @@ export const MAX_FILTER_SOURCES = 64;
 export const MAX_FILTER_PREFIXES = 16_384;
 export const PREFIXES_PER_MESSAGE = 180;
 export const MAX_UPSTREAM_JOINS = 8_192;
+/** Unicast replies from a LAN. */
+export const LAN_REPLIES = {
+  /** A mapping lasts for so long after its pod's last datagram, as Linux's NAT keeps one that has had no reply. */
+  mappingMs: 30_000,
+  mappings: { perPod: 256, perGroup: 1_024, perNetwork: 4_096 },
+  /** For one port of the gateway. A reply counts once for each 1,500 bytes. */
+  perSecond: 1_000,
+  burst: 2_000,
+  /** A pod's node announces it to the gateways once a second, until so long after its last datagram. */
+  announcedMs: 2_500,
+  announcements: 16_384,
+  /** The replies that wait at a gateway for an announcement. */
+  held: { ms: 2_500, count: 1_024, bytes: 4 * 2 ** 20 },
+} as const;
+/** How long a gateway knows the packets of a group with several LANs, in case a router brings them back. */
+export const LAN_LOOP_MEMORY = { ms: 1_000, count: 16_384 } as const;
 export const JOINS_PER_MESSAGE = 40;
 export const MAX_MISSING_RANGES = 8_192;
 export const MAX_NAK_RANGES = 96;

@@ -1,10 +1,10 @@
 import type { Assignment, GroupConfig, LayerConfig } from '../../bus/config.ts';
-import type { ExternalNetwork } from '../../crds/external-network.ts';
 import { canonicalGroupAddress } from '../../crds/ip.ts';
 import { type LayeringPolicy, parseBitsPerSecond, parseBytes, parseMilliseconds } from '../../crds/layering-policy.ts';
 import type { MulticastGroup } from '../../crds/multicast-group.ts';
 import { assignAddresses, type HeldAddresses } from './addresses.ts';
-import type { Attachment, GroupPlan, RemoteGroup, ServedGroup } from './group-plan.ts';
+import { attachmentConfig, planAttachment } from './attachment.ts';
+import type { GroupPlan, RemoteGroup, ServedGroup } from './group-plan.ts';
 import { originKeyOf, planImports, refusedPlan } from './imports.ts';
 import { groupId } from './inputs/derive.ts';
 import {
@@ -26,7 +26,7 @@ export interface Catalog {
   groups: Map<string, GroupPlan>;
   /** By namespace, and by external network. */
   served: Map<string, ServedGroup[]>;
-  attached: Map<string | undefined, ServedGroup[]>;
+  attached: Map<string, ServedGroup[]>;
   /** What peering gateways are told, and the groups that they serve. */
   peering: Assignment['peering'];
   peered: ServedGroup[];
@@ -56,18 +56,6 @@ function noticePortInLayer({ spec }: MulticastGroup, policy: LayeringPolicy | un
   if (!layer) return undefined;
   const message = `the noticePort ${noticePort} is also a port of the layer ${layer.name}, and what pods send to it is dropped; change spec.noticePort or the LayeringPolicy`;
   return { reason: 'NoticePortInLayer', message };
-}
-
-function attachmentOf(
-  { metadata, spec }: MulticastGroup,
-  networks: ExternalNetwork[],
-): Attachment | Problem | undefined {
-  if (!spec.external) return undefined;
-  const { network, direction } = spec.external;
-  if (networks.some(({ name, namespaces }) => name === network && namespaces.includes(metadata.namespace ?? '')))
-    return { network, takesIn: direction !== 'Out', sendsOut: direction !== 'In' };
-  const message = `the OverlayFleet has no external network ${network} that lists this namespace, so only pods take part; ask its administrator, or remove spec.external`;
-  return { reason: 'ExternalNotAllowed', message };
 }
 
 /** Each group that must move is shown another free address. */
@@ -125,9 +113,8 @@ export function planCatalog(
       problem ??= { reason: 'PolicyNotFound', message };
     }
     problem ??= noticePortInLayer(object, policy);
-    const external = attachmentOf(object, externalNetworks);
-    const attachment = external && 'network' in external ? external : undefined;
-    if (external && 'reason' in external) problem ??= external;
+    const { attachment, problem: refusedNetwork } = planAttachment(object, externalNetworks);
+    problem ??= refusedNetwork;
     const awaitsPool = !outcome && sharing.isExported(object);
     problem ??= sharing.refusalOf(object) ?? (awaitsPool ? sharing.pool?.shortage : undefined);
     const plan = { key, object, address, config: undefined, routingPolicy, problem };
@@ -137,7 +124,7 @@ export function planCatalog(
       namespace,
       name,
       address,
-      attachment,
+      attachment: attachment && attachmentConfig(attachment),
       shared: remote && { mtu: sharing.spec?.mtu },
       ...keys.ofGroup(identity),
       ports: spec.ports,
@@ -176,9 +163,11 @@ export function planCatalog(
   return {
     groups: new Map(plans.map((plan) => [plan.key, plan])),
     served: Map.groupBy(served, ({ object }) => object.metadata.namespace ?? ''),
-    attached: Map.groupBy(
-      served.filter(({ attachment }) => attachment),
-      ({ attachment }) => attachment?.network,
+    attached: new Map(
+      externalNetworks.map((network) => [
+        network.name,
+        served.filter(({ attachment }) => attachment?.networks.includes(network)),
+      ]),
     ),
     peering: spec && { cluster: spec.name, port: spec.port, mtu: spec.mtu, peers: sharing.peerConfigs() },
     peered,

@@ -1,6 +1,7 @@
 /** What the planner has decided for one group. */
 
 import type { GroupConfig } from '../../bus/config.ts';
+import type { ExternalNetwork } from '../../crds/external-network.ts';
 import type { LayeringPolicy } from '../../crds/layering-policy.ts';
 import type { MulticastGroup } from '../../crds/multicast-group.ts';
 import type { RoutingPolicy } from '../../crds/routing-policy.ts';
@@ -40,9 +41,9 @@ export interface Grant extends Record<Side, boolean> {
   origin: GroupPlan;
 }
 
-/** How a group is joined to a LAN. */
+/** How a group is joined to LANs. */
 export interface Attachment {
-  network: string;
+  networks: ExternalNetwork[];
   takesIn: boolean;
   sendsOut: boolean;
 }

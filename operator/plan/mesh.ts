@@ -1,5 +1,5 @@
 import type { Assignment, RouterConfig } from '../../bus/config.ts';
-import { type ExternalNetwork, MAX_LAN_GATEWAYS } from '../../crds/external-network.ts';
+import { type ExternalNetwork, MAX_LAN_GATEWAYS, rewritesSource } from '../../crds/external-network.ts';
 import { gatewaySettings } from '../../crds/overlay-fleet.ts';
 import { MAX_PEERING_GATEWAYS } from '../../crds/peering.ts';
 import { hashOf } from './inputs/derive.ts';
@@ -30,6 +30,8 @@ export interface Mesh {
   rendezvous: Map<string, RouterConfig[]>;
   /** By external network. */
   lanGateways: Map<string, string[]>;
+  /** Those of the networks that rewrite the source. */
+  rewritingGateways: NonNullable<Assignment['rewritingGateways']>;
   peeringGateways: string[];
   port: number;
   mtu: number | undefined;
@@ -108,13 +110,12 @@ function firstByName(members: Member[], nodeSelector: Labels | undefined, count:
 }
 
 /** Returns the names of the network's LAN gateways. */
-function attach(
-  { name, nodeSelector, interface: device, rewriteSource }: ExternalNetwork,
-  members: Member[],
-): string[] {
+function attach(network: ExternalNetwork, members: Member[]): string[] {
+  const { name, nodeSelector, interface: device, sourceAddress } = network;
+  const rewriteSource = rewritesSource(network) || undefined;
   const gateways = firstByName(members, nodeSelector, MAX_LAN_GATEWAYS);
   for (const { node } of gateways)
-    node.externals = [...(node.externals ?? []), { name, interface: device, rewriteSource }];
+    node.externals = [...(node.externals ?? []), { name, interface: device, rewriteSource, sourceAddress }];
   return gateways.map((gateway) => gateway.name);
 }
 
@@ -171,6 +172,10 @@ export function planMesh(objects: Objects, agentSelector: Labels, live: Live): M
     excluded,
     rendezvous,
     lanGateways,
+    rewritingGateways: externalNetworks.filter(rewritesSource).map(({ name, nodeSelector }) => ({
+      network: name,
+      routers: routersOf(firstByName(members, nodeSelector, MAX_LAN_GATEWAYS)),
+    })),
     peeringGateways: firstByName(members, peering?.nodeSelector, peers.length > 0 ? MAX_PEERING_GATEWAYS : 0).map(
       ({ name }) => name,
     ),

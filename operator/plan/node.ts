@@ -1,4 +1,4 @@
-import type { Assignment, NodeConfig, PodConfig } from '../../bus/config.ts';
+import { type Assignment, type NodeConfig, networksOf, type PodConfig } from '../../bus/config.ts';
 import { isBroadcast, isCatchAll, isIpv6 } from '../../crds/ip.ts';
 import type { Catalog } from './catalog.ts';
 import type { ServedGroup } from './group-plan.ts';
@@ -107,6 +107,8 @@ export function planNode(name: string, podsOnNode: Iterable<Pod>, catalog: Catal
   } = Object.groupBy(groups, ({ address }) =>
     isCatchAll(address) ? 'catchAll' : isBroadcast(address) ? 'broadcast' : 'narrow',
   );
+  const outward = new Set(groups.filter(({ attachment }) => attachment?.sendsOut).flatMap(networksOf));
+  const rewritingGateways = mesh.rewritingGateways.filter(({ network }) => outward.has(network));
   const assignment: Assignment | null = !node
     ? null
     : {
@@ -128,6 +130,7 @@ export function planNode(name: string, podsOnNode: Iterable<Pod>, catalog: Catal
         outsiders: node.outsiders,
         policies: node.policies,
         externals: node.externals,
+        rewritingGateways: rewritingGateways.length > 0 ? rewritingGateways : undefined,
         peering,
         groups: narrow,
         catchAllGroups: catchAll,

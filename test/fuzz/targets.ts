@@ -4,6 +4,7 @@ import { bus } from './targets/bus.ts';
 import { discovery } from './targets/discovery.ts';
 import { frames } from './targets/frames.ts';
 import { greetings } from './targets/greetings.ts';
+import { lanReplies } from './targets/lan-replies.ts';
 import { netlink } from './targets/netlink.ts';
 import { packets } from './targets/packets.ts';
 import { peering } from './targets/peering.ts';
@@ -15,6 +16,7 @@ export const TARGETS = [
   peering,
   records,
   greetings,
+  lanReplies,
   packets,
   netlink,
   requests,

@@ -102,6 +102,25 @@ export const INVALID_RESOURCES = [
     'spec',
     'has the foreignAddresses of the group that it stands for',
   ],
+  ...[
+    [{ sourceAddress: '192.168.7.250/24' }, '.sourceAddress', 'without a prefix length'],
+    ...['239.1.1.1', '0.0.0.0', '127.0.0.1', '255.255.255.255', 'ff02::1', '::', '::1'].map((sourceAddress) => [
+      { sourceAddress },
+      '.sourceAddress',
+      'an address that a host on a LAN can have',
+    ]),
+    [{ sourceAddress: 'fd00::1', rewriteSource: false }, '', 'rewriteSource must not be false'],
+  ].map(([more, field, message]) => [
+    overlayFleet('default', {
+      externalNetworks: [{ name: 'lan', nodeSelector: {}, interface: 'eth1', namespaces: [], ...more }],
+    }),
+    `spec.externalNetworks[0]${field}`,
+    message,
+  ]),
+  [groupWith({ external: { direction: 'In' } }), 'spec.external', 'either network or networks'],
+  [groupWith({ external: { network: 'a', networks: ['b'] } }), 'spec.external', 'either network or networks'],
+  [groupWith({ external: { networks: ['a', 'a'] } }), 'spec.external.networks', 'names must differ'],
+  [groupWith({ external: { networks: [...'abcdefgh'] } }), 'spec.external.networks', '7'],
   [groupWith({ adress: '239.1.1.1' }), 'spec.adress', 'unknown field'],
   [groupWith({ ports: [0] }), 'spec.ports[0]', '1'],
   [groupWith({ ports: ['http'] }), 'spec.ports[0]', 'string'],

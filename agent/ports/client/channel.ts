@@ -1,4 +1,4 @@
-import type { GroupConfig } from '../../../bus/config.ts';
+import type { GroupConfig, RouterConfig } from '../../../bus/config.ts';
 import type { Outbox } from '../../../client/outbox.ts';
 import {
   type AgentNote,
@@ -22,6 +22,7 @@ export interface NodeDirectory {
   get(name: string): Contact | undefined;
   find(name: string): Promise<Contact | null | undefined>;
   note(contact: Contact): void;
+  contactOf(router: RouterConfig): Contact;
 }
 
 export interface ClientHost extends Omit<PortHost, 'listener'> {

@@ -25,6 +25,8 @@ export interface TxSet {
   readonly mtu: number;
   /** Needed only where a switch will see the frame. */
   readonly sourceMac?: Buffer;
+  /** Only for unicast. */
+  readonly destinationMac?: Buffer;
 }
 
 const MAX_RUN_PACKETS = 64;
@@ -96,6 +98,7 @@ export class Injector {
     const plain = headerLength(packet, start) === plainHeader && length > this.#runHeaders;
     this.#runPacketLength = unfinished && plain && this.#takesRuns(targets) ? length : 0;
     this.#writePrefix(packet, start, unfinished, targets.sourceMac ?? SOURCE_MAC);
+    if (targets.destinationMac) data.set(targets.destinationMac, this.#frameStart + VNET_BYTES);
     this.#end += PREFIX_BYTES + packet.copy(data, this.#end + PREFIX_BYTES, start, start + length);
   }
 

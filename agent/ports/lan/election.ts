@@ -1,10 +1,12 @@
 import { createHmac, timingSafeEqual } from 'node:crypto';
+import { keepNewest } from '../../util/collections.ts';
 
 const HELLO_MS = 200;
 /** A gateway that has been silent for so long is gone, and one that begins listens for as long. */
 const SILENCE_MS = 800;
 /** After so long a silence, its node counts as a plain host of the LAN again. */
 const FORMER_MS = 60_000;
+const MAX_STRANGERS = 256;
 const HELLO_VERSION = 1;
 const [FIELD_BYTES, TAG_BYTES] = [15, 16];
 const State = { active: 1, fit: 2 };
@@ -31,6 +33,8 @@ export class LanElection {
   readonly #network: string;
   #keys: Buffer[] = [];
   readonly #rivals = new Map<number, Candidate & { mac: number; atMs: number; sentAt: number }>();
+  /** By Ethernet address, when hellos last came that are under another key. */
+  readonly #strangers = new Map<number, number>();
   #sinceMs: number | undefined;
   #helloAtMs = 0;
 
@@ -50,10 +54,18 @@ export class LanElection {
     return false;
   }
 
+  /** Whether that address may be a gateway of another network or fleet on the same segment. Any host can claim so. */
+  isStranger(mac: number, nowMs: number): boolean {
+    return this.#strangers.size > 0 && nowMs - (this.#strangers.get(mac) ?? Number.NEGATIVE_INFINITY) < FORMER_MS;
+  }
+
   /** A hello that is no newer than the last of its sender may be a replay. */
   handleHello(hello: Buffer, mac: number, nowMs: number): void {
     if (hello.length !== FIELD_BYTES + TAG_BYTES || hello[0] !== HELLO_VERSION) return;
-    if (!this.#keys.some((key) => timingSafeEqual(hello.subarray(FIELD_BYTES), tagOf(key, hello)))) return;
+    if (!this.#keys.some((key) => timingSafeEqual(hello.subarray(FIELD_BYTES), tagOf(key, hello)))) {
+      this.#strangers.delete(mac);
+      return keepNewest(this.#strangers.set(mac, nowMs), MAX_STRANGERS);
+    }
     const [id, sentAt] = [hello.readUIntBE(2, 6), hello.readUIntBE(8, 6)];
     if (id === this.#id || sentAt <= (this.#rivals.get(id)?.sentAt ?? 0)) return;
     this.#rivals.set(id, { id, state: hello.readUInt8(1), mac, atMs: nowMs, sentAt });

@@ -1,4 +1,4 @@
-import type { ExternalConfig } from '../../../bus/config.ts';
+import { type ExternalConfig, networksOf } from '../../../bus/config.ts';
 import { joinsOf, mergeFilters, type SubscriptionFilter } from '../../forward/filter/filter.ts';
 import { joinedRuns } from '../../forward/filter/joins.ts';
 import { admit } from '../../forward/pipeline.ts';
@@ -6,17 +6,9 @@ import type { LocalTables } from '../../forward/ports.ts';
 import type { Interface } from '../../linux/interfaces.ts';
 import { MAX_UPSTREAM_JOINS } from '../../util/constants.ts';
 import { nodeId } from '../../wire/contact.ts';
-import { type Address, isLinkLocalUnicast, parseAddress } from '../../wire/ip/address.ts';
-import {
-  destinationOf,
-  FROM_LAN,
-  isDatagram,
-  isIpv6,
-  protocolOf,
-  rewriteSource,
-  udpPayloadOf,
-} from '../../wire/ip/ip.ts';
-import { CHECKSUM_UNFINISHED, linkDatagram, Protocol } from '../../wire/ip/ipv4.ts';
+import { type Address, parseAddress } from '../../wire/ip/address.ts';
+import { destinationOf, FROM_LAN, isDatagram, udpDatagram, udpPayloadOf } from '../../wire/ip/ip.ts';
+import { CHECKSUM_UNFINISHED } from '../../wire/ip/ipv4.ts';
 import type { GroupEntry } from '../groups/group-table.ts';
 import type { Membership } from '../groups/membership.ts';
 import type { PortHost } from '../io/host.ts';
@@ -24,13 +16,17 @@ import type { Injector, TxSet } from '../io/injector.ts';
 import { TxLink } from '../io/tx-link.ts';
 import { LanElection } from './election.ts';
 import { type LanLink, LanPort } from './port.ts';
+import type { ReplyRouter } from './reply-router.ts';
+import { SourceTranslator } from './translator.ts';
 import { type Join, Upstream } from './upstream.ts';
 
 /** Switches flood 224.0.0.0/24, whoever has joined. */
 const HELLO = { address: parseAddress('224.0.0.254') as number, port: 7474 };
 const REVIEW_MS = 1_000;
 
-function* joinsFor({ span }: GroupEntry, filter: SubscriptionFilter): Generator<Join> {
+/** Nothing tells what the hosts of a group's other LANs have joined, so they are taken to want its address, but no range. */
+function* joinsFor({ group: { span }, bridges }: LanPort, filter: SubscriptionFilter): Generator<Join> {
+  if (bridges && span.size === 1) yield [span.first, undefined];
   for (const { source, first, last } of joinedRuns(joinsOf(filter))) {
     if (source !== undefined && typeof source !== typeof span.first) continue;
     for (let channel = first; channel <= Math.min(last, span.size - 1); channel++)
@@ -38,11 +34,18 @@ function* joinsFor({ span }: GroupEntry, filter: SubscriptionFilter): Generator<
   }
 }
 
+function targetOn({ index, mtu, mac }: Interface, isSingly: boolean): TxSet {
+  const txLink = new TxLink(index, 'queued');
+  if (isSingly) txLink.singlyUntilMs = Number.POSITIVE_INFINITY;
+  return { txLinks: [txLink], mtu, sourceMac: mac };
+}
+
 /** What gateways write to. */
 export interface LanTargets {
   readonly injector: Pick<Injector, 'inject'>;
   readonly pipeline: LocalTables;
   readonly membership: Membership;
+  readonly replies: ReplyRouter;
 }
 
 /** This node's end of one external network. Only the active gateway joins on the LAN, takes from it and sends to it. */
@@ -52,24 +55,30 @@ export class LanGateway implements LanLink {
   link: Interface | undefined;
   readonly #host: PortHost;
   readonly #targets: LanTargets;
+  /** Undefined unless the network rewrites the source. */
+  readonly #translator: SourceTranslator | undefined;
   #groups: GroupEntry[] = [];
   #ports: LanPort[] = [];
-  /** The groups that take in from the LAN, and their ports. Groups of several namespaces may take in one address. */
-  #takingIn: GroupEntry[] = [];
+  /** The ports that take in from the LAN. Groups of several namespaces may take in one address. */
+  #takingIn: LanPort[] = [];
   #byAddress = new Map<Address, LanPort[]>();
   #ranges: LanPort[] = [];
   #lan: TxSet | undefined;
-  #addresses: Address[] = [];
+  /** The kernel numbers the datagrams of a run anew, and a loop guard would then not know them again. */
+  #lanSingly: TxSet | undefined;
   #upstream: Upstream | undefined;
   /** The filters from which the joins were last worked out. */
   #basis: SubscriptionFilter[] = [];
   #reviewAtMs = 0;
+  /** Of the frame that is being received. */
+  #senderMac = 0;
 
   constructor(host: PortHost, targets: LanTargets, config: ExternalConfig) {
     this.#host = host;
     this.#targets = targets;
     this.config = config;
     this.election = new LanElection(nodeId(host.node), config.name);
+    this.#translator = config.rewriteSource ? new SourceTranslator(host, config, targets.replies) : undefined;
   }
 
   get isActive(): boolean {
@@ -80,11 +89,15 @@ export class LanGateway implements LanLink {
     return this.#upstream?.size ?? 0;
   }
 
+  get mappings(): number {
+    return this.#translator?.mappings.size ?? 0;
+  }
+
   get problem(): string | undefined {
     const { interface: name } = this.config;
     if (!this.link) return `there is no interface ${name}`;
     if (!this.link.mac) return `${name} is no Ethernet interface`;
-    return this.link.isRunning ? this.#upstream?.problem : `${name} is down`;
+    return this.link.isRunning ? (this.#upstream?.problem ?? this.#translator?.problem) : `${name} is down`;
   }
 
   setGroups(groups: GroupEntry[]): void {
@@ -92,13 +105,13 @@ export class LanGateway implements LanLink {
     this.#groups = groups;
     const old = new Map(this.#ports.map((port) => [port.config, port]));
     this.#ports = groups
-      .filter(({ config }) => config.attachment?.network === this.config.name)
+      .filter(({ config }) => networksOf(config).includes(this.config.name))
       .map((group) => old.get(group.config) ?? new LanPort(this, group));
     const [before, after] = [new Set(old.values()), new Set(this.#ports)];
     for (const port of before.difference(after)) port.close();
     for (const port of before.symmetricDifference(after)) this.#targets.membership.updatePort(port);
     const takingIn = this.#ports.filter(({ rights }) => rights);
-    this.#takingIn = takingIn.map(({ group }) => group);
+    this.#takingIn = takingIn;
     this.#byAddress = Map.groupBy(
       takingIn.filter(({ group }) => group.span.size === 1),
       ({ group }) => group.span.first,
@@ -110,18 +123,17 @@ export class LanGateway implements LanLink {
 
   setLink(link: Interface | undefined): void {
     this.link = link;
-    this.#lan =
-      link?.isRunning && link.mac
-        ? { txLinks: [new TxLink(link.index, 'queued')], mtu: link.mtu, sourceMac: link.mac }
-        : undefined;
+    this.#lan = link?.isRunning && link.mac ? targetOn(link, false) : undefined;
+    this.#lanSingly = link && this.#lan && targetOn(link, true);
     if (this.#upstream?.interfaceIndex === link?.index) return;
     this.#upstream?.close();
     this.#upstream = link && new Upstream(link.index);
     this.#basis = [];
   }
 
-  /** Whether a frame from the LAN is to be passed on. `mac` is its Ethernet source. */
+  /** Whether a frame from the LAN is to be passed on, by calls of `receive` for its packets. `mac` is its Ethernet source. */
   admits(packet: Buffer, start: number, length: number, mac: number): boolean {
+    this.#senderMac = mac;
     if (destinationOf(packet, start) !== HELLO.address)
       return this.isActive && !this.election.isRival(mac, this.#host.loop.nowMs);
     if (isDatagram(packet, start, length))
@@ -130,33 +142,33 @@ export class LanGateway implements LanLink {
   }
 
   receive(packet: Buffer, start: number, length: number, flags: number): void {
-    const { nowMs } = this.#host.loop;
+    const [{ counters }, { nowMs }] = [this.#host, this.#host.loop];
     const address = destinationOf(packet, start);
     const single = this.#byAddress.get(address) ?? [];
     const ports =
       this.#ranges.length === 0 ? single : [...single, ...this.#ranges.filter(({ group }) => group.span.has(address))];
-    this.#host.counters.external.received += ports.length;
-    for (const port of ports)
-      admit(this.#targets.pipeline, port, packet, start, length, flags | FROM_LAN, nowMs, nowMs);
+    counters.external.received += ports.length;
+    for (const port of ports) {
+      const origin = port.flagsOfHeard(this.election.isStranger(this.#senderMac, nowMs));
+      if (port.loopGuard?.hasLooped(packet, start, length, nowMs)) counters.drops.lanLoop++;
+      else admit(this.#targets.pipeline, port, packet, start, length, flags | origin, nowMs, nowMs);
+    }
   }
 
-  send(packet: Buffer, start: number, length: number, flags: number): void {
-    if (!this.isActive || !this.#lan || flags & FROM_LAN) return;
-    this.#host.counters.external.sent++;
-    const type = isIpv6(packet, start) ? 'string' : 'number';
-    const source =
-      protocolOf(packet, start) === Protocol.udp
-        ? this.#addresses.find((address) => typeof address === type)
-        : undefined;
-    if (source === undefined) return this.#targets.injector.inject(packet, start, length, flags, this.#lan);
-    const copy = Buffer.from(packet.subarray(start, start + length));
-    rewriteSource(copy, flags, source);
-    this.#targets.injector.inject(copy, 0, length, flags, this.#lan);
+  send(port: LanPort, packet: Buffer, start: number, length: number, flags: number): void {
+    const target = port.loopGuard ? this.#lanSingly : this.#lan;
+    if (!this.isActive || !target) return;
+    const { counters, loop } = this.#host;
+    if (port.loopGuard?.hasLooped(packet, start, length, loop.nowMs) && flags & FROM_LAN)
+      return void counters.drops.lanLoop++;
+    counters.external.sent++;
+    const copy = this.#translator?.translate(port.group.id, packet, start, length, flags);
+    this.#targets.injector.inject(copy ?? packet, copy ? 0 : start, length, flags, target);
   }
 
   /** A standby is on the trees too, so that it knows what is wanted when it takes over. */
   handleTick(): void {
-    const { slot, loop, interfaces, listener } = this.#host;
+    const { slot, loop, listener } = this.#host;
     const [{ overlay }, { nowMs }] = [slot, loop];
     const wasActive = this.isActive;
     const hello = this.#lan && overlay ? this.election.review(!overlay.isCutOff, nowMs) : this.election.withdraw();
@@ -164,27 +176,18 @@ export class LanGateway implements LanLink {
       for (const port of this.#ports) this.#targets.membership.updatePort(port);
       listener.onChange();
     }
-    const isDue = nowMs >= this.#reviewAtMs;
-    if (isDue) {
-      this.#reviewAtMs = nowMs + REVIEW_MS;
-      const own = this.config.rewriteSource
-        ? interfaces.addresses().filter(({ index }) => index === this.link?.index)
-        : [];
-      this.#addresses = own
-        .map(({ address }) => address)
-        .sort((a, b) => Number(isLinkLocalUnicast(a)) - Number(isLinkLocalUnicast(b)));
-      for (const { config } of this.#takingIn) overlay?.prepareToSend(config.id);
-    }
+    const isDue = nowMs >= this.#reviewAtMs || this.isActive !== wasActive;
+    if (isDue) this.#review();
     if (hello) this.#greet(hello);
-    const groups = this.isActive && overlay ? this.#takingIn : [];
-    const basis = groups.flatMap(({ config, filter }) => [filter, overlay?.demand(config.id) ?? filter]);
+    const ports = this.isActive && overlay ? this.#takingIn : [];
+    const basis = ports.flatMap(({ group: { id, filter } }) => [filter, overlay?.demand(id) ?? filter]);
     const isSame = basis.length === this.#basis.length && basis.every((filter, index) => filter === this.#basis[index]);
     if (isSame && !isDue) return;
     this.#basis = basis;
-    const joins = groups
+    const joins = ports
       .values()
-      .flatMap((group, index) =>
-        joinsFor(group, mergeFilters(group.filter, basis[2 * index + 1] as SubscriptionFilter)),
+      .flatMap((port, index) =>
+        joinsFor(port, mergeFilters(port.group.filter, basis[2 * index + 1] as SubscriptionFilter)),
       );
     this.#upstream?.set([...joins.take(MAX_UPSTREAM_JOINS + 1)]);
   }
@@ -192,10 +195,24 @@ export class LanGateway implements LanLink {
   close(): void {
     this.setGroups([]);
     this.#upstream?.close();
+    this.#translator?.stop();
+  }
+
+  #review(): void {
+    const { slot, loop } = this.#host;
+    this.#reviewAtMs = loop.nowMs + REVIEW_MS;
+    for (const { group } of this.#takingIn) slot.overlay?.prepareToSend(group.id);
+    if (!this.#translator) return;
+    const outward = new Set(
+      this.#ports.filter(({ config }) => config.attachment?.sendsOut).map(({ group }) => group.id),
+    );
+    for (const group of outward) this.#targets.replies.listen(group);
+    if (this.isActive && this.link) this.#translator.review(this.link, (group) => outward.has(group));
+    else this.#translator.stop();
   }
 
   #greet(hello: Buffer): void {
-    const packet = linkDatagram({ address: 0, port: HELLO.port }, HELLO, hello);
+    const packet = udpDatagram({ address: 0, port: HELLO.port }, HELLO, hello);
     if (this.#lan) this.#targets.injector.inject(packet, 0, packet.length, CHECKSUM_UNFINISHED, this.#lan);
   }
 }

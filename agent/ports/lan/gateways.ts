@@ -4,6 +4,7 @@ import type { Interface } from '../../linux/interfaces.ts';
 import type { GroupEntry } from '../groups/group-table.ts';
 import type { PortHost } from '../io/host.ts';
 import { LanGateway, type LanTargets } from './gateway.ts';
+import { ReplyRouter } from './reply-router.ts';
 
 /** The external networks that this node serves. Several may lie behind one interface. */
 export class LanGateways {
@@ -12,9 +13,9 @@ export class LanGateways {
   readonly #targets: LanTargets;
   #links: Interface[] = [];
 
-  constructor(host: PortHost, targets: LanTargets) {
+  constructor(host: PortHost, targets: Omit<LanTargets, 'replies'>) {
     this.#host = host;
-    this.#targets = targets;
+    this.#targets = { ...targets, replies: new ReplyRouter(host) };
   }
 
   configure({ externals = [], controlSecret = '', spare }: Partial<Assignment>, groups: GroupEntry[]): void {
@@ -42,6 +43,7 @@ export class LanGateways {
 
   handleTick(): void {
     for (const gateway of this.all) gateway.handleTick();
+    this.#targets.replies.expire();
   }
 
   close(): void {

@@ -12,6 +12,7 @@ import type { GroupEntry } from '../groups/group-table.ts';
 import { PodCounters } from '../groups/pod-counters.ts';
 import type { PodRights } from '../groups/rights.ts';
 import { FlowTable } from '../io/flow-table.ts';
+import type { TxSet } from '../io/injector.ts';
 import { TxLink, type WritePath } from '../io/tx-link.ts';
 import { guestAddresses } from './guests.ts';
 import { JoinTable } from './joins.ts';
@@ -74,6 +75,8 @@ export class Veth extends TxLink implements Port<GroupEntry> {
   /** Frames of it may have been lost unread. Until then, a first packet to a group may not be the first that was sent. */
   doubtedUntilMs = 0;
   readonly #driver: VethDriver;
+  /** The Ethernet source of its latest packet. */
+  readonly #senderMac = Buffer.alloc(6);
   #inspectAtMs = 0;
 
   constructor(link: Interface, driver: VethDriver, nowMs: number) {
@@ -94,6 +97,15 @@ export class Veth extends TxLink implements Port<GroupEntry> {
   setLink(link: Interface): void {
     if (pathInto(link) !== pathInto(this.link)) this.path = pathInto(link);
     this.link = link;
+  }
+
+  noteSender(frame: Buffer, macAt: number): void {
+    for (let index = 0; index < 6; index++) this.#senderMac[index] = frame[macAt + index] as number;
+  }
+
+  /** For a unicast packet to whatever sends through it, which may be a guest behind a bridge in the pod. */
+  unicastTarget(): TxSet {
+    return { txLinks: [this.control], mtu: this.link.mtu, destinationMac: this.#senderMac };
   }
 
   /** The group that has this address in its pod's namespace. */

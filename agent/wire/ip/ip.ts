@@ -7,7 +7,7 @@ import * as v6 from './ipv6.ts';
 import { Field6, layoutOf } from './ipv6.ts';
 import { isAboutLink } from './mld.ts';
 
-/** A flag that travels with a packet, beside `CHECKSUM_UNFINISHED`: it has come from a LAN, and so never goes back to one. */
+/** A flag that travels with a packet, beside `CHECKSUM_UNFINISHED`: it has come from a LAN. `lan-flags.ts` says from which. */
 export const FROM_LAN = 2;
 /** Another: it was sent to a subnet's broadcast address, and travels with 255.255.255.255 in its place. */
 export const TO_SUBNET = 0x40;
@@ -16,6 +16,8 @@ export const TO_SUBNET = 0x40;
 export const UNSPLIT_RUN = 0x100;
 /** All flags that never leave the node. */
 export const LOCAL_FLAGS = 0xff00;
+
+const NO_BYTES = Buffer.alloc(0);
 
 export const isIpv6 = (packet: Buffer, start: number): boolean => (packet[start] as number) >> 4 === 6;
 
@@ -42,6 +44,9 @@ export const isLinkControl = (packet: Buffer, start: number, length: number): bo
 
 export const dscpOf = (packet: Buffer, start: number): number =>
   (packet.readUInt16BE(start) >> (isIpv6(packet, start) ? 6 : 2)) & 0x3f;
+
+export const ttlOf = (packet: Buffer, start: number): number =>
+  packet[start + (isIpv6(packet, start) ? Field6.hopLimit : Field.ttl)] as number;
 
 export const isFragment = (packet: Buffer, start: number): boolean =>
   isIpv6(packet, start) ? layoutOf(packet, start).fragmentAt !== 0 : v4.isFragment(packet, start);
@@ -81,12 +86,47 @@ export function mayReachPort(packet: Buffer, start: number, length: number, port
   return length < udp + UDP_HEADER_BYTES || packet.readUInt16BE(start + udp + UdpField.destinationPort) === port;
 }
 
+export const sourcePortOf = (packet: Buffer, start: number): number =>
+  packet.readUInt16BE(start + headerLength(packet, start));
+
 export const udpPayloadOf = (packet: Buffer, start: number, length: number): Buffer =>
   packet.subarray(start + headerLength(packet, start) + UDP_HEADER_BYTES, start + length);
 
 /** Makes the headers those of a UDP datagram of `length` bytes in all, with its checksum unfinished. */
 export const setDatagramLength = (packet: Buffer, start: number, length: number): void =>
   (isIpv6(packet, start) ? v6.setDatagramLength : v4.setDatagramLength)(packet, start, length);
+
+export interface UdpEndpoint {
+  address: Address;
+  port: number;
+}
+
+/** Both ends must be of one version. Its checksum is unfinished. */
+export function udpDatagram(from: UdpEndpoint, to: UdpEndpoint, payload: Buffer, ttl = 1): Buffer {
+  const isIpv4 = typeof to.address === 'number';
+  const udp = isIpv4 ? v4.IP_HEADER_BYTES : v6.IPV6_HEADER_BYTES;
+  const packet = Buffer.concat([Buffer.alloc(udp + UDP_HEADER_BYTES), payload]);
+  packet[0] = isIpv4 ? 0x45 : 0x60;
+  if (isIpv4) packet.set([ttl, Protocol.udp], Field.ttl);
+  else packet.set([Protocol.udp, ttl], Field6.nextHeader);
+  packet.set([...bytesOf(from.address), ...bytesOf(to.address)], isIpv4 ? Field.source : Field6.source);
+  packet.writeUInt16BE(from.port, udp);
+  packet.writeUInt16BE(to.port, udp + UdpField.destinationPort);
+  setDatagramLength(packet, 0, packet.length);
+  return packet;
+}
+
+/** The packet must have a UDP header. An unfinished checksum does not cover the port yet. */
+export function rewriteSourcePort(packet: Buffer, flags: number, port: number): void {
+  const udp = headerLength(packet, 0);
+  const [change, old] = [0xffff - packet.readUInt16BE(udp) + port, packet.readUInt16BE(udp + UdpField.checksum)];
+  packet.writeUInt16BE(port, udp);
+  if (!(flags & CHECKSUM_UNFINISHED) && old !== 0) packet.writeUInt16BE(mended(old, change), udp + UdpField.checksum);
+}
+
+/** A finished UDP checksum, after what it covers has grown by `change` (RFC 1624). */
+const mended = (checksum: number, change: number): number =>
+  0xffff - sum(NO_BYTES, 0, 0, 0xffff - checksum + change) || 0xffff;
 
 /** Cuts a packet, or a fragment, into fragments of at most `mtu` bytes. An IPv6 packet has no identification, and gets `id`. */
 export const fragment = (packet: Buffer, flags: number, mtu: number, id: number): Buffer[] =>
@@ -121,5 +161,5 @@ function rewriteAddress(packet: Buffer, flags: number, at: number, address: Addr
   const field = headerLength(packet, 0) + UdpField.checksum;
   const old = packet.readUInt16BE(field);
   if (flags & CHECKSUM_UNFINISHED) packet.writeUInt16BE(sum(packet, 0, 0, old + change), field);
-  else if (old !== 0) packet.writeUInt16BE(0xffff - sum(packet, 0, 0, 0xffff - old + change) || 0xffff, field);
+  else if (old !== 0) packet.writeUInt16BE(mended(old, change), field);
 }

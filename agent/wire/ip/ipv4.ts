@@ -97,21 +97,3 @@ export function fragment(original: Buffer, flags: number, mtu: number): Buffer[]
   }
   return fragments;
 }
-
-interface UdpEndpoint {
-  address: number;
-  port: number;
-}
-
-/** A datagram with a TTL of 1, and its checksum unfinished. */
-export function linkDatagram(from: UdpEndpoint, to: UdpEndpoint, payload: Buffer): Buffer {
-  const packet = Buffer.concat([Buffer.alloc(IP_HEADER_BYTES + UDP_HEADER_BYTES), payload]);
-  packet[0] = 0x45;
-  packet.set([1, Protocol.udp], Field.ttl);
-  packet.writeInt32BE(from.address, Field.source);
-  packet.writeInt32BE(to.address, Field.destination);
-  packet.writeUInt16BE(from.port, IP_HEADER_BYTES);
-  packet.writeUInt16BE(to.port, IP_HEADER_BYTES + UdpField.destinationPort);
-  setDatagramLength(packet, 0, packet.length);
-  return packet;
-}

@@ -441,18 +441,33 @@ spec:
                           - Write
                           - ReadWrite
                 external:
-                  description: Joins the group to a LAN.
+                  description: Joins the group to one or more LANs.
                   type: object
-                  required:
-                    - network
+                  x-kubernetes-validations:
+                    - rule: has(self.network) != has(self.networks)
+                      message: must have either network or networks
                   properties:
                     network:
+                      description: The name of one of the OverlayFleet's `externalNetworks`.
                       type: string
                       maxLength: 63
                       x-kubernetes-validations:
                         - rule: self.matches(r'^[a-z0-9]([-a-z0-9]*[a-z0-9])?$')
                           message: must be lower-case letters, digits and "-", with a letter or digit at each end
-                      description: The name of one of the OverlayFleet's `externalNetworks`.
+                    networks:
+                      description: Several such names, in place of `network`. With the direction `Both`, the LANs also hear each other.
+                      minItems: 1
+                      maxItems: 7
+                      type: array
+                      x-kubernetes-validations:
+                        - rule: self.all(a, self.exists_one(b, a == b))
+                          message: names must differ
+                      items:
+                        type: string
+                        maxLength: 63
+                        x-kubernetes-validations:
+                          - rule: self.matches(r'^[a-z0-9]([-a-z0-9]*[a-z0-9])?$')
+                            message: must be lower-case letters, digits and "-", with a letter or digit at each end
                     direction:
                       description: "Whether the LAN's traffic comes in, or the pods' goes out. Omitted: `Both`."
                       type: string

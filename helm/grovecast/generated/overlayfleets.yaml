@@ -441,6 +441,9 @@ spec:
                       - nodeSelector
                       - interface
                       - namespaces
+                    x-kubernetes-validations:
+                      - rule: "!has(self.sourceAddress) || !has(self.rewriteSource) || self.rewriteSource"
+                        message: sourceAddress is the rewritten source, so rewriteSource must not be false
                     properties:
                       name:
                         type: string
@@ -470,8 +473,19 @@ spec:
                           minLength: 1
                           maxLength: 63
                       rewriteSource:
-                        description: "Whether UDP leaves with the interface's address in place of the pod's. Omitted: false."
+                        description: "Whether UDP leaves with the interface's address in place of the pod's, and unicast replies are passed back to the pod. Omitted: only with `sourceAddress`."
                         type: boolean
+                      sourceAddress:
+                        description: An unused address of that LAN, which the active gateway holds and sends from in place of the interface's, so that the source stays the same through a failover.
+                        type: string
+                        maxLength: 39
+                        x-kubernetes-validations:
+                          - rule: self.matches(r'^((25[0-5]|2[0-4][0-9]|1[0-9][0-9]|[1-9]?[0-9])([.](25[0-5]|2[0-4][0-9]|1[0-9][0-9]|[1-9]?[0-9])){3}|([0-9a-fA-F]{1,4}(:[0-9a-fA-F]{1,4}){7}|([0-9a-fA-F]{1,4}(:[0-9a-fA-F]{1,4}){0,6})?::([0-9a-fA-F]{1,4}(:[0-9a-fA-F]{1,4}){0,6})?))$')
+                            message: must be an IP address without a prefix length, such as 192.168.1.250 or fd00::fa
+                          - rule: "!self.matches(r'^([^:]*:){8}')"
+                            message: must have no more than eight groups of digits, or seven beside "::"
+                          - rule: "!self.matches(r'^((2(2[4-9]|3[0-9])[.]|[fF]{2}[0-9a-fA-F]{2}:)|(0|127|2[45][0-9])[.]|[0:]*:0*1?$)')"
+                            message: must be an address that a host on a LAN can have, and not a multicast, loopback or reserved one
                 peering:
                   description: How this cluster meets others.
                   type: object

@@ -5,7 +5,8 @@ import { compareText, type Problem } from '../inputs/objects.ts';
 import type { Selection } from '../node.ts';
 import type { MemberReport, Situation, StoredGaps, TreeMember } from '../situation.ts';
 import { confinementOf, cutOffMembers } from './confinement.ts';
-import { externalOutage, failingWrites, lostRuns, nodeDegradation, shedding } from './degradations.ts';
+import { failingWrites, lostRuns, nodeDegradation, shedding } from './degradations.ts';
+import { externalOutage, impairedGateway, lostReplies, oldGateways } from './lans.ts';
 import { cpuShortage, type LossCauses, lastingDrops, lossesOf, recentGaps } from './losses.ts';
 import { ignoredRelaySelector, isOldAgent, oldAgents } from './old-agents.ts';
 import { partitionOf, type Split, splitOf } from './partitions.ts';
@@ -166,7 +167,7 @@ function groupVerdict(
     return { state: 'reconciling', reason: 'NoAgent', message };
   }
   if (rendezvous.state !== 'ready') return rendezvous;
-  const outdated = oldAgents(group, nodes, situation);
+  const outdated = oldAgents(group, nodes, situation) ?? oldGateways(group, situation);
   if (outdated) return { state: 'reconciling', ...outdated };
 
   // Pods come and go all the time, so a group that has been ready stays so while an agent catches up with one.
@@ -240,6 +241,8 @@ export function assessGroups(situation: Situation): Map<string, GroupAssessment>
             confinementOf(cutOff),
             nodeDegradation(group, gathered.nodes, situation),
             externalOutage(group, situation),
+            impairedGateway(group, situation),
+            lostReplies(group.grant?.origin ?? group, gathered.nodes, situation),
             failingWrites(group, members),
             lostRuns(group, members),
             peerOutage(peers, group),

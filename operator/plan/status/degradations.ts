@@ -84,19 +84,3 @@ export function shedding(tree: TreeMember[]): Problem | undefined {
     message: `congestion keeps ${layers} from ${nodes}; "kubectl grovecast tree" shows where it begins`,
   };
 }
-
-/** Undefined while a LAN gateway is active. */
-export function externalOutage({ attachment }: GroupPlan, { plan, reports }: Situation): Problem | undefined {
-  if (!attachment) return undefined;
-  const { network } = attachment;
-  const gateways = plan.mesh.lanGateways.get(network) ?? [];
-  const states = gateways.map((node) => {
-    const report = reports.get(node);
-    return report?.failure ? undefined : report?.externals?.find(({ name }) => name === network);
-  });
-  if (states.some((state) => state?.isActive)) return undefined;
-  const problem = states.find((state) => state?.problem)?.problem ?? 'no agent there is active yet';
-  const cause =
-    gateways.length === 0 ? 'no node with an agent matches its nodeSelector' : `${someOf(gateways)}: ${problem}`;
-  return { reason: 'NoExternalGateway', message: `no node serves the external network ${network} (${cause})` };
-}

@@ -1,0 +1,39 @@
+import { crc32 } from 'node:zlib';
+import { lowBitsOf } from '../../wire/ip/address.ts';
+import { destinationOf, fragmentOffset, hasUdpHeader, headerLength, isIpv6 } from '../../wire/ip/ip.ts';
+import { Field, UDP_HEADER_BYTES, UdpField } from '../../wire/ip/ipv4.ts';
+
+/**
+ * A number of 48 bits that a packet keeps across routers and gateways. It covers the destination, the payload, and the identification or
+ * flow label, but not the source, the TTL or a checksum. `salt` adds 32 bits of the caller's choice.
+ */
+export function packetDigest(packet: Buffer, start: number, length: number, salt = 0): number {
+  const body = start + headerLength(packet, start);
+  const isUdp = hasUdpHeader(packet, start, length);
+  const place = isUdp ? packet.readUInt16BE(body + UdpField.destinationPort) : fragmentOffset(packet, start);
+  const seed = Math.imul(lowBitsOf(destinationOf(packet, start)), 0x9e3779b1) ^ place ^ salt;
+  const content = crc32(packet.subarray(isUdp ? body + UDP_HEADER_BYTES : body, start + length), seed >>> 0);
+  return content * 2 ** 16 + packet.readUInt16BE(start + (isIpv6(packet, start) ? 2 : Field.id));
+}
+
+/** Values by packet digest, in two generations. One is kept for one to two times `ms`, or until `count` to twice as many have followed. */
+export class RecentPackets<Value> {
+  young = new Map<number, Value>();
+  old = new Map<number, Value>();
+  readonly #limits: { ms: number; count: number };
+  #sinceMs = 0;
+
+  constructor(limits: { ms: number; count: number }) {
+    this.#limits = limits;
+  }
+
+  /** Call before each use. */
+  age(nowMs: number): void {
+    const { ms, count } = this.#limits;
+    const ageMs = nowMs - this.#sinceMs;
+    if (ageMs < ms && this.young.size < count) return;
+    this.old = ageMs < 2 * ms ? this.young : new Map();
+    this.young = new Map();
+    this.#sinceMs = nowMs;
+  }
+}
