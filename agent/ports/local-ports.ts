@@ -25,6 +25,7 @@ import { PodBinder } from './veth/binder.ts';
 import { Capture, type CaptureSocket } from './veth/capture.ts';
 import { HostPort } from './veth/host-port.ts';
 import { VethIngress } from './veth/ingress.ts';
+import { JoinWait } from './veth/join-wait.ts';
 import { flowKeyOf, Losses } from './veth/losses.ts';
 import { VethOutput } from './veth/output.ts';
 import { Querier } from './veth/querier.ts';
@@ -98,7 +99,8 @@ export class LocalPorts {
     this.unread = inherited.length === 0 ? this.veths.all() : undefined;
     const backlog = new Backlog(flowKeyOf);
     this.losses = new Losses(host, this.veths, this.groups.byId, backlog, this.sourceGaps, this.#senders);
-    this.ingress = new VethIngress(host, this.pipeline, backlog, this.losses);
+    const joinWait = new JoinWait(host);
+    this.ingress = new VethIngress(host, this.pipeline, backlog, this.losses, joinWait);
     this.receiverGaps = new ReceiverGaps(this.veths, this.groups, this.layerEvents, this.notices);
     this.capture = new Capture(host, this.veths, inherited, {
       onFrame: (interfaceIndex, frame, start, length) => demux.handleFrame(interfaceIndex, frame, start, length),
@@ -110,7 +112,7 @@ export class LocalPorts {
       this.notices.handleLostWrite(txLink);
     });
     this.#injector = new Injector(loop, this.#writer, joinsRuns);
-    this.#querier = new Querier(host, this.#injector, this.membership, this.receiverGaps);
+    this.#querier = new Querier(host, this.#injector, this.membership, this.receiverGaps, joinWait);
     this.binder = new PodBinder(new HostPort(interfaces), this.veths, this.groups, this.#rights, {
       onRights: (veth, before) => {
         this.membership.updatePort(veth);

@@ -10,6 +10,7 @@ import { SourceGaps } from '../../agent/ports/groups/source-gaps.ts';
 import { Notices } from '../../agent/ports/notices/notices.ts';
 import { Backlog } from '../../agent/ports/veth/backlog.ts';
 import { VethIngress } from '../../agent/ports/veth/ingress.ts';
+import { JoinWait } from '../../agent/ports/veth/join-wait.ts';
 import { flowKeyOf, Losses } from '../../agent/ports/veth/losses.ts';
 import { VethOutput } from '../../agent/ports/veth/output.ts';
 import { Querier } from '../../agent/ports/veth/querier.ts';
@@ -44,7 +45,8 @@ export function udpPacket(from, to, { port = 5000, size = 10 } = {}) {
   return packet;
 }
 
-export function localNode({ node = 'n1', overlay, batch = (work) => work() } = {}) {
+/** Its clock stands still unless a test moves it, so first packets wait for a join only with `waitsForJoins`. */
+export function localNode({ node = 'n1', overlay, waitsForJoins = false, batch = (work) => work() } = {}) {
   const [events, injected, inspected] = [[], [], []];
   const host = {
     node,
@@ -79,14 +81,16 @@ export function localNode({ node = 'n1', overlay, batch = (work) => work() } = {
     onNewSender() {},
   });
   const backlog = new Backlog(flowKeyOf);
+  const joinWait = waitsForJoins ? new JoinWait(host) : { holds: () => false, handleHeld() {}, handleJoin() {} };
   const ingress = new VethIngress(
     host,
     pipeline,
     backlog,
     new Losses(host, veths, groups.byId, backlog, sourceGaps, senders),
+    joinWait,
   );
   const receiverGaps = new ReceiverGaps(veths, groups, layerEvents, notices);
-  const querier = new Querier(host, { inject() {} }, membership, receiverGaps);
+  const querier = new Querier(host, { inject() {} }, membership, receiverGaps, joinWait);
   const vethOf = (address) => veths.get(parseAddress(address));
 
   function settle() {

@@ -5,31 +5,36 @@ import type { Address } from '../../wire/ip/address.ts';
 import { destinationOf, UNSPLIT_RUN } from '../../wire/ip/ip.ts';
 import type { BatchLoop, OverlaySlot, PortHost } from '../io/host.ts';
 import type { Backlog, Releaser } from './backlog.ts';
+import type { JoinWait } from './join-wait.ts';
 import type { Losses } from './losses.ts';
-import type { Veth } from './veth.ts';
+import { FROM_LIBRARY, type Veth } from './veth.ts';
 
 /** These come from the group's policy. Any other drop is the pod's fault. */
 const POLICY_DROPS: ReadonlySet<DropReason> = new Set(['portNotListed', 'noticePort', 'overRate']);
 
-/** Takes pods' packets to the pipeline, within each pod's rate. Those that come before their pod or tree is ready are held. */
+/** Takes pods' packets to the pipeline, within each pod's rate. Those that come before their pod, tree or join is ready are held. */
 export class VethIngress {
   readonly #loop: BatchLoop;
   readonly #slot: OverlaySlot;
   readonly #pipeline: LocalTables;
   readonly #backlog: Backlog<Veth>;
   readonly #losses: Losses;
+  readonly #joinWait: Pick<JoinWait, 'holds' | 'handleHeld'>;
+  #awaitsJoin = false;
 
   constructor(
     { loop, slot }: Pick<PortHost, 'loop' | 'slot'>,
     pipeline: LocalTables,
     backlog: Backlog<Veth>,
     losses: Losses,
+    joinWait: Pick<JoinWait, 'holds' | 'handleHeld'>,
   ) {
     this.#loop = loop;
     this.#slot = slot;
     this.#pipeline = pipeline;
     this.#backlog = backlog;
     this.#losses = losses;
+    this.#joinWait = joinWait;
   }
 
   /** Whether packets are waiting that will soon be sent. */
@@ -53,18 +58,24 @@ export class VethIngress {
     if (!this.isHolding(veth, address) && this.#admit(veth, packet, start, length, flags, nowMs)) return;
     // The pod may have ended, and its veth gone, by the time its address is reported.
     if (!veth.rights && !this.#backlog.holdsFor(veth)) veth.inspect();
+    this.#joinWait.handleHeld(veth);
     if (!this.#backlog.hold(veth, address, packet.subarray(start, start + length), flags, nowMs))
       this.#lose(veth, address, flags, 'holdOverflow');
   }
 
   /** Offers held packets again. Returns whether more will be due in a millisecond. */
   release(): boolean {
-    return !this.#backlog.isEmpty && this.#backlog.release(this.#loop.nowMs, this.#releaser);
+    this.#awaitsJoin = false;
+    return !this.#backlog.isEmpty && (this.#backlog.release(this.#loop.nowMs, this.#releaser) || this.#awaitsJoin);
   }
 
   /** Returns false if it is too early to send the packet or to drop it. */
   #admit(veth: Veth, packet: Buffer, start: number, length: number, flags: number, readAtMs: number): boolean {
     if (this.#slot.isResuming) return false;
+    if (!(flags & FROM_LIBRARY) && this.#joinWait.holds(veth, destinationOf(packet, start), readAtMs)) {
+      this.#awaitsJoin = true;
+      return false;
+    }
     const { nowMs } = this.#loop;
     const result = admit(this.#pipeline, veth, packet, start, length, flags, readAtMs, nowMs);
     if (result === 'notReady') return false;

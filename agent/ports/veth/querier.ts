@@ -12,6 +12,7 @@ import type { Membership } from '../groups/membership.ts';
 import type { PodRights } from '../groups/rights.ts';
 import type { PortHost } from '../io/host.ts';
 import type { Injector } from '../io/injector.ts';
+import type { JoinWait } from './join-wait.ts';
 import type { ReceiverGaps } from './receiver-gaps.ts';
 import { ReportQueue } from './report-queue.ts';
 import type { Veth } from './veth.ts';
@@ -27,6 +28,7 @@ export class Querier {
   readonly #injector: Pick<Injector, 'inject'>;
   readonly #membership: Membership;
   readonly #gaps: ReceiverGaps;
+  readonly #joinWait: Pick<JoinWait, 'handleJoin'>;
   readonly #reports = new ReportQueue<Veth>((veth, packet) => this.#applyReport(veth, packet));
   readonly #dueAtMs = new WeakMap<Veth, number>();
 
@@ -35,11 +37,13 @@ export class Querier {
     injector: Pick<Injector, 'inject'>,
     membership: Membership,
     gaps: ReceiverGaps,
+    joinWait: Pick<JoinWait, 'handleJoin'>,
   ) {
     this.#host = host;
     this.#injector = injector;
     this.#membership = membership;
     this.#gaps = gaps;
+    this.#joinWait = joinWait;
   }
 
   /** Asks at once if the veth has another pod than before, or its pod may join other groups. */
@@ -62,6 +66,7 @@ export class Querier {
       const wasJoined = joinTable.has(record.group);
       const outcome = joinTable.apply(record, loop.nowMs);
       if (!wasJoined && (isAnswer || joinTable.has(record.group))) this.#gaps.handleJoin(veth, record.group, isAnswer);
+      if (!wasJoined && outcome === 'changed') this.#joinWait.handleJoin(veth, record.group);
       if (outcome === 'overLimit') counters.drops.overLimit++;
       const group = veth.groupAt(record.group);
       if (outcome === 'changed' && group) this.#membership.gather(veth, veth.limits.refreshes);
