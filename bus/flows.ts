@@ -16,6 +16,8 @@ const flow = z.object({
   /** Within the pod's `seconds`. */
   packets: z.int(),
   idleMs: z.number(),
+  /** Some were written as a run: several datagrams in one frame. */
+  hasRuns: z.boolean().optional(),
 });
 
 /** A pod's own join, or its membership of a broadcast group, which needs none. */

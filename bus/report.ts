@@ -10,6 +10,7 @@ export const RECENT_GAP_MS = 60_000;
 /** What today's agent can do, and an older one may not. */
 export const AGENT_FEATURES = [
   'catchAll',
+  'hostInterfaces',
   'foreignAddresses',
   'redundancy',
   'broadcast',

@@ -14,6 +14,8 @@ export interface Sending {
   size?: number;
   perSecond?: number;
   from?: { address?: string; port?: number };
+  /** The address of the interface to send on. */
+  via?: string;
 }
 
 export interface Joining {
@@ -22,6 +24,8 @@ export interface Joining {
   port: number;
   source?: string | undefined;
   bufferBytes?: number | undefined;
+  /** The address of the interface to join on. */
+  via?: string | undefined;
 }
 
 export interface ReceiveStats {
@@ -103,7 +107,7 @@ async function transmit(socket: Socket, order: Sending, isStopped: () => boolean
 }
 
 export const orders = {
-  async join({ group, port, source, bufferBytes = 4 * 2 ** 20 }: Joining): Promise<number> {
+  async join({ group, port, source, via, bufferBytes = 4 * 2 ** 20 }: Joining): Promise<number> {
     const [groups, type] = [[group].flat(), typeFor([group].flat()[0])];
     const socket = createSocket({ type, reuseAddr: true, recvBufferSize: bufferBytes });
     // A socket that is bound to no address gets all that any socket of its host has joined.
@@ -126,8 +130,8 @@ export const orders = {
     );
     for (const [index, address] of groups.filter(needsJoin).entries()) {
       if (index > 0 && index % GROUPS_PER_SOCKET === 0) listener.sockets.unshift(createSocket(type));
-      if (source) listener.sockets[0]?.addSourceSpecificMembership(source, address);
-      else listener.sockets[0]?.addMembership(address);
+      if (source) listener.sockets[0]?.addSourceSpecificMembership(source, address, via);
+      else listener.sockets[0]?.addMembership(address, via);
     }
     return listeners.push(listener) - 1;
   },
@@ -153,6 +157,7 @@ export const orders = {
     const socket = createSocket({ type: typeFor([order.group].flat()[0]), sendBufferSize: 2 ** 20 });
     await once(socket.bind(order.from?.port ?? 0, order.from?.address), 'listening');
     socket.setBroadcast(true);
+    if (order.via) socket.setMulticastInterface(order.via);
     if (order.ttl) socket.setMulticastTTL(order.ttl);
     const id = senders.length;
     return senders.push({ stopped: false, sent: transmit(socket, order, () => senders[id]?.stopped ?? false) }) - 1;

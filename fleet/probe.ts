@@ -37,8 +37,14 @@ export class Probe {
     });
   }
 
-  async join(group: string | string[], port: number, source?: string, bufferBytes?: number): Promise<Receiver> {
-    const id = await this.#order('join', { group, port, source, bufferBytes });
+  async join(
+    group: string | string[],
+    port: number,
+    source?: string,
+    bufferBytes?: number,
+    via?: string,
+  ): Promise<Receiver> {
+    const id = await this.#order('join', { group, port, source, bufferBytes, via });
     return {
       tally: () => this.#order('tally', id),
       arrivals: () => this.#order('arrivals', id),

@@ -149,7 +149,7 @@ export class Agent {
     await this.#leave(await this.#continuity.release());
     const replaced = (await farewell)?.replaced ?? false;
     // While a successor starts, the guard keeps namespaces apart. Otherwise nothing is left behind.
-    if (!replaced) this.plane.ports.binder.uninstall();
+    if (!replaced) this.plane.ports.uninstall();
     this.#finalCounters = this.#continuity.counterRuns.final();
     this.#report();
     clearInterval(this.#heartbeat);

@@ -7,7 +7,6 @@ import { ANY_SOURCE } from '../forward/filter/sources.ts';
 import { ProcNet, type StackState } from '../linux/proc-net.ts';
 import { type GroupEntry, namesOf } from '../ports/groups/group-table.ts';
 import { type FlowRecord, type FlowTable, isDeclarable, recentMs, recentPackets } from '../ports/io/flow-table.ts';
-import { HostPort } from '../ports/veth/host-port.ts';
 import type { Veth } from '../ports/veth/veth.ts';
 import { type Address, BROADCAST, formatAddress, isReserved, parseAddress } from '../wire/ip/address.ts';
 import type { DataPlane } from './data-plane.ts';
@@ -105,6 +104,7 @@ export class FlowInspector {
         port: flow.port || undefined,
         outcome: flow.outcome,
         packets: recentPackets(flow, nowMs),
+        hasRuns: flow.hasRuns || undefined,
         idleMs: Math.round(Math.max(nowMs - flow.lastAtMs, 0)),
       }));
     };
@@ -136,8 +136,9 @@ export class FlowInspector {
     const hasDrops = before.reversePathDrops > 0 || socketsIn(before).some(({ drops }) => drops > 0);
     const now = hasDrops && ports.size > 0 ? await sleep(WATCH_MS).then(() => proc.read(pid)) : before;
 
+    const hostInterfaces = this.#plane.ports.hostPort.interfaceNames;
     const isOnVeth = ({ index, name }: StackState['joins'][number]): boolean =>
-      peer ? index === peer.index : name === HostPort.nearName;
+      peer ? index === peer.index : hostInterfaces.includes(name);
     const joined = now.joins.filter(({ address }) => isWanted(parseAddress(address)));
     if (pod.joins.some(({ address }) => !isBroadcast(address)) && !joined.some(isOnVeth))
       throw new Error('its joins come from an IP stack of its own, as in a sandbox or a virtual machine');
@@ -150,7 +151,7 @@ export class FlowInspector {
         .slice(0, MAX_ROWS.ofPod)
         .map(({ inode, ...socket }) => ({ ...socket, newDrops: socket.drops - (dropsBefore.get(inode) ?? 0) })),
       otherPorts: [...new Set(others)].sort((a, b) => a - b).slice(0, MAX_LISTED),
-      interface: now.joins.find(isOnVeth)?.name ?? 'its first interface',
+      interface: peer ? (now.joins.find(isOnVeth)?.name ?? 'its first interface') : hostInterfaces.join(' and '),
       otherInterfaces: [...new Set(joined.filter((each) => !isOnVeth(each)).map(({ name }) => name))].slice(
         0,
         MAX_LISTED,

@@ -53,7 +53,7 @@ export class Reporter {
   *report(config: NodeConfig | undefined): SlicedJob<NodeReport> {
     const { ports, counters, failure, overlay, peeringPort, nowMs } = this.#plane;
     const { groups, gateways, veths } = ports;
-    const { guard, unboundPods, hostPort } = ports.binder;
+    const { guard, unboundPods } = ports.binder;
     const unwritable = writeProblems(veths.all(), nowMs);
     const refusals = yield* this.#refusals.list(veths.recent(), nowMs);
     const previous = this.#samples;
@@ -95,7 +95,7 @@ export class Reporter {
         config?.assignment?.externals &&
         gateways.all.map(({ config: { name }, isActive, problem }) => ({ name, isActive, problem })),
       peers: config?.assignment?.peering && this.#peers,
-      hostProblem: hostPort.problem,
+      hostProblem: ports.hostPort.problem,
       posts: config?.assignment?.posts,
       roundTripsMs: config?.assignment?.survey && overlay?.roundTripsMs,
       drops: Object.fromEntries(Object.entries(counters.drops).filter(([, count]) => count > 0)),

@@ -14,7 +14,7 @@ const NLA_F_NESTED = 0x8000;
 const NLA_TYPE_MASK = 0x3fff;
 const BUFFER_BYTES = 8 * 2 ** 20;
 
-export const Family = { route: 0, netfilter: 12 };
+export const Family = { route: 0, socketDiagnosis: 4, netfilter: 12 };
 export const Flag = { request: 0x1, replace: 0x100, dump: 0x300, create: 0x400, append: 0x800 };
 
 const aligned = (length: number): number => 4 * Math.ceil(length / 4);

@@ -1,7 +1,7 @@
-/** Just enough of nftables' netlink interface for the bridge guard, so that the image needs no `nft` program. */
+/** Just enough of nftables' netlink interface for the bridge guard and the host's port, so that the image needs no `nft` program. */
 import { isDeepStrictEqual } from 'node:util';
 import { type Address, bytesOf } from '../wire/ip/address.ts';
-import { attribute, Family, Flag, message, Netlink, nested, text } from './netlink.ts';
+import { attribute, Family, Flag, int32, message, Netlink, nested, text } from './netlink.ts';
 
 const NFNL_SUBSYS_NFTABLES = 10;
 const NFT_GOTO = -4;
@@ -24,10 +24,10 @@ const LIST_ELEMENT = 1;
 const Register = { verdict: 0, value: 1 };
 const ELEMENTS_PER_MESSAGE = 1_024;
 
-export const TableFamily = { netdev: 5, bridge: 7 };
-/** The first two are of the netdev family. */
-export const Hook = { ingress: 0, egress: 1, bridgeForward: 2 };
-export const Meta = { protocol: 1, inputInterface: 4, outputInterface: 5, socketUser: 10 };
+export const TableFamily = { ip: 2, netdev: 5, bridge: 7 };
+/** The first two are of the netdev family, and the last two of the ip family. */
+export const Hook = { ingress: 0, egress: 1, bridgeForward: 2, input: 1, output: 3 };
+export const Meta = { protocol: 1, priority: 2, inputInterface: 4, outputInterface: 5, socketUser: 10 };
 export const Verdict = { drop: 0, accept: 1 };
 /** Only `nft list` uses these. */
 export const KeyType = { ipv4: 7, ipv6: 8, port: 13, interfaceIndex: 20 };
@@ -45,7 +45,7 @@ export type Rule = Buffer[];
 export interface Chain {
   name: string;
   /** Without one, only a rule of a later chain leads here. */
-  hook?: { number: number; device?: string };
+  hook?: { number: number; device?: string; priority?: number };
   rules: Rule[];
 }
 
@@ -79,7 +79,7 @@ export const mask = (bits: Buffer): Buffer =>
     nested(5, [attribute(1, Buffer.alloc(bits.length))]),
   );
 
-export const Comparison = { equal: 0, below: 2, atMost: 3, above: 4, atLeast: 5 };
+export const Comparison = { equal: 0, unequal: 1, below: 2, atMost: 3, above: 4, atLeast: 5 };
 
 export const compare = (comparison: number, value: Buffer): Buffer =>
   expression('cmp', number(1, Register.value), number(2, comparison), nested(3, [attribute(1, value)]));
@@ -99,6 +99,17 @@ export const decide = (verdict: number, ...fields: Buffer[]): Buffer =>
   expression('immediate', number(1, Register.verdict), nested(2, [nested(2, [number(1, verdict), ...fields])]));
 
 export const goTo = (chain: Chain): Buffer => decide(NFT_GOTO, text(2, chain.name));
+
+const toInterface = (kind: string, field: number, index: number): Rule => [
+  expression('immediate', number(1, Register.value), nested(2, [attribute(1, int32(index))])),
+  expression(kind, number(field, Register.value)),
+];
+
+/** These two send the frame out of another interface. They are of the netdev family. */
+export const copyTo = (index: number): Rule => toInterface('dup', 2, index);
+export const redirectTo = (index: number): Rule => toInterface('fwd', 1, index);
+
+export const NO_TRACKING = expression('notrack');
 
 const byName = <T extends { name: string }>(items: T[]): Map<string, T> =>
   new Map(items.map((item) => [item.name, item]));
@@ -133,15 +144,15 @@ export class NftTable {
     this.#installed = wanted;
   }
 
-  /** Whether someone has deleted the table, as `nft flush ruleset` does. The next `apply` then makes it anew. */
-  isLost(): boolean {
-    if (!this.#installed?.chains.length) return false;
+  /** Returns false if someone has deleted the table, as `nft flush ruleset` does. The next `apply` then makes it anew. */
+  verify(): boolean {
+    if (!this.#installed?.chains.length) return true;
     try {
       this.#netlink?.request('find the nftables table', [this.#command(Command.getTable)]);
-      return false;
+      return true;
     } catch {
       this.#installed = undefined;
-      return true;
+      return false;
     }
   }
 
@@ -185,7 +196,9 @@ export class NftTable {
 
   #newChain({ name, hook }: Chain): Buffer {
     const device = hook?.device === undefined ? [] : [text(3, hook.device)];
-    const attachment = hook ? [nested(4, [number(1, hook.number), number(2, 0), ...device]), text(7, 'filter')] : [];
+    const attachment = hook
+      ? [nested(4, [number(1, hook.number), number(2, hook.priority ?? 0), ...device]), text(7, 'filter')]
+      : [];
     return this.#command(Command.newChain, text(3, name), ...attachment);
   }
 

@@ -2,6 +2,8 @@ import { open, readdir, stat } from 'node:fs/promises';
 import { join } from 'node:path';
 import { text } from 'node:stream/consumers';
 import { formatIp } from '../../crds/ip.ts';
+import { formatAddress } from '../wire/ip/address.ts';
+import { parseIgmp } from './memberships.ts';
 
 /** What the kernel shows of one network namespace's IP stack. */
 export interface StackState {
@@ -36,14 +38,11 @@ function parseSockets(table: string): StackState['sockets'] {
 }
 
 function parseJoins(igmp: string, igmp6: string): StackState['joins'] {
-  const joins: StackState['joins'] = [];
-  let link = { index: 0, name: '' };
-  for (const line of igmp.split('\n')) {
-    const [, index, name = ''] = /^(\d+)\t([^\s:]+)\s*:/.exec(line) ?? [];
-    const [, address] = /^\t+([0-9A-F]{8}) /.exec(line) ?? [];
-    if (index) link = { index: Number(index), name };
-    else if (address) joins.push({ ...link, address: swapped(address) });
-  }
+  const joins = parseIgmp(igmp).map((join) => ({
+    index: join.interfaceIndex,
+    name: join.interfaceName,
+    address: formatAddress(join.address),
+  }));
   for (const [index, name = '', address] of rowsOf(igmp6))
     if (address?.length === 32)
       joins.push({ index: Number(index), name, address: formatIp(Buffer.from(address, 'hex')) });

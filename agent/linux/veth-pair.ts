@@ -11,12 +11,12 @@ const Command = {
   newRoute: 24,
   deleteRoute: 25,
 };
-const LinkAttribute = { name: 3, info: 18, perFamily: 26 };
+const LinkAttribute = { name: 3, mtu: 4, info: 18, perFamily: 26 };
 const IFF_UP = 1;
 const RTPROT_STATIC = 4;
 const RT_SCOPE_LINK = 253;
 const RTN_UNICAST = 1;
-const [IPV4_DEVCONF_RP_FILTER, LOOSE] = [8, 2];
+const [IPV4_DEVCONF_RP_FILTER, IPV4_DEVCONF_ACCEPT_LOCAL, LOOSE] = [8, 23, 2];
 
 export interface Ipv4Route {
   first: Buffer;
@@ -67,8 +67,7 @@ export class VethPair {
   /** Makes what is missing, and removes other routes into it. What is sent by the routes comes from `source`. */
   install(
     interfaces: Pick<Interfaces, 'list' | 'routesInto'>,
-    address: Buffer,
-    source: Buffer,
+    { address, source, mtu }: { address: Buffer; source: Buffer; mtu: number },
     routes: Ipv4Route[],
   ): void {
     const find = (): number | undefined => interfaces.list().find(({ name }) => name === this.#near)?.index;
@@ -78,9 +77,9 @@ export class VethPair {
       this.#request('create', [message(Command.newLink, Flag.create, [...linkNamed(this.#near), info])]);
     }
     const index = find() ?? 0;
-    // The sources of what comes in are reached by other interfaces.
+    // The sources of what comes in are reached by other interfaces, or are the node's own.
     const loose = nested(LinkAttribute.perFamily, [
-      nested(AF_INET, [nested(1, [number(IPV4_DEVCONF_RP_FILTER, LOOSE)])]),
+      nested(AF_INET, [nested(1, [number(IPV4_DEVCONF_RP_FILTER, LOOSE), number(IPV4_DEVCONF_ACCEPT_LOCAL, 1)])]),
     ]);
     const addressHeader = Buffer.concat([Buffer.of(AF_INET, 32, 0, RT_SCOPE_LINK), int32(index)]);
     const present = new Map<string, Ipv4Route>();
@@ -90,8 +89,8 @@ export class VethPair {
     }
     const wanted = new Map(routes.map((each) => [keyOf(each, source), each]));
     this.#request('configure', [
-      message(Command.setLink, 0, linkNamed(this.#far, IFF_UP)),
-      message(Command.setLink, 0, [...linkNamed(this.#near, IFF_UP), loose]),
+      message(Command.setLink, 0, [...linkNamed(this.#far, IFF_UP), number(LinkAttribute.mtu, mtu)]),
+      message(Command.setLink, 0, [...linkNamed(this.#near, IFF_UP), number(LinkAttribute.mtu, mtu), loose]),
       message(Command.newAddress, Flag.create | Flag.replace, [addressHeader, attribute(2, address)]),
       ...without(present, wanted).map((old) => route(Command.deleteRoute, 0, index, old)),
       // A new route goes before another's for the same prefix, which is in force again when the pair has gone.

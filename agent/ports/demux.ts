@@ -16,6 +16,7 @@ import {
 } from '../wire/ip/ip.ts';
 import { CHECKSUM_UNFINISHED } from '../wire/ip/ipv4.ts';
 import type { ClientServer } from './client/server.ts';
+import type { HostPort } from './host/host-port.ts';
 import type { PortHost } from './io/host.ts';
 import type { Injector } from './io/injector.ts';
 import { PREFIX_BYTES, VNET_BYTES, VNET_GSO_UDP, VNET_NEEDS_CHECKSUM, Vnet } from './io/packet-socket.ts';
@@ -35,6 +36,7 @@ export interface FrameTargets {
   readonly ingress: VethIngress;
   readonly querier: Querier;
   readonly gateways: LanGateways;
+  readonly hostPort: HostPort;
   readonly clients: ClientServer;
   readonly injector: Injector;
 }
@@ -51,7 +53,7 @@ export class Demux {
   }
 
   handleFrame(interfaceIndex: number, frame: Buffer, frameStart: number, frameLength: number): void {
-    const { gateways, ingress, querier } = this.#targets;
+    const { gateways, querier } = this.#targets;
     const isFromLan = gateways.all.length > 0 && gateways.has(interfaceIndex);
     const veth = isFromLan ? undefined : this.#targets.vethAt(interfaceIndex);
     if (veth ? veth.isForeign : !isFromLan) return;
@@ -59,7 +61,9 @@ export class Demux {
     const length = checkedLength(frame, start, frameLength - PREFIX_BYTES);
     let flags = (frame[frameStart + Vnet.flags] as number) & VNET_NEEDS_CHECKSUM ? CHECKSUM_UNFINISHED : 0;
     if (length === 0 || length > MAX_PACKET_BYTES) return this.#refuse(veth, 'malformedPacket');
+    const hostMac = veth && !veth.link.peer ? frame.subarray(frameStart + VNET_BYTES + 6, start - 2) : undefined;
     if (isLinkControl(frame, start, length)) {
+      if (hostMac && this.#targets.hostPort.takeReport(hostMac)) return;
       if (veth && !querier.handleReport(veth, frame.subarray(start, start + length)))
         this.#refuse(veth, 'reportOverflow');
       return;
@@ -87,15 +91,21 @@ export class Demux {
         else this.#split(frame.subarray(start, start + length), runPayloadBytes, flags, gateway);
       }
     } else if (runPayloadBytes > 0) {
-      this.#split(frame.subarray(start, start + length), runPayloadBytes, flags, veth);
+      this.#split(frame.subarray(start, start + length), runPayloadBytes, flags, veth, hostMac);
     } else if (destinationOf(frame, start) === PROOF_ADDRESS && isDatagram(frame, start, length)) {
       this.#handleClientDatagram(veth, frame, start, length);
-    } else ingress.receive(veth, frame, start, length, flags);
+    } else this.#receive(veth, frame, start, length, flags, hostMac);
   }
 
-  #split(run: Buffer, payloadBytes: number, flags: number, from: Veth | LanGateway): void {
+  /** `hostMac` is the Ethernet source of a hostNetwork program's frame. */
+  #receive(veth: Veth, packet: Buffer, start: number, length: number, flags: number, hostMac?: Buffer): void {
+    if (hostMac) this.#targets.hostPort.handleSent(packet.subarray(start, start + length), flags, hostMac);
+    this.#targets.ingress.receive(veth, packet, start, length, flags);
+  }
+
+  #split(run: Buffer, payloadBytes: number, flags: number, from: Veth | LanGateway, hostMac?: Buffer): void {
     splitRun(run, payloadBytes, this.#scratch, (length) => {
-      if (from instanceof Veth) this.#targets.ingress.receive(from, this.#scratch, 0, length, flags);
+      if (from instanceof Veth) this.#receive(from, this.#scratch, 0, length, flags, hostMac);
       else from.receive(this.#scratch, 0, length, flags);
     });
   }

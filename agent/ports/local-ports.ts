@@ -14,6 +14,7 @@ import { Membership } from './groups/membership.ts';
 import { RightsTable } from './groups/rights.ts';
 import { Senders } from './groups/senders.ts';
 import { SourceGaps } from './groups/source-gaps.ts';
+import { HostPort } from './host/host-port.ts';
 import type { PortHost } from './io/host.ts';
 import { Injector } from './io/injector.ts';
 import { Writer } from './io/writer.ts';
@@ -23,7 +24,6 @@ import { Notices } from './notices/notices.ts';
 import { Backlog } from './veth/backlog.ts';
 import { PodBinder } from './veth/binder.ts';
 import { Capture, type CaptureSocket } from './veth/capture.ts';
-import { HostPort } from './veth/host-port.ts';
 import { VethIngress } from './veth/ingress.ts';
 import { JoinWait } from './veth/join-wait.ts';
 import { flowKeyOf, Losses } from './veth/losses.ts';
@@ -61,6 +61,7 @@ export class LocalPorts {
   readonly losses: Losses;
   readonly capture: Capture;
   readonly gateways: LanGateways;
+  readonly hostPort: HostPort;
   readonly clients: ClientServer;
   /** The veths that were there before its packet sockets. Undefined if it has those of an earlier agent. */
   readonly unread: Veth[] | undefined;
@@ -71,6 +72,8 @@ export class LocalPorts {
   readonly #askers: Askers;
   readonly #writer: Writer;
   readonly #injector: Injector;
+  /** An idle or stopping agent leaves the host's port as it is. */
+  #servesHost = false;
   #haveLinksChanged = true;
   #reviewAtMs = 0;
   #settleTimer: NodeJS.Timeout | undefined;
@@ -113,7 +116,7 @@ export class LocalPorts {
     });
     this.#injector = new Injector(loop, this.#writer, joinsRuns);
     this.#querier = new Querier(host, this.#injector, this.membership, this.receiverGaps, joinWait);
-    this.binder = new PodBinder(new HostPort(interfaces), this.veths, this.groups, this.#rights, {
+    this.binder = new PodBinder(this.veths, this.groups, this.#rights, {
       onRights: (veth, before) => {
         this.membership.updatePort(veth);
         this.#querier.handleRights(veth, before);
@@ -127,6 +130,7 @@ export class LocalPorts {
         if (haveUnboundPodsChanged) listener.onChange();
         this.capture.expectBursts(this.veths.all().some(({ mayBurst }) => mayBurst));
         this.losses.handleBindings();
+        if (this.#servesHost) this.hostPort.apply(this.#rights.host);
         listener.onBound();
       },
     });
@@ -134,12 +138,19 @@ export class LocalPorts {
     const { ingress, membership, sourceGaps } = this;
     this.gateways = new LanGateways(host, { injector: this.#injector, pipeline: this.pipeline, membership });
     this.#askers = new Askers({ ...host, injector: this.#injector, directory });
+    this.hostPort = new HostPort(host, {
+      veths: this.veths,
+      membership,
+      gateways: this.gateways,
+      injector: this.#injector,
+    });
     this.clients = new ClientServer({ ...host, directory, ingress, membership, sourceGaps });
     const demux = new Demux(host, {
       vethAt: (index) => this.veths.get(index) ?? this.#findNewVeth(index),
       ingress,
       querier: this.#querier,
       gateways: this.gateways,
+      hostPort: this.hostPort,
       clients: this.clients,
       injector: this.#injector,
     });
@@ -152,6 +163,7 @@ export class LocalPorts {
     this.gateways.configure(assignment, this.groups.all);
     this.#askers.configure(assignment, this.groups.all);
     this.clients.discovery.nodeAddress = assignment.address;
+    this.#servesHost = assignment.address !== undefined;
     this.binder.configure(assignment);
     this.#ignoreOtherLinks();
     this.#bind();
@@ -171,9 +183,11 @@ export class LocalPorts {
       for (const veth of this.veths.all()) this.#querier.review(veth);
       this.binder.review(loop.nowMs);
       this.#askers.review();
+      if (this.#servesHost) this.hostPort.review();
       for (const group of this.groups.all) this.#senders.expire(group);
       this.#host.groupCounters.expire(this.groups.byId, loop.nowMs);
     }
+    this.hostPort.handleTick();
     this.capture.handleTick();
     this.#writer.handleTick();
     this.receiverGaps.handleTick(loop.nowMs);
@@ -196,10 +210,17 @@ export class LocalPorts {
     this.#injector.flush();
   }
 
+  /** Removes all that the agent has set up on the node. */
+  uninstall(): void {
+    this.binder.guard.apply([]);
+    this.hostPort.apply(undefined);
+  }
+
   close(): void {
     clearTimeout(this.#settleTimer);
     this.gateways.close();
     this.#askers.configure({}, []);
+    this.hostPort.close();
     this.capture.close();
     this.notices.close();
     this.#writer.close();

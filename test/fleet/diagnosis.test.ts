@@ -227,4 +227,37 @@ describeFleet('diagnosis', () => {
       expect((await why(bed, 'sound')).notes).toContainEqual(expect.stringContaining('several network namespaces')),
     );
   });
+
+  test('why says what an overlay cannot give, and only to the pods that it concerns', async () => {
+    const bed = await startBed(['a1', 'a2']);
+    bed.apply(
+      group('feeds/ospf', { address: '224.0.0.5' }),
+      group('feeds/mdns', { address: 'ff02::fb' }),
+      group('feeds/clock', { address: '224.0.1.129' }),
+      TICKS,
+    );
+    const [sender, near, far] = [
+      await podOn(bed, 'sender', 'a1'),
+      await podOn(bed, 'near', 'a1'),
+      await podOn(bed, 'far', 'a2'),
+    ];
+    for (const pod of [sender, near, far]) await bed.addIpv6(pod);
+    for (const address of ['224.0.0.5', 'ff02::fb', '224.0.1.129', ADDRESS])
+      for (const pod of [near, far]) await pod.join(address);
+    for (const address of ['224.0.0.5', 'ff02::fb', '224.0.1.129'])
+      await sender.stream({ group: address, perSecond: 20 });
+    const notesOf = async (pod, name) =>
+      (await expectWhy(bed, pod, { receives: true }, '', name)).notes?.filter((note) => !note.startsWith('tcpdump')) ??
+      [];
+    expect(await notesOf('far', 'ospf')).toEqual([expect.stringContaining('must share a subnet')]);
+    expect(await notesOf('far', 'mdns')).toEqual([expect.stringMatching(/^unicast to fe80::\w+ cannot arrive/)]);
+    expect(await notesOf('far', 'clock')).toEqual([expect.stringContaining('clocks will not be precise')]);
+    expect([await notesOf('near', 'ospf'), await notesOf('near', 'mdns')]).toEqual([[], []]);
+
+    await expectGroup(bed, 'feeds/ticks', { receivers: 2 });
+    await sender.send(1);
+    expect((await expectWhy(bed, 'near', { receives: true })).notes).toBeUndefined();
+    await sender.sendRuns(1, 10, 500);
+    await expectWhy(bed, 'near', { notes: [expect.stringContaining('as one long packet')] });
+  });
 });

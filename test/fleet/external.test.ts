@@ -1,7 +1,6 @@
 import { expect, test } from 'vitest';
-import { group, overlayFleet, podObject } from '../support/manifests.ts';
+import { group, overlayFleet } from '../support/manifests.ts';
 import { until } from '../support/until.ts';
-import { Pod } from './bed/bed.ts';
 import {
   ADDRESS,
   describeFleet,
@@ -11,10 +10,8 @@ import {
   expectMore,
   PORT,
   startBed,
-  TICKS,
 } from './bed/index.ts';
 import { startLan } from './bed/lan.ts';
-import { connectPods } from './bed/underlay.ts';
 
 const fleetWith = (network = {}) =>
   overlayFleet('default', {
@@ -145,50 +142,5 @@ describeFleet('an external network', () => {
     });
     await expectMore(500, ...receivers);
     for (const receiver of receivers) expect((await receiver.tally()).duplicates).toBeLessThan(250);
-  });
-});
-
-describeFleet('hostNetwork pods', () => {
-  test("take part by the administrator's leave, through restarts, and leave nothing behind", async () => {
-    const bed = await startBed(['a1', 'a2']);
-    const { a1 } = bed.nodes;
-    const onHost = new Pod('feeds/host', a1);
-    const object = podObject('feeds/host', 'a1', a1.address);
-    await onHost.sysctl('net.ipv4.conf.all.rp_filter', 1);
-    bed.apply(TICKS, { ...object, spec: { ...object.spec, hostNetwork: true } });
-    const pods = [await bed.pod('feeds/near', 'a1'), await bed.pod('feeds/far', 'a2')];
-    await connectPods(...pods);
-    await until(async () =>
-      expect(await bed.query('why?namespace=feeds&pod=host&group=ticks')).toMatchObject({ reason: 'HostNetwork' }),
-    );
-    const routes = () => a1.space.run('ip', ['route']);
-    expect(await routes()).not.toContain('grovecast');
-    await a1.space.ip(`route add ${ADDRESS} dev lo`);
-
-    bed.apply(
-      overlayFleet('default', { hostNetworkNamespaces: ['feeds'] }),
-      group('feeds/wide', { address: '224.0.0.0/22' }),
-    );
-    await until(async () =>
-      expect((await routes()).match(/^\S+(?= dev grovecast0)/gm)).toEqual(['224.0.1.0/24', '224.0.2.0/23', ADDRESS]),
-    );
-    const [receiver, ...others] = [
-      await onHost.join(),
-      ...(await Promise.all(pods.map((pod) => pod.join(ADDRESS, PORT + 1)))),
-    ];
-    await expectGroup(bed, 'feeds/ticks', { receivers: 3 });
-    await expectExactly(await onHost.send(50, { port: PORT + 1, size: 3_000 }), ...others);
-    for (const pod of pods) await pod.send(50);
-    await expectExactly(100, receiver);
-
-    await pods[1].stream();
-    await bed.fleet.stop('a1', 'SIGKILL');
-    bed.remove(group('feeds/wide'));
-    bed.fleet.startAgent(a1);
-    await expectMore(100, receiver);
-    await until(async () => expect(await routes()).not.toContain('224.0.'));
-    await bed.fleet.stop('a1', 'SIGTERM');
-    expect(await a1.space.run('ip', ['link'])).not.toContain('grovecast');
-    expect(await routes()).toContain(`${ADDRESS} dev lo`);
   });
 });

@@ -75,18 +75,22 @@ describeFleet('a virtual machine in a pod', () => {
   test.each([
     ['routed', "the node's route", false],
     ['bridge', "the pod's spare interface", true],
-  ])('on a %s network is found by %s, if no agent has seen the address move', async (cni, _, keepsAddress) => {
-    const bed = await startBed(['a1'], { cni });
-    const launcher = await bed.pod('feeds/launcher', 'a1', { declared: false });
-    // A second network of the same machine.
-    await bed.nodes.a1.space.ip(`link add second up type veth peer name net1 netns ${launcher.space.pid}`);
-    const guest = await startGuest(bed, launcher, { keepsAddress });
-    const sender = await bed.pod('feeds/sender', 'a1');
-    bed.apply(TICKS, launcher.object);
-    const receiver = await guest.join();
-    await expectGroup(bed, 'feeds/ticks', { reason: 'Serving', receivers: 1 });
-    await expectExactly(await sender.send(20), receiver);
-  });
+  ])(
+    'on a %s network is found by %s, if no agent has seen the address move',
+    { tags: 'slow' },
+    async (cni, _, keepsAddress) => {
+      const bed = await startBed(['a1'], { cni });
+      const launcher = await bed.pod('feeds/launcher', 'a1', { declared: false });
+      // A second network of the same machine.
+      await bed.nodes.a1.space.ip(`link add second up type veth peer name net1 netns ${launcher.space.pid}`);
+      const guest = await startGuest(bed, launcher, { keepsAddress });
+      const sender = await bed.pod('feeds/sender', 'a1');
+      bed.apply(TICKS, launcher.object);
+      const receiver = await guest.join();
+      await expectGroup(bed, 'feeds/ticks', { reason: 'Serving', receivers: 1 });
+      await expectExactly(await sender.send(20), receiver);
+    },
+  );
 
   test('may send from its own link-local IPv6 address', { tags: 'slow' }, async () => {
     const bed = await startBed(['a1']);

@@ -34,7 +34,7 @@ export const podKey = ({ namespace, name }: PodConfig): string => `${namespace}/
 /** Writes the pods' entries of the ports table. A pod that has not changed keeps its entry. */
 export class RightsTable {
   pods: PodRights[] = [];
-  /** All hostNetwork pods together, since nothing tells their packets apart. They have only IPv4 groups beyond the link. */
+  /** All hostNetwork pods together, since nothing tells their packets apart. They have only IPv4 multicast groups. */
   host: PodRights | undefined;
   readonly #groups: GroupTable;
   readonly #byConfig = new WeakMap<PodConfig, PodRights>();
@@ -89,8 +89,7 @@ export class RightsTable {
   }
 }
 
-const suitsHost = ({ span, config }: GroupEntry): boolean =>
-  !span.isIpv6 && !span.broadcastPorts && (span.size > 1 || !config.address.startsWith('224.0.0.'));
+const suitsHost = ({ span }: GroupEntry): boolean => !span.isIpv6 && !span.broadcastPorts;
 
 function together(pods: PodRights[], address: Address): PodRights | undefined {
   const namesFor = (right: 'sends' | 'receives'): Map<GroupEntry, string> =>
@@ -101,7 +100,7 @@ function together(pods: PodRights[], address: Address): PodRights | undefined {
   return {
     ...pods[0],
     addresses: [address],
-    // The node's own daemons use link-local groups on every interface, as for mDNS.
+    // The node's own daemons use link-local addresses, as for VRRP. Only a group that names one has it.
     groups: { ...listGroups(byAge), named: new Map(), skipsLinkLocal: true },
     sends: new Set(senders.keys()),
     receives: new Set(receivers.keys()),

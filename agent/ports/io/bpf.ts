@@ -6,12 +6,14 @@ export const ETH_P_IP = 0x0800;
 export const ETH_P_IPV6 = 0x86dd;
 export const ETHERNET_BYTES = 14;
 const PACKET_OUTGOING = 4;
+const MAX_LISTED_ADDRESSES = 256;
 const MAX_STEERED_INTERFACES = 256;
 
 type Instruction = [code: number, jumpIfTrue: number, jumpIfFalse: number, operand: number];
 
 const [loadWord, loadHalf, loadByte, and, jump, jumpIfEqual, finish] = [0x20, 0x28, 0x30, 0x54, 0x05, 0x15, 0x06];
 const [packetType, interfaceIndex, hasVlanTag] = [0xfffff004, 0xfffff008, 0xfffff030];
+const accept: Instruction = [finish, 0, 0, 0x20000];
 export const reject: Instruction = [finish, 0, 0, 0];
 
 /** Classic BPF that passes untagged IP multicast and UDP broadcast, so that pods' other traffic costs the agent nothing. */
@@ -47,7 +49,21 @@ export function multicastFilter(ignoredInterfaces: number[]): Instruction[] {
     reject,
     [loadWord, 0, 0, interfaceIndex],
     ...ignoredInterfaces.flatMap((index): Instruction[] => [[jumpIfEqual, 0, 1, index], reject]),
-    [finish, 0, 0, 0x20000],
+    accept,
+  ];
+}
+
+/** For a socket that reads from the IP header on. With many addresses it passes all IPv4 multicast. */
+export function destinationFilter(addresses: number[]): Instruction[] {
+  const isExact = addresses.length <= MAX_LISTED_ADDRESSES;
+  return [
+    [loadWord, 0, 0, Field.destination],
+    [and, 0, 0, isExact ? 0xffffffff : 0xf0000000],
+    ...(isExact ? addresses : [0xe0000000]).flatMap((address): Instruction[] => [
+      [jumpIfEqual, 0, 1, address >>> 0],
+      accept,
+    ]),
+    reject,
   ];
 }
 

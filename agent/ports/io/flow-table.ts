@@ -18,6 +18,8 @@ export interface FlowRecord {
   readonly periods: [number, ...number[]];
   period: number;
   lastAtMs: number;
+  /** Several have come in one frame. */
+  hasRuns: boolean;
 }
 
 const PERIOD_MS = 10_000;
@@ -83,6 +85,7 @@ export class FlowTable {
     if (flow.period !== periodAt(nowMs)) this.#advance(flow, periodAt(nowMs));
     this.#latest = flow;
     flow.periods[0] += packets;
+    flow.hasRuns ||= packets > 1;
     flow.lastAtMs = nowMs;
   }
 
@@ -114,6 +117,7 @@ export class FlowTable {
         periods: [0],
         period: periodAt(nowMs),
         lastAtMs: nowMs,
+        hasRuns: false,
       };
       this.#flows.set(key, flow);
       usage.flows++;

@@ -1,10 +1,11 @@
 import { ReceiveBatch } from '../../linux/batches.ts';
 import { kernelIsAtLeast } from '../../linux/kernel.ts';
-import { ERRNO, SOL_SOCKET, Socket } from '../../linux/libc.ts';
-import { assemble, ETHERNET_BYTES, multicastFilter, reject, steering } from './bpf.ts';
+import { ERRNO, SOCK_DGRAM, SOL_SOCKET, Socket } from '../../linux/libc.ts';
+import { assemble, destinationFilter, ETH_P_IP, ETHERNET_BYTES, multicastFilter, reject, steering } from './bpf.ts';
 
 const AF_PACKET = 17;
 const SOCK_RAW = 3;
+export const SO_PRIORITY = 12;
 const SO_ATTACH_FILTER = 26;
 const SO_RXQ_OVFL = 40;
 const SOL_PACKET = 263;
@@ -18,6 +19,9 @@ const FANOUT_BY_PROGRAM = 0x4006;
 const FANOUT_NEW_ID = 0x2000;
 /** A socket for IP alone never sees a frame on a veth that is a bridge's port. */
 const ETH_P_ALL = 0x0003;
+
+/** The socket priorities by which nftables rules know the agent's own packets. Queues take them for the default. */
+export const Priority = { loopback: 0x67630000, lanGateway: 0x67630010 };
 
 /** `struct virtio_net_hdr`, which stands before every frame in both directions and describes its offloads. */
 export const Vnet = { flags: 0, gsoType: 1, headerLength: 2, gsoSize: 4, checksumStart: 6, checksumOffset: 8 };
@@ -75,6 +79,19 @@ export function openWritingSocket({ isDirect }: { isDirect: boolean }): Socket {
   return socket;
 }
 
+/** It reads the IPv4 packets that come in on an interface, once `tapOnly` has named their addresses. */
+export function openTap(interfaceIndex: number): Socket {
+  const socket = new Socket('packet', AF_PACKET, SOCK_DGRAM, 0);
+  tapOnly(socket, []);
+  socket.growBuffers(BUFFER_BYTES);
+  socket.bind(linkAddress(interfaceIndex, ETH_P_IP));
+  return socket;
+}
+
+export function tapOnly(tap: Socket, addresses: number[]): void {
+  tap.setOption(SOL_SOCKET, SO_ATTACH_FILTER, assemble(destinationFilter(addresses)));
+}
+
 /** A reading socket as one agent passes it to the next, with the number of its overflows that have been dealt with. */
 export interface OpenSocket {
   descriptor: number;
@@ -110,6 +127,7 @@ export class PacketSockets {
       return socket;
     });
     this.shared = shared ?? openSocket();
+    this.shared.tryOption(SOL_SOCKET, SO_PRIORITY, Priority.lanGateway);
     this.added = added;
     this.#onOverflow = onOverflow;
     if (!shared) this.shared.tryOption(SOL_PACKET, PACKET_FANOUT, (FANOUT_BY_PROGRAM | FANOUT_NEW_ID) << 16);

@@ -1,5 +1,6 @@
 import type { Socket } from '../../linux/libc.ts';
 import { Recurrence } from '../../util/recurrence.ts';
+import type { Address } from '../../wire/ip/address.ts';
 import type { FlowTable } from './flow-table.ts';
 import { linkAddress } from './packet-socket.ts';
 
@@ -17,6 +18,13 @@ export class WriteFailures extends Recurrence {
  */
 export type WritePath = 'direct' | 'shaped' | 'queued';
 
+/** Delivers by other means than the link, for the addresses that need it. */
+export interface Diverter {
+  diverts(address: Address): boolean;
+  /** It and `writeIntoLink` return the error's number, or 0. */
+  write(packet: Buffer, flags: number, writeIntoLink: () => number): number;
+}
+
 /** An interface into which the agent writes. */
 export class TxLink {
   readonly interfaceIndex: number;
@@ -25,6 +33,7 @@ export class TxLink {
   /** What has been written into it, if it leads to a pod. */
   readonly written: FlowTable | undefined;
   path: WritePath;
+  diverter: Diverter | undefined;
   /** It has refused a run of datagrams, and gets them one by one until then. */
   singlyUntilMs = 0;
 

@@ -3,11 +3,12 @@ import { SendBatch } from '../../linux/batches.ts';
 import { ERRNO, type Socket } from '../../linux/libc.ts';
 import type { Address } from '../../wire/ip/address.ts';
 import { datagramsIn, destinationOf, splitRun, unfragmentedLength } from '../../wire/ip/ip.ts';
+import { CHECKSUM_UNFINISHED } from '../../wire/ip/ipv4.ts';
 import { ETHERNET_BYTES } from './bpf.ts';
 import type { PortHost } from './host.ts';
-import { openWritingSocket, PREFIX_BYTES, VNET_GSO_UDP, Vnet } from './packet-socket.ts';
+import { openWritingSocket, PREFIX_BYTES, VNET_GSO_UDP, VNET_NEEDS_CHECKSUM, Vnet } from './packet-socket.ts';
 import { ShapedWriter } from './shaped-writer.ts';
-import { type TxLink, writeTo } from './tx-link.ts';
+import { type Diverter, type TxLink, writeTo } from './tx-link.ts';
 
 const BATCH_FRAMES = 1_024;
 const DATA_BYTES = 2 ** 20;
@@ -74,6 +75,8 @@ export class Writer {
     counters.packets.delivered += packetCount;
     txLink.written?.count(this.data, start + PREFIX_BYTES, length - PREFIX_BYTES, 'forwarded', packetCount, loop.nowMs);
     if (txLink.path === 'shaped') return this.#writeShaped(txLink, this.data.subarray(start, start + length), member);
+    if (txLink.diverter?.diverts(destinationOf(this.data, start + PREFIX_BYTES)))
+      return this.#divert(txLink, txLink.diverter, this.data.subarray(start, start + length), member);
     const pending = txLink.path === 'direct' ? this.#direct : this.#queued;
     const { batch, txLinks, members, starts, lengths, packets } = pending;
     if (batch.isFull) this.#send(pending);
@@ -108,6 +111,16 @@ export class Writer {
     this.#noteOutcome(txLink, frame, member, { errno: outcome, lost: 1 });
   }
 
+  #divert(txLink: TxLink, diverter: Diverter, frame: Buffer, member: MemberCounters | undefined): void {
+    // Frames from before the diversion keep their place.
+    if (this.#direct.txLinks.slice(0, this.#direct.batch.count).includes(txLink)) this.#send(this.#direct);
+    const flags = (frame[Vnet.flags] as number) & VNET_NEEDS_CHECKSUM ? CHECKSUM_UNFINISHED : 0;
+    const outcome = this.#eachPacket(frame, (single) =>
+      diverter.write(single.subarray(PREFIX_BYTES), flags, () => writeTo(txLink, this.#direct.socket, single)),
+    );
+    this.#noteOutcome(txLink, frame, member, outcome);
+  }
+
   #send({ socket, batch, txLinks, members, starts, lengths, packets }: Pending): void {
     if (batch.count === 0) return;
     batch.send(socket, (index, errno) => {
@@ -121,15 +134,22 @@ export class Writer {
 
   /** On the direct path the kernel does not segment a run for a veth whose offloads are off, but drops it. */
   #writeSingly(txLink: TxLink, run: Buffer): WriteOutcome {
+    const outcome = this.#eachPacket(run, (single) => writeTo(txLink, this.#direct.socket, single));
+    if (outcome.errno === 0) txLink.singlyUntilMs = this.#host.loop.nowMs + SINGLY_MS;
+    return outcome;
+  }
+
+  /** Writes a run as frames of one packet each, up to the first that fails. */
+  #eachPacket(run: Buffer, write: (single: Buffer) => number): WriteOutcome {
+    if (run[Vnet.gsoType] !== VNET_GSO_UDP) return { errno: write(run), lost: 1 };
     const single = this.#single;
     let [errno, lost] = [0, 0];
     run.copy(single, 0, 0, PREFIX_BYTES);
     single.fill(0, Vnet.gsoType, Vnet.checksumStart);
     splitRun(run.subarray(PREFIX_BYTES), run.readUInt16LE(Vnet.gsoSize), single.subarray(PREFIX_BYTES), (length) => {
-      errno ||= writeTo(txLink, this.#direct.socket, single.subarray(0, PREFIX_BYTES + length));
+      errno ||= write(single.subarray(0, PREFIX_BYTES + length));
       if (errno !== 0) lost++;
     });
-    if (errno === 0) txLink.singlyUntilMs = this.#host.loop.nowMs + SINGLY_MS;
     return { errno, lost };
   }
 

@@ -93,6 +93,10 @@ export class LanGateway implements LanLink {
     return this.#translator?.mappings.size ?? 0;
   }
 
+  socketsJoined(address: Address): number {
+    return this.#upstream?.socketsJoined(address) ?? 0;
+  }
+
   get problem(): string | undefined {
     const { interface: name } = this.config;
     if (!this.link) return `there is no interface ${name}`;

@@ -1,6 +1,7 @@
 import { isDeepStrictEqual } from 'node:util';
 import type { Assignment } from '../../../bus/config.ts';
 import type { Interface } from '../../linux/interfaces.ts';
+import type { Address } from '../../wire/ip/address.ts';
 import type { GroupEntry } from '../groups/group-table.ts';
 import type { PortHost } from '../io/host.ts';
 import { LanGateway, type LanTargets } from './gateway.ts';
@@ -39,6 +40,12 @@ export class LanGateways {
 
   has(interfaceIndex: number): boolean {
     return this.all.some(({ link }) => link?.index === interfaceIndex);
+  }
+
+  /** With how many sockets the agent itself has joined an address on an interface. */
+  socketsJoined(interfaceIndex: number, address: Address): number {
+    const own = this.all.filter(({ link }) => link?.index === interfaceIndex);
+    return own.reduce((sum, gateway) => sum + gateway.socketsJoined(address), 0);
   }
 
   handleTick(): void {

@@ -33,6 +33,7 @@ export class Upstream {
   readonly interfaceIndex: number;
   readonly #holders = new Set<Holder>();
   readonly #joined = new Map<string, { join: Join; holder: Holder }>();
+  #byGroup: Map<Address, { holder: Holder }[]> | undefined;
 
   constructor(interfaceIndex: number) {
     this.interfaceIndex = interfaceIndex;
@@ -42,7 +43,13 @@ export class Upstream {
     return this.#joined.size;
   }
 
+  socketsJoined(group: Address): number {
+    this.#byGroup ??= Map.groupBy(this.#joined.values(), ({ join }) => join[0]);
+    return new Set(this.#byGroup.get(group)?.map(({ holder }) => holder)).size;
+  }
+
   set(joins: Join[]): void {
+    this.#byGroup = undefined;
     const wanted = new Map(oneKindEach(joins.slice(0, MAX_UPSTREAM_JOINS)).map((join) => [JSON.stringify(join), join]));
     this.problem = joins.length > MAX_UPSTREAM_JOINS ? `more than ${MAX_UPSTREAM_JOINS} joins are wanted` : undefined;
     for (const [key, { join, holder }] of this.#joined) {

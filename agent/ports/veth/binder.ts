@@ -5,7 +5,6 @@ import type { PodRights, RightsTable } from '../groups/rights.ts';
 import { HOLD_MS } from './backlog.ts';
 import { BridgeGuard } from './bridge-guard.ts';
 import type { Fence } from './fences.ts';
-import type { HostPort } from './host-port.ts';
 import { isNew, PodBridges } from './pod-bridges.ts';
 import type { Veth } from './veth.ts';
 import { awaitsAddress, type Binding, type Veths } from './veths.ts';
@@ -22,10 +21,9 @@ export interface BinderListener {
   onBound(haveUnboundPodsChanged: boolean): void;
 }
 
-/** Decides when pods are bound to veths anew, and keeps the bridge guard and the host's port in step with the bindings. */
+/** Decides when pods are bound to veths anew, and keeps the bridge guard in step with the bindings. */
 export class PodBinder {
   readonly guard = new BridgeGuard();
-  readonly hostPort: HostPort;
   /** The keys of the selected pods for which no veth was found. */
   unboundPods: string[] = [];
   readonly #bridges = new PodBridges();
@@ -33,20 +31,19 @@ export class PodBinder {
   readonly #groups: GroupTable;
   readonly #rights: RightsTable;
   readonly #listener: BinderListener;
-  /** Undefined before the first config. Without an address the agent is idle or stopping, and leaves the host's port as it is. */
-  #assignment: Partial<Pick<Assignment, 'address' | 'podPacketsPerSecond'>> | undefined;
+  /** Undefined before the first config. */
+  #assignment: Pick<Assignment, 'podPacketsPerSecond'> | undefined;
   #isStale = false;
   #rebindAtMs = 0;
 
-  constructor(hostPort: HostPort, veths: Veths, groups: GroupTable, rights: RightsTable, listener: BinderListener) {
-    this.hostPort = hostPort;
+  constructor(veths: Veths, groups: GroupTable, rights: RightsTable, listener: BinderListener) {
     this.#veths = veths;
     this.#groups = groups;
     this.#rights = rights;
     this.#listener = listener;
   }
 
-  configure(assignment: Partial<Pick<Assignment, 'address' | 'podPacketsPerSecond'>>): void {
+  configure(assignment: Pick<Assignment, 'podPacketsPerSecond'>): void {
     this.#assignment = assignment;
     this.#isStale = true;
   }
@@ -71,7 +68,7 @@ export class PodBinder {
     const mayBind = ({ rights, seenAtMs }: Veth): boolean =>
       !rights && (this.unboundPods.length > 0 || nowMs - seenAtMs < 2 * HOLD_MS);
     this.guard.verify();
-    this.#isStale ||= this.#veths.all().some(mayBind) || (this.guard.problem ?? this.hostPort.problem) !== undefined;
+    this.#isStale ||= this.#veths.all().some(mayBind) || this.guard.problem !== undefined;
   }
 
   /** Binds if anything has called for it. */
@@ -92,14 +89,7 @@ export class PodBinder {
     }
     this.#listener.onBound(!isSameList(unboundBefore, this.unboundPods));
     this.#separateNetworks(veths, nowMs);
-    if (this.#assignment.address !== undefined) this.hostPort.apply(host, this.#veths.links);
     this.#isStale = false;
-  }
-
-  /** Removes all that the agent has set up on the node. */
-  uninstall(): void {
-    this.guard.apply([]);
-    this.hostPort.apply(undefined, this.#veths.links);
   }
 
   #separateNetworks(veths: Veth[], nowMs: number): void {

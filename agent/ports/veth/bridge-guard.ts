@@ -18,7 +18,7 @@ export class BridgeGuard {
   #compiled = new Map<string, CompiledFence>();
 
   verify(): void {
-    for (const { table } of this.#kinds) if (table.isLost()) this.problem = 'its nftables table has been deleted';
+    for (const { table } of this.#kinds) if (!table.verify()) this.problem = 'its nftables table has been deleted';
   }
 
   /** Pass also a fence that has no ports just now. Its addresses then stay in the kernel, and a new port costs one element. */

@@ -59,6 +59,8 @@ const isSame = (a: SourceFilter, b: SourceFilter): boolean =>
  */
 export class JoinTable {
   readonly #byGroup = new Map<Address, JoinState>();
+  /** Joins that no report tells of: those of hostNetwork programs on the node's own interfaces. */
+  #unreported = new Map<Address, Pick<JoinState, 'filter' | 'sinceMs'>>();
   #sources = 0;
   /** Records that have named too many sources. */
   widened = 0;
@@ -66,15 +68,36 @@ export class JoinTable {
   revision = 0;
 
   *all(): Generator<[Address, SourceFilter]> {
-    for (const [group, { filter }] of this.#byGroup) yield [group, filter];
+    for (const [group, { filter }] of this.#byGroup) {
+      const other = this.#unreported.get(group)?.filter;
+      yield [group, other ? mergeSources(filter, other, Number.POSITIVE_INFINITY) : filter];
+    }
+    for (const [group, { filter }] of this.#unreported) if (!this.#byGroup.has(group)) yield [group, filter];
   }
 
   has(group: Address): boolean {
+    return this.#byGroup.has(group) || this.#unreported.has(group);
+  }
+
+  isReported(group: Address): boolean {
     return this.#byGroup.has(group);
   }
 
+  /** Returns whether anything has changed. */
+  setUnreported(filters: ReadonlyMap<Address, SourceFilter>, nowMs: number): boolean {
+    const old = this.#unreported;
+    const isKnown = ([group, filter]: [Address, SourceFilter]): boolean =>
+      isSame(filter, old.get(group)?.filter ?? NO_SOURCE);
+    if (filters.size === old.size && filters.entries().every(isKnown)) return false;
+    this.#unreported = new Map(
+      filters.entries().map(([group, filter]) => [group, { filter, sinceMs: old.get(group)?.sinceMs ?? nowMs }]),
+    );
+    this.revision++;
+    return true;
+  }
+
   sinceMs(group: Address): number | undefined {
-    return this.#byGroup.get(group)?.sinceMs;
+    return (this.#byGroup.get(group) ?? this.#unreported.get(group))?.sinceMs;
   }
 
   apply(record: GroupRecord, nowMs: number): 'changed' | 'same' | 'overLimit' {

@@ -56,7 +56,7 @@ export class Veth extends TxLink implements Port<GroupEntry> {
   override readonly written = new FlowTable((address) => this.groupAt(address));
   readonly limits = new PodLimits();
   readonly counters: PodCounters;
-  /** The addresses that were last seen at its far end, or are known to be a guest's behind it. */
+  /** The addresses that were last seen at its far end, or are known to be a guest's behind it. For the host's port, the node's. */
   addresses: Address[] = [];
   /** That of the subnet there, if it has one. */
   subnetBroadcast: number | undefined;
@@ -148,6 +148,7 @@ export class Veth extends TxLink implements Port<GroupEntry> {
 
   /** Kubernetes does not know link-local addresses, and a pod may get its own some time after it has started. A guest's cannot be seen. */
   ownsSource(source: Address, nowMs: number): boolean {
+    if (!this.link.peer) return this.addresses.includes(source);
     if (!isLinkLocalUnicast(source)) return false;
     if (!this.addresses.includes(source) && nowMs >= this.#inspectAtMs) {
       this.#inspectAtMs = nowMs + REINSPECT_MS;
@@ -165,21 +166,14 @@ export class Veth extends TxLink implements Port<GroupEntry> {
   }
 
   /** Reads the addresses at the far end. Given all veths into that namespace, it also looks for those of a guest. */
-  inspect(siblings?: Veth[]): void {
+  inspect(siblings?: Interface[]): void {
     const { interfaces } = this.#driver;
     const { peer } = this.link;
     try {
       const entries = interfaces.addresses(peer?.namespace).filter(({ index }) => index === peer?.index);
       const found = entries.map(({ address }) => address);
       this.mayHaveGuest = found.every(isLinkLocalUnicast);
-      if (this.mayHaveGuest && siblings)
-        found.push(
-          ...guestAddresses(
-            interfaces,
-            this.link,
-            siblings.map(({ link }) => link),
-          ),
-        );
+      if (this.mayHaveGuest && siblings) found.push(...guestAddresses(interfaces, this.link, siblings));
       if (!found.every(isLinkLocalUnicast)) this.addresses = found;
       this.subnetBroadcast = entries.find(({ broadcast }) => broadcast !== undefined)?.broadcast;
     } catch (error) {

@@ -3,8 +3,10 @@ import type { Interface } from '../../linux/interfaces.ts';
 import type { Address } from '../../wire/ip/address.ts';
 import { type PodRights, podKey } from '../groups/rights.ts';
 import { HOLD_MS } from './backlog.ts';
-import { HostPort } from './host-port.ts';
 import { Veth, type VethDriver } from './veth.ts';
+
+/** The veth pair of hostNetwork pods. They send and join on the near end. */
+export const HOST_PAIR = { near: 'grovecast0', far: 'grovecast1' };
 
 /** What a restart must not forget: the veth that each pod has or, without one, that the pod has lost its own. */
 export interface Binding {
@@ -85,7 +87,7 @@ export class Veths {
   rescan(links: Interface[], nowMs: number): Veth[] {
     const changed: Veth[] = [];
     const present = new Map(
-      links.filter((link) => link.peer || HostPort.isFarEnd(link)).map((link) => [link.index, link]),
+      links.filter((link) => link.peer || link.name === HOST_PAIR.far).map((link) => [link.index, link]),
     );
     for (const [index, veth] of this.#byIndex) {
       if (present.has(index)) continue;
@@ -128,7 +130,7 @@ export class Veths {
     const someAwaitAddress = pods.some(awaitsAddress);
     const candidates = [...free.values()].filter((pod) => this.#mayBind(pod, someAwaitAddress));
     const unbound = candidates.length > 0 ? this.all().filter(({ rights, link }) => !rights && link.peer) : [];
-    const byNamespace = Map.groupBy(unbound.length > 0 ? this.all() : [], ({ link }) => link.peer?.namespace);
+    const byNamespace = Map.groupBy(unbound.length > 0 ? this.links : [], ({ peer }) => peer?.namespace);
     for (const veth of unbound) veth.inspect(byNamespace.get(veth.link.peer?.namespace));
     const leadsTo = ({ addresses, mayHaveGuest, earlierPod }: Veth, pod: PodRights): boolean =>
       shares(addresses, pod.addresses) || (mayHaveGuest && earlierPod === pod.key);

@@ -1,5 +1,6 @@
+import type { NodeReport } from '../../../bus/report.ts';
 import type { Explanation } from '../../../bus/view.ts';
-import { isIpv6 } from '../../../crds/ip.ts';
+import { isBroadcast, isIpv6 } from '../../../crds/ip.ts';
 import type { MulticastGroup } from '../../../crds/multicast-group.ts';
 import { admits } from '../imports.ts';
 import { keyOf, type Pod } from '../inputs/objects.ts';
@@ -9,7 +10,7 @@ import { assessNode, type GroupAssessment, hasWorkingAgent } from '../status/ass
 import { rootsOf } from '../status/confinement.ts';
 import { lostRuns } from '../status/degradations.ts';
 import { cpuShortage, lastingDrops, recentGaps } from '../status/losses.ts';
-import { FOR_RECEIVING, oldAgents } from '../status/old-agents.ts';
+import { FOR_RECEIVING, lacks, oldAgents } from '../status/old-agents.ts';
 import { partitionAdvice, partitionOf } from '../status/partitions.ts';
 import { assessPeers, peerOutage } from '../status/peers.ts';
 import { notRedundant } from '../status/redundancy.ts';
@@ -42,6 +43,16 @@ export function explainFromObjects(
   }
   if (pod.addresses.length === 0) return no('NoAddress', 'it has no address yet');
   return undefined;
+}
+
+/** Why hostNetwork pods cannot have an address of a group, if they cannot. */
+function hostLimit(address: string, declared: string, report: NodeReport | undefined): string | undefined {
+  if (isIpv6(address) || isBroadcast(address)) return 'only IPv4 multicast is served';
+  if (!/^224\.0\.0\.\d+$/.test(address)) return undefined;
+  if (address !== declared) return 'a link-local address needs a group of its own';
+  return lacks(report, 'hostInterfaces')
+    ? "its node's agent is of a release that serves no link-local address"
+    : undefined;
 }
 
 /** The nodes that data passes from the senders' nodes to the receiver's, all included. */
@@ -107,11 +118,8 @@ export function explainReceiving(
   if (Object.hasOwn(writeProblems, member))
     return partialLoss(question, 'WritesFailing', `writes into it keep failing: ${writeProblems[member]}`);
   const { own, address = config.address } = measurements;
-  if (pod.hostNetwork && (isIpv6(address) || /^224\.0\.0\.\d+$/.test(address)))
-    return no(
-      'HostNetwork',
-      "it uses the host's network, where only IPv4 addresses that are not link-local are served",
-    );
+  const unserved = pod.hostNetwork && hostLimit(address, config.address, report);
+  if (unserved) return no('HostNetwork', `it uses the host's network, where ${unserved}`);
   if (!receivers?.includes(member) || (address !== config.address && own?.joins.length === 0)) {
     const problem = own?.stack && joinProblem(own.stack, address);
     if (problem) return no(problem.reason, problem.message);

@@ -9,6 +9,7 @@ import { admits } from '../imports.ts';
 import { keyOf, type Pod } from '../inputs/objects.ts';
 import { groupsIn, type Situation } from '../situation.ts';
 import type { GroupAssessment } from '../status/assessment.ts';
+import { caveats } from './caveats.ts';
 import type { Measurements } from './delivery.ts';
 import { explainReceiving } from './obstacles.ts';
 import { groupWith, refusalsOf, ruleAgainst, undeclaredUse } from './refusals.ts';
@@ -113,6 +114,7 @@ export function explain(
           `other pods of its namespace use ${listed(ofOthers.map((each) => each.address))}, which no group has; see \`kubectl grovecast discover\``,
         ]
       : []),
+    ...(pod && group ? caveats(pod, situation, measurements) : []),
     ...(answer.checks && measurements.own?.stackProblem
       ? [`its sockets cannot be looked at: ${measurements.own.stackProblem}`]
       : []),
