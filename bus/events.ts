@@ -22,6 +22,7 @@ export const stateEvent = z.discriminatedUnion('type', [
       type: z.literal('parentChanged'),
       parent: z.string().nullable().describe('The new parent, or null if the node is now the root.'),
       cause: z.string().optional().describe('`join`, `failure`, `eviction`, `merge`, `loss` or `latency`.'),
+      tree: z.int().optional().describe("2 if it is a redundant group's second tree."),
     })
     .describe("A node has taken a new place in a group's tree."),
   base

@@ -6,7 +6,7 @@ import type { PeeringPort, PeeringTransportKind } from './peering-transport.ts';
 import type { OutboundFrame } from './traffic.ts';
 
 export interface OverlaySocket {
-  /** Queues `length` bytes from `start` for each endpoint of `to`. The buffer is reused on return. */
+  /** Queues `length` bytes from `start` for each endpoint of `to`. The buffer is reused on return, but that of a received frame must not be changed. */
   send(frame: Buffer, start: number, length: number, to: readonly Endpoint[]): void;
   /** Sends a datagram that must arrive in one piece or not at all, as far as the host can see to that. */
   sendWhole(frame: Buffer, length: number, to: Endpoint): void;

@@ -8,6 +8,7 @@ import { HOP_LIMIT, REDUNDANCY } from '../util/constants.ts';
 import { LABEL_BYTES, readLabel } from '../wire/channel-label.ts';
 import type { Endpoint } from '../wire/contact.ts';
 import {
+  copyWithGroup,
   countedGroupOf,
   FrameType,
   groupOf,
@@ -19,7 +20,6 @@ import {
   streamIdOf,
   TYPE_OFFSET,
   WIRE_VERSION,
-  writeGroup,
 } from '../wire/frame.ts';
 import { type Address, isLinkLocalIpv4Group } from '../wire/ip/address.ts';
 import {
@@ -177,6 +177,8 @@ export function originatorOf(tables: OverlayTables, tree: TreeEntry): FrameSink 
 }
 
 const endpoints: Endpoint[] = [];
+/** The socket sends a received frame from where it was read, so its id is changed in a copy. */
+const ofSecondTree = { inbound: Buffer.alloc(2 ** 16), outbound: Buffer.alloc(2 ** 16) };
 
 /** Counts a frame that is new on this tree, and passes it on. */
 function replicate(
@@ -217,8 +219,10 @@ function copyToHops(
   isDue: ((hop: NextHop) => boolean) | undefined,
 ): void {
   const { counters, withheld, parent, first } = tree;
-  const outbound = outboundFrameOf(first, frame, start, length);
-  if (tree !== first) writeGroup(frame, start, tree.id);
+  const outbound =
+    tree === first
+      ? outboundFrameOf(tree, frame, start, length)
+      : outboundFrameOf(first, copyWithGroup(frame, start, length, tree.id, ofSecondTree.outbound), 0, length);
   empty(endpoints);
   for (const hop of tree.nextHops) {
     if (hop.endpoint === from || (channel !== undefined && hop.channels && !hasChannel(hop.channels, channel)))
@@ -234,8 +238,7 @@ function copyToHops(
     const neighbor = route(tables, hop, outbound);
     if (neighbor && tables.router.egress.admit(neighbor, outbound)) endpoints.push(neighbor.endpoint);
   }
-  tables.host.link.send(frame, start, length, endpoints);
-  if (tree !== first) writeGroup(frame, start, first.id);
+  tables.host.link.send(outbound.frame, outbound.start, length, endpoints);
 }
 
 /** For a repair, or for unicast. */
@@ -306,9 +309,9 @@ export function relay(
   if (frame[start + TYPE_OFFSET] === FrameType.unicast) return tree.upcalls.handleUnicast(frame, start, length);
   if (!tree.isOnTree) return host.countDrop('notOnTree');
   if (tree.twin) {
-    writeGroup(frame, start, tree.first.id);
-    relayRedundant(tables, tree, tree.twin, frame, start, length, from, covered);
-    return writeGroup(frame, start, tree.id);
+    if (tree === tree.first) return relayRedundant(tables, tree, tree.twin, frame, start, length, from, covered);
+    const original = copyWithGroup(frame, start, length, tree.first.id, ofSecondTree.inbound);
+    return relayRedundant(tables, tree, tree.twin, original, 0, length, from, covered);
   }
   const bits = frame[start + LAYER_OFFSET] as number;
   const sequence = sequenceOf(frame, start);

@@ -1,4 +1,4 @@
-import type { Assignment } from '../../bus/config.ts';
+import { type Assignment, secondTreeId } from '../../bus/config.ts';
 import { messageOf } from '../../runtime/errors.ts';
 import type { Logger } from '../../runtime/log.ts';
 import type { Checkpoint, Overlay } from '../control/overlay.ts';
@@ -224,9 +224,17 @@ export class DataPlane implements Resumable {
     const group = 'group' in event ? groups.byId.get(event.group) : undefined;
     if (group && event.type === 'gap') return layerEvents.announceGap(group, event.layer, event.missed);
     if (group && event.type === 'layerShed') return layerEvents.announceShed(group, event.layer, 'congestion');
-    if (event.type !== 'parentChanged' || !group) return this.#listener.onChange();
+    const config = 'group' in event ? (group ?? groups.byId.get(secondTreeId(event.group)))?.config : undefined;
+    if (event.type !== 'parentChanged' || !config) return this.#listener.onChange();
     const { type, parent, cause } = event;
     this.counters.parentChanges[cause]++;
-    this.#listener.announce({ type, namespace: group.config.namespace, group: group.config.name, parent, cause });
+    this.#listener.announce({
+      type,
+      namespace: config.namespace,
+      group: config.name,
+      parent,
+      cause,
+      ...(!group && { tree: 2 }),
+    });
   }
 }

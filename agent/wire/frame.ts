@@ -47,9 +47,14 @@ export function groupOf(frame: Buffer, start: number): number {
   return idAt(frame, start + GROUP_OFFSET);
 }
 
-/** Between nodes, a frame on a second tree bears that tree's id. It is encrypted and authenticated with its group's. */
-export function writeGroup(frame: Buffer, start: number, id: number): void {
-  frame.writeUIntBE(id, start + GROUP_OFFSET, ID_BYTES);
+/**
+ * Copies a frame to the start of `target`, under another id. Between nodes, a frame on a second tree bears that tree's id, though it is
+ * encrypted with its group's.
+ */
+export function copyWithGroup(frame: Buffer, start: number, length: number, id: number, target: Buffer): Buffer {
+  frame.copy(target, 0, start, start + length);
+  target.writeUIntBE(id, GROUP_OFFSET, ID_BYTES);
+  return target;
 }
 
 export function layerOf(frame: Buffer, start: number): number {

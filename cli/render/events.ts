@@ -12,7 +12,7 @@ function whatHappened(event: StateEvent): string {
   const group = `${event.namespace}/${event.group}`;
   if (event.type === 'parentChanged') {
     const place = event.parent === null ? 'is the root' : `is a child of ${event.parent}`;
-    return `${group}: ${place}${event.cause ? ` (${event.cause})` : ''}`;
+    return `${group}: ${place}${event.tree === 2 ? ' on the second tree' : ''}${event.cause ? ` (${event.cause})` : ''}`;
   }
   if (event.type === 'gap') return `${group}: has missed ${event.missed ?? 'some'} of layer ${event.layer}`;
   if (event.type === 'layerShed') return `${group}: drops layer ${event.layer} (${event.cause})`;

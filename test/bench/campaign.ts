@@ -9,6 +9,7 @@ function failureOf(seed: number) {
     campaign(seed);
     if (seed % 5 === 1) campaign(seed, true);
     if (seed % 10 === 0) promises(seed);
+    if (seed % 49 === 0) promises(seed, true);
   } catch (error) {
     return error.code === 'ERR_ASSERTION' ? error.message.split('\n')[0] : error.stack;
   }

@@ -1,6 +1,11 @@
 import { describe, expect, test } from 'vitest';
+import { EVERYTHING } from '../../agent/forward/filter/filter.ts';
 import { SENDER_LINGER_MS } from '../../agent/util/constants.ts';
+import { MESH_RELAY } from '../../bus/report.ts';
+import { singlePathsOf } from '../../operator/plan/status/redundancy.ts';
 import { campaign } from '../support/campaign.ts';
+import { filterFor } from '../support/feeds.ts';
+import { promises } from '../support/promises.ts';
 import { SEED } from '../support/seed.ts';
 import { GROUP, nodeNames, SECOND_TREE, VirtualNetwork } from '../support/virtual-network.ts';
 
@@ -197,7 +202,112 @@ test.each([undefined, 'Reliable'])('redundancy is turned on and off under traffi
   }
 });
 
-test.each(Array.from({ length: 8 }, (_, run) => ((SEED + run) % 10_000) + 1))(
+describe('with other settings, a relay that is killed costs nothing', () => {
+  /** Returns the other receivers. */
+  function killRelay({ network, others }) {
+    const relay = others.toSorted((a, b) => network.childrenOf(b).length - network.childrenOf(a).length)[0];
+    network.crash(relay);
+    return without(others, relay);
+  }
+
+  test.each(['Ordered', 'Reliable'])('of a stream that is %s, and does not hold it up', (delivery) => {
+    const { network, sender, others } = running(TWELVE, { delivery });
+    const sent = network.stream(sender, 100);
+    const alive = killRelay({ network, others });
+    const longestPauseMs = watchPauses(network, alive);
+    sent.push(...network.stream(sender, 3_000));
+    expect(longestPauseMs()).toBeLessThanOrEqual(50);
+    network.run(100);
+    for (const name of alive) expect(network.received(name).slice(-sent.length), name).toEqual(sent);
+  });
+
+  test('of the layers that each node takes', () => {
+    const { network, sender, others } = running(TWELVE, { layers: [{}, {}, {}] });
+    const layersOf = (name) => 1 + (TWELVE.indexOf(name) % 3);
+    for (const name of others) network.receive(name, true, 0, { ...EVERYTHING, layers: layersOf(name) });
+    network.stream(sender, 1_000, { everyMs: 50 });
+    const alive = killRelay({ network, others });
+    const sent = Array.from({ length: 600 }, (_, number) => {
+      network.send(sender, String(number), number % 3);
+      network.run(5);
+      return String(number);
+    });
+    for (const name of alive)
+      network.expectDelivered(
+        sent.filter((number) => number % 3 < layersOf(name)),
+        [name],
+      );
+  });
+
+  test("of a range's channels, which go only where they are wanted", () => {
+    const { network, sender, others } = running(TWELVE, { address: '239.0.0.0/24' });
+    for (const [channel, name] of TWELVE.entries()) network.receive(name, true, 0, filterFor([channel]));
+    network.run(1_000);
+    const sendRound = (round) => {
+      for (const channel of TWELVE.keys())
+        network.publish(sender, GROUP, Buffer.from(`${round} ${channel}`), 0, channel);
+      network.run(20);
+    };
+    network.copies = [];
+    sendRound(0);
+    for (const leaf of without(others, ...relaysOf(network, others)))
+      expect(network.copies.filter(([, to]) => to === leaf)).toHaveLength(2);
+    expect(network.copies.length).toBeLessThan(2 * 4 * others.length);
+    const alive = killRelay({ network, others });
+    const rounds = Array.from({ length: 150 }, (_, round) => round + 1);
+    rounds.forEach(sendRound);
+    for (const name of alive)
+      network.expectDelivered(
+        rounds.map((round) => `${round} ${TWELVE.indexOf(name)}`),
+        [name],
+      );
+  });
+});
+
+describe('status', () => {
+  function singlePathsIn(network, sender) {
+    const placeOf = ({ overlay }, tree) => {
+      const { detours, ...state } = overlay.treeState(tree);
+      return { ...state, detours: detours.length > 0 ? Object.fromEntries(detours) : undefined };
+    };
+    const members = [...network.agents].map(([node, agent]) => ({
+      node,
+      report: {
+        place: placeOf(agent, GROUP),
+        secondPlace: placeOf(agent, SECOND_TREE),
+        receivers: [node],
+        senders: node === sender ? [node] : undefined,
+      },
+    }));
+    return singlePathsOf(members);
+  }
+
+  test('names the relay of the detours when a node reaches only one other, and that relay does cost packets', () => {
+    const names = nodeNames(1, 1, 8);
+    const { network, sender, others } = running(names);
+    expect(singlePathsIn(network, sender).size).toBe(0);
+    const [remote, relay] = others;
+    network.cut(remote, without(names, remote, relay));
+    network.stream(sender, 15_000, { everyMs: 50 });
+    const { cause } = singlePathsIn(network, sender).get(remote);
+    expect(cause).toMatch(new RegExp(`pass through ${relay}$|along ${MESH_RELAY}`));
+    network.expectDelivered(network.stream(sender, 100), others);
+    network.stall(relay, 1_000);
+    const sent = network.stream(sender, 100);
+    expect(() => network.expectDelivered(sent, [remote])).toThrow(/has lost/);
+
+    network.cut(names, names, 0);
+    network.stream(sender, 20_000, { everyMs: 50 });
+    expect(singlePathsIn(network, sender).size).toBe(0);
+  });
+});
+
+test.each([0, 1, 2, 3].map((run) => ((SEED + run) % 10_000) + 1))(
+  'a redundant group keeps the promises of delivery with seed %i',
+  (seed) => promises(seed, true),
+);
+
+test.each([46, ...Array.from({ length: 5 }, (_, run) => ((SEED + run) % 10_000) + 1)])(
   'a redundant group survives the campaign of seed %i',
   (seed) => campaign(seed, true),
 );

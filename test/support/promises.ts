@@ -30,7 +30,7 @@ function check(items, sender: string, sent: number[], { delivery, order, isCompl
  * Two senders of one to three layers, under loss, reordering, cuts, forced switches, and the crashes and restarts of other members.
  * Those that stay up must see each mode's promise kept, in all three orders. With a short history, gaps must account for all loss.
  */
-export function promises(seed: number) {
+export function promises(seed: number, isRedundant = false) {
   const names = nodeNames(2, 2, 3);
   const delivery = MODES[seed % 4];
   const isShort = seed % 4 === 3;
@@ -41,7 +41,8 @@ export function promises(seed: number) {
     seed,
     delivery,
     layers,
-    maxFanout: 1 + (seed % 5),
+    redundancy: isRedundant ? 2 : undefined,
+    maxFanout: (isRedundant ? 2 : 1) + (seed % 5),
     reserved: (seed >> 2) % 2,
     sealed: false,
   });

@@ -89,8 +89,10 @@ export class Edges implements RepairNeighbors {
   }
 
   restartLossprint(stream: number): void {
-    const known = this.#entry.streams.byId.get(stream);
-    if (known) known.unreported = undefined;
+    for (const entry of [this.#entry, this.#entry.twin]) {
+      const known = entry?.streams.byId.get(stream);
+      if (known) known.unreported = undefined;
+    }
   }
 
   /** Undefined on a way along the mesh. */

@@ -165,7 +165,13 @@ export class Children {
     const redirect = this.#redirect(contact, better);
     if (redirect) return { admit: false, redirect: redirect.to };
     // A child that was kicked out for loss must not push its way back.
-    return this.#limit === this.maxFanout ? this.#makeRoom(contact, details, others, 0) : undefined;
+    if (this.#limit < this.maxFanout) return undefined;
+    // A child from farther away can go under a joiner that is as good a parent as this node.
+    const displace = others.findLast((child) => {
+      const shared = closeness(this.#context.self, child.contact);
+      return shared < depth && vacancyOf(details, shared) >= this.willingness;
+    });
+    return this.#makeRoom(contact, details, others, 0) ?? (displace && { admit: true, displace });
   }
 
   /** Returns whether the joiner has a place already, as when its answer is still on the way. It is then sent another. */

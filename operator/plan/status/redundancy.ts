@@ -81,9 +81,8 @@ export function singlePathsOf(members: MemberReport[]): Map<string, SinglePath> 
   const all = ofFirst.union(ofSecond);
   const watched = all.has(MESH_RELAY) ? all : ofFirst.intersection(ofSecond);
   const hasDetours = members.some(({ report }) => report.place?.detours ?? report.secondPlace?.detours);
-  const having = (role: 'senders' | 'receivers'): string[] =>
-    members.flatMap(({ node, report }) => (report[role] ? node : [])).sort(compareText);
-  const [senders, receivers] = [having('senders'), having('receivers')];
+  const senders = members.flatMap(({ node, report }) => (report.senders ? node : [])).sort(compareText);
+  const receivers = members.flatMap(({ node, report }) => (report.receivers || report.assumedReceivers ? node : []));
   const singlePaths = new Map<string, SinglePath>();
   for (const sender of senders) {
     const [first, second] = [pathsFrom(sender, graphs[0], watched), pathsFrom(sender, graphs[1], watched)];
