@@ -1,6 +1,8 @@
-import { expect, test } from 'vitest';
+import { readFileSync } from 'node:fs';
+import { beforeAll, expect, test } from 'vitest';
 import { parse } from 'yaml';
-import { group } from '../support/manifests.ts';
+import { ensurePrograms } from '../../fleet/tools.ts';
+import { group, overlayFleet } from '../support/manifests.ts';
 import { until } from '../support/until.ts';
 import { startApplication } from './bed/application.ts';
 import {
@@ -13,6 +15,8 @@ import {
   PORT,
   startBed,
 } from './bed/index.ts';
+import { lanNetwork, startLan } from './bed/lan.ts';
+import { socketsOf } from './bed/udp.ts';
 
 const ALL = '255.255.255.255';
 /** An agent finds a pod in /proc by its address, so other fleets on this machine must not have the same. */
@@ -196,5 +200,65 @@ describeFleet('broadcast groups', () => {
         problems: ['broadcast to port 47808 is not carried; add to the spec.ports of epics'],
       });
     });
+  });
+});
+
+/** The LAN's gateway is a1, where `near` runs. */
+async function startFloor(object) {
+  const bed = await startBed(['a1', 'a2'], { cni: 'bridge' });
+  const { host } = await startLan(bed, ['a1']);
+  bed.apply(overlayFleet('default', { externalNetworks: [lanNetwork('floor', { rewriteSource: true })] }), object);
+  const near = await bed.pod('feeds/near', 'a1', { address: '10.244.1.2' });
+  const far = await bed.pod('feeds/far', 'a2', { address: '10.244.2.2' });
+  await expectGroup(bed, `feeds/${object.metadata.name}`, { reason: 'Serving', receivers: 2 });
+  return { bed, host, near, far };
+}
+
+describeFleet('broadcast and a LAN', () => {
+  beforeAll(() => ensurePrograms({ wakeonlan: 'wakeonlan' }, (line) => process.stderr.write(`${line}\n`)), 600_000);
+
+  test("crosses both ways with each side's subnet address, gets its unicast answer, and leaves other ports where they are", async () => {
+    const { bed, host, near, far } = await startFloor(
+      broadcast({ ports: [PORT, PORT + 1], external: { network: 'floor' } }),
+    );
+    const LAN = '192.168.7.255';
+    const atSubnet = [await host.join(LAN), await near.join('10.244.1.255'), await far.join('10.244.2.255')];
+    const atLimited = [await host.join(ALL), await near.join(ALL), await far.join(ALL)];
+    const strays = await Promise.all(
+      [near, far].map((pod) => pod.counter(`ip saddr ${host.address} udp dport { 68, ${PORT + 2} }`)),
+    );
+    const dhcp = await host.counter('udp dport 67');
+    for (const port of [68, PORT + 2]) await host.send(5, { group: [ALL, LAN], port });
+    await far.send(5, { group: ALL, port: 67 });
+    for (const [index, [sender, subnet]] of [
+      [host, LAN],
+      [far, '10.244.2.255'],
+    ].entries()) {
+      await sender.send(10, { group: ALL, from: { port: 40_000 + index } });
+      await sender.send(20, { group: subnet, size: 3_000, from: { port: 41_000 + index } });
+    }
+    await expectComplete(40, ...atSubnet);
+    await expectComplete(20, ...atLimited);
+    expect(await Promise.all([...strays, dhcp].map((count) => count()))).toEqual([0, 0, 0]);
+    expect((await bed.query('status')).nodes.map(({ drops }) => drops.portNotListed)).toEqual([undefined, undefined]);
+
+    await socketsOf(host)({ port: PORT + 1, answerBytes: 0 });
+    const client = await socketsOf(far)();
+    await client.send('who is there', '10.244.2.255', PORT + 1);
+    await until(async () =>
+      expect(await client.heard()).toMatchObject([{ address: host.address, text: 'who is there' }]),
+    );
+    await expectGroup(bed, 'feeds/shout', { reason: 'Serving' });
+  });
+
+  test("lets Debian's wakeonlan reach a machine there, in a frame that every network card takes", async () => {
+    const { host, near, far } = await startFloor(parse(readFileSync('examples/programs/wake-on-lan.yaml', 'utf8')));
+    // A magic packet is six bytes of ones, and then the card's address sixteen times.
+    const magic = await host.counter(
+      'ether daddr ff:ff:ff:ff:ff:ff udp dport 9 udp length 110 @th,64,96 0xffffffffffff020000000001',
+    );
+    await near.space.run('wakeonlan', ['02:00:00:00:00:01']);
+    await far.space.run('wakeonlan', ['-i', '10.244.2.255', '02:00:00:00:00:01']);
+    await until(async () => expect(await magic()).toBe(2));
   });
 });

@@ -129,6 +129,8 @@ export class PacketSockets {
     this.shared = shared ?? openSocket();
     this.shared.tryOption(SOL_SOCKET, SO_PRIORITY, Priority.lanGateway);
     this.added = added;
+    // The last agent's filter may pass less than this one's.
+    for (const socket of added) socket.setOption(SOL_SOCKET, SO_ATTACH_FILTER, assemble(multicastFilter([])));
     this.#onOverflow = onOverflow;
     if (!shared) this.shared.tryOption(SOL_PACKET, PACKET_FANOUT, (FANOUT_BY_PROGRAM | FANOUT_NEW_ID) << 16);
     const fanout = this.shared.option(SOL_PACKET, PACKET_FANOUT);

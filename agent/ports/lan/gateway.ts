@@ -6,8 +6,9 @@ import type { LocalTables } from '../../forward/ports.ts';
 import type { Interface } from '../../linux/interfaces.ts';
 import { MAX_UPSTREAM_JOINS } from '../../util/constants.ts';
 import { nodeId } from '../../wire/contact.ts';
-import { type Address, parseAddress } from '../../wire/ip/address.ts';
-import { destinationOf, FROM_LAN, isDatagram, udpDatagram, udpPayloadOf } from '../../wire/ip/ip.ts';
+import { type Address, BROADCAST, parseAddress } from '../../wire/ip/address.ts';
+import { isForOtherPort, toSubnetBroadcast } from '../../wire/ip/broadcast.ts';
+import { destinationOf, FROM_LAN, isDatagram, TO_SUBNET, udpDatagram, udpPayloadOf } from '../../wire/ip/ip.ts';
 import { CHECKSUM_UNFINISHED } from '../../wire/ip/ipv4.ts';
 import type { GroupEntry } from '../groups/group-table.ts';
 import type { Membership } from '../groups/membership.ts';
@@ -26,6 +27,7 @@ const REVIEW_MS = 1_000;
 
 /** Nothing tells what the hosts of a group's other LANs have joined, so they are taken to want its address, but no range. */
 function* joinsFor({ group: { span }, bridges }: LanPort, filter: SubscriptionFilter): Generator<Join> {
+  if (span.broadcastPorts) return;
   if (bridges && span.size === 1) yield [span.first, undefined];
   for (const { source, first, last } of joinedRuns(joinsOf(filter))) {
     if (source !== undefined && typeof source !== typeof span.first) continue;
@@ -67,6 +69,8 @@ export class LanGateway implements LanLink {
   /** The kernel numbers the datagrams of a run anew, and a loop guard would then not know them again. */
   #lanSingly: TxSet | undefined;
   #upstream: Upstream | undefined;
+  /** That of the interface, if it has one and a group needs it. */
+  #subnetBroadcast: number | undefined;
   /** The filters from which the joins were last worked out. */
   #basis: SubscriptionFilter[] = [];
   #reviewAtMs = 0;
@@ -123,6 +127,7 @@ export class LanGateway implements LanLink {
     this.#ranges = takingIn.filter(({ group }) => group.span.size > 1);
     this.#basis = [];
     this.#reviewAtMs = 0;
+    this.#findSubnet();
   }
 
   setLink(link: Interface | undefined): void {
@@ -151,8 +156,9 @@ export class LanGateway implements LanLink {
     const single = this.#byAddress.get(address) ?? [];
     const ports =
       this.#ranges.length === 0 ? single : [...single, ...this.#ranges.filter(({ group }) => group.span.has(address))];
-    counters.external.received += ports.length;
     for (const port of ports) {
+      if (isForOtherPort(port.group.span, packet, start, length)) continue;
+      counters.external.received++;
       const origin = port.flagsOfHeard(this.election.isStranger(this.#senderMac, nowMs));
       if (port.loopGuard?.hasLooped(packet, start, length, nowMs)) counters.drops.lanLoop++;
       else admit(this.#targets.pipeline, port, packet, start, length, flags | origin, nowMs, nowMs);
@@ -166,7 +172,9 @@ export class LanGateway implements LanLink {
     if (port.loopGuard?.hasLooped(packet, start, length, loop.nowMs) && flags & FROM_LAN)
       return void counters.drops.lanLoop++;
     counters.external.sent++;
-    const copy = this.#translator?.translate(port.group.id, packet, start, length, flags);
+    let copy = this.#translator?.translate(port.group.id, packet, start, length, flags);
+    if (flags & TO_SUBNET && this.#subnetBroadcast !== undefined)
+      copy = toSubnetBroadcast(copy ?? packet.subarray(start, start + length), flags, this.#subnetBroadcast);
     this.#targets.injector.inject(copy ?? packet, copy ? 0 : start, length, flags, target);
   }
 
@@ -206,6 +214,7 @@ export class LanGateway implements LanLink {
     const { slot, loop } = this.#host;
     this.#reviewAtMs = loop.nowMs + REVIEW_MS;
     for (const { group } of this.#takingIn) slot.overlay?.prepareToSend(group.id);
+    this.#findSubnet();
     if (!this.#translator) return;
     const outward = new Set(
       this.#ports.filter(({ config }) => config.attachment?.sendsOut).map(({ group }) => group.id),
@@ -213,6 +222,15 @@ export class LanGateway implements LanLink {
     for (const group of outward) this.#targets.replies.listen(group);
     if (this.isActive && this.link) this.#translator.review(this.link, (group) => outward.has(group));
     else this.#translator.stop();
+  }
+
+  #findSubnet(): void {
+    const addresses = this.#ports.some(({ group }) => group.span.first === BROADCAST)
+      ? this.#host.interfaces.addresses()
+      : [];
+    this.#subnetBroadcast = addresses.find(
+      ({ index, broadcast }) => index === this.link?.index && broadcast !== undefined,
+    )?.broadcast;
   }
 
   #greet(hello: Buffer): void {

@@ -1,9 +1,9 @@
 /** Subnets differ from node to node, so every IPv4 broadcast travels as one to 255.255.255.255, and gets its address back on delivery. */
 
 import { DHCP_PORTS } from '../../../crds/ip.ts';
-import { BROADCAST } from './address.ts';
-import { isIpv6, mayReachPort, rewriteDestination, TO_SUBNET } from './ip.ts';
-import { destinationOf, Field } from './ipv4.ts';
+import { BROADCAST, type Span } from './address.ts';
+import { headerLength, isDatagram, isIpv6, mayReachPort, rewriteDestination, TO_SUBNET } from './ip.ts';
+import { destinationOf, Field, UdpField } from './ipv4.ts';
 
 /** For a packet that is not unicast. */
 export const isIpv4Broadcast = (packet: Buffer, start: number): boolean =>
@@ -11,6 +11,12 @@ export const isIpv4Broadcast = (packet: Buffer, start: number): boolean =>
 
 export const isDhcp = (packet: Buffer, start: number, length: number): boolean =>
   DHCP_PORTS.some((port) => mayReachPort(packet, start, length, port));
+
+/** Whether the group is for broadcast, and this is a whole datagram to none of its ports, of which a LAN carries many. */
+export function isForOtherPort({ broadcastPorts }: Span, packet: Buffer, start: number, length: number): boolean {
+  if (!broadcastPorts || !isDatagram(packet, start, length)) return false;
+  return !broadcastPorts.includes(packet.readUInt16BE(start + headerLength(packet, start) + UdpField.destinationPort));
+}
 
 /** Changes a broadcast in place, and returns its new flags. */
 export function toLimitedBroadcast(packet: Buffer, flags: number): number {

@@ -1,5 +1,6 @@
 import type { AgentFeature, NodeReport } from '../../../bus/report.ts';
 import { type ExternalNetwork, rewritesSource } from '../../../crds/external-network.ts';
+import { isBroadcast } from '../../../crds/ip.ts';
 import type { GroupPlan } from '../group-plan.ts';
 import type { Problem } from '../inputs/objects.ts';
 import type { Situation } from '../situation.ts';
@@ -30,12 +31,13 @@ function tooOld(
 }
 
 /** Undefined if the agents of its LAN gateways can all serve the group. A standby counts, since it may take over at any time. */
-export function oldGateways({ attachment }: GroupPlan, situation: Situation): Problem | undefined {
+export function oldGateways({ address, attachment }: GroupPlan, situation: Situation): Problem | undefined {
   if (!attachment) return undefined;
   const { networks, sendsOut } = attachment;
   const of = (some: ExternalNetwork[]): string[] => some.flatMap((network) => gatewaysOf(network, situation));
   const floating = networks.filter(({ sourceAddress }) => sendsOut && sourceAddress);
   return (
+    tooOld(of(isBroadcast(address) ? networks : []), 'broadcast', 'carries no broadcast to or from a LAN', situation) ??
     tooOld(of(networks.length > 1 ? networks : []), 'severalLans', 'joins a group to only one LAN', situation) ??
     tooOld(of(floating), 'sourceAddress', "sends from its own address, and not the network's sourceAddress", situation)
   );

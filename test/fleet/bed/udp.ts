@@ -13,6 +13,7 @@ export function socketsOf(pod) {
       async ({ load, state, once }, key, { type = 'udp4', port: wanted = 0, join, answerBytes, reuseAddr, from }) => {
         const socket = (await load('node:dgram')).createSocket({ type, reuseAddr, recvBufferSize: 2 ** 22 });
         await once(socket.bind(wanted, from), 'listening');
+        socket.setBroadcast(true);
         if (join) socket.addMembership(join);
         state[key] = { socket, heard: [] };
         socket.on('message', (data, { address, port: sourcePort }) => {

@@ -91,4 +91,27 @@ describeFleet('on an Open vSwitch bridge that floods', () => {
     await sender.send(1, { group: near.ipv6, port: 5002 });
     await until(async () => expect(await unicast()).toBe(1));
   });
+
+  test('broadcast arrives once and stays in its namespace, and DHCP is left alone', { tags: 'guest' }, async () => {
+    const bed = await startBed(['a1']);
+    const plugIn = await startOpenVSwitch(bed, bed.nodes.a1);
+    const pods = [];
+    for (const id of ['feeds/sender', 'feeds/near', 'other/stranger']) pods.push(await plugIn(await bed.pod(id, 'a1')));
+    const [sender, near, stranger] = pods;
+    bed.apply(group('feeds/shout', { address: '255.255.255.255', ports: [5000] }));
+    const [receiver, overheard, dhcp] = [
+      await near.join('0.0.0.0'),
+      await stranger.join('0.0.0.0'),
+      await stranger.join('0.0.0.0', 67),
+    ];
+    await expectGroup(bed, 'feeds/shout', { reason: 'Serving', receivers: 2 });
+    const both = ['255.255.255.255', '10.244.0.255'];
+    await stranger.send(4, { group: both });
+    await sender.send(20, { group: both });
+    await sender.send(6, { group: both, port: 67 });
+    await expectExactly(20, receiver);
+    await expectExactly(6, dhcp);
+    // Its own kernel loops its datagrams back.
+    await expectExactly(4, overheard);
+  });
 });
