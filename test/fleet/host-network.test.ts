@@ -15,7 +15,8 @@ import {
   startBed,
   TICKS,
 } from './bed/index.ts';
-import { startLan } from './bed/lan.ts';
+import { lanNetwork, startLan } from './bed/lan.ts';
+import { socketsOf } from './bed/udp.ts';
 import { connectPods } from './bed/underlay.ts';
 
 const PAIR_ADDRESS = '169.254.74.71';
@@ -173,9 +174,7 @@ describeFleet('hostNetwork pods', () => {
   test("get a LAN's packets once on its gateway, and end the gateway's join when they leave", async () => {
     const bed = await startBed(['a1', 'a2']);
     const { host: device } = await startLan(bed, ['a1']);
-    const externalNetworks = [
-      { name: 'floor', nodeSelector: { lan: 'yes' }, interface: 'lan0', namespaces: ['feeds'] },
-    ];
+    const externalNetworks = [lanNetwork('floor')];
     bed.apply(
       { ...CONSENT, spec: { ...CONSENT.spec, externalNetworks } },
       group('feeds/ticks', { address: ADDRESS, external: { network: 'floor' } }),
@@ -190,6 +189,26 @@ describeFleet('hostNetwork pods', () => {
     await expectExactly(40, ...receivers);
     for (const receiver of receivers) await receiver.leave();
     await until(async () => expect(await joins()).toBe(0));
+  });
+
+  test("get a LAN's replies to their searches, on its gateway and elsewhere", { tags: 'slow' }, async () => {
+    const bed = await startBed(['a1', 'a2']);
+    const { host: device } = await startLan(bed, ['a1']);
+    bed.apply(
+      overlayFleet('default', { ...CONSENT.spec, externalNetworks: [lanNetwork('home', { rewriteSource: true })] }),
+      group('feeds/ticks', { address: ADDRESS, external: { network: 'home' } }),
+    );
+    const hosts = [await hostPod(bed, 'a1'), await hostPod(bed, 'a2')];
+    await socketsOf(device)({ port: 1900, join: ADDRESS, answerBytes: 100 });
+    await expectGroup(bed, 'feeds/ticks', { reason: 'Serving' });
+    for (const host of hosts) {
+      const open = socketsOf(host);
+      for (const from of [undefined, host.address, ...(host === hosts[0] ? ['192.168.7.1'] : [])]) {
+        const asker = await open({ from });
+        await asker.send('search', ADDRESS, 1900);
+        await until(async () => expect(await asker.texts(), `${host.id} from ${from}`).toEqual(['search']));
+      }
+    }
   });
 
   test('degrade the group when the rules for their interface cannot be set', { tags: 'slow' }, async () => {

@@ -105,6 +105,8 @@ export class HostPort implements Diverter {
   /** Takes a packet that a program has sent, before it is admitted, and passes it to the programs on other interfaces. */
   handleSent(packet: Buffer, flags: number, mac: Buffer): void {
     const [veth, address] = [this.#veth, destinationOf(packet, 0)];
+    // A LAN's reply is written into the pair, whichever interface the question has left by.
+    if (this.#nearMac) veth?.noteSender(this.#nearMac, 0);
     // The pair's address means nothing beyond the node.
     if (sourceOf(packet, 0) === NEAR_ADDRESS) rewriteSource(packet, flags, this.#rights?.addresses[0] ?? 0);
     if (!veth || this.#joins.length === 0 || !veth.groupAt(address)) return;

@@ -7,15 +7,16 @@ import type { Address } from '../../wire/ip/address.ts';
 import { checkedLength, fragment, hasUdpHeader, headerLength, isFragment } from '../../wire/ip/ip.ts';
 import { Field, IP_HEADER_BYTES, UDP_HEADER_BYTES, UdpField } from '../../wire/ip/ipv4.ts';
 import { openTap, Priority, SO_PRIORITY, tapOnly } from '../io/packet-socket.ts';
+import { RecentPackets } from '../lan/recent-packets.ts';
 import type { NodeInterface } from './rules.ts';
 
 const [SOCK_RAW, IPPROTO_RAW, SOL_IP, IP_MULTICAST_IF] = [3, 255, 0, 32];
-/** Packets from the LAN are remembered in two generations of this size and age. */
-const HEARD = { packets: 16_384, ms: 15_000 };
+/** A repair in the overlay may come as late as a history is long. */
+const HEARD = { count: 16_384, ms: 30_000 };
 const MAX_READS = 4_096;
 
-/** The same for a packet on the LAN and its copy in the overlay, whose checksum may be unfinished. */
-function digestOf(packet: Buffer): string {
+/** The same for a packet on the LAN and its copy in the overlay, whose checksum may be unfinished and whose id a run may have changed. */
+function digestOf(packet: Buffer): number {
   const header = headerLength(packet, 0);
   const skipped = hasUdpHeader(packet, 0, packet.length)
     ? [header + UdpField.checksum, header + UDP_HEADER_BYTES]
@@ -25,7 +26,7 @@ function digestOf(packet: Buffer): string {
     packet.subarray(header, skipped[0]),
     packet.subarray(skipped[1]),
   ];
-  return hash('sha1', Buffer.concat(parts), 'binary');
+  return hash('sha1', Buffer.concat(parts), 'buffer').readUIntBE(0, 6);
 }
 
 /**
@@ -39,9 +40,8 @@ export class InterfacePort {
   readonly #raw = new Socket('raw', AF_INET, SOCK_RAW, IPPROTO_RAW);
   readonly #tap: Socket;
   readonly #buffer = Buffer.alloc(MAX_PACKET_BYTES);
-  /** How many packets with each digest the LAN has brought, and the overlay has not. The newer generation is first. */
-  #heard = [new Map<string, number>(), new Map<string, number>()] as const;
-  #agedAtMs = performance.now();
+  /** How many packets with each digest the LAN has brought, and the overlay has not. */
+  readonly #heard = new RecentPackets<number>(HEARD);
 
   constructor(link: NodeInterface) {
     this.link = link;
@@ -60,9 +60,10 @@ export class InterfacePort {
   /** Whether the LAN has brought this packet already. Its way is shorter, so its copy comes first. */
   takeHeard(packet: Buffer): boolean {
     this.#readTap();
-    if (this.#heard.every(({ size }) => size === 0)) return false;
+    const { old, young } = this.#heard;
+    if (old.size + young.size === 0) return false;
     const digest = digestOf(packet);
-    for (const heard of this.#heard) {
+    for (const heard of [old, young]) {
       const count = heard.get(digest);
       if (count === 1) heard.delete(digest);
       else if (count) heard.set(digest, count - 1);
@@ -93,16 +94,13 @@ export class InterfacePort {
   readonly #readTap = (): void => {
     const nowMs = performance.now();
     for (let reads = 0; reads < MAX_READS; reads++) {
-      if (this.#heard[0].size >= HEARD.packets || nowMs - this.#agedAtMs > HEARD.ms) {
-        this.#heard = [new Map(), nowMs - this.#agedAtMs > 2 * HEARD.ms ? new Map() : this.#heard[0]];
-        this.#agedAtMs = nowMs;
-      }
+      this.#heard.age(nowMs);
       const available = this.#tap.receive(this.#buffer);
       if (available < 0) return;
       const length = checkedLength(this.#buffer, 0, available);
       if (length === 0) continue;
       const digest = digestOf(this.#buffer.subarray(0, length));
-      this.#heard[0].set(digest, (this.#heard[0].get(digest) ?? 0) + 1);
+      this.#heard.young.set(digest, (this.#heard.young.get(digest) ?? 0) + 1);
     }
   };
 }
