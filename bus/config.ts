@@ -210,6 +210,10 @@ export const secondTreeId = (id: number): number => (id + 2 ** 47) % 2 ** 48;
 export const networksOf = ({ attachment }: GroupConfig): string[] =>
   attachment ? [attachment.network, ...(attachment.otherNetworks ?? [])] : [];
 
+/** Whether two gateways of each LAN take the group in. Order and repair are those of one node's stream, so only a `BestEffort` group can. */
+export const hasTwoListeners = ({ attachment, redundancy, delivery = 'BestEffort' }: GroupConfig): boolean =>
+  Boolean(attachment?.takesIn && redundancy) && delivery === 'BestEffort';
+
 export type NodeConfig = z.infer<typeof nodeConfig>;
 export type Assignment = z.infer<typeof assignment>;
 export type GroupConfig = z.infer<typeof group>;

@@ -119,7 +119,17 @@ export const nodeReport = z.object({
   /** `namespace/name` of selected pods for which no veth was found. */
   unboundPods: z.array(z.string()),
   refusals: z.array(refusal).optional(),
-  externals: z.array(z.object({ name: z.string(), isActive: z.boolean(), problem: z.string().optional() })).optional(),
+  externals: z
+    .array(
+      z.object({
+        name: z.string(),
+        isActive: z.boolean(),
+        /** It is the standby that listens too, for redundant groups. */
+        isSecond: z.boolean().optional(),
+        problem: z.string().optional(),
+      }),
+    )
+    .optional(),
   peers: z.array(peerReport).optional(),
   /** Why hostNetwork pods cannot be served. */
   hostProblem: z.string().optional(),

@@ -41,6 +41,7 @@ const NO_DROPS = {
   replyNotAsked: 0,
   replyOverRate: 0,
   lanLoop: 0,
+  lanBacklog: 0,
 };
 
 export type DropReason = keyof typeof NO_DROPS;
@@ -48,7 +49,7 @@ export type DropReason = keyof typeof NO_DROPS;
 /** Plain numbers, which the packet path increments and metrics and reports read. */
 export class Counters {
   readonly packets = { captured: 0, delivered: 0, unwanted: 0, leaked: 0 };
-  readonly external = { sent: 0, received: 0, unmapped: 0, replies: 0 };
+  readonly external = { sent: 0, received: 0, unmapped: 0, replies: 0, merged: 0 };
   readonly frames = { sent: 0, received: 0 };
   readonly frameBytes = { sent: 0, received: 0 };
   /** Messages handed to the kernel. With segmentation offload, one holds many frames or packets. */

@@ -26,6 +26,7 @@ import {
   checkedLength,
   datagramsIn,
   destinationOf,
+  FROM_LAN,
   isDatagram,
   isLinkControl,
   LOCAL_FLAGS,
@@ -110,6 +111,7 @@ export function admit(
   )
     pack(overlay, tree, layer, packet, start, length, flags & ~LOCAL_FLAGS, channel);
   else if (overlay) counters.packets.unwanted++;
+  if (flags & FROM_LAN && group.lanMerger?.isFirstCopy(packet, start, length, flags) === false) return 'forwarded';
   for (const output of group.outputs) output.write(packet, start, length, flags, layer, port);
   return 'forwarded';
 }
@@ -444,6 +446,7 @@ export function deliver(
     return void drop(counters, 'noticePort');
   const address = destinationOf(packet, start);
   if (span.size === 1 ? address !== span.first : !span.has(address)) return void drop(counters, 'undeclaredGroup');
+  if (flags & FROM_LAN && group.lanMerger?.isFirstCopy(packet, start, length, flags) === false) return;
   if (span.size > 1 && orders & Order.source && !group.joined.has(address)) counters.packets.leaked++;
   for (const output of group.outputs)
     if (orders & output.order) output.write(packet, start, length, flags, layer, undefined);

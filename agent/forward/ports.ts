@@ -80,6 +80,12 @@ export interface Output {
   writeGap?(layer: number, missed: number | undefined): void;
 }
 
+/** Knows the packets that have come from the other of two gateways that listen on a LAN. */
+export interface LanMerger {
+  /** Call once for each copy. */
+  isFirstCopy(packet: Buffer, start: number, length: number, flags: number): boolean;
+}
+
 /** An entry of the local group table. It stays the same object for as long as the config lists its id. */
 export interface LocalGroup {
   readonly id: number;
@@ -91,6 +97,8 @@ export interface LocalGroup {
   noticePort: number | undefined;
   /** Source addresses that its senders may use beside their own. */
   foreignSources: Prefixes | undefined;
+  /** Set if two gateways of each of its LANs listen. */
+  lanMerger: LanMerger | undefined;
 
   /** The outgoing interface list. */
   readonly outputs: Set<Output>;

@@ -19,7 +19,7 @@ export const AGENT_METRICS: MetricDefinition<{ plane: DataPlane; bus: Bus }>[] =
   {
     name: 'grovecast_agent_external_packets_total',
     type: 'counter',
-    help: 'Packets `sent` to and `received` from external networks, those of the sent that are `unmapped` and so can get no reply, and the unicast `replies` that have come.',
+    help: 'Packets `sent` to and `received` from external networks, those of the sent that are `unmapped` and so can get no reply, the unicast `replies` that have come, and the second copies from two gateways that were `merged` away.',
     label: 'direction',
     read: ({ plane }) => plane.counters.external,
   },

@@ -93,7 +93,12 @@ export class Reporter {
       refusals: refusals.length > 0 ? refusals : undefined,
       externals:
         config?.assignment?.externals &&
-        gateways.all.map(({ config: { name }, isActive, problem }) => ({ name, isActive, problem })),
+        gateways.all.map(({ config: { name }, isActive, election, problem }) => ({
+          name,
+          isActive,
+          isSecond: election.isSecond || undefined,
+          problem,
+        })),
       peers: config?.assignment?.peering && this.#peers,
       hostProblem: ports.hostPort.problem,
       posts: config?.assignment?.posts,

@@ -136,7 +136,12 @@ export class LocalPorts {
     });
 
     const { ingress, membership, sourceGaps } = this;
-    this.gateways = new LanGateways(host, { injector: this.#injector, pipeline: this.pipeline, membership });
+    this.gateways = new LanGateways(host, {
+      injector: this.#injector,
+      pipeline: this.pipeline,
+      membership,
+      drainedAtMs: (index) => this.capture.drainedAtMs(index),
+    });
     this.#askers = new Askers({ ...host, injector: this.#injector, directory });
     this.hostPort = new HostPort(host, {
       veths: this.veths,

@@ -346,6 +346,11 @@ export const LAN_REPLIES = {
 } as const;
 /** How long a gateway knows the packets of a group with several LANs, in case a router brings them back. */
 export const LAN_LOOP_MEMORY = { ms: 1_000, count: 16_384 } as const;
+/**
+ * How long a node waits for the second gateway's copy of a LAN's packet. A gateway that is `backlogMs` behind might send its own too late
+ * for that, and leaves the LAN to the other until it has caught up.
+ */
+export const LAN_MERGE = { ms: 2_000, count: 131_072, backlogMs: 1_500 } as const;
 export const JOINS_PER_MESSAGE = 40;
 export const MAX_MISSING_RANGES = 8_192;
 export const MAX_NAK_RANGES = 96;

@@ -50,6 +50,7 @@ test.each([
   ],
   ['a sourceAddress', {}, { sourceAddress: '192.168.7.250' }, [TOO_OLD, SERVING, DEGRADED]],
   ['two LANs', { external: { networks: ['home', 'lab'] } }, {}, [TOO_OLD, TOO_OLD, SERVING]],
+  ['redundancy', { redundancy: 2, external: { network: 'home', direction: 'Out' } }, {}, [TOO_OLD, SERVING, TOO_OLD]],
   ['foreignAddresses', { sources: { foreignAddresses: ['198.51.100.0/24'] } }, {}, [SERVING, SERVING, TOO_OLD]],
 ])('a group with %s shows each old agent that cannot serve it', (_what, spec, home, expected) => {
   const planner = planWith(spec, home);
@@ -62,6 +63,16 @@ test('a group is degraded by the gateways of any of its LANs', () => {
   const withLab = (state) => verdictOf(planner, { lab: { externals: [{ name: 'lab', ...state }] } });
   expect(withLab({ isActive: false })).toBe('degraded NoExternalGateway');
   expect(withLab({ isActive: true, problem: 'the sourceAddress is missing' })).toBe('degraded ExternalGatewayImpaired');
+});
+
+test.each([
+  ['BestEffort', true, SERVING],
+  ['BestEffort', undefined, 'degraded NotRedundant'],
+  ['Reliable', true, 'degraded NotRedundant'],
+])('a redundant %s group whose standby says that it is second (%s) is %s', (delivery, isSecond, expected) => {
+  const planner = planWith({ delivery, redundancy: 2 });
+  put(planner, nodeObject('lab', '10.0.0.2', undefined, { lan: 'home' }));
+  expect(verdictOf(planner, { lab: { externals: [{ name: 'home', isActive: false, isSecond }] } })).toBe(expected);
 });
 
 test("a pod's node hears of each change among the gateways that get its replies", () => {

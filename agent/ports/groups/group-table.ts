@@ -75,6 +75,7 @@ const newGroup = (config: GroupConfig): GroupEntry => ({
   classifier: classifierOf(config),
   noticePort: config.noticePort,
   foreignSources: foreignSourcesOf(config),
+  lanMerger: undefined,
   outputs: new Set(),
   joined: new Set(),
   receivers: new Set(),

@@ -23,16 +23,19 @@ const tagOf = (key: Buffer, hello: Buffer): Buffer =>
 const outranks = (a: Candidate, b: Candidate): boolean => a.state > b.state || (a.state === b.state && a.id < b.id);
 
 /**
- * Chooses the one active gateway of a LAN. They greet each other on the LAN itself, so this needs neither the operator nor the overlay.
+ * Chooses the one active gateway of a LAN, and the second, which listens too for redundant groups. They greet each other on the LAN itself, so this needs neither the operator nor the overlay.
  *
- *   version (1) | state (1) | node id (6) | time in ms (6) | zero (1) | HMAC-SHA-256 of those and the network's name (16)
+ *   version (1) | state (1) | node id (6) | time in ms (6) | listener (1) | HMAC-SHA-256 of those and the network's name (16)
  */
 export class LanElection {
   isActive = false;
+  isSecond = false;
+  /** 0 or 1, which marks the packets that it takes in. The second has the one that the active gateway has not. */
+  listener = 0;
   readonly #id: number;
   readonly #network: string;
   #keys: Buffer[] = [];
-  readonly #rivals = new Map<number, Candidate & { mac: number; atMs: number; sentAt: number }>();
+  readonly #rivals = new Map<number, Candidate & { listener: number; mac: number; atMs: number; sentAt: number }>();
   /** By Ethernet address, when hellos last came that are under another key. */
   readonly #strangers = new Map<number, number>();
   #sinceMs: number | undefined;
@@ -54,6 +57,11 @@ export class LanElection {
     return false;
   }
 
+  /** Whether another gateway was there at that time, or has been since. */
+  hadRival(atMs: number): boolean {
+    return this.#rivals.values().some((rival) => atMs - rival.atMs < SILENCE_MS);
+  }
+
   /** Whether that address may be a gateway of another network or fleet on the same segment. Any host can claim so. */
   isStranger(mac: number, nowMs: number): boolean {
     return this.#strangers.size > 0 && nowMs - (this.#strangers.get(mac) ?? Number.NEGATIVE_INFINITY) < FORMER_MS;
@@ -68,7 +76,14 @@ export class LanElection {
     }
     const [id, sentAt] = [hello.readUIntBE(2, 6), hello.readUIntBE(8, 6)];
     if (id === this.#id || sentAt <= (this.#rivals.get(id)?.sentAt ?? 0)) return;
-    this.#rivals.set(id, { id, state: hello.readUInt8(1), mac, atMs: nowMs, sentAt });
+    this.#rivals.set(id, {
+      id,
+      state: hello.readUInt8(1),
+      listener: hello.readUInt8(FIELD_BYTES - 1) & 1,
+      mac,
+      atMs: nowMs,
+      sentAt,
+    });
   }
 
   /** Call on each tick while the interface works. Returns a hello when one is due. */
@@ -77,19 +92,25 @@ export class LanElection {
     const wasActive = this.isActive;
     const stateOf = (): number => (isFit ? State.fit : 0) | (this.isActive ? State.active : 0);
     const self = { id: this.#id, state: stateOf() };
-    const isBeaten = this.#rivals.values().some((rival) => nowMs - rival.atMs < SILENCE_MS && outranks(rival, self));
-    this.isActive = !isBeaten && nowMs - this.#sinceMs >= SILENCE_MS;
+    const [ahead, ...further] = this.#rivals
+      .values()
+      .filter((rival) => nowMs - rival.atMs < SILENCE_MS && outranks(rival, self));
+    const hasListened = nowMs - this.#sinceMs >= SILENCE_MS;
+    this.isActive = hasListened && !ahead;
+    this.isSecond = hasListened && ahead !== undefined && further.length === 0;
+    if (ahead && this.isSecond) this.listener = 1 - ahead.listener;
     if (nowMs < this.#helloAtMs && wasActive === this.isActive) return undefined;
     this.#helloAtMs = nowMs + HELLO_MS;
     const hello = Buffer.alloc(FIELD_BYTES + TAG_BYTES);
     hello.set([HELLO_VERSION, stateOf()]);
     hello.writeUIntBE(Math.floor(performance.timeOrigin + nowMs), hello.writeUIntBE(this.#id, 2, 6), 6);
+    hello[FIELD_BYTES - 1] = this.listener;
     hello.set(tagOf(this.#keys[0] as Buffer, hello), FIELD_BYTES);
     return hello;
   }
 
   withdraw(): void {
-    this.isActive = false;
+    this.isActive = this.isSecond = false;
     this.#sinceMs = undefined;
   }
 }

@@ -1,10 +1,10 @@
-import { type ExternalConfig, networksOf } from '../../../bus/config.ts';
+import { type ExternalConfig, hasTwoListeners, networksOf } from '../../../bus/config.ts';
 import { joinsOf, mergeFilters, type SubscriptionFilter } from '../../forward/filter/filter.ts';
 import { joinedRuns } from '../../forward/filter/joins.ts';
 import { admit } from '../../forward/pipeline.ts';
 import type { LocalTables } from '../../forward/ports.ts';
 import type { Interface } from '../../linux/interfaces.ts';
-import { MAX_UPSTREAM_JOINS } from '../../util/constants.ts';
+import { LAN_MERGE, MAX_UPSTREAM_JOINS } from '../../util/constants.ts';
 import { nodeId } from '../../wire/contact.ts';
 import { type Address, BROADCAST, parseAddress } from '../../wire/ip/address.ts';
 import { isForOtherPort, toSubnetBroadcast } from '../../wire/ip/broadcast.ts';
@@ -48,9 +48,14 @@ export interface LanTargets {
   readonly pipeline: LocalTables;
   readonly membership: Membership;
   readonly replies: ReplyRouter;
+  /** When all frames of the interface had last been read. */
+  drainedAtMs(interfaceIndex: number): number;
 }
 
-/** This node's end of one external network. Only the active gateway joins on the LAN, takes from it and sends to it. */
+/**
+ * This node's end of one external network. The active gateway joins on the LAN, takes from it and sends to it. For redundant groups the
+ * second joins and takes too.
+ */
 export class LanGateway implements LanLink {
   readonly config: ExternalConfig;
   readonly election: LanElection;
@@ -144,7 +149,7 @@ export class LanGateway implements LanLink {
   admits(packet: Buffer, start: number, length: number, mac: number): boolean {
     this.#senderMac = mac;
     if (destinationOf(packet, start) !== HELLO.address)
-      return this.isActive && !this.election.isRival(mac, this.#host.loop.nowMs);
+      return (this.isActive || this.election.isSecond) && !this.election.isRival(mac, this.#host.loop.nowMs);
     if (isDatagram(packet, start, length))
       this.election.handleHello(udpPayloadOf(packet, start, length), mac, this.#host.loop.nowMs);
     return false;
@@ -157,10 +162,11 @@ export class LanGateway implements LanLink {
     const ports =
       this.#ranges.length === 0 ? single : [...single, ...this.#ranges.filter(({ group }) => group.span.has(address))];
     for (const port of ports) {
-      if (isForOtherPort(port.group.span, packet, start, length)) continue;
+      if (!this.#takes(port) || isForOtherPort(port.group.span, packet, start, length)) continue;
       counters.external.received++;
-      const origin = port.flagsOfHeard(this.election.isStranger(this.#senderMac, nowMs));
+      const origin = port.flagsOfHeard(this.election.isStranger(this.#senderMac, nowMs), this.election.listener);
       if (port.loopGuard?.hasLooped(packet, start, length, nowMs)) counters.drops.lanLoop++;
+      else if (port.group.lanMerger && this.#isBehind(nowMs)) counters.drops.lanBacklog++;
       else admit(this.#targets.pipeline, port, packet, start, length, flags | origin, nowMs, nowMs);
     }
   }
@@ -182,16 +188,14 @@ export class LanGateway implements LanLink {
   handleTick(): void {
     const { slot, loop, listener } = this.#host;
     const [{ overlay }, { nowMs }] = [slot, loop];
-    const wasActive = this.isActive;
+    const [wasActive, wasSecond] = [this.isActive, this.election.isSecond];
     const hello = this.#lan && overlay ? this.election.review(!overlay.isCutOff, nowMs) : this.election.withdraw();
-    if (this.isActive !== wasActive) {
-      for (const port of this.#ports) this.#targets.membership.updatePort(port);
-      listener.onChange();
-    }
+    if (this.isActive !== wasActive) for (const port of this.#ports) this.#targets.membership.updatePort(port);
+    if (this.isActive !== wasActive || this.election.isSecond !== wasSecond) listener.onChange();
     const isDue = nowMs >= this.#reviewAtMs || this.isActive !== wasActive;
     if (isDue) this.#review();
     if (hello) this.#greet(hello);
-    const ports = this.isActive && overlay ? this.#takingIn : [];
+    const ports = overlay ? this.#takingIn.filter((port) => this.#takes(port)) : [];
     const basis = ports.flatMap(({ group: { id, filter } }) => [filter, overlay?.demand(id) ?? filter]);
     const isSame = basis.length === this.#basis.length && basis.every((filter, index) => filter === this.#basis[index]);
     if (isSame && !isDue) return;
@@ -208,6 +212,16 @@ export class LanGateway implements LanLink {
     this.setGroups([]);
     this.#upstream?.close();
     this.#translator?.stop();
+  }
+
+  #takes({ config }: LanPort): boolean {
+    return this.isActive || (this.election.isSecond && hasTwoListeners(config));
+  }
+
+  /** Whether what it reads may have waited for so long that the other gateway's copies are forgotten. */
+  #isBehind(nowMs: number): boolean {
+    const sinceMs = this.#targets.drainedAtMs(this.link?.index ?? 0);
+    return nowMs - sinceMs > LAN_MERGE.backlogMs && this.election.hadRival(sinceMs);
   }
 
   #review(): void {

@@ -1,13 +1,14 @@
 import { isDeepStrictEqual } from 'node:util';
-import type { Assignment } from '../../../bus/config.ts';
+import { type Assignment, hasTwoListeners } from '../../../bus/config.ts';
 import type { Interface } from '../../linux/interfaces.ts';
 import type { Address } from '../../wire/ip/address.ts';
 import type { GroupEntry } from '../groups/group-table.ts';
 import type { PortHost } from '../io/host.ts';
 import { LanGateway, type LanTargets } from './gateway.ts';
+import { CopyMerger } from './merger.ts';
 import { ReplyRouter } from './reply-router.ts';
 
-/** The external networks that this node serves. Several may lie behind one interface. */
+/** The external networks that this node serves, of which several may lie behind one interface, and on every node the mergers of their copies. */
 export class LanGateways {
   all: LanGateway[] = [];
   readonly #host: PortHost;
@@ -30,6 +31,8 @@ export class LanGateways {
     for (const { election } of this.all) election.setSecrets(secrets);
     for (const gateway of old) if (!this.all.includes(gateway)) gateway.close();
     for (const gateway of this.all) gateway.setGroups(groups);
+    for (const group of groups)
+      group.lanMerger = hasTwoListeners(group.config) ? (group.lanMerger ?? new CopyMerger(this.#host)) : undefined;
     this.setLinks(this.#links);
   }
 

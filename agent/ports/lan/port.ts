@@ -57,8 +57,8 @@ export class LanPort implements Port<GroupEntry>, Output {
   }
 
   /** The flags of a packet that has been heard here. What another gateway has put on this LAN goes to no further one. */
-  flagsOfHeard(isFromGateway: boolean): number {
-    return flagsFromLan(isFromGateway && this.bridges ? NO_LAN : this.#index);
+  flagsOfHeard(isFromGateway: boolean, listener: number): number {
+    return flagsFromLan(isFromGateway && this.bridges ? NO_LAN : this.#index, listener);
   }
 
   write(packet: Buffer, start: number, length: number, flags: number): void {

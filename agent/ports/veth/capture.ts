@@ -61,6 +61,8 @@ export class Capture {
   readonly #listener: CaptureListener;
   readonly #queues: RxQueue[] = [];
   readonly #queueOf = new Map<Veth, RxQueue>();
+  /** When each socket was last found empty. */
+  readonly #drainedAtMs = new Map<Socket, number>();
   #canOpen = true;
   constructor(host: CaptureHost, veths: Veths, inherited: CaptureSocket[], listener: CaptureListener) {
     this.#veths = veths;
@@ -88,12 +90,21 @@ export class Capture {
     this.sockets.setDeep(this.sockets.shared, isExpected);
   }
 
+  /** No frame of the interface that is yet to be read has come before then. */
+  drainedAtMs(interfaceIndex: number): number {
+    const veth = this.#veths.get(interfaceIndex);
+    const ofShared = this.#drainedAtMs.get(this.sockets.shared) ?? 0;
+    const queue = veth && this.#queueOf.get(veth);
+    return Math.min(ofShared, (queue && this.#drainedAtMs.get(queue.socket)) ?? ofShared);
+  }
+
   handleTick(): void {
     const { counters } = this.#host;
     const { sockets } = this;
     counters.drops.captureOverflow += sockets.shared.takeOverflows();
-    sockets.checkDrained(sockets.shared);
+    this.#noteDrained(sockets.shared, sockets.checkDrained(sockets.shared));
     const drained = new Set(this.#queues.filter(({ socket }) => sockets.checkDrained(socket)));
+    for (const { socket } of drained) this.#noteDrained(socket, true);
     for (const queue of this.#queues) counters.drops[this.#reasonAt(queue)] += queue.socket.takeOverflows();
     const gone = [...this.#queueOf].filter(
       ([veth, queue]) => veth.isForeign || (veth.isGone && (queue.veths.size > 1 || drained.has(queue))),
@@ -113,10 +124,16 @@ export class Capture {
   /** Where runs cannot be read, frames are taken singly, to learn whose they are and where they go. */
   readonly #readShared = (): number => {
     const { sockets } = this;
-    return KERNEL_PASSES_RUNS
+    const count = KERNEL_PASSES_RUNS
       ? sockets.receive(sockets.shared, BATCH_FRAMES, this.#handleSharedFrame, this.#loseSharedRun)
       : sockets.receiveSingly(sockets.shared, BATCH_FRAMES, this.#handleSharedFrame, this.#loseSharedRun);
+    this.#noteDrained(sockets.shared, count < BATCH_FRAMES);
+    return count;
   };
+
+  #noteDrained(socket: Socket, isDrained: boolean): void {
+    if (isDrained) this.#drainedAtMs.set(socket, this.#host.loop.nowMs);
+  }
 
   readonly #loseSharedRun = (): void => this.#listener.onLostRun(undefined);
 
@@ -235,6 +252,7 @@ export class Capture {
         ? this.sockets.receive(queue.socket, queue.frames, this.#listener.onFrame, queue.onLostRun)
         : this.sockets.receiveSingly(queue.socket, queue.frames, this.#listener.onFrame, queue.onLostRun);
     if (count === queue.frames) this.#deepen(queue);
+    this.#noteDrained(queue.socket, count < queue.frames);
     const weight =
       Math.max(count, counters.packets.captured - before) + (this.sockets.bytesRead - bytesRead) / FULL_PACKET_BYTES;
     if (count > 0) queue.frames = Math.min(Math.ceil((count * BATCH_WEIGHT) / weight), BATCH_FRAMES);

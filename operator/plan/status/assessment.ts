@@ -6,7 +6,7 @@ import type { Selection } from '../node.ts';
 import type { MemberReport, Situation, StoredGaps, TreeMember } from '../situation.ts';
 import { confinementOf, cutOffMembers } from './confinement.ts';
 import { failingWrites, lostRuns, nodeDegradation, shedding } from './degradations.ts';
-import { externalOutage, impairedGateway, lostReplies, oldGateways } from './lans.ts';
+import { externalOutage, impairedGateway, lostReplies, oldGateways, oneListener } from './lans.ts';
 import { cpuShortage, type LossCauses, lastingDrops, lossesOf, recentGaps } from './losses.ts';
 import { ignoredRelaySelector, isOldAgent, oldAgents } from './old-agents.ts';
 import { partitionOf, type Split, splitOf } from './partitions.ts';
@@ -246,7 +246,7 @@ export function assessGroups(situation: Situation): Map<string, GroupAssessment>
             failingWrites(group, members),
             lostRuns(group, members),
             peerOutage(peers, group),
-            trend?.lacksRedundancy ? notRedundant(singlePaths) : undefined,
+            (trend?.lacksRedundancy ? notRedundant(singlePaths) : undefined) ?? oneListener(group, situation),
             cpuShortage(losses.shortOfCpu),
             shedding(tree),
             lastingDrops(losses.drops),

@@ -1,3 +1,4 @@
+import { hasTwoListeners } from '../../../bus/config.ts';
 import type { AgentFeature, NodeReport } from '../../../bus/report.ts';
 import { type ExternalNetwork, rewritesSource } from '../../../crds/external-network.ts';
 import { isBroadcast } from '../../../crds/ip.ts';
@@ -31,13 +32,14 @@ function tooOld(
 }
 
 /** Undefined if the agents of its LAN gateways can all serve the group. A standby counts, since it may take over at any time. */
-export function oldGateways({ address, attachment }: GroupPlan, situation: Situation): Problem | undefined {
+export function oldGateways({ address, attachment, config }: GroupPlan, situation: Situation): Problem | undefined {
   if (!attachment) return undefined;
   const { networks, sendsOut } = attachment;
   const of = (some: ExternalNetwork[]): string[] => some.flatMap((network) => gatewaysOf(network, situation));
   const floating = networks.filter(({ sourceAddress }) => sendsOut && sourceAddress);
   return (
     tooOld(of(isBroadcast(address) ? networks : []), 'broadcast', 'carries no broadcast to or from a LAN', situation) ??
+    tooOld(of(config?.redundancy ? networks : []), 'redundancy', 'joins the LAN by one path only', situation) ??
     tooOld(of(networks.length > 1 ? networks : []), 'severalLans', 'joins a group to only one LAN', situation) ??
     tooOld(of(floating), 'sourceAddress', "sends from its own address, and not the network's sourceAddress", situation)
   );
@@ -61,6 +63,23 @@ export function externalOutage({ attachment }: GroupPlan, situation: Situation):
   const cause =
     gateways.length === 0 ? 'no node with an agent matches its nodeSelector' : `${someOf(gateways)}: ${problem}`;
   return { reason: 'NoExternalGateway', message: `no node serves the external network ${network.name} (${cause})` };
+}
+
+/** Undefined unless a redundant group has only one gateway that listens on some LAN. */
+export function oneListener({ attachment, config }: GroupPlan, situation: Situation): Problem | undefined {
+  if (!attachment?.takesIn || !config?.redundancy) return undefined;
+  const listens = ({ isActive, isSecond }: GatewayState): boolean =>
+    isActive || Boolean(isSecond && hasTwoListeners(config));
+  const network = attachment.networks.find((each) => statesOf(each, situation).filter(listens).length === 1);
+  if (!network) return undefined;
+  const remedy = !hasTwoListeners(config)
+    ? 'two can only with spec.delivery BestEffort'
+    : gatewaysOf(network, situation).length < 2
+      ? 'have a second node match its nodeSelector'
+      : (statesOf(network, situation).find(({ problem }) => problem)?.problem ??
+        'check the agents on its other gateways');
+  const message = `only one gateway listens on the external network ${network.name}, so its failure would pause what comes from there; ${remedy}`;
+  return { reason: 'NotRedundant', message };
 }
 
 /** An active gateway that lacks a join or its `sourceAddress`. */

@@ -1,3 +1,4 @@
+import { hasTwoListeners } from '../../../bus/config.ts';
 import type { AgentFeature, NodeReport } from '../../../bus/report.ts';
 import { DEFAULT_NAME } from '../../../crds/common.ts';
 import { isBroadcast, isCatchAll } from '../../../crds/ip.ts';
@@ -34,8 +35,8 @@ const REQUIREMENTS: Requirement[] = [
     feature: 'redundancy',
     receives: true,
     isNeededBy: ({ config }) => config?.redundancy !== undefined,
-    shortfall: () =>
-      'keeps no second tree, so pods there send and receive by one path only; finish the upgrade, or remove spec.redundancy',
+    shortfall: ({ config }) =>
+      `keeps no second tree, so pods there send and receive by one path only${config && hasTwoListeners(config) ? ', and get twice what two LAN gateways hear' : ''}; finish the upgrade, or remove spec.redundancy`,
   },
   {
     feature: 'broadcast',
