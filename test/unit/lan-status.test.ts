@@ -3,6 +3,7 @@ import { AGENT_FEATURES } from '../../bus/report.ts';
 import { assessGroups } from '../../operator/plan/status/assessment.ts';
 import { group, nodeObject, overlayFleet, podObject } from '../support/manifests.ts';
 import { planned, put } from '../support/planning.ts';
+import { flow, podFlows, why } from '../support/why.ts';
 
 const NODES = ['home', 'lab', 'worker'];
 const network = (name, more = {}) => ({
@@ -22,7 +23,7 @@ const planWith = (spec, home = {}) =>
     group('feeds/ticks', { address: '239.1.1.1', external: { network: 'home' }, ...spec }),
   );
 
-function verdictOf(planner, differences = {}) {
+function situationOf(planner, differences = {}) {
   const reports = new Map(
     NODES.map((node) => {
       const report = { node, configRevision: planner.configFor(node).revision, unboundPods: [], drops: {}, groups: [] };
@@ -32,8 +33,11 @@ function verdictOf(planner, differences = {}) {
       ];
     }),
   );
-  const situation = { objects: planner.objects, plan: planner.plan, reports, natsConnected: true };
-  const { state, reason, degraded } = assessGroups(situation).get('feeds/ticks').verdict;
+  return { objects: planner.objects, plan: planner.plan, reports, natsConnected: true };
+}
+
+function verdictOf(planner, differences = {}) {
+  const { state, reason, degraded } = assessGroups(situationOf(planner, differences)).get('feeds/ticks').verdict;
   return degraded ? `degraded ${degraded.reason}` : `${state} ${reason}`;
 }
 
@@ -73,6 +77,17 @@ test.each([
   const planner = planWith({ delivery, redundancy: 2 });
   put(planner, nodeObject('lab', '10.0.0.2', undefined, { lan: 'home' }));
   expect(verdictOf(planner, { lab: { externals: [{ name: 'home', isActive: false, isSecond }] } })).toBe(expected);
+});
+
+test('why tells a pod that sends what may keep replies from it', () => {
+  const notesOn = (home, sent, differences) =>
+    why(situationOf(planWith({}, home), differences), 'pod', { own: podFlows({ sent }) }).notes;
+  expect(notesOn({}, [flow()])).toEqual([expect.stringContaining('home has no rewriteSource')]);
+  expect(notesOn({}, [])).toBeUndefined();
+  expect(notesOn({ rewriteSource: true }, [flow()])).toBeUndefined();
+  expect(notesOn({ rewriteSource: true }, [flow()], { home: { features: [] } })).toEqual([
+    expect.stringContaining('the agent on home is of a release that does not pass'),
+  ]);
 });
 
 test("a pod's node hears of each change among the gateways that get its replies", () => {

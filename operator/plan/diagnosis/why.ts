@@ -9,6 +9,7 @@ import { admits } from '../imports.ts';
 import { keyOf, type Pod } from '../inputs/objects.ts';
 import { groupsIn, type Situation } from '../situation.ts';
 import type { GroupAssessment } from '../status/assessment.ts';
+import { replyObstacles } from '../status/lans.ts';
 import { caveats } from './caveats.ts';
 import type { Measurements } from './delivery.ts';
 import { explainReceiving } from './obstacles.ts';
@@ -108,6 +109,9 @@ export function explain(
   const notes = [
     ...(answer.notes ?? []),
     ...(lacksSender ? [] : refusedSenders),
+    ...(pod && group && measurements.own?.sent.some(({ outcome }) => outcome === 'forwarded')
+      ? replyObstacles(group.grant?.origin ?? group, pod.node, situation)
+      : []),
     ...undeclared.filter((each) => each.pod === pod).map((each) => `${each.pod.name} ${undeclaredUse(each)}`),
     ...(ofOthers.length > 0
       ? [

@@ -53,6 +53,16 @@ export function lostReplies({ attachment }: GroupPlan, nodes: string[], situatio
   return tooOld(all, 'lanReplies', "does not pass a LAN's unicast replies on to pods", situation);
 }
 
+/** What may keep the unicast replies of the group's LANs from a pod on that node, as notes for `why`. */
+export function replyObstacles(group: GroupPlan, node: string, situation: Situation): string[] {
+  const plain = group.attachment?.sendsOut ? group.attachment.networks.filter((each) => !rewritesSource(each)) : [];
+  const notes = plain.map(
+    ({ name }) =>
+      `the external network ${name} has no rewriteSource, so unicast replies from there arrive only if its hosts have a route to the pod`,
+  );
+  return notes.concat(lostReplies(group, [node], situation)?.message ?? []);
+}
+
 /** Undefined while each of the group's networks has an active LAN gateway. */
 export function externalOutage({ attachment }: GroupPlan, situation: Situation): Problem | undefined {
   const network = attachment?.networks.find((each) => !statesOf(each, situation).some(({ isActive }) => isActive));
