@@ -70,7 +70,9 @@ const fields = z.strictObject({
       refinement: z
         .boolean()
         .optional()
-        .describe('Whether nodes change their parent to escape loss or delay. Omitted: true.'),
+        .describe(
+          'Whether nodes change their parent to be near the senders, and to escape loss or delay. Omitted: true.',
+        ),
     })
     .prefault({})
     .describe('The shape of the distribution tree.'),

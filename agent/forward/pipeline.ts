@@ -197,8 +197,10 @@ function replicate(
   const { counters, parent } = tree;
   counters.frames++;
   counters.frameAtMs = tables.nowMs;
-  if (from === undefined) counters.own++;
-  else if (from === parent) {
+  if (from === undefined) {
+    counters.own++;
+    if (layerOf(frame, start) < LayerBits.layers) counters.enteredBytes += length - OVERHEAD_BYTES;
+  } else if (from === parent) {
     counters.fromParent++;
     counters.parentBytes += length;
     counters.isParentIndirect = covered !== undefined;

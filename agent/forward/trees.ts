@@ -112,6 +112,8 @@ export class TreeEntry {
     frames: 0,
     own: 0,
     fromParent: 0,
+    /** Of the data that has entered the tree at this node, from a port or from another cluster. */
+    enteredBytes: 0,
     /** The parent's last frame came through a zone gateway or by a detour. */
     isParentIndirect: false,
     /** Across the edge to the parent, in both directions. */

@@ -261,6 +261,26 @@ export const MAX_TRIAL_PAUSE_MS = 30_000;
  */
 export const MIN_LEAD_MS = 15;
 
+export const SHAPING = {
+  /** A node's rate is the median of so many seconds. It counts as busier than another from this factor on. */
+  rateSeconds: 5,
+  rateFactor: 1.5,
+  /** A sender with less of the tree's rate is placed as any member is. */
+  majorShare: 1 / 8,
+  /** What an edge between zones costs beside its delay, in hops. */
+  borderHops: 16,
+  minGainMs: HOP_COST_MS / 2,
+  /** One way. What is gained or lost over a shorter edge is too little for a trial to undo. */
+  shortEdgeMs: MIN_LEAD_MS / 4,
+  /** An edge's delay is judged by so many of its last probes. Their noise is this multiple of the median's distance from the least. */
+  probes: { least: 6, most: 16 },
+  scatterFactor: 3,
+  maxHiddenMs: 2 * HOP_COST_MS,
+  /** Between a node's reviews, and after a move that it has declined. */
+  pauseMs: 20,
+  restMs: 10_000,
+} as const;
+
 export const LOSSPRINT_INTERVAL_MS = 500;
 /** An edge's loss is judged on no fewer frames. */
 export const MIN_JUDGED_FRAMES = 16;

@@ -39,6 +39,12 @@ export class Samples {
     return this.#fold(last, (sum, value) => sum + value) / Math.min(last, this.size);
   }
 
+  /** The upper of the middle two, if there are two. */
+  median(last = this.size): number {
+    const sorted = this.#values.slice(-last).sort((a, b) => a - b);
+    return sorted[sorted.length >> 1] ?? Number.NaN;
+  }
+
   /** Each value weighs `1 - alpha`, and all before it `alpha`. */
   ewma(alpha: number): number {
     return this.#fold(this.size, (smoothed, value) => alpha * smoothed + (1 - alpha) * value);

@@ -54,8 +54,20 @@ const hop = record({ depth: u8, id, endpoint: text });
 
 export const Refusal = { notMember: 1, loop: 2, full: 3, notChild: 4 } as const;
 
-/** Why a node that has a working parent wants another: its domain has two ways in, its edge is lossy or slow, or that one should not relay. */
-export const MoveReason = { merge: 1, escape: 2, shortcut: 3, relay: 4 } as const;
+/**
+ * Why a node that has a working parent wants another: its domain has two ways in, its edge is lossy or slow, or that one should not relay.
+ * The last four are the moves of shaping, and go only to agents that have taken part in it.
+ */
+export const MoveReason = {
+  merge: 1,
+  escape: 2,
+  shortcut: 3,
+  relay: 4,
+  vacancy: 5,
+  swap: 6,
+  rotation: 7,
+  reroot: 8,
+} as const;
 
 /**
  * How willing a node is to relay for others, as in OLSR (RFC 3626). A member has children only where no more willing member of
@@ -74,6 +86,32 @@ const details = record({
   ...subtreeMetrics,
   move: optional(record({ from: id, reason: u8 })),
   relaying: appended(relaying),
+});
+
+/** A sum, which stops at the most that its field holds. */
+const count: Codec<number> = mapped(
+  u32,
+  (value: number) => Math.min(value, 2 ** 32 - 1),
+  (wire) => wire,
+);
+
+/** What a member says of its subtree. Costs are from that member on, and "its zone" is the part that hangs together with it. */
+const summary = record({
+  /** One way, on the edge to its parent. */
+  delayMs: duration,
+  /** It would take another parent, and could take its parent's place. */
+  mayMove: flag,
+  mayLead: flag,
+  size: count,
+  sizeInZone: count,
+  /** The weight of its heaviest child that may move. */
+  heaviest: count,
+  /** Bytes a second that are sent: by itself, by the busiest member of its zone, by its zone, by the busiest other zone, and by all. */
+  rates: record({ own: count, peak: count, zone: count, otherZone: count, total: count }),
+  /** The nearest member of its zone that has room for a child. */
+  vacancy: optional(record({ contact, costMs: duration })),
+  /** The farthest member with a child that may move, for each number of domains that the two share. */
+  farthest: list(record({ closeness: u8, costMs: duration })),
 });
 
 /** The frames that one member sends to one of its neighbours. */
@@ -257,6 +295,13 @@ const MESSAGES = {
   lag: message(35, { group: id, lagMs: u16 }),
   /** The sender is behind with its work, so a probe's answer would bring this news too late. */
   busy: message(36, { lag }),
+
+  /** To the parent, while the tree has a steady sender. */
+  summary: message(44, { group: id, summary }),
+  /** To each child, for as long: what all senders send together. */
+  treeRate: message(45, { group: id, bytesPerSecond: count }),
+  /** Proposes a parent to a descendant. The costs are those of the sender and of that parent, from the member that first said so. */
+  move: message(46, { group: id, reason: u8, to: contact, closeness: u8, presentMs: duration, offeredMs: duration }),
 };
 
 const ABOUT_PATH = [
@@ -280,6 +325,7 @@ export type JoinedRun = ValueOf<typeof joinedRun>;
 export type Hop = ValueOf<typeof hop>;
 export type JoinDetails = ValueOf<typeof details>;
 export type SubtreeMetrics = Omit<JoinDetails, 'move'>;
+export type SubtreeSummary = ValueOf<typeof summary>;
 export type Relaying = ValueOf<typeof relaying>;
 export type EdgeFlow = { [Name in keyof typeof flow]: number };
 export type Copy = ValueOf<typeof copy>;

@@ -8,23 +8,15 @@ const STREAM = { everyMs: 2, bytes: 1_000 };
 /** A limit of 200m. The stream's 500 frames a second fill it when each takes 0.4 ms. */
 const LIMIT = { quotaMs: 20, periodMs: 100, bufferFrames: 400 };
 
-/** A line from A to D. Each has room for more children, so C and D could move up. */
+/** A line from A to D. Each has room for more children, so C and D could move up, but each hop saved would cost 4 ms. */
 function startTree(options = {}) {
-  const network = settled(names, names, { seed: SEED, sealed: false, maxFanout: 1, ...options });
+  const delayMs = (from, to) => 4 * Math.max(Math.abs(names.indexOf(from) - names.indexOf(to)) - 1, 0);
+  const network = settled(names, names, { seed: SEED, sealed: false, maxFanout: 1, delayMs, ...options });
   network.maxFanout = 4;
   for (const name of names) network.configure(name);
   expect([...network.parents().values()]).toEqual([null, A, B, C]);
   network.events = [];
   return network;
-}
-
-/** Stops the node for up to `stallMs` at a time, and lets it run for up to `runMs` in between. */
-function starve(network, name, stallMs, runMs) {
-  const forMs = stallMs * (0.5 + network.random.next() / 2);
-  network.stall(name, forMs);
-  network.clock.at(network.nowMs + forMs + 1 + runMs * network.random.next(), () =>
-    starve(network, name, stallMs, runMs),
-  );
 }
 
 const shortOfCpu = (network) => names.filter((name) => network.agents.get(name).overlay.lag.isShortOfCpu);
@@ -48,7 +40,7 @@ describe('a busy processor sets no limit and moves no parent', () => {
     ['every node', 300, names],
   ])('when %s is stopped for up to %i ms at a time', (_who, stallMs, starved) => {
     const network = startTree({ delivery: 'Reliable' });
-    for (const name of starved) starve(network, name, stallMs, 20);
+    for (const name of starved) network.starve(name, stallMs, 20);
     const sent = network.stream(A, 15_000, STREAM);
     expectCalm(network);
     expect(shortOfCpu(network)).toEqual(expect.arrayContaining(stallMs > 100 ? starved : []));
@@ -73,7 +65,7 @@ describe('a busy processor sets no limit and moves no parent', () => {
 
   test('and sheds no layer when its stalls look like a long queue', () => {
     const network = startTree({ delivery: 'Ordered', layers: [{}, {}] });
-    for (const name of [A, B]) starve(network, name, 150, 10);
+    for (const name of [A, B]) network.starve(name, 150, 10);
     for (let step = 0; step < 2_500; step++) {
       for (const layer of [0, 1]) network.send(A, 'x'.repeat(1_000), layer);
       network.run(4);
@@ -84,7 +76,7 @@ describe('a busy processor sets no limit and moves no parent', () => {
   test('even where every link loses 5% from the first frame on', () => {
     const network = startTree({ delivery: 'Reliable' });
     network.underlay.loss = 0.05;
-    for (const name of names) starve(network, name, 60, 10);
+    for (const name of names) network.starve(name, 60, 10);
     const sent = network.stream(A, 15_000, STREAM);
     expectCalm(network);
     network.run(4_000);
@@ -95,7 +87,7 @@ describe('a busy processor sets no limit and moves no parent', () => {
 describe('beside a busy processor', () => {
   test('a full link is still found', () => {
     const network = startTree({ refinement: false });
-    starve(network, B, 80, 40);
+    network.starve(B, 80, 40);
     Object.assign(network.underlay.paths(A, B).at(-1), { bitsPerSecond: 2e6, queuePackets: 20 });
     network.stream(A, 2_000, STREAM);
     network.copies = [];
@@ -125,7 +117,7 @@ describe('beside a busy processor', () => {
 
   test('a parent that dies is still replaced', () => {
     const network = startTree();
-    starve(network, B, 200, 20);
+    network.starve(B, 200, 20);
     network.stream(A, 3_000, STREAM);
     network.crash(B);
     network.stream(A, 2_000, STREAM);

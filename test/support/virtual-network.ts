@@ -239,6 +239,13 @@ export class VirtualNetwork extends Network {
     return sent;
   }
 
+  /** Stops the node for up to `stallMs` at a time, and lets it run for up to `runMs` in between. */
+  starve(name: string, stallMs: number, runMs: number) {
+    const forMs = stallMs * (0.5 + this.random.next() / 2);
+    this.stall(name, forMs);
+    this.clock.at(this.nowMs + forMs + 1 + runMs * this.random.next(), () => this.starve(name, stallMs, runMs));
+  }
+
   /** Drops this share of what goes directly from each of the one to each of the other. Zero heals it. */
   lose(from: string | string[], to: string | string[], share = 1) {
     for (const a of [from].flat()) for (const b of [to].flat()) this.#losses.set(`${a}>${b}`, share);

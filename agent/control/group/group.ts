@@ -16,6 +16,7 @@ import type { EdgeQuality } from '../paths/paths.ts';
 import { Border } from '../peering/border.ts';
 import { PingResponder } from '../ping/responder.ts';
 import { Refinement, type RefinementMessage } from '../refinement/refinement.ts';
+import { Shaping, type ShapingMessage } from '../shaping/shaping.ts';
 import { Tree, type TreeMessage, type TreeSettings } from '../tree/tree.ts';
 import { Willingness } from '../tree/willingness.ts';
 import { Unicast } from '../unicast/unicast.ts';
@@ -51,7 +52,7 @@ export interface TreeState {
 }
 
 export type GroupMessage =
-  TreeMessage | RefinementMessage | MessageOf<'offer' | 'nak' | 'gone' | 'filter' | 'filterAck'>;
+  TreeMessage | RefinementMessage | ShapingMessage | MessageOf<'offer' | 'nak' | 'gone' | 'filter' | 'filterAck'>;
 
 const NO_TARGETS: readonly Contact[] = [];
 
@@ -77,6 +78,7 @@ export class GroupMember {
   readonly #context: GroupContext;
   readonly #nextHops: NextHops;
   #refinement: Refinement | undefined;
+  #shaping: Shaping | undefined;
   /** The node is off the tree while its address or location changes, and keeps its place in all streams. */
   #isMoving = false;
   /** Set once the group is no longer the node's. */
@@ -262,6 +264,10 @@ export class GroupMember {
       case 'lossprint':
       case 'lag':
         return this.#refinement?.handleMessage(from, message);
+      case 'summary':
+      case 'treeRate':
+      case 'move':
+        return this.#shaping?.handleMessage(from, message);
       default:
         this.tree?.handleMessage(from, message);
     }
@@ -271,7 +277,7 @@ export class GroupMember {
     this.#reviewPair();
     if (this.source.expire(this.retired, this.#lingersUntilMs ?? Number.POSITIVE_INFINITY)) this.#updateMembership();
     if (this.tree?.finished) {
-      this.tree = this.#refinement = undefined;
+      this.tree = this.#refinement = this.#shaping = undefined;
       this.#nextHops.close();
       this.#writeEntry();
       this.#context.host.notify({ type: 'left', group: this.entry.id });
@@ -291,6 +297,7 @@ export class GroupMember {
     this.border.handleTick(refresh, this.interest.ofCluster);
     // Refinement compares what has come of a stream with what was sent.
     this.#refinement?.handleTick(refresh, this.settings.refinement && !isSelective(this.settings));
+    if (refresh) this.#shaping?.handleRefresh(this.settings.refinement);
     this.#nextHops.handleTick(refresh);
   }
 
@@ -351,9 +358,11 @@ export class GroupMember {
       if (!this.tree || this.tree.finished) {
         this.tree = new Tree(this.#context, entry.id, this.#treeSettings, () => {
           this.interest.handleTree();
+          this.#shaping?.handleTree();
           this.#writeEntry();
         });
         this.#refinement = new Refinement(this.#context, entry, this.tree, this.#nextHops);
+        this.#shaping = new Shaping(this.#context, entry, this.tree, () => this.#refinement?.upstreamLagMs ?? 0);
       }
       this.tree.participate(entry.isReceiving || this.border.filter !== NOTHING);
     }

@@ -124,6 +124,7 @@ export class Border {
     if (refusal) return host.countDrop(refusal);
     this.#keyOf(scratch, 0).encrypt(scratch, bodyLength);
     if (layerOf(scratch, 0) !== LayerBits.beacon) this.#heardAtMs.set(session.far.cluster, nowMs);
+    if (layerOf(scratch, 0) < LayerBits.layers) this.#entry.counters.enteredBytes += bodyLength;
     relay(this.#context, this.#entry, scratch, 0, bodyLength + OVERHEAD_BYTES, session.endpoint);
   }
 

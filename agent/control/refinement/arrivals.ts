@@ -7,7 +7,7 @@ export interface ArrivalSample {
   atMs: number;
 }
 
-/** How far a candidate is ahead, averaged over the streams. Both are NaN while there is nothing to compare. */
+/** How far a candidate is ahead, averaged over the streams by their rates. Both are NaN while there is nothing to compare. */
 export interface Lead {
   samples: number;
   /** What four in five samples show, and what the best does. */
@@ -16,8 +16,6 @@ export interface Lead {
 }
 
 export const REMEMBERED_SAMPLES = 16 * SAMPLES_PER_SECOND;
-
-const mean = (values: number[]): number => values.reduce((sum, value) => sum + value, 0) / values.length;
 
 /**
  * When the latest sampled frames came from the parent. Samples go directly, so where frames pass through zone gateways every
@@ -45,10 +43,13 @@ export class Arrivals {
     const byStream = [...Map.groupBy(leads, ({ stream }) => stream).values()].map((ofStream) =>
       ofStream.map(({ leadMs }) => leadMs).sort((a, b) => a - b),
     );
+    // Every stream is sampled at the same interval of frames.
+    const mean = (leadOf: (sorted: number[]) => number | undefined): number =>
+      byStream.reduce((sum, sorted) => sum + sorted.length * (leadOf(sorted) as number), 0) / leads.length;
     return {
       samples: leads.length,
-      assuredMs: mean(byStream.map((sorted) => sorted[Math.floor(sorted.length / 5)] as number)),
-      hopedMs: mean(byStream.map((sorted) => sorted.at(-1) as number)),
+      assuredMs: mean((sorted) => sorted[Math.floor(sorted.length / 5)]),
+      hopedMs: mean((sorted) => sorted.at(-1)),
     };
   }
 }

@@ -62,6 +62,11 @@ export class Refinement {
     return this.#countedAtMs + LOSSPRINT_INTERVAL_MS;
   }
 
+  /** How long frames from the parent may wait for processors. */
+  get upstreamLagMs(): number {
+    return this.#lag.fromParentMs;
+  }
+
   /** For each new frame that the entry's `sampleEvery` picks, this node's own included. */
   handleSample(stream: number, sequence: number, from: Endpoint | undefined): void {
     if (from !== undefined && from === this.#entry.parent) this.#trials.handleArrival(stream, sequence);

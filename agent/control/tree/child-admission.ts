@@ -3,6 +3,7 @@ import { type JoinDetails, type MessageOf, MoveReason, Refusal } from '../../wir
 import type { RouterContext } from '../router/context.ts';
 import type { Admission, Children } from './children.ts';
 import type { ParentSearch } from './parent-search.ts';
+import { isReshaping, judgeReshaping } from './reshaping.ts';
 import type { Rootpath } from './rootpath.ts';
 import type { Uplink } from './uplink.ts';
 
@@ -16,6 +17,7 @@ export interface TreePosition {
   readonly leaving: boolean;
   leads(member: Contact): boolean;
   concedeTo(successor: Contact): void;
+  succeed(formerRoot: Contact): void;
 }
 
 /** What a member says to its children, and to those who ask to become one. */
@@ -36,6 +38,7 @@ export class ChildAdmission {
     const isUnsettled = search.target || uplink.parent?.kicked || !rootpath.rooted;
     const byChoice = details.move && details.move.reason !== MoveReason.merge;
     if (byChoice && (isUnsettled || rootpath.includes(child.id))) return { admit: false };
+    if (isReshaping(details.move?.reason)) return judgeReshaping(this.#context.self, children, child, details);
     if (details.move?.reason !== MoveReason.relay) return children.judge(child, details);
     const isTop = this.#tree.leads(child);
     const admission = children.judgeRelayMove(child, details, isTop);
@@ -46,6 +49,7 @@ export class ChildAdmission {
     const { rootpath, children, uplink, leaving } = this.#tree;
     if (leaving) return this.#refuse(from, Refusal.notMember);
     if (rootpath.inLoop) return this.#refuse(from, Refusal.loop);
+    if (details.move?.reason === MoveReason.reroot) return this.#handleReroot(from, child, wants, details);
     if (rootpath.includes(child.id)) {
       // An ancestor has met this node's colour. It is nearer the root, so it should be the colour of what we share.
       if ((details.move?.reason ?? MoveReason.merge) === MoveReason.merge) this.#tree.concedeTo(child);
@@ -87,6 +91,18 @@ export class ChildAdmission {
 
   dismissChildren(): void {
     for (const { contact } of this.#tree.children.all()) this.#refuse(contact, Refusal.notChild);
+  }
+
+  /** The root asks to become a child of this node, which is its own child so far. The edge between them never ceases to carry data. */
+  #handleReroot(from: Peer, root: Contact, wants: boolean, details: JoinDetails): void {
+    const { rootpath, children, uplink, search, parent } = this.#tree;
+    if (children.readmit(root, wants)) return;
+    const isHeir = parent?.id === root.id && rootpath.rooted && rootpath.entries.length === 2;
+    const isFree = isHeir && !uplink.needsParent && !search.target;
+    const admission = isFree ? judgeReshaping(this.#context.self, children, root, details) : undefined;
+    if (!admission?.admit) return this.#refuse(from, Refusal.full);
+    children.admit(root, wants, details, admission);
+    this.#tree.succeed(root);
   }
 
   #refuse(to: Peer, reason: number, redirect?: Contact): void {

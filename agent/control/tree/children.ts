@@ -19,6 +19,8 @@ export interface Child extends SubtreeMetrics {
   kicked: boolean;
   /** Data comes up from it. */
   sendsData: boolean;
+  /** What it would cost to move it down by a hop. Infinite until it has taken part in shaping, and while it must stay. */
+  weight: number;
   refreshedAtMs: number;
   /** A summary of the last `branch` that it was sent. Undefined: one is due. */
   told: string | undefined;
@@ -77,12 +79,22 @@ export class Children {
     const { self } = this.#context;
     const holders = this.holdingPlaces();
     return Array.from({ length: self.location.length + 1 }, (_, depth) =>
-      holders.length < this.#limit ? this.willingness : Math.min(this.willingness, bestVacancy(holders, self, depth)),
+      holders.length < this.limit ? this.willingness : Math.min(this.willingness, bestVacancy(holders, self, depth)),
     );
   }
 
-  get #limit(): number {
+  get limit(): number {
     return Math.min(this.maxFanout, this.capacity);
+  }
+
+  /** For a node that could do without it. */
+  get hasSparePlace(): boolean {
+    return !this.strained && this.staying().length < Math.min(this.limit, this.capacityForShortcuts);
+  }
+
+  /** Such nodes come one at a time, so that a link that cannot carry one more shows it before its queue is long. */
+  isGrowing(roundTripMs: number): boolean {
+    return this.#context.nowMs - this.#grewAtMs < GROWTH_ROUND_TRIPS * roundTripMs;
   }
 
   get(id: number): Child | undefined {
@@ -94,13 +106,14 @@ export class Children {
     return [...this.#byId.values()];
   }
 
+  staying(): Child[] {
+    return this.all().filter(({ leaving, evicted, kicked }) => !leaving && !evicted && !kicked);
+  }
+
   /** Those that are to stay. One that has fallen silent takes up no place, so that its orphans find room when they arrive. */
   holdingPlaces(): Child[] {
     const { paths } = this.#context;
-    return this.all().filter(
-      ({ contact, leaving, evicted, kicked, roundTripMs }) =>
-        !leaving && !evicted && !kicked && !paths.seemsSilent(contact.id, roundTripMs),
-    );
+    return this.staying().filter(({ contact, roundTripMs }) => !paths.seemsSilent(contact.id, roundTripMs));
   }
 
   nearestFirst(): Child[] {
@@ -120,7 +133,7 @@ export class Children {
 
   judge(contact: Contact, details: JoinDetails): Admission {
     const { move, relays } = details;
-    const limit = this.#limit;
+    const limit = this.limit;
     const others = this.nearestFirst().filter((child) => child.contact.id !== contact.id);
     // Even a node that can take no children sends a merge on to one that it has, or the domain would keep two ways in.
     if (move && move.reason !== MoveReason.merge && limit === 0) return { admit: false };
@@ -152,7 +165,7 @@ export class Children {
    */
   judgeRelayMove(contact: Contact, details: JoinDetails, isTop: boolean): Admission | undefined {
     const others = this.nearestFirst().filter((child) => child.contact.id !== contact.id);
-    const hasRoom = others.length < this.#limit;
+    const hasRoom = others.length < this.limit;
     if (isTop && details.relays && willingnessOf(details) > this.willingness)
       return { admit: true, displace: hasRoom ? undefined : others.at(-1) };
     const present = details.relaying?.parentWillingness ?? Willingness.full;
@@ -165,7 +178,7 @@ export class Children {
     const redirect = this.#redirect(contact, better);
     if (redirect) return { admit: false, redirect: redirect.to };
     // A child that was kicked out for loss must not push its way back.
-    if (this.#limit < this.maxFanout) return undefined;
+    if (this.limit < this.maxFanout) return undefined;
     // A child from farther away can go under a joiner that is as good a parent as this node.
     const displace = others.findLast((child) => {
       const shared = closeness(this.#context.self, child.contact);
@@ -201,6 +214,7 @@ export class Children {
       evicted: false,
       kicked: false,
       sendsData: false,
+      weight: Number.POSITIVE_INFINITY,
       refreshedAtMs: this.#context.nowMs,
       told: undefined,
     });
@@ -232,9 +246,7 @@ export class Children {
     if (this.willingness < (relaying?.parentWillingness ?? Willingness.full)) return { admit: false };
     const old = others.find((child) => child.contact.id === move?.from);
     const leavesDomain = old && closeness(old.contact, contact) > closeness(this.#context.self, contact);
-    // One at a time, so that a link that cannot carry one more shows it before its queue is long.
-    const isGrowing = others.length > 0 && this.#context.nowMs - this.#grewAtMs < GROWTH_ROUND_TRIPS * roundTripMs;
-    if (isGrowing || this.strained) return { admit: false };
+    if ((others.length > 0 && this.isGrowing(roundTripMs)) || this.strained) return { admit: false };
     if (!leavesDomain && others.length < Math.min(limit, this.capacityForShortcuts)) return { admit: true };
     if (willingnessOf(details) < this.willingness) return { admit: false };
     const worth = (child: Child): number =>

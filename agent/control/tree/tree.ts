@@ -1,6 +1,6 @@
 /** This folder builds each group's tree by path painting, and repairs it. */
 import type { Cause } from '../../forward/host.ts';
-import { HANDOVER_MS } from '../../util/constants.ts';
+import { HANDOVER_MS, REFRESH_MS } from '../../util/constants.ts';
 import { type Contact, closeness, type Peer } from '../../wire/contact.ts';
 import { type JoinDetails, type MessageOf, MoveReason, Refusal } from '../../wire/messages.ts';
 import type { Preference } from '../paths/selected-path.ts';
@@ -11,6 +11,7 @@ import { Children } from './children.ts';
 import { type Level, ParentSearch, type ParentSearchOwner } from './parent-search.ts';
 import { PolicyCheck } from './policy-check.ts';
 import { RelayChoice } from './relay-choice.ts';
+import { isReshaping } from './reshaping.ts';
 import { Rootpath } from './rootpath.ts';
 import { Standby } from './standby.ts';
 import { type Parent, Uplink } from './uplink.ts';
@@ -152,7 +153,8 @@ export class Tree implements ParentSearchOwner {
   details(reason: number, roundTripMs = 0): JoinDetails {
     const parent = this.workingParent;
     const size = this.children.all().reduce((sum, child) => (child.leaving ? sum : sum + child.size), 1);
-    const move = parent && { from: parent.id, reason };
+    const from = reason === MoveReason.reroot ? this.#context.self : parent;
+    const move = from && { from: from.id, reason };
     const { capacity, willingness, vacancies } = this.children;
     const relaying = { willingness, parentWillingness: this.uplink.parent?.willingness ?? Willingness.full, vacancies };
     return { size: Math.min(size, 2 ** 32 - 1), relays: capacity > 0, roundTripMs, move, relaying };
@@ -176,6 +178,14 @@ export class Tree implements ParentSearchOwner {
 
   concedeTo(successor: Contact): void {
     this.search.concede(closeness(this.#context.self, successor), successor);
+  }
+
+  /** Takes over from the root. That one concedes its colours when it hears of it, and this node's are then next in the order. */
+  succeed(formerRoot: Contact): void {
+    this.rootpath.reset(true);
+    this.#takeParent(undefined, 'latency', 0);
+    this.search.ignore(formerRoot, REFRESH_MS);
+    this.repaint();
   }
 
   handleMessage(from: Peer, message: TreeMessage): void {
@@ -275,7 +285,7 @@ export class Tree implements ParentSearchOwner {
     else this.#takeParent(parent, this.#causeOfChange(move?.reason), move?.leadMs ?? 0);
     if (accepted) this.search.concede(closeness(self, contact));
     if (!accepted || !old) return;
-    if (move && move.reason !== MoveReason.relay) this.search.holdDown(old);
+    if (move && move.reason !== MoveReason.relay && !isReshaping(move.reason)) this.search.holdDown(old);
     if (closeness(self, contact) < closeness(self, old)) {
       if (move) control.send(old, { type: 'supersede', group: this.#group, successor: self });
       this.repaint();

@@ -25,6 +25,8 @@ export class Uplink {
   parent: Parent | undefined;
   isRoot = false;
   hasHadPlace = false;
+  /** Why the node took its present place. */
+  cause: Cause | undefined;
   readonly #context: RouterContext;
   readonly #group: number;
   readonly #former = new Map<number, Parent & { untilMs: number }>();
@@ -82,6 +84,7 @@ export class Uplink {
     this.parent = parent;
     this.isRoot = parent === undefined;
     this.hasHadPlace = true;
+    this.cause = cause;
     this.#tries = 0;
     this.markStayDue();
     host.notify({ type: 'parentChanged', group: this.#group, parent: parent?.contact.name ?? null, cause });

@@ -357,7 +357,7 @@ spec:
                       minimum: 1
                       maximum: 64
                     refinement:
-                      description: "Whether nodes change their parent to escape loss or delay. Omitted: true."
+                      description: "Whether nodes change their parent to be near the senders, and to escape loss or delay. Omitted: true."
                       type: boolean
                 routing:
                   description: How data gets from one node of the tree to the next.

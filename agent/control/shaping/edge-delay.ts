@@ -1,0 +1,26 @@
+import { SHAPING } from '../../util/constants.ts';
+import type { Paths } from '../paths/paths.ts';
+
+/** What the probes of an edge say of its one-way delay. */
+export interface DelayBounds {
+  /** Zero until there are enough probes. */
+  lowMs: number;
+  highMs: number;
+}
+
+/**
+ * No path is slower than its quickest probe. It may be quicker by as much as waiting explains, which shows in how the probes scatter,
+ * and in the lag that both ends state. So the bounds are tight on a quiet network of any scale, and a busy processor only widens them.
+ */
+export function delayBounds(paths: Paths, peerId: number): DelayBounds {
+  const roundTrips = paths.get(peerId)?.control.prober.roundTrips;
+  if (!roundTrips?.size) return { lowMs: 0, highMs: Number.POSITIVE_INFINITY };
+  const quickestMs = roundTrips.min(SHAPING.probes.most);
+  const noiseMs = SHAPING.scatterFactor * (roundTrips.median(SHAPING.probes.most) - quickestMs) + paths.lagMs(peerId);
+  const isMeasured = roundTrips.size >= SHAPING.probes.least;
+  return { lowMs: isMeasured ? Math.max(quickestMs - noiseMs, 0) / 2 : 0, highMs: quickestMs / 2 };
+}
+
+/** An estimate changes only when it has been shown to be wrong. */
+export const revised = (delayMs: number, { lowMs, highMs }: DelayBounds): number =>
+  Math.min(Math.max(delayMs, lowMs), highMs);

@@ -1,0 +1,333 @@
+/** This folder forms a tree around its senders: it hands the root to the busiest, and fills the places nearest to it. */
+import type { TreeEntry } from '../../forward/trees.ts';
+import { HOP_COST_MS, LAG, REFRESH_MS, RETRY_MS, SHAPING, SOFT_STATE_MS } from '../../util/constants.ts';
+import { closeness, type Peer } from '../../wire/contact.ts';
+import { type MessageOf, MoveReason, type SubtreeSummary } from '../../wire/messages.ts';
+import type { RouterContext } from '../router/context.ts';
+import type { Child } from '../tree/children.ts';
+import { isReshaping, swapPartner } from '../tree/reshaping.ts';
+import type { Tree } from '../tree/tree.ts';
+import { willingnessOf } from '../tree/willingness.ts';
+import { Mover } from './mover.ts';
+import { SendRate } from './send-rate.ts';
+import {
+  best,
+  type ChildSubtree,
+  digestOfSummary,
+  farthestIn,
+  farthestOf,
+  isSameZone,
+  otherZoneRateOf,
+  ratesOf,
+  type SendRates,
+  type Vacancy,
+  vacancyIn,
+} from './summary.ts';
+
+export type ShapingMessage = MessageOf<'summary' | 'treeRate' | 'move'>;
+type Order = Omit<MessageOf<'move'>, 'type' | 'group'>;
+
+/**
+ * One node's part in the shape of one tree. While any member sends steadily, each sums up its subtree for its parent, in a size that does
+ * not grow with it. A node proposes the moves that it can see to be gains, and has its descendants carry them out.
+ */
+export class Shaping {
+  readonly #context: RouterContext;
+  readonly #entry: TreeEntry;
+  readonly #tree: Tree;
+  readonly #sendRate: SendRate;
+  readonly #mover: Mover;
+  readonly #reviewBy: (atMs: number) => void;
+  readonly #summaries = new WeakMap<Child, { summary: SubtreeSummary; digest: string; atMs: number }>();
+  /** The children that have been told the tree's rate since the last refresh. */
+  #informed = new WeakSet<Child>();
+  /** The rate of all senders, as the parent has last said it. */
+  #treeRate = { bytesPerSecond: 0, untilMs: 0 };
+  /** What the parent was told last. Undefined: a summary is due, if there is anything to say. */
+  #told: string | undefined;
+  #isEnabled = false;
+  #isActive = false;
+  #position = '';
+  #reviewedAtMs = Number.NEGATIVE_INFINITY;
+  #mayOrderAtMs = 0;
+  /** Since when a child has seemed to be on the way to a better root. */
+  #heirSinceMs: number | undefined;
+
+  constructor(context: RouterContext, entry: TreeEntry, tree: Tree, upstreamLagMs: () => number) {
+    this.#context = context;
+    this.#entry = entry;
+    this.#tree = tree;
+    this.#sendRate = new SendRate(entry.counters.enteredBytes, context.nowMs);
+    this.#mover = new Mover(context, tree, upstreamLagMs);
+    this.#reviewBy = context.timers.alarm(() => this.#review());
+  }
+
+  handleRefresh(isEnabled: boolean): void {
+    this.#isEnabled = isEnabled;
+    this.#sendRate.note(this.#entry.counters.enteredBytes, this.#context.nowMs);
+    if (!this.#isActive && this.#sendRate.bytesPerSecond === 0) return;
+    this.#told = undefined;
+    this.#informed = new WeakSet();
+    this.#review();
+  }
+
+  /** Call whenever the node's neighbours may have changed. */
+  handleTree(): void {
+    if (!this.#isActive) return;
+    const { rootpath, children, uplink } = this.#tree;
+    const position = `${rootpath.revision} ${uplink.needsParent} ${children.staying().map(({ contact }) => contact.id)}`;
+    if (position !== this.#position) this.#reviewSoon();
+    this.#position = position;
+  }
+
+  handleMessage(from: Peer, message: ShapingMessage): void {
+    const { nowMs } = this.#context;
+    if (message.type === 'summary') return this.#handleSummary(from, message.summary);
+    if (from.id !== this.#tree.parent?.id) return;
+    if (message.type === 'move') return this.#handleOrder(message);
+    if (this.#announcedRate === 0 || !this.#isActive) this.#reviewSoon();
+    this.#treeRate = { bytesPerSecond: message.bytesPerSecond, untilMs: nowMs + SOFT_STATE_MS };
+  }
+
+  get #announcedRate(): number {
+    return this.#context.nowMs < this.#treeRate.untilMs ? this.#treeRate.bytesPerSecond : 0;
+  }
+
+  /** A summary lapses only when its child has gone on refreshing without one, so a busy processor makes no sender vanish. */
+  get #subtrees(): ChildSubtree[] {
+    const { self } = this.#context;
+    return this.#tree.children.staying().flatMap((child) => {
+      const { summary, atMs = 0 } = this.#summaries.get(child) ?? {};
+      if (!summary || child.refreshedAtMs - atMs > SOFT_STATE_MS) return [];
+      const { contact } = child;
+      return [{ ...summary, child, closeness: closeness(self, contact), isInZone: isSameZone(self, contact) }];
+    });
+  }
+
+  /** Its link and its processor can take more. */
+  get #isAble(): boolean {
+    const { lag, nowMs } = this.#context;
+    return !this.#tree.leaving && !this.#tree.children.strained && lag.recentMs(nowMs) < LAG.maxMs;
+  }
+
+  #handleSummary(from: Peer, summary: SubtreeSummary): void {
+    const child = this.#tree.children.get(from.id);
+    if (!child) return;
+    const digest = digestOfSummary(summary);
+    if (digest !== this.#summaries.get(child)?.digest || !this.#isActive) this.#reviewSoon();
+    this.#summaries.set(child, { summary, digest, atMs: this.#context.nowMs });
+  }
+
+  /** An order goes down until it meets the first node that would gain by it, whose whole subtree then gains. */
+  #handleOrder(order: MessageOf<'move'>): void {
+    const { parent } = this.#tree;
+    if (!this.#isEnabled || !parent || !isReshaping(order.reason) || order.reason === MoveReason.reroot) return;
+    const isMeant =
+      order.reason === MoveReason.vacancy
+        ? order.presentMs - order.offeredMs >= SHAPING.minGainMs &&
+          closeness(this.#context.self, parent) === order.closeness
+        : order.to.id !== parent.id;
+    if (isMeant && this.#mover.mayMove) {
+      this.#mover.start(order);
+      return this.#reviewSoon();
+    }
+    const onward = { ...order, presentMs: order.presentMs + this.#mover.edgeCostMs };
+    if (order.reason === MoveReason.vacancy) this.#passDown(onward, this.#subtrees);
+    else if (!isMeant) this.#order(this.#heaviestOf(this.#subtrees), onward);
+  }
+
+  #reviewSoon(atMs = 0): void {
+    const pauseMs = SHAPING.pauseMs + 2 * this.#mover.delayMs;
+    this.#reviewBy(Math.max(atMs, this.#context.nowMs, this.#reviewedAtMs + pauseMs));
+  }
+
+  #review(): void {
+    const { uplink, children, finished } = this.#tree;
+    this.#reviewedAtMs = this.#context.nowMs;
+    this.#isActive &&= this.#isEnabled && !finished;
+    if (!this.#isEnabled || finished) return;
+    this.#mover.review();
+    const all = this.#subtrees;
+    const rates = ratesOf(this.#sendRate.bytesPerSecond, all);
+    const treeRate = uplink.isRoot ? rates.total : this.#announcedRate;
+    const wasActive = this.#isActive;
+    this.#isActive = treeRate > 0 || rates.total > 0;
+    if (!wasActive && !this.#isActive) return;
+
+    this.#weigh(all, treeRate);
+    const holders = children.holdingPlaces();
+    const subtrees = all.filter(({ child }) => holders.includes(child));
+    const vacancy = this.#vacancy(subtrees);
+    this.#tellParent(rates, all, subtrees, vacancy);
+    if (treeRate > 0 && !this.#reroot(rates, subtrees)) {
+      this.#tellChildren(treeRate);
+      this.#propose(subtrees, vacancy, treeRate);
+    }
+    const { dueAtMs } = this.#mover;
+    if (dueAtMs !== undefined && dueAtMs < this.#context.nowMs + REFRESH_MS) this.#reviewSoon(dueAtMs);
+  }
+
+  /**
+   * A subtree weighs as much as it has members. Those of other zones count several times, since they cannot move up one by one. One that
+   * holds a major sender, or that has to rest, is not displaced.
+   */
+  #weigh(subtrees: ChildSubtree[], treeRate: number): void {
+    const { children } = this.#tree;
+    for (const child of children.all()) {
+      const subtree = subtrees.find((each) => each.child === child);
+      const isPinned = !subtree?.mayMove || this.#isMajor(subtree.rates.total, treeRate);
+      child.weight = subtree && !isPinned ? this.#weightOf(subtree) : Number.POSITIVE_INFINITY;
+    }
+  }
+
+  #weightOf({ size, sizeInZone, isInZone }: ChildSubtree): number {
+    const near = isInZone ? sizeInZone : 0;
+    return near + (size - near) * this.#tree.children.maxFanout;
+  }
+
+  #heaviestOf(subtrees: ChildSubtree[]): ChildSubtree | undefined {
+    return best(
+      subtrees.filter(({ mayMove }) => mayMove),
+      (subtree) => this.#weightOf(subtree),
+    );
+  }
+
+  #isMajor(rate: number, treeRate: number): boolean {
+    return rate > 0 && rate >= SHAPING.majorShare * treeRate;
+  }
+
+  #isWilling({ child }: ChildSubtree): boolean {
+    return willingnessOf(child) >= this.#tree.children.willingness;
+  }
+
+  #vacancy(subtrees: ChildSubtree[]): Vacancy | undefined {
+    if (this.#isAble && this.#tree.children.hasSparePlace) return { contact: this.#context.self, costMs: 0 };
+    return vacancyIn(subtrees.filter((subtree) => this.#isWilling(subtree)));
+  }
+
+  /** `answering` are those of the subtrees whose children have not fallen silent. */
+  #tellParent(
+    rates: SendRates,
+    subtrees: ChildSubtree[],
+    answering: ChildSubtree[],
+    vacancy: Vacancy | undefined,
+  ): void {
+    const { parent, children } = this.#tree;
+    if (!parent) return;
+    const heaviest = this.#heaviestOf(answering);
+    const sizeOf = (child: Child): number => subtrees.find((each) => each.child === child)?.size ?? child.size;
+    const summary: SubtreeSummary = {
+      delayMs: this.#mover.delayMs,
+      mayMove: this.#mover.mayMove,
+      mayLead: this.#isAble && Math.min(children.limit, children.capacityForShortcuts) > 1,
+      size: children.staying().reduce((sum, child) => sum + sizeOf(child), 1),
+      sizeInZone: subtrees.reduce((sum, { isInZone, sizeInZone }) => sum + (isInZone ? sizeInZone : 0), 1),
+      heaviest: heaviest ? this.#weightOf(heaviest) : 0,
+      rates,
+      vacancy,
+      farthest: farthestOf(answering),
+    };
+    const told = `${parent.id} ${digestOfSummary(summary)}`;
+    if (told !== this.#told) this.#context.control.send(parent, { type: 'summary', group: this.#entry.id, summary });
+    this.#told = told;
+  }
+
+  #tellChildren(bytesPerSecond: number): void {
+    for (const child of this.#tree.children.staying()) {
+      if (!this.#informed.has(child))
+        this.#context.control.send(child.contact, { type: 'treeRate', group: this.#entry.id, bytesPerSecond });
+      this.#informed.add(child);
+    }
+  }
+
+  /**
+   * The root goes under a child, toward the busiest zone and there toward the busiest sender. That turns one edge around, and changes no
+   * path. Returns whether this node is giving up the root.
+   */
+  #reroot(rates: SendRates, subtrees: ChildSubtree[]): boolean {
+    const { nowMs } = this.#context;
+    const { uplink, search, leaving } = this.#tree;
+    const heir = uplink.isRoot && !leaving ? this.#heirAmong(rates, subtrees) : undefined;
+    this.#heirSinceMs = heir && (this.#heirSinceMs ?? nowMs);
+    if (!heir || this.#heirSinceMs === undefined) return false;
+    // Rates are off while a sender moves, and a new root has yet to hear from the old one.
+    const dueAtMs = this.#heirSinceMs + (rates.own > 0 ? REFRESH_MS : SHAPING.pauseMs + 4 * heir.delayMs);
+    // A paint that is on its way would bring back the colours that this node is about to concede.
+    if (nowMs < dueAtMs || !search.idle) this.#reviewSoon(dueAtMs);
+    else search.startMoves([{ reason: MoveReason.reroot, to: heir.child.contact }]);
+    return rates.own === 0 || nowMs >= dueAtMs;
+  }
+
+  #heirAmong(rates: SendRates, subtrees: ChildSubtree[]): ChildSubtree | undefined {
+    const heir =
+      rates.otherZone > SHAPING.rateFactor * rates.zone
+        ? subtrees.find((subtree) => otherZoneRateOf(subtree) === rates.otherZone)
+        : rates.peak > SHAPING.rateFactor * rates.own
+          ? subtrees.find((subtree) => subtree.isInZone && subtree.rates.peak === rates.peak)
+          : undefined;
+    const isPair = heir?.size === 1 && this.#tree.children.staying().length === 1;
+    if (!heir?.mayLead || isPair || !this.#isWilling(heir)) return undefined;
+    // Other senders' data would cross a long edge twice.
+    const isWorthIt = heir.delayMs < SHAPING.shortEdgeMs || !this.#isMajor(rates.total - heir.rates.total, rates.total);
+    return isWorthIt ? heir : undefined;
+  }
+
+  /** One order at a time, and the next when the summaries can show what has come of it. */
+  #propose(subtrees: ChildSubtree[], vacancy: Vacancy | undefined, treeRate: number): void {
+    const { nowMs } = this.#context;
+    if (!this.#tree.rootpath.rooted || this.#tree.search.target) return;
+    const send = this.#rotation(subtrees, treeRate) ?? this.#filling(subtrees, vacancy) ?? this.#swap(subtrees);
+    if (!send) return;
+    if (nowMs < this.#mayOrderAtMs) return this.#reviewSoon(this.#mayOrderAtMs);
+    this.#mayOrderAtMs = nowMs + RETRY_MS + 8 * Math.max(...subtrees.map(({ delayMs }) => delayMs));
+    send();
+  }
+
+  /** A major sender takes the place of a parent that sends much less. */
+  #rotation(subtrees: ChildSubtree[], treeRate: number): (() => void) | undefined {
+    const { workingParent: to } = this.#tree;
+    const sender = best(
+      subtrees.filter(({ isInZone, delayMs }) => isInZone && delayMs <= this.#mover.delayMs + HOP_COST_MS),
+      ({ rates }) => rates.own,
+    );
+    if (!to || !sender?.mayMove || !sender.mayLead || !this.#isWilling(sender)) return undefined;
+    const { own } = sender.rates;
+    if (!this.#isMajor(own, treeRate) || own <= SHAPING.rateFactor * this.#sendRate.bytesPerSecond) return undefined;
+    const presentMs = this.#mover.edgeCostMs;
+    return () => this.#order(sender, { reason: MoveReason.rotation, to, closeness: 0, presentMs, offeredMs: 0 });
+  }
+
+  /** The cheapest vacancy goes to a node on the way to the farthest. */
+  #filling(subtrees: ChildSubtree[], vacancy: Vacancy | undefined): (() => void) | undefined {
+    const farthest = best(subtrees.flatMap(farthestIn), ({ costMs }) => costMs);
+    if (!vacancy || !farthest || farthest.costMs - vacancy.costMs < SHAPING.minGainMs) return undefined;
+    const { contact: to, costMs: offeredMs } = vacancy;
+    const order = { reason: MoveReason.vacancy, to, closeness: farthest.closeness, presentMs: 0, offeredMs };
+    return () => this.#passDown(order, subtrees);
+  }
+
+  /** A grandchild changes places with a lighter child. */
+  #swap(subtrees: ChildSubtree[]): (() => void) | undefined {
+    const near = subtrees.filter(({ isInZone, delayMs }) => isInZone && delayMs < SHAPING.shortEdgeMs);
+    const parent = best(
+      near.filter((subtree) => this.#isWilling(subtree)),
+      ({ heaviest }) => heaviest,
+    );
+    const partner = parent && swapPartner(this.#tree.children.holdingPlaces(), parent.child);
+    if (!partner || parent.heaviest <= partner.weight) return undefined;
+    const order = { reason: MoveReason.swap, to: this.#context.self, closeness: 0, presentMs: 0, offeredMs: 0 };
+    return () => this.#order(parent, order);
+  }
+
+  #passDown(order: Order, subtrees: ChildSubtree[]): void {
+    const reachOf = (subtree: ChildSubtree): number =>
+      farthestIn(subtree).find(({ closeness }) => closeness === order.closeness)?.costMs ??
+      (subtree.mayMove && subtree.closeness === order.closeness ? 0 : -1);
+    const next = best(subtrees, reachOf);
+    if (next && reachOf(next) >= 0) this.#order(next, order);
+  }
+
+  #order(subtree: ChildSubtree | undefined, order: Order): void {
+    if (subtree) this.#context.control.send(subtree.child.contact, { ...order, type: 'move', group: this.#entry.id });
+  }
+}
