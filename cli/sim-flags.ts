@@ -43,14 +43,14 @@ export function withSimFlags(command: Command): Command {
     .optionsGroup('The overlay:')
     .option(
       '--enabled <routers>',
-      'those that run an agent: all, none, best:N%, fanout:N%, random:N% or names (default: all)',
+      'those that run an agent: all, none, border, best:N%, fanout:N%, random:N% or names (default: all)',
     )
     .option('--no-painting', 'enabled routers are not painted')
     .option('--no-reflection', 'enabled routers make no copies')
     .option('--no-refinement', 'as tree.refinement: false')
     .option('--max-fanout <count>', "as tree.maxFanout (default: the group's, or 4)", within(1, 64, 'whole number'))
     .addOption(
-      new Option('--source-joins <when>', 'the first to join is the root').choices(['first', 'last']).default('first'),
+      new Option('--source-joins <when>', 'before or after the receivers').choices(['first', 'last']).default('first'),
     )
     .optionsGroup('The stream:')
     .option('--rate <number>', 'packets a second', within(0.1, 10_000), 20)

@@ -20,10 +20,11 @@ function linksUsed(ways: string[][], enabled: ReadonlySet<string>): number {
   return links;
 }
 
-/** `selected` is `all`, `none`, a share such as `best:10%`, `fanout:10%` or `random:10%`, or names, which may end in `*`. */
+/** `selected` is `all`, `none`, `border`, a share such as `best:10%`, `fanout:10%` or `random:10%`, or names, which may end in `*`. */
 export function chooseEnabled(selected: string, graph: Graph, ways: string[][], random: Random): Set<string> {
   const { routers } = graph;
   if (selected === 'all' || selected === 'none') return new Set(selected === 'all' ? routers : []);
+  if (selected === 'border' && !routers.includes(selected)) return bordersOf(graph);
   const [, strategy = 'best', percent] = /^(?:(best|fanout|random):)?(\d+(?:\.\d+)?)%$/.exec(selected) ?? [];
   if (percent === undefined)
     return new Set(selected.split(',').flatMap((pattern) => matching(pattern.trim(), routers)));
@@ -39,12 +40,20 @@ export function chooseEnabled(selected: string, graph: Graph, ways: string[][], 
   return new Set(placeGreedily(count, remaining, (chosen) => linksUsed(ways, new Set(chosen))));
 }
 
+/** The routers by which stub domains are linked to the core. */
+function bordersOf(graph: Graph): Set<string> {
+  const core = new Set(graph.routers.filter((router) => router.startsWith('transit')));
+  const borders = new Set([...core].flatMap((router) => graph.neighborsOf(router))).difference(core);
+  if (borders.size > 0) return borders;
+  throw new ScenarioError('has no border routers, which are those with a link to a router named transit*');
+}
+
 function matching(pattern: string, routers: string[]): string[] {
   const found = routers.filter(
     (name) => name === pattern || (pattern.endsWith('*') && name.startsWith(pattern.slice(0, -1))),
   );
   if (found.length > 0) return found;
   throw new ScenarioError(
-    `no router is named "${pattern}"; enable all, none, best:N%, fanout:N%, random:N%, or routers by name`,
+    `no router is named "${pattern}"; enable all, none, border, best:N%, fanout:N%, random:N%, or routers by name`,
   );
 }

@@ -37,6 +37,10 @@ export class Graph {
     return this.#into.get(router)?.length ?? 0;
   }
 
+  neighborsOf(router: string): string[] {
+    return this.#into.get(router)?.map(({ from }) => from) ?? [];
+  }
+
   path(from: string, to: string): RouterLink[] {
     const table = this.#tableFor(to);
     const links: RouterLink[] = [];

@@ -10,9 +10,18 @@ export const NUMBER_BYTES = 4;
 /** Copies are counted link by link for about this many packets. */
 const TRACED_PACKETS = 20;
 
+/** Over the receivers. */
+export interface Distribution {
+  mean: number;
+  p95: number;
+  max: number;
+}
+
 export interface MeasuredDelivery {
   /** Mean over the receivers. */
   latencyMs: number;
+  /** Of each receiver's mean. */
+  receiverLatencyMs: Distribution;
   unicastMs: number;
   /** Jannotti's: each receiver's latency over its unicast latency, averaged. */
   stretch: number;
@@ -32,6 +41,13 @@ export interface LinkUse {
 
 /** NaN if there are none. */
 export const mean = (values: number[]): number => values.reduce((sum, value) => sum + value, 0) / values.length;
+
+/** The percentile is the nearest rank's. */
+export function distributionOf(values: number[]): Distribution {
+  const sorted = values.toSorted((a, b) => a - b);
+  const p95 = sorted[Math.ceil(0.95 * sorted.length) - 1];
+  return { mean: mean(values), p95: p95 ?? Number.NaN, max: sorted.at(-1) ?? Number.NaN };
+}
 
 /** Watches one source's numbered stream. */
 export class Meter implements Observer {
@@ -111,8 +127,10 @@ export class Meter implements Observer {
       return { lost: end - first - arrivedMs.length, latencyMs: mean(arrivedMs), unicastMs };
     });
     const reached = receivers.filter(({ lost }) => lost < end - first);
+    const receiverLatencyMs = distributionOf(reached.map(({ latencyMs }) => latencyMs));
     return {
-      latencyMs: mean(reached.map(({ latencyMs }) => latencyMs)),
+      latencyMs: receiverLatencyMs.mean,
+      receiverLatencyMs,
       unicastMs: mean(reached.map(({ unicastMs }) => unicastMs)),
       stretch: mean(
         reached.filter(({ unicastMs }) => unicastMs > 0).map(({ latencyMs, unicastMs }) => latencyMs / unicastMs),

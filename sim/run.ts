@@ -1,5 +1,6 @@
 import type { Deployment } from './deployment.ts';
-import { type LinkUse, type MeasuredDelivery, Meter, mean } from './meter.ts';
+import { pathsFrom } from './hops.ts';
+import { type Distribution, distributionOf, type LinkUse, type MeasuredDelivery, Meter, mean } from './meter.ts';
 import { ScenarioError } from './topology.ts';
 
 /** Times are seconds into the measurement. Beside a node's name, `root` and `relay` name whoever is one at that time. */
@@ -35,6 +36,8 @@ export interface Outcome extends MeasuredDelivery, LinkUse {
   tree: ({ node: string; parent: string | null; attached: boolean; via: string | undefined } & ReturnType<
     Deployment['describe']
   >)[];
+  /** The edges of that tree between the source and each receiver. */
+  hops: Distribution;
   faults: Fault[];
   sent: number;
   duplicates: number;
@@ -81,7 +84,7 @@ function scheduleFaults(faults: Fault[], deployment: Deployment): Fault[] {
         happened.push({ ...fault, node });
         if (node !== deployment.source) return deployment.network.crash(node);
         throw new ScenarioError(
-          `${node} is the source, so nothing could be measured after its crash; let it join last, or crash another`,
+          `${node} is the source, so nothing could be measured after its crash; crash another, or let it join last with --no-refinement`,
         );
       }
       const cut = { from: resolve(fault.from, deployment), to: resolve(fault.to, deployment) };
@@ -134,6 +137,7 @@ export function run(deployment: Deployment, schedule: Schedule): Outcome {
   network.clock.run((end - first) * intervalMs);
   meter.measuring = false;
   const tree = treeOf(deployment);
+  const paths = [...pathsFrom(network.parentsIn(group), source).values()];
   const stateEntries = spreadOf(deployment, (name) => network.agents.get(name)?.overlay.stateEntries ?? 0);
   network.clock.run(QUIET_MS);
 
@@ -150,6 +154,7 @@ export function run(deployment: Deployment, schedule: Schedule): Outcome {
     ...deployment.posts(),
     ...meter.delivery(first, end),
     ...meter.linkUse(),
+    hops: distributionOf(paths.map(({ length }) => length - 1)),
     faults: happened,
     sent: end - first,
     duplicates: meter.duplicates,

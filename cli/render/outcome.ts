@@ -1,9 +1,13 @@
+import type { Distribution } from '../../sim/meter.ts';
 import type { Outcome } from '../../sim/run.ts';
 import { counted, formatRate, printableJson, table } from './text.ts';
 import { drawTree } from './tree.ts';
 
 const percent = (share: number): string => `${Number((100 * share).toPrecision(2))}%`;
 const figure = (value: number, digits: number): string => (Number.isNaN(value) ? 'n/a' : value.toFixed(digits));
+
+const spread = ({ mean, p95, max }: Distribution, digits: number, unit = ''): string =>
+  `mean ${figure(mean, 2)}${unit}, 95th percentile ${figure(p95, digits)}${unit}, worst ${figure(max, digits)}${unit}`;
 
 export function outcomeAsJson(outcome: Outcome): string {
   const rounded = (_key: string, value: unknown): unknown =>
@@ -22,6 +26,8 @@ export function outcomeAsText(outcome: Outcome): string {
     ['Source', source],
     ['Rendezvous', rendezvous.join(', ')],
     ['Gateways', gateways.length > 12 ? counted(gateways.length, 'node') : gateways.join(', ') || 'none'],
+    ['Hops', spread(outcome.hops, 0)],
+    ['Latency', spread(outcome.receiverLatencyMs, 2, ' ms')],
     [
       'Stretch',
       `${figure(outcome.stretch, 3)} (${figure(outcome.latencyMs, 1)} ms; by unicast ${figure(outcome.unicastMs, 1)} ms)`,

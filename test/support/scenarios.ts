@@ -1,11 +1,14 @@
-/** The papers' experiments, for the tests at a small size and for the benchmark at the full one. */
+/** An ordinary cluster and the papers' experiments, for the tests at a small size and for the benchmark at the full one. */
 
 import { WHOLE_HEADER_BYTES } from '../../agent/wire/chunk.ts';
 import { OVERHEAD_BYTES } from '../../agent/wire/frame.ts';
+import { deployOnPlan } from '../../sim/on-plan.ts';
 import { deployOnRouters } from '../../sim/on-routers.ts';
 import { randomFrom } from '../../sim/random.ts';
 import { run } from '../../sim/run.ts';
 import { IP_AND_UDP_BYTES } from '../../sim/underlay.ts';
+import { group, nodeObject, podObject } from './manifests.ts';
+import { planned } from './planning.ts';
 
 const OVERLAY = {
   access: { line: {} },
@@ -17,6 +20,21 @@ const OVERLAY = {
   sourceJoins: 'first',
 };
 const STREAM = { joinIntervalMs: 50, packetsPerSecond: 2, packetBytes: 200, loss: 0, faults: [] };
+
+/** Three zones of one region, and the defaults of a group. Every node receives, and the last to join sends. Measured from 10 s on. */
+export function cluster(nodes, seed, tree = {}) {
+  const names = Array.from({ length: nodes }, (_, index) => `node-${index}`);
+  const planner = planned(
+    group('feeds/ticks', { address: '239.1.1.1', tree }),
+    ...names.flatMap((name, index) => [
+      nodeObject(name, `10.0.${index >> 8}.${index % 256}`, 'abc'[index % 3]),
+      podObject(`feeds/${name}`, name, '10.244.0.1'),
+    ]),
+  );
+  const options = { group: 'feeds/ticks', access: { line: {} }, sourceJoins: 'last' };
+  const schedule = { ...STREAM, joinIntervalMs: 5, packetsPerSecond: 5, settleSeconds: 10, measureSeconds: 2 };
+  return run(deployOnPlan(planner, options, randomFrom(seed)), schedule);
+}
 
 /** One source, which is the rendezvous, and no refinement. */
 export function jannotti(edges, seed, options) {
