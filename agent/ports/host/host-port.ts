@@ -14,6 +14,7 @@ import {
   protocolOf,
   rewriteSource,
   sourceOf,
+  UNSPLIT_RUN,
 } from '../../wire/ip/ip.ts';
 import { Protocol, UdpField } from '../../wire/ip/ipv4.ts';
 import type { Membership } from '../groups/membership.ts';
@@ -80,13 +81,16 @@ export class HostPort implements Diverter {
 
   /** Call after each binding. Without rights it removes all that it has set up. */
   apply(rights: PodRights | undefined): void {
-    const veth = this.#targets.veths.all().find(({ link }) => !link.peer);
+    const { veths } = this.#targets;
+    const veth = veths.all().find(({ link }) => !link.peer);
+    // udev may change it just after the pair is made.
+    this.#nearMac = veths.links.find(({ name }) => name === HOST_PAIR.near)?.mac;
     if (this.#isApplied && rights === this.#rights && veth === this.#veth) return;
     [this.#rights, this.#veth, this.#isApplied] = [rights, veth, true];
     this.#update();
   }
 
-  /** Call once a second. Nothing tells of a change of addresses or routes. */
+  /** Call once a second. Nothing tells of a change of addresses. */
   review(): void {
     if (this.#rights || this.#setup.pairProblem) this.#update();
   }
@@ -109,7 +113,7 @@ export class HostPort implements Diverter {
     if (this.#nearMac) veth?.noteSender(this.#nearMac, 0);
     // The pair's address means nothing beyond the node.
     if (sourceOf(packet, 0) === NEAR_ADDRESS) rewriteSource(packet, flags, this.#rights?.addresses[0] ?? 0);
-    if (!veth || this.#joins.length === 0 || !veth.groupAt(address)) return;
+    if (!veth || this.#joins.length === 0 || flags & UNSPLIT_RUN || !veth.groupAt(address)) return;
     const origin = this.#nearMac?.equals(mac)
       ? 'near'
       : this.#ports.values().find(({ link }) => link.addresses.includes(sourceOf(packet, 0)));
@@ -169,12 +173,11 @@ export class HostPort implements Diverter {
   }
 
   #update(): void {
-    const { veths, gateways } = this.#targets;
+    const { gateways } = this.#targets;
     this.#setup.apply(
       this.#rights,
       gateways.all.flatMap(({ link }) => link?.index ?? []),
     );
-    this.#nearMac = veths.links.find(({ name }) => name === HOST_PAIR.near)?.mac;
     if (this.#veth) {
       this.#veth.addresses = this.#setup.served.flatMap(({ addresses }) => addresses);
       this.#veth.diverter = this;

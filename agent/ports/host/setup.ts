@@ -1,3 +1,4 @@
+import { isDeepStrictEqual } from 'node:util';
 import { messageOf } from '../../../runtime/errors.ts';
 import type { Interface, Interfaces } from '../../linux/interfaces.ts';
 import { NftTable, NO_RULES } from '../../linux/nftables.ts';
@@ -24,8 +25,8 @@ export class HostSetup {
   readonly #pair = new VethPair(HOST_PAIR.near, HOST_PAIR.far);
   readonly #egress = new NftTable('netdev', TABLE_NAME);
   readonly #stack = new NftTable('ip', TABLE_NAME);
-  /** What the pair was last installed for. */
-  #routes: string | undefined;
+  /** What all was last applied for. */
+  #basis: unknown;
 
   constructor(interfaces: Interfaces) {
     this.#interfaces = interfaces;
@@ -39,11 +40,14 @@ export class HostSetup {
       isAttached: config.attachment !== undefined,
     }));
     this.served = host ? this.#findInterfaces(host, lans) : [];
+    const basis = [host?.addresses, groups, this.served, this.#near()?.index];
+    const areInPlace = [this.#egress, this.#stack].map((table) => table.verify()).every(Boolean);
+    if (areInPlace && !(this.pairProblem ?? this.ruleProblem) && isDeepStrictEqual(basis, this.#basis)) return;
+    this.#basis = basis;
     this.pairProblem = attempt(() => this.#applyPair(host, groups));
     const near = this.#near()?.index;
     const isWanted = near !== undefined && this.served.length > 0;
     this.ruleProblem = attempt(() => {
-      for (const table of [this.#egress, this.#stack]) table.verify();
       this.#egress.apply(isWanted ? egressRuleset(this.served, groups, near) : NO_RULES);
       this.#stack.apply(isWanted ? stackRuleset(this.served, groups) : NO_RULES);
     });
@@ -64,7 +68,6 @@ export class HostSetup {
   }
 
   #applyPair(host: PodRights | undefined, groups: HostGroup[]): void {
-    if (!this.#near()) this.#routes = undefined;
     if (!host) return this.#near() && this.#pair.remove();
     // The node's own daemons use link-local addresses too. Where its default route is served, they keep their LAN.
     const keepsLinkLocal =
@@ -73,15 +76,11 @@ export class HostSetup {
       .filter(({ span }) => !(keepsLinkLocal && span.size === 1 && isLinkLocalIpv4Group(span.first)))
       .flatMap(({ span }) => span.prefixes());
     const mtu = Math.max(ETHERNET_MTU, ...this.served.map((link) => link.mtu));
-    const wanted = JSON.stringify([host.addresses, routes, mtu]);
-    if (wanted === this.#routes) return;
-    this.#routes = undefined;
     this.#pair.install(
       this.#interfaces,
       { address: bytesOf(NEAR_ADDRESS), source: bytesOf(host.addresses[0] ?? 0), mtu },
       routes,
     );
-    this.#routes = wanted;
   }
 
   #servesDefaultRoute(): boolean {
