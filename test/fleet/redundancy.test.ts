@@ -1,6 +1,7 @@
 import { expect, test } from 'vitest';
 import { until } from '../support/until.ts';
 import { describeFleet, expectExactly, expectMore, expectUnbroken, startBed, startTicks, TICKS } from './bed/index.ts';
+import { ping } from './bed/ping.ts';
 import { expectTwoPaths, relaysOf } from './bed/redundancy.ts';
 import { heal, lose, partition, trafficDuring } from './bed/underlay.ts';
 
@@ -23,13 +24,16 @@ describeFleet('redundancy', () => {
     const { bed, sender, receivers, receiversOn } = await startRedundant(names, {});
     await sender.stream(STREAM);
     bed.apply({ ...TICKS, spec: { ...TICKS.spec, redundancy: 2 } });
-    const { tree } = await expectTwoPaths(bed, names);
+    await expectTwoPaths(bed, names);
     await expectMore(PER_SECOND / 2, ...receivers);
     expect(await bed.fleet.ask('tree', 'ticks', '-n', 'feeds')).toMatch(/first tree, zone b.*second tree, zone b/s);
     for (const name of names.slice(1))
       expect(await bed.metric(name, 'grovecast_agent_redundant_frames_total{copy="discarded"}')).toBeGreaterThan(0);
 
-    const victim = relaysOf(tree).find((name) => name[0] === 'b');
+    expect(await ping(bed, 'ticks', '-n', 'feeds')).toMatchObject({ hasFailed: false });
+    expect((await bed.query('events')).events).toContainEqual(expect.objectContaining({ node: 'b1', tree: 2 }));
+
+    const victim = relaysOf((await expectTwoPaths(bed, names)).tree).find((name) => name[0] === 'b');
     const alive = names.filter((name) => name !== victim);
     await bed.fleet.stop(victim, 'SIGKILL');
     await expectTwoPaths(bed, alive);

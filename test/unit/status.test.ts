@@ -314,6 +314,12 @@ describe('redundancy', () => {
     });
   });
 
+  test('`why` does not blame a relay that the other path avoids', () => {
+    const starved = (node) => ({ ...CURRENT, [node]: { ...CURRENT[node], isShortOfCpu: true } });
+    expect(leaderOf(DISJOINT, starved('b')).why('d').reason).toBe('Receiving');
+    expect(leaderOf(DISJOINT, starved('a')).why('d').reason).toBe('ShortOfCpu');
+  });
+
   test('an older agent keeps the group from being ready, though its pods receive', () => {
     const leader = leaderOf({ ...DISJOINT, d: under('b') }, { ...CURRENT, d: {} });
     expect(leader.ready).toMatchObject({ status: 'False', reason: 'AgentTooOld' });

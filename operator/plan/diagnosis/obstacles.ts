@@ -187,7 +187,9 @@ export function explainReceiving(
     return partialLoss(question, partition.reason, partition.message);
 
   const sendingNodes = senders.map(({ node }) => node);
-  const way = nodesBetween(group.tree, pod.node, sendingNodes);
+  // What one of two trees drops, the other brings.
+  const trees = shortfall || group.secondTree.length === 0 ? [group.tree] : [group.tree, group.secondTree];
+  const way = trees.map((tree) => nodesBetween(tree, pod.node, sendingNodes)).reduce((a, b) => a.intersection(b));
   const { shortOfCpu, drops, recentGaps: gapped } = group.losses;
   const dropping = lastingDrops(new Map([...drops].filter(([node]) => way.has(node))));
   const starved = cpuShortage(shortOfCpu.filter((node) => way.has(node)));
