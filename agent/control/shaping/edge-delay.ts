@@ -1,4 +1,4 @@
-import { SHAPING } from '../../util/constants.ts';
+import { LAG, SHAPING } from '../../util/constants.ts';
 import type { Paths } from '../paths/paths.ts';
 
 /** What the probes of an edge say of its one-way delay. */
@@ -9,14 +9,16 @@ export interface DelayBounds {
 }
 
 /**
- * No path is slower than its quickest probe. It may be quicker by as much as waiting explains, which shows in how the probes scatter,
- * and in the lag that both ends state. So the bounds are tight on a quiet network of any scale, and a busy processor only widens them.
+ * No path is slower than its quickest probe. It may be quicker by as much as waiting explains, which shows in how the probes scatter.
+ * A standing backlog delays all alike, and shows in the lag. So the bounds are tight on a quiet network of any scale, and a busy processor only widens them.
  */
 export function delayBounds(paths: Paths, peerId: number): DelayBounds {
   const roundTrips = paths.get(peerId)?.control.prober.roundTrips;
   if (!roundTrips?.size) return { lowMs: 0, highMs: Number.POSITIVE_INFINITY };
   const quickestMs = roundTrips.min(SHAPING.probes.most);
-  const noiseMs = SHAPING.scatterFactor * (roundTrips.median(SHAPING.probes.most) - quickestMs) + paths.lagMs(peerId);
+  const scatterMs = roundTrips.median(SHAPING.probes.most) - quickestMs;
+  const lagMs = paths.lagMs(peerId);
+  const noiseMs = SHAPING.scatterFactor * scatterMs + (lagMs >= LAG.busyMs ? lagMs : 0);
   const isMeasured = roundTrips.size >= SHAPING.probes.least;
   return { lowMs: isMeasured ? Math.max(quickestMs - noiseMs, 0) / 2 : 0, highMs: quickestMs / 2 };
 }
