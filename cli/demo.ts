@@ -22,6 +22,8 @@ const PORT = 5000;
 const PER_SECOND = 1_000;
 const PAYLOAD_BYTES = 1_316;
 const TIMEOUT_MS = 30_000;
+/** A tree that has not changed for so long has settled. */
+const STILL_MS = 1_000;
 
 interface DemoSubscriber {
   pod: Pod;
@@ -30,6 +32,7 @@ interface DemoSubscriber {
 
 const step = (text: string): void => console.log(`\n[${process.uptime().toFixed(1).padStart(4)} s] ${text}`);
 const show = (lines: string[]): void => console.log(lines.map((line) => `         ${line}`.trimEnd()).join('\n'));
+const edgesOf = (group?: GroupView): string => String(group?.tree.map(({ node, parent }) => `${parent}>${node}`));
 
 /** The story that `grovecast demo` tells, on a fleet made from the manifests in examples/demo. */
 class Demo {
@@ -67,7 +70,7 @@ class Demo {
     const subscribers: DemoSubscriber[] = [];
     for (const [pod, probe] of podsFor('receivers'))
       subscribers.push({ pod, receiver: await probe.join(address, PORT) });
-    const before = await this.#showFlow(subscribers);
+    const before = await this.#showFlow(subscribers, publisher.node);
 
     const relay = before.tree.find(
       ({ node }) => node !== publisher.node && before.tree.some(({ parent }) => parent === node),
@@ -78,6 +81,7 @@ class Demo {
     await this.#fleet.stop(relay.node, 'SIGKILL');
     await this.#showFlow(
       subscribers.filter(({ pod }) => pod.node !== relay.node),
+      publisher.node,
       relay.node,
     );
     step('Recovered: every pod on a surviving node receives again');
@@ -108,19 +112,22 @@ class Demo {
     return probes;
   }
 
-  /** Waits until all have got a few more seconds of traffic and the tree has settled, then shows both. */
-  async #showFlow(subscribers: DemoSubscriber[], deadNode?: string): Promise<GroupView> {
+  /** Waits until all have got a few more seconds of traffic and the tree has settled around the source, then shows both. */
+  async #showFlow(subscribers: DemoSubscriber[], source: string, deadNode?: string): Promise<GroupView> {
     for (const { pod, receiver, target } of await Promise.all(
       subscribers.map(async (each) => ({ ...each, target: (await each.receiver.tally()).count + 4 * PER_SECOND })),
     )) {
       await this.#until(`traffic to reach ${pod.name}`, async () => (await receiver.tally()).count >= target);
     }
     const group = await this.#until('the tree to settle', async () => {
+      const [earlier] = (await this.#fleet.status()).groups;
+      await sleep(STILL_MS);
       const [view] = (await this.#fleet.status()).groups;
       const isSound = view?.tree.every(
         ({ node, parent, attached }) => attached && node !== deadNode && parent !== deadNode,
       );
-      return isSound && view?.receivers === subscribers.length && view;
+      const isSettled = view?.tree[0]?.node === source && edgesOf(view) === edgesOf(earlier);
+      return isSound && isSettled && view.receivers === subscribers.length && view;
     });
     const rows = await Promise.all(
       subscribers.map(async ({ pod, receiver }) => {

@@ -25,15 +25,24 @@ const CALM_SECONDS = Number(process.env.CALM_SECONDS ?? 30);
 const childrenOf = (tree, name) => tree.filter(({ parent }) => parent === name).map(({ node }) => node);
 const changesIn = async (bed) => (await bed.query('events')).events.filter(({ type }) => type === 'parentChanged');
 
-/** A receiver on every node, joined in the order of `names`, and a running stream from `source`. */
-async function startTree(names, source, maxFanout, stream = STREAM) {
+/** A receiver on every node, joined in the order of `names`, a running stream from `source`, and a tree that has formed around it. */
+async function startTree(names, source, maxFanout, { stream = STREAM, refinement = true } = {}) {
   const bed = await startBed(names);
-  const { sender, receivers: list } = await startTicks(bed, source, names, { tree: { maxFanout } }, { inTurn: true });
+  const spec = { tree: { maxFanout, refinement } };
+  const { sender, receivers: list } = await startTicks(bed, source, names, spec, { inTurn: true });
   const receivers = Object.fromEntries(names.map((name, index) => [name, list[index]]));
   await sender.stream(stream);
   await expectMore(2 * stream.perSecond, ...list);
   const treeNow = async () => (await bed.group('feeds/ticks')).tree;
-  const tree = await treeNow();
+  const tree = await until(async () => {
+    const edgesOf = (places) => places.map(({ node, parent }) => [node, parent]);
+    const seen = await treeNow();
+    if (!refinement) return seen;
+    expect(seen[0].node).toBe(source);
+    await expectMore(3 * stream.perSecond, ...list);
+    expect(edgesOf(await treeNow())).toEqual(edgesOf(seen));
+    return seen;
+  }, 30_000);
   const [relay] = names
     .filter((name) => name !== source && name !== tree[0].node)
     .sort((a, b) => childrenOf(tree, b).length - childrenOf(tree, a).length);
@@ -87,7 +96,8 @@ describeFleet('trees', () => {
     { tags: 'slow' },
     async (role) => {
       const names = ['a1', 'a2', 'a3', 'b1', 'b2', 'b3', 'c1', 'c2'];
-      const { bed, tree, relay, allBut } = await startTree(names, 'c2', 2);
+      // Otherwise the source would be the root.
+      const { bed, tree, relay, allBut } = await startTree(names, 'c2', 2, { refinement: role !== 'the root' });
       const rendezvous = (await bed.query('status')).rendezvousPoints[0].nodes.filter((name) => name !== 'c2');
       const busiest = rendezvous.sort((a, b) => childrenOf(tree, b).length - childrenOf(tree, a).length)[0];
       const victim = { 'a relay': relay, 'the root': tree[0].node, 'a rendezvous node': busiest }[role];
@@ -181,9 +191,7 @@ describeFleet('trees', () => {
     timeout: (120 + CALM_SECONDS) * 1_000,
   }, async () => {
     const { bed, treeNow, allBut } = await startTree(TWELVE, 'b2', 2, {
-      ...STREAM,
-      perSecond: 100,
-      count: 100 * (CALM_SECONDS + 60),
+      stream: { ...STREAM, perSecond: 100, count: 100 * (CALM_SECONDS + 80) },
     });
     const state = async () => [(await treeNow()).map(({ node, parent }) => [node, parent]), await changesIn(bed)];
     // A relay that meets its first frames with uncompiled code can really be slow, and lose a child for it.
