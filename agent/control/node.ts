@@ -98,6 +98,9 @@ export class OverlayNode implements GroupContext {
         this.reflector.reconsider();
         for (const { tree } of this.groups.all()) tree?.handlePeerDown(peer.id);
       },
+      onSuspect: (peerId) => {
+        for (const { tree } of this.groups.all()) tree?.handlePeerSuspect(peerId);
+      },
       onReturn: (peerId, hasRestarted) => {
         this.transitTable.handlePeerReturn(peerId, hasRestarted);
         for (const { tree } of this.groups.all()) tree?.handlePeerReturn(peerId);

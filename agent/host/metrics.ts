@@ -118,6 +118,12 @@ export const AGENT_METRICS: MetricDefinition<{ plane: DataPlane; bus: Bus }>[] =
     read: ({ plane }) => plane.overlay?.congestion.cuts ?? 0,
   },
   {
+    name: 'grovecast_agent_silent_parents_total',
+    type: 'counter',
+    help: 'Times that a parent has fallen silent under a busy stream, which was then taken from the standby parent too.',
+    read: ({ plane }) => plane.overlay?.router.paths.suspicions ?? 0,
+  },
+  {
     name: 'grovecast_agent_lag_seconds_total',
     type: 'counter',
     help: 'Time for which work has waited for the processor: timers were late, or frames lay unread.',

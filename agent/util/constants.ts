@@ -243,6 +243,20 @@ export const HANDOVER_MS = 2_000;
 export const MAX_RELAY_MOVE_PAUSE_MS = 8_000;
 
 export const STANDBY_PROBE_MS = 5_000;
+/** Turning to the standby parent before the parent counts as down. */
+export const FAST_REPAIR = {
+  /** A stream is busy at this rate, which is measured over `windowMs` or more, and counts as such for `busyMs` after. */
+  busyFramesPerSecond: 30,
+  windowMs: 400,
+  busyMs: 1_500,
+  /** Its parent is pinged when nothing has come from there for this long. */
+  silenceMs: 60,
+  /** How long a false alarm counts against a peer. */
+  memoryMs: 30_000,
+  /** A standby parent serves so many backup edges of a group, each for this long without a refresh. */
+  maxEdges: 256,
+  edgeTimeoutMs: 500,
+} as const;
 /** How long a node keeps away from a parent that it has left for a better one. */
 export const HOLD_DOWN_MS = 30_000;
 

@@ -302,6 +302,9 @@ const MESSAGES = {
   treeRate: message(45, { group: id, bytesPerSecond: count }),
   /** Proposes a parent to a descendant. The costs are those of the sender and of that parent, from the member that first said so. */
   move: message(46, { group: id, reason: u8, to: contact, closeness: u8, presentMs: duration, offeredMs: duration }),
+
+  /** Opens, keeps or ends an edge to the sender's standby parent, while its parent is silent. */
+  backup: message(40, { group: id, child: contact, wants: flag, isOpen: flag }),
 };
 
 const ABOUT_PATH = [

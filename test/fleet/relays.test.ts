@@ -13,6 +13,45 @@ function applyNode(bed, name: string, labels, spec = {}) {
   bed.apply({ ...nodeObject(name, bed.nodes[name].address, name[0], labels), spec });
 }
 
+describeFleet('fast repair', () => {
+  test.each([
+    ['the root', 'a1', 'a4'],
+    ['a relay below the sender', 'a2', 'a1'],
+    ['a relay above the sender', 'a2', 'a4'],
+  ])(
+    'when %s dies, its children turn to their standby parent early',
+    { tags: 'slow' },
+    async (role, victim, source) => {
+      const names = ['a1', 'a2', 'a3', 'a4', 'a5'];
+      const bed = await startBed(names);
+      const spec = { tree: { maxFanout: 2, refinement: false } };
+      const { sender, receivers } = await startTicks(bed, source, names, spec, { inTurn: true });
+      const { tree } = await bed.group('feeds/ticks');
+      expect(tree.map(({ node, parent }) => `${parent}>${node}`)).toEqual([
+        'null>a1',
+        'a1>a2',
+        'a1>a3',
+        'a2>a4',
+        'a3>a5',
+      ]);
+      await sender.stream(STREAM);
+      await expectMore(400, ...receivers);
+      const alarms = () => bed.metric(victim === 'a1' ? 'a3' : 'a4', 'grovecast_agent_silent_parents_total');
+      const before = await alarms();
+
+      await bed.fleet.stop(victim, 'SIGKILL');
+      const others = receivers.toSpliced(names.indexOf(victim), 1);
+      await expectMore(400, ...others);
+      await expectGroup(bed, 'feeds/ticks', { nodes: 4 });
+      expect(await alarms()).toBeGreaterThan(before);
+      const tallies = await Promise.all(others.map((receiver) => receiver.tally()));
+      const worst = Math.max(...tallies.map(({ missing }) => missing));
+      process.stdout.write(`kill -9 of ${role}: the longest pause was ${(1_000 * worst) / STREAM.perSecond} ms\n`);
+      expect(tallies.map(({ duplicates }) => duplicates)).toEqual([0, 0, 0, 0]);
+    },
+  );
+});
+
 describeFleet('the choice of relays', () => {
   test("a selector and a cordon move a running stream without loss, and the others' death then costs nothing", {
     tags: 'slow',

@@ -241,7 +241,8 @@ export class GroupMember {
 
   handleEnvelope(envelope: Envelope): void {
     const { frame, start, length, source } = envelope;
-    const neighbor = this.tree?.children.get(source) ?? this.tree?.uplink.edgeTo(source);
+    const neighbor =
+      this.tree?.children.get(source) ?? this.tree?.uplink.edgeTo(source) ?? this.tree?.backups.get(source);
     const covered = neighbor && this.#nextHops.handleEnvelope(envelope);
     relay(this.#context, this.entry, frame, start, length, neighbor?.contact.endpoint, covered);
   }
@@ -293,6 +294,8 @@ export class GroupMember {
     this.tree.handleTick(refresh);
     this.#wasInUse = this.#isInUse;
     if (this.tree.parent && this.#wasInUse) this.#context.paths.watch(this.tree.parent, true);
+    // A redundant group does not pause anyway.
+    if (!this.pair) this.tree.watchStream(this.entry.counters.frames);
     this.interest.handleTick(refresh);
     this.border.handleTick(refresh, this.interest.ofCluster);
     // Refinement compares what has come of a stream with what was sent.

@@ -5,6 +5,7 @@ import { retryDelayMs } from '../../util/resender.ts';
 import type { Contact, Peer } from '../../wire/contact.ts';
 import type { MessageOf } from '../../wire/messages.ts';
 import type { Detour } from './detour.ts';
+import { WATCH_MS } from './link.ts';
 import type { ProbeMessage } from './links.ts';
 import type { PathContext } from './path-context.ts';
 import { PeerPaths } from './peer-paths.ts';
@@ -13,6 +14,8 @@ import type { Preference, SelectedPath } from './selected-path.ts';
 export interface PathsListener {
   /** No path to a watched peer answers. */
   onDown(peer: Contact): void;
+  /** A peer that is watched closely has been silent for a moment. */
+  onSuspect(peerId: number): void;
   /** The peer is back after being down, or it has restarted. */
   onReturn(peerId: number, hasRestarted: boolean): void;
 }
@@ -27,6 +30,8 @@ export interface EdgeQuality {
 
 /** Knows which peers answer, and how best to reach each. One series of probes serves all the groups that depend on a peer. */
 export class Paths {
+  /** How often a peer has become suspect. */
+  suspicions = 0;
   readonly #services: PathContext;
   readonly #listener: PathsListener;
   readonly #byPeer = new Map<number, PeerPaths>();
@@ -52,6 +57,17 @@ export class Paths {
   /** Probes the peer until a little after the next refresh: quickly if asked, or while data is sent to it. */
   watch(peer: Contact, isFast: boolean): void {
     this.#peerPaths(peer).watch(isFast);
+  }
+
+  /** For a peer on which a busy stream depends, for as long as `watch`. */
+  watchClosely(peer: Contact): void {
+    this.#peerPaths(peer).silence.keepUntil(this.#services.context.nowMs + WATCH_MS);
+  }
+
+  /** The peer is suspect, or its last probe was lost. */
+  isInDoubt(peerId: number): boolean {
+    const { silence, control } = this.#byPeer.get(peerId) ?? {};
+    return silence?.isSuspect || (control?.prober.lost ?? 0) > 0;
   }
 
   /** The result is kept up to date for some refreshes more. */
@@ -152,8 +168,12 @@ export class Paths {
       else peerPaths.keepLink();
     }
     links.handleTick(refresh);
-    for (const peerPaths of this.#byPeer.values())
+    for (const [peerId, peerPaths] of this.#byPeer) {
       if (peerPaths.handleTick(refresh) && peerPaths.isWatched) this.#listener.onDown(peerPaths.peer);
+      if (!peerPaths.reviewSilence(this.#heardAtMs.get(peerId) ?? 0)) continue;
+      this.suspicions++;
+      this.#listener.onSuspect(peerId);
+    }
     tables.flush();
     if (!refresh) return;
     for (const [peerId, heardAtMs] of this.#heardAtMs)

@@ -12,6 +12,7 @@ import { type Link, ProbeRate, WATCH_MS } from './link.ts';
 import type { PathContext } from './path-context.ts';
 import { attributesFor, type PolicyAttributes, permits } from './policy.ts';
 import { type Preference, SelectedPath } from './selected-path.ts';
+import { SilenceWatch } from './silence.ts';
 
 /** Takes one from each list in turn, so that the first few differ as much as they can. */
 function interleaved(lists: readonly Contact[][]): Contact[] {
@@ -28,6 +29,7 @@ export class PeerPaths {
   /** The neighbour by which the peer's data has last come, if not directly. */
   relayed: { hop: number; atMs: number } | undefined;
   readonly control: SelectedPath;
+  readonly silence: SilenceWatch;
   readonly #services: PathContext;
   readonly #detours = new Map<string, Detour>();
   readonly #selectedPaths = new Map<number, SelectedPath[]>();
@@ -44,6 +46,7 @@ export class PeerPaths {
     this.link = services.links.to(peer);
     this.#heardAtMs = services.context.nowMs;
     this.control = new SelectedPath(services.context, this, undefined, NO_POLICY);
+    this.silence = new SilenceWatch(services.context, () => this.#ping());
   }
 
   get size(): number {
@@ -180,6 +183,23 @@ export class PeerPaths {
     this.isDown = this.#doubtMs >= control.prober.patienceMs;
     this.#doubtMs += TICK_MS;
     return this.isDown;
+  }
+
+  /** Returns whether the peer has just become suspect. `controlAtMs` is when a control message last came from it, by any path. */
+  reviewSilence(controlAtMs: number): boolean {
+    const { inbound, controller } = this.link.neighbor;
+    // Pings are lost on a full link, and a second copy would fill it further.
+    const heardAtMs = controller.isSaturated
+      ? this.#services.context.nowMs
+      : Math.max(controlAtMs, inbound.atMs, this.relayed?.atMs ?? 0);
+    return this.silence.handleTick(heardAtMs, this.control.prober.timeoutMs);
+  }
+
+  /** It has no statistics, and so counts for nothing but a sign of life. */
+  #ping(): void {
+    const ping = { type: 'ping', serial: 0, probeStats: undefined, lag: undefined } as const;
+    if (this.control.detour) this.control.detour.send(ping);
+    else this.#services.control.send(this.peer, ping);
   }
 
   get #isFast(): boolean {

@@ -31,6 +31,11 @@ export class Standby {
     return this.#ready && this.#context.nowMs < this.#ready.untilMs ? this.#ready.contact : undefined;
   }
 
+  /** The one that the parent names, even before it has answered, unless it is known to be silent. */
+  bestFor({ alternative }: Parent): Contact | undefined {
+    return (alternative && this.#asked[0]?.id === alternative.id && this.contact) || alternative;
+  }
+
   take(): Contact | undefined {
     const { contact } = this;
     this.reset();

@@ -5,6 +5,7 @@ import { type Contact, closeness, type Peer } from '../../wire/contact.ts';
 import { type JoinDetails, type MessageOf, MoveReason, Refusal } from '../../wire/messages.ts';
 import type { Preference } from '../paths/selected-path.ts';
 import type { RouterContext } from '../router/context.ts';
+import { BackupEdges } from './backup-edges.ts';
 import { Candidates } from './candidates.ts';
 import { ChildAdmission } from './child-admission.ts';
 import { Children } from './children.ts';
@@ -26,7 +27,9 @@ export interface TreeSettings {
   preference: Preference;
 }
 
-export type TreeMessage = MessageOf<'notify' | 'join' | 'stay' | 'branch' | 'refuse' | 'leave' | 'supersede'>;
+export type TreeMessage = MessageOf<
+  'notify' | 'join' | 'stay' | 'branch' | 'refuse' | 'leave' | 'supersede' | 'backup'
+>;
 
 /**
  * This node's place in one group's tree, which is shared by all senders and holds only members. Handlers change state;
@@ -44,6 +47,7 @@ export class Tree implements ParentSearchOwner {
   readonly search: ParentSearch;
   readonly candidates: Candidates;
   readonly standby: Standby;
+  readonly backups: BackupEdges;
   readonly policyCheck: PolicyCheck;
 
   readonly #context: RouterContext;
@@ -74,6 +78,7 @@ export class Tree implements ParentSearchOwner {
     this.search = new ParentSearch(context, group, this);
     this.candidates = new Candidates(context);
     this.standby = new Standby(context, group, this.candidates);
+    this.backups = new BackupEdges(context, group);
     this.#relayChoice = new RelayChoice(context, this);
   }
 
@@ -85,9 +90,9 @@ export class Tree implements ParentSearchOwner {
     return this.uplink.needsParent ? undefined : this.parent;
   }
 
-  /** The parent, the children, and former parents that still carry data. */
+  /** The parent, the children, former parents that still carry data, and the far ends of backup edges. */
   get neighbors(): Contact[] {
-    return [...this.uplink.edges, ...this.children.all()].map(({ contact }) => contact);
+    return this.#edges.map(({ contact }) => contact);
   }
 
   get leaving(): boolean {
@@ -96,8 +101,18 @@ export class Tree implements ParentSearchOwner {
 
   /** Until a message comes, only a refresh has work here. */
   get isAtRest(): boolean {
-    const { leaving, search, uplink, children } = this;
-    return !leaving && search.isAtRest && uplink.isAtRest && children.isAtRest && this.#relayChoice.isAtRest;
+    const { leaving, search, uplink, children, backups } = this;
+    const hasWork = leaving || !search.isAtRest || !uplink.isAtRest || !children.isAtRest || !backups.isAtRest;
+    return !hasWork && this.#relayChoice.isAtRest;
+  }
+
+  get #edges(): { contact: Contact; wants: boolean }[] {
+    return [...this.uplink.edges, ...this.children.all(), ...this.backups.edges];
+  }
+
+  /** Until the parent answers again, or the switch to another is over. */
+  get #needsBackup(): boolean {
+    return !this.uplink.isAtRest || (this.parent !== undefined && this.#context.paths.isInDoubt(this.parent.id));
   }
 
   /** A root whose last child is going relays nothing. */
@@ -194,10 +209,26 @@ export class Tree implements ParentSearchOwner {
     else if (message.type === 'stay') this.childAdmission.handleStay(from, message);
     else if (message.type === 'branch') this.#handleBranch(from, message);
     else if (message.type === 'leave') this.children.remove(from.id);
+    else if (message.type === 'backup') this.backups.handleMessage(message);
     else if (message.type === 'supersede') this.concedeTo(message.successor);
     else if (message.reason !== Refusal.notChild) this.search.handleRefusal(from, message);
     else if (from.id === this.parent?.id) this.#loseParent();
     else this.uplink.forgetFormer(from.id);
+    this.settle();
+  }
+
+  /** Call at least once a refresh, with the count of the group's frames. A root's replacement has nobody to turn to: the others come to it. */
+  watchStream(frames: number): void {
+    const { parent } = this.uplink;
+    this.backups.handleCount(frames);
+    if (this.backups.isBusy && parent?.alternative) this.#context.paths.watchClosely(parent.contact);
+  }
+
+  handlePeerSuspect(peerId: number): void {
+    const { parent } = this.uplink;
+    const standby = parent?.contact.id === peerId && this.backups.isBusy && this.standby.bestFor(parent);
+    if (!standby || this.finished) return;
+    this.backups.open(standby, parent.wants, this.wantsData());
     this.settle();
   }
 
@@ -227,7 +258,8 @@ export class Tree implements ParentSearchOwner {
     const lostChild = this.children.expire();
     const uplinkIsDue = this.uplink.handleTick(refresh, this.search.target?.id);
     const handsOver = this.#relayChoice.handleTick();
-    if (lostChild || handsOver || wasSearching || uplinkIsDue || this.leaving) this.settle();
+    const lostBackup = !this.backups.isAtRest && this.backups.handleTick(this.#needsBackup, this.wantsData());
+    if (lostChild || lostBackup || handsOver || wasSearching || uplinkIsDue || this.leaving) this.settle();
   }
 
   settle(): void {
@@ -236,7 +268,7 @@ export class Tree implements ParentSearchOwner {
     if (this.#leaveByMs !== undefined && (!this.#isNeeded || nowMs >= this.#leaveByMs)) return this.#finish();
     if (this.uplink.needsParent && this.search.idle) this.repaint();
     this.children.trim();
-    const wanting = [...this.uplink.edges, ...this.children.all()].filter(({ wants }) => wants);
+    const wanting = this.#edges.filter(({ wants }) => wants);
     const targets = [...new Map(wanting.map(({ contact }) => [contact.endpoint, contact])).values()];
     if (targets.length !== this.targets.length || targets.some((contact, index) => contact !== this.targets[index]))
       this.targets = targets;
