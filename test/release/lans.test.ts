@@ -37,6 +37,7 @@ describeMixed('LANs and the release', () => {
     await expectExactly(40, receivers[2]);
     await expectAllUnderstood(bed);
 
+    await bed.fleet.stop('a1', 'SIGTERM');
     await startAs(bed, 'a1', 'new');
     await expectStatus({ reason: 'Serving' });
     await socketsOf(zero.host)({ port: PORT + 1, answerBytes: 0 });
