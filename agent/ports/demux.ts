@@ -61,7 +61,8 @@ export class Demux {
     const length = checkedLength(frame, start, frameLength - PREFIX_BYTES);
     let flags = (frame[frameStart + Vnet.flags] as number) & VNET_NEEDS_CHECKSUM ? CHECKSUM_UNFINISHED : 0;
     if (length === 0 || length > MAX_PACKET_BYTES) return this.#refuse(veth, 'malformedPacket');
-    const hostMac = veth && !veth.link.peer ? frame.subarray(frameStart + VNET_BYTES + 6, start - 2) : undefined;
+    const macAt = frameStart + VNET_BYTES + 6;
+    const hostMac = veth && !veth.link.peer ? frame.subarray(macAt, macAt + 6) : undefined;
     if (isLinkControl(frame, start, length)) {
       if (hostMac && this.#targets.hostPort.takeReport(hostMac)) return;
       if (veth && !querier.handleReport(veth, frame.subarray(start, start + length)))
@@ -81,7 +82,6 @@ export class Demux {
       flags = toLimitedBroadcast(frame.subarray(start, start + length), flags);
     }
 
-    const macAt = frameStart + VNET_BYTES + 6;
     veth?.noteSender(frame, macAt);
     if (!veth) {
       const mac = frame.readUIntBE(macAt, 6);

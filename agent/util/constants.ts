@@ -378,6 +378,8 @@ export const LAN_REPLIES = {
   /** The replies that wait at a gateway for an announcement. */
   held: { ms: 2_500, count: 1_024, bytes: 4 * 2 ** 20 },
 } as const;
+/** The datagrams whose fragments wait at a gateway that rewrites their source. */
+export const LAN_FRAGMENTS = { count: 1_024, maxBytes: 16 * 2 ** 20, timeoutMs: 2_000 } as const;
 /** How long a gateway knows the packets of a group with several LANs, in case a router brings them back. */
 export const LAN_LOOP_MEMORY = { ms: 1_000, count: 16_384 } as const;
 /**

@@ -1,11 +1,12 @@
 import { describe, expect, test } from 'vitest';
 import { Counters } from '../../agent/forward/counters.ts';
 import { Askers } from '../../agent/ports/lan/askers.ts';
+import { FragmentTrains } from '../../agent/ports/lan/fragment-trains.ts';
 import { PortMappings } from '../../agent/ports/lan/mappings.ts';
 import { ReplyRouter } from '../../agent/ports/lan/reply-router.ts';
 import { FROM_LIBRARY } from '../../agent/ports/veth/veth.ts';
 import { parseAddress } from '../../agent/wire/ip/address.ts';
-import { udpDatagram, udpPayloadOf } from '../../agent/wire/ip/ip.ts';
+import { fragment, udpDatagram, udpPayloadOf } from '../../agent/wire/ip/ip.ts';
 import { CHECKSUM_UNFINISHED } from '../../agent/wire/ip/ipv4.ts';
 import { groupConfig, localNode, podConfig } from '../support/local-node.ts';
 
@@ -62,6 +63,26 @@ describe("a gateway's mappings", () => {
     expect([ask(1, 1, 5_353), mappings.size]).toEqual([5_353, 1]);
   });
 });
+
+test.each([
+  [POD, OTHER, GROUP],
+  ['fd00::1', 'fd00::2', 'ff05::c'],
+])(
+  'the fragments from %s and %s leave a gateway in a row, though their identifications are equal',
+  (first, second, to) => {
+    let givenUp = 0;
+    const trains = new FragmentTrains(() => givenUp++);
+    const [a, b] = [first, second].map((pod) =>
+      fragment(udpDatagram(at(pod, 4_000), at(to, 1900), Buffer.alloc(3_000)), 0, 1_400, 7),
+    );
+    const offer = (...fragments) => fragments.flatMap((each) => trains.add(1, each));
+    expect(offer(a[0], b[2], a[1], b[0], b[1], a[2])).toEqual([b[2], b[0], b[1], ...a]);
+    expect([offer(a[0], a[1], ...a), givenUp]).toEqual([a, 1]);
+    offer(b[0], b[1]);
+    for (const nowMs of [0, 2_000]) trains.expire(nowMs);
+    expect([offer(b[2]), givenUp]).toEqual([[], 2]);
+  },
+);
 
 describe('a reply on its way to the pod', () => {
   /** A node that is also the gateway. Unicast datagrams wait in `inFlight`. */

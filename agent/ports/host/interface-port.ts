@@ -3,11 +3,11 @@ import { SOL_SOCKET, Socket } from '../../linux/libc.ts';
 import { int32 } from '../../linux/netlink.ts';
 import { AF_INET, socketAddress } from '../../linux/socket-address.ts';
 import { MAX_PACKET_BYTES } from '../../util/constants.ts';
+import { RecentPackets } from '../../util/recent-packets.ts';
 import type { Address } from '../../wire/ip/address.ts';
 import { checkedLength, fragment, hasUdpHeader, headerLength, isFragment } from '../../wire/ip/ip.ts';
 import { Field, IP_HEADER_BYTES, UDP_HEADER_BYTES, UdpField } from '../../wire/ip/ipv4.ts';
 import { openTap, Priority, SO_PRIORITY, tapOnly } from '../io/packet-socket.ts';
-import { RecentPackets } from '../lan/recent-packets.ts';
 import type { NodeInterface } from './rules.ts';
 
 const [SOCK_RAW, IPPROTO_RAW, SOL_IP, IP_MULTICAST_IF] = [3, 255, 0, 32];

@@ -177,11 +177,9 @@ export class LanGateway implements LanLink {
     const { counters, loop } = this.#host;
     if (port.loopGuard?.hasLooped(packet, start, length, loop.nowMs) && flags & FROM_LAN)
       return void counters.drops.lanLoop++;
-    counters.external.sent++;
-    let copy = this.#translator?.translate(port.group.id, packet, start, length, flags);
-    if (flags & TO_SUBNET && this.#subnetBroadcast !== undefined)
-      copy = toSubnetBroadcast(copy ?? packet.subarray(start, start + length), flags, this.#subnetBroadcast);
-    this.#targets.injector.inject(copy ?? packet, copy ? 0 : start, length, flags, target);
+    const copies = this.#translator?.translate(port.group.id, packet, start, length, flags);
+    if (!copies) return this.#write(packet, start, length, flags, target);
+    for (const copy of copies) this.#write(copy, 0, copy.length, flags, target);
   }
 
   /** A standby is on the trees too, so that it knows what is wanted when it takes over. */
@@ -212,6 +210,14 @@ export class LanGateway implements LanLink {
     this.setGroups([]);
     this.#upstream?.close();
     this.#translator?.stop();
+  }
+
+  #write(packet: Buffer, start: number, length: number, flags: number, target: TxSet): void {
+    const subnet = flags & TO_SUBNET ? this.#subnetBroadcast : undefined;
+    const copy =
+      subnet === undefined ? undefined : toSubnetBroadcast(packet.subarray(start, start + length), flags, subnet);
+    this.#host.counters.external.sent++;
+    this.#targets.injector.inject(copy ?? packet, copy ? 0 : start, length, flags, target);
   }
 
   #takes({ config }: LanPort): boolean {

@@ -1,6 +1,7 @@
 import { LAN_LOOP_MEMORY } from '../../util/constants.ts';
+import { RecentPackets } from '../../util/recent-packets.ts';
 import { ttlOf } from '../../wire/ip/ip.ts';
-import { packetDigest, RecentPackets } from './recent-packets.ts';
+import { packetDigest } from './packet-digest.ts';
 
 /**
  * Knows the packets that a router between a group's LANs brings back. Such a packet has lately passed this gateway with a higher TTL,

@@ -1,10 +1,11 @@
 import type { LanMerger } from '../../forward/ports.ts';
 import { LAN_MERGE } from '../../util/constants.ts';
+import { RecentPackets } from '../../util/recent-packets.ts';
 import { lowBitsOf } from '../../wire/ip/address.ts';
 import { hasUdpHeader, sourceOf, sourcePortOf } from '../../wire/ip/ip.ts';
 import { lanOf, listenerOf } from '../../wire/ip/lan-flags.ts';
 import type { PortHost } from '../io/host.ts';
-import { packetDigest, RecentPackets } from './recent-packets.ts';
+import { packetDigest } from './packet-digest.ts';
 
 /** Takes one copy off what the other listener is ahead by, if it is. */
 function settle(leads: Map<number, number>, digest: number, sign: number): boolean {

@@ -5,7 +5,7 @@ export const IPV6_HEADER_BYTES = 40;
 export const Field6 = { payloadLength: 4, nextHeader: 6, hopLimit: 7, source: 8, destination: 24 };
 export const NextHeader = { hopByHop: 0, routing: 43, fragment: 44, icmp: 58, options: 60 };
 
-const FRAGMENT_HEADER_BYTES = 8;
+export const FRAGMENT_HEADER_BYTES = 8;
 const MORE_FRAGMENTS = 1;
 const EXTENSIONS = [NextHeader.hopByHop, NextHeader.routing, NextHeader.fragment, NextHeader.options];
 

@@ -15,25 +15,3 @@ export function packetDigest(packet: Buffer, start: number, length: number, salt
   const content = crc32(packet.subarray(isUdp ? body + UDP_HEADER_BYTES : body, start + length), seed >>> 0);
   return content * 2 ** 16 + packet.readUInt16BE(start + (isIpv6(packet, start) ? 2 : Field.id));
 }
-
-/** Values by packet digest, in two generations. One is kept for one to two times `ms`, or until `count` to twice as many have followed. */
-export class RecentPackets<Value> {
-  young = new Map<number, Value>();
-  old = new Map<number, Value>();
-  readonly #limits: { ms: number; count: number };
-  #sinceMs = 0;
-
-  constructor(limits: { ms: number; count: number }) {
-    this.#limits = limits;
-  }
-
-  /** Call before each use. */
-  age(nowMs: number): void {
-    const { ms, count } = this.#limits;
-    const ageMs = nowMs - this.#sinceMs;
-    if (ageMs < ms && this.young.size < count) return;
-    this.old = ageMs < 2 * ms ? this.young : new Map();
-    this.young = new Map();
-    this.#sinceMs = nowMs;
-  }
-}
