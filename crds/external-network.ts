@@ -1,7 +1,7 @@
 import { z } from 'zod';
 import { shortName, stringMap } from './common.ts';
 import { distinct, matching, withRules } from './rules.ts';
-import { hostAddress } from './unicast-address.ts';
+import { foreignAddressList, hostAddress } from './unicast-address.ts';
 
 /** Each of them is on the tree of every group that uses the network. */
 export const MAX_LAN_GATEWAYS = 4;
@@ -31,6 +31,11 @@ const fields = z.strictObject({
     .optional()
     .describe(
       "An unused address of that LAN, which the active gateway holds and sends from in place of the interface's, so that the source stays the same through a failover.",
+    ),
+  foreignAddresses: foreignAddressList
+    .optional()
+    .describe(
+      'The CIDRs within which the `sources.foreignAddresses` of a group that sends to it must lie. Omitted: none.',
     ),
 });
 

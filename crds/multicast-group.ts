@@ -5,7 +5,7 @@ import { groupAddress } from './group-address.ts';
 import { BROADCAST_PATTERN, CATCH_ALL_PATTERN, DHCP_PORTS, isBroadcast, isCatchAll } from './ip.ts';
 import { groupExports } from './peering.ts';
 import { withRules } from './rules.ts';
-import { sourcePrefix } from './unicast-address.ts';
+import { foreignAddressList } from './unicast-address.ts';
 
 /** Status lists no more of the tree than this, so that its size does not depend on the cluster's. */
 export const STATUS_TREE_NODES = 16;
@@ -20,9 +20,7 @@ const participants = z.strictObject({
 });
 
 const sources = participants.extend({
-  foreignAddresses: z
-    .array(sourcePrefix)
-    .max(32)
+  foreignAddresses: foreignAddressList
     .optional()
     .describe(
       'CIDRs that these pods may use as source addresses, as when they replay a recorded feed. Omitted: only their own.',
@@ -123,6 +121,11 @@ export const groupSpec = withRules(
     cel: '!has(self.__import__) || !has(self.sources) || !has(self.sources.foreignAddresses)',
     holds: (spec) => !spec.import || !spec.sources?.foreignAddresses,
     message: 'a group with import has the foreignAddresses of the group that it stands for, and must not set any',
+  },
+  {
+    cel: '!has(self.export) || !has(self.sources) || !has(self.sources.foreignAddresses)',
+    holds: (spec) => !spec.export || !spec.sources?.foreignAddresses,
+    message: 'a group with foreignAddresses cannot be exported, because the peer has not agreed to such sources',
   },
   {
     cel: '!has(self.__import__) || !has(self.noticePort)',

@@ -20,7 +20,7 @@ export const hostAddress = withRules(
   ),
 );
 
-export const sourcePrefix = withRules(
+const sourcePrefix = withRules(
   z.string().max(43),
   matching(
     `^(${IPV4}/([12]?[0-9]|3[0-2])|${IPV6}/([1-9]?[0-9]|1[01][0-9]|12[0-8]))$`,
@@ -29,3 +29,5 @@ export const sourcePrefix = withRules(
   EIGHT_GROUPS,
   notMatching(`^${MULTICAST}`, "must hold the senders' addresses, and not a multicast address"),
 );
+
+export const foreignAddressList = z.array(sourcePrefix).max(32);

@@ -1,5 +1,6 @@
 import type { GroupConfig } from '../../bus/config.ts';
 import type { ExternalNetwork } from '../../crds/external-network.ts';
+import { liesIn } from '../../crds/ip.ts';
 import type { MulticastGroup } from '../../crds/multicast-group.ts';
 import type { Attachment } from './group-plan.ts';
 import type { Problem } from './inputs/objects.ts';
@@ -22,6 +23,20 @@ export function planAttachment(
     : 'so only pods take part; ask its administrator, or remove spec.external';
   const message = `the OverlayFleet has no external network ${refused.join(' or ')} that lists this namespace, ${effect}`;
   return { attachment, problem: { reason: 'ExternalNotAllowed', message } };
+}
+
+/** A LAN is not the group's own, so only the fleet's administrator can let sources be forged there. Undefined if they all may be. */
+export function refusedForeignAddresses(
+  { spec }: MulticastGroup,
+  attachment: Attachment | undefined,
+): Problem | undefined {
+  for (const { name, foreignAddresses: allowed = [] } of attachment?.sendsOut ? attachment.networks : []) {
+    const refused = spec.sources?.foreignAddresses?.find((wanted) => !allowed.some((cidr) => liesIn(wanted, cidr)));
+    if (!refused) continue;
+    const message = `the external network ${name} does not list ${refused} in its foreignAddresses, so pods may send only from their own addresses; ask the OverlayFleet's administrator, or set spec.external.direction to In`;
+    return { reason: 'ExternalNotAllowed', message };
+  }
+  return undefined;
 }
 
 export function attachmentConfig({ networks, takesIn, sendsOut }: Attachment): GroupConfig['attachment'] {

@@ -3,7 +3,7 @@ import { canonicalGroupAddress } from '../../crds/ip.ts';
 import { type LayeringPolicy, parseBitsPerSecond, parseBytes, parseMilliseconds } from '../../crds/layering-policy.ts';
 import type { MulticastGroup } from '../../crds/multicast-group.ts';
 import { assignAddresses, type HeldAddresses } from './addresses.ts';
-import { attachmentConfig, planAttachment } from './attachment.ts';
+import { attachmentConfig, planAttachment, refusedForeignAddresses } from './attachment.ts';
 import type { GroupPlan, RemoteGroup, ServedGroup } from './group-plan.ts';
 import { originKeyOf, planImports, refusedPlan } from './imports.ts';
 import { groupId } from './inputs/derive.ts';
@@ -114,7 +114,8 @@ export function planCatalog(
     }
     problem ??= noticePortInLayer(object, policy);
     const { attachment, problem: refusedNetwork } = planAttachment(object, externalNetworks);
-    problem ??= refusedNetwork;
+    const refusedSources = refusedForeignAddresses(object, attachment);
+    problem ??= refusedNetwork ?? refusedSources;
     const awaitsPool = !outcome && sharing.isExported(object);
     problem ??= sharing.refusalOf(object) ?? (awaitsPool ? sharing.pool?.shortage : undefined);
     const plan = { key, object, address, config: undefined, routingPolicy, problem };
@@ -129,7 +130,7 @@ export function planCatalog(
       ...keys.ofGroup(identity),
       ports: spec.ports,
       noticePort: spec.noticePort,
-      foreignAddresses: spec.sources?.foreignAddresses,
+      foreignAddresses: refusedSources ? undefined : spec.sources?.foreignAddresses,
       layers: layersOf(policy),
       delivery: spec.delivery === 'BestEffort' ? undefined : spec.delivery,
       redundancy: spec.redundancy === 1 ? undefined : spec.redundancy,

@@ -1,7 +1,8 @@
 import { expect, test } from 'vitest';
-import { group, selecting } from '../support/manifests.ts';
+import { group, overlayFleet, selecting } from '../support/manifests.ts';
 import { until } from '../support/until.ts';
 import { describeFleet, expectDrops, expectExactly, expectGroup, expectKnown, PORT, startBed } from './bed/index.ts';
+import { lanNetwork, startLan } from './bed/lan.ts';
 
 const FEEDS = [
   { name: 'four', address: '232.1.1.1', cidr: '198.51.100.0/24', inside: '198.51.100.7', outside: '198.51.101.7' },
@@ -40,5 +41,28 @@ describeFleet('foreignAddresses', () => {
         'neither its own nor in the spec.sources.foreignAddresses of four',
       ),
     );
+  });
+
+  test("reach a LAN only with its administrator's consent", { tags: 'slow' }, async () => {
+    const [{ address, cidr, inside }] = FEEDS;
+    const bed = await startBed(['a1']);
+    const { host } = await startLan(bed, ['a1']);
+    const allow = (foreignAddresses) =>
+      bed.apply(overlayFleet('default', { externalNetworks: [lanNetwork('floor', { foreignAddresses })] }));
+    allow(undefined);
+    bed.apply(group('feeds/four', { address, external: { network: 'floor' }, sources: { foreignAddresses: [cidr] } }));
+    const replayer = await bed.pod('feeds/replayer', 'a1');
+    await replayer.space.ip(`address add ${inside} dev eth0`);
+    const receiver = await host.join(address, PORT, inside);
+    const replay = async (reason) => {
+      await expectGroup(bed, 'feeds/four', { reason });
+      await expectKnown(bed, 'four', replayer);
+      return replayer.send(10, { group: address, from: { address: inside } });
+    };
+    await expectDrops(bed, 'a1', 'forgedSource', await replay('ExternalNotAllowed'));
+    const { sending } = await bed.query('why?namespace=feeds&pod=replayer&group=four');
+    expect(sending.sentence).toContain('an external network does not allow');
+    allow(['198.51.0.0/16']);
+    await expectExactly(await replay('Serving'), receiver);
   });
 });

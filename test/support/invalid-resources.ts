@@ -117,6 +117,11 @@ export const INVALID_RESOURCES = [
     `spec.externalNetworks[0]${field}`,
     message,
   ]),
+  [
+    groupWith({ export: [{ cluster: 'west' }], sources: { foreignAddresses: ['198.51.100.0/24'] } }),
+    'spec',
+    'foreignAddresses cannot be exported',
+  ],
   [groupWith({ external: { direction: 'In' } }), 'spec.external', 'either network or networks'],
   [groupWith({ external: { network: 'a', networks: ['b'] } }), 'spec.external', 'either network or networks'],
   [groupWith({ external: { networks: ['a', 'a'] } }), 'spec.external.networks', 'names must differ'],

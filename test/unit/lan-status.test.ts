@@ -55,7 +55,12 @@ test.each([
   ['a sourceAddress', {}, { sourceAddress: '192.168.7.250' }, [TOO_OLD, SERVING, DEGRADED]],
   ['two LANs', { external: { networks: ['home', 'lab'] } }, {}, [TOO_OLD, TOO_OLD, SERVING]],
   ['redundancy', { redundancy: 2, external: { network: 'home', direction: 'Out' } }, {}, [TOO_OLD, SERVING, TOO_OLD]],
-  ['foreignAddresses', { sources: { foreignAddresses: ['198.51.100.0/24'] } }, {}, [SERVING, SERVING, TOO_OLD]],
+  [
+    'foreignAddresses',
+    { sources: { foreignAddresses: ['198.51.100.0/24'] } },
+    { foreignAddresses: ['198.51.0.0/16'] },
+    [SERVING, SERVING, TOO_OLD],
+  ],
 ])('a group with %s shows each old agent that cannot serve it', (_what, spec, home, expected) => {
   const planner = planWith(spec, home);
   expect(verdictOf(planner)).toBe(SERVING);
@@ -77,6 +82,21 @@ test.each([
   const planner = planWith({ delivery, redundancy: 2 });
   put(planner, nodeObject('lab', '10.0.0.2', undefined, { lan: 'home' }));
   expect(verdictOf(planner, { lab: { externals: [{ name: 'home', isActive: false, isSecond }] } })).toBe(expected);
+});
+
+test.each([
+  [{ network: 'home' }, ['198.51.0.0/16', '2001:db8::/32'], true],
+  [{ network: 'home' }, ['198.51.100.0/25', '2001:db8::/32'], false],
+  [{ network: 'home' }, ['0.0.0.0/0'], false],
+  [{ networks: ['home', 'lab'] }, ['0.0.0.0/0', '::/0'], false],
+  [{ network: 'home', direction: 'In' }, undefined, true],
+])('foreignAddresses with %j, where home allows %j, are in force: %s', (external, allowed, isInForce) => {
+  const foreignAddresses = ['198.51.100.0/24', '2001:db8::7/128'];
+  const planner = planWith({ external, sources: { foreignAddresses } }, { foreignAddresses: allowed });
+  expect(planner.configFor('worker').assignment.groups[0].foreignAddresses).toEqual(
+    isInForce ? foreignAddresses : undefined,
+  );
+  expect(verdictOf(planner)).toBe(isInForce ? SERVING : 'stalled ExternalNotAllowed');
 });
 
 test('why tells a pod that sends what may keep replies from it', () => {

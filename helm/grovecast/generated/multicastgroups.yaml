@@ -69,6 +69,8 @@ spec:
                   message: a group with import cannot be offered to further namespaces
                 - rule: "!has(self.__import__) || !has(self.sources) || !has(self.sources.foreignAddresses)"
                   message: a group with import has the foreignAddresses of the group that it stands for, and must not set any
+                - rule: "!has(self.export) || !has(self.sources) || !has(self.sources.foreignAddresses)"
+                  message: a group with foreignAddresses cannot be exported, because the peer has not agreed to such sources
                 - rule: "!has(self.__import__) || !has(self.noticePort)"
                   message: a group with import has the noticePort of the group that it stands for, and must not set one
                 - rule: "!has(self.noticePort) || !has(self.ports) || !(self.noticePort in self.ports)"

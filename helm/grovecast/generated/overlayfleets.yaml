@@ -486,6 +486,20 @@ spec:
                             message: must have no more than eight groups of digits, or seven beside "::"
                           - rule: "!self.matches(r'^((2(2[4-9]|3[0-9])[.]|[fF]{2}[0-9a-fA-F]{2}:)|(0|127|2[45][0-9])[.]|[0:]*:0*1?$)')"
                             message: must be an address that a host on a LAN can have, and not a multicast, loopback or reserved one
+                      foreignAddresses:
+                        description: "The CIDRs within which the `sources.foreignAddresses` of a group that sends to it must lie. Omitted: none."
+                        maxItems: 32
+                        type: array
+                        items:
+                          type: string
+                          maxLength: 43
+                          x-kubernetes-validations:
+                            - rule: self.matches(r'^((25[0-5]|2[0-4][0-9]|1[0-9][0-9]|[1-9]?[0-9])([.](25[0-5]|2[0-4][0-9]|1[0-9][0-9]|[1-9]?[0-9])){3}/([12]?[0-9]|3[0-2])|([0-9a-fA-F]{1,4}(:[0-9a-fA-F]{1,4}){7}|([0-9a-fA-F]{1,4}(:[0-9a-fA-F]{1,4}){0,6})?::([0-9a-fA-F]{1,4}(:[0-9a-fA-F]{1,4}){0,6})?)/([1-9]?[0-9]|1[01][0-9]|12[0-8]))$')
+                              message: must be a CIDR, such as 198.51.100.0/24, 198.51.100.7/32 or 2001:db8::/64
+                            - rule: "!self.matches(r'^([^:]*:){8}')"
+                              message: must have no more than eight groups of digits, or seven beside "::"
+                            - rule: "!self.matches(r'^(2(2[4-9]|3[0-9])[.]|[fF]{2}[0-9a-fA-F]{2}:)')"
+                              message: must hold the senders' addresses, and not a multicast address
                 peering:
                   description: How this cluster meets others.
                   type: object

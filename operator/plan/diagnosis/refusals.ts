@@ -44,6 +44,12 @@ export function ruleAgainst(pod: Pod, group: GroupPlan, reason: string, ports: (
   const origin = grant?.origin.key ?? object.metadata.name;
   if (reason === 'notASource' && grant && selects(object.spec.sources?.podSelector, pod.labels))
     return `it or its namespace does not match the spec.sources of ${origin}`;
+  if (
+    reason === 'forgedSource' &&
+    (grant?.origin ?? group).object.spec.sources?.foreignAddresses &&
+    !group.config?.foreignAddresses
+  )
+    return `their source address is not its own, and an external network does not allow the foreignAddresses of ${origin}`;
   const rules: Record<string, string> = {
     notASource: `its labels do not match the spec.sources.podSelector of ${object.metadata.name}`,
     portNotListed: `they go ${toPorts(ports)}, which the spec.ports of ${origin} does not list`,
