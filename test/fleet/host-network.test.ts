@@ -126,7 +126,7 @@ describeFleet('hostNetwork pods', () => {
     ];
     await expectJoined(pod, [host, 'eth0'], [host, 'grovecast0']);
     await expectGroup(bed, 'feeds/ticks', { receivers: 2 });
-    await pod.sendRuns(2, 5, 500);
+    await pod.send(10);
     await expectExactly(20, named);
     await expectExactly(10, unnamed);
     await pod.send(10, { port: PORT + 1, size: 3_000, ttl: 7 });
@@ -186,7 +186,8 @@ describeFleet('hostNetwork pods', () => {
     await until(async () => expect(await joins()).toBe(1));
     await expectKnown(bed, 'ticks', pod);
     for (const [sender, way] of [[device], [pod], [host], [host, { via: '192.168.7.1' }]]) await sender.send(10, way);
-    await expectExactly(40, ...receivers);
+    await pod.sendRuns(2, 5, 500);
+    await expectExactly(50, ...receivers);
     for (const receiver of receivers) await receiver.leave();
     await until(async () => expect(await joins()).toBe(0));
   });
