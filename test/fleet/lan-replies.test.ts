@@ -44,28 +44,30 @@ const expectTexts = (socket, texts) => until(async () => expect(await socket.tex
 
 describeFleet("a LAN's unicast replies", () => {
   test('reach the pod that asked, on any node, from one source port, at any size, over both versions of IP', async () => {
-    const { bed, host, pods } = await startHome([SSDP, 'ff05::c'], { cni: 'bridge' });
+    const { bed, host, pods } = await startHome([SSDP, 'ff05::c', 'ff02::c'], { cni: 'bridge' });
     const [onHost, ...onPods] = [host, ...pods].map(socketsOf);
-    const frames = await pods[1].counter('meta pkttype host udp dport 40000');
-    for (const [type, address, source] of [
-      ['udp4', SSDP, host.address],
-      ['udp6', 'ff05::c', host.ipv6],
+    await host.sysctl('net.ipv4.ip_default_ttl', 99);
+    const frames = await pods[1].counter('meta pkttype host ip ttl 99 udp dport 40000');
+    for (const [type, address, source, sourcePort] of [
+      ['udp4', SSDP, host.address, 40_000],
+      ['udp6', 'ff05::c', host.ipv6, 40_000],
+      ['udp6', 'ff02::c', host.ipv6, 40_001],
     ]) {
-      const device = await onHost({ type, port: 1900, join: address, answerBytes: 9_000 });
-      const askers = await Promise.all(onPods.map((open) => open({ type, port: 40_000 })));
+      const device = await onHost({ type, port: 1900, join: address, answerBytes: 65_000 });
+      const askers = await Promise.all(onPods.map((open) => open({ type, port: sourcePort })));
       // The second search is cut into fragments, and so leaves its pod with a finished checksum.
       for (const bytes of [10, 3_000])
         for (const [index, asker] of askers.entries()) await asker.send(`pod ${index}`.padEnd(bytes), address, 1900);
       for (const [index, asker] of askers.entries()) {
-        const reply = { text: `pod ${index}`, bytes: 9_000, address: source, port: 1900 };
+        const reply = { text: `pod ${index}`, bytes: 65_000, address: source, port: 1900 };
         await until(async () => expect(await asker.heard()).toEqual([reply, reply]));
       }
       const ports = new Set((await device.heard()).map(({ port }) => port));
-      expect([ports.size, ports.has(40_000)]).toEqual([2, true]);
+      expect([ports.size, ports.has(sourcePort)]).toEqual([2, true]);
       for (const socket of [device, ...askers]) await socket.close();
     }
     expect(await frames()).toBeGreaterThanOrEqual(2);
-    expect([await bed.metric('a1', MAPPINGS), await bed.metric('a1', packets('replies'))]).toEqual([4, 8]);
+    expect([await bed.metric('a1', MAPPINGS), await bed.metric('a1', packets('replies'))]).toEqual([6, 12]);
   });
 
   test("reach no other port, come only from that LAN, are limited, and take nothing from the node's programs", {
