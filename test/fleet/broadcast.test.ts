@@ -1,5 +1,5 @@
 import { readFileSync } from 'node:fs';
-import { beforeAll, expect, test } from 'vitest';
+import { expect, test } from 'vitest';
 import { parse } from 'yaml';
 import { ensurePrograms } from '../../fleet/tools.ts';
 import { group, overlayFleet } from '../support/manifests.ts';
@@ -12,10 +12,12 @@ import {
   expectExactly,
   expectGroup,
   expectKnown,
+  expectMore,
   PORT,
   startBed,
 } from './bed/index.ts';
 import { lanNetwork, startLan } from './bed/lan.ts';
+import { gapNotice, listenForNotices, NOTICE_PORT } from './bed/notices.ts';
 import { socketsOf } from './bed/udp.ts';
 
 const ALL = '255.255.255.255';
@@ -146,13 +148,23 @@ describeFleet('broadcast groups', () => {
     },
   );
 
-  test('can be Reliable, and carry runs of datagrams and messages of the library', async () => {
+  test('can be Reliable, and carry runs of datagrams and messages of the library', { tags: 'slow' }, async () => {
     const { sender, near, far } = await startSubnets({ delivery: 'Reliable' });
     const receivers = [await near.join('10.244.1.255'), await far.join('10.244.2.255')];
     const messages = await startApplication(far).subscribe('shout');
     await sender.sendRuns(5, 10, 1_000, '10.244.1.255');
     await expectComplete(50, ...receivers);
     await until(async () => expect((await messages()).filter((each) => typeof each === 'string')).toHaveLength(50));
+  });
+
+  test('tell their pods of an outage, and serve them again, after an agent is killed', { tags: 'slow' }, async () => {
+    const { bed, sender, far } = await startSubnets({ noticePort: NOTICE_PORT });
+    const [notices, receiver] = [await listenForNotices(far, ALL), await far.join('10.244.2.255')];
+    await bed.fleet.stop('a2', 'SIGKILL');
+    bed.fleet.startAgent(bed.nodes.a2);
+    await until(() => expect(notices).toEqual([gapNotice('interrupted', null, null)]));
+    await sender.stream({ group: '10.244.1.255', perSecond: 100 });
+    await expectMore(10, receiver);
   });
 
   test('are suggested by discover, which also names the ports that one lacks, and never DHCP', async () => {
@@ -215,8 +227,6 @@ async function startFloor(object) {
 }
 
 describeFleet('broadcast and a LAN', () => {
-  beforeAll(() => ensurePrograms({ wakeonlan: 'wakeonlan' }, (line) => process.stderr.write(`${line}\n`)), 600_000);
-
   test("crosses both ways with each side's subnet address, gets its unicast answer, and leaves other ports where they are", async () => {
     const { bed, host, near, far } = await startFloor(
       broadcast({ ports: [PORT, PORT + 1], external: { network: 'floor' } }),
@@ -251,7 +261,10 @@ describeFleet('broadcast and a LAN', () => {
     await expectGroup(bed, 'feeds/shout', { reason: 'Serving' });
   });
 
-  test("lets Debian's wakeonlan reach a machine there, in a frame that every network card takes", async () => {
+  test("lets Debian's wakeonlan reach a machine there, in a frame that every network card takes", {
+    tags: 'slow',
+  }, async () => {
+    await ensurePrograms({ wakeonlan: 'wakeonlan' }, (line) => process.stderr.write(`${line}\n`));
     const { host, near, far } = await startFloor(parse(readFileSync('examples/programs/wake-on-lan.yaml', 'utf8')));
     // A magic packet is six bytes of ones, and then the card's address sixteen times.
     const magic = await host.counter(

@@ -1,8 +1,9 @@
 import { expect, test } from 'vitest';
-import { group } from '../support/manifests.ts';
+import { group, overlayFleet } from '../support/manifests.ts';
 import { until } from '../support/until.ts';
 import { describeFleet, expectExactly, expectGroup, expectKnown, PORT, startBed } from './bed/index.ts';
 import { answerAt, lookupsFrom } from './bed/join-then-ask.ts';
+import { lanNetwork, startLan } from './bed/lan.ts';
 
 const LOOKUPS = 5;
 
@@ -39,6 +40,28 @@ describeFleet('an answer that follows a join at once', () => {
         }
       }),
     );
+  });
+
+  test('arrives from a LAN whose switch passes only what the gateway has joined', { tags: 'slow' }, async () => {
+    const address = '239.255.255.250';
+    const bed = await startBed(['a1', 'a2']);
+    const { hub, host } = await startLan(bed, ['a1']);
+    await hub.ip(
+      'link set switch type bridge mcast_query_response_interval 10',
+      'link set switch type bridge mcast_snooping 1 mcast_querier 1 mcast_igmp_version 3',
+      'link set a1 type bridge_slave mcast_flood off fastleave on',
+    );
+    bed.apply(
+      overlayFleet('default', { externalNetworks: [lanNetwork('home')] }),
+      group('feeds/ssdp', { address, external: { network: 'home' } }),
+    );
+    const lookUp = lookupsFrom(await bed.pod('feeds/client', 'a2'), address, PORT);
+    await answerAt(host, address, PORT);
+    await expectGroup(bed, 'feeds/ssdp', { reason: 'Serving' });
+    for (let round = 0; round < LOOKUPS; round++) {
+      await until(async () => expect(await hub.run('bridge', ['mdb', 'show'])).not.toContain(`port a1 grp ${address}`));
+      expect(await lookUp(), `lookup ${round}`).toBe(true);
+    }
   });
 });
 

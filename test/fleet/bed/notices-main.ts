@@ -9,6 +9,6 @@ socket.on('message', (data, from) => {
 });
 socket.bind(Number(port), address, () => {
   if (source) socket.addSourceSpecificMembership(source, address);
-  else socket.addMembership(address);
+  else if (address !== '255.255.255.255') socket.addMembership(address);
   console.log('"joined"');
 });

@@ -98,6 +98,8 @@ describeFleet('on an Open vSwitch bridge that floods', () => {
     const pods = [];
     for (const id of ['feeds/sender', 'feeds/near', 'other/stranger']) pods.push(await plugIn(await bed.pod(id, 'a1')));
     const [sender, near, stranger] = pods;
+    for (const { space, address } of pods)
+      await space.ip(`address add ${address}/24 dev eth0`, `address delete ${address}/32 dev eth0`);
     bed.apply(group('feeds/shout', { address: '255.255.255.255', ports: [5000] }));
     const [receiver, overheard, dhcp] = [
       await near.join('0.0.0.0'),
