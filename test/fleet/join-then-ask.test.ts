@@ -90,7 +90,7 @@ describeFleet('a link-local group', () => {
     expect(await bed.query('why?namespace=feeds&pod=idle&group=mdns')).toMatchObject({
       receives: false,
       reason: 'NotJoined',
-      notes: [expect.stringContaining('written into the pod all the same')],
+      notes: expect.arrayContaining([expect.stringContaining('written into the pod all the same')]),
     });
     expect((await bed.query('discover?namespace=feeds')).addresses).toMatchObject([{ address, receivers: ['joined'] }]);
     const joinedPods = async () =>

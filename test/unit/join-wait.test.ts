@@ -4,8 +4,10 @@ import { groupConfig, localNode, podConfig, udpPacket } from '../support/local-n
 const [CLIENT, SERVER, ADDRESS] = ['10.0.0.1', '10.0.0.2', '239.255.255.250'];
 
 /** The server has long joined. `delayOf` sends from the client, and gives the milliseconds until the server has it all. */
-function start({ address = ADDRESS, to = address, group = {}, client = {} } = {}) {
-  const node = localNode({ waitsForJoins: true });
+function start({ address = ADDRESS, to = address, group = {}, client = {}, attachedAtMs = 0 } = {}) {
+  const prepareToSend = () => node.loop.nowMs >= attachedAtMs;
+  const tables = { trees: new Map(), prepareSource: prepareToSend };
+  const node = localNode({ waitsForJoins: true, overlay: { tables, prepareToSend, setReceiving() {} } });
   node.setLinks([CLIENT, SERVER]);
   node.configure({
     groups: [groupConfig(1, address, group)],
@@ -31,6 +33,7 @@ describe('a packet to an address that its pod may be joining', () => {
   test.each([
     ['one address', {}, 18],
     ['a range', { address: '224.0.0.0/4', to: '224.0.0.251' }, 58],
+    ['a group whose tree the node takes 200 ms to join', { attachedAtMs: 1_200 }, 209],
     ['a group with a LAN', { group: { attachment: { network: 'floor', takesIn: true, sendsOut: true } } }, 108],
   ])('follows the join, in %s', (_, options, delayMs) => {
     expect(start(options).delayOf({ joinsAfterMs: 8 })).toBe(delayMs);

@@ -20,6 +20,8 @@ const MAX_ADDRESSES = 256;
 /** An address to which a pod has sent. */
 interface DestinationState {
   sentAtMs: number;
+  /** When a packet last found the node not ready to send. */
+  offTreeAtMs: number;
   /** False once a packet has waited for a report in vain, until the pod joins. */
   expectsJoin: boolean;
   /** While a packet waits, how many of the pod's had been held before it. */
@@ -52,11 +54,8 @@ export class JoinWait {
       destination.heldBefore ??= sender.held;
       const group = groupToJoin(veth, address);
       const isStream = sender.held - destination.heldBefore > MAX_HELD;
-      if (group && !isStream && this.#host.loop.nowMs < dueAtMs(group, veth.joinTable.sinceMs(address), readAtMs)) {
-        // The node finds its place on the tree meanwhile.
-        this.#host.slot.overlay?.prepareToSend(group.id);
+      if (group && !isStream && this.#isEarly(group, destination, veth.joinTable.sinceMs(address), readAtMs))
         return true;
-      }
       destination.heldBefore = undefined;
       destination.expectsJoin = !group || veth.joinTable.has(address);
     }
@@ -75,6 +74,20 @@ export class JoinWait {
     if (destination) destination.expectsJoin = true;
   }
 
+  #isEarly(
+    group: GroupEntry,
+    destination: DestinationState,
+    joinedAtMs: number | undefined,
+    readAtMs: number,
+  ): boolean {
+    const [{ overlay }, { nowMs }] = [this.#host.slot, this.#host.loop];
+    // The node finds its place on the tree meanwhile. A join sets out only from there.
+    if (overlay?.prepareToSend(group.id) === false) destination.offTreeAtMs = nowMs;
+    // One that is reported later cannot have been made before the packet was sent.
+    if (joinedAtMs === undefined || joinedAtMs > readAtMs + REPORT_MS) return nowMs < readAtMs + REPORT_MS;
+    return nowMs < Math.max(joinedAtMs, destination.offTreeAtMs) + leadMsOf(group);
+  }
+
   #addSender(veth: Veth): SenderState {
     const sender: SenderState = { destinations: new Map(), held: 0 };
     this.#senders.set(veth, sender);
@@ -84,7 +97,12 @@ export class JoinWait {
 
 function addDestination({ destinations }: SenderState, address: Address): DestinationState | undefined {
   if (destinations.size >= MAX_ADDRESSES) return undefined;
-  const destination = { sentAtMs: Number.NEGATIVE_INFINITY, expectsJoin: true, heldBefore: undefined };
+  const destination = {
+    sentAtMs: Number.NEGATIVE_INFINITY,
+    offTreeAtMs: Number.NEGATIVE_INFINITY,
+    expectsJoin: true,
+    heldBefore: undefined,
+  };
   destinations.set(address, destination);
   return destination;
 }
@@ -96,10 +114,5 @@ function groupToJoin(veth: Veth, address: Address): GroupEntry | undefined {
   return mayAsk && !group.span.isFlooded ? group : undefined;
 }
 
-function dueAtMs({ span, config }: GroupEntry, joinedAtMs: number | undefined, readAtMs: number): number {
-  // A join that is reported later cannot have been made before the packet was sent.
-  if (joinedAtMs === undefined || joinedAtMs > readAtMs + REPORT_MS) return readAtMs + REPORT_MS;
-  return (
-    joinedAtMs + (span.size > 1 ? LEAD_MS.range : LEAD_MS.address) + (config.attachment?.takesIn ? LAN_LEAD_MS : 0)
-  );
-}
+const leadMsOf = ({ span, config }: GroupEntry): number =>
+  (span.size > 1 ? LEAD_MS.range : LEAD_MS.address) + (config.attachment?.takesIn ? LAN_LEAD_MS : 0);
