@@ -4,7 +4,7 @@
  */
 
 import { empty } from '../util/collections.ts';
-import { HOP_LIMIT, REDUNDANCY } from '../util/constants.ts';
+import { HOP_LIMIT } from '../util/constants.ts';
 import { LABEL_BYTES, readLabel } from '../wire/channel-label.ts';
 import type { Endpoint } from '../wire/contact.ts';
 import {
@@ -44,6 +44,7 @@ import type { Counters, DropReason } from './counters.ts';
 import { meter, passesFirewall } from './egress.ts';
 import { hasChannel } from './filter/channels.ts';
 import { covers, EVERYTHING, isPruned, NOTHING } from './filter/filter.ts';
+import { HoleFiller } from './hole-filler.ts';
 import type { Host } from './host.ts';
 import type { NeighborEntry } from './neighbors.ts';
 import { SwitchPort } from './packet-header.ts';
@@ -192,7 +193,6 @@ function replicate(
   channel: number | undefined,
   from: Endpoint | undefined,
   covered: ReadonlySet<number> | undefined,
-  isDue?: (hop: NextHop) => boolean,
 ): void {
   const { counters, parent } = tree;
   counters.frames++;
@@ -205,7 +205,7 @@ function replicate(
     counters.parentBytes += length;
     counters.isParentIndirect = covered !== undefined;
   }
-  copyToHops(tables, tree, frame, start, length, channel, from, covered, isDue);
+  copyToHops(tables, tree, frame, start, length, channel, from, covered);
   if (tree.sampleEvery > 0 && sequenceOf(frame, start) % tree.sampleEvery === 0)
     tree.upcalls.handleSample(streamIdOf(frame, start), sequenceOf(frame, start), from);
 }
@@ -220,7 +220,6 @@ function copyToHops(
   channel: number | undefined,
   from: Endpoint | undefined,
   covered: ReadonlySet<number> | undefined,
-  isDue: ((hop: NextHop) => boolean) | undefined,
 ): void {
   const { counters, withheld, parent, first } = tree;
   const outbound =
@@ -232,7 +231,6 @@ function copyToHops(
     if (hop.endpoint === from || (channel !== undefined && hop.channels && !hasChannel(hop.channels, channel)))
       continue;
     if (hop.layers < LayerBits.layers && isPruned(layerOf(frame, start), hop.layers)) continue;
-    if (isDue && !isDue(hop)) continue;
     if (hop.endpoint === parent) counters.parentBytes += length;
     if (withheld.size > 0 && (withheld.get(hop.id) ?? 0) & (1 << layerOf(frame, start))) continue;
     if (covered?.has(hop.id)) {
@@ -335,11 +333,7 @@ export function relay(
   consume(host, tree, stream, frame, start, length, body, channel, from);
 }
 
-/**
- * The same for a group with two trees, where only a frame's first copy is consumed. That copy also goes on along the other tree, away
- * from where the stream comes on that one, so a loss on one tree ends at the next node. That direction may just have changed, so each
- * later copy still goes to those next hops of its tree that have not been sent the frame.
- */
+/** The same for a group with two trees. Each tree passes a frame on once, and only its first copy is consumed. */
 function relayRedundant(
   tables: OverlayTables,
   tree: TreeEntry,
@@ -355,12 +349,10 @@ function relayRedundant(
   const bits = frame[start + LAYER_OFFSET] as number;
   const id = streamIdOf(frame, start);
   const sequence = sequenceOf(frame, start);
-  const known = tree.streams.find(id);
-  const isNewOnTree = known.isFresh(sequence);
+  const isNewOnTree = tree.streams.find(id).isFresh(sequence);
   const isFresh = bits & LayerBits.sequenced ? first.upcalls.isFresh(frame, start) : undefined;
   const isFirst = isFresh ?? (isNewOnTree && twin.streams.find(id).window.isFresh(sequence));
-  const isFromElsewhere = known.upstream !== undefined && known.upstream !== from;
-  const body = tree.streams.decrypt(frame, start, length, isFirst || isNewOnTree || isFromElsewhere);
+  const body = tree.streams.decrypt(frame, start, length, isFirst || isNewOnTree);
   // Each tree keeps the stream for as long as the other does, since what has been delivered is in both windows.
   const other = body && twin.streams.noteHeard(id);
   if (!body || !other) return;
@@ -369,24 +361,27 @@ function relayRedundant(
 
   const stream = tree.streams.byId.get(id) as DataStream;
   const channel = bits & LayerBits.labelled ? readLabel(body) : undefined;
-  // A repair may be older than the window of what has been sent.
-  const isDue = (hop: NextHop): boolean => stream.noteSent(hop, sequence) || isFirst;
-  if (isNewOnTree) {
-    noteArrival(stream, bits, sequence, from);
-    if (sequence === stream.newest) stream.arrivedAtMs = nowMs;
-    if (channel !== undefined) tree.channelMeters.get(from)?.count(channel, length);
-    replicate(tables, tree, frame, start, length, channel, from, covered, isDue);
-  } else copyToHops(tables, tree, frame, start, length, channel, from, covered, isDue);
+  noteArrival(stream, bits, sequence, from);
+  if (channel !== undefined) tree.channelMeters.get(from)?.count(channel, length);
+  if (tree.nextHops.some(({ endpoint }) => endpoint !== from))
+    stream.holeFiller ??= holeFillerFor(tables, tree, stream);
+  else stream.holeFiller = undefined;
+  const isDue = stream.holeFiller?.handleArrival(sequence, from, nowMs) ?? true;
+  // A repair may be older than any window.
+  if (isDue || isFirst) replicate(tables, tree, frame, start, length, channel, from, covered);
   host.countMerge?.(!isFirst ? 'discarded' : tree === first ? 'firstTree' : 'secondTree');
   if (!isFirst) return;
 
-  if (nowMs - other.arrivedAtMs < REDUNDANCY.upstreamMs) {
-    const isDueOnTwin = (hop: NextHop): boolean => other.noteSent(hop, sequence);
-    copyToHops(tables, twin, frame, start, length, channel, other.upstream, undefined, isDueOnTwin);
-  }
+  other.holeFiller?.handleSpare({ sequence, frame: frame.subarray(start, start + length), channel }, nowMs);
   // Repairs are asked for along the first tree.
   if (tree === first) consume(host, first, stream, frame, start, length, body, channel, from);
   else consume(host, first, other, frame, start, length, body, channel, other.upstream);
+}
+
+function holeFillerFor(tables: OverlayTables, tree: TreeEntry, { window }: DataStream): HoleFiller {
+  return new HoleFiller(window, ({ frame, channel }, upstream) =>
+    copyToHops(tables, tree, frame, 0, frame.length, channel, upstream, undefined),
+  );
 }
 
 function noteArrival(stream: DataStream, bits: number, sequence: number, from: Endpoint | undefined): void {

@@ -3,13 +3,14 @@ import { MAX_STREAMS_PER_GROUP } from '../util/constants.ts';
 import type { Endpoint, Peer } from '../wire/contact.ts';
 import type { Keyring } from '../wire/encryption.ts';
 import type { Packer } from '../wire/packer.ts';
-import { InboundStream, InboundStreams, ReplayWindow } from '../wire/replay.ts';
+import { InboundStream, InboundStreams, type ReplayWindow } from '../wire/replay.ts';
 import type { Unpacker } from '../wire/unpacker.ts';
 import type { ForwardContext } from './context.ts';
 import type { Egress } from './egress.ts';
 import type { Envelopes } from './envelopes.ts';
 import type { Channels } from './filter/channels.ts';
 import { NOTHING } from './filter/filter.ts';
+import type { HoleFiller } from './hole-filler.ts';
 import type { NeighborTable } from './neighbors.ts';
 import type { PathEntry } from './paths.ts';
 import { NO_POLICY } from './traffic.ts';
@@ -34,22 +35,8 @@ export class DataStream extends InboundStream {
   /** The neighbour from which the newest frame came, and the first frame from there that no lossprint has covered. */
   upstream: Endpoint | undefined;
   unreported: number | undefined;
-  /** These two are kept only in a redundant group: when the newest frame came, and what each next hop has been sent. */
-  arrivedAtMs = Number.NEGATIVE_INFINITY;
-  #sentTo: WeakMap<NextHop, ReplayWindow> | undefined;
-
-  /** Returns false if the hop has been sent that frame before. */
-  noteSent(hop: NextHop, sequence: number): boolean {
-    this.#sentTo ??= new WeakMap();
-    let sent = this.#sentTo.get(hop);
-    if (!sent) {
-      sent = new ReplayWindow();
-      this.#sentTo.set(hop, sent);
-    }
-    if (!sent.isFresh(sequence)) return false;
-    sent.mark(sequence);
-    return true;
-  }
+  /** Only on a relay of a redundant group. */
+  holeFiller: HoleFiller | undefined;
 }
 
 export const dataStreams = (context: ForwardContext, keyring: Keyring): InboundStreams<DataStream> =>

@@ -45,8 +45,9 @@ export const TRACE_TIMEOUT_MS = 3_000;
 export const PING = { intervalMs: 10, waitMs: 1_000, maxRunning: 16, maxMembers: 8_192, remembered: 32 } as const;
 
 export const REDUNDANCY = {
-  /** A tree on which a stream has come from a neighbour this lately is taken to bring the next frame from there too. */
-  upstreamMs: 200,
+  /** A relay fills the holes in a stream up to this long, and keeps so much of what the other tree is ahead by. */
+  maxPauseMs: 200,
+  maxSpareBytes: 256 * 1_024,
   /** How long a node relays on the wrong tree before it changes sides. It doubles with each change, up to the most. */
   swapMs: 1_000,
   maxSwapMs: 64_000,

@@ -10,6 +10,7 @@ import { SEED } from '../support/seed.ts';
 import { GROUP, nodeNames, SECOND_TREE, VirtualNetwork } from '../support/virtual-network.ts';
 
 const TWELVE = nodeNames(1, 3, 4);
+const SLOW = { tags: 'slow' };
 const zoneOf = (name) => name.split('.').slice(0, 2).join('.');
 const without = (names, ...left) => names.filter((name) => !left.includes(name));
 
@@ -83,7 +84,7 @@ describe('two trees', () => {
     network.expectDisjointTrees(without(names, ...gone));
   });
 
-  test('have their relays on the nodes that the fleet selects, if each zone has two', () => {
+  test('have their relays on the nodes that the fleet selects, if each zone has two', SLOW, () => {
     const { network, sender } = running();
     const unselected = TWELVE.filter((name) => /n[34]$/.test(name));
     for (const name of unselected) {
@@ -117,7 +118,7 @@ describe('a relay that fails', () => {
     deaf: (network, relay) => network.lose(network.names, relay),
   };
 
-  test.each(Object.keys(FAULTS))('costs no packet, duplicate or pause over 50 ms when it is %s', (fault) => {
+  test.each(Object.keys(FAULTS))('costs no packet, duplicate or pause over 50 ms when it is %s', SLOW, (fault) => {
     const first = running();
     const relays = relaysOf(first.network, first.others);
     expect(relays.length).toBeGreaterThanOrEqual(5);
@@ -133,7 +134,7 @@ describe('a relay that fails', () => {
     }
   });
 
-  test('is replaced, so that the next may fail ten seconds later', () => {
+  test('is replaced, so that the next may fail ten seconds later', SLOW, () => {
     const { network, sender, others } = running();
     let alive = others;
     for (let round = 0; round < 6; round++) {
@@ -174,33 +175,66 @@ describe('5% loss', () => {
   });
 
   // Paths of three hops lose 14% each, and 2% together if they meet only at their end.
-  test('on every link does not add up along the paths', () => {
+  test('on every link does not add up along the paths', SLOW, () => {
     const { network, sender, others } = running();
     network.lose(TWELVE, TWELVE, 0.05);
     expectLossUnder(0.01, network, sender, others);
   });
 });
 
-test.each([undefined, 'Reliable'])('redundancy is turned on and off under traffic without loss (%s)', (delivery) => {
-  const names = nodeNames(2, 2, 3);
-  const delayMs = (from, to) => (from[1] === to[1] ? 0 : 20);
-  const { network, sender, others } = running(names, { redundancy: undefined, delivery, reserved: 1, delayMs });
-  const sent = [];
-  const stream = (durationMs) => sent.push(...network.stream(sender, durationMs, { everyMs: 10 }));
-  for (const pauseMs of [0, 200]) {
-    setRedundancy(network, names, 2, () => stream(pauseMs));
-    stream(8_000);
-    network.expectDisjointTrees(names);
-    setRedundancy(network, names, undefined, () => stream(pauseMs));
-    stream(pauseMs);
-  }
-  stream(5_000);
-  network.expectDelivered(sent, others);
-  for (const { overlay } of network.agents.values()) {
-    expect([...overlay.tables.trees.keys()]).toEqual([GROUP]);
-    expect(overlay.tables.trees.get(GROUP).twin).toBeUndefined();
-  }
-});
+test.each([undefined, 'Reliable'])(
+  'redundancy is turned on and off under traffic without loss (%s)',
+  SLOW,
+  (delivery) => {
+    const names = nodeNames(2, 2, 3);
+    const delayMs = (from, to) => (from[1] === to[1] ? 0 : 20);
+    const { network, sender, others } = running(names, { redundancy: undefined, delivery, reserved: 1, delayMs });
+    const sent = [];
+    const stream = (durationMs) => sent.push(...network.stream(sender, durationMs, { everyMs: 10 }));
+    for (const pauseMs of [0, 200]) {
+      setRedundancy(network, names, 2, () => stream(pauseMs));
+      stream(8_000);
+      network.expectDisjointTrees(names);
+      setRedundancy(network, names, undefined, () => stream(pauseMs));
+      stream(pauseMs);
+    }
+    stream(5_000);
+    network.expectDelivered(sent, others);
+    for (const { overlay } of network.agents.values()) {
+      expect([...overlay.tables.trees.keys()]).toEqual([GROUP]);
+      expect(overlay.tables.trees.get(GROUP).twin).toBeUndefined();
+    }
+  },
+);
+
+test(
+  'members that keep no second tree, as during an upgrade, lose nothing when the sender changes its place',
+  SLOW,
+  () => {
+    const names = nodeNames(1, 1, 10);
+    // With these, frames that relays sent ahead by the other tree went the old way, and kept the real ones out.
+    for (const seed of [11, 12, SEED]) {
+      const network = new VirtualNetwork(names, { seed, maxFanout: 2 + (seed % 2), sealed: false, refinement: false });
+      const [{ random }, [sender, ...others]] = [network, names];
+      for (const name of names) {
+        network.uplinkOf(name).delayMs = random.pick([0.5, 2, 5]);
+        network.redundancy = random.next() < 0.6 || name === sender ? 2 : undefined;
+        network.configure(name);
+      }
+      for (const name of random.shuffled(names)) {
+        network.receive(name);
+        network.run(30);
+      }
+      network.stream(sender, 4_000, { everyMs: 100 });
+      const sent = [];
+      for (let move = 0; move < 5; move++) {
+        network.switchParent(sender, random.pick(names));
+        sent.push(...network.stream(sender, 1_500, { everyMs: 20 }));
+      }
+      network.expectDelivered(sent, others);
+    }
+  },
+);
 
 describe('with other settings, a relay that is killed costs nothing', () => {
   /** Returns the other receivers. */
@@ -282,11 +316,47 @@ describe('status', () => {
     return singlePathsOf(members);
   }
 
+  test(
+    'is true where a firewall lets only gateways cross between regions, and the stream arrives all along',
+    SLOW,
+    () => {
+      const names = nodeNames(2, 2, 3);
+      const network = new VirtualNetwork(names, { seed: SEED, reserved: 1, sealed: false });
+      const [near, far] = ['r1', 'r2'].map((region) => names.filter((name) => name.startsWith(region)));
+      const gateways = [...network.routers('r1.'), ...network.routers('r2.')];
+      network.cut(without(near, ...gateways), far);
+      network.cut(without(far, ...gateways), near);
+      for (const name of names) network.receive(name);
+      network.run(20_000);
+      const [sender, ...others] = names;
+      network.stream(sender, 20_000, { everyMs: 50 });
+      const sent = [];
+      const stream = (durationMs) => sent.push(...network.stream(sender, durationMs, { everyMs: 20 }));
+      setRedundancy(network, names, 2, () => stream(100));
+      stream(20_000);
+      network.expectDelivered(sent, others);
+
+      // Whoever status calls safe must not miss any one node.
+      const safe = without(others, ...singlePathsIn(network, sender).keys());
+      expect(safe).toEqual(expect.arrayContaining(near.slice(1)));
+      for (const relay of others) {
+        network.stall(relay, 40);
+        const probe = network.stream(sender, 5);
+        network.run(30);
+        for (const name of without(safe, relay))
+          expect(network.received(name), `${name}, ${relay}`).toContain(probe[0]);
+        network.stream(sender, 500, { everyMs: 50 });
+      }
+    },
+  );
+
   test('names the relay of the detours when a node reaches only one other, and that relay does cost packets', () => {
     const names = nodeNames(1, 1, 8);
     const { network, sender, others } = running(names);
     expect(singlePathsIn(network, sender).size).toBe(0);
-    const [remote, relay] = others;
+    const [remote] = others;
+    // Detours are sought among a node's neighbours in the mesh.
+    const { name: relay } = network.mesh.get(remote).neighbors.find(({ name }) => name !== sender);
     network.cut(remote, without(names, remote, relay));
     network.stream(sender, 15_000, { everyMs: 50 });
     const { cause } = singlePathsIn(network, sender).get(remote);
@@ -304,6 +374,7 @@ describe('status', () => {
 
 test.each([0, 1, 2, 3].map((run) => ((SEED + run) % 10_000) + 1))(
   'a redundant group keeps the promises of delivery with seed %i',
+  SLOW,
   (seed) => promises(seed, true),
 );
 

@@ -65,12 +65,14 @@ export class TreePair<Member extends PairedMember> {
     const swap = this.#swap;
     this.followSource();
     if (!this.second.isOver) this.#usedAtMs = nowMs;
-    if (!this.#isOnWrongSide) {
+    const cause = this.#causeToSwap;
+    if (!cause) {
       swap.dueAtMs = Number.POSITIVE_INFINITY;
       if (nowMs - swap.lastAtMs > 2 * swap.waitMs) swap.waitMs = REDUNDANCY.swapMs;
       return false;
     }
-    if (swap.dueAtMs === Number.POSITIVE_INFINITY) swap.dueAtMs = nowMs + swap.waitMs * (1 + random());
+    if (swap.dueAtMs === Number.POSITIVE_INFINITY)
+      swap.dueAtMs = nowMs + swap.waitMs * ((cause === 'idle' ? 3 : 1) + random());
     if (nowMs < swap.dueAtMs) return false;
     const waitMs = Math.min(2 * swap.waitMs, REDUNDANCY.maxSwapMs);
     this.#swap = { dueAtMs: Number.POSITIVE_INFINITY, lastAtMs: nowMs, waitMs };
@@ -82,6 +84,7 @@ export class TreePair<Member extends PairedMember> {
   close(): void {
     const { entry } = this.first;
     entry.twin = undefined;
+    for (const stream of entry.streams.byId.values()) stream.holeFiller = undefined;
     for (const [id, stream] of this.second.entry.streams.byId) adopt(entry.streams.byId.get(id), stream);
   }
 
@@ -89,14 +92,16 @@ export class TreePair<Member extends PairedMember> {
     return this.#leaf === this.first ? this.second : this.first;
   }
 
-  /** The other tree has nobody else to relay here, or has only a node that should not while this one is idle. */
-  get #isOnWrongSide(): boolean {
+  /**
+   * `forced`: the other tree has nobody else to relay here. `idle`: this node relays nothing, while its parent there should not
+   * relay. That parent goes first, since it may be able to change sides itself.
+   */
+  get #causeToSwap(): 'forced' | 'idle' | undefined {
     const [asLeaf, asRelay] = [this.#leaf.tree, this.#relay.tree];
-    if (!asLeaf || !asRelay || this.second.retired || asLeaf.leaving) return false;
-    if (asLeaf.children.holdingPlaces().length > 0) return true;
+    if (!asLeaf || !asRelay || this.second.retired || asLeaf.leaving) return undefined;
+    if (asLeaf.children.holdingPlaces().length > 0) return 'forced';
     const { willingness = Willingness.full } = asLeaf.uplink.parent ?? {};
-    const isMoreWilling = willingness > Willingness.lastResort && willingness < asRelay.children.willingness;
-    return isMoreWilling && asRelay.children.size === 0;
+    return willingness < asRelay.children.willingness && asRelay.children.size === 0 ? 'idle' : undefined;
   }
 }
 
