@@ -280,6 +280,8 @@ export const SHAPING = {
   /** A node's rate is the median of so many seconds. It counts as busier than another from this factor on. */
   rateSeconds: 5,
   rateFactor: 1.5,
+  /** How long a node keeps its place after rates have changed by that factor. */
+  holdMs: 1.5 * REFRESH_MS,
   /** A sender with less of the tree's rate is placed as any member is. */
   majorShare: 1 / 8,
   /** What an edge between zones costs beside its delay, in hops. */

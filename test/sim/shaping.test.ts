@@ -192,6 +192,20 @@ describe('with several senders', () => {
     expectStill(network, () => streamAll(network, rates, 5_000));
   });
 
+  // Under the fixed seeds a sender's paint reaches its zone's gateway before its former parent has conceded.
+  test.each([SEED, 12, 22])('each finds its place at the first try (seed %i)', (seed) => {
+    const { network } = joined(TWELVE, seed, { delayMs: (a, b) => delayOf(a, b) - 1 });
+    const senders = network.random.shuffled(TWELVE).slice(0, 3);
+    network.events = [];
+    streamAll(network, new Map(senders.map((sender) => [sender, 10])), 7_000);
+    expect(network.events.filter(({ cause }) => cause === 'failure' || cause === 'merge')).toEqual([]);
+  });
+
+  test('nobody moves when all send alike', () => {
+    const network = settled(TWELVE, TWELVE, { seed: SEED, sealed: false, maxFanout: 5 });
+    expectStill(network, () => streamAll(network, new Map(TWELVE.map((sender) => [sender, 5])), 7_000));
+  });
+
   test('the busiest is the root, and the next leads its zone', () => {
     const { network } = joined(names, SEED);
     const [busiest, next] = ['z1', 'z2'].map((zone) =>

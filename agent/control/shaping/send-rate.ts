@@ -12,6 +12,11 @@ export class SendRate {
     for (let second = 0; second < SHAPING.rateSeconds; second++) this.#samples.add(0);
   }
 
+  /** In the last second, steadily or not. */
+  get isSending(): boolean {
+    return this.#samples.latest() > 0;
+  }
+
   /** Call with each refresh. */
   note(bytes: number, nowMs: number): void {
     if (bytes === this.#last.bytes && this.#samples.max() === 0) {

@@ -50,8 +50,10 @@ export class Shaping {
   #position = '';
   #reviewedAtMs = Number.NEGATIVE_INFINITY;
   #mayOrderAtMs = 0;
-  /** Since when a child has seemed to be on the way to a better root. */
-  #heirSinceMs: number | undefined;
+  /** The rates at the last review. */
+  #rates = ratesOf(0, []);
+  /** The node gives its place to no sender before then. */
+  #holdsUntilMs = 0;
 
   constructor(context: RouterContext, entry: TreeEntry, tree: Tree, upstreamLagMs: () => number) {
     this.#context = context;
@@ -149,6 +151,7 @@ export class Shaping {
     this.#mover.review();
     const all = this.#subtrees;
     const rates = ratesOf(this.#sendRate.bytesPerSecond, all);
+    this.#noteRates(rates);
     const treeRate = uplink.isRoot ? rates.total : this.#announcedRate;
     const wasActive = this.#isActive;
     this.#isActive = treeRate > 0 || rates.total > 0;
@@ -167,15 +170,24 @@ export class Shaping {
     if (dueAtMs !== undefined && dueAtMs < this.#context.nowMs + REFRESH_MS) this.#reviewSoon(dueAtMs);
   }
 
+  /** A rate that has just fallen may be that of a sender who is moving. Senders who start or stop together are not seen to do so at once. */
+  #noteRates(rates: SendRates): void {
+    const hasFallen = (name: keyof SendRates): boolean => SHAPING.rateFactor * rates[name] < this.#rates[name];
+    const hasGrown = this.#sendRate.isSending && rates.total > SHAPING.rateFactor * this.#rates.total;
+    if (hasFallen('own') || hasGrown || (this.#tree.uplink.isRoot && hasFallen('zone')))
+      this.#holdsUntilMs = this.#context.nowMs + SHAPING.holdMs;
+    this.#rates = rates;
+  }
+
   /**
    * A subtree weighs as much as it has members. Those of other zones count several times, since they cannot move up one by one. One that
-   * holds a major sender, or that has to rest, is not displaced.
+   * has to rest is not displaced, nor is one with nearly a major sender's rate, which would climb back.
    */
   #weigh(subtrees: ChildSubtree[], treeRate: number): void {
     const { children } = this.#tree;
     for (const child of children.all()) {
       const subtree = subtrees.find((each) => each.child === child);
-      const isPinned = !subtree?.mayMove || this.#isMajor(subtree.rates.total, treeRate);
+      const isPinned = !subtree?.mayMove || this.#isMajor(SHAPING.rateFactor * subtree.rates.total, treeRate);
       child.weight = subtree && !isPinned ? this.#weightOf(subtree) : Number.POSITIVE_INFINITY;
     }
   }
@@ -248,14 +260,12 @@ export class Shaping {
     const { nowMs } = this.#context;
     const { uplink, search, leaving } = this.#tree;
     const heir = uplink.isRoot && !leaving ? this.#heirAmong(rates, subtrees) : undefined;
-    this.#heirSinceMs = heir && (this.#heirSinceMs ?? nowMs);
-    if (!heir || this.#heirSinceMs === undefined) return false;
-    // Rates are off while a sender moves, and a new root has yet to hear from the old one.
-    const dueAtMs = this.#heirSinceMs + (rates.own > 0 ? REFRESH_MS : SHAPING.pauseMs + 4 * heir.delayMs);
-    // A paint that is on its way would bring back the colours that this node is about to concede.
+    if (!heir) return false;
+    // A new root has yet to hear from the old one, and a paint on its way would bring back the colours that are about to be conceded.
+    const dueAtMs = Math.max(this.#holdsUntilMs, uplink.changedAtMs + 2 * SHAPING.pauseMs + 4 * this.#mover.delayMs);
     if (nowMs < dueAtMs || !search.idle) this.#reviewSoon(dueAtMs);
     else search.startMoves([{ reason: MoveReason.reroot, to: heir.child.contact }]);
-    return rates.own === 0 || nowMs >= dueAtMs;
+    return true;
   }
 
   #heirAmong(rates: SendRates, subtrees: ChildSubtree[]): ChildSubtree | undefined {
@@ -291,6 +301,7 @@ export class Shaping {
       ({ rates }) => rates.own,
     );
     if (!to || !sender?.mayMove || !sender.mayLead || !this.#isWilling(sender)) return undefined;
+    if (this.#context.nowMs < this.#holdsUntilMs) return undefined;
     const { own } = sender.rates;
     if (!this.#isMajor(own, treeRate) || own <= SHAPING.rateFactor * this.#sendRate.bytesPerSecond) return undefined;
     const presentMs = this.#mover.edgeCostMs;

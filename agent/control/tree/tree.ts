@@ -320,6 +320,8 @@ export class Tree implements ParentSearchOwner {
     if (move && move.reason !== MoveReason.relay && !isReshaping(move.reason)) this.search.holdDown(old);
     if (closeness(self, contact) < closeness(self, old)) {
       if (move) control.send(old, { type: 'supersede', group: this.#group, successor: self });
+      // The paint may reach a router before the old parent has conceded.
+      if (move?.reason === MoveReason.rotation) this.search.ignore(old, REFRESH_MS);
       this.repaint();
     }
   }

@@ -25,8 +25,9 @@ export class Uplink {
   parent: Parent | undefined;
   isRoot = false;
   hasHadPlace = false;
-  /** Why the node took its present place. */
+  /** Why and when the node took its present place. */
   cause: Cause | undefined;
+  changedAtMs = 0;
   readonly #context: RouterContext;
   readonly #group: number;
   readonly #former = new Map<number, Parent & { untilMs: number }>();
@@ -85,6 +86,7 @@ export class Uplink {
     this.isRoot = parent === undefined;
     this.hasHadPlace = true;
     this.cause = cause;
+    this.changedAtMs = nowMs;
     this.#tries = 0;
     this.markStayDue();
     host.notify({ type: 'parentChanged', group: this.#group, parent: parent?.contact.name ?? null, cause });
