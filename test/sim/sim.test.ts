@@ -40,6 +40,7 @@ describe('grovecast sim', () => {
     const outcome = outcomeOf('--topology', star, '--enabled', 'none', '--seed', '3');
     const far = outcome.source === 'hub.h1' ? { stress: 6 / 5, linkUse: 6 / 5 } : { stress: 7 / 5, linkUse: 7 / 5 };
     expect(outcome).toMatchObject({ ...far, maxStress: 2, stretch: 1, lost: 0, duplicates: 0, sent: 200 });
+    expect([outcome.hops, outcome.receiverLatencyMs.mean]).toEqual([{ mean: 1, p95: 1, max: 1 }, outcome.latencyMs]);
     expect(outcome.tree.map(({ parent }) => parent)).toEqual([null, outcome.source, outcome.source]);
     expect(outcomeOf('--topology', star, '--seed', '3')).toMatchObject({ stress: 1, linkUse: 1, stretch: 1 });
   });
@@ -76,6 +77,20 @@ describe('grovecast sim', () => {
       expect([lost > 0, duplicates, tree.length], fault[0]).toEqual([true, 0, fault[0] === '--crash' ? 11 : 12]);
       if (fault[0] !== '--bandwidth') expect(tree.filter(({ parent }) => parent === null)).toHaveLength(1);
     }
+  });
+
+  test('gives the hops and the latency of the mean, the 95th percentile and the worst receiver', () => {
+    const hosts = Array.from({ length: 22 }, (_, index) => index);
+    const matrix = hosts.map((from) => `h${from} ${hosts.map((to) => (from === to ? 0 : 2)).join(' ')}\n`).join('');
+    const chain = ['--topology', fileWith('even.rtt', matrix), '--max-fanout', '1', '--duration', '1', '--rate', '2'];
+    expect(sim(...chain).stdout).toMatch(
+      /Hops +mean 11.00, 95th percentile 20, worst 21\nLatency +mean 11.00 ms, 95th percentile 20.00 ms, worst 21.00 ms/,
+    );
+  });
+
+  test('enables border routers by their role', () => {
+    const graph = fileWith('roles.edges', 'transit0 transit1 1\ntransit0 a 1\na b 1\ntransit1 c 1\n');
+    expect(outcomeOf('--topology', graph, '--enabled', 'border', '--duration', '1').gateways).toEqual(['a', 'c']);
   });
 
   test('gives no figure for a stream that nobody got', () => {
@@ -123,6 +138,7 @@ describe('grovecast sim', () => {
     ['x.edges', 'a b 1\nc d 1\n', [], 'not connected'],
     ['x.edges', '\n', [], 'holds no links'],
     ['x.edges', 'a b 1\n', ['--enabled', 'core*'], 'no router is named "core*"'],
+    ['x.edges', 'a b 1\n', ['--enabled', 'border'], 'has no border routers'],
     ['x.edges', 'a b 1\n', ['--crash', 'z@1'], 'no agent is named "z"'],
     ['x.edges', 'a b 1\n', ['--crash', 'root@1'], 'is the source'],
     ['x.edges', 'a b 1\n', ['--members', '1.5'], 'Expected a whole number from 2'],
