@@ -66,6 +66,8 @@ const group = z.object({
   delivery: z.enum(['BestEffort', 'Ordered', 'Reliable']).optional(),
   /** The number of its trees. Absent: 1. */
   redundancy: z.int().positive().optional(),
+  /** How much of the past a receiver that joins is given. Absent: none. */
+  replaySeconds: z.number().positive().optional(),
   maxFanout: z.int().positive(),
   /** Absent: true. */
   refinement: z.boolean().optional(),

@@ -18,6 +18,7 @@ export const AGENT_FEATURES = [
   'lanReplies',
   'severalLans',
   'sourceAddress',
+  'replay',
 ] as const;
 
 /** Stands for the relay of a detour that goes along the mesh. */

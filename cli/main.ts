@@ -170,6 +170,7 @@ inPod('sub <group>', 'print each message on a line, and gaps and shed layers on 
     ]),
   )
   .option('--layers <count>', 'take only the first layers', within(1, 8, 'whole number'))
+  .option('--replay <seconds>', "begin so far in the past; default: the group's spec.replay", within(0, 86_400))
   .option('--count <number>', 'exit after that many messages', within(1, 2 ** 48, 'whole number'))
   .addOption(output('text', 'json'))
   .action(async (group, options) => (await import('./pub-sub.ts')).sub(group, options));

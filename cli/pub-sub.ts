@@ -54,11 +54,13 @@ function lineOf(event: SubscriptionEvent, isJson: boolean): string | Buffer | un
 
 export function sub(
   group: string,
-  flags: PodFlags & SubscribeOptions & { count?: number; output: string },
+  flags: PodFlags & Omit<SubscribeOptions, 'replay'> & { replay?: number; count?: number; output: string },
 ): Promise<void> {
   return withClient(flags, async (client) => {
     let left = flags.count ?? Number.POSITIVE_INFINITY;
-    for await (const event of await client.group(group).subscribe({ order: flags.order, layers: flags.layers })) {
+    const { order, layers, replay: seconds } = flags;
+    const replay = seconds === undefined ? undefined : { seconds };
+    for await (const event of await client.group(group).subscribe({ order, layers, replay })) {
       const line = lineOf(event, flags.output === 'json');
       if (line !== undefined && !process.stdout.write(line)) await once(process.stdout, 'drain');
       if (event.type === 'message' && --left === 0) return;

@@ -29,8 +29,8 @@ export class AppChannel {
   listener: ChannelListener = {};
   group!: GroupInfo;
   readonly #connection: AgentConnection;
-  readonly #request: OpenRequest | undefined;
   readonly #waiting: Buffer[] = [];
+  #request: OpenRequest | undefined;
   #id: number;
   #state: 'opening' | 'open' | 'broken' | 'closed';
   #error: Error | undefined;
@@ -130,6 +130,8 @@ export class AppChannel {
     if (note.type === 'failed') return this.#fail(new GrovecastError(note.code, note.message));
     if (note.type === 'opened') {
       const wasBroken = this.#state === 'broken';
+      // A second replay would repeat messages.
+      if (this.#request?.op === 'subscribe') this.#request = { ...this.#request, replay: undefined };
       this.group = note.group;
       this.#state = 'open';
       if (wasBroken) this.listener.onResume?.(this.#wasPending);

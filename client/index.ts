@@ -6,7 +6,7 @@ import type { PodIdentity } from './dial.ts';
 import { agentAddress } from './discovery.ts';
 import { type Abortable, GrovecastError, unlessAborted } from './errors.ts';
 import { Publisher } from './publisher.ts';
-import { type SubscribeOptions, Subscription } from './subscription.ts';
+import { replayRequestFor, type SubscribeOptions, Subscription } from './subscription.ts';
 import { checkedAddress, DatagramPort, Listener, Stream } from './unicast.ts';
 import type { OpenRequest } from './wire.ts';
 
@@ -39,13 +39,19 @@ class Group {
   }
 
   /** Resolves when the node has joined. Aborting the signal ends the iteration with its reason. */
-  subscribe(options: SubscribeOptions = {}): Promise<Subscription> {
+  async subscribe(options: SubscribeOptions = {}): Promise<Subscription> {
     const { order, layers } = options;
-    return this.#open(
-      { op: 'subscribe', group: this.name, order, layers },
+    const replay = replayRequestFor(options);
+    const request = { op: 'subscribe', group: this.name, order, layers, replay } as const;
+    const [channel, subscription] = await this.#open(
+      request,
       options,
-      (channel) => new Subscription(channel, options),
+      (each) => [each, new Subscription(each, options)] as const,
     );
+    // Any other agent would have refused.
+    if (!replay?.seconds || channel.group.replaySeconds) return subscription;
+    channel.close();
+    throw new GrovecastError('Invalid', "this node's agent is of a release that cannot replay; finish the upgrade");
   }
 
   /** Takes a port of this node for datagrams. Ports belong to their group. */

@@ -1,7 +1,7 @@
 import type { AppChannel } from './channel.ts';
-import type { Abortable } from './errors.ts';
+import { type Abortable, GrovecastError } from './errors.ts';
 import { Inbox } from './inbox.ts';
-import { type AgentNote, costOf, type OrderName, RECEIVED_HEADER_BYTES } from './wire.ts';
+import { type AgentNote, costOf, type OrderName, RECEIVED_HEADER_BYTES, type SubscribeRequest } from './wire.ts';
 
 export interface SubscribeOptions extends Abortable {
   /**
@@ -11,6 +11,21 @@ export interface SubscribeOptions extends Abortable {
   order?: OrderName | undefined;
   /** Take only this many layers, the most important. */
   layers?: number | undefined;
+  /** Where to begin in a group with `spec.replay`: so many seconds ago, at a time, or with the live stream. The default is the group's. */
+  replay?: { seconds: number } | { since: Date } | false | undefined;
+}
+
+export function replayRequestFor({ replay }: SubscribeOptions): SubscribeRequest['replay'] {
+  if (replay === undefined) return {};
+  if (replay === false) return undefined;
+  const { seconds, since } = { ...replay } as { seconds?: unknown; since?: unknown };
+  const ago =
+    since instanceof Date && seconds === undefined ? Math.max(Date.now() - since.getTime(), 0) / 1_000 : seconds;
+  if (typeof ago === 'number' && ago >= 0 && Number.isFinite(ago)) return { seconds: ago };
+  throw new GrovecastError(
+    'Invalid',
+    'replay must be false, { seconds } with a number from 0, or { since } with a Date',
+  );
 }
 
 export interface Message {
@@ -22,10 +37,10 @@ export interface Message {
   from: { address: string; port: number };
 }
 
-/** Messages are missing here: `lost` on the way, dropped for a `slowReader`, or sent while the subscription was `interrupted`. */
+/** Messages are missing here: `lost` on the way, `expired` before a replay, dropped for a `slowReader`, or sent while the subscription was `interrupted`. */
 export interface Gap {
   type: 'gap';
-  cause: 'lost' | 'slowReader' | 'interrupted';
+  cause: 'lost' | 'expired' | 'slowReader' | 'interrupted';
   /** Undefined if all layers are concerned. */
   layer: string | undefined;
   /** Undefined if it is not known. */

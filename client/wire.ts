@@ -42,9 +42,16 @@ export const costOf = (body: Uint8Array): number => body.length + MESSAGE_COST_B
 
 export type OrderName = 'source' | 'layer' | 'none';
 
+export interface SubscribeRequest {
+  order?: OrderName | undefined;
+  layers?: number | undefined;
+  /** Asks for the past first: so many seconds, or else as many as the group offers, which may be none. */
+  replay?: { seconds?: number | undefined } | undefined;
+}
+
 export type OpenRequest =
   | { op: 'publish'; group: string }
-  | { op: 'subscribe'; group: string; order?: OrderName | undefined; layers?: number | undefined }
+  | ({ op: 'subscribe'; group: string } & SubscribeRequest)
   | { op: 'bind' | 'listen'; group: string; port: string }
   | { op: 'connect'; group: string; node: string; port: string }
   | { op: 'locate'; group: string; node: string };
@@ -56,6 +63,8 @@ export interface GroupInfo {
   ports?: number[] | undefined;
   /** The port to which nothing but the agent's notices is carried. */
   noticePort?: number | undefined;
+  /** How much of the past a subscription may ask for. Absent: none. */
+  replaySeconds?: number | undefined;
   /** Most important first. A group without a policy has one, named `default`. */
   layers: { name: string; ports?: number[] | undefined; dscp?: number[] | undefined }[];
 }
@@ -85,7 +94,7 @@ export type AgentNote =
   | { type: 'opened'; group: GroupInfo }
   /** Ends the channel. After `Interrupted` it is worth opening again. */
   | { type: 'failed'; code: ErrorCode; message: string }
-  | { type: 'gap'; layer: number; missed?: number | undefined; cause: 'lost' | 'slowReader' }
+  | { type: 'gap'; layer: number; missed?: number | undefined; cause: 'lost' | 'expired' | 'slowReader' }
   | { type: 'layers'; shed: number[] }
   /** A listener has a new connection, on a channel of the agent's choosing. Those are odd, and the library's are even. */
   | { type: 'accepted'; channel: number; from: string }

@@ -99,3 +99,7 @@ export function carries(declared: string, address: string): boolean {
   if (!isCatchAll(declared)) return !declared.includes('/') || !address.startsWith('224.0.0.');
   return !isReservedAddress(address);
 }
+
+/** Whether a group's canonical address is a single link-local or broadcast one, which pods get without a join. */
+export const isFlooded = (address: string): boolean =>
+  isBroadcast(address) || /^(224[.]0[.]0[.]\d+|ff.2:[^/]*)$/.test(address);

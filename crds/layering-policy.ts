@@ -23,7 +23,7 @@ const history = z.strictObject({
   maxAge: withRules(z.string().max(8), matching(AGE_PATTERN, 'must be a time from 100ms to 20s, such as 500ms or 5s'))
     .optional()
     .describe(
-      'From `100ms` to `20s`. Omitted: `10s` for a guaranteed layer of a `Reliable` group, and otherwise `1s`.',
+      "From `100ms` to `20s`. Omitted: `10s` for a guaranteed layer of a `Reliable` group, and otherwise `1s`, but at least 5 s more than the group's `replay`.",
     ),
   maxBytes: withRules(
     z.string().max(8),

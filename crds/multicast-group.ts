@@ -50,6 +50,14 @@ const fields = z.strictObject({
     .describe(
       "The promise to receivers: at most once; also in each source's order; or guaranteed layers complete, unless a gap is reported.",
     ),
+  replay: z
+    .strictObject({
+      seconds: z.int().min(1).max(20).describe('How much of the past it gets, as far as the histories hold it.'),
+    })
+    .optional()
+    .describe(
+      'Gives a pod that joins a `Reliable` group the past first, and then the live stream. Omitted: only the live stream.',
+    ),
   redundancy: z
     .int()
     .min(1)
@@ -136,6 +144,21 @@ export const groupSpec = withRules(
     cel: '!has(self.noticePort) || !has(self.ports) || !(self.noticePort in self.ports)',
     holds: ({ noticePort, ports }) => noticePort === undefined || !ports?.includes(noticePort),
     message: 'noticePort must not be in ports, because only notices are carried to it',
+  },
+  {
+    cel: '!has(self.__import__) || !has(self.replay)',
+    holds: (spec) => !spec.import || !spec.replay,
+    message: 'a group with import has the replay of the group that it stands for, and must not set one',
+  },
+  {
+    cel: "!has(self.replay) || has(self.__import__) || self.delivery == 'Reliable'",
+    holds: (spec) => !spec.replay || spec.import !== undefined || spec.delivery === 'Reliable',
+    message: 'replay needs delivery Reliable',
+  },
+  {
+    cel: '!has(self.replay) || !has(self.external) || !has(self.redundancy) || self.redundancy == 1',
+    holds: (spec) => !spec.replay || !spec.external || spec.redundancy !== 2,
+    message: "replay cannot go with both redundancy 2 and external, because it would repeat each LAN gateway's copy",
   },
   {
     cel: '!has(self.__import__) || !has(self.redundancy)',

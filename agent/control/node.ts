@@ -1,3 +1,4 @@
+import { CatchUpScheduler } from '../delivery/catch-up/scheduler.ts';
 import { Lag } from '../delivery/congestion/lag.ts';
 import { OwnSources } from '../delivery/own-sources.ts';
 import type { Envelope } from '../forward/envelopes.ts';
@@ -41,6 +42,7 @@ export class OverlayNode implements GroupContext {
   readonly tenants = new Tenants();
   readonly ownSources = new OwnSources();
   readonly history = { bytes: 0 };
+  readonly catchUps: CatchUpScheduler = new CatchUpScheduler(this);
   readonly congestion = { cuts: 0 };
   readonly trees = new RunMap<TreeEntry>();
   readonly unflushed = new Set<TreeEntry>();

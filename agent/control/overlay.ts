@@ -3,6 +3,8 @@
  * randomness of their own. This file is what the host and the simulator see of them.
  */
 
+import { CatchUp } from '../delivery/catch-up/catch-up.ts';
+import type { CatchUpSink, CatchUpStart } from '../delivery/catch-up/sink.ts';
 import type { Lag } from '../delivery/congestion/lag.ts';
 import type { ResumeCursor } from '../delivery/resume-cursor.ts';
 import { EVERYTHING, NOTHING, type SubscriptionFilter } from '../forward/filter/filter.ts';
@@ -120,11 +122,15 @@ export class Overlay {
     return [...this.#groups.all()].flatMap(({ delivery }) => delivery.resumeCursor ?? []);
   }
 
-  /** Call after the first `configure`, before any frame is handled. */
-  resume({ marks, ownFeeds }: Checkpoint, resumeCursors: ResumeCursor[]): void {
+  /** Call after the first `configure`, before any frame is handled. The last agent has lately sent to the groups in `sourced`. */
+  resume({ marks, ownFeeds }: Checkpoint, resumeCursors: ResumeCursor[], sourced: number[] = []): void {
     for (const id of ownFeeds) this.#node.ownSources.add(id);
     for (const floor of marks) this.#node.replayFloors.note(...floor);
     for (const resumeCursor of resumeCursors) this.#groups.get(resumeCursor.group)?.delivery.resume(resumeCursor);
+    for (const group of sourced) {
+      this.prepareToSend(group);
+      this.#groups.get(group)?.source.openAsSuccessor();
+    }
   }
 
   /** Nothing more is delivered or sent. Returns whether the node is the source of a `Reliable` stream. */
@@ -139,6 +145,15 @@ export class Overlay {
   /** `orders` are those in which some receivers take packets, beside the source's. */
   setReceiving(group: number, receiving: boolean, orders = 0, filter = EVERYTHING): void {
     this.#groups.get(group)?.setReceiving(receiving, orders, filter);
+  }
+
+  /** Gives one receiver the group's past, once `setReceiving` covers it. Undefined if the node does not serve the group. */
+  catchUp(group: number, sink: CatchUpSink, start: CatchUpStart): CatchUp | undefined {
+    const served = this.#groups.get(group);
+    if (!served || served.retired) return undefined;
+    const catchUp = new CatchUp(served.delivery, served.entry.keyring, sink, start);
+    this.#node.catchUps.add(catchUp);
+    return catchUp;
   }
 
   /** Puts or keeps the node on the tree as a source. Returns false while a packet sent now could still miss a receiver. */
@@ -234,6 +249,10 @@ export class Overlay {
 
   get filterPrefixes(): number {
     return this.#groups.all().reduce((sum, { interest }) => sum + interest.prefixes, 0);
+  }
+
+  get catchUps(): number {
+    return this.#node.catchUps.size;
   }
 
   get historyBytes(): number {

@@ -2,7 +2,7 @@ import { type Assignment, type GroupConfig, groupsOf, type RouterConfig, secondT
 import { ENVELOPE_BYTES } from '../forward/envelopes.ts';
 import type { Qos } from '../forward/qos.ts';
 import { NO_POLICY } from '../forward/traffic.ts';
-import { MAX_FRAME_BYTES, ORDERED_HISTORY, PEERING, RELIABLE_HISTORY } from '../util/constants.ts';
+import { CATCH_UP, MAX_FRAME_BYTES, ORDERED_HISTORY, PEERING, RELIABLE_HISTORY } from '../util/constants.ts';
 import { type Contact, digestOf, type Endpoint, type NamedPeer, nodeId, rankFor } from '../wire/contact.ts';
 import type { Keys } from '../wire/encryption.ts';
 import { LayerBits } from '../wire/frame.ts';
@@ -34,14 +34,21 @@ export interface OverlaySettings {
 export function qosOf({
   delivery = 'BestEffort',
   layers = [],
-}: Partial<Pick<GroupConfig, 'delivery' | 'layers'>>): Qos {
+  replaySeconds,
+}: Partial<Pick<GroupConfig, 'delivery' | 'layers' | 'replaySeconds'>>): Qos {
   const isReliable = delivery === 'Reliable';
+  const catchUpMs = isReliable && replaySeconds ? 1_000 * replaySeconds : undefined;
+  const leastMs = catchUpMs ? catchUpMs + CATCH_UP.spareHistoryMs : 0;
   return {
     delivery,
+    catchUpMs,
     layers: Array.from({ length: Math.min(layers.length || 1, LayerBits.layers) }, (_, index) => {
       const { guaranteed = isReliable && index === 0, historyMs, historyBytes } = layers[index] ?? {};
       const usual = guaranteed && isReliable ? RELIABLE_HISTORY : ORDERED_HISTORY;
-      return { guaranteed, history: { ms: historyMs ?? usual.ms, bytes: historyBytes ?? usual.bytes } };
+      return {
+        guaranteed,
+        history: { ms: historyMs ?? Math.max(usual.ms, leastMs), bytes: historyBytes ?? usual.bytes },
+      };
     }),
   };
 }

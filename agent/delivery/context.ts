@@ -14,10 +14,14 @@ export interface DeliveryContext extends ForwardContext {
 export interface RepairNeighbors {
   /** By neighbour, a bit for each layer of which it gets only repairs for now. */
   readonly withheld: Map<number, number>;
+  /** Those on the tree. The list is replaced when it changes. */
+  readonly nextHops: readonly Peer[];
+  /** This node's parents lead to a root, and it is not cut off. */
+  readonly isAttached: boolean;
   at(endpoint: Endpoint | undefined): Peer | undefined;
   /** Whether the neighbour gets the group's data from this node. */
   isNextHop(id: number): boolean;
-  tell(to: Peer, message: MessageOf<'nak' | 'gone'>): void;
+  tell(to: Peer, message: MessageOf<'nak' | 'gone' | 'announce'>): void;
   sendTo(id: number, frame: Buffer): void;
   roundTripMs(id: number): number;
   /** Whether the frame would neither wait long behind others of its kind, nor add to congestion that is just beginning. */

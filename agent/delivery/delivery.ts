@@ -1,11 +1,19 @@
 /** This folder orders and repairs the streams that have sequence headers: histories, NAKs, gaps and pacing. */
 import { ANY_ORDER, isReliable, type Qos } from '../forward/qos.ts';
 import { RunMap } from '../util/collections.ts';
-import { RELIABLE_MEMORY_MS, RESUME_MS, SHED_SIGN, STREAM_IDLE_MS } from '../util/constants.ts';
+import {
+  ATTACH_TIMEOUT_MS,
+  MAX_STREAMS_PER_GROUP,
+  RELIABLE_MEMORY_MS,
+  RESUME_MS,
+  SHED_SIGN,
+  STREAM_IDLE_MS,
+} from '../util/constants.ts';
 import type { Endpoint, Peer } from '../wire/contact.ts';
 import { LayerBits, layerOf, sequenceOf, streamIdOf } from '../wire/frame.ts';
 import type { MessageOf } from '../wire/messages.ts';
-import { nodeBitsOf, sourceIdOf } from '../wire/sequence-header.ts';
+import { nodeBitsOf, SOURCE_IDS, sourceIdOf } from '../wire/sequence-header.ts';
+import { Announcer } from './announcer.ts';
 import type { DeliveryContext, RepairNeighbors } from './context.ts';
 import { Repairs } from './repairs.ts';
 import type { ResumeCursor, SourceCursor } from './resume-cursor.ts';
@@ -30,6 +38,8 @@ export class Delivery implements SourceOwner {
   /** A bit for each layer that does not reach this node, and for each that has lately not. */
   shedLayers = 0;
   unsteadyLayers = 0;
+  readonly #announcer: Announcer;
+  #listensSinceMs: number | undefined;
   readonly #sources = new RunMap<Source>();
   readonly #repairs: Repairs;
   /** By layer, the most that one source's history may hold. */
@@ -43,10 +53,20 @@ export class Delivery implements SourceOwner {
     this.qos = qos;
     this.edges = edges;
     this.#repairs = new Repairs(context, edges);
+    this.#announcer = new Announcer(edges);
   }
 
   get size(): number {
     return this.#sources.size;
+  }
+
+  get sources(): IteratorObject<Source> {
+    return this.#sources.values();
+  }
+
+  get listenedMs(): number {
+    this.#reviewListening();
+    return this.context.nowMs - (this.#listensSinceMs ?? this.context.nowMs);
   }
 
   get tenant(): number {
@@ -74,6 +94,7 @@ export class Delivery implements SourceOwner {
     this.orders = orders;
     this.joinedAtMs = orders === 0 ? undefined : (this.joinedAtMs ?? this.#resumed?.joinedAtMs ?? nowMs);
     if (orders === 0) for (const source of this.#sources.values()) source.stopReceiving();
+    this.#reviewListening();
     const before = this.layers;
     this.layers = orders === 0 ? 0 : layers;
     if (this.layers !== before) for (const source of this.#sources.values()) source.followLayers();
@@ -141,14 +162,21 @@ export class Delivery implements SourceOwner {
     );
   }
 
+  isBackfill(frame: Buffer, start: number): boolean {
+    if (!this.qos.catchUpMs) return false;
+    const source = this.#sources.get(sourceIdOf(streamIdOf(frame, start)));
+    return source?.layerStreams[layerOf(frame, start)]?.isBackfill(sequenceOf(frame, start)) ?? false;
+  }
+
   /** The frame must be authentic and fresh. */
   handleFrame(frame: Buffer, start: number, length: number, body: Buffer, from: Endpoint | undefined): void {
-    const id = sourceIdOf(streamIdOf(frame, start));
-    const known = this.#sources.get(id);
-    const source = known ?? new Source(this, id, false);
-    if (!known) this.#sources.set(id, source);
+    const source = this.#sourceWith(sourceIdOf(streamIdOf(frame, start)));
     if (layerOf(frame, start) === LayerBits.beacon) source.handleBeacon(sequenceOf(frame, start), body, from);
-    else source.handleFrame(frame, start, length, body, from);
+    else {
+      const layerStream = this.isBackfill(frame, start) && source.layerStreams[layerOf(frame, start)];
+      source.handleFrame(frame, start, length, body, from);
+      if (layerStream) this.#repairs.handleBackfill(layerStream, sequenceOf(frame, start));
+    }
   }
 
   handleMessage(from: Peer, message: MessageOf<'nak' | 'gone'>): void {
@@ -159,8 +187,23 @@ export class Delivery implements SourceOwner {
     else if (from.id === source.upstream?.id) layerStream.handleGone(message);
   }
 
+  handleAnnouncement(from: Peer, message: MessageOf<'announce'>): void {
+    const { host } = this.context;
+    if (!this.qos.catchUpMs || !this.edges.at(from.endpoint)) return;
+    if (message.layers.length > LayerBits.layers || message.source >= SOURCE_IDS)
+      return host.countDrop('malformedFrame');
+    if (this.#sources.size >= MAX_STREAMS_PER_GROUP) return host.countDrop('overLimit');
+    const source = this.#sourceWith(message.source);
+    const others = this.edges.nextHops.filter(({ id }) => id !== from.id);
+    if (source.handleAnnouncement(message, from.endpoint)) this.#announcer.tell(source, others);
+  }
+
   handleTick(refresh: boolean): void {
     const { host, nowMs } = this.context;
+    if (this.qos.catchUpMs) {
+      this.#reviewListening();
+      this.#announcer.handleTick(this.#sources.values(), refresh);
+    }
     if (refresh && this.#resumed && nowMs > this.#resumed.untilMs) this.#giveUp(this.#resumed.feeds);
     if (this.#sources.size === 0) return;
     let [shed, unsteady] = [0, 0];
@@ -195,6 +238,21 @@ export class Delivery implements SourceOwner {
   handleIsolation(sinceMs: number): void {
     const isTold = this.#sources.values().some((source) => source.isWatched && source.heardAtMs > sinceMs - RESUME_MS);
     if (!isTold) this.#reportUnknownLoss([...this.qos.layers.keys()]);
+  }
+
+  #sourceWith(id: number): Source {
+    const known = this.#sources.get(id);
+    const source = known ?? new Source(this, id, false);
+    if (!known) this.#sources.set(id, source);
+    return source;
+  }
+
+  /** A node that finds no place must not keep its own senders' packets from a receiver for ever. */
+  #reviewListening(): void {
+    const { joinedAtMs } = this;
+    const { nowMs } = this.context;
+    if (joinedAtMs === undefined) this.#listensSinceMs = undefined;
+    else if (this.edges.isAttached || nowMs - joinedAtMs > ATTACH_TIMEOUT_MS) this.#listensSinceMs ??= nowMs;
   }
 
   #reportUnknownLoss(layers: number[]): void {

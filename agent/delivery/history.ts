@@ -75,6 +75,12 @@ export class History {
     return this.#entryAt(row);
   }
 
+  /** The last frame that was sent before that time on the source's clock, and the first that was not. */
+  around(timeMs: number): { before: HistoryEntry | undefined; since: HistoryEntry | undefined } {
+    const row = this.#firstRowWith(Column.timeMs, timeMs, this.#first);
+    return { before: row > this.#first ? this.#entryAt(row - 1) : undefined, since: this.#entryAt(row) };
+  }
+
   /** Copies the frame. */
   add({ sequence, atMs, timeMs, isLate }: HistoryEntry, frame: Buffer, start: number, length: number): void {
     if ((this.#end + this.#room) * COLUMNS === this.#rows.length) this.#rearrange();
@@ -163,12 +169,18 @@ export class History {
 
   /** Numbers are distinct, so a frame is no further from the end than its number is from the newest. */
   #rowOf(sequence: number): number {
-    let high = this.#end;
-    if (high === this.#first || sequence > this.#cell(high - 1, Column.sequence)) return high;
-    let low = Math.max(high - 1 - (this.#cell(high - 1, Column.sequence) - sequence), this.#first);
+    const end = this.#end;
+    if (end === this.#first || sequence > this.#cell(end - 1, Column.sequence)) return end;
+    const from = Math.max(end - 1 - (this.#cell(end - 1, Column.sequence) - sequence), this.#first);
+    return this.#firstRowWith(Column.sequence, sequence, from);
+  }
+
+  /** The column must not fall from row to row. */
+  #firstRowWith(column: number, least: number, from: number): number {
+    let [low, high] = [from, this.#end];
     while (low < high) {
       const middle = (low + high) >> 1;
-      if (this.#cell(middle, Column.sequence) < sequence) low = middle + 1;
+      if (this.#cell(middle, column) < least) low = middle + 1;
       else high = middle;
     }
     return high;

@@ -44,8 +44,12 @@ export class LayerStream {
   floor = 0;
   /** An edge on the way here is dropping this layer, so nothing of it is waited for. */
   isShed = false;
+  /** The newest frame whose time on the source's clock is known. */
+  readonly latest = { sequence: -1, timeMs: Number.NEGATIVE_INFINITY };
   readonly #owner: LayerStreamOwner;
   readonly #missing = new MissingRanges();
+  /** Old frames that catch-ups need, here or behind this node. They are asked for apart, so that they hold up no repair. */
+  readonly #backfill = new MissingRanges();
   readonly #reviewBy: (atMs: number) => void;
   /** Frames up to this number came in an earlier life of this object, and are taken again only if they have been asked for. */
   readonly #seenUpTo: number;
@@ -81,6 +85,16 @@ export class LayerStream {
     );
   }
 
+  isBackfill(sequence: number): boolean {
+    return sequence < (this.next ?? 0) && this.#backfill.has(sequence) && !this.#missing.has(sequence);
+  }
+
+  noteTime(sequence: number, timeMs: number): void {
+    if (sequence <= this.latest.sequence) return;
+    this.latest.sequence = sequence;
+    this.latest.timeMs = timeMs;
+  }
+
   /** All frames below `next` exist. A node that only relays leaves it to those below to ask for a long run. */
   learn(next: number): void {
     const known = this.next;
@@ -102,9 +116,11 @@ export class LayerStream {
       this.#newest.sequence = sequence;
       this.#newest.atMs = atMs;
     }
+    this.noteTime(sequence, entry.timeMs);
     this.isShed = false;
-    if (isLate && this.#missing.size > 0) {
+    if (isLate && this.#missing.size + this.#backfill.size > 0) {
       this.#missing.fill(sequence, atMs, this.#retryMs);
+      this.#backfill.fill(sequence, atMs, this.#retryMs);
       this.#reviewBy(atMs);
     }
     this.history.add(entry, frame, start, length);
@@ -112,20 +128,21 @@ export class LayerStream {
 
   /** Asks for those frames of the range that are lacking and not asked for yet. */
   want(from: number, to: number): void {
-    const { nowMs } = this.#owner.context;
-    const end = Math.min(to, this.next ?? 0);
-    for (let start = Math.max(from, this.floor); start < end; ) {
-      const present = Math.min(this.history.from(start)?.sequence ?? end, end);
-      if (present > start) {
-        this.#missing.add(start, present, nowMs);
-        this.#reviewBy(nowMs);
-      }
-      if (this.#missing.isFull) {
-        this.#unaskedFrom = Math.min(this.#unaskedFrom, start);
-        return;
-      }
-      start = present + 1;
-    }
+    this.#unaskedFrom = Math.min(this.#unaskedFrom, this.#list(this.#missing, from, to));
+  }
+
+  /** The same for a catch-up, which must ask again if there was no room. */
+  backfill(from: number, to: number): void {
+    this.#list(this.#backfill, from, to);
+  }
+
+  /** Where one should go on who lacks a frame that is gone. If it has expired, that is this share of the way into the history. */
+  resumptionAfter(lacking: number, margin: number): number {
+    const { history, floor, limits } = this;
+    const next = Math.min(history.from(lacking)?.sequence ?? floor, floor);
+    const safe =
+      margin > 0 && history.within((1 - margin) * limits.bytes, this.#owner.context.nowMs - (1 - margin) * limits.ms);
+    return safe && safe.sequence !== history.oldestSequence ? Math.max(safe.sequence, next) : next;
   }
 
   handleGone({ upTo, isShed }: MessageOf<'gone'>): void {
@@ -149,7 +166,8 @@ export class LayerStream {
   askAgain(): void {
     const { nowMs } = this.#owner.context;
     this.#missing.askAgain(nowMs);
-    if (this.#missing.size > 0) this.#reviewBy(nowMs);
+    this.#backfill.askAgain(nowMs);
+    if (this.#missing.size + this.#backfill.size > 0) this.#reviewBy(nowMs);
   }
 
   /** Keeps the history within its bounds, and the node's. */
@@ -162,7 +180,8 @@ export class LayerStream {
       if (history.bytes <= limits.bytes && context.nowMs - history.oldestAtMs <= limits.ms && !isOverNode) break;
       const floor = history.oldestSequence + 1;
       // In a stream that flows, every frame pushes one out that nothing waits for.
-      if (this.#missing.size === 0 && history.contents.isEmpty) this.floor = Math.max(this.floor, floor);
+      if (this.#missing.size + this.#backfill.size === 0 && history.contents.isEmpty)
+        this.floor = Math.max(this.floor, floor);
       else this.#raiseFloor(floor);
       history.dropOldest();
     }
@@ -171,7 +190,24 @@ export class LayerStream {
 
   close(): void {
     this.#stopAsking();
+    this.#backfill.forgetBelow(Number.POSITIVE_INFINITY);
     this.history.clear();
+  }
+
+  /** Returns the first frame for which there was no room, if any. */
+  #list(ranges: MissingRanges, from: number, to: number): number {
+    const { nowMs } = this.#owner.context;
+    const end = Math.min(to, this.next ?? 0);
+    for (let start = Math.max(from, this.floor); start < end; ) {
+      const present = Math.min(this.history.from(start)?.sequence ?? end, end);
+      if (present > start) {
+        ranges.add(start, present, nowMs);
+        this.#reviewBy(nowMs);
+      }
+      if (ranges.isFull) return start;
+      start = present + 1;
+    }
+    return Number.POSITIVE_INFINITY;
   }
 
   #stopAsking(): void {
@@ -192,13 +228,18 @@ export class LayerStream {
     if (floor > this.floor) {
       this.floor = floor;
       this.#missing.forgetBelow(floor);
+      this.#backfill.forgetBelow(floor);
     }
     this.#owner.onFloor();
   }
 
   #review(): void {
-    const { context, group, edges, upstream } = this.#owner;
-    const { nowMs, host } = context;
+    const { nowMs } = this.#owner.context;
+    if (this.#backfill.size > 0) {
+      const overdue = this.#backfill.overdueUpTo(nowMs - this.limits.ms);
+      if (overdue > 0) this.#raiseFloor(overdue);
+      this.#ask(this.#backfill, this.limits.ms);
+    }
     if (this.#unaskedFrom < (this.next ?? 0) && this.#missing.size <= MAX_MISSING_RANGES / 2) {
       const from = this.#unaskedFrom;
       this.#unaskedFrom = Number.POSITIVE_INFINITY;
@@ -214,13 +255,21 @@ export class LayerStream {
       this.isShed ||= !this.isReliable && overdue - sequence > SHED_SIGN.frames && nowMs - atMs > SHED_SIGN.silenceMs;
       this.#raiseFloor(overdue);
     }
-    const ranges = this.#missing.takeDue(nowMs, this.#retryMs);
+    this.#ask(this.#missing, waitMs);
+    if (this.#missing.size === 0 && this.#unaskedFrom < (this.next ?? 0)) this.#reviewBy(nowMs + 1);
+  }
+
+  /** Sends the NAK that is due, and has the ranges reviewed when the next is, or the oldest has waited for `waitMs`. */
+  #ask(lacking: MissingRanges, waitMs: number): void {
+    const { context, group, edges, upstream } = this.#owner;
+    const { nowMs, host } = context;
+    const ranges = lacking.takeDue(nowMs, this.#retryMs);
     if (ranges.length > 0 && upstream) {
-      edges.tell(upstream, { type: 'nak', group, stream: this.id, floor: this.floor, ranges });
+      const isBackfill = lacking === this.#backfill || undefined;
+      edges.tell(upstream, { type: 'nak', group, stream: this.id, floor: this.floor, ranges, isBackfill });
       host.countRepair('naksSent', 1);
     }
-    if (this.#missing.size > 0)
-      this.#reviewBy(Math.max(Math.min(this.#missing.nextAskAtMs, this.#missing.oldestAtMs + waitMs), nowMs + 1));
-    else if (this.#unaskedFrom < (this.next ?? 0)) this.#reviewBy(nowMs + 1);
+    if (lacking.size > 0)
+      this.#reviewBy(Math.max(Math.min(lacking.nextAskAtMs, lacking.oldestAtMs + waitMs), nowMs + 1));
   }
 }

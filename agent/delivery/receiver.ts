@@ -77,6 +77,11 @@ export class SourceReceiver {
     return !this.#merger.isEmpty;
   }
 
+  /** The layer's first frame that has not been handed on in the source's order. Undefined while its beginning is being looked for. */
+  positionIn(layer: number): number | undefined {
+    return this.#merger.firstOf(layer)?.sequence ?? this.#resequencers[layer]?.next;
+  }
+
   /** Frames are known that have been neither released nor given up. */
   isBehind(layerStreams: LayerStream[]): boolean {
     return this.#resequencers.some((each, layer) => each && each.next !== layerStreams[layer]?.next);
@@ -110,7 +115,7 @@ export class SourceReceiver {
   resumeCursor(layerStreams: LayerStream[]): Pick<SourceCursor, 'joinedAtMs' | 'layers'> {
     const layers = layerStreams.flatMap(({ layer, next: known = 0 }) => {
       const [resequencer, waiting] = [this.#resequencers[layer], this.#merger.firstOf(layer)];
-      const next = waiting?.sequence ?? resequencer?.next;
+      const next = this.positionIn(layer);
       if (layer >= this.#owner.layers) return [{ layer, next: known, ahead: known, isTorn: false }];
       if (!resequencer || next === undefined) return [];
       const isInPacket = this.#unpackers[layer * 8 + Order.source]?.isBetweenPackets === false;

@@ -1,4 +1,5 @@
 import {
+  CATCH_UP,
   MAX_MISSING_RANGES,
   MAX_NAK_RETRY_MS,
   MIN_NAK_RETRY_MS,
@@ -19,7 +20,11 @@ import { RepairThrottle } from './throttle.ts';
 interface RepairJob {
   neighbor: number;
   layerStream: LayerStream;
+  /** No live stream waits for these. */
+  isBackfill: boolean;
   ranges: Range[];
+  /** Of a backfill, all that it has asked for. */
+  asked: Range[];
   pacer: Pacer;
   throttle: RepairThrottle;
   askedAtMs: number;
@@ -56,7 +61,8 @@ export class Repairs {
     this.#serveBy = context.timers.alarm(() => this.#serve());
   }
 
-  handleNak(from: Peer, { group, stream, floor, ranges }: MessageOf<'nak'>, layerStream: LayerStream): void {
+  handleNak(from: Peer, nak: MessageOf<'nak'>, layerStream: LayerStream): void {
+    const { group, stream, floor, ranges, isBackfill = false } = nak;
     const { host, nowMs } = this.#context;
     const [first] = ranges;
     if (!first || !this.#edges.isNextHop(from.id)) return;
@@ -64,41 +70,47 @@ export class Repairs {
     if (layerStream.isShed || this.#edges.sheds(from.id, layerStream.layer)) {
       return this.#edges.tell(from, { type: 'gone', group, stream, upTo: 0, isShed: true });
     }
+    const margin = isBackfill ? CATCH_UP.margin : layerStream.isReliable ? MARGIN : 0;
     const upTo =
       first.from < layerStream.floor && !layerStream.history.has(first.from)
-        ? this.#resumptionOf(layerStream, first.from)
+        ? layerStream.resumptionAfter(first.from, margin)
         : 0;
     if (upTo > 0) this.#edges.tell(from, { type: 'gone', group, stream, upTo, isShed: false });
     const clipped = (all: Range[]): Range[] =>
       all.map((range) => ({ from: Math.max(range.from, upTo, floor), to: range.to }));
-    for (const range of clipped(ranges)) layerStream.want(range.from, range.to);
-    const key = `${from.id}/${stream}`;
+    for (const range of clipped(ranges)) layerStream[isBackfill ? 'backfill' : 'want'](range.from, range.to);
+    const key = `${from.id}/${stream}/${isBackfill}`;
     const job = this.#jobs.get(key) ?? {
       neighbor: from.id,
       layerStream,
+      isBackfill,
       ranges: [],
+      asked: [],
       pacer: new Pacer(REPAIR_PACING),
       throttle: new RepairThrottle(),
       askedAtMs: 0,
     };
     // The job may be from before this node last left the tree, and the stream with it.
     Object.assign(job, { layerStream, ranges: union(clipped([...job.ranges, ...ranges])), askedAtMs: nowMs });
+    if (isBackfill) job.asked = union(clipped([...job.asked, ...ranges]));
     this.#jobs.set(key, job);
     this.#serveBy(nowMs);
+  }
+
+  /** A backfilled frame has come, which is not passed on to all. */
+  handleBackfill(layerStream: LayerStream, sequence: number): void {
+    for (const job of this.#jobs.values()) {
+      if (job.layerStream !== layerStream || !job.asked.some(({ from, to }) => sequence >= from && sequence < to))
+        continue;
+      job.ranges = union([...job.ranges, { from: sequence, to: sequence + 1 }]);
+      this.#serveBy(this.#context.nowMs);
+    }
   }
 
   expire(): void {
     const { nowMs } = this.#context;
     for (const [key, job] of this.#jobs)
       if (job.ranges.length === 0 && nowMs - job.askedAtMs > SOFT_STATE_MS) this.#jobs.delete(key);
-  }
-
-  /** Where a neighbour should go on that lacks a frame which is gone. */
-  #resumptionOf({ history, floor, limits, isReliable }: LayerStream, lacking: number): number {
-    const next = Math.min(history.from(lacking)?.sequence ?? floor, floor);
-    const safe =
-      isReliable && history.within((1 - MARGIN) * limits.bytes, this.#context.nowMs - (1 - MARGIN) * limits.ms);
-    return safe && safe.sequence !== history.oldestSequence ? Math.max(safe.sequence, next) : next;
   }
 
   /** On a link too narrow for both, a receiver is better served by the frames that it is waiting for than by new ones. */
@@ -117,7 +129,7 @@ export class Repairs {
       if (job.ranges.length > 0) this.#serveBy(nowMs + 1);
       else job.blockedAtMs = undefined;
       const { neighbor, layerStream, blockedAtMs = nowMs } = job;
-      if (layerStream.isReliable && nowMs - blockedAtMs > REPAIR_PATIENCE_MS)
+      if (layerStream.isReliable && !job.isBackfill && nowMs - blockedAtMs > REPAIR_PATIENCE_MS)
         withheld.set(neighbor, (withheld.get(neighbor) ?? 0) | (1 << layerStream.layer));
     }
   }

@@ -125,7 +125,8 @@ export class Resequencer {
   #begin(sequence: number): void {
     this.next = sequence;
     if (sequence === 0) this.#expected = 0;
-    this.#layerStream.want(sequence, this.#anchor.sequence);
+    // An announcement may have told of frames beyond the anchor.
+    this.#layerStream.want(sequence, Number.POSITIVE_INFINITY);
   }
 
   #findBeginning(): void {

@@ -33,7 +33,6 @@ export class SequencedSender {
   readonly #emit: FrameSink;
   readonly #streams: SentLayer[] = [];
   readonly #beacons: OutboundStream;
-  readonly #startedAtMs: number;
   #beacon = { atMs: 0, pauseMs: FIRST_BEACON_MS, sentAtMs: 0 };
   #lastLayer = 0;
   #isClosed = false;
@@ -43,7 +42,7 @@ export class SequencedSender {
     this.#keyring = keyring;
     this.frameBytes = frameBytes;
     this.#emit = emit;
-    this.#startedAtMs = this.#beacon.sentAtMs = source.context.nowMs;
+    source.startedAtMs = this.#beacon.sentAtMs = source.context.nowMs;
     this.followQos();
     this.#beacons = this.#outboundFor(LayerBits.beacon, BEACON_BYTES);
   }
@@ -118,7 +117,7 @@ export class SequencedSender {
     }));
     const cursor = { buffer: this.#beacons.frame, offset: HEADER_BYTES };
     const state = { isClosed: this.#isClosed, uncounted: this.#streams.map(({ uncounted }) => uncounted) };
-    beacon.write(cursor, { timeMs: timeMs >>> 0, layers, state });
+    beacon.write(cursor, { timeMs: timeMs >>> 0, layers, state, isSuccessor: this.#source.isSuccessor || undefined });
     this.#emit(this.#beacons.frame, this.#beacons.encrypt(cursor.offset - HEADER_BYTES), undefined);
   }
 
@@ -129,7 +128,7 @@ export class SequencedSender {
   }
 
   get #timeMs(): number {
-    return Math.floor(this.#source.context.nowMs - this.#startedAtMs);
+    return Math.floor(this.#source.context.nowMs - this.#source.startedAtMs);
   }
 
   #bitsOf(index: number): number {

@@ -3,16 +3,22 @@ import { BEACON_INTERVAL_MS, SENDER_LINGER_MS, SUPERSEDED_MS } from '../util/con
 import { decoded } from '../wire/codec.ts';
 import type { Endpoint, Peer } from '../wire/contact.ts';
 import { LayerBits, layerOf, sequenceOf } from '../wire/frame.ts';
-import { beacon, readSequenceHeader, SequenceFlags, streamOf } from '../wire/sequence-header.ts';
+import type { MessageOf } from '../wire/messages.ts';
+import { beacon, LONG_PAUSE_MS, readSequenceHeader, SequenceFlags, streamOf } from '../wire/sequence-header.ts';
 import type { DeliveryContext, RepairNeighbors } from './context.ts';
 import { LayerStream, type LayerStreamOwner } from './layer-stream.ts';
 import { type ReceivingGroup, SourceReceiver } from './receiver.ts';
 import type { SourceCursor } from './resume-cursor.ts';
 
+/** By how much a source's clock may be slower than this node's. */
+const MAX_DRIFT = 0.001;
+
 /** What a source needs of its group. */
 export interface SourceOwner extends ReceivingGroup {
   /** Undefined unless pods here receive. */
   readonly joinedAtMs: number | undefined;
+  /** For how long they have, with the node on the tree. */
+  readonly listenedMs: number;
   readonly edges: RepairNeighbors;
   shareOf(layer: number): number;
   /** Where an earlier agent has left off with that source. */
@@ -40,10 +46,14 @@ export class Source implements LayerStreamOwner {
   /** The latest time on the source's clock, which is sent modulo 2^32. */
   #timeMs: number | undefined;
   #newestBeacon = -1;
+  /** That time is from an announcement. */
+  #isOnlyAnnounced = false;
   /** `open`: its silence would mean loss. A source of the release 9a909bb is `unknown`, since it never says when it ends. */
   #state: 'unknown' | 'open' | 'closed' | 'lost' = 'unknown';
   /** Its node has begun other streams since it was last heard. */
   isSuperseded = false;
+  /** An earlier agent of its node had sent shortly before it began. */
+  isSuccessor = false;
   /** On this node's clock, at the latest. */
   startedAtMs = Number.POSITIVE_INFINITY;
 
@@ -97,6 +107,43 @@ export class Source implements LayerStreamOwner {
     return this.#receiver !== undefined && (this.#isOpen || this.#state === 'lost');
   }
 
+  /** Not even a beacon has come of it lately. */
+  get isSilent(): boolean {
+    return this.context.nowMs - this.heardAtMs > SUPERSEDED_MS;
+  }
+
+  /** It has gone without saying where its streams end, and no live receiver will be told of that any more. */
+  get hasBrokenOff(): boolean {
+    return this.#state === 'lost' || (this.#state !== 'closed' && !this.#receiver && !this.isOwn);
+  }
+
+  /** Undefined unless a history may have frames of it. */
+  get announcement(): MessageOf<'announce'> | undefined {
+    const { nowMs } = this.context;
+    const timeMs = this.#timeMs ?? Math.floor(nowMs - this.startedAtMs);
+    const isRecent = ({ latest, limits }: LayerStream): boolean => nowMs - this.startedAtMs - latest.timeMs < limits.ms;
+    if (!this.layerStreams.some(isRecent)) return undefined;
+    const layers = Array.from(this.layerStreams, (layerStream: LayerStream | undefined) => {
+      const { next = 0, latest } = layerStream ?? {};
+      const isKnown = latest?.sequence === next - 1;
+      return { next, pauseMs: isKnown ? Math.min(Math.max(timeMs - latest.timeMs, 0), LONG_PAUSE_MS) : undefined };
+    });
+    const ageMs = Math.max(Math.floor(nowMs - this.startedAtMs - timeMs), 0);
+    const isClosed = this.#state === 'closed';
+    return { type: 'announce', group: this.group, source: this.id, timeMs: timeMs >>> 0, ageMs, isClosed, layers };
+  }
+
+  /**
+   * The first frame that receivers here have not had live. Undefined while that is not known: a source that has only been announced
+   * begins with its next beacon, unless it turns out to have gone.
+   */
+  livePosition(layerStream: LayerStream): number | undefined {
+    if (this.#receiver) return this.#receiver.positionIn(layerStream.layer);
+    const isNeverLive =
+      this.context.ownSources.has(this.id) || (this.isSilent && this.#owner.listenedMs > SUPERSEDED_MS);
+    return isNeverLive ? (layerStream.next ?? 0) : undefined;
+  }
+
   get #isOpen(): boolean {
     return this.#state === 'open' && this.qos.delivery === 'Reliable';
   }
@@ -120,7 +167,11 @@ export class Source implements LayerStreamOwner {
     const isLate = sequence < (layerStream.next ?? 0);
     if (isLate) host.countRepair('framesRepaired', 1);
     else this.isSuperseded = false;
-    header.timeMs = this.#hear(header.timeMs, isLate ? this.#from : from);
+    // A backfill is no sign of life.
+    const isBackfill = layerStream.isBackfill(sequence);
+    header.timeMs = isBackfill ? this.#unwrap(header.timeMs) : this.#hear(header.timeMs, isLate ? this.#from : from);
+    // An announcement has overtaken it. In the history, it would never be handed to a receiver that begins before it.
+    if (this.#isOnlyAnnounced && !isBackfill) return;
     const { vector, timeMs } = header;
     if (header.flags & SequenceFlags.willClose && (this.#state === 'unknown' || (this.#state === 'lost' && !isLate)))
       this.#state = 'open';
@@ -130,7 +181,7 @@ export class Source implements LayerStreamOwner {
     const receiver = this.#receiver;
     const content = receiver && { header, body };
     const isNeeded = content && receiver.handleArrival(layer, content);
-    layerStream.add({ sequence, atMs: nowMs, timeMs, isLate }, frame, start, length);
+    layerStream.add({ sequence, atMs: nowMs, timeMs, isLate: isLate && !isBackfill }, frame, start, length);
     const { contents } = layerStream.history;
     if (isNeeded) contents.put(sequence, content);
     receiver?.advance();
@@ -146,12 +197,29 @@ export class Source implements LayerStreamOwner {
     this.#newestBeacon = sequence;
     const { state } = fields;
     this.isSuperseded = false;
+    this.isSuccessor = fields.isSuccessor ?? false;
     if (state) this.#state = state.isClosed ? 'closed' : 'open';
     const timeMs = this.#hear(fields.timeMs, from);
     for (const [layer, { next, pauseMs }] of fields.layers.entries()) this.#learn(layer, next, pauseMs, timeMs);
     this.#receiver?.advance();
     for (const [layer, { next, number }] of fields.layers.entries())
       this.#receiver?.closeGap(layer, next, number, state?.uncounted[layer]);
+  }
+
+  /** Returns whether it was news. The neighbour may have heard nothing for a while, so no live stream begins by it. */
+  handleAnnouncement({ timeMs: wireMs, ageMs, isClosed, layers }: MessageOf<'announce'>, from: Endpoint): boolean {
+    const { nowMs } = this.context;
+    const isFirst = this.#timeMs === undefined;
+    const timeMs = this.#unwrap(wireMs);
+    const isNews = !this.isOwn && (isFirst || (this.isSilent && timeMs > (this.#timeMs as number)));
+    if (!isNews) return false;
+    this.#timeMs = timeMs;
+    this.#isOnlyAnnounced = !this.#receiver;
+    this.#follow(from);
+    this.#noteClock(timeMs, nowMs - ageMs);
+    if (isClosed) this.#state = 'closed';
+    for (const [layer, { next, pauseMs }] of layers.entries()) this.#learn(layer, next, pauseMs, timeMs);
+    return true;
   }
 
   /** Call when the receivers here take other layers than before. */
@@ -205,13 +273,10 @@ export class Source implements LayerStreamOwner {
   #hear(wireMs: number, from: Endpoint | undefined): number {
     const { nowMs, ownSources } = this.context;
     const { joinedAtMs } = this.#owner;
-    const timeMs = this.#timeMs === undefined ? wireMs : this.#timeMs + ((wireMs - this.#timeMs) | 0);
+    const timeMs = this.#unwrap(wireMs);
     this.#timeMs = Math.max(this.#timeMs ?? 0, timeMs);
-    if (from && from !== this.#from) {
-      this.#from = from;
-      this.#reviewLayers();
-      for (const layerStream of this.layerStreams) layerStream?.askAgain();
-    }
+    this.#isOnlyAnnounced &&= timeMs < this.#timeMs;
+    if (from) this.#follow(from);
     // A repair tells neither the source's time nor where its streams stand.
     if (joinedAtMs !== undefined && !this.#receiver && timeMs === this.#timeMs && !ownSources.has(this.id)) {
       this.#receiver = new SourceReceiver(
@@ -223,11 +288,27 @@ export class Source implements LayerStreamOwner {
       if (joinedAtMs - this.heardAtMs > 2 * BEACON_INTERVAL_MS)
         for (const layerStream of this.layerStreams) if (layerStream) layerStream.next = undefined;
     }
-    this.heardAtMs = nowMs;
-    const isFirst = this.startedAtMs === Number.POSITIVE_INFINITY;
-    this.startedAtMs = Math.min(this.startedAtMs, nowMs - timeMs);
-    if (isFirst) this.#owner.handleFirstNews(this);
+    this.#noteClock(timeMs, nowMs);
     return timeMs;
+  }
+
+  #unwrap(wireMs: number): number {
+    return this.#timeMs === undefined ? wireMs : this.#timeMs + ((wireMs - this.#timeMs) | 0);
+  }
+
+  #follow(from: Endpoint): void {
+    if (from === this.#from) return;
+    this.#from = from;
+    this.#reviewLayers();
+    for (const layerStream of this.layerStreams) layerStream?.askAgain();
+  }
+
+  /** The source's clock showed `timeMs` no later than `atMs` on this node's. */
+  #noteClock(timeMs: number, atMs: number): void {
+    const isFirst = this.startedAtMs === Number.POSITIVE_INFINITY;
+    this.startedAtMs = Math.min(this.startedAtMs + MAX_DRIFT * Math.max(atMs - this.heardAtMs, 0), atMs - timeMs);
+    this.heardAtMs = atMs;
+    if (isFirst) this.#owner.handleFirstNews(this);
   }
 
   #learn(layer: number, next: number, pauseMs: number | undefined, timeMs: number): void {
@@ -235,6 +316,7 @@ export class Source implements LayerStreamOwner {
     layerStream.learn(next);
     // After the longest pause that a sequence header can tell, this is the latest that the frame may have been sent.
     const previousMs = pauseMs === undefined ? undefined : timeMs - pauseMs;
+    if (previousMs !== undefined) layerStream.noteTime(next - 1, previousMs);
     this.#receiver?.follow(layerStream, { sequence: next, previousMs });
   }
 }

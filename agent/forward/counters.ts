@@ -48,7 +48,7 @@ export type DropReason = keyof typeof NO_DROPS;
 
 /** Plain numbers, which the packet path increments and metrics and reports read. */
 export class Counters {
-  readonly packets = { captured: 0, delivered: 0, unwanted: 0, leaked: 0 };
+  readonly packets = { captured: 0, delivered: 0, unwanted: 0, leaked: 0, replayed: 0 };
   readonly external = { sent: 0, received: 0, unmapped: 0, replies: 0, merged: 0 };
   readonly frames = { sent: 0, received: 0 };
   readonly frameBytes = { sent: 0, received: 0 };

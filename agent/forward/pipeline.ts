@@ -310,12 +310,14 @@ export function relay(
   const { host } = tables;
   if (frame[start + TYPE_OFFSET] === FrameType.unicast) return tree.upcalls.handleUnicast(frame, start, length);
   if (!tree.isOnTree) return host.countDrop('notOnTree');
+  const bits = frame[start + LAYER_OFFSET] as number;
+  if (bits & LayerBits.sequenced && tree.upcalls.isBackfill(frame, start))
+    return takeBackfill(host, tree, frame, start, length);
   if (tree.twin) {
     if (tree === tree.first) return relayRedundant(tables, tree, tree.twin, frame, start, length, from, covered);
     const original = copyWithGroup(frame, start, length, tree.first.id, ofSecondTree.inbound);
     return relayRedundant(tables, tree, tree.twin, original, 0, length, from, covered);
   }
-  const bits = frame[start + LAYER_OFFSET] as number;
   const sequence = sequenceOf(frame, start);
   const isFresh = bits & LayerBits.sequenced ? tree.upcalls.isFresh(frame, start) : undefined;
   const body = tree.streams.decrypt(frame, start, length, isFresh);
@@ -384,6 +386,14 @@ function holeFillerFor(tables: OverlayTables, tree: TreeEntry, { window }: DataS
   );
 }
 
+/** An old frame for a catch-up goes into the history, and from there only to the neighbours that ask for it. */
+function takeBackfill(host: Host, tree: TreeEntry, frame: Buffer, start: number, length: number): void {
+  const body = tree.streams.decrypt(frame, start, length, true);
+  if (!body) return;
+  if (!hasValidSequenceHeader(body, layerOf(frame, start), sequenceOf(frame, start))) host.countDrop('malformedFrame');
+  else tree.upcalls.handleSequenced(frame, start, length, body, undefined);
+}
+
 function noteArrival(stream: DataStream, bits: number, sequence: number, from: Endpoint | undefined): void {
   stream.bits = bits;
   if (sequence !== stream.newest) return;
@@ -433,20 +443,42 @@ export function deliver(
 ): void {
   const group = groups.get(groupId);
   if (!group) return void drop(counters, 'undeclaredGroup');
-  const isWellFormed =
-    length > 0 && checkedLength(packet, start, length) === length && !isLinkControl(packet, start, length);
-  if (!isWellFormed || (flags & CHECKSUM_UNFINISHED && !isDatagram(packet, start, length)))
-    return void drop(counters, 'malformedPacket');
-  const { span, noticePort } = group;
-  // The sender's agent may be of an older release or another cluster, or not have heard of the port yet.
-  if (noticePort !== undefined && mayReachPort(packet, start, length, noticePort))
-    return void drop(counters, 'noticePort');
-  const address = destinationOf(packet, start);
-  if (span.size === 1 ? address !== span.first : !span.has(address)) return void drop(counters, 'undeclaredGroup');
+  if (!isDeliverable(group, counters, packet, start, length, flags)) return;
   if (flags & FROM_LAN && group.lanMerger?.isFirstCopy(packet, start, length, flags) === false) return;
-  if (span.size > 1 && orders & Order.source && !group.joined.has(address)) counters.packets.leaked++;
+  if (group.span.size > 1 && orders & Order.source && !group.joined.has(destinationOf(packet, start)))
+    counters.packets.leaked++;
   for (const output of group.outputs)
     if (orders & output.order) output.write(packet, start, length, flags, layer, undefined);
+}
+
+/** Checks a packet that has come in a frame, and counts it if it is to be dropped. */
+export function isDeliverable(
+  group: LocalGroup,
+  counters: Counters,
+  packet: Buffer,
+  start: number,
+  length: number,
+  flags: number,
+): boolean {
+  const reason = dropReasonOf(group, packet, start, length, flags);
+  if (reason) drop(counters, reason);
+  return reason === undefined;
+}
+
+function dropReasonOf(
+  { span, noticePort }: LocalGroup,
+  packet: Buffer,
+  start: number,
+  length: number,
+  flags: number,
+): DropReason | undefined {
+  const isWellFormed =
+    length > 0 && checkedLength(packet, start, length) === length && !isLinkControl(packet, start, length);
+  if (!isWellFormed || (flags & CHECKSUM_UNFINISHED && !isDatagram(packet, start, length))) return 'malformedPacket';
+  // The sender's agent may be of an older release or another cluster, or not have heard of the port yet.
+  if (noticePort !== undefined && mayReachPort(packet, start, length, noticePort)) return 'noticePort';
+  const address = destinationOf(packet, start);
+  return (span.size === 1 ? address === span.first : span.has(address)) ? undefined : 'undeclaredGroup';
 }
 
 /** Tells those outputs that packets are missing at this point. */

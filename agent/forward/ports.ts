@@ -14,8 +14,8 @@ export interface Port<Group extends LocalGroup = LocalGroup> {
   readonly counters?: PortCounters;
   /** What it has joined, and may receive. */
   joins(): ReadonlyMap<Group, PortJoin>;
-  /** Makes one output of a group's ports that share this function. A port without it enters itself in `outputs`. */
-  combine?(group: Group, joins: [Port, PortJoin][]): Output;
+  /** Makes the outputs of a group's ports that share this function. A port without it enters itself in `outputs`. */
+  combine?(group: Group, joins: [Port, PortJoin][]): Output[];
 
   /** Upcall: it has no rights now. Returns those that it had when it read the packet. */
   formerRights?(readAtMs: number): Rights | undefined;
@@ -66,6 +66,8 @@ export interface PortJoin {
   readonly order: number;
   /** It has a window that is far larger than a socket's buffer, so bursts need not be spread for it. */
   readonly takesBursts: boolean;
+  /** When it last joined an address anew. */
+  readonly joinedAtMs?: number;
   /** It takes only so many layers. Undefined: all. */
   readonly layers?: number | undefined;
 }

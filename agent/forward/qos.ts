@@ -10,6 +10,8 @@ export interface LayerQos {
 export interface Qos {
   delivery: DeliveryMode;
   layers: LayerQos[];
+  /** Set if a receiver that joins may catch up on so much of the past. */
+  catchUpMs?: number | undefined;
 }
 
 /** The orders in which a node can hand on a group's packets, as bits. */

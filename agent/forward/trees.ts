@@ -50,6 +50,8 @@ export interface TreeUpcalls {
   handlePing(stream: DataStream, body: Buffer): void;
   /** Whether a sequenced frame is new, if a history can tell. */
   isFresh(frame: Buffer, start: number): boolean | undefined;
+  /** Whether a sequenced frame has been asked for by catch-ups alone. */
+  isBackfill(frame: Buffer, start: number): boolean;
   handleSequenced(frame: Buffer, start: number, length: number, body: Buffer, from: Endpoint | undefined): void;
   handleSample(stream: number, sequence: number, from: Endpoint | undefined): void;
 }

@@ -203,7 +203,9 @@ export class DataPlane implements Resumable {
         () => this.overlay === inStep || ports.membership.resynchronize(),
         () => {
           const interrupted = this.#runner.takeInterrupted();
-          if (interrupted) ports.receiverGaps.handleOutage(interrupted);
+          if (!interrupted) return;
+          ports.lateJoiners.cancel();
+          ports.receiverGaps.handleOutage(interrupted);
         },
       ]);
       if (!this.#runner.isWithdrawing) this.#overlayInStep = this.overlay;

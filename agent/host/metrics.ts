@@ -12,7 +12,7 @@ export const AGENT_METRICS: MetricDefinition<{ plane: DataPlane; bus: Bus }>[] =
   {
     name: 'grovecast_agent_packets_total',
     type: 'counter',
-    help: 'IP packets `captured` from pods, copies `delivered` to pods and LANs with the queries and greetings among them, packets that stayed on the node as `unwanted` elsewhere, and packets of a range that came though no pod here has joined them, as `leaked` or for others.',
+    help: 'IP packets `captured` from pods, copies `delivered` to pods and LANs with the queries and greetings among them, packets that stayed on the node as `unwanted` elsewhere, packets of a range that came though no pod here has joined them, as `leaked` or for others, and copies `replayed` to receivers that were catching up.',
     label: 'direction',
     read: ({ plane }) => plane.counters.packets,
   },
@@ -98,6 +98,12 @@ export const AGENT_METRICS: MetricDefinition<{ plane: DataPlane; bus: Bus }>[] =
     type: 'gauge',
     help: 'What is kept for repairs.',
     read: ({ plane }) => plane.overlay?.historyBytes ?? 0,
+  },
+  {
+    name: 'grovecast_agent_catch_ups',
+    type: 'gauge',
+    help: 'Receivers that are being given the past of a group with `replay`.',
+    read: ({ plane }) => plane.overlay?.catchUps ?? 0,
   },
   {
     name: 'grovecast_agent_clients',

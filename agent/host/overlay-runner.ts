@@ -222,8 +222,8 @@ export class OverlayRunner implements OverlaySlot {
     const identity = { name: this.#services.node, endpoint: endpointOf(address, port), location };
     const overlay = new Overlay(this.#host, { ...identity, controlSecret: Buffer.from(controlSecret, 'base64') });
     this.overlay = overlay;
-    const { checkpoint, bookmarks } = this.#state;
-    runIsolated([() => this.#reconfigure(true), () => overlay.resume(checkpoint, bookmarks)]);
+    const { checkpoint, bookmarks, sourced } = this.#state;
+    runIsolated([() => this.#reconfigure(true), () => overlay.resume(checkpoint, bookmarks, sourced)]);
   }
 
   /** It leaves its trees gracefully, and a later tick closes it. */

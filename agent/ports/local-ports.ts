@@ -5,6 +5,7 @@
 
 import { type Assignment, groupsOf } from '../../bus/config.ts';
 import type { LocalTables } from '../forward/ports.ts';
+import { LateJoiners } from './catch-up/late-joiners.ts';
 import type { NodeDirectory } from './client/channel.ts';
 import { ClientServer } from './client/server.ts';
 import { Demux } from './demux.ts';
@@ -27,7 +28,6 @@ import { Capture, type CaptureSocket } from './veth/capture.ts';
 import { VethIngress } from './veth/ingress.ts';
 import { JoinWait } from './veth/join-wait.ts';
 import { flowKeyOf, Losses } from './veth/losses.ts';
-import { VethOutput } from './veth/output.ts';
 import { Querier } from './veth/querier.ts';
 import { ReceiverGaps } from './veth/receiver-gaps.ts';
 import type { Veth } from './veth/veth.ts';
@@ -55,6 +55,7 @@ export class LocalPorts {
   readonly sourceGaps: SourceGaps;
   readonly receiverGaps: ReceiverGaps;
   readonly notices: Notices;
+  readonly lateJoiners: LateJoiners;
   readonly veths: Veths;
   readonly binder: PodBinder;
   readonly ingress: VethIngress;
@@ -92,7 +93,7 @@ export class LocalPorts {
     this.veths = new Veths({
       interfaces,
       groupCounters: host.groupCounters,
-      combine: (group, joins) => new VethOutput(this.#injector, group, joins, this.notices.setJoins(group, joins)),
+      combine: (group, joins) => this.lateJoiners.combine(group, joins),
       onNewSender: (group, mayFollowLoss) => {
         if (mayFollowLoss) this.sourceGaps.add(group, undefined);
         listener.onNewSender();
@@ -115,6 +116,7 @@ export class LocalPorts {
       this.notices.handleLostWrite(txLink);
     });
     this.#injector = new Injector(loop, this.#writer, joinsRuns);
+    this.lateJoiners = new LateJoiners(host, this.#injector, this.notices, this.membership);
     this.#querier = new Querier(host, this.#injector, this.membership, this.receiverGaps, joinWait);
     this.binder = new PodBinder(this.veths, this.groups, this.#rights, {
       onRights: (veth, before) => {
@@ -198,6 +200,7 @@ export class LocalPorts {
     this.receiverGaps.handleTick(loop.nowMs);
     if (slot.isResuming) return;
     this.notices.handleTick();
+    this.lateJoiners.handleTick();
     this.losses.handleTick();
     this.sourceGaps.tellAll();
   }
@@ -228,6 +231,7 @@ export class LocalPorts {
     this.hostPort.close();
     this.capture.close();
     this.notices.close();
+    this.lateJoiners.cancel();
     this.#writer.close();
   }
 

@@ -171,6 +171,34 @@ export const BURST_LIMIT = { perMs: 32, burst: 40, headroom: 1.5, windowMs: 250,
 /** So much of a stream may go to the library at once, which spares a busy agent the pacing of every batch. */
 export const LIBRARY_LEAD_MS = 150;
 
+/** A receiver's way through the past of a group with `replay`. */
+export const CATCH_UP = {
+  /** The default history is this much longer than the replay: for a pod to become known, and for its node to find the beginning. */
+  spareHistoryMs: 5_000,
+  /** One that is behind the history is sent past this much of it, or the frames would expire as it catches up. */
+  margin: 0.1,
+  /** How long a node must have listened on the tree to have its neighbours' announcements, and to have heard every source. */
+  announcedMs: 200,
+  heardAllMs: 2_500,
+  /** How long the other sources wait for one whose next frame is lacking. */
+  patienceMs: 2_000,
+  /** Frames that are asked for at a time: to find the beginning, and from there on. */
+  probes: 16,
+  askFrames: 1_024,
+  /** It gives up when it has fallen behind a guaranteed layer's history so often. */
+  maxOverruns: 2,
+  /** What all catch-ups of a node hand on and look at in one batch, and the pause between batches while they have nothing. */
+  batchFrames: 256,
+  batchSources: 512,
+  idleMs: 5,
+  /** A pod's joins are gathered for so long, in which it can also open further sockets. One that had to wait for less than `bindingMs` counts from its report. */
+  gatherMs: 100,
+  bindingMs: 2_000,
+  /** Catch-ups that run at a time: for one pod, and for its sockets in one group. Others wait. */
+  maxOfPod: 64,
+  maxOfJoiner: 4,
+} as const;
+
 /** Reliable unicast. Windows and the span of unconfirmed numbers are in segments. */
 export const CONNECTION = {
   minWindow: 32,

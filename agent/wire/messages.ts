@@ -265,8 +265,17 @@ const MESSAGES = {
   linkTableRequest: message(26, { peers: list(record({ id, endpoint: text, weighsLoss: flag })) }),
   linkTable: message(27, { rows: list(record({ id, roundTripMs: duration, share, frames: u32 })) }),
 
-  /** Asks the neighbour toward a stream's source for frames. Those below `floor` are no longer of use. */
-  nak: message(28, { group: id, stream: id, floor: id, ranges: list(range) }),
+  /** Asks the neighbour toward a stream's source for frames. Those below `floor` are no longer of use. A backfill is for a catch-up alone. */
+  nak: message(28, { group: id, stream: id, floor: id, ranges: list(range), isBackfill: appended(flag) }),
+  /** What the sender knows of a source that has sent lately, as a beacon would have said it `ageMs` ago. */
+  announce: message(50, {
+    group: id,
+    source: id,
+    timeMs: u32,
+    ageMs: u32,
+    isClosed: flag,
+    layers: list(record({ next: id, pauseMs: optional(u16) })),
+  }),
   /** The frames below `upTo` cannot be had any more, or all are being shed. */
   gone: message(29, { group: id, stream: id, upTo: id, isShed: flag }),
   /** How many bytes have come directly from the addressee by that time on the sender's clock. */

@@ -79,10 +79,13 @@ export const beacon = record({
   layers: list(record({ next: unsigned(ID_BYTES), pauseMs: u16, number: unsigned(3) })),
   /** `isClosed`: no frame will follow. `uncounted` is by layer, as in a sequence header. */
   state: appended(record({ isClosed: flag, uncounted: list(u8) })),
+  /** An earlier agent of the node had sent shortly before these streams began. */
+  isSuccessor: appended(flag),
 });
 
 /** The ids of one source's sequenced streams differ only in their last byte, which is the layer. */
 export const sourceIdOf = (streamId: number): number => Math.floor(streamId / 256);
+export const SOURCE_IDS = 2 ** 40;
 /** A source's id begins with two bytes of its node's. Now and then two nodes share them, which costs one short wait. */
 export const nodeBitsOf = (source: number): number => Math.floor(source / 2 ** 24);
 export const streamOf = (source: number, layer: number): number => source * 256 + layer;

@@ -134,6 +134,7 @@ export function planCatalog(
       layers: layersOf(policy),
       delivery: spec.delivery === 'BestEffort' ? undefined : spec.delivery,
       redundancy: spec.redundancy === 1 ? undefined : spec.redundancy,
+      replaySeconds: spec.replay?.seconds,
       maxFanout: spec.tree.maxFanout,
       refinement: spec.tree.refinement,
       rendezvousPoint: spec.rendezvousPoint,

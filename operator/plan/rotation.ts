@@ -5,7 +5,7 @@ import { fleetOf } from './inputs/objects.ts';
 import type { Generation, Rotation } from './keys.ts';
 import type { Situation } from './situation.ts';
 
-/** Frames that were encrypted before a switch are repaired for 20 s at most. */
+/** Frames that were encrypted before a switch are asked for during 25 s at most. */
 export const OVERLAP_MS = 30_000;
 
 /** The nodes whose agents are not known to have the keys that the plan gives them. */

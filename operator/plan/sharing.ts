@@ -22,7 +22,7 @@ function withPort(endpoint: string): string {
 }
 
 function remoteGroupOf(peer: string, offer: ExportedGroup): RemoteGroup {
-  const { name, address, ports, noticePort, delivery, tree, metric, layers, sources, receivers } = offer;
+  const { name, address, ports, noticePort, delivery, replay, tree, metric, layers, sources, receivers } = offer;
   const metadata = { namespace: remoteNamespace(peer, offer.namespace), name };
   const sides = { sources: { podSelector: sources }, receivers: { podSelector: receivers } };
   return {
@@ -33,6 +33,7 @@ function remoteGroupOf(peer: string, offer: ExportedGroup): RemoteGroup {
         ports,
         noticePort,
         delivery,
+        replay,
         tree,
         routing: { metric },
         rendezvousPoint: DEFAULT_NAME,
@@ -143,7 +144,7 @@ export class Sharing {
     address: string,
   ): Omit<ExportedGroup, 'namespaces' | 'reads' | 'writes'> {
     const { namespace = '', name } = metadata;
-    const { ports, noticePort, delivery, tree, routing, sources, receivers, layeringPolicy = '' } = spec;
+    const { ports, noticePort, delivery, replay, tree, routing, sources, receivers, layeringPolicy = '' } = spec;
     const layers = this.#objects.LayeringPolicy.get(keyOf({ namespace, name: layeringPolicy }))?.spec.layers;
     const selectors = { sources: sources?.podSelector, receivers: receivers?.podSelector };
     return {
@@ -153,6 +154,7 @@ export class Sharing {
       ports,
       noticePort,
       delivery,
+      replay,
       tree,
       metric: routing?.metric,
       layers,

@@ -1,5 +1,6 @@
 /** The local half of an agent without its sockets: the real tables, veths, membership and pipeline. */
 import { Counters } from '../../agent/forward/counters.ts';
+import { LateJoiners } from '../../agent/ports/catch-up/late-joiners.ts';
 import { GroupCounterTable } from '../../agent/ports/counters/group-counters.ts';
 import { GroupTable } from '../../agent/ports/groups/group-table.ts';
 import { LayerEvents } from '../../agent/ports/groups/layer-events.ts';
@@ -12,7 +13,6 @@ import { Backlog } from '../../agent/ports/veth/backlog.ts';
 import { VethIngress } from '../../agent/ports/veth/ingress.ts';
 import { JoinWait } from '../../agent/ports/veth/join-wait.ts';
 import { flowKeyOf, Losses } from '../../agent/ports/veth/losses.ts';
-import { VethOutput } from '../../agent/ports/veth/output.ts';
 import { Querier } from '../../agent/ports/veth/querier.ts';
 import { ReceiverGaps } from '../../agent/ports/veth/receiver-gaps.ts';
 import { Veths } from '../../agent/ports/veth/veths.ts';
@@ -74,10 +74,11 @@ export function localNode({ node = 'n1', overlay, waitsForJoins = false, batch =
   // A veth's index, and its namespace, is the address at its far end.
   const addresses = (address) => inspected.push(address) && [{ index: 1, address }];
   const notices = new Notices(host, injector);
+  const lateJoiners = new LateJoiners(host, injector, notices, membership);
   const veths = new Veths({
     interfaces: { addresses, routesInto: () => [] },
     groupCounters: host.groupCounters,
-    combine: (group, joins) => new VethOutput(injector, group, joins, notices.setJoins(group, joins)),
+    combine: (group, joins) => lateJoiners.combine(group, joins),
     onNewSender() {},
   });
   const backlog = new Backlog(flowKeyOf);
@@ -119,6 +120,7 @@ export function localNode({ node = 'n1', overlay, waitsForJoins = false, batch =
       sourceGaps,
       receiverGaps,
       notices,
+      lateJoiners,
       veths,
       ingress,
       querier,

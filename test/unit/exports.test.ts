@@ -45,6 +45,7 @@ describe('an export', () => {
     const { east, west, run } = pair({ ofEast: { endpoints: ['gw.example', '[2001:db8::1]:9000'] } });
     const spec = {
       delivery: 'Reliable',
+      replay: { seconds: 5 },
       ports: [5000],
       layeringPolicy: 'video',
       receivers: selecting({ role: 'reader' }),
@@ -69,6 +70,7 @@ describe('an export', () => {
       namespace: 'east:feeds',
       address: '239.1.1.1',
       delivery: 'Reliable',
+      replaySeconds: 5,
       ports: [5000],
       layers: own.layers,
       shared: {},

@@ -326,3 +326,26 @@ describe('redundancy', () => {
     expect(leader.why('d')).toMatchObject({ receives: true, reason: 'AgentTooOld' });
   });
 });
+
+describe('a group with replay', () => {
+  const leaderOf = (
+    address: string,
+    nodes = Object.fromEntries(NODES.map((node) => [node, { features: AGENT_FEATURES }])),
+  ) => new Leader(group('feeds/ticks', { address, delivery: 'Reliable', replay: { seconds: 5 } })).hear(WHOLE, nodes);
+
+  test.each([
+    ['239.1.1.1', []],
+    ['ff05::1:3', []],
+    ['224.0.0.251', ['ReplayLimited']],
+    ['ff02::fb', ['ReplayLimited']],
+  ])('on %s is degraded by %j', (address, reasons) => {
+    const { ready, degraded } = leaderOf(address);
+    expect([ready.status, degraded]).toEqual(['True', reasons]);
+  });
+
+  test('is not ready with older agents, though their pods receive', () => {
+    const leader = leaderOf('239.1.1.1', {});
+    expect(leader.ready).toMatchObject({ status: 'False', reason: 'AgentTooOld' });
+    expect(leader.why('d')).toMatchObject({ receives: true, sentence: expect.stringContaining('cannot replay') });
+  });
+});

@@ -39,6 +39,14 @@ export class Edges implements RepairNeighbors {
     this.#treeOf = treeOf;
   }
 
+  get nextHops(): readonly Peer[] {
+    return this.#entry.nextHops;
+  }
+
+  get isAttached(): boolean {
+    return !this.#context.isCutOff && (this.#treeOf()?.rootpath.rooted ?? false);
+  }
+
   at(endpoint: Endpoint | undefined): Peer | undefined {
     return (
       this.#treeOf()?.neighbors.find((contact) => contact.endpoint === endpoint) ?? this.#border.at(endpoint)?.peer
@@ -49,9 +57,9 @@ export class Edges implements RepairNeighbors {
     return (this.#border.get(id)?.filter ?? NOTHING) !== NOTHING || this.#nextHops.get(id) !== undefined;
   }
 
-  tell(to: Peer, message: MessageOf<'nak' | 'gone'>): void {
+  tell(to: Peer, message: MessageOf<'nak' | 'gone' | 'announce'>): void {
     const sharedGroup = this.#border.get(to.id);
-    if (sharedGroup) sharedGroup.tell(message);
+    if (sharedGroup && message.type !== 'announce') sharedGroup.tell(message);
     else this.#context.control.send(to, message);
   }
 

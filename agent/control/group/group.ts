@@ -52,7 +52,10 @@ export interface TreeState {
 }
 
 export type GroupMessage =
-  TreeMessage | RefinementMessage | ShapingMessage | MessageOf<'offer' | 'nak' | 'gone' | 'filter' | 'filterAck'>;
+  | TreeMessage
+  | RefinementMessage
+  | ShapingMessage
+  | MessageOf<'offer' | 'nak' | 'gone' | 'announce' | 'filter' | 'filterAck'>;
 
 const NO_TARGETS: readonly Contact[] = [];
 
@@ -96,6 +99,7 @@ export class GroupMember {
         this.pings.handleFrame(stream, body);
       },
       isFresh: (frame, start) => this.delivery.isFresh(frame, start),
+      isBackfill: (frame, start) => this.delivery.isBackfill(frame, start),
       handleSequenced: (frame, start, length, body, from) =>
         this.delivery.handleFrame(frame, start, length, body, from),
       handleSample: (stream, sequence, from) => this.#refinement?.handleSample(stream, sequence, from),
@@ -255,6 +259,8 @@ export class GroupMember {
       case 'nak':
       case 'gone':
         return this.delivery.handleMessage(from, message);
+      case 'announce':
+        return this.delivery.handleAnnouncement(from, message);
       case 'filter':
       case 'filterAck':
         return this.interest.handleMessage(from, message);

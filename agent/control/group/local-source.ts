@@ -89,12 +89,18 @@ export class LocalSource {
     return this.#entry.isReady;
   }
 
-  openStreams(): void {
+  /** Tells those who catch up that an earlier agent has sent too, whose history may have ended with it. */
+  openAsSuccessor(): void {
+    if (this.#settings.qos.catchUpMs && !this.#sender) this.openStreams(true);
+  }
+
+  openStreams(isSuccessor = false): void {
     const entry = this.#entry;
     const { frameBytes, qos } = this.#settings;
     const emit = originatorOf(this.#context, entry);
     if (needsSequencing(qos)) {
       const source = this.#delivery.openOwn();
+      source.isSuccessor = isSuccessor;
       entry.sender = this.#sender = new SequencedSender(source, entry.keyring, frameBytes, emit);
       for (const layer of [...Array(LayerBits.layers).keys(), LayerBits.beacon])
         entry.streams.addOwn(streamOf(source.id, layer));

@@ -83,8 +83,12 @@ export class Interest {
     return this.#settings.rangeBits === 0 || (this.#treeOf()?.targets === this.#targets && this.#hadHeardAll);
   }
 
-  /** What is worth sending. A receiver of a `Reliable` group that is cut off just now will ask for what it wanted. */
+  /**
+   * What is worth sending. A receiver of a `Reliable` group that is cut off just now will ask for what it wanted, and one that catches
+   * up later may want anything.
+   */
   get worthSending(): SubscriptionFilter {
+    if (this.#settings.qos.catchUpMs) return EVERYTHING;
     if (this.#settings.rangeBits === 0 && (this.#targets.length === 0 || this.#treeOf()?.targets !== this.#targets))
       return EVERYTHING;
     return this.#settings.qos.delivery === 'Reliable' ? this.#recent.former : this.demand;

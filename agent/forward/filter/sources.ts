@@ -17,6 +17,10 @@ export const passes = ({ isExclude, sources }: SourceFilter, source: SourceAddre
 
 export const isAnySource = ({ isExclude, sources }: SourceFilter): boolean => isExclude && sources.size === 0;
 
+export const isNoSource = ({ isExclude, sources }: SourceFilter): boolean => !isExclude && sources.size === 0;
+
+export const complementOf = ({ isExclude, sources } = NO_SOURCE): SourceFilter => ({ isExclude: !isExclude, sources });
+
 /** What either lets pass (RFC 3376, 3.2). One that would name too many sources lets all pass. */
 export function mergeSources(a: SourceFilter, b: SourceFilter, limit = MAX_FILTER_SOURCES): SourceFilter {
   if (!a.isExclude && b.isExclude) return mergeSources(b, a, limit);
@@ -25,3 +29,7 @@ export function mergeSources(a: SourceFilter, b: SourceFilter, limit = MAX_FILTE
   const sources = a.sources[operation](b.sources);
   return sources.size > limit ? ANY_SOURCE : { isExclude: a.isExclude, sources };
 }
+
+/** What the first lets pass, and the second does not. */
+export const withoutSources = (a: SourceFilter, b: SourceFilter): SourceFilter =>
+  a === b ? NO_SOURCE : complementOf(mergeSources(complementOf(a), b, Number.POSITIVE_INFINITY));

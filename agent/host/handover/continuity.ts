@@ -10,6 +10,7 @@ import type { GroupCounterTable } from '../../ports/counters/group-counters.ts';
 import type { LocalPorts } from '../../ports/local-ports.ts';
 import type { CaptureSocket } from '../../ports/veth/capture.ts';
 import { CounterRuns } from './counter-runs.ts';
+import { lateJoinsOf, resumeLateJoins } from './late-joins.ts';
 import {
   finalStateOf,
   gapsOf,
@@ -20,7 +21,7 @@ import {
   subscribersOf,
   uptimeMs,
 } from './memory.ts';
-import { leaveSenders, resumeSenders, sendersOf } from './senders.ts';
+import { leaveSenders, resumeSenders, sendersOf, sourcedOf } from './senders.ts';
 
 type Content = Omit<Memory, 'version' | 'bootId'>;
 
@@ -49,6 +50,8 @@ export interface ResumeState {
   interrupted: number[] | undefined;
   /** If they are exact, the groups of which the last agent could not send all notices. */
   untold?: number[] | undefined;
+  /** The groups whose `replay` reaches back to something that the last agent has sent. */
+  sourced?: number[] | undefined;
 }
 
 /** What is needed of the data plane. */
@@ -94,7 +97,7 @@ export class Continuity {
     const { ports } = this.#plane;
     const saved = this.#file.read();
     const { legacy: left, ...content } = saved?.bootId === this.#bootId ? saved : BLANK;
-    const { marks, ownFeeds, receiving, senders, gaps, bindings } = content;
+    const { marks, ownFeeds, receiving, sourced, senders, gaps, bindings } = content;
     restoreGaps(ports, gaps ?? []);
     this.counterRuns.restore(content.counters);
     if (left) await this.#write(content);
@@ -105,10 +108,17 @@ export class Continuity {
     const awayMs = uptimeMs() - (exact?.atMs ?? 0);
     const bookmarks = exact?.bookmarks.map((each) => ({ ...each, ageMs: each.ageMs + awayMs })) ?? [];
     this.#plane.resume(
-      { checkpoint: { marks, ownFeeds }, bookmarks, interrupted: exact ? undefined : receiving, untold: exact?.untold },
+      {
+        checkpoint: { marks, ownFeeds },
+        bookmarks,
+        interrupted: exact ? undefined : receiving,
+        untold: exact?.untold,
+        sourced,
+      },
       (nowMs) => {
         ports.binder.recall(bindings ?? []);
         restoreJoins(ports, exact?.joins ?? [], nowMs);
+        resumeLateJoins(ports, exact?.lateJoins ?? []);
         resumeSenders(ports, senders, saved?.bootId !== this.#bootId);
       },
     );
@@ -136,8 +146,10 @@ export class Continuity {
     await within(CLEAN_MS, isBetweenPackets);
     // Without an overlay it can tell nobody what it holds, so the next agent must know that something is missing.
     const keepsSockets = plane.overlay !== undefined && (successor?.takeSockets(plane.ports.capture.open) ?? false);
-    if (plane.overlay)
-      this.#last = { ...this.#present(keepsSockets), legacy: finalStateOf(plane.ports, plane.overlay.resumeCursors()) };
+    if (plane.overlay) {
+      const exact = finalStateOf(plane.ports, plane.overlay.resumeCursors());
+      this.#last = { ...this.#present(keepsSockets), legacy: { ...exact, lateJoins: lateJoinsOf(plane.ports) } };
+    }
     const isSource = plane.release(
       () => successor?.onReleased(),
       () => leaveSenders(plane.ports, keepsSockets),
@@ -162,6 +174,7 @@ export class Continuity {
     return {
       ...this.#plane.checkpoint(),
       receiving: receiving.map(({ config }) => config.id),
+      sourced: sourcedOf(this.#plane.ports, performance.now()),
       senders: sendersOf(this.#plane.ports, keepsSockets),
       bindings: this.#plane.ports.veths.bindings,
       gaps: gapsOf(this.#plane.ports),

@@ -12,14 +12,35 @@ const address = z.union([z.int32(), z.string().length(16)]);
 const layerMark = z.object({ layer: z.int().min(0).max(7), next: count, ahead: count, isTorn: z.boolean() });
 const feedMark = z.object({ id: count, joinedAtMs: z.number(), layers: z.array(layerMark), isLive: z.boolean() });
 
+const lateJoin = z.object({
+  veth: count,
+  group: count,
+  filters: z.array(z.object({ address, isExclude: z.boolean(), sources: z.array(address) })),
+  /** By the machine's uptime. */
+  sinceMs: z.number(),
+  positions: z
+    .array(z.object({ stream: count, next: count.optional(), isBehind: z.boolean(), isTorn: z.boolean() }))
+    .optional(),
+});
+
 /** Exact, and so written only by an agent that has stopped delivering. */
 const finalState = z.object({
   /** By the machine's uptime. */
   atMs: z.number(),
   bookmarks: z.array(z.object({ group: count, ageMs: z.number(), feeds: z.array(feedMark) })),
   /** What pods have joined of those groups, and how many subscriptions they have. All are back before delivery goes on. */
-  joins: z.array(z.object({ veth: count, group: address, type: z.int(), sources: z.array(address) })),
+  joins: z.array(
+    z.object({
+      veth: count,
+      group: address,
+      type: z.int(),
+      sources: z.array(address),
+      isUnserved: z.boolean().optional(),
+    }),
+  ),
   subscribers: count,
+  /** The joins that were catching up. */
+  lateJoins: z.array(lateJoin).optional(),
   /** The groups whose pods had notices waiting. */
   untold: z.array(count).optional(),
 });
@@ -40,6 +61,8 @@ export const memory = z.object({
   ownFeeds: z.array(count).default([]),
   /** The `Reliable` groups that pods here were receiving. */
   receiving: z.array(count),
+  /** The groups with `replay` to which the node has sent within that time. */
+  sourced: z.array(count).optional(),
   /** All veths. */
   senders: z.array(sender).optional(),
   bindings: z.array(binding).optional(),
@@ -50,6 +73,7 @@ export const memory = z.object({
 });
 
 export type FinalState = z.infer<typeof finalState>;
+export type SavedLateJoin = z.infer<typeof lateJoin>;
 export type Sender = z.infer<typeof sender>;
 export type Memory = z.infer<typeof memory>;
 
@@ -69,15 +93,17 @@ export function finalStateOf(ports: LocalPorts, bookmarks: ResumeCursor[]): Fina
         group,
         type: isExclude ? RecordType.toExclude : RecordType.toInclude,
         sources: [...sources],
+        isUnserved: !veth.joinTable.isServed(group) || undefined,
       })),
   );
   return { atMs: uptimeMs(), bookmarks, joins, subscribers: subscribersOf(ports).length };
 }
 
 export function restoreJoins({ veths, membership }: LocalPorts, joins: FinalState['joins'], nowMs: number): void {
-  for (const { veth: index, ...record } of joins) {
+  for (const { veth: index, isUnserved, ...record } of joins) {
     const veth = veths.get(index);
     if (veth && !veth.joinTable.has(record.group)) veth.joinTable.apply(record, nowMs);
+    if (!isUnserved) veth?.joinTable.serve(record.group);
   }
   for (const veth of veths.all()) membership.updatePort(veth);
 }
@@ -85,7 +111,7 @@ export function restoreJoins({ veths, membership }: LocalPorts, joins: FinalStat
 type Gaps = NonNullable<Memory['gaps']>;
 
 /** From the clock of this process to the machine's. */
-const clockOffsetMs = (): number => uptimeMs() - performance.now();
+export const clockOffsetMs = (): number => uptimeMs() - performance.now();
 
 export const gapsOf = ({ groups }: LocalPorts): Gaps =>
   groups.reliable

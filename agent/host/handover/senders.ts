@@ -19,6 +19,14 @@ export function sendersOf({ veths, losses }: LocalPorts, keepsSockets: boolean):
   }));
 }
 
+/** The groups whose `replay` reaches back to something that this node has sent. */
+export const sourcedOf = ({ groups }: LocalPorts, nowMs: number): number[] =>
+  groups.reliable
+    .filter(({ config: { replaySeconds = 0 }, sentAtMs }) =>
+      sentAtMs.values().some((atMs) => nowMs - atMs < 1_000 * replaySeconds),
+    )
+    .map(({ id }) => id);
+
 function reportGaps({ groups, sourceGaps }: LocalPorts, senders: Sender[]): void {
   for (const id of senders.flatMap(({ bySocket }) => bySocket)) {
     const group = groups.byId.get(id);

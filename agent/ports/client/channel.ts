@@ -73,9 +73,17 @@ export interface Role {
 
 export type Right = 'sends' | 'receives' | 'either';
 
-function infoOf({ config: { address, delivery = 'BestEffort', ports, noticePort, layers } }: GroupEntry): GroupInfo {
+function infoOf({ config }: GroupEntry): GroupInfo {
+  const { address, delivery = 'BestEffort', ports, noticePort, replaySeconds, layers } = config;
   const named = layers.map(({ name, ports: ofLayer, dscp }) => ({ name, ports: ofLayer, dscp }));
-  return { address, delivery, ports, noticePort, layers: named.length > 0 ? named : [{ name: 'default' }] };
+  return {
+    address,
+    delivery,
+    ports,
+    noticePort,
+    replaySeconds,
+    layers: named.length > 0 ? named : [{ name: 'default' }],
+  };
 }
 
 /** One thing that a pod does with one group, for as long as the group's selectors let it. Bytes in flight are bounded both ways. */

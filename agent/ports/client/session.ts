@@ -32,6 +32,7 @@ const clientNote: z.ZodType<ClientNote> = z.discriminatedUnion('type', [
       op: z.literal('subscribe'),
       order: z.enum(['source', 'layer', 'none']).optional(),
       layers: z.int().min(1).optional(),
+      replay: z.object({ seconds: z.number().min(0).optional() }).optional(),
     }),
     open.extend({ op: z.enum(['bind', 'listen']), port }),
     open.extend({ op: z.literal('connect'), node: name, port }),

@@ -1,4 +1,7 @@
-import { type OrderName, RECEIVED_HEADER_BYTES, WINDOW_BYTES } from '../../../client/wire.ts';
+import { type OrderName, RECEIVED_HEADER_BYTES, type SubscribeRequest, WINDOW_BYTES } from '../../../client/wire.ts';
+import type { CatchUp } from '../../delivery/catch-up/catch-up.ts';
+import type { CatchUpSink } from '../../delivery/catch-up/sink.ts';
+import { isDeliverable } from '../../forward/pipeline.ts';
 import type { MemberCounters, Output, Port, PortJoin } from '../../forward/ports.ts';
 import { Order } from '../../forward/qos.ts';
 import { LayerBits } from '../../wire/frame.ts';
@@ -24,13 +27,19 @@ export class SubscriberPort implements Role, Port<GroupEntry>, Output {
   #missed: Map<number, number | undefined> | undefined;
   #shed: number | undefined;
   #counters: MemberCounters | undefined;
+  /** Set until it has caught up with the live stream. */
+  #past: { sinceMs: number; catchUp?: CatchUp | undefined } | undefined;
 
-  constructor(channel: Channel, { order, layers }: { order?: OrderName | undefined; layers?: number | undefined }) {
+  constructor(channel: Channel, { order, layers, replay }: SubscribeRequest) {
     const { line, group } = channel;
-    const [{ delivery = 'BestEffort' }, { name }] = [group.config, channel];
+    const [{ delivery = 'BestEffort', replaySeconds = 0 }, { name }] = [group.config, channel];
     if (delivery === 'BestEffort' && (order ?? 'none') !== 'none') {
       throw new Refusal('Invalid', `the group ${name} keeps no order; set its spec.delivery to Ordered or Reliable`);
     }
+    const seconds = replay ? (replay.seconds ?? replaySeconds) : 0;
+    if (seconds > 0 && replaySeconds === 0)
+      throw new Refusal('Invalid', `the group ${name} offers no replay; set its spec.replay.seconds`);
+    if (seconds > 0) this.#past = { sinceMs: line.host.loop.nowMs - 1_000 * Math.min(seconds, replaySeconds) };
     this.#channel = channel;
     this.#reassembly = new IpReassembly(line.veth.limits.fragments, () => line.host.counters.drops.incomplete++);
     this.#group = group;
@@ -41,6 +50,9 @@ export class SubscriberPort implements Role, Port<GroupEntry>, Output {
     group.outputs.add(this);
     line.host.membership.gather(this, line.veth.limits.refreshes);
     channel.announceOpen();
+    const taken = Math.min(group.config.layers.length || 1, this.#layers);
+    for (let layer = 0; layer < taken && seconds > replaySeconds; layer++)
+      channel.tell({ type: 'gap', layer, cause: 'expired' });
   }
 
   /** Something that it has taken is still in the agent, and would end with it. */
@@ -54,31 +66,12 @@ export class SubscriberPort implements Role, Port<GroupEntry>, Output {
     return new Map(this.#group.outputs.has(this) ? [[this.#group, join]] : []);
   }
 
-  write(packet: Buffer, start: number, length: number, flags: number, layer: number): void {
-    if (layer >= this.#layers) return;
-    if (isFragment(packet, start)) {
-      const whole = this.#reassembly.add(packet.subarray(start, start + length));
-      return whole && this.write(whole, 0, whole.length, flags, layer);
-    }
-    if (!hasUdpHeader(packet, start, length)) return;
-    const { veth, host } = this.#channel.line;
-    const isFull = this.#missed !== undefined || !this.#channel.hasRoom;
-    veth.written.count(packet, start, length, isFull ? 'slowReader' : 'library', 1, host.loop.nowMs);
-    if (isFull) {
-      host.counters.drops.slowReader++;
-      this.#counters?.drop('slowReader');
-      return this.#miss(layer, 1);
-    }
-    const udp = start + headerLength(packet, start);
-    header.writeInt32BE(sourceOf(packet, start), 0);
-    header.writeInt32BE(packet.readInt32BE(udp), 4);
-    header[8] = layer;
-    this.#channel.send(header, packet, udp + UDP_HEADER_BYTES, start + length);
-    this.#counters?.add(1, length);
+  write(packet: Buffer, start: number, length: number, _flags: number, layer: number): void {
+    if (layer < this.#layers && !this.#past) this.#send(packet, start, length, layer);
   }
 
   writeGap(layer: number, missed: number | undefined): void {
-    if (layer >= this.#layers) return;
+    if (layer >= this.#layers || this.#past) return;
     if (this.#missed || !this.#channel.hasRoom) this.#miss(layer, missed);
     else this.#channel.tell({ type: 'gap', layer, missed, cause: 'lost' });
   }
@@ -95,6 +88,7 @@ export class SubscriberPort implements Role, Port<GroupEntry>, Output {
     if (!group.outputs.has(this)) throw new Refusal('Interrupted', 'the group has been removed and added again');
     this.#findCounters();
     this.handleCredit();
+    this.#startCatchUp();
     this.#reassembly.partials.expire(line.host.loop.nowMs);
     const shed = line.host.slot.overlay?.shedLayers(group.id) ?? 0;
     if (shed === this.#shed || !hasRoom) return;
@@ -108,8 +102,55 @@ export class SubscriberPort implements Role, Port<GroupEntry>, Output {
   close(): void {
     const { line } = this.#channel;
     this.#group.outputs.delete(this);
+    this.#past?.catchUp?.cancel();
     this.#reassembly.partials.clear();
     line.host.membership.gather(this, line.veth.limits.refreshes);
+  }
+
+  #send(packet: Buffer, start: number, length: number, layer: number): void {
+    if (isFragment(packet, start)) {
+      const whole = this.#reassembly.add(packet.subarray(start, start + length));
+      return whole && this.#send(whole, 0, whole.length, layer);
+    }
+    if (!hasUdpHeader(packet, start, length)) return;
+    const { veth, host } = this.#channel.line;
+    const isFull = !this.#past && (this.#missed !== undefined || !this.#channel.hasRoom);
+    veth.written.count(packet, start, length, isFull ? 'slowReader' : 'library', 1, host.loop.nowMs);
+    if (isFull) {
+      host.counters.drops.slowReader++;
+      this.#counters?.drop('slowReader');
+      return this.#miss(layer, 1);
+    }
+    const udp = start + headerLength(packet, start);
+    header.writeInt32BE(sourceOf(packet, start), 0);
+    header.writeInt32BE(packet.readInt32BE(udp), 4);
+    header[8] = layer;
+    this.#channel.send(header, packet, udp + UDP_HEADER_BYTES, start + length);
+    this.#counters?.add(1, length);
+  }
+
+  /** The past goes as fast as it is read. It fills only half of the window, which leaves room for the live stream. */
+  #startCatchUp(): void {
+    const [past, channel] = [this.#past, this.#channel];
+    if (!past || past.catchUp) return;
+    const { host, veth } = channel.line;
+    const sink: CatchUpSink = {
+      order: this.order,
+      layers: Math.min(this.#layers, LayerBits.layers),
+      isPaced: false,
+      get hasRoom(): boolean {
+        return channel.hasRoom && channel.sentBytes < WINDOW_BYTES / 2;
+      },
+      write: (packet, start, length, flags, layer) => {
+        if (!isDeliverable(this.#group, host.counters, packet, start, length, flags)) return false;
+        host.counters.packets.replayed++;
+        this.#send(packet, start, length, layer);
+        return true;
+      },
+      writeGap: (layer, missed, cause) => channel.tell({ type: 'gap', layer, missed, cause }),
+      goLive: () => (this.#past = undefined),
+    };
+    past.catchUp = veth.limits.startCatchUp(() => host.slot.overlay?.catchUp(this.#group.id, sink, past));
   }
 
   #findCounters(): void {

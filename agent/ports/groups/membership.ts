@@ -136,10 +136,11 @@ export class Membership {
   }
 }
 
-const isSameJoin = ({ name, isAssumed, filters }: PortJoin, old: PortJoin | undefined): boolean =>
+const isSameJoin = ({ name, isAssumed, joinedAtMs, filters }: PortJoin, old: PortJoin | undefined): boolean =>
   old !== undefined &&
   name === old.name &&
   isAssumed === old.isAssumed &&
+  joinedAtMs === old.joinedAtMs &&
   filters?.size === old.filters?.size &&
   (filters?.entries().every(([address, filter]) => old.filters?.get(address) === filter) ?? true);
 

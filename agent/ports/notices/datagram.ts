@@ -14,7 +14,7 @@ const SOURCE = { ipv4: DUMMY_ADDRESS, ipv6: parseAddress('100:0:0:1::1'), port: 
 /** Null stands for any layer, and for an unknown number. */
 export interface GapNotice {
   type: 'gap';
-  cause: 'lost' | 'refused' | 'interrupted';
+  cause: 'lost' | 'expired' | 'refused' | 'interrupted';
   layer: string | null;
   missed: number | null;
 }

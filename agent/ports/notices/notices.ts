@@ -28,6 +28,10 @@ const keyOf = ({ config }: GroupEntry): string => `${config.namespace} ${config.
 const layerName = ({ config }: GroupEntry, layer: number): string =>
   config.layers[layer]?.name ?? (layer === 0 ? 'default' : String(layer));
 
+function gapNotice(group: GroupEntry, layer: number, missed: number | undefined, cause: GapNotice['cause']): GapNotice {
+  return { type: 'gap', cause, layer: layerName(group, layer), missed: missed ?? null };
+}
+
 function layersNotice(group: GroupEntry, shed: number): LayersNotice {
   const names = Array.from({ length: Math.max(group.config.layers.length, 1) }, (_, layer) => layerName(group, layer));
   return {
@@ -59,10 +63,11 @@ export class Notices {
     return [...new Set(this.#waiting.values().map(({ group }) => group.id))];
   }
 
-  /** Call whenever the group, or the veths that have joined it, have changed. Returns what takes the gaps in its streams. */
+  /** Call whenever the group, or the veths that have joined it, have changed. Returns what takes the gaps in its live streams. */
   setJoins(
     group: GroupEntry,
     joins: [Port, PortJoin][],
+    isCatchingUp: (veth: Veth) => boolean,
   ): ((layer: number, missed: number | undefined) => void) | undefined {
     if (group.noticePort === undefined) return void this.#listeners.delete(keyOf(group));
     const former = this.#listeners.get(keyOf(group));
@@ -76,8 +81,21 @@ export class Notices {
       listeners.queues.set(veth, queue);
       if (this.#interrupted.get(veth)?.delete(group) || (known && known !== queue)) this.#tell(queue, INTERRUPTED);
     }
-    return (layer, missed) =>
-      this.#tellAll(listeners, { type: 'gap', cause: 'lost', layer: layerName(group, layer), missed: missed ?? null });
+    return (layer, missed) => {
+      for (const [veth, queue] of listeners.queues)
+        if (!isCatchingUp(veth)) this.#tell(queue, gapNotice(group, layer, missed, 'lost'));
+    };
+  }
+
+  handleCatchUpGap(
+    veth: Veth,
+    group: GroupEntry,
+    layer: number,
+    missed: number | undefined,
+    cause: GapNotice['cause'],
+  ): void {
+    const queue = this.#queueOf(veth, group);
+    if (queue) this.#tell(queue, gapNotice(group, layer, missed, cause));
   }
 
   /** These groups have not been delivered for a while. */
@@ -96,7 +114,7 @@ export class Notices {
 
   /** This and the next are called in the middle of a write, so their notices wait for the tick. */
   handleRefusedPackets(veth: Veth, group: GroupEntry, count: number): void {
-    const queue = group.noticePort === undefined ? undefined : this.#listeners.get(keyOf(group))?.queues.get(veth);
+    const queue = this.#queueOf(veth, group);
     if (!queue) return;
     const layer = group.config.layers.length > 1 ? null : layerName(group, 0);
     queue.add({ type: 'gap', cause: 'refused', layer, missed: count });
@@ -123,6 +141,10 @@ export class Notices {
   /** From then on the pods are another agent's, and notices stay in their queues. */
   close(): void {
     this.#isClosed = true;
+  }
+
+  #queueOf(veth: Veth, group: GroupEntry): NoticeQueue | undefined {
+    return group.noticePort === undefined ? undefined : this.#listeners.get(keyOf(group))?.queues.get(veth);
   }
 
   #reviewLayers(listeners: Listeners, isRepeatDue: boolean): void {

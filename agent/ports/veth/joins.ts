@@ -1,4 +1,10 @@
-import { ANY_SOURCE, mergeSources, NO_SOURCE, type SourceFilter } from '../../forward/filter/sources.ts';
+import {
+  ANY_SOURCE,
+  mergeSources,
+  NO_SOURCE,
+  type SourceFilter,
+  withoutSources,
+} from '../../forward/filter/sources.ts';
 import type { Address } from '../../wire/ip/address.ts';
 import { type GroupRecord, MEMBERSHIP_TIMEOUT_MS, RecordType } from '../../wire/ip/igmp.ts';
 
@@ -14,6 +20,8 @@ interface JoinState {
   filter: SourceFilter;
   /** The sources of a list that may not be complete yet, and when its last part came. */
   listing: { filter: SourceFilter; atMs: number } | undefined;
+  /** The filter with which the pod has last been given the group, by this agent or an earlier one. */
+  served: SourceFilter;
   sinceMs: number;
   expiresAtMs: number;
 }
@@ -33,7 +41,7 @@ function filterAfter({ type, sources: listed }: GroupRecord, old: SourceFilter, 
 
 function stateAfter(record: GroupRecord, known: JoinState | undefined, nowMs: number): JoinState {
   const { type } = record;
-  const { filter = NO_SOURCE, listing } = known ?? {};
+  const { filter = NO_SOURCE, served = NO_SOURCE, listing } = known ?? {};
   const isAnswer = type === RecordType.isInclude;
   const continues = listing !== undefined && nowMs - listing.atMs < CONTINUATION_MS[isAnswer ? 'answer' : 'change'];
   const listed = filterAfter(record, listing?.filter ?? NO_SOURCE, continues);
@@ -42,6 +50,8 @@ function stateAfter(record: GroupRecord, known: JoinState | undefined, nowMs: nu
   return {
     filter: filterAfter(record, filter, isAnswer || continues),
     listing: atMs === undefined ? undefined : { filter: listed, atMs },
+    // The rest of an answer names no new sources.
+    served: isAnswer && continues && served !== NO_SOURCE ? ANY_SOURCE : served,
     sinceMs: known?.sinceMs ?? nowMs,
     expiresAtMs: nowMs + MEMBERSHIP_TIMEOUT_MS,
   };
@@ -100,6 +110,19 @@ export class JoinTable {
     return (this.#byGroup.get(group) ?? this.#unreported.get(group))?.sinceMs;
   }
 
+  isServed(group: Address): boolean {
+    return (this.#byGroup.get(group)?.served ?? NO_SOURCE) !== NO_SOURCE;
+  }
+
+  /** Notes that the pod is given the group with this filter. Returns the sources that are new to it. */
+  serve(group: Address, filter = ANY_SOURCE): SourceFilter {
+    const state = this.#byGroup.get(group);
+    if (!state) return NO_SOURCE;
+    const added = withoutSources(filter, state.served);
+    state.served = filter;
+    return added;
+  }
+
   apply(record: GroupRecord, nowMs: number): 'changed' | 'same' | 'overLimit' {
     const { type, group } = record;
     if (type < RecordType.isInclude || type > RecordType.block) return 'same';
@@ -117,10 +140,10 @@ export class JoinTable {
   /** Ends the joins that have run out, and puts complete lists in force. Returns whether anything has changed. */
   expire(nowMs: number): boolean {
     let hasChanged = false;
-    for (const [group, { listing, sinceMs, expiresAtMs }] of this.#byGroup) {
+    for (const [group, { listing, served, sinceMs, expiresAtMs }] of this.#byGroup) {
       const isListed = listing && nowMs - listing.atMs >= CONTINUATION_MS.answer;
       const filter = nowMs >= expiresAtMs ? NO_SOURCE : isListed && listing.filter;
-      if (filter && this.#set(group, { filter, listing: undefined, sinceMs, expiresAtMs })) hasChanged = true;
+      if (filter && this.#set(group, { filter, listing: undefined, served, sinceMs, expiresAtMs })) hasChanged = true;
     }
     return hasChanged;
   }

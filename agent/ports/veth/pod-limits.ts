@@ -1,3 +1,5 @@
+import type { CatchUp } from '../../delivery/catch-up/catch-up.ts';
+import { CATCH_UP } from '../../util/constants.ts';
 import { TokenBucket } from '../../util/token-bucket.ts';
 
 /** The default of the OverlayFleet's `spec.limits.podPacketsPerSecond`. */
@@ -8,6 +10,7 @@ const FLOOD_LINGER_MS = 1_000;
 
 /** What one pod may ask of the agent. Rates are per millisecond. */
 export class PodLimits {
+  #catchUps: CatchUp[] = [];
   /** A second's worth may come at once, as after a stall of the agent. */
   readonly packets = new TokenBucket(POD_PACKETS_PER_SECOND / 1_000, POD_PACKETS_PER_SECOND);
   /** Microseconds of work on IGMP and MLD. */
@@ -43,5 +46,13 @@ export class PodLimits {
   /** Whether that has happened lately. */
   isFlooding(nowMs: number): boolean {
     return nowMs - this.#floodedAtMs < FLOOD_LINGER_MS;
+  }
+
+  /** Undefined if the pod has too many, and must wait. */
+  startCatchUp(start: () => CatchUp | undefined): CatchUp | undefined {
+    this.#catchUps = this.#catchUps.filter(({ isOver }) => !isOver);
+    const catchUp = this.#catchUps.length < CATCH_UP.maxOfPod ? start() : undefined;
+    if (catchUp) this.#catchUps.push(catchUp);
+    return catchUp;
   }
 }

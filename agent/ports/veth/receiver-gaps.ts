@@ -78,7 +78,11 @@ export class ReceiverGaps {
     const group = veth.groupAt(address);
     if (!group || !veth.rights?.receives.has(group)) return;
     const wasInterrupted = this.#outage?.veths.has(veth) && this.#outage.interrupted.has(group);
-    if (wasInterrupted || this.#lapsed.has(veth)) this.#pods.handleMissedJoin(veth, group);
+    if (wasInterrupted || this.#lapsed.has(veth)) {
+      // It must not catch up on what it may have had.
+      veth.joinTable.serve(address);
+      this.#pods.handleMissedJoin(veth, group);
+    }
     if (!group.isReliable) return;
     const { id } = group;
     const followsOutage = this.#outage?.veths.has(veth) && this.#outage.groups.delete(id);

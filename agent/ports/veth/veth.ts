@@ -34,7 +34,7 @@ const pathInto = ({ hasQueue, isRunning }: Interface): WritePath => (hasQueue &&
 export interface VethDriver {
   readonly interfaces: Pick<Interfaces, 'addresses' | 'routesInto'>;
   readonly groupCounters: GroupCounterTable;
-  combine(group: GroupEntry, joins: [Port, PortJoin][]): Output;
+  combine(group: GroupEntry, joins: [Port, PortJoin][]): Output[];
   /** The veth sends to a `Reliable` group for the first time, or for the first time from a socket. */
   onNewSender(group: GroupEntry, mayFollowLoss: boolean): void;
 }
@@ -119,17 +119,19 @@ export class Veth extends TxLink implements Port<GroupEntry> {
   }
 
   joins(): Map<GroupEntry, PortJoin> {
-    const joins = new Map<GroupEntry, PortJoin & { filters: Map<Address, SourceFilter> }>();
+    const joins = new Map<GroupEntry, PortJoin & { filters: Map<Address, SourceFilter>; joinedAtMs: number }>();
     const { rights } = this;
     if (!rights || this.isGone) return joins;
     const add = (group: GroupEntry | undefined, address: Address, filter: SourceFilter): void => {
       if (!group || !rights.receives.has(group)) return;
-      const filters = joins.get(group)?.filters ?? new Map();
-      if (filters.size === 0) {
+      let join = joins.get(group);
+      if (!join) {
         const [name, isAssumed] = [rights.receiverName(group), !this.hasJoined(address)];
-        joins.set(group, { name, isAssumed, filters, order: Order.source, takesBursts: false });
+        join = { name, isAssumed, filters: new Map(), joinedAtMs: 0, order: Order.source, takesBursts: false };
+        joins.set(group, join);
       }
-      filters.set(address, filter);
+      join.filters.set(address, filter);
+      join.joinedAtMs = Math.max(join.joinedAtMs, this.joinTable.sinceMs(address) ?? 0);
     };
     for (const [address, filter] of this.joinTable.all()) add(groupAt(rights.groups, address), address, filter);
     for (const group of rights.groups.flooded) add(group, group.span.first, ANY_SOURCE);

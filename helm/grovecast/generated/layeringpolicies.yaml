@@ -113,7 +113,7 @@ spec:
                         type: object
                         properties:
                           maxAge:
-                            description: "From `100ms` to `20s`. Omitted: `10s` for a guaranteed layer of a `Reliable` group, and otherwise `1s`."
+                            description: "From `100ms` to `20s`. Omitted: `10s` for a guaranteed layer of a `Reliable` group, and otherwise `1s`, but at least 5 s more than the group's `replay`."
                             type: string
                             maxLength: 8
                             x-kubernetes-validations:

@@ -75,6 +75,12 @@ spec:
                   message: a group with import has the noticePort of the group that it stands for, and must not set one
                 - rule: "!has(self.noticePort) || !has(self.ports) || !(self.noticePort in self.ports)"
                   message: noticePort must not be in ports, because only notices are carried to it
+                - rule: "!has(self.__import__) || !has(self.replay)"
+                  message: a group with import has the replay of the group that it stands for, and must not set one
+                - rule: "!has(self.replay) || has(self.__import__) || self.delivery == 'Reliable'"
+                  message: replay needs delivery Reliable
+                - rule: "!has(self.replay) || !has(self.external) || !has(self.redundancy) || self.redundancy == 1"
+                  message: replay cannot go with both redundancy 2 and external, because it would repeat each LAN gateway's copy
                 - rule: "!has(self.__import__) || !has(self.redundancy)"
                   message: a group with import has the redundancy of the group that it stands for, and must not set one
                 - rule: "!has(self.redundancy) || self.redundancy == 1 || !has(self.export)"
@@ -327,6 +333,17 @@ spec:
                     - BestEffort
                     - Ordered
                     - Reliable
+                replay:
+                  description: "Gives a pod that joins a `Reliable` group the past first, and then the live stream. Omitted: only the live stream."
+                  type: object
+                  required:
+                    - seconds
+                  properties:
+                    seconds:
+                      type: integer
+                      minimum: 1
+                      maximum: 20
+                      description: How much of the past it gets, as far as the histories hold it.
                 redundancy:
                   description: "With 2, each receiver gets every packet by two paths that share no relay, and the first copy is delivered. Omitted: 1."
                   type: integer

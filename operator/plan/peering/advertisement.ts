@@ -17,7 +17,7 @@ const claim = z.object({ prefix: addressPool, atMs: timeMs, isHeld: z.boolean() 
 /** All that one cluster claims. `revisedAtMs` rises with every change. */
 export const clusterClaims = z.object({ revisedAtMs: timeMs, claims: z.array(claim).max(MAX_CLAIMS) });
 
-const { address, ports, noticePort, delivery, tree } = groupSpec.shape;
+const { address, ports, noticePort, delivery, replay, tree } = groupSpec.shape;
 
 /** A peer's settings reach this cluster's agents, so they must pass the checks of its own resources. */
 const offer = z.object({
@@ -27,6 +27,7 @@ const offer = z.object({
   ports,
   noticePort,
   delivery,
+  replay,
   tree,
   metric: z.enum(['Latency', 'Loss', 'Throughput']).optional(),
   layers: layeringSpec.shape.layers.optional(),

@@ -5,7 +5,7 @@ import { compareText, type Problem } from '../inputs/objects.ts';
 import type { Selection } from '../node.ts';
 import type { MemberReport, Situation, StoredGaps, TreeMember } from '../situation.ts';
 import { confinementOf, cutOffMembers } from './confinement.ts';
-import { failingWrites, lostRuns, nodeDegradation, shedding } from './degradations.ts';
+import { failingWrites, limitedReplay, lostRuns, nodeDegradation, shedding } from './degradations.ts';
 import { externalOutage, impairedGateway, lostReplies, oldGateways, oneListener } from './lans.ts';
 import { cpuShortage, type LossCauses, lastingDrops, lossesOf, recentGaps } from './losses.ts';
 import { ignoredRelaySelector, isOldAgent, oldAgents } from './old-agents.ts';
@@ -250,6 +250,7 @@ export function assessGroups(situation: Situation): Map<string, GroupAssessment>
             cpuShortage(losses.shortOfCpu),
             shedding(tree),
             lastingDrops(losses.drops),
+            limitedReplay(group),
             recentGaps(losses.recentGaps),
             ignoredRelaySelector(gathered.nodes, situation),
           ]

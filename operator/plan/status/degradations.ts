@@ -1,3 +1,4 @@
+import { isFlooded } from '../../../crds/ip.ts';
 import type { GroupPlan } from '../group-plan.ts';
 import { compareText, keyOf, type Problem } from '../inputs/objects.ts';
 import type { MemberReport, Situation, TreeMember } from '../situation.ts';
@@ -83,4 +84,19 @@ export function shedding(tree: TreeMember[]): Problem | undefined {
     reason: 'LayersShed',
     message: `congestion keeps ${layers} from ${nodes}; "kubectl grovecast tree" shows where it begins`,
   };
+}
+
+/** What shows from the spec alone. A history that is cut by its bytes shows in gaps. */
+export function limitedReplay({ config }: GroupPlan): Problem | undefined {
+  const { replaySeconds, address = '', layers = [] } = config ?? {};
+  if (replaySeconds === undefined) return undefined;
+  const reason = 'ReplayLimited';
+  const short = layers.find(({ historyMs = Number.POSITIVE_INFINITY }) => historyMs <= 1_000 * replaySeconds);
+  if (short) {
+    const message = `the history of the layer ${short.name} is too short for a replay of ${replaySeconds} s, so pods that join get less, and a gap; raise or remove its history.maxAge`;
+    return { reason, message };
+  }
+  if (!isFlooded(address)) return undefined;
+  const message = `pods get ${address} without joining it, so their sockets get no replay; use an address that is not link-local, or remove spec.replay`;
+  return { reason, message };
 }

@@ -39,6 +39,13 @@ const REQUIREMENTS: Requirement[] = [
       `keeps no second tree, so pods there send and receive by one path only${config && hasTwoListeners(config) ? ', and get twice what two LAN gateways hear' : ''}; finish the upgrade, or remove spec.redundancy`,
   },
   {
+    feature: 'replay',
+    receives: true,
+    isNeededBy: ({ config }) => config?.replaySeconds !== undefined,
+    shortfall: () =>
+      'cannot replay, so pods there get only the live stream, and others may lack some of the past; finish the upgrade, or remove spec.replay',
+  },
+  {
     feature: 'broadcast',
     isNeededBy: ({ address }) => isBroadcast(address),
     shortfall: () => 'cannot carry broadcast, so pods there neither send nor receive; finish the upgrade',

@@ -10,8 +10,17 @@ import { tamperedRound } from '../tamperer.ts';
 const names = nodeNames(2, 1, 4);
 const TYPES = [...Object.values(FrameType), FrameType.data, FrameType.control, FrameType.control];
 /** Some are left for messages to come. */
-const CODES = times(38, (index) => index + 1);
+const CODES = times(52, (index) => index + 1);
 const ALL_ORDERS = Order.arrival | Order.layer | Order.source;
+const SINK = {
+  order: Order.source,
+  layers: 8,
+  isPaced: true,
+  hasRoom: true,
+  write: () => true,
+  writeGap() {},
+  goLive() {},
+};
 
 function attend(connection) {
   const [onOpen, onEnd] = [() => connection.write(Buffer.alloc(5_000)), () => connection.end()];
@@ -32,6 +41,7 @@ function story(random, tamperer) {
     address: isRange ? '239.0.0.0/16' : undefined,
     policy: chance(random, 0.2) ? { cliques: [{ name: 'all', nodes: {} }] } : undefined,
     layers,
+    ofGroup: () => ({ replaySeconds: 2 }),
   });
   network.inject = (to, from, frame) =>
     network.act(to, (overlay) => receive(overlay.tables, ...tamperer.pass(frame), from));
@@ -68,6 +78,7 @@ function story(random, tamperer) {
       (overlay) => overlay.trace(to.node, GROUP, () => {}),
       (overlay) => overlay.ping(GROUP, { count: 10, packetBytes: packet.length, replyEvery: 1 }, () => {}),
       (overlay) => overlay.setReceiving(GROUP, chance(random, 0.7), ALL_ORDERS, filter()),
+      (overlay, nowMs) => overlay.catchUp(GROUP, SINK, { sinceMs: nowMs - 2_000 }),
     ];
     if (chance(random, 0.3)) network.act(one, random.pick(actions));
     network.run(25);
