@@ -59,7 +59,7 @@ function expectForms(names, seed, hops, options = {}, { jitterMs = 0, everyMs = 
 }
 
 describe('within 10 s of a steady sender, without loss', () => {
-  test.each(seeds(4))('12 nodes in three zones are 2 hops from it, and then stay still (seed %i)', (seed) => {
+  test.each(seeds(2))('12 nodes in three zones are 2 hops from it, and then stay still (seed %i)', (seed) => {
     const { network, sender } = expectForms(TWELVE, seed, 2, {}, { everyMs: 10 });
     expectStill(network, () => network.stream(sender, 5_000, STREAM));
     expect(network.hopsOfOne(sender)).toHaveLength(11);

@@ -1,31 +1,28 @@
 /** This folder forms a tree around its senders: it hands the root to the busiest, and fills the places nearest to it. */
 import type { TreeEntry } from '../../forward/trees.ts';
-import { HOP_COST_MS, LAG, REFRESH_MS, RETRY_MS, SHAPING, SOFT_STATE_MS } from '../../util/constants.ts';
+import { LAG, REFRESH_MS, RETRY_MS, SHAPING, SOFT_STATE_MS } from '../../util/constants.ts';
 import { closeness, type Peer } from '../../wire/contact.ts';
 import { type MessageOf, MoveReason, type SubtreeSummary } from '../../wire/messages.ts';
 import type { RouterContext } from '../router/context.ts';
 import type { Child } from '../tree/children.ts';
-import { isReshaping, swapPartner } from '../tree/reshaping.ts';
+import { isReshaping } from '../tree/reshaping.ts';
 import type { Tree } from '../tree/tree.ts';
-import { willingnessOf } from '../tree/willingness.ts';
 import { Mover } from './mover.ts';
+import { filling, heaviestOf, heirAmong, type Proposal, passedOn, rotation, swap } from './proposals.ts';
 import { SendRate } from './send-rate.ts';
 import {
-  best,
   type ChildSubtree,
   digestOfSummary,
-  farthestIn,
   farthestOf,
-  isSameZone,
-  otherZoneRateOf,
+  isMajor,
   ratesOf,
   type SendRates,
+  subtreeOf,
   type Vacancy,
   vacancyIn,
 } from './summary.ts';
 
 export type ShapingMessage = MessageOf<'summary' | 'treeRate' | 'move'>;
-type Order = Omit<MessageOf<'move'>, 'type' | 'group'>;
 
 /**
  * One node's part in the shape of one tree. While any member sends steadily, each sums up its subtree for its parent, in a size that does
@@ -97,12 +94,11 @@ export class Shaping {
 
   /** A summary lapses only when its child has gone on refreshing without one, so a busy processor makes no sender vanish. */
   get #subtrees(): ChildSubtree[] {
-    const { self } = this.#context;
-    return this.#tree.children.staying().flatMap((child) => {
+    const { children } = this.#tree;
+    return children.staying().flatMap((child) => {
       const { summary, atMs = 0 } = this.#summaries.get(child) ?? {};
       if (!summary || child.refreshedAtMs - atMs > SOFT_STATE_MS) return [];
-      const { contact } = child;
-      return [{ ...summary, child, closeness: closeness(self, contact), isInZone: isSameZone(self, contact) }];
+      return [subtreeOf(this.#context.self, children, child, summary)];
     });
   }
 
@@ -133,9 +129,9 @@ export class Shaping {
       this.#mover.start(order);
       return this.#reviewSoon();
     }
-    const onward = { ...order, presentMs: order.presentMs + this.#mover.edgeCostMs };
-    if (order.reason === MoveReason.vacancy) this.#passDown(onward, this.#subtrees);
-    else if (!isMeant) this.#order(this.#heaviestOf(this.#subtrees), onward);
+    if (isMeant && order.reason !== MoveReason.vacancy) return;
+    const onward = passedOn(this.#subtrees, { ...order, presentMs: order.presentMs + this.#mover.edgeCostMs });
+    if (onward) this.#send(onward);
   }
 
   #reviewSoon(atMs = 0): void {
@@ -160,7 +156,8 @@ export class Shaping {
     this.#weigh(all, treeRate);
     const holders = children.holdingPlaces();
     const subtrees = all.filter(({ child }) => holders.includes(child));
-    const vacancy = this.#vacancy(subtrees);
+    const hasRoom = this.#isAble && children.hasSparePlace;
+    const vacancy = hasRoom ? { contact: this.#context.self, costMs: 0 } : vacancyIn(subtrees);
     this.#tellParent(rates, all, subtrees, vacancy);
     if (treeRate > 0 && !this.#reroot(rates, subtrees)) {
       this.#tellChildren(treeRate);
@@ -179,42 +176,11 @@ export class Shaping {
     this.#rates = rates;
   }
 
-  /**
-   * A subtree weighs as much as it has members. Those of other zones count several times, since they cannot move up one by one. One that
-   * has to rest is not displaced, nor is one with nearly a major sender's rate, which would climb back.
-   */
+  /** A child that has to rest is not displaced, nor is one with nearly a major sender's rate, which would climb back. */
   #weigh(subtrees: ChildSubtree[], treeRate: number): void {
-    const { children } = this.#tree;
-    for (const child of children.all()) {
-      const subtree = subtrees.find((each) => each.child === child);
-      const isPinned = !subtree?.mayMove || this.#isMajor(SHAPING.rateFactor * subtree.rates.total, treeRate);
-      child.weight = subtree && !isPinned ? this.#weightOf(subtree) : Number.POSITIVE_INFINITY;
-    }
-  }
-
-  #weightOf({ size, sizeInZone, isInZone }: ChildSubtree): number {
-    const near = isInZone ? sizeInZone : 0;
-    return near + (size - near) * this.#tree.children.maxFanout;
-  }
-
-  #heaviestOf(subtrees: ChildSubtree[]): ChildSubtree | undefined {
-    return best(
-      subtrees.filter(({ mayMove }) => mayMove),
-      (subtree) => this.#weightOf(subtree),
-    );
-  }
-
-  #isMajor(rate: number, treeRate: number): boolean {
-    return rate > 0 && rate >= SHAPING.majorShare * treeRate;
-  }
-
-  #isWilling({ child }: ChildSubtree): boolean {
-    return willingnessOf(child) >= this.#tree.children.willingness;
-  }
-
-  #vacancy(subtrees: ChildSubtree[]): Vacancy | undefined {
-    if (this.#isAble && this.#tree.children.hasSparePlace) return { contact: this.#context.self, costMs: 0 };
-    return vacancyIn(subtrees.filter((subtree) => this.#isWilling(subtree)));
+    for (const child of this.#tree.children.all()) child.weight = Number.POSITIVE_INFINITY;
+    for (const { child, weight, mayMove, rates } of subtrees)
+      if (mayMove && !isMajor(SHAPING.rateFactor * rates.total, treeRate)) child.weight = weight;
   }
 
   /** `answering` are those of the subtrees whose children have not fallen silent. */
@@ -226,7 +192,6 @@ export class Shaping {
   ): void {
     const { parent, children } = this.#tree;
     if (!parent) return;
-    const heaviest = this.#heaviestOf(answering);
     const sizeOf = (child: Child): number => subtrees.find((each) => each.child === child)?.size ?? child.size;
     const summary: SubtreeSummary = {
       delayMs: this.#mover.delayMs,
@@ -234,7 +199,7 @@ export class Shaping {
       mayLead: this.#isAble && Math.min(children.limit, children.capacityForShortcuts) > 1,
       size: children.staying().reduce((sum, child) => sum + sizeOf(child), 1),
       sizeInZone: subtrees.reduce((sum, { isInZone, sizeInZone }) => sum + (isInZone ? sizeInZone : 0), 1),
-      heaviest: heaviest ? this.#weightOf(heaviest) : 0,
+      heaviest: heaviestOf(answering)?.weight ?? 0,
       rates,
       vacancy,
       farthest: farthestOf(answering),
@@ -252,15 +217,13 @@ export class Shaping {
     }
   }
 
-  /**
-   * The root goes under a child, toward the busiest zone and there toward the busiest sender. That turns one edge around, and changes no
-   * path. Returns whether this node is giving up the root.
-   */
+  /** The root goes under a child. That turns one edge around, and changes no path. Returns whether this node is giving up the root. */
   #reroot(rates: SendRates, subtrees: ChildSubtree[]): boolean {
     const { nowMs } = this.#context;
-    const { uplink, search, leaving } = this.#tree;
-    const heir = uplink.isRoot && !leaving ? this.#heirAmong(rates, subtrees) : undefined;
-    if (!heir) return false;
+    const { uplink, search, children, leaving } = this.#tree;
+    const heir = uplink.isRoot && !leaving ? heirAmong(subtrees, rates) : undefined;
+    // Two members have only one tree.
+    if (!heir || (heir.size === 1 && children.staying().length === 1)) return false;
     // A new root has yet to hear from the old one, and a paint on its way would bring back the colours that are about to be conceded.
     const dueAtMs = Math.max(this.#holdsUntilMs, uplink.changedAtMs + 2 * SHAPING.pauseMs + 4 * this.#mover.delayMs);
     if (nowMs < dueAtMs || !search.idle) this.#reviewSoon(dueAtMs);
@@ -268,77 +231,24 @@ export class Shaping {
     return true;
   }
 
-  #heirAmong(rates: SendRates, subtrees: ChildSubtree[]): ChildSubtree | undefined {
-    const heir =
-      rates.otherZone > SHAPING.rateFactor * rates.zone
-        ? subtrees.find((subtree) => otherZoneRateOf(subtree) === rates.otherZone)
-        : rates.peak > SHAPING.rateFactor * rates.own
-          ? subtrees.find((subtree) => subtree.isInZone && subtree.rates.peak === rates.peak)
-          : undefined;
-    const isPair = heir?.size === 1 && this.#tree.children.staying().length === 1;
-    if (!heir?.mayLead || isPair || !this.#isWilling(heir)) return undefined;
-    // Other senders' data would cross a long edge twice.
-    const isWorthIt = heir.delayMs < SHAPING.shortEdgeMs || !this.#isMajor(rates.total - heir.rates.total, rates.total);
-    return isWorthIt ? heir : undefined;
-  }
-
   /** One order at a time, and the next when the summaries can show what has come of it. */
   #propose(subtrees: ChildSubtree[], vacancy: Vacancy | undefined, treeRate: number): void {
-    const { nowMs } = this.#context;
-    if (!this.#tree.rootpath.rooted || this.#tree.search.target) return;
-    const send = this.#rotation(subtrees, treeRate) ?? this.#filling(subtrees, vacancy) ?? this.#swap(subtrees);
-    if (!send) return;
+    const { self, nowMs } = this.#context;
+    const { rootpath, search, children, workingParent: parent } = this.#tree;
+    if (!rootpath.rooted || search.target) return;
+    const { delayMs, edgeCostMs: costMs } = this.#mover;
+    const edge = parent && nowMs >= this.#holdsUntilMs ? { parent, delayMs, costMs } : undefined;
+    const proposal =
+      (edge && rotation(subtrees, edge, this.#rates.own, treeRate)) ??
+      filling(subtrees, vacancy) ??
+      swap(subtrees, children.holdingPlaces(), self);
+    if (!proposal) return;
     if (nowMs < this.#mayOrderAtMs) return this.#reviewSoon(this.#mayOrderAtMs);
-    this.#mayOrderAtMs = nowMs + RETRY_MS + 8 * Math.max(...subtrees.map(({ delayMs }) => delayMs));
-    send();
+    this.#mayOrderAtMs = nowMs + RETRY_MS + 8 * Math.max(...subtrees.map((subtree) => subtree.delayMs));
+    this.#send(proposal);
   }
 
-  /** A major sender takes the place of a parent that sends much less. */
-  #rotation(subtrees: ChildSubtree[], treeRate: number): (() => void) | undefined {
-    const { workingParent: to } = this.#tree;
-    const sender = best(
-      subtrees.filter(({ isInZone, delayMs }) => isInZone && delayMs <= this.#mover.delayMs + HOP_COST_MS),
-      ({ rates }) => rates.own,
-    );
-    if (!to || !sender?.mayMove || !sender.mayLead || !this.#isWilling(sender)) return undefined;
-    if (this.#context.nowMs < this.#holdsUntilMs) return undefined;
-    const { own } = sender.rates;
-    if (!this.#isMajor(own, treeRate) || own <= SHAPING.rateFactor * this.#sendRate.bytesPerSecond) return undefined;
-    const presentMs = this.#mover.edgeCostMs;
-    return () => this.#order(sender, { reason: MoveReason.rotation, to, closeness: 0, presentMs, offeredMs: 0 });
-  }
-
-  /** The cheapest vacancy goes to a node on the way to the farthest. */
-  #filling(subtrees: ChildSubtree[], vacancy: Vacancy | undefined): (() => void) | undefined {
-    const farthest = best(subtrees.flatMap(farthestIn), ({ costMs }) => costMs);
-    if (!vacancy || !farthest || farthest.costMs - vacancy.costMs < SHAPING.minGainMs) return undefined;
-    const { contact: to, costMs: offeredMs } = vacancy;
-    const order = { reason: MoveReason.vacancy, to, closeness: farthest.closeness, presentMs: 0, offeredMs };
-    return () => this.#passDown(order, subtrees);
-  }
-
-  /** A grandchild changes places with a lighter child. */
-  #swap(subtrees: ChildSubtree[]): (() => void) | undefined {
-    const near = subtrees.filter(({ isInZone, delayMs }) => isInZone && delayMs < SHAPING.shortEdgeMs);
-    const parent = best(
-      near.filter((subtree) => this.#isWilling(subtree)),
-      ({ heaviest }) => heaviest,
-    );
-    const partner = parent && swapPartner(this.#tree.children.holdingPlaces(), parent.child);
-    if (!partner || parent.heaviest <= partner.weight) return undefined;
-    const order = { reason: MoveReason.swap, to: this.#context.self, closeness: 0, presentMs: 0, offeredMs: 0 };
-    return () => this.#order(parent, order);
-  }
-
-  #passDown(order: Order, subtrees: ChildSubtree[]): void {
-    const reachOf = (subtree: ChildSubtree): number =>
-      farthestIn(subtree).find(({ closeness }) => closeness === order.closeness)?.costMs ??
-      (subtree.mayMove && subtree.closeness === order.closeness ? 0 : -1);
-    const next = best(subtrees, reachOf);
-    if (next && reachOf(next) >= 0) this.#order(next, order);
-  }
-
-  #order(subtree: ChildSubtree | undefined, order: Order): void {
-    if (subtree) this.#context.control.send(subtree.child.contact, { ...order, type: 'move', group: this.#entry.id });
+  #send({ via, order }: Proposal): void {
+    this.#context.control.send(via.child.contact, { ...order, type: 'move', group: this.#entry.id });
   }
 }

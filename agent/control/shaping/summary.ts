@@ -1,7 +1,8 @@
 import { HOP_COST_MS, SHAPING } from '../../util/constants.ts';
 import { type Contact, closeness } from '../../wire/contact.ts';
 import type { SubtreeSummary } from '../../wire/messages.ts';
-import type { Child } from '../tree/children.ts';
+import type { Child, Children } from '../tree/children.ts';
+import { willingnessOf } from '../tree/willingness.ts';
 
 /** A child, and what it has last said of its subtree. */
 export interface ChildSubtree extends SubtreeSummary {
@@ -9,6 +10,10 @@ export interface ChildSubtree extends SubtreeSummary {
   /** The domains that the child shares with this node, and whether those are all. */
   closeness: number;
   isInZone: boolean;
+  /** To relay, at least as much as this node. */
+  isWilling: boolean;
+  /** Its members. Those of other zones count several times, since they cannot move up one by one. */
+  weight: number;
 }
 
 export type SendRates = SubtreeSummary['rates'];
@@ -16,6 +21,21 @@ export type Vacancy = NonNullable<SubtreeSummary['vacancy']>;
 
 export const isSameZone = (a: Contact, b: Contact): boolean =>
   closeness(a, b) === Math.max(a.location.length, b.location.length);
+
+export function subtreeOf(self: Contact, children: Children, child: Child, summary: SubtreeSummary): ChildSubtree {
+  const isInZone = isSameZone(self, child.contact);
+  const near = isInZone ? summary.sizeInZone : 0;
+  return {
+    ...summary,
+    child,
+    closeness: closeness(self, child.contact),
+    isInZone,
+    isWilling: willingnessOf(child) >= children.willingness,
+    weight: near + Math.max(summary.size - near, 0) * children.maxFanout,
+  };
+}
+
+export const isMajor = (rate: number, treeRate: number): boolean => rate > 0 && rate >= SHAPING.majorShare * treeRate;
 
 /** A border costs more than any way through a zone, so no path crosses two where one would do. */
 export const costOf = (delayMs: number, isInZone: boolean): number =>
@@ -43,8 +63,8 @@ export function ratesOf(own: number, subtrees: ChildSubtree[]): SendRates {
 
 /** The cheapest place below this node, within its zone. */
 export function vacancyIn(subtrees: ChildSubtree[]): Vacancy | undefined {
-  const vacancies = subtrees.flatMap(({ isInZone, delayMs, vacancy }) =>
-    isInZone && vacancy ? [{ ...vacancy, costMs: vacancy.costMs + costOf(delayMs, true) }] : [],
+  const vacancies = subtrees.flatMap(({ isInZone, isWilling, delayMs, vacancy }) =>
+    isInZone && isWilling && vacancy ? [{ ...vacancy, costMs: vacancy.costMs + costOf(delayMs, true) }] : [],
   );
   return best(vacancies, ({ costMs }) => -costMs);
 }

@@ -10,7 +10,8 @@ export const isReshaping = (reason: number | undefined): boolean =>
   reason === MoveReason.rotation ||
   reason === MoveReason.reroot;
 
-const lightestFirst = (children: Child[]): Child[] => children.toSorted((a, b) => a.weight - b.weight);
+const lightestFirst = (children: Child[]): Child[] =>
+  children.toSorted((a, b) => (a.weight === b.weight ? a.size - b.size : a.weight - b.weight));
 
 /** The child that gives its place to a child of `sibling`, and takes that one's. */
 export function swapPartner(children: Child[], sibling: Child): Child | undefined {
