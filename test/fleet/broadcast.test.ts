@@ -113,6 +113,7 @@ describeFleet('broadcast groups', () => {
 
   test.each(['routed', 'bridge'])(
     'at 224.0.0.1 and ff02::1 need no join on %s pods, and obey selectors',
+    { tags: 'slow' },
     async (cni) => {
       const bed = await startBed(['a1', 'a2'], { cni });
       const receivers = { podSelector: { matchLabels: { listens: 'yes' } } };

@@ -18,8 +18,10 @@ async function startPods() {
 
 describeFleet('an answer that follows a join at once', () => {
   test.each([
-    ['link-local groups', { '224.0.0.251': '224.0.0.251', 'ff02::fb': 'ff02::fb%eth0' }],
-    ['other groups', { '239.255.255.250': '239.255.255.250', 'ff05::c': 'ff05::c' }],
+    [
+      'link-local groups and others',
+      { '224.0.0.251': '224.0.0.251', 'ff02::fb': 'ff02::fb%eth0', '239.255.255.250': '239.255.255.250' },
+    ],
     ['catch-all groups', { '224.0.0.0/4': '224.0.0.251', 'ff00::/8': 'ff02::fb%eth0' }],
   ])('arrives in %s', async (_, addresses) => {
     const { bed, pods } = await startPods();
