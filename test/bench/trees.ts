@@ -1,4 +1,4 @@
-/** Prints the tables of docs/simulator.md, and writes its plots to build/plots. ONLY=jannotti, yoid or crowd picks one. */
+/** Prints the tables of docs/simulator.md, and writes its plots to build/plots. ONLY=clusters, jannotti, yoid or crowd picks one. */
 import { mkdirSync, writeFileSync } from 'node:fs';
 import { isMainThread } from 'node:worker_threads';
 import { mean } from '../../sim/meter.ts';
@@ -9,10 +9,19 @@ import { serve } from './pool.ts';
 
 const SCENARIOS = { ...scenarios };
 const SIZES = [10, 25, 50, 100];
+const CLUSTERS = [
+  { nodes: 10, seeds: [1, 2, 3, 4, 5] },
+  { nodes: 30, seeds: [1, 2, 3] },
+  { nodes: 100, seeds: [1, 2, 3] },
+  { nodes: 300, seeds: [1] },
+  { nodes: 1_000, seeds: [1] },
+];
 const SETUPS = {
   'Every router': { enabled: 'all' },
-  'The best-placed 10%': { enabled: 'best:10%' },
+  'By role: transit routers': { enabled: 'transit*', needsRoles: true },
+  'By role: border routers': { enabled: 'border', needsRoles: true },
   'The 10% of highest fan-out': { enabled: 'fanout:10%' },
+  'The best 10% for these members': { enabled: 'best:10%' },
   'Every router, painting alone': { enabled: 'all', reflection: false },
   'Every router, reflection alone': { enabled: 'all', painting: false },
   Neither: { enabled: 'none' },
@@ -21,6 +30,30 @@ const SETUPS = {
 function save(name: string, ...panels) {
   mkdirSync('build/plots', { recursive: true });
   writeFileSync(`build/plots/${name}.svg`, plot(...panels));
+}
+
+/** Each cell is the mean, the 95th percentile and the worst receiver: the first two averaged over the seeds, the last of any. */
+async function clusters(simulate) {
+  const cell = (spreads, digits) =>
+    [
+      mean(spreads.map((spread) => spread.mean)).toFixed(digits),
+      mean(spreads.map(({ p95 }) => p95)).toFixed(1),
+      Math.max(...spreads.map(({ max }) => max)).toFixed(digits - 1),
+    ].join(' / ');
+  const rows = await all(CLUSTERS, async ({ nodes, seeds }) => {
+    const runs = await all(seeds, (seed) => simulate(['cluster', nodes, seed]));
+    const of = (field) => runs.map((run) => run[field]);
+    return [
+      nodes,
+      seeds.length,
+      cell(of('hops'), 1),
+      cell(of('receiverLatencyMs'), 2),
+      mean(of('unicastMs')).toFixed(2),
+      `${100 * Math.max(...of('timeline').flatMap((windows) => windows.map(({ worstLoss }) => worstLoss)))}%`,
+      (mean(of('controlBitsPerSecond').map((spread) => spread.mean)) / 1_000).toFixed(0),
+    ];
+  });
+  return table(['Nodes', 'Seeds', 'Hops', 'Delay, ms', 'Unicast, mean', 'Worst loss', 'Control kbit/s'], rows);
 }
 
 async function jannotti(simulate) {
@@ -34,12 +67,14 @@ async function jannotti(simulate) {
     ...SIZES.map((members) => [`${members} members`, stubs, members]),
     ...maps.map((map) => [`${map.name}, 50`, [map], 50]),
   ];
-  const rows = await all(Object.entries(SETUPS), async ([name, options]) => {
-    const cells = await all(columns, ([, graphs, members]) => over(graphs, { ...options, members }));
+  const rows = await all(Object.entries(SETUPS), async ([name, { needsRoles, ...options }]) => {
+    const cells = await all(columns, ([, graphs, members]) =>
+      needsRoles && graphs !== stubs ? undefined : over(graphs, { ...options, members }),
+    );
     return [
       name,
       ...cells.map((cell) =>
-        Object.values(cell)
+        Object.values(cell ?? {})
           .map((value) => value.toFixed(2))
           .join(' / '),
       ),
@@ -112,12 +147,13 @@ async function yoid(simulate) {
     ),
   );
   return table(
-    ['Graph', '`maxFanout`', 'Unicast', 'Tree', 'Ratio', 'Worst loss in 10 s', 'New parents a minute'],
+    ['Graph', '`maxFanout`', 'Unicast', 'Tree', 'Added', 'Ratio', 'Worst loss in 10 s', 'New parents a minute'],
     runs.map(({ name, maxFanout, unicastMs, latencyMs, settled }) => [
       name,
       maxFanout,
       `${unicastMs.toFixed(0)} ms`,
       `${latencyMs.toFixed(0)} ms`,
+      `${(latencyMs - unicastMs).toFixed(0)} ms`,
       (latencyMs / unicastMs).toFixed(2),
       `${(100 * Math.max(...settled.map(({ worstLoss }) => worstLoss))).toFixed(1)}%`,
       (6 * mean(settled.map(({ parentChanges }) => parentChanges))).toFixed(0),
@@ -153,7 +189,7 @@ async function crowd(simulate) {
 }
 
 if (isMainThread) {
-  await runExperiments(new URL(import.meta.url), [crowd, yoid, jannotti]);
+  await runExperiments(new URL(import.meta.url), [clusters, crowd, yoid, jannotti]);
 } else {
   serve(([scenario, ...args]) => ({ ...SCENARIOS[scenario](...args), tree: undefined }));
 }
