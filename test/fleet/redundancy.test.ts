@@ -46,32 +46,37 @@ describeFleet('redundancy', () => {
   test.each([
     ['killed', (bed, name) => bed.fleet.stop(name, 'SIGKILL')],
     ['frozen', (bed, name) => bed.fleet.process(name).kill('SIGSTOP')],
+    ['frozen under a Reliable stream', (bed, name) => bed.fleet.process(name).kill('SIGSTOP'), 'Reliable'],
     ['cut off', (bed, name) => partition([bed.nodes[name]], Object.values(bed.nodes))],
-  ])('a relay of each tree that is %s costs no datagram and no duplicate', { tags: 'slow' }, async (fault, cause) => {
-    const { bed, sender, receiversOn } = await startRedundant(EIGHT);
-    await sender.stream(STREAM);
-    for (const side of ['tree', 'secondTree']) {
-      const view = await expectTwoPaths(bed, EIGHT);
-      const victim = relaysOf(view[side]).find((name) => name[0] !== 'a');
-      const others = receiversOn(EIGHT.filter((name) => name !== victim));
-      const tallies = () => Promise.all(others.map((receiver) => receiver.tally()));
-      const before = await tallies();
-      const first = Math.max(...(await others[0].arrivals()).map(([number]) => number));
-      await cause(bed, victim);
-      await expectMore(4 * PER_SECOND, ...others);
-      const pausesMs = (await Promise.all(others.map((receiver) => receiver.arrivals()))).flatMap((arrivals) =>
-        arrivals.flatMap(([number, atMs], index) => (number > first ? atMs - arrivals[index - 1][1] : [])),
-      );
-      process.stdout.write(`a relay ${fault}: the longest pause was ${Math.round(Math.max(...pausesMs))} ms\n`);
+  ])(
+    'a relay of each tree that is %s costs no datagram and no duplicate',
+    { tags: 'slow' },
+    async (fault, cause, delivery = undefined) => {
+      const { bed, sender, receiversOn } = await startRedundant(EIGHT, { redundancy: 2, delivery });
+      await sender.stream(STREAM);
+      for (const side of ['tree', 'secondTree']) {
+        const view = await expectTwoPaths(bed, EIGHT);
+        const victim = relaysOf(view[side]).find((name) => name[0] !== 'a');
+        const others = receiversOn(EIGHT.filter((name) => name !== victim));
+        const tallies = () => Promise.all(others.map((receiver) => receiver.tally()));
+        const before = await tallies();
+        const first = Math.max(...(await others[0].arrivals()).map(([number]) => number));
+        await cause(bed, victim);
+        await expectMore(4 * PER_SECOND, ...others);
+        const pausesMs = (await Promise.all(others.map((receiver) => receiver.arrivals()))).flatMap((arrivals) =>
+          arrivals.flatMap(([number, atMs], index) => (number > first ? atMs - arrivals[index - 1][1] : [])),
+        );
+        process.stdout.write(`a relay ${fault}: the longest pause was ${Math.round(Math.max(...pausesMs))} ms\n`);
 
-      if (fault === 'killed') bed.fleet.startAgent(bed.nodes[victim]);
-      else bed.fleet.process(victim).kill('SIGCONT');
-      await heal(...Object.values(bed.nodes));
-      await expectMore(2 * PER_SECOND, ...receiversOn(EIGHT));
-      expect((await tallies()).map(({ missing }) => missing)).toEqual(before.map(({ missing }) => missing));
-    }
-    for (const receiver of receiversOn(EIGHT)) expect((await receiver.tally()).duplicates).toBe(0);
-  });
+        if (fault === 'killed') bed.fleet.startAgent(bed.nodes[victim]);
+        else bed.fleet.process(victim).kill('SIGCONT');
+        await heal(...Object.values(bed.nodes));
+        await expectMore(2 * PER_SECOND, ...receiversOn(EIGHT));
+        expect((await tallies()).map(({ missing }) => missing)).toEqual(before.map(({ missing }) => missing));
+      }
+      for (const receiver of receiversOn(EIGHT)) expect((await receiver.tally()).duplicates).toBe(0);
+    },
+  );
 
   test('two copies enter each zone, and 5% loss on each leaves under 0.5%', { tags: 'slow' }, async () => {
     const { bed, sender, receivers, receiversOn } = await startRedundant(EIGHT);
