@@ -462,3 +462,16 @@ test.each([18, ...Array.from({ length: Number(process.env.RUNS ?? 8) }, (_, run)
     }
   },
 );
+
+test('in a redundant group each joiner gets the past once, though live frames come by two trees', () => {
+  const network = line([A, B], { redundancy: 2, maxFanout: 4 });
+  const sent = network.stream(A, 5_000, { everyMs: 10 });
+  const joiners = [C, D, E].map((name) => {
+    const joiner = join(network, name);
+    sent.push(...network.stream(A, 1_500, { everyMs: 10 }));
+    return joiner;
+  });
+  sent.push(...network.stream(A, 4_000, { everyMs: 10 }));
+  network.run(200);
+  for (const joiner of joiners) expectCaughtUp(joiner, sent);
+});

@@ -236,6 +236,18 @@ test(
   },
 );
 
+test('a relay that is frozen does not hold a Reliable stream up', SLOW, () => {
+  const { network, sender, others } = running(TWELVE, { delivery: 'Reliable' });
+  for (const tree of [GROUP, SECOND_TREE]) {
+    const relay = others.find((name) => zoneOf(name) !== zoneOf(sender) && network.childrenOf(name, tree).length > 0);
+    const longestPauseMs = watchPauses(network, without(others, relay));
+    network.stall(relay, 2_000);
+    const sent = network.stream(sender, 8_000, { everyMs: 20 });
+    expect(longestPauseMs()).toBeLessThanOrEqual(50);
+    network.expectDelivered(sent, others);
+  }
+});
+
 describe('with other settings, a relay that is killed costs nothing', () => {
   /** Returns the other receivers. */
   function killRelay({ network, others }) {
