@@ -85,6 +85,11 @@ export class LayerStream {
     );
   }
 
+  /** How many are on their way. */
+  get backfillFrames(): number {
+    return this.#backfill.frames;
+  }
+
   isBackfill(sequence: number): boolean {
     return sequence < (this.next ?? 0) && this.#backfill.has(sequence) && !this.#missing.has(sequence);
   }
@@ -215,13 +220,14 @@ export class LayerStream {
     this.#missing.forgetBelow(Number.POSITIVE_INFINITY);
   }
 
-  get #roundTripMs(): number {
+  /** To the neighbour toward the source. */
+  get roundTripMs(): number {
     const { edges, upstream } = this.#owner;
     return upstream ? edges.roundTripMs(upstream.id) : 0;
   }
 
   get #retryMs(): number {
-    return 1.5 * this.#roundTripMs + MIN_NAK_RETRY_MS;
+    return 1.5 * this.roundTripMs + MIN_NAK_RETRY_MS;
   }
 
   #raiseFloor(floor: number): void {
@@ -247,7 +253,7 @@ export class LayerStream {
     }
     if (this.#missing.size === 0) return;
     const graftMs = nowMs - this.#graftedAtMs < GRAFT_MS ? GRAFT_MS : 0;
-    const waitMs = this.isReliable ? this.limits.ms : Math.max(ORDERED_WAIT_MS + 2 * this.#roundTripMs, graftMs);
+    const waitMs = this.isReliable ? this.limits.ms : Math.max(ORDERED_WAIT_MS + 2 * this.roundTripMs, graftMs);
     const overdue = this.#missing.overdueUpTo(nowMs - waitMs);
     if (overdue > 0) {
       // A zone gateway or relay that sheds the layer answers no request, so there the silence has to show it.

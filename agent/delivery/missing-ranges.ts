@@ -15,6 +15,10 @@ export class MissingRanges {
     return this.#missing.length;
   }
 
+  get frames(): number {
+    return this.#missing.reduce((sum, { from, to }) => sum + to - from, 0);
+  }
+
   get nextAskAtMs(): number {
     return this.#missing.reduce((soonest, { askAtMs }) => Math.min(soonest, askAtMs), Number.POSITIVE_INFINITY);
   }

@@ -182,13 +182,14 @@ export const CATCH_UP = {
   heardAllMs: 2_500,
   /** How long the other sources wait for one whose next frame is lacking. */
   patienceMs: 2_000,
-  /** Frames that are asked for at a time: to find the beginning, and from there on. */
+  /** Frames that are asked for at a time to find the beginning. */
   probes: 16,
-  askFrames: 1_024,
+  /** What may be on its way from there on: so much of the stream's time and so many round trips, within bounds. */
+  window: { ms: 15, roundTrips: 3, maxMs: 1_000, leastFrames: 32 },
   /** It gives up when it has fallen behind a guaranteed layer's history so often. */
   maxOverruns: 2,
-  /** What all catch-ups of a node hand on and look at in one batch, and the pause between batches while they have nothing. */
-  batchFrames: 256,
+  /** What all catch-ups of a node hand on and look at in one batch, and the pause between batches while they have nothing. An agent that has had to wait for the processor hands on more. */
+  batchFrames: { least: 256, perMs: 64, most: 2_048 },
   batchSources: 512,
   idleMs: 5,
   /** A pod's joins are gathered for so long, in which it can also open further sockets. One that had to wait for less than `bindingMs` counts from its report. */

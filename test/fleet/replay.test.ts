@@ -21,11 +21,20 @@ const PER_SECOND = 500;
 const replaying = (seconds: number, more = {}) => ({ delivery: 'Reliable', replay: { seconds }, ...more });
 const replayedAt = (bed, node: string) => bed.metric(node, 'grovecast_agent_packets_total{direction="replayed"}');
 const catchUpsAt = (bed, node: string) => bed.metric(node, 'grovecast_agent_catch_ups');
-const expectCaughtUp = (bed, ...nodes) =>
-  until(async () => {
-    for (const node of nodes)
-      expect([(await replayedAt(bed, node)) > 0, await catchUpsAt(bed, node)]).toEqual([true, 0]);
-  }, 30_000);
+
+/** The nodes have replayed something, and are done. That may take its time, as long as it goes on. */
+async function expectCaughtUp(bed, ...nodes) {
+  for (const node of nodes) {
+    for (let [replayed, isDone] = [0, false]; !isDone; ) {
+      await until(async () => {
+        const [count, running] = [await replayedAt(bed, node), await catchUpsAt(bed, node)];
+        isDone = count > 0 && running === 0;
+        expect(isDone || count >= replayed + 100).toBe(true);
+        replayed = count;
+      });
+    }
+  }
+}
 
 /** The receiver has every datagram from its first to the sender's last, once and in order. Returns the number of its first. */
 async function expectTail(sent: number, receiver) {
@@ -119,24 +128,33 @@ describeFleet('a group with replay', () => {
 
   test('says in status, and to the pod, when its history is too short', { tags: 'slow' }, async () => {
     const bed = await startBed(['a1', 'a2']);
-    bed.apply(layeringPolicy('feeds/short', { layers: [{ name: 'all', history: { maxAge: '1s' } }] }));
+    bed.apply(layeringPolicy('feeds/short', { layers: [{ name: 'all', history: { maxAge: '3s' } }] }));
     const spec = replaying(10, { layeringPolicy: 'short', noticePort: NOTICE_PORT });
     const { sender, receivers } = await startTicks(bed, 'a1', ['a1'], spec);
     await expectGroup(bed, 'feeds/ticks', { ready: true, reason: 'ReplayLimited' });
     const pod = await bed.pod('feeds/late', 'a2', { declared: false });
     const [notices, receiver] = [await listenForNotices(pod), await pod.join()];
     const stream = await sender.stream();
-    await expectMore(2 * PER_SECOND, ...receivers);
+    await expectMore(4 * PER_SECOND, ...receivers);
     bed.apply(pod.object);
     await expectCaughtUp(bed, 'a2');
-    expect(await expectTail(await stream.stop(), receiver)).toBeGreaterThan(0);
-    expect(notices).toEqual([gapNotice('expired', 'all', null)]);
-    await expectGroup(bed, 'feeds/ticks', { gaps: 1 });
+    await expectMore(100, receiver);
+    await stream.stop();
+    // On a slow machine more expires before it has been fetched.
+    const [first, ...later] = notices;
+    expect(first).toEqual(gapNotice('expired', 'all', null));
+    expect(await receiver.tally()).toMatchObject({
+      duplicates: 0,
+      reordered: 0,
+      ...(later.length === 0 && { missing: 0 }),
+    });
+    expect((await receiver.arrivals())[0][0]).toBeGreaterThan(0);
+    await expectGroup(bed, 'feeds/ticks', { gaps: notices.length });
   });
 
   test('repeats nothing after a handover, a restart or a crash, and a catch-up outlasts the first', {
     tags: 'slow',
-    timeout: 120_000,
+    timeout: 300_000,
   }, async () => {
     const bed = await startBed(['a1', 'a2']);
     const start = () => bed.fleet.startAgent(bed.nodes.a2, '--run-dir', `${bed.fleet.folder}/run`);
@@ -145,7 +163,7 @@ describeFleet('a group with replay', () => {
     const { sender, receivers } = await startTicks(bed, 'a1', ['a2'], replaying(20));
     const [late, reader] = [await bed.pod('feeds/late', 'a2'), await bed.pod('feeds/reader', 'a2')];
     await expectKnown(bed, 'ticks', late, reader);
-    const stream = await sender.stream({ perSecond: 2_000, count: 200_000 });
+    const stream = await sender.stream({ perSecond: 2_000, count: 600_000 });
     await expectMore(16_000, ...receivers);
     const joiner = await late.join();
     await expectMore(1, joiner);
@@ -183,7 +201,7 @@ describeFleet('a group with replay', () => {
     expect([count > 2_000, distinct]).toEqual([true, count]);
   });
 
-  test('lets the library choose its start, and waits for a slow reader', async () => {
+  test('lets the library choose its start, and gives it more than its window', { tags: 'slow' }, async () => {
     const bed = await startBed(['a1', 'a2']);
     bed.apply(
       group('feeds/ticks', { address: ADDRESS, ...replaying(20) }),

@@ -1,7 +1,7 @@
 import { describe, expect, test } from 'vitest';
 import { EVERYTHING } from '../../agent/forward/filter/filter.ts';
 import { Order } from '../../agent/forward/qos.ts';
-import { BURST_LIMIT, RELEASE_PACING } from '../../agent/util/constants.ts';
+import { BURST_LIMIT, CATCH_UP, RELEASE_PACING } from '../../agent/util/constants.ts';
 import { filterFor } from '../support/feeds.ts';
 import { SEED } from '../support/seed.ts';
 import { linked } from '../support/virtual-clusters.ts';
@@ -81,6 +81,17 @@ function expectCaughtUp(joiner, sent: string[], { seconds = SECONDS, delayMs = 1
   expect(joiner.liveAtMs).toBeDefined();
 }
 
+/** A list that grows by the delay of each live packet on that node. */
+function delaysAt(network, node: string) {
+  const delaysMs = [];
+  const { onDeliver } = network.observer;
+  network.observer.onDeliver = (name, packet, orders) => {
+    if (name === node) delaysMs.push(network.nowMs - timeOf(String(packet)));
+    onDeliver(name, packet, orders);
+  };
+  return delaysMs;
+}
+
 /** The most items that it was given in any so many milliseconds. */
 function peakOf({ times }, windowMs: number) {
   let first = 0;
@@ -96,12 +107,7 @@ describe('a receiver that joins gets the last seconds, and then the live stream'
     ['that is new to the tree', D],
   ])('on a node %s, and nobody else notices', (_which, node) => {
     const network = line([A, B, C]);
-    const delaysMs = [];
-    const { onDeliver } = network.observer;
-    network.observer.onDeliver = (name, packet, orders) => {
-      if (name === C) delaysMs.push(network.nowMs - timeOf(String(packet)));
-      onDeliver(name, packet, orders);
-    };
+    const delaysMs = delaysAt(network, C);
     const sent = network.stream(A, 12_000);
     const joiner = join(network, node);
     sent.push(...network.stream(A, 4_000));
@@ -216,7 +222,7 @@ describe('a receiver that joins gets the last seconds, and then the live stream'
     );
   });
 
-  test('in another cluster', () => {
+  test('in another cluster', { tags: 'slow' }, () => {
     const network = linked(['east', 'west'], { seed: SEED, delivery: 'Reliable', group: { replaySeconds: SECONDS } });
     network.receive('west', false);
     network.clock.run(3_000);
@@ -245,6 +251,7 @@ describe('the pace', () => {
 
   test.each([3, 30, 40])(
     'is at most twice that of a stream of %i packets a millisecond, and catches up with it',
+    { tags: 'slow' },
     (perMs) => {
       const network = line([B]);
       network.stream(A, 500);
@@ -259,6 +266,33 @@ describe('the pace', () => {
       expect(peakOf(joiner, 20)).toBeLessThanOrEqual(21 * RELEASE_PACING.speed * perMs + RELEASE_PACING.burst);
     },
   );
+
+  test('of a backfill leaves a narrow link to the live stream', () => {
+    const network = line([B]);
+    const options = { everyMs: 1, bytes: 1_000 };
+    const sent = [...network.stream(A, 500), ...network.stream(A, 4_000, options)];
+    Object.assign(network.uplinkOf(A), { bitsPerSecond: 27e6, queuePackets: 1_000 });
+    const delaysMs = delaysAt(network, B);
+    const joiner = join(network, C);
+    sent.push(...network.stream(A, 5_000, options));
+    network.run(100);
+    expectCaughtUp(joiner, sent);
+    // The queue holds one window, which at this rate is the least, and a millisecond for each frame.
+    expect(Math.max(...delaysMs)).toBeLessThan(CATCH_UP.window.leastFrames + 5);
+  });
+
+  test('of a backfill over far relays is enough for a fast stream', { tags: 'slow' }, () => {
+    const network = line([], { delayMs: (from, to) => ([from, to].includes(A) ? 50 : 0) });
+    const options = { everyMs: 0.5, bytes: 1_000 };
+    const sent = [...network.stream(A, 1_000), ...network.stream(A, 4_000, options)];
+    network.receive(B);
+    sent.push(...network.stream(A, 1_000, options));
+    const joiner = join(network, C);
+    sent.push(...network.stream(A, 6_000, options));
+    const { liveAtMs } = joiner;
+    network.run(200);
+    expectCaughtUp({ ...joiner, liveAtMs }, sent, { delayMs: 60 });
+  });
 
   test('spreads a burst of the past', () => {
     const network = line([B]);

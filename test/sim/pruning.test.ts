@@ -88,7 +88,7 @@ describe.each(['BestEffort', 'Ordered', 'Reliable'])('in a %s group', (delivery)
   });
 });
 
-test('the layers that are taken stay complete under loss and changes of parent', () => {
+test('the layers that are taken stay complete under loss and changes of parent', { tags: 'slow' }, () => {
   const members = nodeNames(1, 2, 4);
   const [sender, ...receivers] = members;
   const network = settled(members, members, { seed: SEED, maxFanout: 2, delivery: 'Reliable', layers: LAYERS });

@@ -28,6 +28,10 @@ export class LayerReader {
   #taken = 0;
   /** The frames that have been asked for to find the beginning. */
   #probes: number[] = [];
+  #probedAtMs = 0;
+  /** The quickest that such frames have come, perhaps from several hops away. */
+  #fetchMs: number | undefined;
+  #first: number | undefined;
   #askedUpTo = 0;
   #isBroken: boolean;
   /** The last frame has ended with a piece that is not its packet's last. */
@@ -68,7 +72,7 @@ export class LayerReader {
       this.head = entry && this.#decrypt(entry);
       if (this.head) return 'ready';
       if (!entry && this.next >= layerStream.floor) {
-        layerStream.backfill(this.next, Math.min(history.from(this.next)?.sequence ?? live, live));
+        layerStream.backfill(this.next, this.next + 1);
         return 'waiting';
       }
       if (history.bytes === 0 || this.next < history.oldestSequence) this.overruns++;
@@ -80,12 +84,20 @@ export class LayerReader {
     return this.next === live && (!this.#isInPacket || this.#source.isSilent) ? 'level' : 'ahead';
   }
 
-  /** Asks for more of what it will need, before it expires on the other nodes. */
-  askAhead(live: number): void {
-    if (this.next === undefined) return;
-    const from = Math.max(this.#askedUpTo, this.next);
-    this.#askedUpTo = Math.min(from + CATCH_UP.askFrames, live);
-    this.layerStream.backfill(from, this.#askedUpTo);
+  /** Asks for more of what it will need. Only a window is on its way, so that no queue grows in front of the live stream. */
+  askAhead(live: number, sinceMs: number): void {
+    const { layerStream, next } = this;
+    if (next === undefined || this.#askedUpTo >= live) return;
+    const { latest, roundTripMs, backfillFrames } = layerStream;
+    const { ms, roundTrips, maxMs, leastFrames } = CATCH_UP.window;
+    this.#first ??= next;
+    const framesPerMs = (latest.sequence - this.#first) / Math.max(latest.timeMs - sinceMs, maxMs);
+    const windowMs = Math.min(ms + roundTrips * (this.#fetchMs ?? roundTripMs), maxMs);
+    const window = Math.max(Math.ceil(framesPerMs * windowMs), leastFrames);
+    if (backfillFrames > window / 2) return;
+    const from = Math.max(this.#askedUpTo, next);
+    this.#askedUpTo = Math.min(from + window - backfillFrames, live);
+    layerStream.backfill(from, this.#askedUpTo);
   }
 
   /** Hands on the `head`. Returns how many packets the receiver has taken. */
@@ -143,6 +155,9 @@ export class LayerReader {
     const to = since?.sequence ?? next;
     const first = Math.max(from, floor);
     if (this.#probes.some((probe) => probe >= first && probe < to)) return undefined;
+    const { nowMs } = this.#source.context;
+    if (this.#probes.splice(0).some((probe) => history.has(probe)))
+      this.#fetchMs = Math.min(this.#fetchMs ?? Number.POSITIVE_INFINITY, nowMs - this.#probedAtMs);
     const previousMs = since && since.timeMs - (this.#decrypt(since)?.header.pauseMs ?? 0);
     if (from >= to || (previousMs ?? sinceMs) < sinceMs) return to;
     if (to <= floor) {
@@ -153,6 +168,7 @@ export class LayerReader {
     }
     const step = Math.ceil((to - first) / CATCH_UP.probes);
     this.#probes = Array.from({ length: Math.ceil((to - first) / step) }, (_, index) => first + index * step);
+    this.#probedAtMs = nowMs;
     for (const probe of this.#probes) layerStream.backfill(probe, probe + 1);
     return undefined;
   }

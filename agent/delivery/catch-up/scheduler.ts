@@ -12,6 +12,7 @@ export class CatchUpScheduler {
   readonly #runBy: (atMs: number) => void;
   /** The one that has waited longest is first. */
   readonly #running = new Set<CatchUp>();
+  #ranAtMs = 0;
 
   constructor(context: ForwardContext) {
     this.#context = context;
@@ -23,12 +24,16 @@ export class CatchUpScheduler {
   }
 
   add(catchUp: CatchUp): void {
+    if (this.#running.size === 0) this.#ranAtMs = this.#context.nowMs;
     this.#running.add(catchUp);
     this.#runBy(this.#context.nowMs + 1);
   }
 
   #run(): void {
     const { nowMs } = this.#context;
+    const { least, perMs, most } = CATCH_UP.batchFrames;
+    const frames = Math.min(Math.max(perMs * (nowMs - this.#ranAtMs), least), most);
+    this.#ranAtMs = nowMs;
     const due: CatchUp[] = [];
     let sources = 0;
     for (const catchUp of this.#running) {
@@ -41,7 +46,7 @@ export class CatchUpScheduler {
     forEachIsolated(due, (catchUp) => {
       this.#running.delete(catchUp);
       this.#running.add(catchUp);
-      if (catchUp.run(Math.ceil(CATCH_UP.batchFrames / due.length))) this.#runBy(nowMs + 1);
+      if (catchUp.run(Math.ceil(frames / due.length))) this.#runBy(nowMs + 1);
     });
   }
 }

@@ -39,7 +39,7 @@ export class SourceReader {
       const reader = this.layers[layerStream.layer] ?? this.#open(layerStream);
       this.layers[layerStream.layer] = reader;
       const live = this.source.livePosition(layerStream);
-      if (live !== undefined) reader.askAhead(live);
+      if (live !== undefined) reader.askAhead(live, this.#since.sourceMs);
     }
     this.review();
   }

@@ -69,7 +69,7 @@ export class LateJoiners {
 
   handleTick(): void {
     const { overlay } = this.#host.slot;
-    if (!overlay || overlay !== (this.#overlay ?? overlay)) this.cancel();
+    if (this.#overlay && overlay !== this.#overlay) this.cancel();
     this.#overlay = overlay;
     for (const joiner of this.#busy) {
       if (joiner.group.outputs.has(joiner)) joiner.handleTick();
