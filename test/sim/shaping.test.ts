@@ -4,7 +4,7 @@ import { randomFrom } from '../../sim/random.ts';
 import { filterFor } from '../support/feeds.ts';
 import { SEED } from '../support/seed.ts';
 import { shapeOf, weightedDelay } from '../support/shapes.ts';
-import { GROUP, nodeNames, settled } from '../support/virtual-network.ts';
+import { GROUP, nodeNames, SECOND_TREE, settled } from '../support/virtual-network.ts';
 
 const TWELVE = nodeNames(1, 3, 4);
 const HUNDRED = [...nodeNames(1, 3, 33), 'r1.z3.n34'];
@@ -108,6 +108,20 @@ describe('within 10 s of a steady sender, without loss', () => {
     const sent = network.stream(second, 10_000, STREAM);
     expect(shapeFrom(network, second)).toEqual(FORMED);
     network.expectDelivered(sent, allBut(TWELVE, second));
+  });
+
+  test('both trees of a redundant group form, and share no relay', () => {
+    const { network, order } = joined(TWELVE, SEED, { redundancy: 2 });
+    const sender = order.at(-1);
+    network.run(10_000);
+    network.expectDelivered(network.stream(sender, 10_000, STREAM), allBut(TWELVE, sender));
+    network.expectDisjointTrees(TWELVE);
+    const trees = [GROUP, SECOND_TREE].map((tree) => network.parentsIn(tree));
+    const [asRoot, asLeaf] = trees[0].get(sender) ? trees.toReversed() : trees;
+    expect([asRoot.get(sender), asLeaf.get(asLeaf.get(sender))]).toEqual([null, null]);
+    // A zone may have a single relay on a tree, which then has a place for only one other zone.
+    for (const parents of trees) expect(shapeOf(parents, sender, zoneOf).hops).toBeLessThanOrEqual(4);
+    expectStill(network, () => network.stream(sender, 5_000, STREAM));
   });
 
   test('a sender that may not relay stays a leaf, the tree forms around its parent, and only the selected relay', () => {
