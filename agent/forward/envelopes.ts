@@ -64,6 +64,7 @@ export class Envelopes {
     end = target.writeUInt8(hopLimit - 1, end);
     end += frame.copy(target, end, start, start + length);
     leg.usedAtMs = nowMs;
+    leg.trial?.carry(SwitchPort.envelope, target.subarray(CONTENT_OFFSET, end));
     if (leg.direct) this.channel.transmit(this.#egress, leg.direct, end, trafficOf(frame, start, leg.policy));
     else if (leg.detour) leg.detour.carry(SwitchPort.envelope, target.subarray(CONTENT_OFFSET, end));
     else host.countDrop('forbidden', countedGroupOf(trafficOf(frame, start, leg.policy)));

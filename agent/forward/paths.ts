@@ -10,6 +10,8 @@ export interface PathEntry {
   /** One of these two is set, unless the routing policy forbids the direct path and no detour works. */
   readonly direct: NeighborEntry | undefined;
   readonly detour: Carrier | undefined;
+  /** A path that is being tried. It gets a copy of each frame. */
+  readonly trial: Carrier | undefined;
   readonly policy: number;
   /** Written by forwarding. */
   usedAtMs: number;

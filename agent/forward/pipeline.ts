@@ -274,6 +274,7 @@ function route(
       hopLimit: HOP_LIMIT,
     });
   path.usedAtMs = tables.nowMs;
+  path.trial?.carry(SwitchPort.data, frame.subarray(start, start + length));
   if (path.detour) path.detour.carry(SwitchPort.data, frame.subarray(start, start + length));
   else if (!path.direct) tables.host.countDrop('forbidden', countedGroupOf(outbound));
   return path.direct;

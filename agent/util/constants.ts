@@ -40,6 +40,8 @@ export const RELAY_SEARCH_DELAY_MS = 5_000;
 export const MIN_RELAY_SEARCH_PAUSE_MS = 10_000;
 export const RELAY_SEARCH_PAUSE_MS = 30_000;
 export const MAX_RELAY_SEARCH_PAUSE_MS = 600_000;
+/** A copy of a `Throughput` group's data on another path. Its link is shared with the present one if that falls to `sharedBelow` of its rate. */
+export const LOAD_TRIAL = { forMs: 4_000, sharedBelow: 0.7, pauseMs: 30_000, maxPauseMs: 300_000 } as const;
 export const TRACE_TIMEOUT_MS = 3_000;
 /** `grovecast ping`: the pause between probes, how long the last may take, and bounds for a node, a ping and a member's group. */
 export const PING = { intervalMs: 10, waitMs: 1_000, maxRunning: 16, maxMembers: 8_192, remembered: 32 } as const;
@@ -127,6 +129,9 @@ export const CONGESTION = {
   floorMemoryMs: 30_000,
   /** A limit ends after so long without congestion or without data. */
   releaseMs: 8_000,
+  /** A link counts as full for this long after it has shown congestion, and what it delivered then is remembered for longer. */
+  fullMs: 2_000,
+  capacityMemoryMs: 600_000,
 } as const;
 
 /** A layer is tried again when the rate exceeds its needs by `headroom`, and a pause has passed. */

@@ -151,6 +151,8 @@ const share: Codec<number> = mapped(
   (wire) => Math.min(wire / 10_000, 1),
 );
 
+const rate: Codec<number> = mapped(u32, (value: number) => Math.min(Math.ceil(value), 2 ** 32 - 1), Number);
+
 /** What paths are chosen by. On the wire, each is its index in this list. */
 export const METRICS = ['Latency', 'Loss', 'Throughput'] as const;
 export type PathMetric = (typeof METRICS)[number];
@@ -263,7 +265,11 @@ const MESSAGES = {
   vectorsAck: message(25, { policy: u32, serial: u32 }),
   /** Asks a candidate for a detour to probe these peers, and for its link table's rows on them. */
   linkTableRequest: message(26, { peers: list(record({ id, endpoint: text, weighsLoss: flag })) }),
-  linkTable: message(27, { rows: list(record({ id, roundTripMs: duration, share, frames: u32 })) }),
+  /** `rooms` has those of the links that have been full. */
+  linkTable: message(27, {
+    rows: list(record({ id, roundTripMs: duration, share, frames: u32 })),
+    rooms: appended(list(record({ id, capacityBytesPerMs: rate, freeBytesPerMs: rate }))),
+  }),
 
   /** Asks the neighbour toward a stream's source for frames. Those below `floor` are no longer of use. A backfill is for a catch-up alone. */
   nak: message(28, { group: id, stream: id, floor: id, ranges: list(range), isBackfill: appended(flag) }),

@@ -2,7 +2,7 @@ import { expect, test } from 'vitest';
 import { nodeObject, overlayFleet } from '../support/manifests.ts';
 import { until } from '../support/until.ts';
 import { describeFleet, expectGroup, expectMore, expectUnbroken, startBed, startTicks } from './bed/index.ts';
-import { trafficDuring } from './bed/underlay.ts';
+import { capPath, trafficDuring } from './bed/underlay.ts';
 
 const STREAM = { perSecond: 200, size: 1_200 };
 
@@ -50,6 +50,28 @@ describeFleet('fast repair', () => {
       expect(tallies.map(({ duplicates }) => duplicates)).toEqual([0, 0, 0, 0]);
     },
   );
+});
+
+describeFleet('the Throughput metric', () => {
+  test('takes a congested group to the detour that has room, and keeps it there', { tags: 'slow' }, async () => {
+    const bed = await startBed(['a1', 'a2', 'a3', 'a4']);
+    const { a1, a2, a3 } = bed.nodes;
+    const { sender, receivers } = await startTicks(bed, 'a1', ['a2'], { routing: { metric: 'Throughput' } });
+    await sender.stream(STREAM);
+    await expectMore(200, ...receivers);
+    for (const from of [a1, a3]) await capPath(from, a2, 1);
+    const moves = async () =>
+      (await bed.query('events')).events.filter(({ type }) => type === 'pathChanged').map(({ via }) => via);
+    await until(async () => expect(await moves()).toEqual(['a4']), 30_000);
+    await expectMore(200, ...receivers);
+    const { missing } = await receivers[0].tally();
+    expect(missing).toBeGreaterThan(0);
+    // This includes the first trial of the direct path.
+    await expectMore(35 * STREAM.perSecond, ...receivers);
+    expect(await moves()).toEqual(['a4']);
+    const after = await receivers[0].tally();
+    expect([after.missing, after.duplicates]).toEqual([missing, 0]);
+  });
 });
 
 describeFleet('the choice of relays', () => {

@@ -9,6 +9,11 @@ function restrict(network, names, reason) {
   }
 }
 
+function rejoin(network, name) {
+  network.start(name);
+  network.receive(name);
+}
+
 const relaysIn = (network) => [...new Set(network.parents().values())].filter(Boolean).sort();
 
 /** The members have joined in a random order, some of them at once. */
@@ -156,4 +161,36 @@ describe('a node that is being drained', () => {
     network.expectDelivered(network.stream(members[0], 5_000), [members[1]]);
     expect(network.parents().get(members[0])).toBe(members[1]);
   });
+});
+
+test.each(seeds(3))('after cordons, crashes and loss under a busy stream, only the willing relay (seed %i)', (seed) => {
+  const names = nodeNames(2, 2, 3);
+  const network = settled(names, names, { seed, sealed: false, reserved: seed % 3 });
+  const { random, underlay } = network;
+  const sender = random.pick(names);
+  for (let step = 0; step < 30; step++) {
+    const name = random.pick(names.filter((other) => other !== sender));
+    const faults = [
+      () => restrict(network, [name], random.pick(['draining', 'unselected', undefined])),
+      () => network.crash(name),
+      () => network.stall(name, random.below(500)),
+      () => Object.assign(underlay, { loss: random.pick([0, 0.02, 0.1]) }),
+    ];
+    if (network.agents.has(name)) random.pick(faults)();
+    else rejoin(network, name);
+    network.stream(sender, 200, { everyMs: 20 });
+  }
+  underlay.loss = 0;
+  for (const name of names) {
+    if (!network.agents.has(name)) rejoin(network, name);
+    restrict(network, [name], name.endsWith('n3') ? 'draining' : undefined);
+  }
+  network.stream(sender, 15_000, { everyMs: 50 });
+  network.expectSoundTree(names, [0]);
+  expect(relaysIn(network).filter((name) => name.endsWith('n3'))).toEqual([]);
+  expectStill(network, sender);
+  network.expectDelivered(
+    network.stream(sender, 500),
+    names.filter((name) => name !== sender),
+  );
 });

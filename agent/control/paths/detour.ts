@@ -5,7 +5,7 @@ import { type ControlMessage, Willingness } from '../../wire/messages.ts';
 import { INTERVALS_MS, type Link, type ProbeRate } from './link.ts';
 import { probeRateFor } from './link-tables.ts';
 import type { Probed } from './links.ts';
-import { combine, type Quality } from './metrics.ts';
+import { combine, narrowerOf, type Quality, type Room, UNMEASURED } from './metrics.ts';
 import type { PathContext } from './path-context.ts';
 import { Prober } from './prober.ts';
 
@@ -21,7 +21,7 @@ export class Detour implements SwitchRoute, Probed {
   readonly #services: PathContext;
   readonly #direct: () => Link;
   /** The relay's link to the peer, from its link table. */
-  #far: (Quality & { atMs: number }) | undefined;
+  #far: (Quality & { room: Room; atMs: number }) | undefined;
   #askedAtMs = Number.NEGATIVE_INFINITY;
   #usedAtMs: number;
 
@@ -75,6 +75,13 @@ export class Detour implements SwitchRoute, Probed {
     return { ...both, roundTripMs: Math.max(both.roundTripMs, recentMs) };
   }
 
+  get room(): Room {
+    const near = this.through === 'mesh' ? undefined : this.#services.links.get(this.through.id)?.room;
+    const far = this.#far?.room ?? UNMEASURED;
+    // An old row's load may have gone, so only its capacity counts.
+    return narrowerOf(near ?? UNMEASURED, this.isMeasured ? far : { ...far, freeBytesPerMs: far.capacityBytesPerMs });
+  }
+
   /** The peer's data shows that the relay works. A relay that overflows is rightly left for another. */
   get #isOverloaded(): boolean {
     const { context, links } = this.#services;
@@ -116,7 +123,7 @@ export class Detour implements SwitchRoute, Probed {
     tables.ask(this.through, this.to, weighsLoss);
   }
 
-  handleRow(row: Quality): void {
+  handleRow(row: Quality & { room: Room }): void {
     this.#far = { ...row, atMs: this.#services.context.nowMs };
   }
 }

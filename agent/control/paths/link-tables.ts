@@ -49,6 +49,9 @@ export class LinkTables {
       const { quality, prober } = this.#links.watch(peer, probeRateFor(this.#links.get(peer.id), peer.weighsLoss));
       return quality && !prober.isOut ? [{ id: peer.id, ...quality }] : [];
     });
-    if (rows.length > 0) this.#control.send(from, { type: 'linkTable', rows });
+    const rooms = rows
+      .map(({ id }) => ({ id, ...(this.#links.get(id) as Link).room }))
+      .filter(({ capacityBytesPerMs }) => Number.isFinite(capacityBytesPerMs));
+    if (rows.length > 0) this.#control.send(from, { type: 'linkTable', rows, rooms });
   }
 }

@@ -12,7 +12,7 @@ import {
 import type { Hello, MessageOf, ProbeStats, StatedLag } from '../../wire/messages.ts';
 import type { ControlContext } from './context.ts';
 import { LossWindow } from './loss-window.ts';
-import type { Quality } from './metrics.ts';
+import type { Quality, Room } from './metrics.ts';
 import type { Neighbor } from './neighbor.ts';
 import { Prober } from './prober.ts';
 
@@ -68,6 +68,13 @@ export class Link {
   get quality(): Quality | undefined {
     const { smoothedMs } = this.prober;
     return smoothedMs === undefined ? undefined : { roundTripMs: smoothedMs, ...this.outbound.loss };
+  }
+
+  /** Toward the neighbour. */
+  get room(): Room {
+    const { controller, shedder } = this.neighbor;
+    const { capacityBytesPerMs, isFull } = controller;
+    return { capacityBytesPerMs, freeBytesPerMs: isFull ? 0 : Math.max(capacityBytesPerMs - shedder.demand.all, 1) };
   }
 
   keepAt(rate: ProbeRate, forMs = WATCH_MS): void {

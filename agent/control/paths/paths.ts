@@ -7,6 +7,7 @@ import type { MessageOf } from '../../wire/messages.ts';
 import type { Detour } from './detour.ts';
 import { WATCH_MS } from './link.ts';
 import type { ProbeMessage } from './links.ts';
+import { UNMEASURED } from './metrics.ts';
 import type { PathContext } from './path-context.ts';
 import { PeerPaths } from './peer-paths.ts';
 import type { Preference, SelectedPath } from './selected-path.ts';
@@ -157,8 +158,9 @@ export class Paths {
     if (isAnswer && peerPaths?.handleAnswer()) this.#listener.onReturn(from.id, false);
   }
 
-  handleLinkTable(from: Peer, { rows }: MessageOf<'linkTable'>): void {
-    for (const { id, ...row } of rows) this.#byPeer.get(id)?.handleRows(from.id, row);
+  handleLinkTable(from: Peer, { rows, rooms = [] }: MessageOf<'linkTable'>): void {
+    for (const { id, ...row } of rows)
+      this.#byPeer.get(id)?.handleRows(from.id, { ...row, room: rooms.find((room) => room.id === id) ?? UNMEASURED });
   }
 
   handleTick(refresh: boolean): void {

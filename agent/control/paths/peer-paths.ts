@@ -1,3 +1,4 @@
+import type { Carrier } from '../../forward/paths.ts';
 import { NO_POLICY } from '../../forward/traffic.ts';
 import {
   CHILD_TIMEOUT_MS,
@@ -98,6 +99,12 @@ export class PeerPaths {
     return detour;
   }
 
+  /** The direct path, in the form of a detour. */
+  directly(policy: number): Carrier {
+    const route = { to: this.peer, through: this.peer, policy };
+    return { carry: (port, payload) => this.#services.switch.send(route, port, payload) };
+  }
+
   alongMesh(policy: number): Detour | undefined {
     return this.#services.relays.neighbors.length > 0 && this.peer.location.length > 0
       ? this.through('mesh', policy)
@@ -135,7 +142,7 @@ export class PeerPaths {
   }
 
   handleRelayed(hop: Peer): void {
-    this.relayed = { hop: hop.id, atMs: this.#services.context.nowMs };
+    if (hop.id !== this.peer.id) this.relayed = { hop: hop.id, atMs: this.#services.context.nowMs };
   }
 
   /** Returns whether the peer was down. */

@@ -1,3 +1,4 @@
+import type { Carrier } from '../../forward/paths.ts';
 import { NO_POLICY } from '../../forward/traffic.ts';
 import {
   DOWN_PROBE_INTERVAL_MS,
@@ -21,6 +22,7 @@ export interface PathSet {
   readonly isDown: boolean;
   detoursFor(policy: number): Detour[];
   through(relay: NamedPeer, policy: number): Detour;
+  directly(policy: number): Carrier;
   alongMesh(policy: number): Detour | undefined;
   candidates(policy: number): Contact[];
 }

@@ -1,4 +1,4 @@
-import type { PathEntry } from '../../forward/paths.ts';
+import type { Carrier, PathEntry } from '../../forward/paths.ts';
 import { NO_POLICY } from '../../forward/traffic.ts';
 import {
   CONFIRM_MS,
@@ -16,8 +16,9 @@ import {
 import { type PathMetric, Willingness } from '../../wire/messages.ts';
 import type { ControlContext } from './context.ts';
 import type { Detour } from './detour.ts';
-import { ProbeRate } from './link.ts';
-import { EVALUATORS, type Evaluator } from './metrics.ts';
+import { type Link, ProbeRate } from './link.ts';
+import { LoadTrial } from './load-trial.ts';
+import { deliveredRateOf, EVALUATORS, type Evaluator, isFull, type Room } from './metrics.ts';
 import type { Neighbor } from './neighbor.ts';
 import type { Prober } from './prober.ts';
 import { type PathSet, RelaySearch } from './relay-search.ts';
@@ -31,9 +32,9 @@ export interface Preference {
 export const DEFAULT_PREFERENCE: Preference = { metric: 'Latency', policy: NO_POLICY };
 
 /** The mesh may take many hops, so any single relay that works goes before it. */
-const MESH_COST = 1e9;
+const MESH_COST = 1e15;
 /** A relay that is less than fully willing goes after any path that works without one, whatever the metric. */
-const UNWILLING_COST = 1e4;
+const UNWILLING_COST = 1e10;
 const PERFECT = { roundTripMs: 0, share: 0, frames: 0 };
 
 /**
@@ -44,6 +45,7 @@ export class SelectedPath implements PathEntry {
   /** One of these two is set, unless the policy forbids the direct path and no detour works. */
   direct: Neighbor | undefined;
   detour: Detour | undefined;
+  trial: Carrier | undefined;
   /** Set by whoever sends by it. */
   usedAtMs = Number.NEGATIVE_INFINITY;
   neededUntilMs = 0;
@@ -54,6 +56,8 @@ export class SelectedPath implements PathEntry {
   readonly #context: ControlContext;
   readonly #evaluator: Evaluator;
   readonly #relaySearch: RelaySearch;
+  /** Undefined unless the metric weighs rates. */
+  readonly #loadTrial: LoadTrial | undefined;
   readonly #bornAtMs: number;
   #shortlist: Detour[] = [];
   #challenger: { path: Detour | 'direct'; sinceMs: number; sinceFrame: number } | undefined;
@@ -69,12 +73,13 @@ export class SelectedPath implements PathEntry {
     this.policy = policy;
     this.#evaluator = EVALUATORS[metric ?? 'Latency'];
     this.#relaySearch = new RelaySearch(context, peerPaths, policy);
+    this.#loadTrial = this.#evaluator.rateCost && new LoadTrial(context, peerPaths, policy);
     this.#bornAtMs = context.nowMs;
     this.avoidOutage();
   }
 
   get prober(): Prober {
-    return (this.detour ?? this.peerPaths.link).prober;
+    return this.#present.prober;
   }
 
   get isOpen(): boolean {
@@ -108,7 +113,8 @@ export class SelectedPath implements PathEntry {
     this.detour = detour;
     this.direct = !detour && this.#mayGoDirectly ? this.peerPaths.link.neighbor : undefined;
     if (detour === old) return;
-    this.#challenger = undefined;
+    this.#challenger = this.trial = undefined;
+    this.#loadTrial?.handleMove(!old && isFull(this.peerPaths.link.room));
     if (!detour) this.#return.atMs = nowMs;
     else if (!old) {
       // A path that fails again soon after its return must then stay well for twice as long.
@@ -145,8 +151,8 @@ export class SelectedPath implements PathEntry {
     const needsFailover = isActive && isImpaired && (this.policy !== NO_POLICY || !this.metric);
     if (needsFailover && this.#standbys().length === 0) this.#relaySearch.failover(this.#degradedMs);
 
-    if (!this.detour && !this.isInUse) return;
-    if (nowMs >= this.#weighAtMs) this.#weigh();
+    if (!this.detour && !this.isInUse && !this.trial) return;
+    if (!this.#reviewTrial() && nowMs >= this.#weighAtMs) this.#weigh();
     if (!this.isInUse) return;
     this.detour?.measure(this.#evaluator.weighsLoss);
     for (const detour of this.#shortlist) {
@@ -175,20 +181,49 @@ export class SelectedPath implements PathEntry {
     return detours.sort((a, b) => this.#costOf(a) - this.#costOf(b));
   }
 
-  #costOf({ quality, through, willingness }: Detour): number {
+  get #present(): Detour | Link {
+    return this.detour ?? this.peerPaths.link;
+  }
+
+  /** For the path that the data is on, or for one that it would be added to. */
+  #rateCost(room: Room, isPresent: boolean): number {
+    return this.#evaluator.rateCost?.(isPresent ? deliveredRateOf(room) : room.freeBytesPerMs) ?? 0;
+  }
+
+  #costOf(detour: Detour): number {
+    const { quality, through, willingness, room } = detour;
     if (!quality) return Number.POSITIVE_INFINITY;
     if (through === 'mesh') return MESH_COST;
     const penalty = willingness < Willingness.full ? UNWILLING_COST * 10 ** (Willingness.full - willingness) : 0;
-    return this.#evaluator.cost(quality, true) + penalty;
+    return this.#evaluator.cost(quality, true) + this.#rateCost(room, detour === this.detour) + penalty;
   }
 
   /** A few slow samples, as a busy processor gives, are not held against the direct path. */
   #directCost(): number {
-    const { quality, prober } = this.peerPaths.link;
+    const { quality, prober, room } = this.peerPaths.link;
     if (!quality || !this.#mayGoDirectly || (prober.isOut && this.detour)) return Number.POSITIVE_INFINITY;
     if (!this.metric) return 0;
     const roundTripMs = Math.min(quality.roundTripMs, 1.25 * (prober.recentMs ?? 0));
-    return this.#evaluator.cost({ ...quality, roundTripMs }, false);
+    return this.#evaluator.cost({ ...quality, roundTripMs }, false) + this.#rateCost(room, !this.detour);
+  }
+
+  #startTrial(detour: Detour | undefined): void {
+    this.#loadTrial?.start(detour, this.#present.room);
+    this.trial = this.#loadTrial?.carrier;
+    this.#challenger = undefined;
+  }
+
+  /** Returns whether one has been under way. A direct path that was left for being full is tried now and then. */
+  #reviewTrial(): boolean {
+    if (!this.#loadTrial) return false;
+    const { controller } = this.peerPaths.link.neighbor;
+    const wasNarrow = this.detour && Number.isFinite(controller.capacityBytesPerMs) && !controller.isFull;
+    if (!this.trial && wasNarrow && this.#isDirectWell && this.#loadTrial.mayTryDirect) this.#startTrial(undefined);
+    if (!this.trial) return false;
+    const passed = this.#loadTrial.review(this.#present.room);
+    this.trial = this.#loadTrial.carrier;
+    if (passed) this.take(passed);
+    return true;
   }
 
   #weigh(): void {
@@ -198,12 +233,13 @@ export class SelectedPath implements PathEntry {
     const directCost = this.#directCost();
     const presentCost = this.detour ? this.#costOf(this.detour) : directCost;
     const bar = margin * Math.min(directCost, presentCost);
-    // The delay and loss of a full path are the data's own doing, and would most likely follow it.
-    const isFull = !this.detour && this.peerPaths.link.neighbor.controller.isLimited;
+    // The delay and loss of a full path are the data's own doing, and would most likely follow it. Only a load trial can show otherwise.
+    const trial = isFull(this.#present.room) ? this.#loadTrial : undefined;
+    const isStuck = trial ? !trial.mayTryDetours : !this.detour && this.peerPaths.link.neighbor.controller.isLimited;
     // So would those of a busy processor at either end.
     const isBusy = this.peerPaths.link.neighbor.lagMs >= LAG.busyMs;
     const mayImprove =
-      !isFull && !isBusy && this.isInUse && this.isOpen && cost(PERFECT, true) < bar && Number.isFinite(bar);
+      !isStuck && !isBusy && this.isInUse && this.isOpen && cost(PERFECT, true) < bar && Number.isFinite(bar);
     // An edge that is about to be replaced is not worth a search for a few milliseconds.
     if (mayImprove && (weighsLoss || presentCost > UNWILLING_COST || nowMs - this.#bornAtMs >= RELAY_SEARCH_DELAY_MS))
       this.#relaySearch.explore(presentCost);
@@ -215,6 +251,8 @@ export class SelectedPath implements PathEntry {
       ({ isFresh, isMeasured, quality }) =>
         isFresh && isMeasured && (!weighsLoss || (quality?.frames ?? 0) >= MIN_WEIGHED_FRAMES),
     );
+    const [best] = proven;
+    if (trial && best && best !== 'direct' && !Number.isFinite(best.room.freeBytesPerMs)) return this.#startTrial(best);
     if (this.detour && Number.isFinite(directCost) && directCost <= presentCost) proven.push('direct');
 
     const { outbound } = this.peerPaths.link;

@@ -25,6 +25,7 @@ interface ControllerContext {
   readonly congestion: { cuts: number };
 }
 
+const NO_CAPACITY = { bytesPerMs: Number.POSITIVE_INFINITY, atMs: Number.NEGATIVE_INFINITY };
 const SEGMENT_BYTES = 1_448;
 const TCP_TIMEOUT_MS = 200;
 
@@ -72,6 +73,8 @@ export class RateController {
   #isPaused = false;
   /** Loss among the frames up to `sent` is the old rate's doing. `blind` counts the cuts in a row that saw no queue. */
   #cut = { atMs: Number.NEGATIVE_INFINITY, sent: 0, blind: 0, share: 0 };
+  /** What was arriving when the path last showed congestion. */
+  #capacity = NO_CAPACITY;
 
   constructor(context: ControllerContext, path: ControlledPath) {
     this.#context = context;
@@ -80,6 +83,18 @@ export class RateController {
 
   get isLimited(): boolean {
     return this.#path.bytesPerMs !== Number.POSITIVE_INFINITY;
+  }
+
+  /** What was arriving when the path was last congested. Infinite if it has not been lately. */
+  get capacityBytesPerMs(): number {
+    const { bytesPerMs, atMs } = this.#capacity;
+    return this.#context.nowMs - atMs < CONGESTION.capacityMemoryMs ? bytesPerMs : Number.POSITIVE_INFINITY;
+  }
+
+  /** More is offered than the path carries. */
+  get isFull(): boolean {
+    if (this.#context.nowMs - this.#capacity.atMs < CONGESTION.fullMs) return true;
+    return this.isLimited && this.#path.shedder.demand.all > this.capacityBytesPerMs;
   }
 
   /** There are first signs of congestion, and no limit yet that would hold repairs back. */
@@ -99,6 +114,10 @@ export class RateController {
   get wantsProbes(): boolean {
     const rate = this.isLimited ? this.#path.bytesPerMs : this.#strikes.probes > 0 ? this.#path.shedder.demand.all : 0;
     return rate > CONGESTION.fastestProbesBytesPerMs;
+  }
+
+  forgetCapacity(): void {
+    this.#capacity = NO_CAPACITY;
   }
 
   handleReceiverReport(receiverReport: MessageOf<'receiverReport'>): void {
@@ -145,6 +164,7 @@ export class RateController {
     this.#last = undefined;
     if (this.#isQueued && this.#cut.share < 0.5) return;
     this.#clearStrikes();
+    this.forgetCapacity();
     this.#path.bytesPerMs = Number.POSITIVE_INFINITY;
   }
 
@@ -172,6 +192,7 @@ export class RateController {
       this.#canShed && queueMs > CONGESTION.longQueueMs && roundTrips.latest() >= roundTrips.earliest(2);
     this.#strikes.probes = isOverflowing || isBloated ? this.#strikes.probes + 1 : 0;
     this.#learnUsualLoss(loss, frames);
+    if (!this.isLimited && (isOverflowing || queueMs > CONGESTION.longQueueMs)) this.#measureCapacity();
     if (this.#strikes.probes === 0) this.#relax(elapsedMs);
     else if (isBloated ? this.isLimited || this.#strikes.probes >= CONGESTION.strikes : this.#hasStandingQueue) {
       if (isBloated) this.#reduce(loss, isOverflowing ? this.#tcpShare(loss) : 1.1 * this.#path.shedder.demand.fixed);
@@ -243,6 +264,14 @@ export class RateController {
       this.#usualLoss += (loss - this.#usualLoss) * Math.min(frames / 400, 0.5);
   }
 
+  /** A path that falls only a little short is cut late or never, but its queue shows that it is full. */
+  #measureCapacity(): void {
+    const { nowMs } = this.#context;
+    const bytesPerMs = this.#shortfall.arrivingBytesPerMs(nowMs);
+    if (bytesPerMs !== undefined && bytesPerMs < 0.95 * this.#path.shedder.demand.all)
+      this.#capacity = { bytesPerMs, atMs: nowMs };
+  }
+
   #isBeyondChance(lost: number, frames: number): boolean {
     const expected = frames * this.#usualLoss;
     return lost > expected + 2 * Math.sqrt(expected);
@@ -264,6 +293,7 @@ export class RateController {
     if (blind >= CONGESTION.blindCuts) {
       this.#usualLoss = Math.max(this.#recentLoss, Math.min(share, this.#cut.share));
       this.#cut.blind = this.#strikes.reports = this.#strikes.probes = 0;
+      this.forgetCapacity();
       this.#path.bytesPerMs = Number.POSITIVE_INFINITY;
       return;
     }
@@ -288,6 +318,7 @@ export class RateController {
     this.#missing = this.#behindMs = 0;
     const draining = (this.#roundTripMs * this.#path.bytesPerMs) / SEGMENT_BYTES;
     this.#cut = { atMs: nowMs, sent: (this.#path.outbound.frames >>> 0) + draining, blind, share };
+    this.#capacity = { bytesPerMs: arriving, atMs: nowMs };
     this.cuts++;
     this.#context.congestion.cuts++;
     this.#path.shedder.divide();

@@ -55,6 +55,17 @@ export async function capUplink(node, megabitsPerSecond: number, queue = 'latenc
   );
 }
 
+/** Caps what the one sends directly to the other, and nothing else. `heal` lifts it. */
+export async function capPath(from, to, megabitsPerSecond: number) {
+  for (const line of [
+    'qdisc replace dev eth0 root handle 1: htb',
+    `class add dev eth0 parent 1: classid 1:1 htb rate ${megabitsPerSecond}mbit burst 32k`,
+    'qdisc add dev eth0 parent 1:1 pfifo limit 20',
+    `filter add dev eth0 parent 1: protocol ip u32 match ip dst ${to.address} flowid 1:1`,
+  ])
+    await from.space.run('tc', line.split(' '));
+}
+
 /** Ends a node's loss, partition and cap. */
 export async function heal(...nodes) {
   for (const { space } of nodes) {
