@@ -1,6 +1,5 @@
 import type { NodeReport } from '../../../bus/report.ts';
 import type { Explanation } from '../../../bus/view.ts';
-import { isBroadcast, isIpv6 } from '../../../crds/ip.ts';
 import type { MulticastGroup } from '../../../crds/multicast-group.ts';
 import { admits } from '../imports.ts';
 import { keyOf, type Pod } from '../inputs/objects.ts';
@@ -9,6 +8,7 @@ import type { Situation, TreeMember } from '../situation.ts';
 import { assessNode, type GroupAssessment, hasWorkingAgent } from '../status/assessment.ts';
 import { rootsOf } from '../status/confinement.ts';
 import { lostRuns } from '../status/degradations.ts';
+import { unservedOnHost } from '../status/host-pods.ts';
 import { cpuShortage, lastingDrops, recentGaps } from '../status/losses.ts';
 import { FOR_RECEIVING, lacks, oldAgents } from '../status/old-agents.ts';
 import { partitionAdvice, partitionOf } from '../status/partitions.ts';
@@ -45,9 +45,8 @@ export function explainFromObjects(
   return undefined;
 }
 
-/** Why hostNetwork pods cannot have an address of a group, if they cannot. */
-function hostLimit(address: string, declared: string, report: NodeReport | undefined): string | undefined {
-  if (isIpv6(address) || isBroadcast(address)) return 'only IPv4 multicast is served';
+/** Why hostNetwork pods cannot have a link-local address of a group, if they cannot. */
+function linkLocalLimit(address: string, declared: string, report: NodeReport | undefined): string | undefined {
   if (!/^224\.0\.0\.\d+$/.test(address)) return undefined;
   if (address !== declared) return 'a link-local address needs a group of its own';
   return lacks(report, 'hostInterfaces')
@@ -114,11 +113,17 @@ export function explainReceiving(
     assumedReceivers,
     writeProblems = {},
   } = report?.groups.find(({ id }) => id === ownId) ?? {};
-  const member = grant ? podKey : pod.name;
+  // An agent reports all hostNetwork pods of its node under the name of one.
+  const peers = (pod.hostNetwork && situation.plan.nodes.get(pod.node)?.config.assignment?.hostPods) || [];
+  const nameOf = (each: Pick<Pod, 'namespace' | 'name'>): string =>
+    each.namespace === config.namespace ? each.name : keyOf(each);
+  const member = peers.map(nameOf).find((name) => receivers?.includes(name)) ?? (grant ? podKey : pod.name);
   if (Object.hasOwn(writeProblems, member))
     return partialLoss(question, 'WritesFailing', `writes into it keep failing: ${writeProblems[member]}`);
   const { own, address = config.address } = measurements;
-  const unserved = pod.hostNetwork && hostLimit(address, config.address, report);
+  const unserved =
+    pod.hostNetwork &&
+    (unservedOnHost(named.plan.key, pod.node, situation)?.cause ?? linkLocalLimit(address, config.address, report));
   if (unserved) return no('HostNetwork', `it uses the host's network, where ${unserved}`);
   if (!receivers?.includes(member) || (address !== config.address && own?.joins.length === 0)) {
     const problem = own?.stack && joinProblem(own.stack, address);

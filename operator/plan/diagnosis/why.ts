@@ -9,6 +9,7 @@ import { admits } from '../imports.ts';
 import { keyOf, type Pod } from '../inputs/objects.ts';
 import { groupsIn, type Situation } from '../situation.ts';
 import type { GroupAssessment } from '../status/assessment.ts';
+import { unservedOnHost } from '../status/host-pods.ts';
 import { replyObstacles } from '../status/lans.ts';
 import { caveats } from './caveats.ts';
 import type { Measurements } from './delivery.ts';
@@ -124,10 +125,16 @@ export function explain(
       : []),
   ];
   const cause = lacksSender && refusedSenders.length > 0 ? `; ${refusedSenders.join('; ')}.` : '.';
+  // Its agent does not see what it sends.
+  const isUnseen =
+    answer.reason === 'HostNetwork' || (pod?.hostNetwork && group && unservedOnHost(group.key, pod.node, situation));
   return {
     ...answer,
     sentence: answer.sentence.replace(/\.$/, () => cause),
-    sending: pod && !pod.finished && group?.config ? explainSending(pod, group, subject, measurements.own) : undefined,
+    sending:
+      pod && !pod.finished && !isUnseen && group?.config
+        ? explainSending(pod, group, subject, measurements.own)
+        : undefined,
     notes: notes.length > 0 ? notes : undefined,
   };
 }

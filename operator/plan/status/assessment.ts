@@ -5,7 +5,8 @@ import { compareText, type Problem } from '../inputs/objects.ts';
 import type { Selection } from '../node.ts';
 import type { MemberReport, Situation, StoredGaps, TreeMember } from '../situation.ts';
 import { confinementOf, cutOffMembers } from './confinement.ts';
-import { failingWrites, limitedReplay, lostRuns, nodeDegradation, shedding } from './degradations.ts';
+import { failingWrites, limitedReplay, lostRuns, nodeDegradation, shedding, unservedHostPods } from './degradations.ts';
+import { unservedOnHost } from './host-pods.ts';
 import { externalOutage, impairedGateway, lostReplies, oldGateways, oneListener } from './lans.ts';
 import { cpuShortage, type LossCauses, lastingDrops, lossesOf, recentGaps } from './losses.ts';
 import { ignoredRelaySelector, isOldAgent, oldAgents } from './old-agents.ts';
@@ -209,7 +210,7 @@ export function assessGroups(situation: Situation): Map<string, GroupAssessment>
     verdicts.set(node, verdict);
     for (const [key, { sources, receivers }] of selections) {
       const gathered = evidence.get(key) as GroupEvidence;
-      if (isAmiss) gathered.nodes.push(node);
+      if (isAmiss || unservedOnHost(key, node, situation)) gathered.nodes.push(node);
       gathered.selected.sources += sources;
       gathered.selected.receivers += receivers;
     }
@@ -251,6 +252,7 @@ export function assessGroups(situation: Situation): Map<string, GroupAssessment>
             shedding(tree),
             lastingDrops(losses.drops),
             limitedReplay(group),
+            unservedHostPods(group, gathered.nodes, situation),
             recentGaps(losses.recentGaps),
             ignoredRelaySelector(gathered.nodes, situation),
           ]

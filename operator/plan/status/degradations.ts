@@ -2,6 +2,7 @@ import { isFlooded } from '../../../crds/ip.ts';
 import type { GroupPlan } from '../group-plan.ts';
 import { compareText, keyOf, type Problem } from '../inputs/objects.ts';
 import type { MemberReport, Situation, TreeMember } from '../situation.ts';
+import { unservedOnHost } from './host-pods.ts';
 import { someOf } from './verdict.ts';
 
 /** A member's name as this group's status may show it. It names only the pods of its own namespace. */
@@ -73,6 +74,15 @@ export function nodeDegradation(
     reason: 'PodNotBound',
     message: `no veth leads to ${someOf(unbound)}; the pod network must give each pod one`,
   };
+}
+
+export function unservedHostPods({ key }: GroupPlan, nodes: string[], situation: Situation): Problem | undefined {
+  const unserved = nodes.flatMap((node) => unservedOnHost(key, node, situation) ?? []);
+  const cause = unserved[0]?.cause;
+  if (!cause) return undefined;
+  const pods = unserved.filter((each) => each.cause === cause).flatMap((each) => each.pods);
+  const message = `it cannot serve ${someOf(pods)} on the host's network, where ${cause}; use the pod network, or selectors that leave such pods out`;
+  return { reason: 'HostNetwork', message };
 }
 
 export function shedding(tree: TreeMember[]): Problem | undefined {
