@@ -116,7 +116,7 @@ export class Socket {
   }
 
   /** Returns whether the kernel knows the option and allows it. */
-  tryOption(level: number, option: number, value: number): boolean {
+  tryOption(level: number, option: number, value: number | Buffer): boolean {
     return this.#setOption(level, option, value) === 0;
   }
 

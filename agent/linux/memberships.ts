@@ -34,11 +34,9 @@ export function parseIgmp(table: string): KernelJoin[] {
 
 export const readJoins = (): KernelJoin[] => parseIgmp(readFileSync('/proc/self/net/igmp', 'latin1'));
 
-/** The sources that source-specific joins name, each with how many sockets do. */
-export function readIncludedSources(): (Omit<KernelJoin, 'interfaceName'> & { source: number })[] {
-  const rows = readFileSync('/proc/self/net/mcfilter', 'latin1').matchAll(
-    /^ *(\d+) +\S+ (0x\w+) (0x\w+) +([1-9]\d*)/gm,
-  );
+/** The sources that joins name, each with how many sockets include it. With none, some exclude it. */
+export function readNamedSources(): (Omit<KernelJoin, 'interfaceName'> & { source: number })[] {
+  const rows = readFileSync('/proc/self/net/mcfilter', 'latin1').matchAll(/^ *(\d+) +\S+ (0x\w+) (0x\w+) +(\d+)/gm);
   return [...rows].map(([, index, address, source, sockets]) => ({
     interfaceIndex: Number(index),
     address: Number(address) | 0,

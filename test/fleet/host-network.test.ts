@@ -11,29 +11,35 @@ import {
   expectGroup,
   expectKnown,
   expectMore,
+  expectUnbroken,
   PORT,
   startBed,
   TICKS,
 } from './bed/index.ts';
 import { lanNetwork, startLan } from './bed/lan.ts';
+import { gapNotice, listenForNotices, NOTICE_PORT } from './bed/notices.ts';
 import { socketsOf } from './bed/udp.ts';
 import { connectPods } from './bed/underlay.ts';
 
 const PAIR_ADDRESS = '169.254.74.71';
 const MDNS = '224.0.0.251';
 
+function applyHostPod(bed, id: string, { name, address }) {
+  const object = podObject(id, name, address);
+  bed.apply({ ...object, spec: { ...object.spec, hostNetwork: true } });
+}
+
 /** A hostNetwork pod on a node that checks reverse paths strictly, and masquerades what pods send out of it, as Calico does. */
 async function hostPod(bed, name: string) {
   const node = bed.nodes[name];
   const pod = new Pod(`feeds/host-${name}`, node);
-  const object = podObject(pod.id, name, node.address);
   await pod.sysctl('net.ipv4.conf.all.rp_filter', 1);
   const masquerade = 'ip saddr 10.244.0.0/16 ip daddr != 10.244.0.0/16 masquerade';
   await node.space.run('nft', ['-f', '-'], {
     input: `table ip cni { chain out { type nat hook postrouting priority 100; ${masquerade}; }; }`,
   });
   await node.space.ip('route add default via 10.99.0.1');
-  bed.apply({ ...object, spec: { ...object.spec, hostNetwork: true } });
+  applyHostPod(bed, pod.id, node);
   await until(async () => expect(await node.space.run('nft', ['list', 'tables'])).toContain('ip grovecast-host'));
   return pod;
 }
@@ -210,6 +216,111 @@ describeFleet('hostNetwork pods', () => {
         await until(async () => expect(await asker.texts(), `${host.id} from ${from}`).toEqual(['search']));
       }
     }
+  });
+
+  test('get the sources that they name, whatever is joined on another interface', { tags: 'slow' }, async () => {
+    const bed = await startBed(['a1']);
+    bed.apply(group('feeds/ticks', { address: '239.1.1.0/24' }), CONSENT);
+    const host = await hostPod(bed, 'a1');
+    const [one, two, three] = [
+      await bed.pod('feeds/one', 'a1'),
+      await bed.pod('feeds/two', 'a1'),
+      await bed.pod('feeds/three', 'a1'),
+    ];
+    const joinSource = ({ address }, port, via = undefined) => host.probe.join(ADDRESS, port, address, undefined, via);
+    const expectServed = async (sender, port, receiver) => {
+      const stream = await sender.stream({ port, perSecond: 100 });
+      await expectMore(10, receiver);
+      await stream.stop();
+      await expectUnbroken(receiver);
+    };
+    await expectServed(one, PORT, await joinSource(one, PORT, host.address));
+    await expectServed(two, PORT + 1, await joinSource(two, PORT + 1));
+    // The kernel shows two sockets with a source each as it would one with both, beside one that takes any.
+    await expectServed(two, PORT + 2, await joinSource(two, PORT + 2, host.address));
+    const any = await host.join(ADDRESS, PORT + 3);
+    await expectServed(three, PORT + 3, any);
+    await expectServed(one, PORT + 3, any);
+  });
+
+  test("get a replay once, and notices, on the node's interface", { tags: 'slow' }, async () => {
+    const bed = await startBed(['a1', 'a2']);
+    const spec = { address: ADDRESS, delivery: 'Reliable', replay: { seconds: 20 }, noticePort: NOTICE_PORT };
+    bed.apply(group('feeds/ticks', spec), CONSENT);
+    const [host, pod] = [await hostPod(bed, 'a1'), await bed.pod('feeds/far', 'a2')];
+    await expectKnown(bed, 'ticks', pod);
+    await pod.send(20);
+    const named = await joinOn(host, host.address);
+    await expectExactly(20, named);
+    const unnamed = await host.join();
+    await expectJoined(pod, [host, 'grovecast0']);
+    await pod.send(10);
+    await expectExactly(10, unnamed);
+    await expectExactly(30, named);
+
+    const other = '239.1.1.2';
+    bed.apply(group('feeds/other', { ...spec, address: other }));
+    const [notices, receiver] = [
+      await listenForNotices(host, other, '', host.address),
+      await joinOn(host, host.address, other),
+    ];
+    await expectGroup(bed, 'feeds/other', { reason: 'Serving', receivers: 1 });
+    await expectExactly(await pod.send(10, { group: other }), receiver);
+    await bed.fleet.stop('a1', 'SIGKILL');
+    bed.fleet.startAgent(bed.nodes.a1);
+    await until(() => expect(notices).toContainEqual(gapNotice('interrupted', null, null)));
+  });
+
+  test('miss nothing of a Reliable group on either interface in a handover', { tags: 'slow' }, async () => {
+    const bed = await startBed(['a1', 'a2']);
+    const startAgent = () => bed.fleet.startAgent(bed.nodes.a1, '--run-dir', `${bed.fleet.folder}/run`);
+    await bed.fleet.stop('a1', 'SIGTERM');
+    startAgent();
+    bed.apply(group('feeds/ticks', { address: ADDRESS, delivery: 'Reliable' }), CONSENT);
+    const [host, pod] = [await hostPod(bed, 'a1'), await bed.pod('feeds/far', 'a2')];
+    const strict = [await joinLikeJava(host, 'eth0'), await joinLikeJava(host, 'grovecast0')];
+    const inPod = await pod.join(ADDRESS, PORT + 1);
+    await expectJoined(pod, [host, 'eth0'], [host, 'grovecast0']);
+    await expectGroup(bed, 'feeds/ticks', { reason: 'Serving', receivers: 2 });
+    const streams = [
+      await pod.stream({ perSecond: 200 }),
+      await host.stream({ port: PORT + 1, perSecond: 200, via: host.address }),
+    ];
+    startAgent();
+    await until(() => expect(bed.fleet.log('a1').match(/"started"/g)).toHaveLength(3), 60_000);
+    await expectMore(200, inPod);
+    const [toHost, toPod] = await Promise.all(streams.map((stream) => stream.stop()));
+    await expectExactly(toPod, inPod);
+    for (const lines of strict) await until(() => expect(lines.length).toBe(toHost));
+  });
+
+  test('are all named by why and status when a group serves them, or cannot', { tags: 'slow' }, async () => {
+    const bed = await startBed(['a1']);
+    bed.apply(
+      overlayFleet('default', { hostNetworkNamespaces: ['feeds', 'other'] }),
+      TICKS,
+      group('other/ticks', { address: ADDRESS }),
+      group('feeds/six', { address: 'ff3e::1' }),
+      group('feeds/shout', { address: '255.255.255.255', ports: [PORT] }),
+    );
+    const [host, pod] = [await hostPod(bed, 'a1'), await bed.pod('feeds/pod', 'a1')];
+    for (const id of ['feeds/second', 'other/third']) applyHostPod(bed, id, bed.nodes.a1);
+    const receiver = await host.join();
+    const why = (namespace, name, subject) => bed.query(`why?namespace=${namespace}&pod=${name}&group=${subject}`);
+    for (const [namespace, name, subject, cause] of [
+      ['feeds', 'second', 'six', 'only IPv4 multicast'],
+      ['feeds', 'second', 'shout', 'only IPv4 multicast'],
+      ['other', 'third', 'ticks', 'another namespace has 239.1.1.1'],
+    ]) {
+      const message = expect.stringMatching(`${name} .*${cause}`);
+      await expectGroup(bed, `${namespace}/${subject}`, { ready: true, reason: 'HostNetwork', message });
+      const { reason, sentence, sending } = await why(namespace, name, subject);
+      expect([reason, sentence, sending]).toEqual(['HostNetwork', message, undefined]);
+    }
+    await expectGroup(bed, 'feeds/ticks', { reason: 'Serving', receivers: 1 });
+    await expectExactly(await pod.send(10), receiver);
+    for (const name of ['host-a1', 'second'])
+      await until(async () => expect(await why('feeds', name, 'ticks')).toMatchObject({ reason: 'Receiving' }));
   });
 
   test('degrade the group when the rules for their interface cannot be set', { tags: 'slow' }, async () => {

@@ -86,7 +86,7 @@ export const subscribersOf = ({ groups }: LocalPorts): SubscriberPort[] =>
 
 export function finalStateOf(ports: LocalPorts, bookmarks: ResumeCursor[]): FinalState {
   const joins = ports.veths.all().flatMap((veth) =>
-    [...veth.joinTable.all()]
+    [...veth.joinTable.allReported()]
       .filter(([group]) => veth.groupAt(group)?.isReliable)
       .map(([group, { isExclude, sources }]) => ({
         veth: veth.link.index,
@@ -102,7 +102,7 @@ export function finalStateOf(ports: LocalPorts, bookmarks: ResumeCursor[]): Fina
 export function restoreJoins({ veths, membership }: LocalPorts, joins: FinalState['joins'], nowMs: number): void {
   for (const { veth: index, isUnserved, ...record } of joins) {
     const veth = veths.get(index);
-    if (veth && !veth.joinTable.has(record.group)) veth.joinTable.apply(record, nowMs);
+    if (veth && !veth.joinTable.reported(record.group)) veth.joinTable.apply(record, nowMs);
     if (!isUnserved) veth?.joinTable.serve(record.group);
   }
   for (const veth of veths.all()) membership.updatePort(veth);

@@ -3,7 +3,7 @@
  * What programs send and join on the node's own interfaces is brought to that same port.
  */
 
-import { mergeSources, NO_SOURCE, type SourceFilter } from '../../forward/filter/sources.ts';
+import { mergeSources, NO_SOURCE, passes, type SourceFilter } from '../../forward/filter/sources.ts';
 import { type KernelJoin, readStrictPorts } from '../../linux/memberships.ts';
 import type { Address } from '../../wire/ip/address.ts';
 import {
@@ -117,11 +117,12 @@ export class HostPort implements Diverter {
     const origin = this.#nearMac?.equals(mac)
       ? 'near'
       : this.#ports.values().find(({ link }) => link.addresses.includes(sourceOf(packet, 0)));
+    const own = this.#joins.find(
+      (join) => join.address === address && origin !== 'near' && join.interfaceIndex === origin?.link.index,
+    );
     const isLoopedBack =
-      origin === 'near'
-        ? veth.joinTable.isReported(address)
-        : this.#joins.some((join) => join.address === address && join.interfaceIndex === origin?.link.index);
-    const others = this.#listenersOf(address).filter((listener) => listener !== origin);
+      origin === 'near' ? this.#isSureToTake(origin, packet) : passes(own?.certain ?? NO_SOURCE, sourceOf(packet, 0));
+    const others = this.#listenersOf(packet).filter((listener) => listener !== origin);
     for (const listener of this.#fewest(packet, others, isLoopedBack)) {
       if (listener === 'near')
         this.#targets.injector.inject(packet, 0, packet.length, flags, { txLinks: [veth.control], mtu: veth.link.mtu });
@@ -137,10 +138,11 @@ export class HostPort implements Diverter {
   }
 
   write(packet: Buffer, flags: number, writeIntoLink: () => number): number {
-    const listeners = this.#listenersOf(destinationOf(packet, 0));
+    const listeners = this.#listenersOf(packet);
     const lacking = listeners.filter((listener) => listener === 'near' || !listener.takeHeard(packet));
+    const hasOne = listeners.some((listener) => !lacking.includes(listener) && this.#isSureToTake(listener, packet));
     let errno = 0;
-    for (const listener of this.#fewest(packet, lacking, lacking.length < listeners.length))
+    for (const listener of this.#fewest(packet, lacking, hasOne))
       errno = (listener === 'near' ? writeIntoLink() : listener.write(packet, flags)) || errno;
     return errno;
   }
@@ -151,15 +153,29 @@ export class HostPort implements Diverter {
     this.#ports.clear();
   }
 
-  #listenersOf(address: Address): JoinedInterface[] {
-    const own = [...this.#ports.values()].filter(({ joined }) => joined.has(address));
-    return this.#veth?.joinTable.isReported(address) ? [...own, 'near'] : own;
+  /** The interfaces whose joins may want the packet. */
+  #listenersOf(packet: Buffer): JoinedInterface[] {
+    const [address, source] = [destinationOf(packet, 0), sourceOf(packet, 0)];
+    const own = [...this.#ports.values()].filter(({ joined }) =>
+      passes(joined.get(address)?.filter ?? NO_SOURCE, source),
+    );
+    return this.#isSureToTake('near', packet) ? [...own, 'near'] : own;
+  }
+
+  /** The kernel drops a packet that no join on its interface wants, whatever is joined on others. */
+  #isSureToTake(listener: JoinedInterface, packet: Buffer): boolean {
+    const address = destinationOf(packet, 0);
+    const filter =
+      listener === 'near' ? this.#veth?.joinTable.reported(address) : listener.joined.get(address)?.certain;
+    return passes(filter ?? NO_SOURCE, sourceOf(packet, 0));
   }
 
   /** One copy reaches all sockets on its port, whatever their interface, unless one of them is strict. */
   #fewest(packet: Buffer, listeners: JoinedInterface[], hasOne: boolean): JoinedInterface[] {
-    const wanted = hasOne ? 0 : 1;
-    return listeners.length <= wanted || this.#isForStrictSocket(packet) ? listeners : listeners.slice(0, wanted);
+    if (listeners.length <= (hasOne ? 0 : 1) || this.#isForStrictSocket(packet)) return listeners;
+    if (hasOne) return [];
+    const sure = listeners.find((listener) => this.#isSureToTake(listener, packet));
+    return sure ? [sure] : listeners;
   }
 
   #isForStrictSocket(packet: Buffer): boolean {
@@ -206,10 +222,9 @@ export class HostPort implements Diverter {
     const filters = new Map<Address, SourceFilter>();
     for (const [index, port] of this.#ports) {
       const own = this.#joins.filter(({ interfaceIndex, sockets }) => interfaceIndex === index && sockets > 0);
-      const addresses = own.map(({ address }) => address);
       port.setJoins(
-        new Set(addresses),
-        addresses.filter((address) => !veth?.groupAt(address)?.config.attachment),
+        own,
+        own.map(({ address }) => address).filter((address) => !veth?.groupAt(address)?.config.attachment),
       );
       for (const { address, filter } of own)
         filters.set(address, mergeSources(filters.get(address) ?? NO_SOURCE, filter, Number.POSITIVE_INFINITY));

@@ -1,13 +1,14 @@
 import { hash } from 'node:crypto';
-import { SOL_SOCKET, Socket } from '../../linux/libc.ts';
+import { ERRNO, SOL_SOCKET, Socket } from '../../linux/libc.ts';
 import { int32 } from '../../linux/netlink.ts';
 import { AF_INET, socketAddress } from '../../linux/socket-address.ts';
 import { MAX_PACKET_BYTES } from '../../util/constants.ts';
 import { RecentPackets } from '../../util/recent-packets.ts';
 import type { Address } from '../../wire/ip/address.ts';
-import { checkedLength, fragment, hasUdpHeader, headerLength, isFragment } from '../../wire/ip/ip.ts';
+import { checkedLength, fragment, hasUdpHeader, headerLength, isFragment, sourceOf } from '../../wire/ip/ip.ts';
 import { Field, IP_HEADER_BYTES, UDP_HEADER_BYTES, UdpField } from '../../wire/ip/ipv4.ts';
 import { openTap, Priority, SO_PRIORITY, tapOnly } from '../io/packet-socket.ts';
+import type { InterfaceJoin } from './joins.ts';
 import type { NodeInterface } from './rules.ts';
 
 const [SOCK_RAW, IPPROTO_RAW, SOL_IP, IP_MULTICAST_IF] = [3, 255, 0, 32];
@@ -35,25 +36,26 @@ function digestOf(packet: Buffer): number {
  */
 export class InterfacePort {
   link: NodeInterface;
-  /** The addresses that programs have joined on it. */
-  joined: ReadonlySet<Address> = new Set();
+  /** What programs have joined on it. */
+  joined: ReadonlyMap<Address, InterfaceJoin> = new Map();
   readonly #raw = new Socket('raw', AF_INET, SOCK_RAW, IPPROTO_RAW);
   readonly #tap: Socket;
   readonly #buffer = Buffer.alloc(MAX_PACKET_BYTES);
   /** How many packets with each digest the LAN has brought, and the overlay has not. */
   readonly #heard = new RecentPackets<number>(HEARD);
+  /** That of the last packet that was written. */
+  #source: Address | undefined;
 
   constructor(link: NodeInterface) {
     this.link = link;
-    this.#raw.setOption(SOL_IP, IP_MULTICAST_IF, Buffer.concat([Buffer.alloc(8), int32(link.index)]));
     this.#raw.setOption(SOL_SOCKET, SO_PRIORITY, Priority.loopback);
     this.#tap = openTap(link.index);
     this.#tap.onReadable(this.#readTap);
   }
 
-  /** `alsoOnLan` are those of `joined` whose packets the LAN may bring to the programs too. */
-  setJoins(joined: ReadonlySet<Address>, alsoOnLan: number[]): void {
-    this.joined = joined;
+  /** `alsoOnLan` are the addresses whose packets the LAN may bring to the programs too. */
+  setJoins(joins: InterfaceJoin[], alsoOnLan: number[]): void {
+    this.joined = new Map(joins.map((join) => [join.address, join]));
     tapOnly(this.#tap, alsoOnLan);
   }
 
@@ -76,7 +78,7 @@ export class InterfacePort {
   write(packet: Buffer, flags: number): number {
     const pieces = fragment(packet, flags, Math.min(this.link.mtu, packet.length + 8), 0);
     const to = socketAddress(packet.subarray(Field.destination, IP_HEADER_BYTES), 0);
-    let errno = 0;
+    let errno = this.#routeFromSourceOf(packet);
     for (const piece of pieces) {
       // The kernel joins fragments whatever their interface, so each interface's copy needs an id of its own. It would replace a zero.
       if (isFragment(piece, 0))
@@ -89,6 +91,15 @@ export class InterfacePort {
   close(): void {
     this.#raw.close();
     this.#tap.close();
+  }
+
+  /** The kernel loops a packet back only if the joins' filters pass the source of its route, which it does not take from the header. */
+  #routeFromSourceOf(packet: Buffer): number {
+    if (sourceOf(packet, 0) === this.#source) return 0;
+    const request = [Buffer.alloc(4), packet.subarray(Field.source, Field.destination), int32(this.link.index)];
+    const isSet = this.#raw.tryOption(SOL_IP, IP_MULTICAST_IF, Buffer.concat(request));
+    this.#source = isSet ? sourceOf(packet, 0) : undefined;
+    return isSet ? 0 : ERRNO.EIO;
   }
 
   readonly #readTap = (): void => {

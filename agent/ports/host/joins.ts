@@ -1,16 +1,16 @@
 import { ANY_SOURCE, type SourceFilter } from '../../forward/filter/sources.ts';
-import { type KernelJoin, readIncludedSources, readJoins } from '../../linux/memberships.ts';
+import { type KernelJoin, readJoins, readNamedSources } from '../../linux/memberships.ts';
 import { isSourceSpecific } from '../../wire/ip/address.ts';
 
 /** A join on one of the node's own interfaces. `sockets` are those of programs, and none if only the agent has joined. */
 export interface InterfaceJoin extends KernelJoin {
+  /** The sources that the kernel may accept there. */
   filter: SourceFilter;
+  /** Those that it is known to. It shows how many sockets name each source, but not whether any of them takes all others. */
+  certain: SourceFilter;
 }
 
-/**
- * Reads the joins that `isWanted` picks. IGMP cannot tell of them: a LAN's other hosts suppress reports, and a LAN gateway's joins look
- * like a program's. The kernel does not show which sources a socket excludes, so those count as wanted, and it filters them itself.
- */
+/** Reads the joins that `isWanted` picks. IGMP cannot tell of them: a LAN's other hosts suppress reports, and a LAN gateway's joins look like a program's. */
 export function readInterfaceJoins(
   isWanted: (join: KernelJoin) => boolean,
   agentSockets: (join: KernelJoin) => number,
@@ -18,13 +18,20 @@ export function readInterfaceJoins(
   const joins = readJoins().filter(isWanted);
   const keyOf = ({ interfaceIndex, address }: Pick<KernelJoin, 'interfaceIndex' | 'address'>): string =>
     `${interfaceIndex} ${address}`;
-  const included = Map.groupBy(joins.length > 0 ? readIncludedSources() : [], keyOf);
+  const named = Map.groupBy(joins.length > 0 ? readNamedSources() : [], keyOf);
   return joins.map((join) => {
-    const named = included.get(keyOf(join)) ?? [];
-    const areAllSpecific = named.some(({ sockets }) => sockets >= join.sockets || isSourceSpecific(join.address));
-    const filter = areAllSpecific
-      ? { isExclude: false, sources: new Set(named.map(({ source }) => source)) }
-      : ANY_SOURCE;
-    return { ...join, sockets: Math.max(join.sockets - agentSockets(join), 0), filter };
+    const { included = [], excluded = [] } = Object.groupBy(named.get(keyOf(join)) ?? [], ({ sockets }) =>
+      sockets > 0 ? 'included' : 'excluded',
+    );
+    const only = { isExclude: false, sources: new Set(included.map(({ source }) => source)) };
+    const allBut = { isExclude: true, sources: new Set(excluded.map(({ source }) => source)) };
+    const areAllSpecific = included.some(({ sockets }) => sockets >= join.sockets || isSourceSpecific(join.address));
+    const isOneForAny = included.reduce((sum, { sockets }) => sum + sockets, 0) < join.sockets;
+    return {
+      ...join,
+      sockets: Math.max(join.sockets - agentSockets(join), 0),
+      filter: areAllSpecific ? only : ANY_SOURCE,
+      certain: isOneForAny ? allBut : only,
+    };
   });
 }

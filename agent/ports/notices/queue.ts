@@ -20,6 +20,7 @@ export class NoticeLink extends TxLink {
     super(queue.veth.link.index, 'direct');
     this.queue = queue;
     this.notice = notice;
+    this.diverter = queue.veth.diverter;
   }
 }
 

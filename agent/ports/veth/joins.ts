@@ -70,7 +70,9 @@ const isSame = (a: SourceFilter, b: SourceFilter): boolean =>
 export class JoinTable {
   readonly #byGroup = new Map<Address, JoinState>();
   /** Joins that no report tells of: those of hostNetwork programs on the node's own interfaces. */
-  #unreported = new Map<Address, Pick<JoinState, 'filter' | 'sinceMs'>>();
+  #unreported = new Map<Address, Pick<JoinState, 'filter' | 'served' | 'sinceMs'>>();
+  /** How a new one of those counts as served. The first that are read may have been, by an earlier agent. */
+  #servedAtFirst = ANY_SOURCE;
   #sources = 0;
   /** Records that have named too many sources. */
   widened = 0;
@@ -85,22 +87,31 @@ export class JoinTable {
     for (const [group, { filter }] of this.#unreported) if (!this.#byGroup.has(group)) yield [group, filter];
   }
 
+  *allReported(): Generator<[Address, SourceFilter]> {
+    for (const [group, { filter }] of this.#byGroup) yield [group, filter];
+  }
+
   has(group: Address): boolean {
     return this.#byGroup.has(group) || this.#unreported.has(group);
   }
 
-  isReported(group: Address): boolean {
-    return this.#byGroup.has(group);
+  /** The filter that the veth's own far end has asked for. */
+  reported(group: Address): SourceFilter | undefined {
+    return this.#byGroup.get(group)?.filter;
   }
 
   /** Returns whether anything has changed. */
   setUnreported(filters: ReadonlyMap<Address, SourceFilter>, nowMs: number): boolean {
-    const old = this.#unreported;
+    const [old, servedAtFirst] = [this.#unreported, this.#servedAtFirst];
+    this.#servedAtFirst = NO_SOURCE;
     const isKnown = ([group, filter]: [Address, SourceFilter]): boolean =>
       isSame(filter, old.get(group)?.filter ?? NO_SOURCE);
     if (filters.size === old.size && filters.entries().every(isKnown)) return false;
     this.#unreported = new Map(
-      filters.entries().map(([group, filter]) => [group, { filter, sinceMs: old.get(group)?.sinceMs ?? nowMs }]),
+      filters.entries().map(([group, filter]) => {
+        const { served = servedAtFirst, sinceMs = nowMs } = old.get(group) ?? this.#byGroup.get(group) ?? {};
+        return [group, { filter, served, sinceMs }];
+      }),
     );
     this.revision++;
     return true;
@@ -116,10 +127,14 @@ export class JoinTable {
 
   /** Notes that the pod is given the group with this filter. Returns the sources that are new to it. */
   serve(group: Address, filter = ANY_SOURCE): SourceFilter {
-    const state = this.#byGroup.get(group);
-    if (!state) return NO_SOURCE;
-    const added = withoutSources(filter, state.served);
-    state.served = filter;
+    const [reported, unreported] = [this.#byGroup.get(group), this.#unreported.get(group)];
+    if (!reported && !unreported) return NO_SOURCE;
+    const added = withoutSources(
+      withoutSources(filter, reported?.served ?? NO_SOURCE),
+      unreported?.served ?? NO_SOURCE,
+    );
+    if (reported) reported.served = filter;
+    if (unreported) unreported.served = filter;
     return added;
   }
 

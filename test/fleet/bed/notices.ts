@@ -14,10 +14,10 @@ export function linesOf(pod, command: string, ...args) {
   return lines;
 }
 
-/** Joins on the notice port, for `source` or any. The list gets every datagram, with its sender as `from`. */
-export async function listenForNotices(pod, address = ADDRESS, source = '') {
+/** Joins on the notice port, for `source` or any, and on the interface of the address `via`. The list gets every datagram, with its sender as `from`. */
+export async function listenForNotices(pod, address = ADDRESS, source = '', ...via) {
   const program = new URL('notices-main.ts', import.meta.url).pathname;
-  const lines = linesOf(pod, process.execPath, program, address, NOTICE_PORT, source);
+  const lines = linesOf(pod, process.execPath, program, address, NOTICE_PORT, source, ...via);
   await until(() => expect(lines[0]).toBe('joined'));
   lines.shift();
   return lines;
