@@ -373,6 +373,18 @@ describe('what cannot be replayed is a gap', () => {
     expect(joiner.items.slice(-sent.length)).toEqual(sent);
   });
 
+  test('when the node has forgotten the source before the reader goes on', { tags: 'slow' }, () => {
+    const network = line([B]);
+    network.stream(A, 2_000);
+    const joiner = join(network, B);
+    network.run(20);
+    joiner.hasRoom = false;
+    network.run(180_000);
+    joiner.hasRoom = true;
+    network.run(100);
+    expect(gapsOf(joiner)).toEqual([LOST]);
+  });
+
   test('when the source has lost it', () => {
     const network = line([B]);
     const before = network.stream(A, 500);

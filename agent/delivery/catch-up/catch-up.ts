@@ -126,7 +126,8 @@ export class CatchUp {
     const isInDoubt =
       !edges.isAttached ||
       this.#resumed.values().some(({ isBehind, isTorn }) => isBehind || isTorn) ||
-      this.#readers.keys().some((source) => this.#mayHaveSentMore(source));
+      // One that is not level has been forgotten by the node, while the receiver did not read.
+      this.#readers.values().some(({ state, source }) => state !== 'level' || this.#mayHaveSentMore(source));
     for (const layer of isInDoubt ? qos.layers.keys() : [])
       if (layer < this.sink.layers && isReliable(qos, layer)) this.#tellGap(layer, undefined, 'lost');
     this.#goLive();
