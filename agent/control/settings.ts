@@ -6,13 +6,13 @@ import { CATCH_UP, MAX_FRAME_BYTES, ORDERED_HISTORY, PEERING, RELIABLE_HISTORY }
 import { type Contact, digestOf, type Endpoint, type NamedPeer, nodeId, rankFor } from '../wire/contact.ts';
 import type { Keys } from '../wire/encryption.ts';
 import { LayerBits } from '../wire/frame.ts';
+import { Willingness } from '../wire/messages.ts';
 import { FRAME_ID_BYTES } from '../wire/peering.ts';
 import type { ListedGroup } from './group/groups.ts';
 import type { Relays } from './paths/path-context.ts';
 import type { PolicyAttributes } from './paths/policy.ts';
 import type { PeeringSettings } from './peering/peering.ts';
 import { gatewayRoutes, type Routes } from './transit/routes.ts';
-import { Willingness } from './tree/willingness.ts';
 
 export interface OverlaySettings {
   /** The fleet's. Absent: they stay. */

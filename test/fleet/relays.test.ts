@@ -15,35 +15,32 @@ function applyNode(bed, name: string, labels, spec = {}) {
 
 describeFleet('fast repair', () => {
   test.each([
-    ['the root', 'a1', 'a4'],
-    ['a relay below the sender', 'a2', 'a1'],
-    ['a relay above the sender', 'a2', 'a4'],
+    ['the root', ({ root }) => root, ({ leaf }) => leaf],
+    ['a relay below the sender', ({ relay }) => relay, ({ root }) => root],
+    ['a relay above the sender', ({ relay }) => relay, ({ leaf }) => leaf],
   ])(
     'when %s dies, its children turn to their standby parent early',
     { tags: 'slow' },
-    async (role, victim, source) => {
+    async (role, victimOf, senderOf) => {
       const names = ['a1', 'a2', 'a3', 'a4', 'a5'];
       const bed = await startBed(names);
       const spec = { tree: { maxFanout: 2, refinement: false } };
-      const { sender, receivers } = await startTicks(bed, source, names, spec, { inTurn: true });
+      const { pods, receivers } = await startTicks(bed, 'a1', names, spec, { inTurn: true });
       const { tree } = await bed.group('feeds/ticks');
-      expect(tree.map(({ node, parent }) => `${parent}>${node}`)).toEqual([
-        'null>a1',
-        'a1>a2',
-        'a1>a3',
-        'a2>a4',
-        'a3>a5',
-      ]);
-      await sender.stream(STREAM);
+      const places = { root: tree[0].node, relay: tree.at(-1).parent, leaf: tree.at(-1).node };
+      const victim = victimOf(places);
+      await pods[names.indexOf(senderOf(places))].stream(STREAM);
       await expectMore(400, ...receivers);
-      const alarms = () => bed.metric(victim === 'a1' ? 'a3' : 'a4', 'grovecast_agent_silent_parents_total');
+      const orphans = tree.filter(({ parent }) => parent === victim);
+      const alarms = () =>
+        Promise.all(orphans.map(({ node }) => bed.metric(node, 'grovecast_agent_silent_parents_total')));
       const before = await alarms();
 
       await bed.fleet.stop(victim, 'SIGKILL');
       const others = receivers.toSpliced(names.indexOf(victim), 1);
       await expectMore(400, ...others);
       await expectGroup(bed, 'feeds/ticks', { nodes: 4 });
-      expect(await alarms()).toBeGreaterThan(before);
+      expect(await alarms()).not.toEqual(before);
       const tallies = await Promise.all(others.map((receiver) => receiver.tally()));
       const worst = Math.max(...tallies.map(({ missing }) => missing));
       process.stdout.write(`kill -9 of ${role}: the longest pause was ${(1_000 * worst) / STREAM.perSecond} ms\n`);

@@ -1,8 +1,8 @@
 import type { DataStream, TreeEntry } from '../../forward/trees.ts';
 import { REDUNDANCY, REPLAY_WINDOW_FRAMES } from '../../util/constants.ts';
 import { digestOf } from '../../wire/contact.ts';
+import { Willingness } from '../../wire/messages.ts';
 import type { Tree } from '../tree/tree.ts';
-import { Willingness } from '../tree/willingness.ts';
 import type { GroupContext } from './context.ts';
 import type { LocalSource } from './local-source.ts';
 

@@ -194,12 +194,12 @@ export class PeerPaths {
 
   /** Returns whether the peer has just become suspect. `controlAtMs` is when a control message last came from it, by any path. */
   reviewSilence(controlAtMs: number): boolean {
-    const { inbound, controller } = this.link.neighbor;
+    const { inbound, controller, lag } = this.link.neighbor;
     // Pings are lost on a full link, and a second copy would fill it further.
     const heardAtMs = controller.isSaturated
       ? this.#services.context.nowMs
       : Math.max(controlAtMs, inbound.atMs, this.relayed?.atMs ?? 0);
-    return this.silence.handleTick(heardAtMs, this.control.prober.timeoutMs);
+    return this.silence.handleTick(heardAtMs, this.control.prober.recentMs ?? 0, lag.worstMs);
   }
 
   /** It has no statistics, and so counts for nothing but a sign of life. */

@@ -1,4 +1,4 @@
-import { FAST_REPAIR, TICK_MS } from '../../util/constants.ts';
+import { FAST_REPAIR, RETRY_MS, TICK_MS } from '../../util/constants.ts';
 
 /**
  * Notices in about 200 ms that a peer on which a busy stream depends has fallen silent, long before it counts as down. Any frame is a
@@ -25,7 +25,7 @@ export class SilenceWatch {
   }
 
   /** Returns whether the peer has just become suspect. */
-  handleTick(heardAtMs: number, timeoutMs: number): boolean {
+  handleTick(heardAtMs: number, roundTripMs: number, lagMs: number): boolean {
     const { nowMs } = this.#clock;
     if (heardAtMs >= this.#askedAtMs) {
       if (this.isSuspect) this.#falseAlarms = { count: this.#recentFalseAlarms + 1, atMs: nowMs };
@@ -40,8 +40,9 @@ export class SilenceWatch {
     if (this.#waitedMs === undefined) this.#askedAtMs = nowMs;
     this.#waitedMs = (this.#waitedMs ?? -TICK_MS) + TICK_MS;
     if (this.#waitedMs <= TICK_MS) this.#ping();
-    // From the second false alarm on, each doubles the wait, so a lossy path or a stuttering peer causes only a few.
-    this.isSuspect = this.#waitedMs >= timeoutMs * 2 ** Math.max(this.#recentFalseAlarms - 1, 0);
+    // The peer's lag counts only after a false alarm, and each further one doubles the wait, so that there are only a few.
+    const [timeoutMs, alarms] = [Math.max(1.25 * roundTripMs, RETRY_MS), this.#recentFalseAlarms];
+    this.isSuspect = this.#waitedMs >= (alarms === 0 ? timeoutMs : Math.max(timeoutMs * 2 ** (alarms - 1), lagMs));
     return this.isSuspect;
   }
 

@@ -1,8 +1,8 @@
 import { CHILD_TIMEOUT_MS, GROWTH_ROUND_TRIPS, LAG, MIN_LEAD_MS, REFRESH_MS, TICK_MS } from '../../util/constants.ts';
 import { type Contact, closeness } from '../../wire/contact.ts';
-import { type JoinDetails, MoveReason, type SubtreeMetrics } from '../../wire/messages.ts';
+import { type JoinDetails, MoveReason, type SubtreeMetrics, Willingness } from '../../wire/messages.ts';
 import type { RouterContext } from '../router/context.ts';
-import { bestVacancy, vacancyOf, Willingness, willingnessOf } from './willingness.ts';
+import { bestVacancy, vacancyOf, willingnessOf } from './willingness.ts';
 
 export interface Child extends SubtreeMetrics {
   contact: Contact;

@@ -1,10 +1,10 @@
 import { MAX_RELAY_MOVE_PAUSE_MS, REFRESH_MS, RETRY_MS } from '../../util/constants.ts';
 import { type Contact, closeness } from '../../wire/contact.ts';
-import { MoveReason } from '../../wire/messages.ts';
+import { MoveReason, Willingness } from '../../wire/messages.ts';
 import type { RouterContext } from '../router/context.ts';
 import type { TreePosition } from './child-admission.ts';
 import type { Child } from './children.ts';
-import { Willingness, willingnessOf } from './willingness.ts';
+import { willingnessOf } from './willingness.ts';
 
 /**
  * Takes children away from members that should not relay. Each child asks its grandparent for a more willing parent, and stays

@@ -1,7 +1,7 @@
 import { type Contact, closeness } from '../../wire/contact.ts';
-import { type JoinDetails, MoveReason } from '../../wire/messages.ts';
+import { type JoinDetails, MoveReason, Willingness } from '../../wire/messages.ts';
 import type { Admission, Child, Children } from './children.ts';
-import { Willingness, willingnessOf } from './willingness.ts';
+import { willingnessOf } from './willingness.ts';
 
 /** Whether it is one of the moves by which a tree forms around its senders. */
 export const isReshaping = (reason: number | undefined): boolean =>

@@ -2,7 +2,7 @@
 import type { Cause } from '../../forward/host.ts';
 import { HANDOVER_MS, REFRESH_MS } from '../../util/constants.ts';
 import { type Contact, closeness, type Peer } from '../../wire/contact.ts';
-import { type JoinDetails, type MessageOf, MoveReason, Refusal } from '../../wire/messages.ts';
+import { type JoinDetails, type MessageOf, MoveReason, Refusal, Willingness } from '../../wire/messages.ts';
 import type { Preference } from '../paths/selected-path.ts';
 import type { RouterContext } from '../router/context.ts';
 import { BackupEdges } from './backup-edges.ts';
@@ -16,7 +16,6 @@ import { isReshaping } from './reshaping.ts';
 import { Rootpath } from './rootpath.ts';
 import { Standby } from './standby.ts';
 import { type Parent, Uplink } from './uplink.ts';
-import { Willingness } from './willingness.ts';
 
 export interface TreeSettings {
   maxFanout: number;

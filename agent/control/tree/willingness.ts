@@ -1,8 +1,6 @@
 import { type Contact, closeness } from '../../wire/contact.ts';
 import { type Relaying, Willingness } from '../../wire/messages.ts';
 
-export { Willingness };
-
 /** A member as its parent knows it. Agents of the release 9a909bb state nothing, and relay for anyone. */
 interface Stated {
   relaying: Relaying | undefined;
