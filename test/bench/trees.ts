@@ -110,28 +110,24 @@ async function jannotti(simulate) {
 async function yoid(simulate) {
   const { stubs, others } = readGraphs();
   const graphs = others.length > 0 ? others : stubs.slice(0, 2);
-  const cases = [
-    ...graphs.map((graph) => ({ ...graph, maxFanout: 8 })),
-    { ...graphs[0], name: `${graphs[0].name}, queues of 30`, maxFanout: 8, queuePackets: 30 },
-    ...graphs.map((graph) => ({ ...graph, maxFanout: 4 })),
-  ];
+  const cases = [...graphs.map((graph) => ({ ...graph, maxFanout: 4 })), { ...graphs[0], maxFanout: 8 }];
   const runs = await all(cases, async ({ name, edges, ...options }) => {
     const run = await simulate([
       'yoid',
       edges,
       1,
-      { members: 200, settleSeconds: 400, measureSeconds: 600, ...options },
+      { members: 200, settleSeconds: 180, measureSeconds: 30, ...options },
     ]);
-    return { name, ...options, ...run, settled: run.timeline.slice(40) };
+    return { name, ...options, ...run, settled: run.timeline.slice(18) };
   });
   const panel = (title, y, value) => ({
     title,
-    x: { label: 'seconds of the stream', ticks: [0, 200, 400, 600, 800, 1_000] },
+    x: { label: 'seconds of the stream', ticks: [0, 50, 100, 150, 200] },
     y,
-    series: runs
-      .slice(0, graphs.length + 1)
-      .slice(-4)
-      .map((run) => ({ name: run.name, points: run.timeline.map((window) => [window.atSeconds, value(window, run)]) })),
+    series: runs.slice(-4).map((run) => ({
+      name: `${run.name}, ${run.maxFanout}`,
+      points: run.timeline.map((window) => [window.atSeconds, value(window, run)]),
+    })),
   });
   save(
     'yoid',
