@@ -56,6 +56,7 @@ const outcome = (x) => ({
   ...{ tree: tree(x), source: x, rendezvous: [x], gateways: [x], parentChanges: {} },
   ...{ stretch: 1, latencyMs: 1, unicastMs: 1, stress: 1, maxStress: 1, linkUse: 1, lost: 0, sent: 1, worstLoss: 0 },
   ...{ controlBitsPerSecond: { mean: 1, max: 1 }, stateEntries: { mean: 1, max: 1 } },
+  ...{ hops: { mean: 1, p95: 1, max: 1 }, receiverLatencyMs: { mean: 1, p95: 1, max: 1 } },
   faults: [
     { type: 'crash', node: x },
     { type: 'cut', from: x, to: x },
