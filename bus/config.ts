@@ -68,6 +68,8 @@ const group = z.object({
   redundancy: z.int().positive().optional(),
   /** How much of the past a receiver that joins is given. Absent: none. */
   replaySeconds: z.number().positive().optional(),
+  /** Its data frames bear a token in place of encryption. */
+  isUnencrypted: z.boolean().optional(),
   maxFanout: z.int().positive(),
   /** Absent: true. */
   refinement: z.boolean().optional(),
@@ -181,6 +183,8 @@ const assignment = z.object({
   catchAllGroups: z.array<z.ZodType<GroupConfig>>(catchAllGroup).optional(),
   /** Likewise: one without the feature `broadcast` would route them for hostNetwork pods, and keep all UDP to them off a bridge. */
   broadcastGroups: z.array<z.ZodType<GroupConfig>>(broadcastGroup).optional(),
+  /** Likewise: one without the feature `unencrypted` would join their trees, and drop all frames there. */
+  unencryptedGroups: z.array(group).optional(),
   /** Every pod on this node that has a network of its own, whether or not it takes part in a group. */
   pods: z.array(pod),
   /** The hostNetwork pods that may take part. */
@@ -199,10 +203,11 @@ export const nodeConfig = z.object({
 
 /** All groups that the node serves. */
 export function groupsOf(
-  assigned: Pick<Assignment, 'groups' | 'catchAllGroups' | 'broadcastGroups'> | null | undefined,
+  assigned: Pick<Assignment, 'groups' | 'catchAllGroups' | 'broadcastGroups' | 'unencryptedGroups'> | null | undefined,
 ): GroupConfig[] {
-  const { groups = [], catchAllGroups, broadcastGroups } = assigned ?? {};
-  return catchAllGroups || broadcastGroups ? groups.concat(catchAllGroups ?? [], broadcastGroups ?? []) : groups;
+  const { groups = [], catchAllGroups, broadcastGroups, unencryptedGroups } = assigned ?? {};
+  const apart = [catchAllGroups, broadcastGroups, unencryptedGroups].filter((list) => list !== undefined);
+  return apart.length > 0 ? groups.concat(...apart) : groups;
 }
 
 /** Names a redundant group's second tree in frames and messages: the group's id with its highest bit flipped. It is its own inverse. */

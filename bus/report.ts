@@ -19,6 +19,7 @@ export const AGENT_FEATURES = [
   'severalLans',
   'sourceAddress',
   'replay',
+  'unencrypted',
 ] as const;
 
 /** Stands for the relay of a detour that goes along the mesh. */

@@ -66,6 +66,12 @@ const fields = z.strictObject({
     .describe(
       'With 2, each receiver gets every packet by two paths that share no relay, and the first copy is delivered. Omitted: 1.',
     ),
+  encryption: z
+    .enum(['Required', 'None'])
+    .optional()
+    .describe(
+      "With `None`, packets cross between nodes unencrypted, so the kernel can forward them. The OverlayFleet's `unencryptedNamespaces` must list this namespace. Omitted: `Required`.",
+    ),
   layeringPolicy: objectName.optional().describe('The name of a LayeringPolicy in this namespace.'),
   rendezvousPoint: objectName
     .default(DEFAULT_NAME)
@@ -174,6 +180,21 @@ export const groupSpec = withRules(
     cel: '!has(self.redundancy) || self.redundancy == 1 || !has(self.tree) || self.tree.maxFanout > 1',
     holds: (spec) => spec.redundancy !== 2 || spec.tree.maxFanout > 1,
     message: 'redundancy 2 needs a tree.maxFanout of 2 or more, because on a chain every node would relay both copies',
+  },
+  {
+    cel: '!has(self.__import__) || !has(self.encryption)',
+    holds: (spec) => !spec.import || spec.encryption === undefined,
+    message: 'a group with import has the encryption of the group that it stands for, and must not set one',
+  },
+  {
+    cel: "!has(self.encryption) || self.encryption != 'None' || self.delivery == 'BestEffort'",
+    holds: (spec) => spec.encryption !== 'None' || spec.delivery === 'BestEffort',
+    message: 'encryption None needs delivery BestEffort',
+  },
+  {
+    cel: "!has(self.encryption) || self.encryption != 'None' || !has(self.export)",
+    holds: (spec) => spec.encryption !== 'None' || !spec.export,
+    message: 'a group with encryption None cannot be exported, because the peer has not agreed to that',
   },
   {
     cel: '!has(self.export) || !has(self.routing) || !has(self.routing.policy)',

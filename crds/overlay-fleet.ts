@@ -95,6 +95,11 @@ const fields = z.strictObject({
   hostNetworkNamespaces: namespaceList
     .optional()
     .describe("The namespaces whose hostNetwork pods may take part. All programs on such a pod's node then can."),
+  unencryptedNamespaces: namespaceList
+    .optional()
+    .describe(
+      'The namespaces whose groups may have `encryption: None`. Whoever can listen between nodes can read those, and send to them.',
+    ),
   port: z.int().min(1024).max(65535).default(7471).describe('The UDP port on which agents reach each other.'),
   mtu: z
     .int()

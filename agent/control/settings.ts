@@ -129,6 +129,7 @@ export function settingsFrom(
   const settingsOf = (group: GroupConfig): ReturnType<ListedGroup['settings']> => ({
     tenant: digestOf(group.namespace ?? ''),
     keys: keysOf(assigned, group.secret, group.spareSecret),
+    isUnencrypted: group.isUnencrypted,
     maxFanout: group.maxFanout,
     willingness,
     refinement: group.refinement ?? true,

@@ -1,6 +1,8 @@
 import {
   EPOCH_OFFSET,
+  FrameType,
   GROUP_OFFSET,
+  HEADER_BYTES,
   ID_BYTES,
   keyContextOf,
   LAYER_OFFSET,
@@ -8,6 +10,7 @@ import {
   OVERHEAD_BYTES,
   SEQUENCE_OFFSET,
   streamIdOf,
+  TAG_BYTES,
   TYPE_OFFSET,
   WIRE_VERSION,
 } from './frame.ts';
@@ -32,6 +35,8 @@ export type Keys = readonly [Key, ...Key[]];
 
 /** The secrets of the fleet or of one group. They change under running streams, which keep their origin and their numbers. */
 export class Keyring {
+  /** The group's data frames are sent as they are, with a token for a tag. Its unicast frames are encrypted all the same. */
+  isUnencrypted = false;
   #keys: Keys;
 
   constructor(keys: Keys) {
@@ -58,6 +63,26 @@ export class Keyring {
   }
 }
 
+/** No stream's key is derived from a context of this length. */
+const TOKEN_CONTEXT = Buffer.from('grovecast token 1');
+const tokens = new WeakMap<Key, Buffer>();
+
+/** Shows that an unencrypted frame comes from a node that has the group's secret. It changes with the epoch, and reveals no key. */
+export function tokenOf(cipher: Cipher, key: Key): Buffer {
+  const token = tokens.get(key) ?? cipher.deriveKey(key.secret, TOKEN_CONTEXT).subarray(0, TAG_BYTES);
+  tokens.set(key, token);
+  return token;
+}
+
+/** Takes equally long wherever the two differ. */
+function bodyBefore(token: Buffer, frame: Buffer, start: number, length: number): Buffer | undefined {
+  const end = start + length - TAG_BYTES;
+  let difference = 0;
+  for (let index = 0; index < TAG_BYTES; index++)
+    difference |= (token[index] as number) ^ (frame[end + index] as number);
+  return difference === 0 ? frame.subarray(start + HEADER_BYTES, end) : undefined;
+}
+
 /** One stream's key. It is derived anew when the epoch or the layer's flags change, and kept once it has proved right. */
 export class StreamKey {
   readonly #cipher: Cipher;
@@ -75,6 +100,7 @@ export class StreamKey {
   decrypt(frame: Buffer, start: number, length: number): Buffer | undefined {
     const under = this.#ring.of(frame[start + EPOCH_OFFSET] as number);
     if (!under) return undefined;
+    if (this.#bearsToken(frame, start)) return bodyBefore(tokenOf(this.#cipher, under), frame, start, length);
     const key = this.#keyFor(under, frame, start);
     const body = this.#cipher.decrypt(key, frame, start, length);
     if (body) this.#keep(under, frame, start, key);
@@ -85,9 +111,14 @@ export class StreamKey {
   encrypt(frame: Buffer, bodyLength: number): void {
     const { current } = this.#ring;
     frame[EPOCH_OFFSET] = current.epoch;
+    if (this.#bearsToken(frame, 0)) return frame.set(tokenOf(this.#cipher, current), HEADER_BYTES + bodyLength);
     const key = this.#keyFor(current, frame, 0);
     this.#keep(current, frame, 0, key);
     this.#cipher.encrypt(key, frame, bodyLength);
+  }
+
+  #bearsToken(frame: Buffer, start: number): boolean {
+    return this.#ring.isUnencrypted && frame[start + TYPE_OFFSET] === FrameType.data;
   }
 
   #keyFor(under: Key, frame: Buffer, start: number): Buffer {

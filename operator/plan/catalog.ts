@@ -80,7 +80,12 @@ export function planCatalog(
 ): Catalog {
   const keys = new EpochKeys(rootSecret, rotation);
   const points = rendezvousPointsOf(objects);
-  const { routingPolicies = [], externalNetworks = [], hostNetworkNamespaces } = fleetOf(objects);
+  const {
+    routingPolicies = [],
+    externalNetworks = [],
+    hostNetworkNamespaces,
+    unencryptedNamespaces,
+  } = fleetOf(objects);
   const refused = overQuota(objects, heldAddresses);
   const { owners = [], importers = [] } = Object.groupBy(objects.MulticastGroup.values(), (object) =>
     refused.has(object) ? 'refused' : object.spec.import ? 'importers' : 'owners',
@@ -113,6 +118,11 @@ export function planCatalog(
       problem ??= { reason: 'PolicyNotFound', message };
     }
     problem ??= noticePortInLayer(object, policy);
+    const isUnencrypted = spec.encryption === 'None' && unencryptedNamespaces?.includes(namespace);
+    if (spec.encryption === 'None' && !isUnencrypted) {
+      const message = `the OverlayFleet's unencryptedNamespaces does not list ${namespace}, so the group stays encrypted; add it there, or remove spec.encryption`;
+      problem ??= { reason: 'EncryptionRequired', message };
+    }
     const { attachment, problem: refusedNetwork } = planAttachment(object, externalNetworks);
     const refusedSources = refusedForeignAddresses(object, attachment);
     problem ??= refusedNetwork ?? refusedSources;
@@ -135,6 +145,7 @@ export function planCatalog(
       delivery: spec.delivery === 'BestEffort' ? undefined : spec.delivery,
       redundancy: spec.redundancy === 1 ? undefined : spec.redundancy,
       replaySeconds: spec.replay?.seconds,
+      isUnencrypted: isUnencrypted || undefined,
       maxFanout: spec.tree.maxFanout,
       refinement: spec.tree.refinement,
       rendezvousPoint: spec.rendezvousPoint,

@@ -104,8 +104,9 @@ export function planNode(name: string, podsOnNode: Iterable<Pod>, catalog: Catal
     narrow = [],
     catchAll,
     broadcast,
-  } = Object.groupBy(groups, ({ address }) =>
-    isCatchAll(address) ? 'catchAll' : isBroadcast(address) ? 'broadcast' : 'narrow',
+    unencrypted,
+  } = Object.groupBy(groups, ({ address, isUnencrypted }) =>
+    isCatchAll(address) ? 'catchAll' : isBroadcast(address) ? 'broadcast' : isUnencrypted ? 'unencrypted' : 'narrow',
   );
   const outward = new Set(groups.filter(({ attachment }) => attachment?.sendsOut).flatMap(networksOf));
   const rewritingGateways = mesh.rewritingGateways.filter(({ network }) => outward.has(network));
@@ -135,6 +136,7 @@ export function planNode(name: string, podsOnNode: Iterable<Pod>, catalog: Catal
         groups: narrow,
         catchAllGroups: catchAll,
         broadcastGroups: broadcast,
+        unencryptedGroups: unencrypted,
         pods: podConfigs,
         hostPods: hostPods.length > 0 ? hostPods : undefined,
       };

@@ -11,6 +11,9 @@ const matching = (expression) => groupWith({ sources: { podSelector: { matchExpr
 export const INVALID_RESOURCES = [
   [groupWith({ address: '10.0.0.1' }), 'spec.address', 'must be a multicast address or range'],
   [groupWith({ redundancy: 2, import: { namespace: 'a', name: 'b' } }), 'spec', 'has the redundancy of the group'],
+  [groupWith({ encryption: 'None', delivery: 'Ordered' }), 'spec', 'encryption None needs delivery BestEffort'],
+  [groupWith({ encryption: 'None', export: [{ cluster: 'west' }] }), 'spec', 'encryption None cannot be exported'],
+  [groupWith({ encryption: 'None', import: { namespace: 'a', name: 'b' } }), 'spec', 'has the encryption of the group'],
   [groupWith({ redundancy: 2, export: [{ cluster: 'west' }] }), 'spec', 'redundancy 2 cannot be exported'],
   [groupWith({ redundancy: 2, tree: { maxFanout: 1 } }), 'spec', 'needs a tree.maxFanout of 2 or more'],
   [groupWith({ replay: { seconds: 5 } }), 'spec', 'replay needs delivery Reliable'],

@@ -28,6 +28,7 @@ import { TreePair } from './tree-pair.ts';
 
 export interface GroupSettings extends TreeSettings, SourceSettings, InterestSettings {
   keys: Keys;
+  isUnencrypted?: boolean | undefined;
   refinement: boolean;
   /** This node is a peering gateway through which the group may reach another cluster, and so is always on its tree. */
   isAtBorder: boolean;
@@ -382,6 +383,7 @@ export class GroupMember {
   #writeEntry(): void {
     const { entry, tree, border, interest, settings } = this;
     const targets = tree?.targets ?? NO_TARGETS;
+    entry.keyring.isUnencrypted = settings.isUnencrypted ?? false;
     entry.policy = settings.preference.policy;
     entry.isOnTree = tree !== undefined;
     entry.parent = tree?.parent?.endpoint;

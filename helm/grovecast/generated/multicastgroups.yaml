@@ -87,6 +87,12 @@ spec:
                   message: a group with redundancy 2 cannot be exported, because one peering gateway would carry both copies
                 - rule: "!has(self.redundancy) || self.redundancy == 1 || !has(self.tree) || self.tree.maxFanout > 1"
                   message: redundancy 2 needs a tree.maxFanout of 2 or more, because on a chain every node would relay both copies
+                - rule: "!has(self.__import__) || !has(self.encryption)"
+                  message: a group with import has the encryption of the group that it stands for, and must not set one
+                - rule: "!has(self.encryption) || self.encryption != 'None' || self.delivery == 'BestEffort'"
+                  message: encryption None needs delivery BestEffort
+                - rule: "!has(self.encryption) || self.encryption != 'None' || !has(self.export)"
+                  message: a group with encryption None cannot be exported, because the peer has not agreed to that
                 - rule: "!has(self.export) || !has(self.routing) || !has(self.routing.policy)"
                   message: a group with a routing policy cannot be exported, because the policy would not bind the peer
                 - rule: "!has(self.address) || !self.address.matches(r'^(224[.]0[.]0[.]0/4|[fF]{2}00::/8)$') || !(has(self.export) || has(self.external))"
@@ -349,6 +355,12 @@ spec:
                   type: integer
                   minimum: 1
                   maximum: 2
+                encryption:
+                  description: "With `None`, packets cross between nodes unencrypted, so the kernel can forward them. The OverlayFleet's `unencryptedNamespaces` must list this namespace. Omitted: `Required`."
+                  type: string
+                  enum:
+                    - Required
+                    - None
                 layeringPolicy:
                   description: The name of a LayeringPolicy in this namespace.
                   type: string

@@ -650,6 +650,14 @@ spec:
                     type: string
                     minLength: 1
                     maxLength: 63
+                unencryptedNamespaces:
+                  description: "The namespaces whose groups may have `encryption: None`. Whoever can listen between nodes can read those, and send to them."
+                  maxItems: 256
+                  type: array
+                  items:
+                    type: string
+                    minLength: 1
+                    maxLength: 63
                 port:
                   default: 7471
                   description: The UDP port on which agents reach each other.

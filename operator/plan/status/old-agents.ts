@@ -50,6 +50,12 @@ const REQUIREMENTS: Requirement[] = [
     isNeededBy: ({ address }) => isBroadcast(address),
     shortfall: () => 'cannot carry broadcast, so pods there neither send nor receive; finish the upgrade',
   },
+  {
+    feature: 'unencrypted',
+    isNeededBy: ({ config }) => config?.isUnencrypted === true,
+    shortfall: () =>
+      'cannot carry a group with encryption None, so pods there neither send nor receive; finish the upgrade, or remove spec.encryption',
+  },
 ];
 
 export const FOR_RECEIVING = REQUIREMENTS.filter(({ receives }) => !receives);
