@@ -11,6 +11,7 @@ endif
 build: $(INSTALLED)
 	@echo "Compiling"
 	@rm -rf dist && tsc
+	@node scripts/compile-programs.ts
 
 $(INSTALLED): package-lock.json
 	@echo "Installing Node 24 and the npm packages"

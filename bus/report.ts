@@ -38,6 +38,12 @@ export const treePlace = z.object({
   gaps: z.int().optional(),
   /** Only in a redundant group: by neighbour, the relay of the detour that this node's frames take to it. */
   detours: z.record(z.string(), z.string()).optional(),
+  /**
+   * Who forwards the group's packets here: the `kernel`, the `agent`, or the kernel its `localCopies` and the agent the rest. Absent if
+   * neither the node nor the group asks for the kernel path. The reason says why it is the agent.
+   */
+  path: z.string().optional(),
+  pathReason: z.string().optional(),
   /** The rest describe the edge to the parent. `via` is the relay, if it takes a detour. */
   via: z.string().optional(),
   roundTripMs: z.number().optional(),
@@ -145,6 +151,7 @@ export const nodeReport = z.object({
 });
 
 export type AgentFeature = (typeof AGENT_FEATURES)[number];
+export type GroupPath = { path: 'kernel' | 'localCopies' | 'agent'; pathReason?: string };
 export type NodeReport = z.infer<typeof nodeReport>;
 export type GroupReport = z.infer<typeof groupReport>;
 export type RefusalReport = z.infer<typeof refusal>;

@@ -260,6 +260,11 @@ daemon('agent', "run one node's agent")
   .requiredOption('--node <name>', "the name of this node's Node object")
   .requiredOption('--state-dir <dir>', 'where the last config is kept')
   .option('--run-dir <dir>', "a folder that this node's agents share, so that a new one takes over from one that runs")
+  .option('--kernel-path', 'let tc programs forward what they can (needs Linux 6.6 and CAP_BPF)')
+  .option(
+    '--bpf-dir <dir>',
+    'a folder of a BPF file system, in which the kernel path outlasts the agent (default: it ends with it)',
+  )
   .option('--proc-dir <dir>', "the node's /proc, in which `why` may look at a pod's sockets (default: it does not)")
   .addOption(
     new Option('--listen <address>', 'serve health and metrics here, or off')

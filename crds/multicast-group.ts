@@ -233,6 +233,7 @@ export const groupStatus = baseStatus.extend({
   receivers: count('Pods, LANs and peers that have joined. Pods need no join for a broadcast group.'),
   assumedReceivers: count('Pods that get a link-local group although they have not joined it. Absent: none.'),
   senders: count('Pods, LANs and peers that have sent within the last 30 seconds.'),
+  kernelNodes: count('Nodes on the tree whose kernel forwards the group, or makes its local copies. Absent: none.'),
   gaps: count('Gaps in guaranteed layers, over all nodes and the life of the group. Absent: none.'),
   gapsAtAgents: count("How many of them the agents' counters still hold, so that none is counted twice. Absent: all."),
   selectedSources: count('Running pods that `sources` selects.'),
@@ -242,6 +243,12 @@ export const groupStatus = baseStatus.extend({
       z.object({
         node: z.string().describe("The node's name."),
         parent: z.string().optional().describe("Its parent's name. The root has none."),
+        path: z
+          .string()
+          .optional()
+          .describe(
+            'Who forwards there: `kernel`, `agent`, or `localCopies` for the kernel within the node only. Absent: the agent, and nobody has asked for the kernel path.',
+          ),
       }),
     )
     .optional()

@@ -2,6 +2,7 @@
 import { existsSync } from 'node:fs';
 import { mkdir, readdir, rm, writeFile } from 'node:fs/promises';
 import { join, relative, resolve, sep } from 'node:path';
+import { OBJECT_PATH } from '../agent/ports/kernel/layout.ts';
 import { PACKAGE_ROOT } from '../runtime/package.ts';
 import { install, installLibraries } from './stage/libraries.ts';
 import { dependencyFiles, filesUnder, nativeAddons } from './stage/packages.ts';
@@ -20,6 +21,8 @@ const SYSTEM_FILES = {
 async function stage(root: string): Promise<void> {
   if (!existsSync(join(PACKAGE_ROOT, 'dist/cli/main.js')))
     throw new Error('dist/cli/main.js is missing: run "make build"');
+  if (!existsSync(OBJECT_PATH))
+    throw new Error('the programs of the kernel path are missing: run "make build" with clang');
   await clear(root);
   await mkdir(join(root, 'etc'), { recursive: true });
   for (const [path, text] of Object.entries(SYSTEM_FILES)) await writeFile(join(root, path), text);

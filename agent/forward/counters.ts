@@ -19,6 +19,7 @@ const NO_DROPS = {
   holdOverflow: 0,
   captureOverflow: 0,
   injectFailed: 0,
+  kernelPathDisplaced: 0,
   sendFailed: 0,
   receiveOverflow: 0,
   malformedFrame: 0,
@@ -50,6 +51,8 @@ export type DropReason = keyof typeof NO_DROPS;
 export class Counters {
   readonly packets = { captured: 0, delivered: 0, unwanted: 0, leaked: 0, replayed: 0 };
   readonly external = { sent: 0, received: 0, unmapped: 0, replies: 0, merged: 0 };
+  /** The part of pods' packets that the kernel path has handled. */
+  readonly kernelPath = { sent: 0, received: 0, delivered: 0 };
   readonly frames = { sent: 0, received: 0 };
   readonly frameBytes = { sent: 0, received: 0 };
   /** Messages handed to the kernel. With segmentation offload, one holds many frames or packets. */

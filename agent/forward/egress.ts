@@ -35,6 +35,17 @@ export function meter(counters: FrameCounters, length: number, isData: boolean, 
   if (isData) counters.dataAtMs = nowMs;
 }
 
+/** Long frames are the reason to check a path's MTU. */
+export function noteLength(to: NeighborEntry, length: number): void {
+  if (length > PATH_MTU.baseBytes) {
+    const { long } = to;
+    const band = Math.min(length, to.mtuBytes) >> BAND_BITS;
+    long.frames++;
+    if (band >= long.band) long.inBand = band === long.band ? long.inBand + 1 : 1;
+    long.band = Math.max(long.band, band);
+  }
+}
+
 /** Counts the frame for the shedder, and returns whether its layer passes. */
 function passesShedder({ loads }: NeighborEntry, { group, layer: bits, length }: OutboundFrame): boolean {
   const layer = bits & LayerBits.index;
@@ -122,13 +133,7 @@ export class Egress {
     meter(to.outbound, length, outbound.isData, nowMs);
     const group = outbound.isData && to.isInOtherZone !== false ? countedGroupOf(outbound) : undefined;
     if (group !== undefined) to.countCrossZone(group, length);
-    if (length > PATH_MTU.baseBytes) {
-      const { long } = to;
-      const band = Math.min(length, to.mtuBytes) >> BAND_BITS;
-      long.frames++;
-      if (band >= long.band) long.inBand = band === long.band ? long.inBand + 1 : 1;
-      long.band = Math.max(long.band, band);
-    }
+    noteLength(to, length);
     if (length <= to.mtuBytes || !this.#split) return true;
     this.#split(to, outbound, to.mtuBytes);
     return false;

@@ -79,6 +79,8 @@ export interface Host {
     layer: number,
     orders: number,
   ): void;
+  /** A neighbour's kernel has sent a frame that was new, and this node's has left it to the agent. This is its data frame. */
+  handleKernelFrame?(frame: Buffer, from: Endpoint): void;
   /** Tells them that packets are missing at this point. */
   deliverGap(group: number, layer: number, missed: number | undefined, orders: number): void;
   /** Asks for a call of `Overlay.handleWake` at that time, in place of any that was asked for before. */

@@ -36,6 +36,7 @@ import {
   unfragmentedLength,
 } from '../wire/ip/ip.ts';
 import { CHECKSUM_UNFINISHED } from '../wire/ip/ipv4.ts';
+import { MIN_KERNEL_FRAME_BYTES, toDataFrame } from '../wire/kernel-frame.ts';
 import type { FrameSink } from '../wire/packer.ts';
 import { hasValidSequenceHeader } from '../wire/sequence-header.ts';
 import { Unpacker } from '../wire/unpacker.ts';
@@ -286,6 +287,7 @@ export function receive(tables: OverlayTables, frame: Buffer, start: number, len
   if (length > 0 && frame[start] !== WIRE_VERSION) return host.countDrop('unknownVersion');
   if (length < OVERHEAD_BYTES) return host.countDrop('malformedFrame');
   const type = frame[start + TYPE_OFFSET];
+  if (type === FrameType.kernel) return receiveFromKernel(tables, frame, start, length, from);
   if (type !== FrameType.data && type !== FrameType.unicast) return router.handleFrame(frame, start, length, from);
 
   const neighbor = router.neighbors.byEndpoint.get(from);
@@ -296,6 +298,24 @@ export function receive(tables: OverlayTables, frame: Buffer, start: number, len
   const tree = tables.trees.get(groupOf(frame, start));
   if (!tree) return host.countDrop('notOnTree');
   if (passesFirewall(host, neighbor, true, tree.policy)) relay(tables, tree, frame, start, length, from);
+}
+
+const ofKernel = Buffer.alloc(2 ** 16);
+
+/** Takes a frame that a neighbour's kernel has sent, and this node's has not taken. From here on it is a data frame, which agents pass on. */
+function receiveFromKernel(tables: OverlayTables, frame: Buffer, start: number, length: number, from: Endpoint): void {
+  const { host, router } = tables;
+  if (length < MIN_KERNEL_FRAME_BYTES) return host.countDrop('malformedFrame');
+  const neighbor =
+    router.neighbors.byEndpoint.get(from) ?? router.neighbors.all().find(({ endpoint }) => endpoint === from);
+  if (!neighbor) return host.countDrop('stranger');
+  neighbor.kernelBytes.inbound += length;
+  const tree = tables.trees.get(groupOf(frame, start));
+  if (!tree) return host.countDrop('notOnTree');
+  if (!passesFirewall(host, neighbor, true, tree.policy)) return;
+  const { frames } = tree.counters;
+  relay(tables, tree, ofKernel, 0, toDataFrame(frame, start, length, ofKernel), from);
+  if (tree.counters.frames > frames) host.handleKernelFrame?.(ofKernel, from);
 }
 
 /** Authenticates a frame once, passes it on still encrypted, and unpacks it if pods here have joined. */
@@ -323,6 +343,7 @@ export function relay(
   const isFresh = bits & LayerBits.sequenced ? tree.upcalls.isFresh(frame, start) : undefined;
   const body = tree.streams.decrypt(frame, start, length, isFresh);
   if (!body) return;
+  if (tree.kernel?.claim(streamIdOf(frame, start), sequence) === false) return host.countDrop('duplicate');
 
   const stream = tree.streams.byId.get(streamIdOf(frame, start)) as DataStream;
   noteArrival(stream, bits, sequence, from);

@@ -56,6 +56,14 @@ export interface TreeUpcalls {
   handleSample(stream: number, sequence: number, from: Endpoint | undefined): void;
 }
 
+/** The kernel path, as the other reader of one row. */
+export interface KernelTree {
+  /** Marks a frame in the replay window that the kernel uses. Returns false if it was there. */
+  claim(stream: number, sequence: number): boolean;
+  /** Control has written to the row. */
+  onChange(): void;
+}
+
 /** A row of the tree table: how one group's frames are made, checked and passed on. */
 export class TreeEntry {
   readonly id: number;
@@ -93,6 +101,9 @@ export class TreeEntry {
   sender:
     | { send(layer: number, packet: Buffer, start: number, length: number, flags: number): void; flush(): void }
     | undefined;
+
+  /** Set while the kernel path has flows of the group between nodes. */
+  kernel: KernelTree | undefined;
 
   // Forwarding writes these.
   readonly streams: InboundStreams<DataStream>;

@@ -12,6 +12,7 @@ import { REPORT_INTERVAL_MS } from '../../bus/report.ts';
 import { inboxOf, subjects } from '../../bus/subjects.ts';
 import type { ListenAddress } from '../../runtime/http.ts';
 import type { Logger } from '../../runtime/log.ts';
+import type { KernelPrograms } from '../ports/kernel/programs.ts';
 import type { CaptureSocket } from '../ports/veth/capture.ts';
 import { TICK_MS } from '../util/constants.ts';
 import { ConfigStore, configIn } from './config-store.ts';
@@ -30,6 +31,9 @@ export interface AgentOptions {
   /** Where the node's /proc is, if the agent may look at pods' sockets there. */
   procDir?: string | undefined;
   dataPath: DataPath;
+  kernelPath?: boolean | undefined;
+  /** A folder of a BPF file system, in which the kernel path outlasts the agent. */
+  bpfDir?: string | undefined;
   listen: ListenAddress | undefined;
   clientListen: ListenAddress | false;
 }
@@ -72,7 +76,8 @@ export class Agent {
   #stopping = false;
   #finalCounters: NodeCounters | undefined;
 
-  constructor(options: AgentOptions, log: Logger, sockets: CaptureSocket[] = []) {
+  /** `kernel` is undefined without `kernelPath`, and the reason on a node that cannot have it. */
+  constructor(options: AgentOptions, log: Logger, sockets: CaptureSocket[] = [], kernel?: KernelPrograms | string) {
     const { node, stateDir, runDir = stateDir, dataPath } = options;
     this.#clientListen = options.clientListen;
     this.#procDir = options.procDir;
@@ -93,8 +98,8 @@ export class Agent {
       onBound: () => this.#handleBindings(),
       onNewSender: () => this.#continuity.checkpointSoon(),
     };
-    this.plane = new DataPlane(node, dataPath, log, listener, sockets);
-    this.#reporter = new Reporter(node, this.plane);
+    this.plane = new DataPlane(node, dataPath, log, listener, sockets, typeof kernel === 'object' ? kernel : undefined);
+    this.#reporter = new Reporter(node, this.plane, typeof kernel === 'string' ? kernel : undefined);
     this.#continuity = new Continuity(this.plane, runDir, this.#configs.bootId, log);
   }
 

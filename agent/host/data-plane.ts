@@ -9,6 +9,7 @@ import { Interfaces } from '../linux/interfaces.ts';
 import { GroupCounterTable } from '../ports/counters/group-counters.ts';
 import type { PortListener } from '../ports/io/host.ts';
 import { KERNEL_PASSES_RUNS } from '../ports/io/packet-socket.ts';
+import type { KernelPrograms } from '../ports/kernel/programs.ts';
 import { LocalPorts } from '../ports/local-ports.ts';
 import type { CaptureSocket } from '../ports/veth/capture.ts';
 import { TICK_MS } from '../util/constants.ts';
@@ -52,7 +53,14 @@ export class DataPlane implements Resumable {
   #isClosed = false;
   #retryAtMs = 0;
 
-  constructor(node: string, dataPath: DataPath, log: Logger, listener: DataPlaneListener, inherited: CaptureSocket[]) {
+  constructor(
+    node: string,
+    dataPath: DataPath,
+    log: Logger,
+    listener: DataPlaneListener,
+    inherited: CaptureSocket[],
+    programs?: KernelPrograms,
+  ) {
     const { counters, groupCounters } = this;
     this.dataPath = dataPath === 'batched' && kernelSegmentsUdp() ? 'batched' : 'portable';
     this.#listener = {
@@ -69,6 +77,7 @@ export class DataPlane implements Resumable {
       end: [
         () => this.#isReleased || this.ports.settle(),
         () => this.overlay?.flush(),
+        ...(programs ? [() => this.ports.kernel?.settle()] : []),
         () => this.#runner.flushLink(),
         () => this.peeringPort.flush(),
         () => this.#isReleased || this.ports.flush(),
@@ -88,12 +97,13 @@ export class DataPlane implements Resumable {
         deliver(this.ports.pipeline, group, packet, start, length, flags, layer, orders),
       deliverGap: (group, layer, missed, orders) => deliverGap(this.ports.pipeline, group, layer, missed, orders),
       notify: (event) => this.#handleOverlayEvent(event),
+      handleKernelFrame: (frame, from) => this.ports.kernel?.handleReceived(frame, from),
     });
     this.directory = new Directory(this, listener.locate);
     const joinsRuns = dataPath === 'batched' && KERNEL_PASSES_RUNS;
     this.ports = new LocalPorts(
       { ...services, slot: this.#runner },
-      { joinsRuns, inherited, directory: this.directory },
+      { joinsRuns, inherited, directory: this.directory, programs },
     );
     this.#interfaces.onChange(() =>
       this.loop.batch(() => {
@@ -147,6 +157,7 @@ export class DataPlane implements Resumable {
     let isSource = false;
     this.#isReleased = true;
     this.ports.clients.close();
+    this.ports.kernel?.release();
     // Closing a packet socket takes the kernel tens of milliseconds, and a successor must not wait for that.
     onReleased();
     this.ports.close();

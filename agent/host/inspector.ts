@@ -48,7 +48,11 @@ function linkRow(
             max: rounded(roundTrips.max()),
           },
     loss: { outbound: rounded(outbound.loss.share), inbound: rounded(inbound.loss.share) },
-    bytes: { outbound: neighbor.outbound.bytes, inbound: neighbor.inbound.bytes, queued: neighbor.queue.bytes },
+    bytes: {
+      outbound: neighbor.outbound.bytes + neighbor.kernelBytes.outbound,
+      inbound: neighbor.inbound.bytes + neighbor.kernelBytes.inbound,
+      queued: neighbor.queue.bytes,
+    },
     limitBitsPerSecond: neighbor.controller.isLimited ? rounded(8_000 * neighbor.bytesPerMs) : undefined,
     mtu: foundBytes && foundBytes + headerBytes,
     paths: inUse.map(pathOf),

@@ -17,6 +17,13 @@ export const AGENT_METRICS: MetricDefinition<{ plane: DataPlane; bus: Bus }>[] =
     read: ({ plane }) => plane.counters.packets,
   },
   {
+    name: 'grovecast_agent_kernel_path_packets_total',
+    type: 'counter',
+    help: 'Packets that the kernel path has forwarded without the agent: `sent` by pods here, `received` from other nodes, and copies `delivered` to pods. The other metrics include them.',
+    label: 'direction',
+    read: ({ plane }) => plane.counters.kernelPath,
+  },
+  {
     name: 'grovecast_agent_external_packets_total',
     type: 'counter',
     help: 'Packets `sent` to and `received` from external networks, those of the sent that are `unmapped` and so can get no reply, the unicast `replies` that have come, and the second copies from two gateways that were `merged` away.',

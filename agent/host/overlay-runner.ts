@@ -21,7 +21,7 @@ import { PortableTransport } from './transport/portable.ts';
 import { endpointOf, type Transport, type TransportOptions } from './transport/transport.ts';
 
 /** Takes what the overlay hands to the node. */
-type OverlayOutput = Pick<Host, 'deliver' | 'deliverGap' | 'notify'>;
+type OverlayOutput = Pick<Host, 'deliver' | 'deliverGap' | 'notify' | 'handleKernelFrame'>;
 
 /** The members of an assignment that only the ports read. */
 const PORT_MEMBERS = new Set(['pods', 'hostPods', 'podPacketsPerSecond', 'externals', 'rewritingGateways', 'posts']);

@@ -1,6 +1,7 @@
 import { type Assignment, type NodeConfig, secondTreeId } from '../../bus/config.ts';
 import {
   AGENT_FEATURES,
+  type GroupPath,
   type GroupReport,
   type NodeReport,
   type PeerReport,
@@ -40,11 +41,14 @@ const epochsOf = ({ epoch = 0, spare }: Assignment): number[] => (spare ? [epoch
 export class Reporter {
   readonly #node: string;
   readonly #plane: DataPlane;
+  readonly #kernelProblem: string | undefined;
   readonly #refusals = new Refusals();
   #samples: RateSamples = new Map();
   #peers: PeerReport[] = [];
 
-  constructor(node: string, plane: DataPlane) {
+  /** `kernelProblem` is why the node cannot have the kernel path that it was asked for. */
+  constructor(node: string, plane: DataPlane, kernelProblem?: string) {
+    this.#kernelProblem = kernelProblem;
     this.#node = node;
     this.#plane = plane;
   }
@@ -107,11 +111,15 @@ export class Reporter {
     };
   }
 
-  #describe(
-    { config, receivers, assumedReceivers, sentAtMs, lostRunAtMs, gaps, drops }: GroupEntry,
-    writeProblems: GroupReport['writeProblems'],
-    previous: RateSamples,
-  ): GroupReport {
+  /** Undefined if neither the node nor the group asks for the kernel path. */
+  #pathOf(group: GroupEntry): GroupPath | undefined {
+    const isOff = group.config.isUnencrypted && 'the agent runs without --kernel-path';
+    const pathReason = this.#kernelProblem ?? isOff;
+    return this.#plane.ports.kernel?.pathOf(group) ?? (pathReason ? { path: 'agent', pathReason } : undefined);
+  }
+
+  #describe(group: GroupEntry, writeProblems: GroupReport['writeProblems'], previous: RateSamples): GroupReport {
+    const { config, receivers, assumedReceivers, sentAtMs, lostRunAtMs, gaps, drops } = group;
     const { id } = config;
     const { nowMs } = this.#plane;
     const state = this.#plane.overlay?.treeState(id);
@@ -120,6 +128,7 @@ export class Reporter {
       .map(({ name }) => name);
     const place = state && {
       ...this.#place(id, state, previous),
+      ...this.#pathOf(group),
       shed: shed.length > 0 ? shed : undefined,
       gaps: gaps.count || undefined,
     };

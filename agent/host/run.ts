@@ -8,6 +8,7 @@ import { messageOf } from '../../runtime/errors.ts';
 import { listenOn, probeServer } from '../../runtime/http.ts';
 import type { Logger } from '../../runtime/log.ts';
 import { registerMetrics } from '../../runtime/metrics.ts';
+import { isBpfFileSystem, KernelPrograms, removePinned } from '../ports/kernel/programs.ts';
 import { Agent, type AgentOptions, busOf } from './agent.ts';
 import { configPathIn } from './config-store.ts';
 import { findPredecessor, HandoverServer, type Predecessor } from './handover/handover.ts';
@@ -55,9 +56,27 @@ async function takePort(server: Server, { listen, runDir }: AgentOptions, log: L
   }
 }
 
+function usableBpfDir({ bpfDir }: AgentOptions, log: Logger): string | undefined {
+  if (bpfDir === undefined || isBpfFileSystem(bpfDir)) return bpfDir;
+  log.warn({ bpfDir }, '--bpf-dir is not in a BPF file system, so the kernel path will end with this agent');
+  return undefined;
+}
+
+function loadKernelPath(
+  { kernelPath }: AgentOptions,
+  bpfDir: string | undefined,
+  log: Logger,
+): KernelPrograms | string | undefined {
+  const kernel = kernelPath ? KernelPrograms.load(bpfDir) : undefined;
+  if (typeof kernel === 'string') log.warn({ cause: kernel }, 'the agent forwards all packets itself');
+  return kernel;
+}
+
 /** An agent's life: it may take the node over from another, and ends by a signal or by handing the node on. */
 export async function runAgent(options: AgentOptions, log: Logger, shutdown: Promise<unknown>): Promise<void> {
   const { runDir } = options;
+  const bpfDir = usableBpfDir(options, log);
+  let isPinned = false;
   const registry = new Registry();
   let agent: Agent | undefined;
   let handover: HandoverServer | undefined;
@@ -78,9 +97,13 @@ export async function runAgent(options: AgentOptions, log: Logger, shutdown: Pro
   const begin = async (): Promise<Agent> => {
     const { predecessor, config } = await awaitUpgradeSlot(options, log);
     const takeSockets = predecessor && runDir !== undefined ? expectSockets(runDir, log) : undefined;
-    predecessor?.relieve();
+    const kernel = loadKernelPath(options, bpfDir, log);
+    isPinned = typeof kernel === 'object' && kernel.isPinned;
+    predecessor?.relieve(isPinned);
     await (predecessor?.released ?? takePort(server, options, log));
-    agent = new Agent(options, log, takeSockets?.());
+    // Programs that a crash has left would forward the packets that this agent does.
+    if (bpfDir !== undefined && !isPinned) removePinned(bpfDir);
+    agent = new Agent(options, log, takeSockets?.(), kernel);
     registerMetrics(registry, AGENT_METRICS, agent);
     agent.start(config);
     await predecessor?.done;
@@ -93,6 +116,7 @@ export async function runAgent(options: AgentOptions, log: Logger, shutdown: Pro
   const successor =
     (await Promise.race([begin(), stopped])) && (await Promise.race([handover?.taken ?? stopped, stopped]));
   handover?.close();
+  if (successor && !(isPinned && successor.takesKernelPath)) agent?.plane.ports.kernel?.uninstall();
   await (successor && runDir !== undefined
     ? agent?.handOver({
         takeSockets: (sockets) => passSockets(runDir, sockets, log),

@@ -1,10 +1,14 @@
-import { type Address, addressIn } from '../wire/ip/address.ts';
+import { type Address, addressIn, bytesOf } from '../wire/ip/address.ts';
+import { SystemError } from './libc.ts';
 import { attribute, Family, Flag, int32, int32In, message, Netlink, parseAttributes } from './netlink.ts';
 import { AF_INET, AF_INET6 } from './socket-address.ts';
 
 const [RTM_NEWLINK, RTM_DELLINK, RTM_GETLINK] = [16, 17, 18];
 const RTM_GETADDR = 22;
 const RTM_GETROUTE = 26;
+const RTM_GETNEIGH = 30;
+const NDMSG_BYTES = 12;
+const NeighborAttribute = { destination: 1, mac: 2 };
 const [RTM_NEWQDISC, RTM_DELQDISC, RTM_GETQDISC] = [36, 37, 38];
 const RTMGRP_LINK = 1;
 const RTMGRP_TC = 8;
@@ -22,7 +26,15 @@ const Queue = { interfaceIndex: 4, parent: 12, statistics: 3, dropsInStatistics:
 const LinkAttribute = { address: 1, name: 3, mtu: 4, peer: 5, queue: 6, master: 10, info: 18, peerNamespace: 37 };
 const InfoAttribute = { kind: 1, masterKind: 4 };
 const AddressAttribute = { address: 1, local: 2, broadcast: 4, targetNamespace: 10 };
-export const RouteAttribute = { destination: 1, outputInterface: 4, gateway: 5, preferredSource: 7, via: 18 };
+export const RouteAttribute = {
+  destination: 1,
+  source: 2,
+  outputInterface: 4,
+  gateway: 5,
+  preferredSource: 7,
+  via: 18,
+  encapsulation: 22,
+};
 
 export interface Interface {
   index: number;
@@ -144,6 +156,32 @@ export class Interfaces {
     return this.#dump('read routes', RTM_GETROUTE, header, attribute(RouteAttribute.outputInterface, int32(index)))
       .filter(([family]) => family === AF_INET || family === AF_INET6)
       .map(parseRoute);
+  }
+
+  /** Where the kernel would send an IPv4 packet. Undefined if that is not out of this interface, or the neighbour is unresolved. */
+  nextHopMac(source: number, destination: number, index: number): Buffer | undefined {
+    const ask = (type: number, header: Buffer, ...parts: Buffer[]): Map<number, Buffer> => {
+      const [reply] = this.#requests.request('find a next hop', [message(type, 0, [header, ...parts])]);
+      return parseAttributes(reply?.subarray(header.length) ?? Buffer.alloc(0));
+    };
+    try {
+      const route = ask(
+        RTM_GETROUTE,
+        Buffer.concat([Buffer.of(AF_INET, 32, 32)], RTMSG_BYTES),
+        attribute(RouteAttribute.destination, bytesOf(destination)),
+        attribute(RouteAttribute.source, bytesOf(source)),
+      );
+      const isPlain = !route.has(RouteAttribute.via) && !route.has(RouteAttribute.encapsulation);
+      if (!isPlain || int32In(route.get(RouteAttribute.outputInterface)) !== index) return undefined;
+      return ask(
+        RTM_GETNEIGH,
+        Buffer.concat([int32(AF_INET), int32(index)], NDMSG_BYTES),
+        attribute(NeighborAttribute.destination, route.get(RouteAttribute.gateway) ?? bytesOf(destination)),
+      ).get(NeighborAttribute.mac);
+    } catch (error) {
+      if (error instanceof SystemError) return undefined;
+      throw error;
+    }
   }
 
   /** The MTU of the interface that has this address. */

@@ -35,6 +35,8 @@ const libc = {
   recv: library.func('int64_t recv(int, void *, size_t, int)'),
   sendmmsg: library.func('int sendmmsg(int, void *, uint32_t, int)'),
   recvmmsg: library.func('int recvmmsg(int, void *, uint32_t, int, void *)'),
+  syscall: library.func('int64_t syscall(int64_t, int64_t, void *, int64_t)'),
+  mmap: library.func('void *mmap(void *, size_t, int, int, int, int64_t)'),
 };
 
 export class SystemError extends Error {
@@ -58,6 +60,28 @@ export function writePointer(target: Buffer, offset: number, address: number): v
 }
 
 const resultOrErrno = (result: number): number => (result < 0 ? -koffi.errno() : result);
+
+const SYS_BPF = process.arch === 'arm64' ? 280 : 321;
+
+/** Both return a negated errno. The second runs on another thread. */
+export const bpf = (command: number, attributes: Buffer): number =>
+  resultOrErrno(Number(libc.syscall(SYS_BPF, command, attributes, attributes.length)));
+
+export const bpfAside = (command: number, attributes: Buffer): Promise<number> =>
+  new Promise((resolve) => {
+    libc.syscall.async(SYS_BPF, command, attributes, attributes.length, (_: unknown, result: number) => {
+      // The errno stays on that thread, so a failure is repeated here.
+      resolve(result < 0 ? bpf(command, attributes) : Number(result));
+    });
+  });
+
+/** Maps a descriptor's memory, to read and write. */
+export function mapShared(descriptor: number, bytes: number): ArrayBuffer {
+  const [readAndWrite, shared] = [3, 1];
+  const memory = libc.mmap(null, bytes, readAndWrite, shared, descriptor, 0);
+  if (BigInt.asIntN(64, koffi.address(memory)) === -1n) throw new SystemError('cannot map memory', koffi.errno());
+  return koffi.view(memory, bytes);
+}
 
 /** A poll stops silently when its handle is collected, so open ones are rooted here. */
 const polls = new Map<Socket, ReturnType<typeof koffi.node.poll>>();

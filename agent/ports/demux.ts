@@ -4,6 +4,7 @@ import { MAX_PACKET_BYTES } from '../util/constants.ts';
 import { parseAddress } from '../wire/ip/address.ts';
 import { isDhcp, isIpv4Broadcast, toLimitedBroadcast } from '../wire/ip/broadcast.ts';
 import {
+  COPIED,
   checkedLength,
   destinationOf,
   isDatagram,
@@ -29,6 +30,8 @@ import { Veth } from './veth/veth.ts';
 const PROOF_ADDRESS = parseAddress(PROOF.address);
 const ANSWER = { from: parseAddress(DISCOVERY.answerFrom) as number, to: parseAddress(DISCOVERY.answerTo) as number };
 const MAX_CLIENT_DATAGRAM_BYTES = 256;
+/** The Ethernet destination by which the kernel path says that it has made the local copies. */
+const COPIED_MAC = 0x0367726f7665;
 
 /** Where frames can go. */
 export interface FrameTargets {
@@ -82,6 +85,8 @@ export class Demux {
       flags = toLimitedBroadcast(frame.subarray(start, start + length), flags);
     }
 
+    if (frame[frameStart + VNET_BYTES] === 0x03 && frame.readUIntBE(frameStart + VNET_BYTES, 6) === COPIED_MAC)
+      flags |= COPIED;
     veth?.noteSender(frame, macAt);
     if (!veth) {
       const mac = frame.readUIntBE(macAt, 6);

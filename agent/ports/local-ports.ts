@@ -19,6 +19,8 @@ import { HostPort } from './host/host-port.ts';
 import type { PortHost } from './io/host.ts';
 import { Injector } from './io/injector.ts';
 import { Writer } from './io/writer.ts';
+import { KernelPath } from './kernel/kernel-path.ts';
+import type { KernelPrograms } from './kernel/programs.ts';
 import { Askers } from './lan/askers.ts';
 import { LanGateways } from './lan/gateways.ts';
 import { Notices } from './notices/notices.ts';
@@ -44,6 +46,8 @@ export interface PortOptions {
   /** The packet sockets of the node's last agent. */
   inherited: CaptureSocket[];
   directory: NodeDirectory;
+  /** Set on a node with the kernel path. */
+  programs?: KernelPrograms | undefined;
 }
 
 /** All ports of the node. */
@@ -64,6 +68,7 @@ export class LocalPorts {
   readonly gateways: LanGateways;
   readonly hostPort: HostPort;
   readonly clients: ClientServer;
+  readonly kernel: KernelPath | undefined;
   /** The veths that were there before its packet sockets. Undefined if it has those of an earlier agent. */
   readonly unread: Veth[] | undefined;
   readonly #host: PortHost;
@@ -79,7 +84,7 @@ export class LocalPorts {
   #reviewAtMs = 0;
   #settleTimer: NodeJS.Timeout | undefined;
 
-  constructor(host: PortHost, { joinsRuns, inherited, directory }: PortOptions) {
+  constructor(host: PortHost, { joinsRuns, inherited, directory, programs }: PortOptions) {
     const { loop, counters, interfaces, slot, listener } = host;
     this.#host = host;
     this.layerEvents = new LayerEvents(host);
@@ -106,11 +111,17 @@ export class LocalPorts {
     const joinWait = new JoinWait(host);
     this.ingress = new VethIngress(host, this.pipeline, backlog, this.losses, joinWait);
     this.receiverGaps = new ReceiverGaps(this.veths, this.groups, this.layerEvents, this.notices);
-    this.capture = new Capture(host, this.veths, inherited, {
-      onFrame: (interfaceIndex, frame, start, length) => demux.handleFrame(interfaceIndex, frame, start, length),
-      onOverflow: (veth, reason) => this.losses.dropUnread(veth, reason),
-      onLostRun: (veth) => this.losses.dropUnreadRun(veth),
-    });
+    this.capture = new Capture(
+      host,
+      this.veths,
+      inherited,
+      {
+        onFrame: (interfaceIndex, frame, start, length) => demux.handleFrame(interfaceIndex, frame, start, length),
+        onOverflow: (veth, reason) => this.losses.dropUnread(veth, reason),
+        onLostRun: (veth) => this.losses.dropUnreadRun(veth),
+      },
+      programs,
+    );
     this.#writer = new Writer(host, this.capture.sockets.shared, (txLink, address, count) => {
       this.receiverGaps.handleLostWrite(txLink, address, count, loop.nowMs);
       this.notices.handleLostWrite(txLink);
@@ -122,6 +133,7 @@ export class LocalPorts {
       onRights: (veth, before) => {
         this.membership.updatePort(veth);
         this.#querier.handleRights(veth, before);
+        this.kernel?.handleRights();
       },
       onNetwork: (veth) => {
         // Should it be a pod's after all, what it sends meanwhile is lost.
@@ -152,6 +164,15 @@ export class LocalPorts {
       injector: this.#injector,
     });
     this.clients = new ClientServer({ ...host, directory, ingress, membership, sourceGaps });
+    if (programs) {
+      const kernel = new KernelPath(
+        { ...host, programs, groups: this.groups.byId, veths: this.veths, senders: this.#senders },
+        (veth, address) =>
+          this.capture.drainedAtMs(veth.link.index) === loop.nowMs && !ingress.isHolding(veth, address),
+      );
+      this.kernel = kernel;
+      ingress.onForwarded = (veth, packet, start, length) => kernel.handleSent(veth, packet, start, length);
+    }
     const demux = new Demux(host, {
       vethAt: (index) => this.veths.get(index) ?? this.#findNewVeth(index),
       ingress,
@@ -172,6 +193,7 @@ export class LocalPorts {
     this.clients.discovery.nodeAddress = assignment.address;
     this.#servesHost = assignment.address !== undefined;
     this.binder.configure(assignment);
+    this.kernel?.configure(assignment);
     this.#ignoreOtherLinks();
     this.#bind();
   }
@@ -196,6 +218,7 @@ export class LocalPorts {
     }
     this.hostPort.handleTick();
     this.capture.handleTick();
+    this.kernel?.handleTick();
     this.#writer.handleTick();
     this.receiverGaps.handleTick(loop.nowMs);
     if (slot.isResuming) return;
@@ -222,6 +245,7 @@ export class LocalPorts {
   uninstall(): void {
     this.binder.guard.apply([]);
     this.hostPort.apply(undefined);
+    this.kernel?.uninstall();
   }
 
   close(): void {
@@ -244,6 +268,7 @@ export class LocalPorts {
       this.gateways.setLinks(this.veths.links);
       this.#ignoreOtherLinks();
       this.binder.handleLinkChange();
+      this.kernel?.handleLinkChange();
       this.#haveLinksChanged = false;
     }
     this.binder.settle(loop.nowMs);

@@ -47,6 +47,10 @@ export class Keyring {
     return this.#keys[0];
   }
 
+  get all(): Keys {
+    return this.#keys;
+  }
+
   get epochs(): number[] {
     return this.#keys.map(({ epoch }) => epoch);
   }

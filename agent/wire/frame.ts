@@ -10,7 +10,7 @@
  */
 export const WIRE_VERSION = 1;
 
-export const FrameType = { data: 1, control: 2, envelope: 3, packet: 4, unicast: 5, mtu: 6 } as const;
+export const FrameType = { data: 1, control: 2, envelope: 3, packet: 4, unicast: 5, mtu: 6, kernel: 7 } as const;
 
 /** The layer's byte holds an index and four flags. Indexes from `layers` up name no layer, but the probes of a ping, unicast, or a source's beacons. */
 export const LayerBits = {

@@ -48,7 +48,10 @@ export function edgeFigures({ roundTripMs, loss, bitsPerSecond }: TreeNodeView):
   ];
 }
 
-export function rolesOf({ parent, attached, via, shed, gaps, receivers, senders, singlePath }: TreeNodeView): string {
+const PATHS: Record<string, string> = { kernel: 'in the kernel', localCopies: 'local copies in the kernel' };
+
+export function rolesOf(member: TreeNodeView): string {
+  const { parent, attached, via, shed, gaps, receivers, senders, singlePath, path, pathReason } = member;
   const roles = [
     attached ? parent === null && 'root' : 'searching',
     via && `via ${via}`,
@@ -57,6 +60,7 @@ export function rolesOf({ parent, attached, via, shed, gaps, receivers, senders,
     shed && `shed: ${shed.join(' ')}`,
     gaps && counted(gaps, 'gap'),
     singlePath && `not redundant: ${singlePath}`,
+    path && (PATHS[path] ?? `in the agent: ${pathReason}`),
   ];
   return roles.filter(Boolean).join(', ');
 }

@@ -305,8 +305,11 @@ export class GroupMember {
     if (!this.pair) this.tree.watchStream(this.entry.counters.frames);
     this.interest.handleTick(refresh);
     this.border.handleTick(refresh, this.interest.ofCluster);
-    // Refinement compares what has come of a stream with what was sent.
-    this.#refinement?.handleTick(refresh, this.settings.refinement && !isSelective(this.settings));
+    // Refinement compares what has come of a stream with what was sent, and sees no frame that the kernel forwards.
+    this.#refinement?.handleTick(
+      refresh,
+      this.settings.refinement && !isSelective(this.settings) && !this.entry.kernel,
+    );
     if (refresh) this.#shaping?.handleRefresh(this.settings.refinement);
     this.#nextHops.handleTick(refresh);
   }
@@ -404,5 +407,6 @@ export class GroupMember {
     // A zone gateway may relay on either tree, so an edge through it could be what the two paths share.
     this.#nextHops.useGateways(!settings.isRedundant);
     this.#nextHops.update(targets, settings.preference, isSelective(settings) ? interest.channelsOf : undefined);
+    entry.kernel?.onChange();
   }
 }

@@ -194,7 +194,7 @@ export class RateController {
     this.#learnUsualLoss(loss, frames);
     if (!this.isLimited && (isOverflowing || queueMs > CONGESTION.longQueueMs)) this.#measureCapacity();
     if (this.#strikes.probes === 0) this.#relax(elapsedMs);
-    else if (isBloated ? this.isLimited || this.#strikes.probes >= CONGESTION.strikes : this.#hasStandingQueue) {
+    else if (isBloated ? this.isLimited || this.#strikes.probes >= CONGESTION.strikes : this.hasStandingQueue) {
       if (isBloated) this.#reduce(loss, isOverflowing ? this.#tcpShare(loss) : 1.1 * this.#path.shedder.demand.fixed);
       else this.#reduce(loss, this.#tcpShare(loss), CONGESTION.contendedCut);
     }
@@ -249,7 +249,7 @@ export class RateController {
   }
 
   /** A busy processor delays some probes. A full link delays every one. */
-  get #hasStandingQueue(): boolean {
+  get hasStandingQueue(): boolean {
     const { atMs, probes } = this.#unqueued;
     const { ms, least } = CONGESTION.standing[this.#stage];
     const { nowMs } = this.#context;

@@ -1,6 +1,7 @@
 /**
  * Two agents on one node, over a socket in their common folder. The new one connects and says `go 1` when it is ready. The old one says
- * `released` when it has stopped serving pods, and `done` when it has left its trees and closed its ports.
+ * `released` when it has stopped serving pods, and `done` when it has left its trees and closed its ports. Before `go 1` the new one may
+ * say `kernel` and a layout's version: it takes over what is pinned of the kernel path.
  */
 import { once } from 'node:events';
 import { mkdirSync, rmSync } from 'node:fs';
@@ -9,16 +10,18 @@ import { join } from 'node:path';
 import { createInterface } from 'node:readline';
 import { messageOf } from '../../../runtime/errors.ts';
 import type { Logger } from '../../../runtime/log.ts';
+import { LAYOUT_VERSION } from '../../ports/kernel/layout.ts';
 import { hasSuccessorNote, removeNote } from './successor-note.ts';
 
 const GO = 'go 1';
+const KERNEL = `kernel ${LAYOUT_VERSION}`;
 const pathIn = (folder: string): string => join(folder, 'handover.sock');
 
 /** Resolves when that line has come, or with false when the connection has ended without it. */
-function awaitLine(socket: Socket, wanted: string): Promise<boolean> {
+function awaitLine(socket: Socket, wanted: string, onOther?: (line: string) => void): Promise<boolean> {
   return new Promise((resolve) => {
     createInterface({ input: socket })
-      .on('line', (line) => line === wanted && resolve(true))
+      .on('line', (line) => (line === wanted ? resolve(true) : onOther?.(line)))
       .on('error', () => undefined);
     socket.on('close', () => resolve(false));
   });
@@ -29,7 +32,7 @@ export interface Predecessor {
   /** Both resolve too if it dies. */
   readonly released: Promise<unknown>;
   readonly done: Promise<unknown>;
-  relieve(): void;
+  relieve(takesKernelPath?: boolean): void;
 }
 
 export async function findPredecessor(folder: string): Promise<Predecessor | undefined> {
@@ -41,11 +44,12 @@ export async function findPredecessor(folder: string): Promise<Predecessor | und
     },
     released: awaitLine(socket, 'released'),
     done: awaitLine(socket, 'done'),
-    relieve: () => void socket.write(`${GO}\n`),
+    relieve: (takesKernelPath) => void socket.write(takesKernelPath ? `${KERNEL}\n${GO}\n` : `${GO}\n`),
   };
 }
 
 export interface Successor {
+  readonly takesKernelPath: boolean;
   say(word: 'released' | 'done'): void;
   readonly ended: Promise<unknown>;
 }
@@ -64,7 +68,10 @@ export class HandoverServer {
     this.#server = createServer(async (socket) => {
       const ended = new Promise((end) => socket.on('error', () => undefined).on('close', end));
       this.#waiting.add(socket);
-      if (await awaitLine(socket, GO)) resolve({ say: (word) => void socket.write(`${word}\n`), ended });
+      let takesKernelPath = false;
+      const noteLine = (line: string): unknown => (takesKernelPath ||= line === KERNEL);
+      if (await awaitLine(socket, GO, noteLine))
+        resolve({ takesKernelPath, say: (word) => void socket.write(`${word}\n`), ended });
       this.#waiting.delete(socket);
     });
     const fail = (error: unknown): void =>

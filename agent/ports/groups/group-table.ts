@@ -22,6 +22,8 @@ export interface GroupEntry extends LocalGroup {
   readonly lostRunAtMs: Map<string, number>;
   /** By reason, when packets of its senders here were dropped. */
   readonly drops: Map<DropReason, Recurrence>;
+  /** Set while the kernel path follows `outputs`. */
+  onOutputs: (() => void) | undefined;
   /** Gaps in its guaranteed layers. */
   readonly gaps: { count: number; lastAtMs: number };
 }
@@ -81,6 +83,7 @@ const newGroup = (config: GroupConfig): GroupEntry => ({
   receivers: new Set(),
   filter: NOTHING,
   assumedReceivers: 0,
+  onOutputs: undefined,
   sentAtMs: new Map(),
   lostRunAtMs: new Map(),
   drops: new Map(),

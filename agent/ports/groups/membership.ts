@@ -114,6 +114,7 @@ export class Membership {
     const kinds = Map.groupBy(members.joins, ([port]) => port.combine);
     members.combined = [...kinds].flatMap(([combine, joins]) => combine?.(group, joins) ?? []);
     for (const output of members.combined) group.outputs.add(output);
+    group.onOutputs?.();
 
     const joins = [...members.joins.values()];
     const named = joins.filter(({ name }) => name !== undefined);

@@ -73,7 +73,15 @@ export class FlowTable {
   }
 
   /** A negative number takes back what has just been counted. */
-  count(packet: Buffer, start: number, length: number, outcome: FlowOutcome, packets: number, nowMs: number): void {
+  count(
+    packet: Buffer,
+    start: number,
+    length: number,
+    outcome: FlowOutcome,
+    packets: number,
+    nowMs: number,
+    isRun = packets > 1,
+  ): void {
     const isUdp = hasUdpHeader(packet, start, length);
     if (!isUdp && fragmentOffset(packet, start) > 0) return;
     const port = isUdp ? packet.readUInt16BE(start + headerLength(packet, start) + UdpField.destinationPort) : 0;
@@ -85,7 +93,7 @@ export class FlowTable {
     if (flow.period !== periodAt(nowMs)) this.#advance(flow, periodAt(nowMs));
     this.#latest = flow;
     flow.periods[0] += packets;
-    flow.hasRuns ||= packets > 1;
+    flow.hasRuns ||= isRun;
     flow.lastAtMs = nowMs;
   }
 

@@ -8,6 +8,7 @@ const SOCK_RAW = 3;
 export const SO_PRIORITY = 12;
 const SO_ATTACH_FILTER = 26;
 const SO_RXQ_OVFL = 40;
+const SO_ATTACH_BPF = 50;
 const SOL_PACKET = 263;
 const PACKET_VNET_HDR = 15;
 const PACKET_FANOUT = 18;
@@ -92,6 +93,12 @@ export function tapOnly(tap: Socket, addresses: number[]): void {
   tap.setOption(SOL_SOCKET, SO_ATTACH_FILTER, assemble(destinationFilter(addresses)));
 }
 
+/** A loaded program that takes the place of `multicastFilter`. */
+export interface SocketFilter {
+  readonly descriptor: number;
+  ignore(interfaces: number[]): void;
+}
+
 /** A reading socket as one agent passes it to the next, with the number of its overflows that have been dealt with. */
 export interface OpenSocket {
   descriptor: number;
@@ -110,6 +117,7 @@ export class PacketSockets {
   #ignored: string | undefined;
   readonly #overflows = new Map<Socket, number>();
   readonly #onOverflow: (socket: Socket) => void;
+  readonly #filter: SocketFilter | undefined;
   readonly #batch = new ReceiveBatch(BATCH_FRAMES, 65_536 + 64);
   readonly #peeked = Buffer.alloc(VNET_BYTES);
   /** Undefined if the kernel has no fanout groups. */
@@ -118,7 +126,8 @@ export class PacketSockets {
   #steering: { current?: Buffer | undefined; next?: Buffer | undefined } = {};
 
   /** `onOverflow` is called where the lost frames would have been read. */
-  constructor(inherited: OpenSocket[], onOverflow: (socket: Socket) => void) {
+  constructor(inherited: OpenSocket[], onOverflow: (socket: Socket) => void, filter?: SocketFilter) {
+    this.#filter = filter;
     const [shared, ...added] = inherited.map(({ descriptor, overflows }) => {
       const socket = new Socket('packet', AF_PACKET, SOCK_RAW, 0, descriptor);
       socket.takeOverflows();
@@ -130,7 +139,7 @@ export class PacketSockets {
     this.shared.tryOption(SOL_SOCKET, SO_PRIORITY, Priority.lanGateway);
     this.added = added;
     // The last agent's filter may pass less than this one's.
-    for (const socket of added) socket.setOption(SOL_SOCKET, SO_ATTACH_FILTER, assemble(multicastFilter([])));
+    for (const socket of added) this.#setFilter(socket, []);
     this.#onOverflow = onOverflow;
     if (!shared) this.shared.tryOption(SOL_PACKET, PACKET_FANOUT, (FANOUT_BY_PROGRAM | FANOUT_NEW_ID) << 16);
     const fanout = this.shared.option(SOL_PACKET, PACKET_FANOUT);
@@ -153,8 +162,9 @@ export class PacketSockets {
   /** Spares the agent a second copy of each packet from the bridge itself, and the multicast of other LANs. */
   ignore(interfaces: number[]): void {
     if (interfaces.join() === this.#ignored) return;
-    const filter = multicastFilter(interfaces.slice(0, MAX_IGNORED_INTERFACES));
-    this.shared.setOption(SOL_SOCKET, SO_ATTACH_FILTER, assemble(filter));
+    const ignored = interfaces.slice(0, MAX_IGNORED_INTERFACES);
+    this.#filter?.ignore(ignored);
+    this.#setFilter(this.shared, ignored);
     this.#ignored = interfaces.join();
   }
 
@@ -165,7 +175,7 @@ export class PacketSockets {
     if (!socket.tryOption(SOL_PACKET, PACKET_FANOUT, (FANOUT_BY_PROGRAM << 16) | this.#group))
       return void socket.close();
     this.added.push(socket);
-    socket.setOption(SOL_SOCKET, SO_ATTACH_FILTER, assemble(multicastFilter([])));
+    this.#setFilter(socket, []);
     return socket;
   }
 
@@ -229,6 +239,11 @@ export class PacketSockets {
   close(): void {
     this.#steering.next = undefined;
     for (const socket of [this.shared, ...this.added]) socket.close();
+  }
+
+  #setFilter(socket: Socket, ignored: number[]): void {
+    if (this.#filter) socket.setOption(SOL_SOCKET, SO_ATTACH_BPF, this.#filter.descriptor);
+    else socket.setOption(SOL_SOCKET, SO_ATTACH_FILTER, assemble(multicastFilter(ignored)));
   }
 
   #noteOverflows(socket: Socket, total: number): void {

@@ -6,6 +6,7 @@ import {
   KERNEL_PASSES_RUNS,
   type OpenSocket,
   PacketSockets,
+  type SocketFilter,
 } from '../io/packet-socket.ts';
 import type { Veth } from './veth.ts';
 import type { Veths } from './veths.ts';
@@ -64,11 +65,17 @@ export class Capture {
   /** When each socket was last found empty. */
   readonly #drainedAtMs = new Map<Socket, number>();
   #canOpen = true;
-  constructor(host: CaptureHost, veths: Veths, inherited: CaptureSocket[], listener: CaptureListener) {
+  constructor(
+    host: CaptureHost,
+    veths: Veths,
+    inherited: CaptureSocket[],
+    listener: CaptureListener,
+    filter?: SocketFilter,
+  ) {
     this.#veths = veths;
     this.#host = host;
     this.#listener = listener;
-    this.sockets = new PacketSockets(inherited, (socket) => this.#handleOverflow(socket));
+    this.sockets = new PacketSockets(inherited, (socket) => this.#handleOverflow(socket), filter);
     this.sockets.shared.onReadable(() => host.loop.batch(this.#readShared));
     for (const socket of this.sockets.added) {
       const queue = this.#queueOn(socket);

@@ -2,7 +2,7 @@ import type { MemberCounters, Output, Port, PortJoin } from '../../forward/ports
 import { Order } from '../../forward/qos.ts';
 import { type Address, BROADCAST, DUMMY_ADDRESS } from '../../wire/ip/address.ts';
 import { toSubnetBroadcast } from '../../wire/ip/broadcast.ts';
-import { destinationOf, rewriteSource, sourceOf, TO_SUBNET } from '../../wire/ip/ip.ts';
+import { COPIED, destinationOf, rewriteSource, sourceOf, TO_SUBNET } from '../../wire/ip/ip.ts';
 import type { GroupEntry } from '../groups/group-table.ts';
 import type { Injector, TxSet } from '../io/injector.ts';
 import type { Veth } from './veth.ts';
@@ -49,8 +49,13 @@ export class VethOutput implements Output {
     }
   }
 
+  vethsOf(address: Address): readonly Veth[] {
+    return this.#byAddress.get(address)?.txLinks ?? [];
+  }
+
   /** A sender gets no copy. Its own kernel has looped the packet back, if its socket asked for that. */
   write(packet: Buffer, start: number, length: number, flags: number, _layer: number, from: Port | undefined): void {
+    if (flags & COPIED) return;
     if (flags & TO_SUBNET) return this.#writeToSubnets(packet.subarray(start, start + length), flags, from);
     const joined = this.#byAddress.get(destinationOf(packet, start));
     if (!joined) return;

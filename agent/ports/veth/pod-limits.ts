@@ -25,11 +25,14 @@ export class PodLimits {
   /** What the client library makes the agent hold: fragments that wait for the rest, and questions for the operator. */
   readonly fragments = { bytes: 0, maxBytes: 32 * 2 ** 20 };
   questions = 0;
+  /** The size of `packets`. */
+  burst = POD_PACKETS_PER_SECOND;
   readonly #refusals = new TokenBucket(50, 10_000);
   #floodedAtMs = Number.NEGATIVE_INFINITY;
 
   setPacketRate(perSecond = POD_PACKETS_PER_SECOND): void {
-    this.packets.resize(perSecond / 1_000, Math.max(perSecond, LEAST_BURST));
+    this.burst = Math.max(perSecond, LEAST_BURST);
+    this.packets.resize(perSecond / 1_000, this.burst);
   }
 
   /** Notes a packet that was read only to be refused. */

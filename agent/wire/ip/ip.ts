@@ -14,6 +14,8 @@ export const TO_SUBNET = 0x40;
 
 /** One that never leaves the node: the packet is a run of datagrams, and the kernel has not said how long they are. */
 export const UNSPLIT_RUN = 0x100;
+/** Another: the kernel path has given the packet to the pods here that have joined. */
+export const COPIED = 0x400;
 /** All flags that never leave the node. */
 export const LOCAL_FLAGS = 0xff00;
 

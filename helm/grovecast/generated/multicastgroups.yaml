@@ -569,6 +569,9 @@ spec:
                 senders:
                   description: Pods, LANs and peers that have sent within the last 30 seconds.
                   type: integer
+                kernelNodes:
+                  description: "Nodes on the tree whose kernel forwards the group, or makes its local copies. Absent: none."
+                  type: integer
                 gaps:
                   description: "Gaps in guaranteed layers, over all nodes and the life of the group. Absent: none."
                   type: integer
@@ -594,4 +597,7 @@ spec:
                         description: The node's name.
                       parent:
                         description: Its parent's name. The root has none.
+                        type: string
+                      path:
+                        description: "Who forwards there: `kernel`, `agent`, or `localCopies` for the kernel within the node only. Absent: the agent, and nobody has asked for the kernel path."
                         type: string

@@ -29,18 +29,22 @@ export interface Finding<Status = BaseStatus> {
 
 function groupFinding(group: GroupAssessment): Finding<GroupStatus> {
   const { plan, verdict, selected, tree, receivers, assumedReceivers, senders, gaps } = group;
+  const kernelNodes = tree.filter(({ place: { path = 'agent' } }) => path !== 'agent').length;
   const details: Details<GroupStatus> = {
     ...(plan.address && { address: plan.address }),
     nodes: tree.length,
     receivers,
     ...(assumedReceivers && { assumedReceivers }),
     senders,
+    ...(kernelNodes > 0 && { kernelNodes }),
     ...gaps,
     selectedSources: selected.sources,
     selectedReceivers: selected.receivers,
-    tree: tree
-      .slice(0, STATUS_TREE_NODES)
-      .map(({ node, place: { parent } }) => (parent === null ? { node } : { node, parent })),
+    tree: tree.slice(0, STATUS_TREE_NODES).map(({ node, place: { parent, path } }) => ({
+      node,
+      ...(parent !== null && { parent }),
+      ...(path && { path }),
+    })),
   };
   return { verdict, details };
 }
