@@ -97,6 +97,9 @@ agent:
   # Mount the node's /proc, so that "kubectl grovecast why" can name what goes wrong inside a pod, such as a wrong port or a full
   # socket buffer. It lets agents see all of the node's processes: see docs/security.md.
   readProc: false
+  # Let tc programs forward groups with "encryption: None", and make the local copies of others. It gives agents CAP_BPF and, with
+  # handover, the node's /sys/fs/bpf. A node before Linux 6.6 goes on without. See docs/kernel-path.md.
+  kernelPath: false
   # Set no CPU limit: a throttled agent drops packets.
   resources:
     requests:

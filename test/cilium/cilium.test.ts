@@ -1,6 +1,7 @@
 import { expect, test } from 'vitest';
 import { externalKubeconfig } from '../cluster/bed/external.ts';
 import { controlPlaneUnavailable } from '../cluster/bed/index.ts';
+import { expectKernelPath } from '../cluster/kernel-path.ts';
 import { SYSTEM, useCluster } from '../cluster/support.ts';
 import { describeIfAvailable } from '../support/available.ts';
 import { iperfReceiver, iperfSender } from '../support/iperf.ts';
@@ -112,5 +113,8 @@ for (const [mode, values] of Object.entries(MODES)) {
     test('helm test passes', async () => {
       expect(await site.cluster.helm(['test', 'grovecast', SYSTEM])).toMatch(/Phase: +Succeeded/);
     });
+
+    test('the kernel path carries an unencrypted group, with and without a default deny', () =>
+      expectKernelPath(site, TENANTS));
   });
 }

@@ -118,6 +118,18 @@ describeIfAvailable('the chart', helmUnavailable(), () => {
     });
   });
 
+  test('gives agents the kernel path only on request, and pins it only with handovers', async () => {
+    const agentWith = async (values?: string) => (await render(values)).agent.spec;
+    expect(JSON.stringify(await agentWith())).not.toMatch(/bpf|kernel-path/i);
+    const { containers, volumes } = await agentWith('agent.kernelPath=true');
+    expect(containers[0].args.join(' ')).toContain('--kernel-path --bpf-dir /host/bpf');
+    expect(containers[0].securityContext.capabilities.add).toEqual(['NET_RAW', 'NET_ADMIN', 'BPF']);
+    expect(volumes).toContainEqual({ name: 'bpf', hostPath: { path: '/sys/fs/bpf', type: 'Directory' } });
+    expect(JSON.stringify(await agentWith('agent.kernelPath=true,agent.handover=false'))).not.toMatch(
+      /hostPath|bpf-dir/,
+    );
+  });
+
   test("restarts the operator when the agents' template changes", async () => {
     const [before, after] = [await render(), await render('agent.metricsPort=9999')];
     expect(after.agent.spec.containers[0].args).toContain(':9999');

@@ -3,6 +3,8 @@
 {{- $name := include "grovecast.fullname" . -}}
 {{- $guarded := include "grovecast.nats.guarded" . -}}
 {{- $handover := ne (toString .Values.agent.handover) "false" -}}
+{{- /* Only in a handover does an agent learn that its successor will not take its programs over. */ -}}
+{{- $pins := and .Values.agent.kernelPath $handover -}}
 {{- $port := int .Values.agent.metricsPort -}}
 metadata:
   labels:
@@ -61,6 +63,13 @@ spec:
         - --proc-dir
         - /host/proc
         {{- end }}
+        {{- if .Values.agent.kernelPath }}
+        - --kernel-path
+        {{- end }}
+        {{- if $pins }}
+        - --bpf-dir
+        - /host/bpf
+        {{- end }}
         - --listen
         - ":{{ $port }}"
         {{- with .Values.agent.clientPort }}
@@ -103,7 +112,7 @@ spec:
         readOnlyRootFilesystem: true
         capabilities:
           drop: [ALL]
-          add: [NET_RAW, NET_ADMIN]
+          add: [NET_RAW, NET_ADMIN{{ if .Values.agent.kernelPath }}, BPF{{ end }}]
         seccompProfile:
           type: RuntimeDefault
       volumeMounts:
@@ -117,6 +126,10 @@ spec:
         - name: proc
           mountPath: /host/proc
           readOnly: true
+        {{- end }}
+        {{- if $pins }}
+        - name: bpf
+          mountPath: /host/bpf
         {{- end }}
         {{- if $guarded }}
         - name: nats-identity
@@ -134,6 +147,10 @@ spec:
     {{- if .Values.agent.readProc }}
     - name: proc
       hostPath: {path: /proc, type: Directory}
+    {{- end }}
+    {{- if $pins }}
+    - name: bpf
+      hostPath: {path: /sys/fs/bpf, type: Directory}
     {{- end }}
     {{- if $guarded }}
     - name: nats-identity

@@ -61,7 +61,6 @@ export function cilium(values: string[]): ThirdPartyCni {
       await workspace.waitFor(`the Node ${node.name}`, () =>
         api.kubectl(['patch', 'node', node.name, '--patch', patch]),
       );
-      await host.run('mount', '-t', 'bpf', 'bpf', '/sys/fs/bpf');
       await host.run('sh', '-c', 'mkdir -p /var/lib/cilium && cp -r "$0" /var/lib/cilium/', join(folder, 'bpf'));
 
       const written = join(workspace.makeFolder(`${node.name}/cilium-cni`), '05-cilium.conflist');

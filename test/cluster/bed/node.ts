@@ -109,6 +109,8 @@ async function mountPrivateFolders(
   // A sysfs shows the interfaces of the network namespace that mounted it.
   await host.run('umount', '--recursive', '--lazy', '/sys');
   await host.run('mount', '-t', 'sysfs', 'sysfs', '/sys');
+  // As systemd does. A user namespace may not.
+  await host.run('sh', '-c', 'mount -t bpf bpf /sys/fs/bpf || true');
   for (const folder of ['/var/lib', '/var/log']) {
     await host.run('mount', '--bind', workspace.makeFolder(join(node.name, folder)), folder);
   }
