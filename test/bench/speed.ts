@@ -12,9 +12,9 @@ import { tcp } from './speed/tcp.ts';
 
 /** In the order of a round. An experiment measures one contender once, and gives its figures to `note`. */
 const EXPERIMENTS = [
-  [rate, ['library', 'natsTls', 'reliable', 'natsPlain', 'pods', 'vxlan', 'podsSegmented']],
+  [rate, ['library', 'natsTls', 'reliable', 'natsPlain', 'pods', 'kernel', 'vxlan', 'podsSegmented']],
   [relay, ['star']],
-  [latency, ['library', 'natsTls', 'natsPlain', 'pods', 'vxlan']],
+  [latency, ['library', 'natsTls', 'natsPlain', 'pods', 'kernel', 'vxlan']],
   [bytes, ['pods', 'vxlan']],
   [groups, ['100', '1000']],
   [idle, ['100']],

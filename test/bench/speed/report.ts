@@ -13,6 +13,7 @@ const NAMES = {
   natsPlain: 'NATS, no TLS',
   pods: 'Unmodified pods',
   podsSegmented: 'Pods, no offload',
+  kernel: 'Pods, kernel path',
   vxlan: 'VXLAN',
 };
 const [RECEIVER_NODES, OTHER_ZONES] = [24, 2];
@@ -72,6 +73,7 @@ function targets(figures) {
       bySize('Lossless messages/s, library', 'perSecond', 'rate library', ['≥', 1], NAMES.natsTls, 'rate natsTls'),
       bySize('Lossless messages/s, pods', 'perSecond', 'rate pods', ['≥', 1], NAMES.vxlan, 'rate vxlan'),
       bySize('Machine µs for each delivery, pods', 'machineUs', 'rate pods', ['≤', 1], NAMES.vxlan, 'rate vxlan'),
+      bySize('Lossless messages/s, kernel path', 'perSecond', 'rate kernel', ['≥', 1.1], NAMES.vxlan, 'rate vxlan'),
       bySize("Bytes that leave the sender's node", 'sent', 'bytes pods', ['≤', 0.25], NAMES.vxlan, 'bytes vxlan'),
       bySize('Bytes across zones', 'crossing', 'bytes pods', ['≤', 1.15], 'Two VXLAN copies', 'bytes vxlan', zoneShare),
       ...[50, 99].flatMap((p) => [
@@ -84,6 +86,7 @@ function targets(figures) {
           'latency natsTls',
         ),
         bySize(`Latency p${p} in µs, pods`, `p${p}Us`, 'latency pods', [], NAMES.vxlan, 'latency vxlan'),
+        bySize(`Latency p${p} in µs, kernel path`, `p${p}Us`, 'latency kernel', [], NAMES.vxlan, 'latency vxlan'),
       ]),
       bySize(
         'Lossless messages/s, `Reliable`',

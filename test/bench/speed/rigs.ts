@@ -7,7 +7,8 @@ import { join } from 'node:path';
 import { Fleet, NATS_URL } from '../../../fleet/fleet.ts';
 import { selfSigned } from '../../../operator/nats/certificate.ts';
 import { ADDRESS, Bed, fetchTools } from '../../fleet/bed/bed.ts';
-import { group } from '../../support/manifests.ts';
+import { kernelPathUnavailable } from '../../fleet/bed/kernel.ts';
+import { group, overlayFleet } from '../../support/manifests.ts';
 import { until } from './clock.ts';
 import { Load } from './load.ts';
 
@@ -25,12 +26,12 @@ export async function startLoads([source, ...sinks], options) {
 }
 
 /** Starts the agents, with a pod of the namespace `load` on each of `places`. */
-export async function startFleet(names: string[], groups, places = names) {
+export async function startFleet(names: string[], groups, places = names, agentFlags = []) {
   const bed = await Bed.create(names, MTUS);
   const pods = [];
   for (const [index, node] of places.entries()) pods.push(await bed.pod(`load/pod-${index}`, node));
   bed.apply(...groups);
-  bed.start();
+  bed.start({ agentFlags });
   const expectStatus = (what: string, holds) =>
     until(async () => {
       if (!holds(await bed.query('status'))) throw new Error(`${what}: not in time\n${bed.fleet.diagnostics()}`);
@@ -67,9 +68,15 @@ function relaysIn(tree) {
 }
 
 const grovecast =
-  (way: string, spec = {}) =>
+  (way: string, spec = {}, agentFlags = []) =>
   async (names: string[], options = {}) => {
-    const rig = await startFleet(names, [group('load/load', { address: ADDRESS, ...spec })]);
+    const consent = spec.encryption ? [overlayFleet('default', { unencryptedNamespaces: ['load'] })] : [];
+    const rig = await startFleet(
+      names,
+      [...consent, group('load/load', { address: ADDRESS, ...spec })],
+      names,
+      agentFlags,
+    );
     const spaces = rig.pods.map(({ space }) => space);
     const loads = await startLoads(spaces, { way, group: 'load', ...options });
     await rig.expectJoined(names.length - 1);
@@ -126,6 +133,10 @@ export const RIGS = {
   natsPlain: nats(false),
   pods: grovecast('socket'),
   podsSegmented: async (names: string[]) => withoutOffload(await RIGS.pods(names)),
+  kernel: (names: string[], options = {}) => {
+    if (kernelPathUnavailable()) throw new Error(kernelPathUnavailable());
+    return grovecast('socket', { encryption: 'None' }, ['--kernel-path'])(names, options);
+  },
   vxlan,
 };
 
