@@ -119,7 +119,7 @@ describeIfAvailable('the chart', helmUnavailable(), () => {
   });
 
   test('gives agents the kernel path only on request, and pins it only with handovers', async () => {
-    const agentWith = async (values?: string) => (await render(values)).agent.spec;
+    const agentWith = async (...values: string[]) => (await render(...values)).agent.spec;
     expect(JSON.stringify(await agentWith())).not.toMatch(/bpf|kernel-path/i);
     const { containers, volumes } = await agentWith('agent.kernelPath=true');
     expect(containers[0].args.join(' ')).toContain('--kernel-path --bpf-dir /host/bpf');

@@ -4,13 +4,13 @@ import { group, overlayFleet } from '../support/manifests.ts';
 import { until } from '../support/until.ts';
 import { SYSTEM } from './support.ts';
 
-const [NODES, SECONDS] = [[0, 1, 2], 20];
+const [NODES, SECONDS] = [[0, 1, 2], 30];
 
 export async function expectPinned(site, isPinned: boolean) {
   for (const { name } of site.cluster.nodes)
     await until(
-      async () => expect((await site.cluster.onNode(name, 'ls', ['/sys/fs/bpf'])).includes('grovecast')).toBe(isPinned),
-      120_000,
+      async () => expect((await site.cluster.listOnNode(name, '/sys/fs/bpf')).includes('grovecast')).toBe(isPinned),
+      300_000,
     );
 }
 

@@ -20,8 +20,10 @@ const GROUPS = {
   open: { address: '239.1.1.1', ports: PORTS, tree: { maxFanout: 1 }, ...ROLES, ...UNENCRYPTED },
   closed: { address: '239.1.1.2', ports: PORTS, ...ROLES },
 };
-/** Around the longest that fit a kernel frame and a pod's MTU, and one that is sent in fragments. */
-const EDGES = [4, 1_301, 1_302, 1_303, 1_372, 1_373, 4_000];
+/** That fits a kernel's frame. */
+const LONGEST = 1_302;
+/** Around that and a pod's MTU, and one that is sent in several fragments. */
+const EDGES = [4, LONGEST - 1, LONGEST, LONGEST + 1, 1_372, 1_373, 4_000];
 const [ROUNDS, BURSTS, PODS] = [3, 14, 7];
 const REASONS = [
   'notASource',
@@ -74,6 +76,8 @@ async function play({ pods: places, rounds }: ReturnType<typeof draw>, without: 
 
   const deliveries = [];
   const expected = { open: 0, closed: 0 };
+  /** The deliveries that the kernel could make. */
+  let eligible = 0;
   for (const { joins, bursts } of rounds) {
     const receivers = await Promise.all(
       joins.flatMap(({ pod, address }) => PORTS.map((port) => pods[pod].join(address, port))),
@@ -81,13 +85,18 @@ async function play({ pods: places, rounds }: ReturnType<typeof draw>, without: 
     for (const [name, { address }] of Object.entries(GROUPS)) {
       const joined = joins.filter((join) => join.address === address && places[join.pod].labels.gets === 'yes');
       await expectGroup(bed, `feeds/${name}`, { ready: true, receivers: joined.length });
-      for (const { pod, group: to, port, from, count } of bursts) {
+      for (const { pod, group: to, port, from, count, size } of bursts) {
         const isAdmitted =
           to === address && places[pod].labels.sends === 'yes' && PORTS.includes(port) && from.address !== FORGED;
-        if (isAdmitted) expected[name] += count * joined.filter((join) => join.pod !== pod).length;
+        const others = isAdmitted ? joined.filter((join) => join.pod !== pod) : [];
+        const inReach = others.filter((join) => name === 'open' || places[join.pod].node === places[pod].node);
+        expected[name] += count * others.length;
+        if (size <= LONGEST) eligible += count * inReach.length;
       }
     }
-    await Promise.all(bursts.map(({ pod, count, ...order }) => pods[pod].send(count, order)));
+    await Promise.all(
+      bursts.map(({ pod, count, ...order }) => pods[pod].send(count, { ...order, via: pods[pod].address })),
+    );
     for (const name of Object.keys(GROUPS))
       await until(async () =>
         expect((await groupSeries(bed, `feeds/${name}`))['packets.delivered'] ?? 0).toBe(expected[name]),
@@ -109,7 +118,7 @@ async function play({ pods: places, rounds }: ReturnType<typeof draw>, without: 
     byKernel += await kernelPackets(bed, node, 'delivered');
   }
   for (const name of NODES) await bed.fleet.stop(name, 'SIGKILL');
-  return { deliveries, counts, kernelShare: byKernel / (expected.open + expected.closed) };
+  return { deliveries, counts, kernelShare: byKernel / eligible };
 }
 
 describeIfAvailable('the kernel path and the agent', kernelPathUnavailable(), () => {
@@ -119,10 +128,10 @@ describeIfAvailable('the kernel path and the agent', kernelPathUnavailable(), ()
   }, async () => {
     const traffic = draw();
     const [byAgent, byKernel] = [await play(traffic, NODES), await play(traffic, [])];
-    console.log(`the kernel has made ${Math.round(100 * byKernel.kernelShare)}% of the deliveries`);
+    console.log(`the kernel has made ${Math.round(100 * byKernel.kernelShare)}% of the deliveries that it could`);
     expect(byKernel.deliveries).toEqual(byAgent.deliveries);
     expect(byKernel.counts).toEqual(byAgent.counts);
     expect(byAgent.kernelShare).toBe(0);
-    expect(byKernel.kernelShare).toBeGreaterThan(0.3);
+    expect(byKernel.kernelShare).toBeGreaterThan(0.5);
   });
 });

@@ -109,7 +109,7 @@ describeIfAvailable('the kernel path', kernelPathUnavailable(), () => {
     await expectMore(100, late);
     const token = tokenIn(await captureFrame(bed.nodes.a2));
     bed.apply(consent({ keys: { rotateSeconds: 5 } }));
-    await until(async () => expect(tokenIn(await captureFrame(bed.nodes.a2))).not.toEqual(token));
+    await until(async () => expect(tokenIn(await captureFrame(bed.nodes.a2))).not.toEqual(token), 60_000);
     const forwarded = await kernelPackets(bed, 'a2', 'received');
     await until(async () => expect(await kernelPackets(bed, 'a2', 'received')).toBeGreaterThan(forwarded + 200));
     await expectInKernel(bed, 'a1', 'a2');

@@ -33,6 +33,8 @@ export interface Cluster extends ControlPlane {
   readonly images: { grovecast: string; toolbox: string };
   /** Runs one of this machine's programs in a node's network namespace. */
   onNode(name: string, command: string, args: readonly string[], options?: ExecuteOptions): Promise<string>;
+  /** Lists a folder as the node sees it. */
+  listOnNode(name: string, folder: string): Promise<string | undefined>;
 }
 
 export const progress: Progress = (line) => void process.stderr.write(`[cluster] ${line}\n`);
@@ -95,6 +97,7 @@ async function startOwnCluster(workspace: Workspace, options: ClusterOptions): P
     external: false,
     nodes: NODES,
     images: { grovecast: ownImage.name, toolbox: TOOLBOX_IMAGE },
+    listOnNode: async (name, folder) => hosts.get(name)?.run('ls', folder),
     async onNode(name, command, args, runOptions) {
       const host = hosts.get(name);
       if (!host) throw new Error(`there is no node ${name}`);
