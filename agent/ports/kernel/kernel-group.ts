@@ -186,7 +186,7 @@ export class KernelGroup implements KernelTree {
 
   close(): void {
     this.entry.onOutputs = undefined;
-    if (this.#tree) this.#tree.kernel = undefined;
+    if (this.#tree?.kernel === this) this.#tree.kernel = undefined;
   }
 
   get #isInheriting(): boolean {
@@ -204,10 +204,7 @@ export class KernelGroup implements KernelTree {
     const { nowMs } = this.#context.loop;
     const flow = { key, sender, stream, sinceMs: nowMs, seenAtMs: nowMs, isNew: true, hasJoined: false };
     this.#flows.set(idOf(key), flow);
-    if (sender && stream) {
-      this.#ownStream = stream;
-      this.#tree?.streams.addOwn(streamIdIn(stream.name));
-    }
+    if (sender && stream) this.#ownStream = stream;
     return flow;
   }
 
@@ -250,6 +247,8 @@ export class KernelGroup implements KernelTree {
     const rule = localRule(context, this.entry, key, sender, this.#inherited.veths);
     if (typeof rule === 'string' || !stream) return rule;
     if (!tree || (sender && !tree.isReady && !this.#isInheriting)) return 'the node is finding its place on the tree';
+    // A former hop may send this node's own frames back.
+    if (sender) tree.streams.addOwn(streamIdIn(stream.name));
     const from = key.stream && context.underlay.endpointOf(key.from);
     const obstacle = this.#hopObstacles.find((each, place) => each && tree.nextHops[place]?.endpoint !== from);
     return obstacle ?? withHops(context, rule, tree, key, stream, this.#formerHops.endpoints);
