@@ -249,6 +249,7 @@ export const groupStatus = baseStatus.extend({
           .describe(
             'Who forwards there: `kernel`, `agent`, or `localCopies` for the kernel within the node only. Absent: the agent, and nobody has asked for the kernel path.',
           ),
+        pathReason: z.string().optional().describe('Why it is the agent.'),
       }),
     )
     .optional()

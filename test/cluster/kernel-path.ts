@@ -5,6 +5,8 @@ import { until } from '../support/until.ts';
 import { SYSTEM } from './support.ts';
 
 const [NODES, SECONDS] = [[0, 1, 2], 30];
+/** With the outer headers it must fit the bed's MTU. */
+const BYTES = 1_200;
 
 export async function expectPinned(site, isPinned: boolean) {
   for (const { name } of site.cluster.nodes)
@@ -33,13 +35,13 @@ export async function expectKernelPath(site, namespaces: string[]) {
       { receivers: 3, conditions: { Ready: 'Serving' } },
       { timeoutMs: 180_000 },
     );
-    await site.cluster.apply(site.pod(`${namespace}/quick-sender`, 0, iperfSender(address, '1m', SECONDS)));
+    await site.cluster.apply(site.pod(`${namespace}/quick-sender`, 0, iperfSender(address, '1m', SECONDS, BYTES)));
     await site.expectStatus(`${namespace}/quick`, { kernelNodes: 3, senders: 1 });
     await site.kubectl(`wait --for=jsonpath={.status.phase}=Succeeded pod/quick-sender -n ${namespace} --timeout=240s`);
     for (const node of NODES) {
       const [result] = await site.iperfResults(`${namespace}/quick-${node}`);
       expect(result.lost).toBe(0);
-      expect(result.total).toBeGreaterThan((0.95 * SECONDS * 1e6) / 8 / 1316);
+      expect(result.total).toBeGreaterThan((0.95 * SECONDS * 1e6) / 8 / BYTES);
     }
   }
   expect(await site.kubectl(`logs ${SYSTEM} daemonset/grovecast-agent`)).not.toContain(

@@ -1,7 +1,7 @@
 export const iperfReceiver = (address: string) => `iperf -s -u -B ${address} -w 4M`;
 
-export const iperfSender = (address: string, rate: string, seconds: number) =>
-  `iperf -c ${address} -u -b ${rate} -l 1316 -t ${seconds}`;
+export const iperfSender = (address: string, rate: string, seconds: number, bytes = 1_316) =>
+  `iperf -c ${address} -u -b ${rate} -l ${bytes} -t ${seconds}`;
 
 /** A receiver's summaries, one for each sender that has finished. */
 export function iperfSummaries(log: string) {

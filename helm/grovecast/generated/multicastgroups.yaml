@@ -601,3 +601,6 @@ spec:
                       path:
                         description: "Who forwards there: `kernel`, `agent`, or `localCopies` for the kernel within the node only. Absent: the agent, and nobody has asked for the kernel path."
                         type: string
+                      pathReason:
+                        description: Why it is the agent.
+                        type: string

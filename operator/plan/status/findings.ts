@@ -40,10 +40,11 @@ function groupFinding(group: GroupAssessment): Finding<GroupStatus> {
     ...gaps,
     selectedSources: selected.sources,
     selectedReceivers: selected.receivers,
-    tree: tree.slice(0, STATUS_TREE_NODES).map(({ node, place: { parent, path } }) => ({
+    tree: tree.slice(0, STATUS_TREE_NODES).map(({ node, place: { parent, path, pathReason } }) => ({
       node,
       ...(parent !== null && { parent }),
       ...(path && { path }),
+      ...(pathReason && { pathReason }),
     })),
   };
   return { verdict, details };
