@@ -6,11 +6,14 @@ ifeq ($(origin KUBECONFIG),command line)
 export GROVECAST_TEST_KUBECONFIG := $(KUBECONFIG)
 endif
 
-.PHONY: build demo test test-full test-unit test-sim test-fleet test-cluster test-release test-cilium test-kernel test-campaign soak fuzz bench bench-changes bench-operator bench-trees bench-routing bench-ranges lint format generate stage clean
+.PHONY: build build-bpf demo test test-full test-unit test-sim test-fleet test-cluster test-release test-cilium test-kernel test-campaign soak fuzz bench bench-changes bench-operator bench-trees bench-routing bench-ranges lint format generate stage clean
 
 build: $(INSTALLED)
 	@echo "Compiling"
 	@rm -rf dist && tsc
+
+# The tc programs of the kernel path need a C compiler, which nothing else does.
+build-bpf: build
 	@node scripts/compile-programs.ts
 
 $(INSTALLED): package-lock.json
@@ -22,16 +25,19 @@ $(INSTALLED): package-lock.json
 demo: build
 	@bin/grovecast demo
 
-test: lint build
+test: lint build-bpf
 	vitest run --project unit --project sim --project fleet --project cluster --tags-filter '!slow'
 
 # Without SEED, the other tests use seed 1 and these draw one.
 test-full soak fuzz: export SEED := $(or $(SEED),$(shell echo $$(($$(od -An -N4 -tu4 /dev/urandom) / 2))))
 
-test-full: lint build
+test-full: lint build-bpf
 	vitest run
 
-test-unit test-sim test-fleet test-cluster test-release test-cilium test-kernel: test-%: build
+test-unit test-sim: test-%: build
+	vitest run --project $*
+
+test-fleet test-cluster test-release test-cilium test-kernel: test-%: build-bpf
 	vitest run --project $*
 
 test-campaign: $(INSTALLED)
@@ -46,7 +52,7 @@ fuzz: $(INSTALLED)
 	node test/fuzz/main.ts
 
 # ROUNDS and ONLY shorten it.
-bench: build
+bench: build-bpf
 	node test/bench/speed.ts
 
 bench-changes bench-operator: bench-%: build
@@ -68,7 +74,7 @@ generate: $(INSTALLED)
 	node scripts/generate.ts
 
 # Assembles the image's whole file system in build/image.
-stage: build
+stage: build-bpf
 	node scripts/stage.ts build/image
 
 clean:

@@ -22,7 +22,7 @@ async function stage(root: string): Promise<void> {
   if (!existsSync(join(PACKAGE_ROOT, 'dist/cli/main.js')))
     throw new Error('dist/cli/main.js is missing: run "make build"');
   if (!existsSync(OBJECT_PATH))
-    throw new Error('the programs of the kernel path are missing: run "make build" with clang');
+    throw new Error('the programs of the kernel path are missing: run "make build-bpf" with clang');
   await clear(root);
   await mkdir(join(root, 'etc'), { recursive: true });
   for (const [path, text] of Object.entries(SYSTEM_FILES)) await writeFile(join(root, path), text);

@@ -18,7 +18,7 @@ export function kernelPathUnavailable(): string | undefined {
   if (!kernelIsAtLeast(6, 6)) return 'the kernel path needs Linux 6.6';
   if (process.getuid?.() !== 0) return 'BPF programs cannot be loaded in a user namespace; run as root';
   return (
-    fleetUnavailable() ?? (existsSync(OBJECT_PATH) ? undefined : 'the programs are not compiled; run "make build"')
+    fleetUnavailable() ?? (existsSync(OBJECT_PATH) ? undefined : 'the programs are not compiled; run "make build-bpf"')
   );
 }
 
