@@ -16,7 +16,7 @@ const flow = z.object({
   /** Within the pod's `seconds`. */
   packets: z.int(),
   idleMs: z.number(),
-  /** Some were written as a run: several datagrams in one frame. */
+  /** Some of the latest were written as a run: several datagrams in one frame. */
   hasRuns: z.boolean().optional(),
 });
 

@@ -18,6 +18,9 @@ const expectWhy = (bed, pod, expected, words = '', subject = 'ticks') =>
     return answer;
   });
 
+/** Any two datagrams that meet in one batch make a run, so the note on those can come by chance. */
+const notesIn = ({ notes = [] }) => notes.filter((note) => !note.startsWith('tcpdump'));
+
 /** Runs code with a UDP socket `s` that is bound as given, and leaves the socket open for a minute. */
 function withSocket(pod, binding, code) {
   const program = `const s = require('dgram').createSocket({ type: 'udp4', recvBufferSize: 2 ** 20 });
@@ -66,9 +69,7 @@ describeFleet('diagnosis', () => {
       expect((await rows()).map((row) => row[2]).slice(1, 4)).toEqual(['hazelcast', 'ws-discovery', 'mdns-ipv6']),
     );
     expect(await bed.fleet.ask('discover', '-n', 'feeds', '-o', 'yaml')).toBe('');
-    expect(
-      (await expectWhy(bed, 'two', { receives: true }, 'from one to port 54327', '224.2.2.3')).notes,
-    ).toBeUndefined();
+    expect(notesIn(await expectWhy(bed, 'two', { receives: true }, 'from one to port 54327', '224.2.2.3'))).toEqual([]);
   });
 
   test('why counts what was written, and names refused senders and a second address', async () => {
@@ -246,9 +247,7 @@ describeFleet('diagnosis', () => {
       for (const pod of [near, far]) await pod.join(address);
     for (const address of ['224.0.0.5', 'ff02::fb', '224.0.1.129'])
       await sender.stream({ group: address, perSecond: 20 });
-    const notesOf = async (pod, name) =>
-      (await expectWhy(bed, pod, { receives: true }, '', name)).notes?.filter((note) => !note.startsWith('tcpdump')) ??
-      [];
+    const notesOf = async (pod, name) => notesIn(await expectWhy(bed, pod, { receives: true }, '', name));
     expect(await notesOf('far', 'ospf')).toEqual([expect.stringContaining('must share a subnet')]);
     expect(await notesOf('far', 'mdns')).toEqual([expect.stringMatching(/^unicast to fe80::\w+ cannot arrive/)]);
     expect(await notesOf('far', 'clock')).toEqual([expect.stringContaining('clocks will not be precise')]);

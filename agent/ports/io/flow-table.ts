@@ -18,7 +18,7 @@ export interface FlowRecord {
   readonly periods: [number, ...number[]];
   period: number;
   lastAtMs: number;
-  /** Several have come in one frame. */
+  /** In the period of the latest, several have come in one frame. */
   hasRuns: boolean;
 }
 
@@ -107,6 +107,7 @@ export class FlowTable {
     flow.periods.unshift(...Array<number>(Math.min(period - flow.period, PERIODS)).fill(0));
     flow.periods.splice(PERIODS);
     flow.period = period;
+    flow.hasRuns = false;
     this.revision++;
   }
 
