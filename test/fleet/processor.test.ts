@@ -6,11 +6,11 @@ import { describeFleet, expectComplete, expectMore, startBed, startTicks, TICKS 
 import { limitCpu, limitsUnavailable, starve } from './bed/processor.ts';
 import { loseEverywhere } from './bed/underlay.ts';
 
-const NAMES = ['a1', 'a2', 'a3'];
+const NAMES = ['a1', 'b1', 'b2'];
 const PER_SECOND = 2_000;
 const STREAM = { perSecond: PER_SECOND, size: 1_000, count: 100 * PER_SECOND };
 
-/** A line from the sender's node, in which the last node is free to move up. */
+/** A line from the sender's node into another zone. No shape is better, but the last node is free to change places with its parent. */
 async function startLine(delivery) {
   const bed = await startBed(NAMES);
   const ticks = await startTicks(bed, 'a1', NAMES, { delivery, tree: { maxFanout: 1 } }, { inTurn: true });
@@ -21,7 +21,7 @@ async function startLine(delivery) {
   const expectCalm = async () => {
     for (const node of NAMES) expect(await bed.metric(node, 'grovecast_agent_rate_cuts_total'), node).toBe(0);
     expect(await changes()).toEqual(before);
-    expect((await bed.group('feeds/ticks')).tree.map(({ parent }) => parent)).toEqual([null, 'a1', 'a2']);
+    expect((await bed.group('feeds/ticks')).tree.map(({ parent }) => parent)).toEqual([null, 'a1', 'b1']);
   };
   return { bed, ...ticks, expectCalm };
 }
@@ -33,13 +33,13 @@ describeFleet('a starved agent', () => {
   test('gets no rate limit, keeps its place, and says that it is short of CPU', { tags: 'slow' }, async () => {
     const { bed, sender, receivers, expectCalm } = await startLine('Reliable');
     const stream = await sender.stream(STREAM);
-    const end = starve(bed, 'a2', 250, 50);
-    await expectShortOfCpu(bed, 'a2', true);
+    const end = starve(bed, 'b1', 250, 50);
+    await expectShortOfCpu(bed, 'b1', true);
     await expectMore(10 * PER_SECOND, receivers[0]);
     end();
     await expectComplete(await stream.stop(), ...receivers);
     await expectCalm();
-    await expectShortOfCpu(bed, 'a2', false);
+    await expectShortOfCpu(bed, 'b1', false);
   });
 
   test('keeps up with a Reliable stream at 5% loss, as do its starved neighbours', { tags: 'slow' }, async () => {
@@ -57,9 +57,9 @@ describeIfAvailable('agents with a limit of 200m', fleetUnavailable() ?? limitsU
     { tags: 'slow' },
     async (delivery) => {
       const { bed, sender, receivers, expectCalm } = await startLine(delivery);
-      for (const node of ['a2', 'a3']) limitCpu(bed, node, 200);
+      for (const node of ['b1', 'b2']) limitCpu(bed, node, 200);
       await sender.stream({ ...STREAM, perSecond: 20 * PER_SECOND, count: 2_000 * PER_SECOND });
-      await expectShortOfCpu(bed, 'a2', true);
+      await expectShortOfCpu(bed, 'b1', true);
       await expectMore(100 * PER_SECOND, receivers[0]);
       await expectCalm();
     },
