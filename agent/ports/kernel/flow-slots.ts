@@ -68,6 +68,8 @@ export interface FlowSlot {
   readonly rule: FlowRule;
   /** As it was written. Empty for one of an earlier agent. */
   readonly image: Buffer;
+  /** The frames that were between the filter and `from_pod` at the last count. */
+  underWay: number;
 }
 
 function encodeKey({ from, source, address, port, stream }: KernelFlowKey): Buffer {
@@ -177,7 +179,7 @@ export class FlowSlots {
       const number = (this.#index.get(key) as Buffer).readUInt32LE();
       const rule = decode(Buffer.from(this.#bytes.subarray(number * Flow.size, (number + 1) * Flow.size)));
       this.#free.delete(number);
-      return { number, key: decodeKey(key), rule, image: Buffer.alloc(0) };
+      return { number, key: decodeKey(key), rule, image: Buffer.alloc(0), underWay: 0 };
     });
   }
 
@@ -192,7 +194,7 @@ export class FlowSlots {
     Atomics.store(this.#longs, (number * Flow.size + Flow.expires_ns) / 8, expiresNs);
     if (!isNew) return present;
     this.#index.set(encodeKey(key), int32(number));
-    return { number, key, rule, image };
+    return { number, key, rule, image, underWay: 0 };
   }
 
   /** The flow's packets go to the agent again. */
@@ -209,8 +211,9 @@ export class FlowSlots {
     this.#free.add(number);
   }
 
-  /** Since the last call by any agent. Undefined if nothing has come. */
-  takeCounts({ number, rule }: FlowSlot): FlowCounts | undefined {
+  /** Since the last call by any agent. Undefined if nothing has come. `isLast`: no packet can be on its way through the slot. */
+  takeCounts(slot: FlowSlot, isLast = false): FlowCounts | undefined {
+    const { number, rule } = slot;
     const base = number * Flow.size;
     const take = (at: number): number =>
       this.#words[(base + at) / 4] ? Atomics.exchange(this.#words, (base + at) / 4, 0) : 0;
@@ -221,11 +224,14 @@ export class FlowSlots {
       hasAny ||= packets + failures > 0;
       return { packets, bytes, failures };
     };
+    const [offered, arrived] = [take(Flow.offered), take(Flow.arrived)];
+    const missed = Math.max(slot.underWay + (isLast ? offered : 0) - arrived, 0);
+    slot.underWay += offered - arrived - missed;
     const taken = {
       ...counts(Flow.count),
       duplicates: take(Flow.duplicates),
       overRate: take(Flow.over_rate),
-      missed: take(Flow.missed),
+      missed,
       longest: take(Flow.longest),
       hops: rule.hops.map((_, place) => counts(Flow.hops + place * Hop.size + Hop.count)),
       outputs: rule.outputs.map((_, place) => counts(Flow.outputs + place * Output.size + Output.count)),

@@ -179,7 +179,7 @@ export class KernelGroup implements KernelTree {
 
   takeCounts(): void {
     const before = this.#tree?.counters.frames ?? 0;
-    for (const { flow, slot } of this.#retired) this.#count(flow, slot);
+    for (const { flow, slot, atMs } of this.#retired) this.#count(flow, slot, atMs < this.#context.loop.nowMs);
     for (const flow of this.#flows.values()) if (flow.slot) this.#count(flow, flow.slot);
     this.#frames.byKernel += (this.#tree?.counters.frames ?? 0) - before;
   }
@@ -254,9 +254,9 @@ export class KernelGroup implements KernelTree {
     return obstacle ?? withHops(context, rule, tree, key, stream, this.#formerHops.endpoints);
   }
 
-  #count(flow: KernelFlow, slot: FlowSlot): void {
+  #count(flow: KernelFlow, slot: FlowSlot, isLast = false): void {
     const context = this.#context;
-    const counts = context.slots.takeCounts(slot);
+    const counts = context.slots.takeCounts(slot, isLast);
     if (!counts) return;
     flow.seenAtMs = context.loop.nowMs;
     account(context, this.entry, flow.sender, slot, counts);

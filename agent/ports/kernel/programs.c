@@ -70,7 +70,7 @@ struct token { u16 epoch, bytes[8]; };
 struct flow {
   u64 expires_ns;
   struct count count;
-  u32 duplicates, over_rate, longest, missed;
+  u32 duplicates, over_rate, longest, offered;
   struct flow_key key;
   u32 copies_only, max_bytes, stream, uplink, hop_count, output_count;
   struct outer outer;
@@ -78,6 +78,8 @@ struct flow {
   struct token tokens[2];
   struct hop hops[MAX_HOPS];
   struct output outputs[MAX_OUTPUTS];
+  // Of the frames that the filter has `offered`, those that have reached `from_pod`.
+  u32 arrived;
 };
 
 // Each word of the window has the number of a block of 32 frames in its upper half, and a bit for each in the lower.
@@ -232,12 +234,10 @@ PROGRAM(filter) {
   if (!processor || lookup(&ignored, &ifindex)) return 0;
   if (is_multicast) {
     if (is_copied(&ethernet.macs)) return WHOLE_FRAME;
-    // `from_pod` has not had the last frame that was left to it.
-    struct flow *displaced = processor->chosen_at ? lookup(&flows, &processor->slot) : 0;
-    if (displaced) add(&displaced->missed, 1);
     processor->chosen_at = ifindex;
     processor->slot = find_sent(skb);
-    if (processor->slot != NO_SLOT) return 0;
+    struct flow *flow = lookup(&flows, &processor->slot);
+    if (flow) return add(&flow->offered, 1), 0;
   }
   // A pod has one rate for both paths. The agent applies it to this frame.
   is_within_rate(ifindex);
@@ -252,10 +252,12 @@ PROGRAM(from_pod) {
   if (!processor || load_bytes(skb, 0, &macs, sizeof macs)) return TCX_NEXT;
   if (is_copied(&macs)) return TCX_DROP;
   // While no agent runs, there is no filter.
-  u32 slot = processor->chosen_at == skb->ifindex ? processor->slot : find_sent(skb);
+  int was_offered = processor->chosen_at == skb->ifindex;
+  u32 slot = was_offered ? processor->slot : find_sent(skb);
   processor->chosen_at = 0;
   struct flow *flow = lookup(&flows, &slot);
   if (!flow) return TCX_NEXT;
+  if (was_offered) add(&flow->arrived, 1);
   if (!is_within_rate(skb->ifindex)) return add(&flow->over_rate, 1), TCX_DROP;
   u32 length = skb->len - ETHERNET_BYTES;
 
